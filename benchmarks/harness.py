@@ -1,0 +1,113 @@
+"""Finding and running studies, and timing each side of a benchmark in a process of its own.
+
+A side is a function from the inputs to a callable, which does the timed work and returns a dict of answers. Sides
+import what they need inside, since peers run in an environment without ppmodels.
+"""
+
+import importlib.util
+import os
+import pickle
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+ROOT = Path(__file__).resolve().parents[1]
+SHARED = ROOT.parent / "shared"
+misses: list[str] = []
+
+
+class Unavailable(Exception):
+    """A study needs data or a peer that is not here."""
+
+
+@dataclass(frozen=True)
+class Timing:
+    name: str
+    first: float
+    warm: float
+    megabytes: float
+    answer: dict[str, Any]
+
+
+def load(path: Path) -> Any:
+    spec = importlib.util.spec_from_file_location(f"{path.parent.name}_{path.stem}", path)
+    assert spec is not None and spec.loader is not None
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module
+
+
+def run_studies(folder: str) -> int:
+    """Run each ``study_*`` function whose full name contains one of the command's arguments."""
+    for path in sorted((ROOT / "benchmarks" / folder).glob("*.py")):
+        for name, study in list(vars(load(path)).items()):
+            label = f"{path.stem}.{name.removeprefix('study_')}"
+            if name.startswith("study_") and any(word in label for word in sys.argv[1:] or [""]):
+                print(f"\n{label}: {study.__doc__.splitlines()[0]}", flush=True)
+                try:
+                    study()
+                except Unavailable as reason:
+                    print(f"  skipped: {reason}")
+    print(f"\nTargets missed: {'; '.join(misses) or 'none'}")
+    return int(bool(misses))
+
+
+def shared_file(name: str) -> Path:
+    if not (SHARED / "data" / name).exists():
+        raise Unavailable(f"needs ../shared/data/{name}, which cannot be bundled")
+    return SHARED / "data" / name
+
+
+def target(what: str, value: float, low: float = -float("inf"), high: float = float("inf")) -> None:
+    met = low <= value <= high
+    wanted = (
+        f"at least {low:g}" if high == float("inf") else f"at most {high:g}" if low < -1e300 else f"{low:g} to {high:g}"
+    )
+    print(f"  {what}: {value:.4g} ({wanted}: {'met' if met else 'MISSED'})", flush=True)
+    if not met:
+        misses.append(f"{what} {value:.4g}")
+
+
+def show(timing: Timing) -> Timing:
+    print(
+        f"  {timing.name:<24} warm {timing.warm:9.4f} s   first {timing.first:8.3f} s   peak {timing.megabytes:6.0f} MB",
+        flush=True,
+    )
+    return timing
+
+
+def native_environment() -> dict[str, str]:
+    """Without the settings that pin OpenBLAS to an old kernel, which would slow every side."""
+    return {name: value for name, value in os.environ.items() if name not in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE")}
+
+
+def measure(side: Callable[..., Any], *inputs: Any, peer: bool = False, repeats: int = 5) -> Timing:
+    """The first call, and the median of ``repeats`` more. With no repeats, the first call counts as warm."""
+    python = ROOT / ".venv-peers" / "bin" / "python" if peer else Path(sys.executable)
+    with tempfile.TemporaryDirectory() as folder:
+        exchange = Path(folder) / "exchange"
+        exchange.write_bytes(pickle.dumps((side.__code__.co_filename, side.__name__, inputs, repeats)))
+        subprocess.run([python, __file__, exchange], check=True, env=native_environment())
+        return show(Timing(side.__name__, *pickle.loads(exchange.read_bytes())))
+
+
+def _work(exchange: Path) -> None:
+    path, name, inputs, repeats = pickle.loads(exchange.read_bytes())
+    call, seconds = getattr(load(Path(path)), name)(*inputs), []
+    for _ in range(repeats + 1):
+        start = time.perf_counter()
+        answer = call()
+        seconds.append(time.perf_counter() - start)
+    warm = sorted(seconds[1:] or seconds)
+    # Unlike getrusage, this does not inherit the parent's peak.
+    peak = next(line for line in Path("/proc/self/status").read_text().splitlines() if line.startswith("VmHWM"))
+    exchange.write_bytes(pickle.dumps((seconds[0], warm[len(warm) // 2], int(peak.split()[1]) / 1000, answer)))
+
+
+if __name__ == "__main__":
+    _work(Path(sys.argv[1]))

@@ -1,0 +1,59 @@
+"""How new data stand to the fitted ones."""
+
+import copy
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ppmodels.data import Events
+from ppmodels.data._replicates import Records, aligned, as_records, difference
+from ppmodels.inference import Fit
+
+
+@dataclass(frozen=True)
+class HeldOut:
+    """``scored`` is the new part alone; ``whole`` has its history in front, of ``history[k]`` events or bins."""
+
+    fit: Fit
+    scored: Records
+    whole: Records
+    history: tuple[int, ...]
+
+
+def held_out(fit: Fit, data: Any) -> HeldOut:
+    """A record continues the fitted one if it starts where that ends, or holds it and goes on.
+
+    Anything else is a new replicate, with no history.
+    """
+    new, old = as_records(data), fit._records
+    if len(new) == len(old):
+        pairs = [_joined(past, aligned(each, past), fit._has_memory) for past, each in zip(old, new, strict=True)]
+    else:
+        pairs = [(each, each) for each in (aligned(record, old[0]) for record in new)]
+    scored, whole = zip(*pairs, strict=True)
+    # The quadrature was refined for the fitted windows only.
+    refined = copy.copy(fit)
+    refined.model = fit.model._refined(fit.params, whole) or fit.model
+    return HeldOut(refined, scored, whole, tuple(len(all_) - len(part) for part, all_ in pairs))
+
+
+def _joined(past: Any, new: Any, has_memory: bool) -> tuple[Any, Any]:
+    (start, end), slack = past.window, 1e-12 * np.abs([*past.window, *new.window]).max()
+    if abs(new.window[0] - end) <= slack:
+        new = new._replace(window=(end, new.window[1]))
+        return new, past._followed_by(new)
+    if new.window[0] == start and new.window[1] > end + slack:
+        before, after = new.split(end)
+        if difference((past,), (before,)) is None:
+            return after, new
+        # An event exactly at the end may have been fitted already.
+        if isinstance(new, Events) and difference((past,), (new.between(start, end),)) is None:
+            return after.select(after.times > end), new
+    if has_memory and new.window[0] > end:
+        raise ValueError(
+            f"The new data start at {new._clock.show(new.window[0])}, but the fitted window ends at "
+            f"{past._clock.show(end)}, and events in between would matter. Give all that follows the window; "
+            "for an independent replicate, shift its times to start where the fitted window does."
+        )
+    return new, new

@@ -1,0 +1,80 @@
+"""The predictive log-likelihood of held-out data."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import logsumexp
+
+from ppmodels._core.errors import ApproximationWarning, warn
+from ppmodels._core.precision import in_float64
+from ppmodels.data._blocks import Blocks, default_blocks
+from ppmodels.data._replicates import total_count
+from ppmodels.diagnostics._held_out import held_out
+from ppmodels.diagnostics._verdict import check_fit
+from ppmodels.inference import Fit
+from ppmodels.inference._draws import block_log_likelihood
+
+_FEWEST_EFFECTIVE = 10
+
+
+@dataclass(frozen=True, repr=False)
+class PredictiveScore:
+    """The log of the held-out data's likelihood, averaged over the posterior draws.
+
+    Attributes:
+        total: For all the held-out data jointly.
+        pointwise: For each block given the blocks before it, so that they sum to ``total``.
+        monte_carlo_error: The standard error of ``total`` due to the finite number of draws.
+        n_events: How many events were scored.
+    """
+
+    total: float
+    pointwise: np.ndarray
+    monte_carlo_error: float
+    n_events: int
+
+    def __repr__(self) -> str:
+        return (
+            f"PredictiveScore(total {self.total:.3f}, Monte Carlo error {self.monte_carlo_error:.2g}, "
+            f"{self.n_events} events in {len(self.pointwise)} blocks)"
+        )
+
+
+@in_float64
+def predictive_log_likelihood(fit: Fit, data: Any, *, n_blocks: int | None = None) -> PredictiveScore:
+    """Score held-out data: ``log(mean over draws of p(data | draw, history))``.
+
+    Args:
+        fit: Any fit with a likelihood.
+        data: What follows the fitted window, which is scored given the fitted events: a record that starts
+            where that window ends, or one that holds the fitted record and goes on. Any other record is
+            scored as a new replicate, with no history.
+        n_blocks: The number of blocks in each record, for ``pointwise``.
+
+    Example:
+        >>> past, future = pp.datasets.ridgecrest().split(5.0)
+        >>> pp.diagnostics.predictive_log_likelihood(pp.fit(pp.Hawkes(), past), future).n_events == len(future)
+        True
+    """
+    target = held_out(check_fit(fit), data)
+    blocks = Blocks(default_blocks(target.scored, n_blocks).edges, target.history)
+    terms = block_log_likelihood(target.fit, target.whole, blocks)
+    running = np.cumsum(terms.reshape(len(terms), -1), axis=1)
+    joint = logsumexp(running, axis=0) - np.log(len(terms))
+    n_events = total_count(target.scored)
+    if not np.isfinite(joint[-1]):
+        with np.errstate(invalid="ignore"):
+            return PredictiveScore(
+                -np.inf, np.where(np.isfinite(joint), np.diff(joint, prepend=0), -np.inf), 0.0, n_events
+            )
+    ratios = np.exp(running[:, -1] - joint[-1])
+    effective = len(ratios) / np.mean(ratios**2)
+    if effective < min(_FEWEST_EFFECTIVE, len(ratios) / 10):
+        warn(
+            f"The predictive score rests on about {effective:.0f} of {len(ratios)} draws, because the new data "
+            "favour the posterior's tail. It is likely too low. pp.compare refits as it goes, and is not.",
+            ApproximationWarning,
+        )
+    error = float(np.std(ratios) / np.sqrt(len(ratios)))
+    return PredictiveScore(float(joint[-1]), np.diff(joint, prepend=0), error, n_events)

@@ -1,0 +1,87 @@
+"""Markov chains on threads, and the judgement of their convergence."""
+
+import os
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+
+from ppmodels._core.precision import in_float64
+from ppmodels._core.progress import progress_bar
+from ppmodels.data._replicates import Records
+from ppmodels.inference._arviz import chain_diagnostics
+from ppmodels.inference._result import EXACT, Result
+from ppmodels.models import Model
+
+_MAX_R_HAT = 1.05
+_MIN_EFFECTIVE = 100
+_MAX_DIVERGENT = 0.005
+
+
+def run_chains(
+    advance: Callable[[Any, int], tuple[Any, dict[str, Any]]],
+    states: list[Any],
+    num_warmup: int,
+    num_samples: int,
+    batch: int,
+    progress: bool | None,
+) -> dict[str, np.ndarray]:
+    """What ``advance(state, n)`` records after the warm-up, shaped ``(chain, draw, ...)``.
+
+    Compiled code releases the interpreter lock, so threads run in parallel with no XLA flag.
+    """
+    total, stop = num_warmup + num_samples, threading.Event()
+
+    @in_float64
+    def run(state: Any) -> dict[str, np.ndarray]:
+        parts = []
+        for done in range(0, total, batch):
+            if stop.is_set():
+                return {}
+            n = min(batch, total - done)
+            state, rows = advance(state, n)
+            parts.append({name: row[max(num_warmup - done, 0) : n] for name, row in rows.items()})
+            bar.update(n)
+        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+    advance(states[0], 0)  # compile once, before the threads would each do so
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    with progress_bar("sampling", total * len(states), progress) as bar, ThreadPoolExecutor(cores) as pool:
+        try:
+            chains = list(pool.map(run, states))
+        finally:
+            stop.set()  # so that an interrupt does not wait for the other chains
+    return {name: np.stack([chain[name] for chain in chains]) for name in chains[0]}
+
+
+def sampled_result(model: Model, records: Records, draws: dict[str, np.ndarray], stats: dict[str, Any]) -> Result:
+    fixed = model._fixed()
+    free = {name: values for name, values in draws.items() if name not in fixed}
+    columns = chain_diagnostics(free)
+    r_hat, *sizes = (np.concatenate([np.ravel(v) for v in column.values()]) for column in columns.values())
+    # A constant entry has no R-hat, and NaN stands in its place.
+    worst, fewest = float(np.nanmax([1.0, *r_hat])), float(np.nanmin([np.inf, *np.concatenate(sizes)]))
+    diverging = stats.get("diverging", np.zeros(1))
+    failures = []
+    if worst > _MAX_R_HAT or np.isnan(r_hat).all():
+        failures.append(f"the chains disagree or do not move (R-hat {worst:.2f}); raise num_warmup and num_samples")
+    if fewest < _MIN_EFFECTIVE:
+        failures.append(f"there are only {fewest:.0f} effective draws; raise num_samples")
+    remedy = f"{diverging.sum():.0f} transitions diverged; raise target_accept_prob, or reparametrise the model"
+    if diverging.mean() > _MAX_DIVERGENT:
+        failures.append(remedy)
+    params = {name: fixed.get(name, values.mean(axis=(0, 1))) for name, values in draws.items()}
+    return Result(
+        model=model,
+        params=params,
+        draws=draws,
+        log_likelihood=model.log_likelihood(list(records), params),
+        uncertainty=EXACT,
+        failures=tuple(failures),
+        advice=(f"{remedy}.",) if 0 < diverging.mean() <= _MAX_DIVERGENT else (),
+        diagnostics={"r_hat": worst, "ess": fewest, "divergences": int(diverging.sum())},
+        sample_stats=stats,
+        columns=columns,
+    )

@@ -1,0 +1,101 @@
+"""``pp.fit``: from a method's name to its backend."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import numpyro.distributions as dist
+
+from ppmodels._core.errors import ApproximationWarning, ConvergenceWarning, check_integer, suggestion, warn
+from ppmodels._core.precision import in_float64
+from ppmodels.data._replicates import as_given, as_records
+from ppmodels.inference._em import em
+from ppmodels.inference._fit import Fit, frozen_model
+from ppmodels.inference._laplace import laplace
+from ppmodels.inference._mcmc import mcmc
+from ppmodels.inference._mle import mle
+from ppmodels.inference._result import Result
+from ppmodels.inference._search import Job
+from ppmodels.inference._svi import svi
+
+BACKENDS: dict[str, Callable[..., Result]] = {
+    "laplace": laplace,
+    "mle": mle,
+    "em": em,
+    "mcmc": mcmc,
+    "svi": svi,
+}
+
+
+def fit(
+    model: Any,
+    data: Any,
+    method: str | None = None,
+    *,
+    seed: int = 0,
+    progress: bool | None = None,
+    **options: Any,
+) -> Fit:
+    """Fit a model to a data object, or to a list of independent replicates.
+
+    Args:
+        model: A ppmodels model, or a NumPyro function of the data that observes them with a distribution from
+            ``pp.distributions``.
+        data: What the model describes.
+        method: One of ``model.methods``, whose first is the default.
+        seed: The same seed gives the same fit.
+        progress: Whether to show a progress bar; by default, for long work in a terminal or a notebook.
+        **options: Every method with draws takes ``num_samples`` (for each chain) and ``num_chains``. Optimisers
+            take ``max_iter`` and ``tol``. ``"em"`` takes ``use_priors``, ``"svi"`` takes ``learning_rate``, and
+            ``"mcmc"`` takes ``num_warmup``, ``target_accept_prob`` and ``max_tree_depth``.
+
+    A fit that did not converge has ``converged=False`` and gives a ``ConvergenceWarning``.
+
+    Example:
+        >>> fit = pp.fit(pp.Poisson(), pp.datasets.coal(), method="mle")
+        >>> print(fit.params["rate"].round(4))
+        1.7054
+    """
+    fitted = fit_quietly(model, data, method, seed, progress, options)
+    if not fitted.converged:
+        warn(f"The {fitted.method} fit of {fitted.model!r} {fitted.notes[0]}", ConvergenceWarning)
+    for advice in fitted._result.advice:
+        warn(f"{fitted.model!r}: {advice}", ApproximationWarning)
+    return fitted
+
+
+@in_float64
+def fit_quietly(model: Any, data: Any, method: str | None, seed: int, progress: bool | None, options: Any) -> Fit:
+    """For refits, whose caller reports on them all together."""
+    records = as_records(data)
+    model = frozen_model(model, as_given(records, data))
+    method = model.methods[0] if method is None else method
+    if method not in model.methods:
+        raise ValueError(f"{model!r} has no method {method!r}. {suggestion(method, model.methods)}")
+    backend = BACKENDS[method]
+    known = list(inspect.signature(backend).parameters)[1:]
+    for name in options:
+        if name not in known:
+            raise ValueError(f"The method {method!r} has no option {name!r}. {suggestion(name, known)}")
+    for name, least in {"num_samples": 1, "num_chains": 1, "num_warmup": 0}.items():
+        if name in options:
+            check_integer(name, options[name], least)
+    seed = check_integer("seed", seed, least=0)
+    if all(not isinstance(model.priors.get(p.name), dist.Distribution | None) for p in model._parameters):
+        return Fit.from_params(model, data, {})
+    return Fit(
+        backend(Job(model, records, seed, progress), **options),
+        as_given(records, data),
+        method,
+        seed,
+        options,
+    )
+
+
+def refit(fitted: Fit, records: Any) -> Fit:
+    """The same frozen model, method and options on other data."""
+    data = as_given(records, fitted.data)
+    if fitted.method is None:
+        return Fit.from_params(fitted.model, data, fitted.params)
+    model = fitted.model._refitted_to(records)
+    return fit_quietly(model, data, fitted.method, fitted.seed, False, dict(fitted.options))

@@ -1,0 +1,102 @@
+"""Expectation-maximisation, accelerated by squared extrapolation (Varadhan and Roland's SQUAREM).
+
+Each observed process supplies its own E-step and expected log-likelihood. The M-step is one guarded Newton step
+on their sum with the priors, so it serves any priors and any way of building the processes.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ppmodels.distributions import PointProcess
+from ppmodels.inference._density import Density, Program, Start, scaled, second_order, site_log_prob
+from ppmodels.inference._laplace import posterior_at_mode
+from ppmodels.inference._mle import maximum_likelihood
+from ppmodels.inference._newton import (
+    MAX_STEP,
+    Optimum,
+    ascent_step,
+    out_of_iterations,
+    predicted_gain,
+    rounding,
+)
+from ppmodels.inference._result import Result
+from ppmodels.inference._search import Job, find_mode
+
+
+def em(
+    job: Job,
+    *,
+    use_priors: bool = True,
+    num_samples: int = 500,
+    num_chains: int = 4,
+    max_iter: int = 1000,
+    tol: float = 1e-7,
+) -> Result:
+    density, optimum = find_mode(job, max_iter, tol, use_priors=use_priors, climb=_climb)
+    if use_priors:
+        return posterior_at_mode(density, optimum, job.seed, num_chains, num_samples, check=False)
+    return maximum_likelihood(density, optimum, job.seed, num_chains, num_samples)
+
+
+def _climb(density: Density, start: Start, max_iter: int, tol: float, tick: Callable[[], Any]) -> Optimum:
+    def step(z: np.ndarray) -> tuple[float, np.ndarray]:
+        value, following = jax.device_get(density.call(_step, z, start.scale))
+        return float(value), following
+
+    z = start.z
+    value, once = step(z)
+    history, reach = [value], 4.0
+    for _ in range(max_iter if np.isfinite(value) else 0):
+        # Small steps do not show that EM is near the top, so the true curvature decides.
+        if len(history) > 1 and history[-1] - history[-2] < tol + rounding(value):
+            point = density.at(z)
+            if predicted_gain(point, start) < tol:
+                return Optimum(point, start, tuple(history))
+        plain, twice = step(once)
+        first, bend = once - z, twice - 2 * once + z
+        speed, turn = (float(np.linalg.norm(move / start.scale)) for move in (first, bend))
+        length = max(1.0, min(reach, speed / max(turn, 1e-300), MAX_STEP / max(2 * speed, 1e-300)))
+        leap = step(z + 2 * length * first + length**2 * bend)[1]
+        value, once = step(leap)
+        if value >= plain - rounding(plain):
+            z, reach = leap, reach * (4 if length == reach else 1)
+        else:
+            z, reach = twice, max(1.0, length / 4)
+            value, once = step(z)
+        history.append(value)
+        tick()
+    return Optimum(density.at(z), start, tuple(history), out_of_iterations(max_iter))
+
+
+def _step(program: Program, z: Any, scale: Any) -> tuple[Any, Any]:
+    """The true objective at ``z``, and the next point."""
+    value, statistics = program.weighted_prior(z), {}
+    for site in program.run(z).observed:
+        if isinstance(site["fn"], PointProcess):
+            log_prob, statistics[site["name"]] = site["fn"]._expect(site["fn"]._packed(site["value"]))
+            value += scaled(site, log_prob)
+        else:
+            value += site_log_prob(site)
+
+    def surrogate(z: Any) -> Any:
+        total = program.weighted_prior(z)
+        for site in program.run(z).observed:
+            if site["name"] in statistics:
+                packed = site["fn"]._packed(site["value"])
+                total += scaled(site, site["fn"]._expected_log_prob(statistics[site["name"]], packed))
+            else:
+                total += site_log_prob(site)
+        return total
+
+    (level, _), gradient, hessian = second_order(lambda z: (surrogate(z), None), z)
+
+    def falls(length: Any) -> Any:
+        return (length > 1e-9) & ~(surrogate(z + length * direction) >= level - rounding(level))
+
+    direction = ascent_step(gradient, hessian, scale, jnp)[0]
+    length = jax.lax.while_loop(falls, lambda length: length / 3, jnp.ones_like(level))
+    return value, jnp.where(length > 1e-9, z + length * direction, z)

@@ -1,0 +1,169 @@
+"""The result of fitting a model."""
+
+import math
+from collections.abc import Mapping
+from functools import cached_property
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ppmodels._core.errors import check_probability
+from ppmodels._core.precision import in_float64
+from ppmodels.data._replicates import Records, as_given, as_records, total_count
+from ppmodels.inference._band import Band, intensity_band
+from ppmodels.inference._export import to_arviz
+from ppmodels.inference._predict import Simulations, collected, future_of, simulated
+from ppmodels.inference._result import NONE, Result, single_draw
+from ppmodels.inference._summary import describe_fit, summary_table
+from ppmodels.models import Model
+from ppmodels.models._function import FunctionModel
+
+
+def frozen_model(model: Any, data: Any) -> Model:
+    if isinstance(model, type) or not callable(model):
+        raise ValueError(f"model must be an instance such as pp.Poisson(), or a NumPyro function; got {model!r}.")
+    return (model if isinstance(model, Model) else FunctionModel(model, data))._frozen(as_records(data))
+
+
+class Fit:
+    """A model, its data, and what a method found. Made by ``pp.fit`` or ``Fit.from_params``.
+
+    Attributes:
+        model: The model, with its priors, knots and standardisation frozen.
+        data: The data object, or the list of replicates.
+        method: The method's name, or None for given parameters. ``seed`` and ``options`` are as given.
+        params: The optimum, or the posterior mean after ``"mcmc"`` and ``"svi"``.
+        draws: Arrays shaped ``(chain, draw, ...)``. A fit with no uncertainty has one draw.
+        log_likelihood: At ``params``.
+        converged: Whether the method reached a trustworthy answer. If not, ``notes`` says why.
+        uncertainty: What the draws are: ``"exact sampling"``, ``"Gaussian approximation"`` or ``"none"``.
+        diagnostics: The method's checks on itself, such as ``r_hat`` or ``pareto_k``.
+        objective: The optimiser's objective at each iteration.
+    """
+
+    def __init__(self, result: Result, data: Any, method: str | None, seed: int, options: Mapping[str, Any]) -> None:
+        self._result = result
+        self.model, self.data, self.method, self.seed = result.model, data, method, seed
+        self.options = dict(options)
+        self.params = {name: np.asarray(value)[()] for name, value in result.params.items()}
+        self.draws = result.draws
+        self.log_likelihood = result.log_likelihood
+        self.converged = not result.failures
+        self.uncertainty = result.uncertainty
+        self.diagnostics = result.diagnostics
+        self.objective = np.array(result.objective)
+
+    @classmethod
+    @in_float64
+    def from_params(cls, model: Any, data: Any, params: Mapping[str, Any]) -> "Fit":
+        """A known model on some data, for checks and simulation. It has no uncertainty."""
+        records = as_records(data)
+        data = as_given(records, data)
+        model = frozen_model(model, data)
+        values = model._checked(params)
+        model = model._refined(values, records) or model
+        result = Result(model, values, single_draw(values), model.log_likelihood(data, values), NONE)
+        return cls(result, data, None, 0, {})
+
+    def __repr__(self) -> str:
+        return describe_fit(self)
+
+    @property
+    def priors(self) -> Mapping[str, Any]:
+        return self.model.priors
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """Why the fit did not converge, and any advice."""
+        failures = self._result.failures
+        return (f"did not converge: {'; and '.join(failures)}.",) * bool(failures) + self._result.advice
+
+    @property
+    def standard_errors(self) -> Mapping[str, Any] | None:
+        """For maximum likelihood, from the observed information; infinite on a boundary or if not identified."""
+        errors = self._result.columns.get("se")
+        return None if errors is None else MappingProxyType({name: value[()] for name, value in errors.items()})
+
+    @property
+    def aic(self) -> float | None:
+        """For maximum likelihood with ``k`` free parameters, ``2 k - 2 log_likelihood``."""
+        return self._criterion(2.0)
+
+    @property
+    def bic(self) -> float | None:
+        """For maximum likelihood, ``k log(number of events) - 2 log_likelihood``."""
+        return self._criterion(math.log(max(total_count(self._records), 1)))
+
+    def summary(self, level: float = 0.9) -> pd.DataFrame:
+        """A row for each entry of each parameter, with its central interval."""
+        return summary_table(self, level)
+
+    @in_float64
+    def intensity(self, at: Any = None, level: float = 0.9, *, replicate: int = 0) -> Band:
+        """The intensity over the draws, given the replicate's earlier events. ``at`` defaults to a grid."""
+        return intensity_band(self, at, level, replicate)
+
+    def plot(self, ax: Any = None, *, level: float = 0.9, replicate: int = 0) -> Any:
+        """The intensity over the window, with its band and the data. Returns the axes."""
+        return self.intensity(None, level, replicate=replicate).plot(ax)
+
+    @in_float64
+    def simulate(self, n: int = 1, seed: Any = 0, *, max_events: int | None = None) -> Simulations:
+        """Data sets like the fitted one, each from another posterior draw.
+
+        A draw that passes ``max_events`` (by default 100 times the usual number, and at least 100,000) is
+        left out, with a warning, and counted in the result's ``exploded``.
+        """
+        return collected(self, simulated(self, n, seed, max_events))
+
+    @in_float64
+    def forecast(self, until: Any, n: int = 1000, seed: Any = 0, *, max_events: int | None = None) -> Simulations:
+        """Futures from the window's end until a time, given the observed history. Capped like ``simulate``."""
+        future = tuple(future_of(record, until) for record in self._records)
+        return collected(self, simulated(self, n, seed, max_events, future))
+
+    @in_float64
+    def branching(self, tolerance: float = 1e-9) -> Any:
+        """For a self-exciting model at ``params``: each event's background and parent probabilities.
+
+        Parents that together hold less than ``tolerance`` of an event's probability are left out. Returns a
+        ``pp.distributions.Branching``, or one for each replicate.
+        """
+        check_probability("tolerance", tolerance)
+        found = {}
+        for process, own in self.model._sites(self.params, self._records):
+            if not hasattr(process, "_branching"):
+                raise ValueError(f"In {self.model!r} no event triggers another, so there is no branching.")
+            found.update({k: process._branching(self._records[k], tolerance) for k in own})
+        return as_given([found[k] for k in sorted(found)], self.data)
+
+    @in_float64
+    def to_arviz(self, n_blocks: int | None = None) -> Any:
+        """The draws, sample statistics, and the log-likelihood of each block of the window.
+
+        The default blocks depend on the data alone, so exports of the same data line up in ``az.compare``.
+        """
+        return to_arviz(self, n_blocks)
+
+    @cached_property
+    def _records(self) -> Records:
+        return as_records(self.data)
+
+    @property
+    def _draw_shape(self) -> tuple[int, ...]:
+        return next((values.shape[:2] for values in self.draws.values()), (1, 1))
+
+    @property
+    def _n_draws(self) -> int:
+        return math.prod(self._draw_shape)
+
+    @cached_property
+    @in_float64
+    def _has_memory(self) -> bool:
+        return any(process._has_memory for process, _ in self.model._sites(self.params, self._records))
+
+    def _criterion(self, penalty: float) -> float | None:
+        n_free = self._result.n_free
+        return None if n_free is None else penalty * n_free - 2 * self.log_likelihood

@@ -1,0 +1,76 @@
+"""Posterior predictive data sets and forecasts."""
+
+from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ppmodels._core.errors import ExplosionError, check_integer, warn
+from ppmodels._core.progress import progress_bar
+from ppmodels.data import Counts
+from ppmodels.data._replicates import Records, as_given, mean_rate
+from ppmodels.distributions._process import MAX_EVENTS
+from ppmodels.inference._draws import flat_draws
+
+if TYPE_CHECKING:
+    from ppmodels.inference._fit import Fit
+
+
+class Simulations(list[Any]):
+    """A list of simulated data sets. ``exploded`` counts the draws that passed the cap and are not in it."""
+
+    exploded = 0
+
+
+def simulated(
+    fit: "Fit", n: int, seed: Any, max_events: int | None = None, future: Records | None = None
+) -> Iterator[Records | ExplosionError]:
+    """For each of ``n`` posterior draws, records like the data or like ``future``, or the error that stopped them."""
+    n, likes = check_integer("n", n), future or fit._records
+    if max_events is None:
+        usual = mean_rate(fit._records).sum() * max(like._exposure().max() for like in likes)
+        max_events = int(min(max(100_000, 100 * usual), max(MAX_EVENTS, 2 * usual)))
+    cap, draws, rng = check_integer("max_events", max_events), flat_draws(fit), np.random.default_rng(seed)
+    with progress_bar("simulating", n, None) as bar:
+        for index in np.resize(rng.permutation(fit._n_draws), n):
+            params = {name: values[index] for name, values in draws.items()}
+            made = {}
+            try:
+                for process, own in fit.model._sites(params, likes):
+                    for k in own:
+                        made[k] = process._simulate(likes[k], rng, cap, fit._records[k] if future else None)
+                yield tuple(made[k] for k in range(len(likes)))
+            except ExplosionError as error:
+                yield error
+            bar.update()
+
+
+def collected(fit: "Fit", outcomes: Iterable[Records | ExplosionError]) -> Simulations:
+    kept, error = Simulations(), None
+    for outcome in outcomes:
+        if isinstance(outcome, ExplosionError):
+            kept.exploded, error = kept.exploded + 1, outcome.with_traceback(None)
+        else:
+            kept.append(as_given(outcome, fit.data))
+    if error is not None:
+        if not kept:
+            raise error
+        warn(
+            f"{kept.exploded} of {kept.exploded + len(kept)} draws exploded and are left out, so the rest "
+            f"understate the number of events. {error}"
+        )
+    return kept
+
+
+def future_of(record: Any, until: Any) -> Any:
+    """An empty record from the end of this one."""
+    start, end = record.window[1], float(record._clock.numbers(until, "until"))
+    if not start < end < np.inf:
+        raise ValueError(f"until must be after the window's end, {record._clock.show(start)}; got {until}.")
+    if not isinstance(record, Counts):
+        return record._like(np.zeros(0))._replace(window=(start, end))
+    bins = (end - start) / record.bin_width
+    if abs(bins - round(bins)) > 1e-6 or round(bins) < 1:
+        raise ValueError(f"until must be a whole number of bins of {record.bin_width:g} after {start:g}.")
+    shape = round(bins), record._n_channels
+    return record._replace(counts=np.zeros(shape, int), mask=np.ones(shape, bool), signals=None, window=(start, end))

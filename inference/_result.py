@@ -1,0 +1,36 @@
+"""What a backend hands back."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ppmodels.models import Model
+
+EXACT = "exact sampling"
+GAUSSIAN = "Gaussian approximation"
+NONE = "none"
+
+
+@dataclass(frozen=True)
+class Result:
+    """A fit is not converged if there are ``failures``. ``advice`` is about approximations, and also warned of."""
+
+    model: Model
+    params: dict[str, np.ndarray]
+    draws: dict[str, np.ndarray]
+    log_likelihood: float
+    uncertainty: str
+    failures: tuple[str, ...] = ()
+    advice: tuple[str, ...] = ()
+    diagnostics: dict[str, Any] = field(default_factory=dict)
+    sample_stats: dict[str, np.ndarray] = field(default_factory=dict)
+    # Columns of the summary, each a value for every entry of every parameter.
+    columns: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)
+    objective: tuple[float, ...] = ()
+    # Set where the likelihood alone was maximised.
+    n_free: int | None = None
+
+
+def single_draw(params: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    return {name: np.asarray(value)[None, None] for name, value in params.items()}

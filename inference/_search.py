@@ -1,0 +1,72 @@
+"""The search for a mode: several starts, and quadrature refined until it is accurate there."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from ppmodels._core.errors import check_integer, check_positive
+from ppmodels._core.progress import progress_bar
+from ppmodels.data._replicates import Records
+from ppmodels.inference._density import Density, Start
+from ppmodels.inference._newton import Optimum, newton
+from ppmodels.models import Model
+
+Climb = Callable[[Density, Start, int, float, Callable[[], Any]], Optimum]
+
+_PRIOR_DRAWS = 128
+_PRIOR_STARTS = 6
+_REFINEMENTS = 5
+
+
+@dataclass(frozen=True)
+class Job:
+    """What every backend is given: a frozen model, its data, and the options common to all."""
+
+    model: Model
+    records: Records
+    seed: int
+    progress: bool | None
+
+
+def find_mode(
+    job: Job, max_iter: int, tol: float, *, use_priors: bool = True, climb: Climb = newton
+) -> tuple[Density, Optimum]:
+    max_iter, tol = check_integer("max_iter", max_iter), check_positive("tol", tol)
+    density = Density(job.model if use_priors else job.model._for_likelihood(), job.records, use_priors)
+    with progress_bar("optimising", None, job.progress) as bar:
+        found = [climb(density, start, max_iter, tol, bar.update) for start in _starts(density, job.seed)]
+        best = max(found, key=lambda each: (each.point.finite, each.failure is None, each.point.value))
+        if not best.point.finite:
+            raise ValueError(
+                f"{job.model!r} gives these data no finite log density at any starting point. The intensity "
+                "must be positive at every event and nowhere negative: check the fixed values and the "
+                "priors, and whether the intensity needs a background rate."
+            )
+        for _ in range(_REFINEMENTS):
+            finer = density.model._refined(density.constrain(best.point.z), job.records)
+            if finer is None:
+                return density, best
+            density = Density(finer, job.records, use_priors)
+            best = climb(density, replace(best.start, z=best.point.z), max_iter, tol, bar.update)
+    return density, replace(best, failure="the quadrature of the intensity did not settle; give its integral")
+
+
+def _starts(density: Density, seed: int) -> list[Start]:
+    try:
+        offered = [density.start(values) for values in density.model._starts(density.records)]
+        return offered or _best_of_prior(density, seed)
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        raise ValueError(
+            f"{density.model!r} cannot be differentiated. Write functions of parameters with jax.numpy, not "
+            "numpy or math, and use jnp.where in place of if."
+        ) from error
+
+
+def _best_of_prior(density: Density, seed: int) -> list[Start]:
+    draws = density.prior_starts(_PRIOR_DRAWS, seed)
+    zs = np.nan_to_num([draw.z for draw in draws], posinf=0, neginf=0)
+    order = np.argsort(-density.values(zs))[:_PRIOR_STARTS]
+    return [replace(draws[0], z=z) for z in [np.median(zs, axis=0), *zs[order]]]

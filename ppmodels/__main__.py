@@ -1,0 +1,3 @@
+from ppmodels.cli import main
+
+raise SystemExit(main())

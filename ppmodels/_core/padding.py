@@ -1,0 +1,21 @@
+"""A few array sizes, so that data of similar size share compiled code."""
+
+import numpy as np
+
+
+def padded_size(n: int, least: int = 1024) -> int:
+    """Powers of two up to 16,384, where compiling costs more than padding; then four sizes an octave."""
+    if n <= least:
+        return least
+    power = 1 << (n - 1).bit_length()
+    step = power if power <= 16384 else power // 8
+    return -(-n // step) * step
+
+
+def pad(array: np.ndarray, least: int = 1024, *, repeat: bool = False) -> np.ndarray:
+    """Pad the first axis with zeros, or with the last row where a zero might be an invalid input."""
+    out = np.zeros((padded_size(len(array), least), *array.shape[1:]), dtype=array.dtype)
+    out[: len(array)] = array
+    if repeat and len(array):
+        out[len(array) :] = array[-1]
+    return out

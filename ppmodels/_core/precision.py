@@ -1,0 +1,31 @@
+"""Float64 inside our entry points, without touching JAX's global setting."""
+
+import functools
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
+
+import jax
+
+from ppmodels._core.errors import warn
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+def in_float64(function: Callable[P, R]) -> Callable[P, R]:
+    """Run a function with 64-bit JAX. The switch is local to the thread."""
+
+    @functools.wraps(function)
+    def scoped(*args: P.args, **kwargs: P.kwargs) -> R:
+        with jax.enable_x64(True):
+            return function(*args, **kwargs)
+
+    return scoped
+
+
+def warn_if_float32() -> None:
+    if not jax.config.read("jax_enable_x64"):
+        warn(
+            "This point-process likelihood is running in float32, which is too coarse for sums over many "
+            "events. Call numpyro.enable_x64() first, or use ppmodels.fit, which does so for you."
+        )

@@ -1,0 +1,16 @@
+"""Progress bars: shown in terminals and notebooks, never in a pipe, and only for slow work."""
+
+import sys
+import warnings
+from typing import Any
+
+
+def progress_bar(label: str, total: int | None, show: bool | None) -> Any:
+    """A tqdm bar. ``show=None`` decides from where the output goes."""
+    in_notebook = "ipykernel" in sys.modules
+    visible = (in_notebook or (sys.stderr is not None and sys.stderr.isatty())) if show is None else show
+    with warnings.catch_warnings():
+        # Without ipywidgets tqdm falls back to a text bar, which is fine.
+        warnings.filterwarnings("ignore", message="IProgress not found")
+        from tqdm.auto import tqdm
+    return tqdm(desc=label, total=total, disable=not visible, leave=False, delay=0 if show else 1)

@@ -1,0 +1,5 @@
+"""The ``ppmodels`` command."""
+
+from ppmodels.cli._main import main
+
+__all__ = ["main"]

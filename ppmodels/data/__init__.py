@@ -1,0 +1,8 @@
+"""Immutable, validated containers for point-process data, and their file readers."""
+
+from ppmodels.data._counts import Counts
+from ppmodels.data._events import Events
+from ppmodels.data._read import read_events
+from ppmodels.data._signal import Signal
+
+__all__ = ["Counts", "Events", "Signal", "read_events"]

@@ -1,0 +1,63 @@
+"""Validation of what comes with each event or point: a label and marks."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+
+def encode_labels(
+    labels: Any, names: Sequence[Any] | None, n: int, what: str
+) -> tuple[np.ndarray, tuple[Any, ...] | None]:
+    """A code for each label, and the labels that the codes stand for: declared, or those seen, sorted."""
+    if labels is None:
+        if names is not None and n:
+            raise ValueError(f"Names were declared for {what}, but {what} itself is missing.")
+        return np.zeros(n, dtype=np.int32), None if names is None else check_names(names, what)
+    if isinstance(labels, str) or np.ndim(labels) != 1 or len(labels) != n:
+        raise ValueError(f"{what} needs one label for each of the {n} rows; got shape {np.shape(labels)}.")
+    seen = pd.Categorical(labels)
+    if (seen.codes < 0).any():
+        raise ValueError(f"{what} is missing at position {np.argmax(seen.codes < 0)}. Label every row.")
+    declared = check_names(seen.categories.tolist() if names is None else names, what)
+    return recode(seen.codes, tuple(seen.categories.tolist()), declared, what), declared
+
+
+def check_names(names: Sequence[Any], what: str) -> tuple[Any, ...]:
+    plain = tuple(name.item() if isinstance(name, np.generic) else name for name in names)
+    if len(set(plain)) < len(plain):
+        raise ValueError(f"The names declared for {what} repeat: {list(plain)}. List each once.")
+    return plain
+
+
+def recode(codes: np.ndarray, old: tuple[Any, ...], new: tuple[Any, ...], what: str) -> np.ndarray:
+    """Codes into ``old`` as codes into ``new``."""
+    position = {name: k for k, name in enumerate(new)}
+    result = np.array([position.get(name, -1) for name in old], dtype=np.int32)[codes]
+    if (result < 0).any():
+        raise ValueError(f"{what} holds {old[codes[np.argmax(result < 0)]]!r}, which is not in {list(new)}.")
+    return result
+
+
+def decode_labels(codes: np.ndarray, names: tuple[Any, ...] | None) -> np.ndarray | None:
+    if names is None:
+        return None
+    mixed = len({type(name) for name in names}) > 1
+    labels = np.array(names, dtype=object if mixed else None)[codes]
+    labels.flags.writeable = False
+    return labels
+
+
+def check_marks(marks: Any, n: int) -> dict[str, np.ndarray]:
+    if marks is None:
+        return {}
+    if not isinstance(marks, Mapping | pd.DataFrame):
+        raise ValueError("marks must map a name to an array, as in marks={'magnitude': values}.")
+    checked = {}
+    for name in marks:
+        values = np.array(marks[name])
+        if values.ndim == 0 or len(values) != n:
+            raise ValueError(f"The mark {name!r} needs one value for each of {n} rows; got {values.shape}.")
+        checked[str(name)] = values
+    return checked

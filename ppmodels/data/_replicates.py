@@ -1,0 +1,93 @@
+"""One record or a list of them, as the tuple of replicates that the rest of the library works on."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ppmodels.data._record import Record, Timed
+
+# All of one kind. Which kind is known only at run time, and each model checks for its own.
+Records = tuple[Any, ...]
+
+
+def as_records(data: Any) -> Records:
+    """Checked replicates with one unit and one list of channels."""
+    records = tuple(data) if isinstance(data, list | tuple) else (data,)
+    if not records:
+        raise ValueError("The list of replicates is empty. Give at least one record.")
+    for record in records:
+        if not isinstance(record, Record):
+            raise ValueError(
+                f"Data must be a ppmodels data object or a list of them; got {type(record).__name__}. "
+                "For event times, use pp.Events(times, window=(start, end))."
+            )
+        if type(record) is not type(records[0]):
+            raise ValueError(f"Replicates must be of one kind; got {records[0]!r} and {record!r}.")
+    units = {record._clock.unit for record in records} - {None}
+    if len(units) > 1:
+        raise ValueError(f"Replicates must share one unit of time; got {sorted(units)}.")
+    names = _all_names(records)
+    return tuple(_declared(record, names) for record in records)
+
+
+def as_given(records: Sequence[Any], data: Any) -> Any:
+    """A list if ``data`` was one, else the only element."""
+    return list(records) if isinstance(data, list | tuple) else records[0]
+
+
+def aligned(record: Any, like: Any) -> Any:
+    """New data on the clock and the channels of data that were fitted."""
+    if type(record) is not type(like):
+        raise ValueError(f"The fit is of {type(like).__name__}, but the new data are {type(record).__name__}.")
+    if record._names and not like._names:
+        raise ValueError("The new data have channels, but the fitted data had none.")
+    record = _declared(record, like._names)
+    return record._on_clock(like._clock) if isinstance(record, Timed) else record
+
+
+def total_count(records: Records) -> int:
+    return int(sum(record._totals().sum() for record in records))
+
+
+def mean_rate(records: Records) -> np.ndarray:
+    """Events per unit of exposure in each channel, kept above zero: the scale of default priors."""
+    exposure = np.sum([record._exposure() for record in records], axis=0)
+    if not np.any(exposure):
+        raise ValueError("Every count is masked, so there is nothing to fit. mask=True means observed.")
+    return (sum(record._totals() for record in records) + 0.5) / np.where(exposure, exposure, exposure.max())
+
+
+def time_span(records: Records) -> tuple[float, float]:
+    return min(record.window[0] for record in records), max(record.window[1] for record in records)
+
+
+def difference(first: Records, second: Records) -> str | None:
+    """What tells two data sets apart, or None if they are the same."""
+    if type(first[0]) is not type(second[0]):
+        return f"kind ({type(first[0]).__name__} and {type(second[0]).__name__})"
+    if len(first) != len(second):
+        return f"number of replicates ({len(first)} and {len(second)})"
+    for one, other in zip(first, second, strict=True):
+        if one is other:
+            continue
+        theirs = other._contents()
+        for word, values in one._contents().items():
+            if not np.array_equal(values, theirs[word]):
+                return f"{word} ({one!r} and {other!r})"
+    return None
+
+
+def _all_names(records: Records) -> tuple[Any, ...] | None:
+    declared = [record._names for record in records if record._names]
+    if not declared:
+        return None
+    names = tuple(dict.fromkeys(name for each in declared for name in each))
+    complete = [each for each in declared if len(each) == len(names)]
+    if complete:
+        return complete[0]
+    return tuple(sorted(names, key=lambda name: (isinstance(name, str), name)))
+
+
+def _declared(record: Any, names: tuple[Any, ...] | None) -> Any:
+    return record if names is None or record._names == names else record._with_names(names)

@@ -1,0 +1,10 @@
+"""Point-process likelihoods as NumPyro distributions, for model functions of your own.
+
+Observe a data object: ``numpyro.sample("events", HawkesProcess(0.5, 0.5, 1.0), obs=events)``.
+"""
+
+from ppmodels.distributions._hawkes import Branching, HawkesProcess
+from ppmodels.distributions._poisson import PoissonProcess
+from ppmodels.distributions._process import PointProcess
+
+__all__ = ["Branching", "HawkesProcess", "PointProcess", "PoissonProcess"]

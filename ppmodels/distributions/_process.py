@@ -1,0 +1,156 @@
+"""The contract between a likelihood and everything that fits, simulates or judges it."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from numpyro.distributions import constraints
+
+from ppmodels._core.errors import ExplosionError, check_integer
+from ppmodels._core.padding import pad, padded_size
+from ppmodels._core.precision import in_float64, warn_if_float32
+from ppmodels.data import Events
+from ppmodels.data._blocks import Blocks
+from ppmodels.data._record import Record
+from ppmodels.data._replicates import Records, as_records, total_count
+
+MAX_EVENTS = 20_000_000
+
+
+class Packed:
+    """Replicates as padded arrays: a pytree that compiled code takes as an argument."""
+
+    shape: ClassVar[tuple[int, ...]] = ()
+    ndim: ClassVar[int] = 0
+
+
+class _AnyRecord(constraints.ParameterFreeConstraint):
+    def __call__(self, value: Any) -> bool:
+        return True
+
+
+class PointProcess(dist.Distribution):
+    """A distribution over whole records. It holds parameters only: the window belongs to the data.
+
+    ``log_prob(data)`` is ``sum(log intensity at events) - integral of intensity``, added over replicates.
+    """
+
+    support = _AnyRecord()
+
+    _kinds: ClassVar[tuple[type[Record], ...]] = (Events,)
+    _has_memory: ClassVar[bool] = False
+
+    def log_prob(self, value: Any, intermediates: Any = None) -> jax.Array:
+        warn_if_float32()
+        return self._log_prob(self._packed(value))
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Any:
+        raise NotImplementedError(
+            "A record has a random number of events, which JAX cannot sample. Observe the site with "
+            "obs=data, and draw records with .simulate() of the process, the model or the fit."
+        )
+
+    @in_float64
+    def simulate(self, window: Any, seed: Any = 0, *, max_events: int = MAX_EVENTS, **options: Any) -> Any:
+        """One exact draw on a window. Past ``max_events`` it stops with an ``ExplosionError``."""
+        like = empty_record(window)
+        if self._channel_count() > 1:
+            like = like._with_names(tuple(range(self._channel_count())))
+        cap = check_integer("max_events", max_events)
+        return self._simulate(like, np.random.default_rng(seed), cap, **options)
+
+    def _packed(self, value: Any) -> Any:
+        if isinstance(value, Packed):
+            return value
+        records = as_records(value)
+        self._check(records)
+        return self._pack(records)
+
+    def _check(self, records: Records) -> None:
+        """Raise a ValueError if this process cannot describe the data."""
+        if not isinstance(records[0], self._kinds):
+            kinds = " or ".join(kind.__name__ for kind in self._kinds)
+            raise ValueError(f"{type(self).__name__} describes {kinds}; got {records[0]!r}.")
+        if records[0]._n_channels != self._channel_count():
+            raise ValueError(
+                f"This {type(self).__name__} has {self._channel_count()} channel(s), but the data have "
+                f"{records[0]._n_channels}. Use events.channel(name) for one, or events.pooled() for all."
+            )
+
+    def _channel_count(self) -> int:
+        return 1
+
+    # The hot path: NumPy once for the data, then JAX alone for every evaluation.
+
+    def _pack(self, records: Records) -> Packed:
+        raise NotImplementedError
+
+    def _log_prob(self, packed: Any) -> jax.Array:
+        raise NotImplementedError
+
+    def _expect(self, packed: Any) -> tuple[jax.Array, Any]:
+        """The E-step: the log-likelihood, and the expected statistics of the latent structure."""
+        return self._log_prob(packed), None
+
+    def _expected_log_prob(self, statistics: Any, packed: Any) -> jax.Array:
+        """The expected complete-data log-likelihood, up to a constant."""
+        return self._log_prob(packed)
+
+    def _needed_breaks(self, records: Records) -> np.ndarray | None:
+        """Finer quadrature panels if the present ones are too coarse at these parameters, else None."""
+        return None
+
+    def _with_breaks(self, breaks: np.ndarray | None) -> Self:
+        return self
+
+    # The cold path runs under an eager vmap over draws. It may prepare data in NumPy, and it returns arrays
+    # whose first axis is padded, so that its operations compile for a few shapes only.
+
+    def _intensity(self, records: Records, at: Sequence[np.ndarray]) -> jax.Array:
+        """The intensity at ``at[k]`` in record ``k``, given the earlier events: ``(padded, channels)``."""
+        raise NotImplementedError
+
+    def _compensator(self, records: Records, at: Sequence[np.ndarray]) -> jax.Array:
+        """The integral of the intensity from each window's start, laid out like ``_intensity``."""
+        raise NotImplementedError
+
+    def _block_log_prob(self, records: Records, blocks: Blocks) -> jax.Array:
+        """Each block's event terms minus its integral, record after record."""
+        times = [record.times for record in records]
+        index = pad(1 + np.concatenate([blocks.index(k, each) for k, each in enumerate(times)]))
+        codes = pad(np.concatenate([record._codes for record in records]))
+        n_records, n_blocks = blocks.shape
+        left = (np.arange(n_records)[:, None] * (n_blocks + 1) + np.arange(n_blocks)).ravel()
+        rates, integrals = self._intensity(records, times), self._compensator(records, list(blocks.edges))
+        return _block_sums(rates, codes, index, integrals, pad(left, least=128))
+
+    def _footprint(self, records: Records) -> int:
+        """About how many numbers the cold path holds for one draw."""
+        return padded_size(total_count(records)) * records[0]._n_channels
+
+    def _simulate(self, like: Any, rng: np.random.Generator, cap: int, history: Any = None) -> Any:
+        """A record laid out as ``like``, continuing ``history`` if that is given."""
+        raise NotImplementedError
+
+
+@jax.jit
+def _block_sums(rates: Any, codes: Any, index: Any, integrals: Any, left: Any) -> jax.Array:
+    """``index`` counts blocks from 1, so that 0 collects padding and history."""
+    logs = jnp.log(jnp.take_along_axis(rates, codes[:, None], axis=1)[:, 0])
+    cumulative = integrals.sum(axis=1)
+    return jax.ops.segment_sum(logs, index, len(left) + 1)[1:] - (cumulative[left + 1] - cumulative[left])
+
+
+def empty_record(window: Any, unit: str | None = None) -> Any:
+    return Events([], window, unit=unit)
+
+
+def check_cap(count: Any, cap: int, cause: str) -> None:
+    if not count <= cap:
+        raise ExplosionError(
+            f"The simulation stopped at the cap of {cap:,} events: {cause}. Use a shorter window, or raise "
+            "max_events if that many are expected."
+        )

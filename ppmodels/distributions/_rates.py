@@ -1,0 +1,147 @@
+"""Deterministic intensities, split into features of the place (NumPy) and a function of them (JAX)."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ppmodels._core.padding import pad
+from ppmodels.distributions._quadrature import gauss
+
+
+class Rate:
+    """An intensity with one column a channel."""
+
+    n_channels = 1
+    # Then the events enter the likelihood only through their mean features.
+    is_log_linear = False
+    integral: Callable[[Any, Any], Any] | None = None
+
+    def breaks(self) -> np.ndarray:
+        """Times at which the intensity is known not to be smooth."""
+        return np.zeros(0)
+
+    def features(self, at: np.ndarray) -> np.ndarray:
+        """Shape ``(len(at), features)``."""
+        raise NotImplementedError
+
+    def values(self, features: Any) -> jax.Array:
+        """From shape ``(..., features)`` to ``(..., channels)``."""
+        raise NotImplementedError
+
+    def log_values(self, features: Any, needed: Any) -> jax.Array:
+        """The log where it is needed, and something harmless to gradients elsewhere."""
+        return jnp.log(jnp.where(needed, self.values(features), 1.0))
+
+    def panel_means(self, features: Any) -> jax.Array:
+        """From Gauss nodes, shape ``(panels, order, features)``, to ``(panels, channels)``."""
+        return jnp.einsum("pnc,n->pc", self.values(features), gauss(features.shape[1])[1])
+
+    def padded_features(self, at: np.ndarray, least: int = 1024) -> np.ndarray:
+        return pad(self.features(at), least, repeat=True)
+
+    def __call__(self, at: np.ndarray) -> np.ndarray:
+        """Concrete values, shape ``(len(at), channels)``."""
+        values = np.asarray(self.values(self.padded_features(at)))[: len(at)]
+        bad = ~(np.isfinite(values) & (values >= 0)).all(axis=1)
+        if bad.any():
+            raise ValueError(
+                f"The intensity is negative or not finite at {at[np.argmax(bad)]}. It must be a "
+                "non-negative number over the whole window; check the parameters and their priors."
+            )
+        return values
+
+
+class ConstantRate(Rate):
+    is_log_linear = True
+
+    def __init__(self, rate: Any) -> None:
+        if np.ndim(rate) > 1:
+            raise ValueError(f"A constant rate is one number, or one a channel; got shape {np.shape(rate)}.")
+        self.rate = rate
+        self.n_channels = int(np.size(rate))
+
+    def features(self, at: np.ndarray) -> np.ndarray:
+        return np.zeros((len(at), 0))
+
+    def values(self, features: Any) -> jax.Array:
+        return jnp.broadcast_to(jnp.asarray(self.rate, float), (*features.shape[:-1], self.n_channels))
+
+    def integral(self, start: Any, end: Any) -> jax.Array:  # type: ignore[override]
+        return (end - start)[:, None] * jnp.asarray(self.rate, float)
+
+
+class LinearRate(Rate):
+    """``design(at) @ coefficients.T``, or a function of that. Compiled code never calls the design."""
+
+    def __init__(self, design: Any, coefficients: Any) -> None:
+        self.design, self.coefficients = design, coefficients
+        self.n_channels = coefficients.shape[0]
+
+    def breaks(self) -> np.ndarray:
+        return self.design.breaks()
+
+    def features(self, at: np.ndarray) -> np.ndarray:
+        return self.design(at)
+
+    def predictor(self, features: Any) -> jax.Array:
+        return jnp.matmul(features, self.coefficients.T)
+
+    def values(self, features: Any) -> jax.Array:
+        return self.predictor(features)
+
+
+class LogLinearRate(LinearRate):
+    is_log_linear = True
+
+    def values(self, features: Any) -> jax.Array:
+        return jnp.exp(self.predictor(features))
+
+    def log_values(self, features: Any, needed: Any) -> jax.Array:
+        return self.predictor(features)
+
+
+class RectifiedRate(LinearRate):
+    """The identity link: the predictor where it is positive, and zero elsewhere."""
+
+    def values(self, features: Any) -> jax.Array:
+        return jnp.maximum(self.predictor(features), 0)
+
+    def panel_means(self, features: Any) -> jax.Array:
+        # Rectifying at the nodes would put kinks in the likelihood, where Newton's method stalls. Instead,
+        # a panel that crosses zero gets the exact positive part of its linear trend, which is smooth.
+        nodes, weights = gauss(features.shape[1])
+        rule = np.stack([weights, 3 * nodes * weights])
+        mean, slope = jnp.einsum("pnc,kn->kpc", self.predictor(features), rule)
+        crosses = jnp.abs(mean) < jnp.abs(slope)
+        swing = jnp.where(crosses, jnp.abs(slope), 1.0)
+        return jnp.where(crosses, (mean + swing) ** 2 / (4 * swing), jnp.maximum(mean, 0))
+
+
+class FunctionRate(Rate):
+    """A JAX function of the coordinates, which may close over parameters."""
+
+    def __init__(self, function: Callable[..., Any], integral: Callable[..., Any] | None, n: int) -> None:
+        self.function, self.n_channels = function, n
+        if integral is not None:
+            self.integral = lambda start, end: self._columns(integral(start, end), len(start))
+
+    def features(self, at: np.ndarray) -> np.ndarray:
+        return at[:, None] if at.ndim == 1 else at
+
+    def values(self, features: Any) -> jax.Array:
+        flat = jnp.reshape(features, (-1, features.shape[-1]))
+        values = self._columns(self.function(*flat.T), len(flat))
+        # A negative rate between the events would be rewarded by the integral, so it is made invalid.
+        return jnp.where(values < 0, jnp.nan, values).reshape(*features.shape[:-1], self.n_channels)
+
+    def _columns(self, values: Any, n: int) -> jax.Array:
+        values = jnp.asarray(values, float)
+        if values.shape not in ((), (n,), (n, self.n_channels)):
+            raise ValueError(
+                f"The intensity or its integral gave shape {values.shape} for {n} places. It must give one "
+                f"value a place, or shape (places, {self.n_channels}) for the channels."
+            )
+        return jnp.broadcast_to(values[:, None] if values.ndim == 1 else values, (n, self.n_channels))

@@ -1,0 +1,7 @@
+"""Models: priors and one observed site. Each is a NumPyro model."""
+
+from ppmodels.models._hawkes import Hawkes
+from ppmodels.models._model import Model
+from ppmodels.models._poisson import Poisson
+
+__all__ = ["Hawkes", "Model", "Poisson"]

@@ -1,0 +1,134 @@
+"""A basis and covariates as one design matrix, evaluated in NumPy."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ppmodels.bases import Basis
+from ppmodels.data import Counts, Signal
+from ppmodels.data._clock import to_floats
+from ppmodels.data._replicates import Records, time_span
+from ppmodels.distributions._quadrature import coverage, gauss, nodes_in, panel_breaks
+
+Covariate = Callable[..., Any]
+
+
+def check_covariate(covariate: Any, name: str) -> Covariate:
+    if not callable(covariate):
+        raise ValueError(
+            f"{name} must be a function, a pp.Signal or a pp.Raster; got {type(covariate).__name__}. Its "
+            "values are needed over the whole window, not only at the events."
+        )
+    return covariate
+
+
+def named_covariates(covariates: Any) -> dict[str, Covariate]:
+    """From a dict, a list or a single covariate."""
+    if covariates is None:
+        return {}
+    if not isinstance(covariates, Mapping):
+        listed = covariates if isinstance(covariates, Sequence) else [covariates]
+        covariates = {f"x{k}": each for k, each in enumerate(listed)}
+    return {str(name): check_covariate(each, f"The covariate {name!r}") for name, each in covariates.items()}
+
+
+def bind(covariate: Covariate, name: str, records: Records) -> Covariate:
+    """A covariate in the data's own coordinates."""
+    if not isinstance(covariate, Signal):
+        return covariate
+    clocks = {record._clock for record in records}
+    if covariate._clock.origin is not None and len(clocks) > 1:
+        raise ValueError(f"{name} has datetimes, but each replicate counts from its own start. Use numbers.")
+    signal = covariate._on_clock(records[0]._clock)
+    if any(np.array_equal(signal.times, np.unique(getattr(record, "times", []))) for record in records):
+        raise ValueError(f"{name} is given only at the events. Its values are needed over the whole window.")
+    return signal
+
+
+def evaluate(covariate: Covariate, name: str, at: np.ndarray) -> np.ndarray:
+    """Finite values, shape ``(len(at),)``."""
+    if not len(at):
+        return np.zeros(0)
+    values = to_floats(covariate(at) if at.ndim == 1 else covariate(*at.T), name)
+    if values.shape not in ((), (len(at),), (len(at), 1)):
+        raise ValueError(f"{name} gave shape {values.shape} for {len(at)} places; it must give one value each.")
+    values = np.broadcast_to(values.ravel(), len(at))
+    missing = ~np.isfinite(values)
+    if missing.any():
+        raise ValueError(
+            f"{name} is missing (NaN or infinite) between {at[missing].min(axis=0)} and "
+            f"{at[missing].max(axis=0)}. Values are needed over the whole window: fill them, or cut the window."
+        )
+    return values
+
+
+@dataclass(frozen=True)
+class Design:
+    """The basis (or a column of ones), then the covariates, then the offset."""
+
+    basis: Basis | None
+    covariates: dict[str, Covariate]
+    offset: Covariate | None = None
+
+    def __call__(self, at: np.ndarray) -> np.ndarray:
+        first = np.ones((len(at), 1)) if self.basis is None else self.basis.design(at)
+        offset = np.zeros(len(at)) if self.offset is None else evaluate(self.offset, "The offset", at)
+        return np.column_stack([first, self.covariate_values(at), offset])
+
+    def on(self, records: Records) -> "Design":
+        """With the basis over the data's window, and covariates in the data's coordinates."""
+        return Design(
+            None if self.basis is None else self.basis.over(time_span(records)),
+            {name: bind(each, f"The covariate {name!r}", records) for name, each in self.covariates.items()},
+            None if self.offset is None else bind(self.offset, "The offset", records),
+        )
+
+    def arguments(self) -> list[str]:
+        basis = [] if self.basis is None else [repr(self.basis)]
+        covariates = [f"covariates={list(self.covariates)}"] if self.covariates else []
+        return basis + covariates + ([] if self.offset is None else ["offset"])
+
+    def covariate_values(self, at: np.ndarray) -> np.ndarray:
+        columns = [evaluate(each, f"The covariate {name!r}", at) for name, each in self.covariates.items()]
+        return np.reshape(columns, (len(columns), len(at))).T
+
+    def breaks(self) -> np.ndarray:
+        signals = [each.times for each in (*self.covariates.values(), self.offset) if isinstance(each, Signal)]
+        return np.concatenate([np.zeros(0) if self.basis is None else self.basis._breaks(), *signals])
+
+    def moments(self, records: Records) -> tuple[np.ndarray, np.ndarray, float]:
+        """Over the windows: each covariate's mean and standard deviation, and the log mean of exp(offset)."""
+        at, weights = self._grid(records)
+        values = self.covariate_values(at)
+        mean = np.average(values, axis=0, weights=weights)
+        sd = np.sqrt(np.average((values - mean) ** 2, axis=0, weights=weights))
+        offset = np.zeros(len(at)) if self.offset is None else evaluate(self.offset, "The offset", at)
+        level = offset.max() + np.log(np.average(np.exp(offset - offset.max()), weights=weights))
+        return mean, np.where(sd > 1e-12 * np.abs(mean), sd, np.where(mean == 0, 1, np.abs(mean))), level
+
+    def _grid(self, records: Records) -> tuple[np.ndarray, np.ndarray]:
+        if isinstance(records[0], Counts):
+            widths = [np.full(len(record), record.bin_width) for record in records]
+            return np.concatenate([record.centres for record in records]), np.concatenate(widths)
+        windows = np.array([record.window for record in records])
+        cuts = panel_breaks(time_span(records), windows.ravel(), self.breaks())
+        weights = np.outer(coverage(cuts[:-1], windows) * np.diff(cuts), gauss()[1])
+        return nodes_in(cuts[:-1], cuts[1:], gauss())[weights > 0], weights[weights > 0]
+
+
+@dataclass(frozen=True)
+class KnownIntensity:
+    """A design whose only column is an intensity with no parameters."""
+
+    function: Covariate
+
+    def __call__(self, at: np.ndarray) -> np.ndarray:
+        values = evaluate(self.function, "The intensity", at)
+        if (values < 0).any():
+            raise ValueError(f"The intensity is negative at {at[np.argmax(values < 0)]}. It must be 0 or more.")
+        return values[:, None]
+
+    def breaks(self) -> np.ndarray:
+        return self.function.times if isinstance(self.function, Signal) else np.zeros(0)

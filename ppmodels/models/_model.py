@@ -1,0 +1,200 @@
+"""The model contract."""
+
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import Any, ClassVar, Self
+
+import jax
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+
+from ppmodels._core.errors import check_integer
+from ppmodels._core.immutable import Immutable
+from ppmodels._core.precision import in_float64
+from ppmodels.data._replicates import Records, as_records
+from ppmodels.distributions._process import MAX_EVENTS, PointProcess, empty_record
+from ppmodels.models._parameters import Parameter, check_known, check_mapping, describe
+
+Params = Mapping[str, Any]
+# Each observed site: its process, and the positions of its records among the replicates.
+Sites = list[tuple[PointProcess, tuple[int, ...]]]
+
+
+class Model(Immutable):
+    """An immutable NumPyro model: ``model(data)`` runs its ``numpyro.sample`` statements.
+
+    A model takes its default priors, knots and standardisation from the data. ``fit.model`` is a copy with
+    those frozen, which means the same on any other data.
+    """
+
+    methods: ClassVar[tuple[str, ...]]
+
+    # A model is a pytree, so that fits of similar data share compiled code. That code takes `_priors` and
+    # `_constants` as arguments, is specialised on the attributes in `_static`, and sees no others.
+    _static: ClassVar[tuple[str, ...]] = ("_parameters",)
+
+    _given: dict[str, Any]
+    _priors: dict[str, Any]
+    _defaults: dict[str, Any]
+    _constants: dict[str, Any]
+    _parameters: tuple[Parameter, ...] = ()
+    _is_frozen = False
+    _breaks = np.zeros(0)
+
+    def __init__(self, priors: Params | None, possible: list[Parameter]) -> None:
+        by_name = {parameter.name: parameter for parameter in possible}
+        priors = check_mapping(priors, "priors")
+        check_known(priors, by_name, type(self).__name__)
+        checked = {name: by_name[name].check_prior(prior) for name, prior in priors.items()}
+        self._set(_given=checked, _priors=checked, _constants={})
+
+    def __init_subclass__(cls) -> None:
+        def flatten(model: Model) -> tuple[Any, Any]:
+            return (model._priors, model._constants), tuple(getattr(model, name) for name in cls._static)
+
+        def unflatten(static: Any, children: Any) -> Model:
+            model = object.__new__(cls)
+            model.__dict__.update(zip((*cls._static, "_priors", "_constants"), (*static, *children), strict=True))
+            return model
+
+        jax.tree_util.register_pytree_node(cls, flatten, unflatten)
+
+    @property
+    def priors(self) -> Mapping[str, Any]:
+        """Priors and fixed values: those given, and in ``fit.model`` the defaults too."""
+        return MappingProxyType(self._priors)
+
+    def __call__(self, data: Any) -> None:
+        records = as_records(data)
+        with jax.ensure_compile_time_eval():
+            model = self._frozen(records)
+            packed = model._pack(records)
+        model._program(packed)
+
+    def __repr__(self) -> str:
+        priors = ", ".join(f"{name}: {describe(prior)}" for name, prior in self._given.items())
+        arguments = [*self._arguments(), *([f"priors={{{priors}}}"] if priors else [])]
+        return f"{type(self).__name__}({', '.join(arguments)})"
+
+    @in_float64
+    def log_likelihood(self, data: Any, params: Params) -> float:
+        """``sum(log intensity at events) - integral of intensity``. Fixed parameters may be left out."""
+        records = as_records(data)
+        model = self._frozen(records)
+        params = model._checked(params)
+        model = model._refined(params, records) or model
+        sites = model._sites(params, records)
+        return sum(float(process.log_prob([records[k] for k in own])) for process, own in sites)
+
+    @in_float64
+    def simulate(
+        self,
+        params: Params,
+        window: Any,
+        seed: Any = 0,
+        *,
+        unit: str | None = None,
+        max_events: int = MAX_EVENTS,
+        **options: Any,
+    ) -> Any:
+        """One exact draw on a window. Past ``max_events`` it stops with an ``ExplosionError``."""
+        like = empty_record(window, unit)
+        names = self._channel_names(check_mapping(params, "params"))
+        like = like if names is None else like._with_names(names)
+        model = self._frozen((like,))
+        [(process, _)] = model._sites(model._checked(params), (like,))
+        cap = check_integer("max_events", max_events)
+        return process._simulate(like, np.random.default_rng(seed), cap, **options)
+
+    # What a family defines.
+
+    def _adapted(self, records: Records) -> Self:
+        """A copy with ``_parameters``, their ``_defaults`` and whatever else depends on the data."""
+        raise NotImplementedError
+
+    def _process(self, params: Params) -> PointProcess:
+        raise NotImplementedError
+
+    def _starts(self, records: Records) -> list[dict[str, Any]]:
+        """Values of the sample sites to optimise from. With none, a backend searches among prior draws."""
+        return []
+
+    def _arguments(self) -> list[str]:
+        return []
+
+    def _sample(self) -> dict[str, Any]:
+        return {each.name: each.sample(self._priors[each.name]) for each in self._parameters}
+
+    def _channel_names(self, params: Params) -> tuple[Any, ...] | None:
+        """The channels to simulate, where there are no data to take them from."""
+        return next((dict(p.axes)["channel"] for p in self._parameters if "channel" in dict(p.axes)), None)
+
+    def _settings(self) -> dict[str, str]:
+        """What was frozen, in words."""
+        return {each.name: describe(self._priors[each.name]) for each in self._parameters}
+
+    # What backends and diagnostics call.
+
+    def _frozen(self, records: Records) -> Self:
+        model = self
+        if not self._is_frozen:
+            model = self._adapted(records)
+            check_known(self._given, [each.name for each in model._parameters], f"{self!r} on these data")
+            model = model._with_priors(self._given)
+        model._blank_process()._check(records)
+        return model
+
+    def _with_priors(self, given: dict[str, Any]) -> Self:
+        chosen = self._defaults | given
+        priors = {each.name: each.shaped_prior(chosen[each.name]) for each in self._parameters}
+        return self._replace(_given=given, _priors=priors, _is_frozen=True)
+
+    def _for_likelihood(self) -> Self:
+        """With default priors, which span each parameter's whole range, so that none constrains an optimum."""
+        kept = {
+            name: prior
+            for name, prior in self._given.items()
+            if name not in self._defaults or not isinstance(prior, dist.Distribution)
+        }
+        return self._with_priors(kept)
+
+    def _refitted_to(self, records: Records) -> Self:
+        """This frozen model, ready to be fitted to part of its data."""
+        return self
+
+    def _fixed(self) -> dict[str, np.ndarray]:
+        return {name: value for name, value in self._priors.items() if isinstance(value, np.ndarray)}
+
+    def _checked(self, params: Params) -> dict[str, np.ndarray]:
+        names = [each.name for each in self._parameters]
+        params = self._fixed() | check_mapping(params, "params")
+        check_known(params, names, repr(self))
+        missing = [name for name in names if name not in params]
+        if missing:
+            raise ValueError(f"params has no value for {', '.join(missing)}. {self!r} needs {names}.")
+        return {each.name: each.shaped(params[each.name]) for each in self._parameters}
+
+    def _blank_process(self) -> PointProcess:
+        """A process for the steps that need no parameter values."""
+        [(process, _)] = self._sites({each.name: np.ones(each.shape) for each in self._parameters}, ())
+        return process
+
+    def _pack(self, records: Records) -> Any:
+        return self._blank_process()._pack(records)
+
+    def _program(self, packed: Any) -> dict[str, Any]:
+        """The NumPyro statements, on packed data. Returns the parameters that a fit reports."""
+        params = self._sample()
+        numpyro.sample("events", self._process(params), obs=packed)
+        return params
+
+    def _sites(self, params: Params, records: Records) -> Sites:
+        return [(self._process(params)._with_breaks(self._breaks), tuple(range(len(records))))]
+
+    def _refined(self, params: Params, records: Records) -> Self | None:
+        """A copy with finer quadrature, or None if the present one is accurate at these parameters."""
+        sites = self._sites(params, records)
+        needed = [process._needed_breaks(tuple(records[k] for k in own)) for process, own in sites]
+        found = [breaks for breaks in needed if breaks is not None]
+        return self._replace(_breaks=np.unique(np.concatenate([*found, self._breaks]))) if found else None

@@ -1,0 +1,139 @@
+"""Every model, by every one of its methods, through the whole interface."""
+
+import functools
+
+import arviz as az
+import jax
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from numpyro.infer.util import log_density
+
+import ppmodels as pp
+
+pytestmark = pytest.mark.filterwarnings("ignore::ppmodels.ApproximationWarning")
+
+CASES = {
+    "poisson": lambda: (pp.Poisson(), pp.datasets.coal()),
+    "regression": lambda: (
+        pp.Poisson(pp.bases.BSpline(4), {"wave": np.sin}),
+        [pp.Poisson().simulate({"rate": [8, 15]}, (0, end), seed=end) for end in (10, 6)],
+    ),
+    "binned": lambda: (pp.Poisson(pp.bases.Polynomial(1)), pp.datasets.coal().bin(1)),
+    "hawkes": lambda: (pp.Hawkes(), pp.datasets.ridgecrest()),
+}
+case = functools.cache(lambda name: CASES[name]())
+PAIRS = [(name, method) for name in CASES for method in case(name)[0].methods]
+
+
+@pytest.mark.parametrize(("name", "method"), PAIRS)
+def test_fit_print_simulate_export(name, method):
+    model, data = case(name)
+    fit = pp.fit(model, data, method, num_samples=300, num_chains=2)
+    assert fit.converged and fit.uncertainty in repr(fit)
+    assert all(values.shape == (2, 300, *np.shape(fit.params[key])) for key, values in fit.draws.items())
+    assert np.isfinite(fit.summary().to_numpy()).all()
+    assert fit.log_likelihood == pytest.approx(model.log_likelihood(data, fit.params), abs=1e-6)
+
+    again = pp.fit(model, data, method, num_samples=300, num_chains=2)
+    assert all(np.array_equal(values, again.draws[key]) for key, values in fit.draws.items())
+
+    simulated = fit.simulate(2)
+    assert len(simulated) == 2 and type(simulated[0]) is type(data)
+    band = fit.intensity()
+    assert (band.lower < band.upper).all() and band.plot().lines
+
+    exported = fit.to_arviz()
+    assert len(az.summary(exported)) == len(fit.summary())
+    last = {key: values[-1, -1] for key, values in fit.draws.items()}
+    blocks = exported.log_likelihood["events"].values[-1, -1]
+    assert blocks.sum() == pytest.approx(fit.model.log_likelihood(data, last), abs=1e-6)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_the_compiled_density_is_numpyros(name):
+    model, data = case(name)
+    from ppmodels.data._replicates import as_records
+    from ppmodels.inference._density import Density
+
+    with jax.enable_x64(True):
+        density = Density(model._frozen(as_records(data)), as_records(data))
+        z = density.start(density.model._starts(density.records)[0]).z + 0.1
+        trace = numpyro.handlers.trace(numpyro.handlers.seed(model, 0)).get_trace(data)
+        free, first = {}, 0
+        for key, site in trace.items():
+            if site["type"] == "sample" and not site["is_observed"]:
+                free[key] = z[first : first + site["value"].size].reshape(site["value"].shape)
+                first += site["value"].size
+        expected = -numpyro.infer.util.potential_energy(model, (data,), {}, free)
+        assert density.at(z).value == pytest.approx(float(expected), abs=1e-8)
+
+
+@pytest.mark.parametrize(("name", "method"), [pair for pair in PAIRS if pair[1] != "mcmc"])
+def test_one_iteration_is_not_convergence(name, method):
+    with pytest.warns(pp.ConvergenceWarning, match="max_iter=1"):
+        assert not pp.fit(*case(name), method, max_iter=1).converged
+
+
+@pytest.mark.filterwarnings("ignore:.*Pareto")
+def test_arviz_takes_the_exports_as_they_are(quakes):
+    exports = {"poisson": pp.fit(pp.Poisson(), quakes, "mle").to_arviz()}
+    exports["hawkes"] = pp.fit(pp.Hawkes(), quakes, "mcmc", num_samples=300, num_chains=2).to_arviz()
+    assert {"diverging", "energy", "lp"} <= set(exports["hawkes"].sample_stats.data_vars)
+    assert exports["hawkes"].observed_data["events"].sum() == len(quakes)
+    assert az.loo(exports["hawkes"]).n_data_points == 100
+    assert list(az.compare(exports).index) == ["hawkes", "poisson"]
+
+
+def test_plain_numpyro_runs_a_model(coal, float64):
+    sampler = numpyro.infer.MCMC(numpyro.infer.NUTS(pp.Hawkes()), num_warmup=300, num_samples=600, progress_bar=False)
+    sampler.run(jax.random.key(0), coal)
+    assert sampler.get_samples()["branching_ratio"].mean() == pytest.approx(0.75, abs=0.06)
+    assert "branching_ratio -> events" in numpyro.render_model(pp.Hawkes(), (coal,)).source
+
+
+def test_float32_warns_and_still_computes(coal):
+    model, params = pp.Hawkes(priors={"baseline": 0.85, "branching_ratio": 0.5, "decay": 1.7}), {}
+    with pytest.warns(UserWarning, match=r"numpyro.enable_x64\(\)"):
+        assert log_density(model, (coal,), {}, params)[0] == pytest.approx(-72.57843, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "options", "message"),
+    [
+        ((pp.Poisson(), "em"), {}, "no method 'em'.*laplace, mle, mcmc, svi"),
+        ((pp.Poisson(), None), {"num_sample": 3}, "Did you mean 'num_samples'"),
+        ((pp.Poisson(), None), {"num_chains": 0}, "num_chains"),
+        ((pp.Poisson(), "mle"), {"max_iter": 0}, "max_iter"),
+        ((pp.Poisson(), "mcmc"), {"num_warmup": -1}, "num_warmup"),
+        ((pp.Poisson, None), {}, "an instance"),
+    ],
+)
+def test_bad_calls_fail_before_any_compiling(arguments, options, message, compilations):
+    with pytest.raises(ValueError, match=message):
+        pp.fit(arguments[0], pp.Events([1.0], (0, 2), channels=["uncompiled"]), arguments[1], **options)
+    assert not compilations
+
+
+def test_bad_data(coal):
+    with pytest.raises(ValueError, match=r"pp.Events\(times"):
+        pp.fit(pp.Poisson(), coal.times)
+    with pytest.raises(ValueError, match="describes Events"):
+        pp.fit(pp.Hawkes(), coal.bin(1))
+
+
+@pytest.mark.parametrize(
+    ("method", "prior"), [("laplace", dist.Exponential), ("em", dist.Chi2), ("mcmc", dist.HalfCauchy)]
+)
+def test_similar_data_do_not_compile_again(method, prior, compilations):
+    def run(seed, end):
+        events = pp.Hawkes().simulate({"baseline": 1, "branching_ratio": 0.6, "decay": 3}, (0, end), seed)
+        model = pp.Hawkes(priors={"decay": prior(1 + seed)})
+        pp.diagnostics.check(pp.fit(model, events, method, seed=seed))
+
+    run(0, 200)
+    assert compilations
+    compilations.clear()
+    run(1, 300)
+    assert not compilations
