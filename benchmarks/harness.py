@@ -74,10 +74,8 @@ def target(what: str, value: float, low: float = -float("inf"), high: float = fl
 
 
 def show(timing: Timing) -> Timing:
-    print(
-        f"  {timing.name:<24} warm {timing.warm:9.4f} s   first {timing.first:8.3f} s   peak {timing.megabytes:6.0f} MB",
-        flush=True,
-    )
+    seconds = f"warm {timing.warm:9.4f} s   first {timing.first:8.3f} s"
+    print(f"  {timing.name:<24} {seconds}   peak {timing.megabytes:6.0f} MB", flush=True)
     return timing
 
 

@@ -8,9 +8,9 @@ from scipy.special import logsumexp
 
 from ppmodels.data._blocks import Blocks
 from ppmodels.inference import Fit
-from ppmodels.inference._arviz import pareto_smooth
 from ppmodels.inference._dispatch import refit
 from ppmodels.inference._draws import block_log_likelihood
+from ppmodels.inference._pareto import pareto_smooth
 
 TRAINING_SHARE = 0.2
 _MAX_PARETO_K = 0.7

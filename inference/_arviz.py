@@ -28,31 +28,6 @@ def container(groups: dict[str, Any], attrs: dict[str, Any]) -> Any:
     return xarray.DataTree.from_dict({"/": xarray.Dataset(attrs=attrs), **groups})
 
 
-def pareto_smooth(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
-    """Normalised, Pareto-smoothed log weights of independent draws, and the fitted tail shape k."""
-    finite = np.isfinite(log_weights)
-    centred = np.where(finite, log_weights - np.max(log_weights[finite], initial=-np.inf), -np.inf)
-    if finite.sum() < 30 or np.sort(centred)[-len(centred) // 5] < -600:
-        smoothed, shape = (centred if finite.any() else np.zeros(len(centred))), np.inf
-    elif np.sort(centred)[-len(centred) // 5] > -1e-6:
-        smoothed, shape = centred, 0.0  # level weights have no tail to fit
-    else:
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("ignore")
-            smoothed, shape = _psis(np.maximum(centred, -700))
-        smoothed = np.where(finite, smoothed, -np.inf)
-    return smoothed - np.logaddexp.reduce(smoothed), float(np.nan_to_num(shape, nan=np.inf, posinf=np.inf))
-
-
-def _psis(log_weights: np.ndarray) -> tuple[np.ndarray, Any]:
-    if _is_legacy():
-        return _arviz().psislw(log_weights)
-    from arviz_stats.base import array_stats
-
-    # In 1.x it expects log-likelihoods, which it negates to get leave-one-out weights.
-    return array_stats.psislw(-log_weights)
-
-
 def chain_diagnostics(draws: dict[str, np.ndarray]) -> dict[str, dict[str, np.ndarray]]:
     """Rank-normalised R-hat and effective sizes, for every entry of arrays shaped ``(chain, draw, ...)``."""
     import xarray

@@ -44,10 +44,10 @@ class Band:
         if len(times) <= 20_000:
             style = {"color": DATA_COLOUR, "alpha": 0.4, "markeredgewidth": 0.5, "markersize": 7}
             ax.plot(times, np.full(len(times), 0.02), "|", transform=ax.get_xaxis_transform(), **style)
-        ax.set_ylim(bottom=-0.06 * upper.max())
-        ax.set(xlabel=plain(record._clock.label), ylabel=plain(f"events per {record.unit or 'unit time'}"))
+        ax.set_ylim(np.array([-0.06, 1.18]) * (upper.max() or 1))
+        ax.set(xlabel=plain(record._clock.label), ylabel=plain(f"events per {record._clock.word}"))
         if len(mean) <= 10:
-            ax.legend(frameon=False)
+            ax.legend(frameon=False, loc="upper right", ncols=5)
         return ax
 
 

@@ -141,7 +141,8 @@ class Density:
         self.model, self.records, self.use_priors = model, records, use_priors
         program = Program(model, model._pack(records), np.float64(use_priors))
         leaves, self._structure = jax.tree.flatten(program)
-        self._leaves = jax.device_put(leaves)
+        # Small arrays are quicker to pass with every call than to place on the device.
+        self._leaves = [jax.device_put(leaf) if np.size(leaf) > 256 else leaf for leaf in leaves]
 
     def call(self, function: Callable[..., Any], *args: Any, **static: Any) -> Any:
         """``function(program, *args, **static)``, compiled. It must be a module-level function."""

@@ -44,19 +44,19 @@ def em(
 
 def _climb(density: Density, start: Start, max_iter: int, tol: float, tick: Callable[[], Any]) -> Optimum:
     def step(z: np.ndarray) -> tuple[float, np.ndarray]:
-        value, following = jax.device_get(density.call(_step, z, start.scale))
-        return float(value), following
+        joined = np.asarray(density.call(_step, z, start.scale))
+        return float(joined[0]), joined[1:]
 
     z = start.z
     value, once = step(z)
     history, reach = [value], 4.0
     for _ in range(max_iter if np.isfinite(value) else 0):
-        # Small steps do not show that EM is near the top, so the true curvature decides.
-        if len(history) > 1 and history[-1] - history[-2] < tol + rounding(value):
-            point = density.at(z)
-            if predicted_gain(point, start) < tol:
-                return Optimum(point, start, tuple(history))
         plain, twice = step(once)
+        # A small gain does not show that EM is near the top, so the true curvature decides.
+        if plain - value < tol + rounding(value):
+            point = density.at(once)
+            if predicted_gain(point, start) < tol:
+                return Optimum(point, start, (*history, plain))
         first, bend = once - z, twice - 2 * once + z
         speed, turn = (float(np.linalg.norm(move / start.scale)) for move in (first, bend))
         length = max(1.0, min(reach, speed / max(turn, 1e-300), MAX_STEP / max(2 * speed, 1e-300)))
@@ -72,8 +72,8 @@ def _climb(density: Density, start: Start, max_iter: int, tol: float, tick: Call
     return Optimum(density.at(z), start, tuple(history), out_of_iterations(max_iter))
 
 
-def _step(program: Program, z: Any, scale: Any) -> tuple[Any, Any]:
-    """The true objective at ``z``, and the next point."""
+def _step(program: Program, z: Any, scale: Any) -> Any:
+    """The true objective at ``z``, followed by the next point."""
     value, statistics = program.weighted_prior(z), {}
     for site in program.run(z).observed:
         if isinstance(site["fn"], PointProcess):
@@ -99,4 +99,4 @@ def _step(program: Program, z: Any, scale: Any) -> tuple[Any, Any]:
 
     direction = ascent_step(gradient, hessian, scale, jnp)[0]
     length = jax.lax.while_loop(falls, lambda length: length / 3, jnp.ones_like(level))
-    return value, jnp.where(length > 1e-9, z + length * direction, z)
+    return jnp.append(value, jnp.where(length > 1e-9, z + length * direction, z))

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from ppmodels.data._replicates import total_count
-from ppmodels.inference._arviz import pareto_smooth
 from ppmodels.inference._density import Density
 from ppmodels.inference._newton import Optimum
+from ppmodels.inference._pareto import pareto_smooth
 
 # Importance weights degenerate with the dimension even when every margin is right, so the check would say nothing.
 MAX_CHECKED_DIMENSION = 50

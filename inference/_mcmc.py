@@ -38,7 +38,7 @@ def mcmc(
         # As in a funnel, where the density has no mode: the point reached is no guide to where the mass is.
         gaussian = Gaussian(optimum.start.z, np.diag(optimum.start.scale))
     # The better the Gaussian, the less there is to adapt, and the longer the steps can be.
-    warmup, accept = (100, 0.8) if efficiency > 0.95 else (400, 0.9) if efficiency > 0.5 else (1000, 0.95)
+    warmup, accept = (100, 0.7) if efficiency > 0.95 else (400, 0.9) if efficiency > 0.5 else (1000, 0.95)
     warmup = warmup if num_warmup is None else num_warmup
     nuts = Nuts(density, job.seed, warmup, target_accept_prob or accept, max_tree_depth, efficiency <= 0.95)
     starts = _dispersed_starts(density, gaussian, job.seed, num_chains)

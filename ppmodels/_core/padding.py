@@ -4,11 +4,11 @@ import numpy as np
 
 
 def padded_size(n: int, least: int = 1024) -> int:
-    """Powers of two up to 16,384, where compiling costs more than padding; then four sizes an octave."""
+    """One size an octave while compiling costs more than padding does, then two, then four."""
     if n <= least:
         return least
     power = 1 << (n - 1).bit_length()
-    step = power if power <= 16384 else power // 8
+    step = power // (1 if power <= 4096 else 4 if power <= 32768 else 8)
     return -(-n // step) * step
 
 

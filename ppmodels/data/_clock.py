@@ -100,8 +100,13 @@ class Clock:
     @property
     def label(self) -> str:
         if self.origin is not None:
-            return f"time ({self.unit} since {self.show(0)})"
+            return f"{self.word}s since {self.show(0)}"
         return "time" if self.unit is None else f"time ({self.unit})"
+
+    @property
+    def word(self) -> str:
+        words = {"ms": "millisecond", "s": "second", "min": "minute", "h": "hour", "D": "day"}
+        return "unit of time" if self.unit is None else words.get(self.unit, self.unit)
 
     @property
     def _tick(self) -> np.timedelta64:

@@ -19,6 +19,8 @@ from ppmodels._core.errors import suggestion
 _MISSING = {"", "na", "n/a", "nan", "null", "none"}
 _MARKS = ((codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"))
 _VALUE = re.compile(r"[-+]?[.,]?\d[\d.,:/TZ eE+-]*")
+# Not every "#": a row may start with a label such as "#3", or with a spreadsheet's "#VALUE!".
+_COMMENT = re.compile(r"\s*#{1,3}(?:\s|$)")
 _COMMA_NUMBER = r"[-+]?\d*,\d+(?:[eE][-+]?\d+)?"
 _GROUPED = r"[-+]?[1-9]\d{0,2},\d{3}"
 
@@ -64,7 +66,8 @@ class Table:
     def values(self, k: int) -> np.ndarray:
         """Numbers if most rows hold one, and then all must; else text."""
         present = ~self.cells[k].str.casefold().isin(_MISSING).to_numpy()
-        if 2 * np.isfinite(self._parsed(k)).sum() > present.sum() or not len(present):
+        numeric = np.isfinite(self._parsed(k)) | self.cells[k].str.fullmatch(r"[-+(]?\d[\d.,\s]*[-)%]?").to_numpy(bool)
+        if 2 * numeric.sum() > present.sum() or not len(present):
             return self.numbers(k)
         return self.text(k).to_numpy(dtype=str)
 
@@ -108,12 +111,12 @@ class Table:
 
 
 def read_table(path: str | os.PathLike[str], encoding: str | None, decimal: str | None) -> Table:
-    """Find the delimiter and the header. Blank rows, ``#`` lines and a title above the header are passed."""
+    """Find the delimiter and the header. Blank rows, ``# `` lines and a title above the header are passed."""
     source = Path(path).name
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ','; got {decimal!r}.")
     lines = io.StringIO(_decode(Path(path).read_bytes(), encoding, source), newline=None).readlines()
-    lines = ["\n" if line.lstrip().startswith("#") else line for line in lines]
+    lines = ["\n" if _COMMENT.match(line) else line for line in lines]
     rows = _split(lines, _delimiter(lines), source)
     if not rows:
         raise ValueError(f"{source} is empty. A file with no events still needs a header.")
@@ -138,7 +141,7 @@ def _check_title(above: list[tuple[int, list[str]]], source: str) -> None:
         if sum(map(bool, row)) >= sum(map(bool, above[-1][1])):
             raise ValueError(
                 f"{source}: lines {line} and {above[-1][0]} both look like a header, as neither holds a "
-                "number or a date. Start a title with '#', or correct the row."
+                "number or a date. Start a title with '# ', or correct the row."
             )
 
 

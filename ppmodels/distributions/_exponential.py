@@ -28,11 +28,13 @@ class Lanes(Packed):
     """Distinct event times cut into consecutive lanes, shape ``(steps, lanes)``, which advance together.
 
     Equal times share one slot, with their number as its weight, so they cannot excite each other.
+    ``remaining`` is laid out apart: the time from each event to its window's end, rising, in rows padded with FAR.
     """
 
     gaps: Any
     weights: Any
     remaining: Any
+    count: Any
     duration: Any
 
 
@@ -45,25 +47,32 @@ def distinct(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return times[first], np.diff(first, append=len(times)).astype(float)
 
 
-def slots(sequences: Sequence[np.ndarray], ends: Sequence[float]) -> np.ndarray:
-    """The gap before, the weight of and the time left after each distinct time: ``(3, padded)``."""
+def slots(sequences: Sequence[np.ndarray]) -> np.ndarray:
+    """The gap before and the weight of each distinct time: ``(2, padded)``."""
     merged = [distinct(times) for times in sequences]
-    out = np.zeros((3, padded_size(sum(len(times) for times, _ in merged))))
+    out = np.zeros((2, padded_size(sum(len(times) for times, _ in merged))))
     first = 0
-    for (times, weights), end in zip(merged, ends, strict=True):
+    for times, weights in merged:
         part = out[:, first : first + len(times)]
         part[0, :1], part[1] = FAR, weights
         np.subtract(times[1:], times[:-1], out=part[0, 1:])
-        np.subtract(end, times, out=part[2])
         first += len(times)
     return out
 
 
 def pack_lanes(sequences: Sequence[np.ndarray], windows: Sequence[tuple[float, float]]) -> Lanes:
-    flat = slots(sequences, [end for _, end in windows])
+    flat = slots(sequences)
     lanes = min(2048, 2 << (flat.shape[1].bit_length() // 2))
-    gaps, weights, remaining = (row.reshape(lanes, -1).T for row in flat)
-    return Lanes(gaps, weights, remaining, np.float64(sum(end - start for start, end in windows)))
+    gaps, weights = (row.reshape(lanes, -1).T for row in flat)
+    count = sum(map(len, sequences))
+    remaining = np.full(padded_size(count), FAR)
+    np.concatenate(
+        [end - times[::-1] for times, (_, end) in zip(sequences, windows, strict=True)], out=remaining[:count]
+    )
+    if len(sequences) > 1:
+        remaining.sort()
+    duration = sum(end - start for start, end in windows)
+    return Lanes(gaps, weights, remaining.reshape(-1, lanes), np.float64(count), np.float64(duration))
 
 
 def _advance(state: Sequence[Any], gap: Any, factor: Any) -> list[Any]:
@@ -112,7 +121,8 @@ def event_sums(theta: Any, lanes: Lanes, order: int) -> jax.Array:
         rate = jnp.where(weight > 0, baseline + ratio * decay * moments[0], 1.0)
         terms = [jnp.log(rate)]
         if order >= 1:
-            terms += [1 / rate, *(moment / rate for moment in moments)]
+            terms += [1 / rate]
+            terms += [moment * terms[1] for moment in moments]
         if order == 2:
             slopes = [terms[1], terms[2], terms[2] - decay * terms[3]]
             terms += [one * other for k, one in enumerate(slopes) for other in slopes[k:]]
@@ -148,18 +158,20 @@ def log_intensity_sum(theta: Any, lanes: Lanes, order: int) -> tuple[jax.Array, 
 def kernel_mass(theta: Any, lanes: Lanes, order: int) -> tuple[jax.Array, ...]:
     """``sum(1 - exp(-decay * time left))``, for ``theta = (decay,)``: the kernels' mass inside the window."""
 
-    def step(totals: list[Any], slot: Any) -> Any:
-        weight, left = slot
-        scaled = theta[0] * left
-        beyond = jnp.exp(-scaled)
+    def add_row(k: Any, totals: list[Any]) -> list[Any]:
+        left = lanes.remaining[k]
+        scaled, real = theta[0] * left, left < FAR
+        beyond = jnp.where(real, jnp.exp(-scaled), 0)
         # Two terms of the series keep the digits that 1 - beyond loses; expm1 is several times slower.
         inside = jnp.where(scaled < 1e-5, scaled * (1 - scaled / 2), 1 - beyond)
-        terms = [inside, left * beyond, -left * beyond * left]
-        return [total + weight * term for total, term in zip(totals, terms, strict=False)], None
+        terms = [real, real * inside, left * beyond, -left * beyond * left]
+        return [total + term for total, term in zip(totals, terms, strict=False)]
 
-    empty = [jnp.zeros(lanes.weights.shape[1], theta.dtype)] * (order + 1)
-    totals, _ = jax.lax.scan(step, empty, (lanes.weights, lanes.remaining))
-    return tuple(total.sum().reshape((1,) * k) for k, total in enumerate(totals))
+    # Further from the end, a kernel's mass is 1 to the last digit, so a long record costs only its tail.
+    rows = jnp.sum(theta[0] * lanes.remaining[:, 0] < 50)
+    empty = [jnp.zeros(lanes.remaining.shape[1], theta.dtype)] * (order + 2)
+    seen, mass, *derivatives = (total.sum() for total in jax.lax.fori_loop(0, rows, add_row, empty))
+    return mass + (lanes.count - seen), *(each.reshape((1,) * k) for k, each in enumerate(derivatives, 1))
 
 
 @jax.jit
@@ -183,7 +195,7 @@ def excitation_at(decay: Any, sequences: Sequence[np.ndarray], at: Sequence[np.n
         index.append(first + before - 1)
         lags.append(np.where(before > 0, queries - np.append(0.0, times)[before], FAR))
         first += len(times)
-    gaps, weights, _ = slots(sequences, [0.0] * len(sequences))
+    gaps, weights = slots(sequences)
     return _decayed(decay, gaps, weights, pad(np.concatenate(index)), pad(np.concatenate(lags)))
 
 

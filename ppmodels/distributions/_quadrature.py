@@ -1,5 +1,6 @@
 """Composite Gauss-Legendre quadrature in time, and the adaptive check of its error."""
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -12,19 +13,21 @@ MAX_PANELS = 1_000_000
 Rule = tuple[np.ndarray, np.ndarray]
 
 
+@functools.cache
 def gauss(order: int = ORDER) -> Rule:
     """Nodes in (-1, 1), and weights that sum to one."""
     nodes, weights = legendre.leggauss(order)
     return nodes, weights / 2
 
 
+@functools.cache
 def lobatto() -> Rule:
     """A seven-point rule that reaches the panel's ends, and so sees a jump that Gauss nodes would miss.
 
     The end nodes lie just inside, so that a jump exactly on a break belongs to neither panel.
     """
     sixth = legendre.Legendre.basis(6)
-    nodes = np.concatenate([[-1.0], sixth.deriv().roots(), [1.0]])
+    nodes = np.concatenate([[-1.0], np.sort(sixth.deriv().roots().real), [1.0]])
     return nodes * np.array([1 - 1e-7, 1, 1, 1, 1, 1, 1 - 1e-7]), 1 / (42 * sixth(nodes) ** 2)
 
 

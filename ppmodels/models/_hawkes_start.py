@@ -11,10 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ppmodels._core.padding import pad
 from ppmodels.data._replicates import Records, mean_rate
-from ppmodels.distributions._exponential import excitation_after, slots
+from ppmodels.distributions._exponential import distinct, excitation_after, slots
 
-_GRID = 24
+_GRID = 16
 _MAX_EVENTS = 16384
 _STRETCHES = 4
 # Peaks further than this below the best, in log-likelihood, are not worth climbing.
@@ -25,7 +26,8 @@ def profile_starts(records: Records) -> list[dict[str, Any]]:
     rate = mean_rate(records)[0]
     central = {"baseline": rate * 0.75, "branching_ratio": 0.25, "decay": rate}
     pieces = _subsample(records)
-    gaps, weights, remaining = slots([times for times, _, _ in pieces], [end for _, _, end in pieces])
+    gaps, weights = slots([times for times, _, _ in pieces])
+    remaining = pad(np.concatenate([end - distinct(times)[0] for times, _, end in pieces]))
     durations = [end - start for _, start, end in pieces]
     intervals = np.concatenate([np.diff(times) for times, _, _ in pieces])
     intervals = intervals[intervals > 0]
@@ -71,15 +73,16 @@ def _subsample(records: Records) -> list[tuple[np.ndarray, float, float]]:
 @jax.jit
 def _profile(decays: Any, gaps: Any, weights: Any, remaining: Any, duration: Any) -> jax.Array:
     """For each decay: the gain in log-likelihood over a constant rate, the share and the kernels' mass."""
-    after = jax.vmap(excitation_after, (0, None, None))(decays, gaps, weights)
-    mass = (1 - jnp.exp(-decays[:, None] * remaining)) @ weights
-    # The intensity over the constant rate is 1 + share * contrast.
-    contrast = (after - weights) * (decays * duration / mass)[:, None] - 1
+    after = jax.vmap(excitation_after, (0, None, None), 1)(decays, gaps, weights)
+    mass = weights @ (1 - jnp.exp(-remaining[:, None] * decays))
+    # The intensity over the constant rate is 1 + share * contrast. A start needs no more than single precision.
+    contrast = ((after - weights[:, None]) * (decays * duration / mass) - 1).astype(jnp.float32)
+    weights = weights.astype(jnp.float32)
 
     def improve(_: int, share: Any) -> Any:
-        slopes = contrast / (1 + share[:, None] * contrast)
-        moved = share + (slopes @ weights) / (slopes**2 @ weights)
+        slopes = contrast / (1 + share * contrast)
+        moved = share + (weights @ slopes) / (weights @ slopes**2)
         return jnp.clip(moved, share / 8, (share + 3) / 4)
 
-    share = jax.lax.fori_loop(0, 6, improve, jnp.full(len(decays), 0.5))
-    return jnp.stack([jnp.log(1 + share[:, None] * contrast) @ weights, share, mass])
+    share = jax.lax.fori_loop(0, 5, improve, jnp.full(len(decays), 0.5, jnp.float32))
+    return jnp.stack([weights @ jnp.log(1 + share * contrast), share, mass])

@@ -157,7 +157,7 @@ class Model(Immutable):
             for name, prior in self._given.items()
             if name not in self._defaults or not isinstance(prior, dist.Distribution)
         }
-        return self._with_priors(kept)
+        return self if len(kept) == len(self._given) else self._with_priors(kept)
 
     def _refitted_to(self, records: Records) -> Self:
         """This frozen model, ready to be fitted to part of its data."""

@@ -1,10 +1,11 @@
+import arviz as az
 import numpy as np
 import numpyro.distributions as dist
 import pytest
 from scipy import stats
 
 import ppmodels as pp
-from ppmodels.inference._arviz import pareto_smooth
+from ppmodels.inference._pareto import pareto_smooth
 
 from twins import HAWKES
 
@@ -44,12 +45,17 @@ def test_too_short_a_run_is_not_convergence(coal):
         assert not pp.fit(CONJUGATE, coal, "mcmc", num_samples=20, num_chains=1).converged
 
 
-def test_pareto_smoothing_keeps_the_direction_and_finds_the_tail():
-    log_weights = 0.9 * np.random.default_rng(0).exponential(size=20_000)
+@pytest.mark.parametrize("tail", [0.2, 0.9])
+def test_pareto_smoothing_finds_the_tail_as_arviz_does(tail):
+    log_weights = tail * np.random.default_rng(0).exponential(size=20_000)
     smoothed, shape = pareto_smooth(log_weights)
-    assert shape == pytest.approx(0.9, abs=0.2)
-    assert np.corrcoef(smoothed, log_weights)[0, 1] > 0.99
-    assert np.exp(smoothed).sum() == pytest.approx(1)
+    assert shape == pytest.approx(tail, abs=0.2)
+    if hasattr(az, "psislw"):
+        theirs = az.psislw(log_weights)
+    else:  # which takes log-likelihoods, and negates them
+        theirs = pytest.importorskip("arviz_stats.base").array_stats.psislw(-log_weights)
+    assert shape == pytest.approx(theirs[1], abs=0.01)
+    np.testing.assert_allclose(smoothed, theirs[0], atol=0.02)
 
 
 def test_fixed_parameters(coal):
