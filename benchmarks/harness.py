@@ -5,8 +5,10 @@ import what they need inside, since peers run in an environment without ppmodels
 """
 
 import importlib.util
+import json
 import os
 import pickle
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -92,6 +94,27 @@ def measure(side: Callable[..., Any], *inputs: Any, peer: bool = False, repeats:
         exchange.write_bytes(pickle.dumps((side.__code__.co_filename, side.__name__, inputs, repeats)))
         subprocess.run([python, __file__, exchange], check=True, env=native_environment())
         return show(Timing(side.__name__, *pickle.loads(exchange.read_bytes())))
+
+
+_R_TIMER = """
+seconds <- numeric()
+for (k in 0:input$repeats) seconds <- c(seconds, system.time(answer <- run())[["elapsed"]])
+peak <- as.numeric(gsub("[^0-9]", "", grep("^VmHWM", readLines("/proc/self/status"), value = TRUE))) / 1000
+jsonlite::write_json(list(seconds[1], median(seconds[-1]), peak, answer), path, digits = NA, auto_unbox = TRUE)
+"""
+
+
+def measure_r(name: str, program: str, inputs: dict[str, Any], repeats: int = 3) -> Timing:
+    """The same for an R program, which reads the list ``input`` and defines ``run()``."""
+    if shutil.which("Rscript") is None:
+        raise Unavailable("needs R; docs/benchmarks.md lists the Debian packages")
+    with tempfile.TemporaryDirectory() as folder:
+        exchange, script = Path(folder) / "exchange.json", Path(folder) / "side.R"
+        exchange.write_text(json.dumps(inputs | {"repeats": repeats}, default=lambda array: array.tolist()))
+        head = "path <- commandArgs(TRUE)[1]\ninput <- jsonlite::fromJSON(path)\n"
+        script.write_text(f"{head}suppressPackageStartupMessages({{{program}}}){_R_TIMER}")
+        subprocess.run(["Rscript", script, exchange], check=True, env=native_environment())
+        return show(Timing(name, *json.loads(exchange.read_text())))
 
 
 def _work(exchange: Path) -> None:

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from ppmodels._core.plotting import panels
+from ppmodels.data._record import Timed
 from ppmodels.data._replicates import total_count
 from ppmodels.diagnostics._count import count_check
 from ppmodels.diagnostics._rescaling import time_rescaling
@@ -57,9 +58,10 @@ def check(fit: Fit, *, seed: int = 0) -> CheckResults:
         False
     """
     results, skipped = dict[str, Verdict](), {}
-    if total_count(check_fit(fit)._records):
+    records = check_fit(fit)._records
+    if isinstance(records[0], Timed) and total_count(records):
         results["time_rescaling"] = time_rescaling(fit, seed=seed)
-    else:
+    elif isinstance(records[0], Timed):
         skipped["time_rescaling"] = "there are no events"
     results["count_check"] = count_check(fit, seed=seed)
     return CheckResults(fit, results, skipped)

@@ -10,6 +10,7 @@ from ppmodels._core.errors import ConvergenceWarning, check_choice, check_intege
 from ppmodels._core.precision import in_float64
 from ppmodels._core.progress import progress_bar
 from ppmodels.data._blocks import default_blocks
+from ppmodels.data._record import Timed
 from ppmodels.data._replicates import difference
 from ppmodels.diagnostics._future import first_scored, leave_future_out
 from ppmodels.diagnostics._verdict import check_fit
@@ -71,7 +72,7 @@ def _shared_records(fits: Any) -> Any:
     if not isinstance(fits, Mapping) or not fits:
         raise ValueError("compare needs a dict of fits by name, as in {'poisson': fit, 'hawkes': other}.")
     first, *others = fits
-    records = check_fit(fits[first])._records
+    records = check_fit(fits[first], Timed, "A pattern has no future; give the exports to az.compare.")._records
     for name in others:
         differs = difference(records, check_fit(fits[name])._records)
         if differs:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ppmodels.data import Events
+from ppmodels.data._record import Timed
 from ppmodels.data._replicates import Records, aligned, as_records, difference
 from ppmodels.inference import Fit
 
@@ -20,6 +21,11 @@ class HeldOut:
     whole: Records
     history: tuple[int, ...]
 
+    @property
+    def continues(self) -> bool:
+        """Whether ``whole`` holds the fitted data."""
+        return all(part is not all_ for part, all_ in zip(self.scored, self.whole, strict=True))
+
 
 def held_out(fit: Fit, data: Any) -> HeldOut:
     """A record continues the fitted one if it starts where that ends, or holds it and goes on.
@@ -27,11 +33,13 @@ def held_out(fit: Fit, data: Any) -> HeldOut:
     Anything else is a new replicate, with no history.
     """
     new, old = as_records(data), fit._records
-    if len(new) == len(old):
+    if len(new) == len(old) and isinstance(old[0], Timed):
         pairs = [_joined(past, aligned(each, past), fit._has_memory) for past, each in zip(old, new, strict=True)]
     else:
         pairs = [(each, each) for each in (aligned(record, old[0]) for record in new)]
     scored, whole = zip(*pairs, strict=True)
+    if len({part is all_ for part, all_ in pairs}) > 1:
+        raise ValueError("Some of the new records continue the fitted ones and others do not. Score them apart.")
     # The quadrature was refined for the fitted windows only.
     refined = copy.copy(fit)
     refined.model = fit.model._refined(fit.params, whole) or fit.model

@@ -1,6 +1,6 @@
 """The predictive log-likelihood of held-out data."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -8,14 +8,17 @@ from scipy.special import logsumexp
 
 from ppmodels._core.errors import ApproximationWarning, warn
 from ppmodels._core.precision import in_float64
-from ppmodels.data._blocks import Blocks, default_blocks
+from ppmodels.data._blocks import default_blocks
 from ppmodels.data._replicates import total_count
 from ppmodels.diagnostics._held_out import held_out
 from ppmodels.diagnostics._verdict import check_fit
 from ppmodels.inference import Fit
 from ppmodels.inference._draws import block_log_likelihood
+from ppmodels.inference._nested import log_evidence
+from ppmodels.inference._search import Job
 
 _FEWEST_EFFECTIVE = 10
+_ENOUGH_FOR_A_FIELD = 50
 
 
 @dataclass(frozen=True, repr=False)
@@ -45,6 +48,9 @@ class PredictiveScore:
 def predictive_log_likelihood(fit: Fit, data: Any, *, n_blocks: int | None = None) -> PredictiveScore:
     """Score held-out data: ``log(mean over draws of p(data | draw, history))``.
 
+    For a latent field, where too few draws carry that mean, the same quantity is computed as the ratio of the
+    Laplace evidences with and without the new data, and ``pointwise`` has one entry.
+
     Args:
         fit: Any fit with a likelihood.
         data: What follows the fitted window, which is scored given the fitted events: a record that starts
@@ -58,7 +64,7 @@ def predictive_log_likelihood(fit: Fit, data: Any, *, n_blocks: int | None = Non
         True
     """
     target = held_out(check_fit(fit), data)
-    blocks = Blocks(default_blocks(target.scored, n_blocks).edges, target.history)
+    blocks = replace(default_blocks(target.scored, n_blocks), history=target.history)
     terms = block_log_likelihood(target.fit, target.whole, blocks)
     running = np.cumsum(terms.reshape(len(terms), -1), axis=1)
     joint = logsumexp(running, axis=0) - np.log(len(terms))
@@ -70,6 +76,11 @@ def predictive_log_likelihood(fit: Fit, data: Any, *, n_blocks: int | None = Non
             )
     ratios = np.exp(running[:, -1] - joint[-1])
     effective = len(ratios) / np.mean(ratios**2)
+    if effective < min(_ENOUGH_FOR_A_FIELD, len(ratios) / 2) and fit.model._latent_sites():
+        # No draw of a field suits the new data everywhere at once, so the mean over draws would be far too low.
+        both = target.whole if target.continues else (*fit._records, *target.scored)
+        after, before = (log_evidence(Job(target.fit.model, each, fit.seed, False)) for each in (both, fit._records))
+        return PredictiveScore(after - before, np.array([after - before]), 0.0, n_events)
     if effective < min(_FEWEST_EFFECTIVE, len(ratios) / 10):
         warn(
             f"The predictive score rests on about {effective:.0f} of {len(ratios)} draws, because the new data "

@@ -9,6 +9,7 @@ import numpy as np
 from ppmodels._core.plotting import ALERT_COLOUR, MODEL_COLOUR, axes
 from ppmodels._core.precision import in_float64
 from ppmodels.data import Counts
+from ppmodels.data._record import Timed
 from ppmodels.data._replicates import total_count
 from ppmodels.diagnostics._held_out import HeldOut, held_out
 from ppmodels.diagnostics._verdict import LEVEL, Verdict, check_fit
@@ -95,7 +96,7 @@ def time_rescaling(fit: Fit, data: Any = None, *, seed: int = 0) -> Rescaling:
     """
     from scipy.stats import kstwo
 
-    records = check_fit(fit)._records
+    records = check_fit(fit, Timed, "Time rescaling needs data in time.")._records
     target = HeldOut(fit, records, records, (0,) * len(records)) if data is None else held_out(fit, data)
     n = total_count(target.scored)
     if n == 0:

@@ -38,9 +38,11 @@ class Verdict:
         return "< 0.0001" if self.p_value < 1e-4 else f"= {self.p_value:.2g}"
 
 
-def check_fit(fit: Any) -> Fit:
+def check_fit(fit: Any, kind: type = object, instead: str = "") -> Fit:
     if not isinstance(fit, Fit):
         raise ValueError(
             f"This needs a Fit; got {type(fit).__name__}. Use pp.fit, or pp.Fit.from_params for a known model."
         )
+    if not isinstance(fit._records[0], kind):
+        raise ValueError(f"This does not apply to a fit of {type(fit._records[0]).__name__}. {instead}")
     return fit

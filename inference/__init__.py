@@ -1,8 +1,8 @@
 """Fitting: ``fit``, the ``Fit`` that it returns, and one module for each backend."""
 
-from ppmodels.inference._band import Band
+from ppmodels.inference._band import Band, Estimate
 from ppmodels.inference._dispatch import fit
 from ppmodels.inference._fit import Fit
 from ppmodels.inference._predict import Simulations
 
-__all__ = ["Band", "Fit", "Simulations", "fit"]
+__all__ = ["Band", "Estimate", "Fit", "Simulations", "fit"]

@@ -1,19 +1,24 @@
-"""The posterior intensity, with its pointwise band."""
+"""The posterior intensity: its pointwise band, exceedance probabilities and expected counts."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ppmodels._core.errors import check_choice, check_probability
-from ppmodels._core.plotting import DATA_COLOUR, MODEL_COLOUR, axes, plain
-from ppmodels.data import Counts
-from ppmodels.inference._draws import at_places, flat_draws
+from ppmodels.data import Pattern
+from ppmodels.data._blocks import default_blocks
+from ppmodels.data._grid import mesh
+from ppmodels.data._pattern import check_locations
+from ppmodels.inference._band_plots import plot_curve, plot_maps
+from ppmodels.inference._draws import at_places, block_log_likelihood, flat_draws
 
 if TYPE_CHECKING:
     from ppmodels.inference._fit import Fit
 
 _VALUES_AT_ONCE = 20_000_000
+_PIXELS = {1: 1000, 2: 12_000, 3: 12_000}
 
 
 @dataclass(frozen=True, repr=False)
@@ -26,54 +31,121 @@ class Band:
     upper: np.ndarray
     level: float
     _record: Any
+    _unit: str
 
     def __repr__(self) -> str:
         span = f"{self.mean.min():.4g} to {self.mean.max():.4g}"
         return f"Band({len(self.at)} places, mean {span}, {self.level:.0%} intervals)"
 
     def plot(self, ax: Any = None) -> Any:
-        """The mean and the band, over a rug of the events. Returns the axes."""
-        ax, record, order = axes(ax), self._record, np.argsort(self.at)
-        mean, lower, upper = (v.reshape(len(order), -1)[order].T for v in (self.mean, self.lower, self.upper))
-        for k, name in enumerate(record._names or [f"mean and {self.level:.0%} band"]):
-            colour = f"C{k}" if record._names else MODEL_COLOUR
-            ax.fill_between(self.at[order], lower[k], upper[k], color=colour, alpha=0.3, linewidth=0)
-            ax.plot(self.at[order], mean[k], color=colour, linewidth=1, label=plain(name))
-        times = record.centres[record.counts.any(axis=1)] if isinstance(record, Counts) else record.times
-        times = times[(times >= self.at.min()) & (times <= self.at.max())]
-        if len(times) <= 20_000:
-            style = {"color": DATA_COLOUR, "alpha": 0.4, "markeredgewidth": 0.5, "markersize": 7}
-            ax.plot(times, np.full(len(times), 0.02), "|", transform=ax.get_xaxis_transform(), **style)
-        ax.set_ylim(np.array([-0.06, 1.18]) * (upper.max() or 1))
-        ax.set(xlabel=plain(record._clock.label), ylabel=plain(f"events per {record._clock.word}"))
-        if len(mean) <= 10:
-            ax.legend(frameon=False, loc="upper right", ncols=5)
-        return ax
+        """Along a line, the mean and the band over a rug of the events; returns the axes.
+
+        In the plane, maps of the mean and of the band's width, with the points on top; returns both axes. Given one
+        ``ax``, it draws the mean alone. Three dimensions are averaged over the third, and types are added up.
+        """
+        return (plot_maps if self.at.ndim == 2 and self.at.shape[1] > 1 else plot_curve)(self, ax)
 
 
-def intensity_band(fit: "Fit", at: Any, level: float, replicate: int) -> Band:
-    level, records = check_probability("level", level), fit._records
-    check_choice("replicate", replicate, range(len(records)))
-    record = records[replicate]
-    times = (
-        np.linspace(record.window[0], record.window[1], 1000)
-        if at is None
-        else np.atleast_1d(record._clock.numbers(at, "at"))
+@dataclass(frozen=True, repr=False)
+class Estimate:
+    """A posterior mean, its central interval, and the draws."""
+
+    mean: float
+    lower: float
+    upper: float
+    level: float
+    draws: np.ndarray
+
+    @classmethod
+    def of(cls, draws: np.ndarray, level: float) -> "Estimate":
+        lower, upper = np.quantile(draws, _tails(level))
+        return cls(float(draws.mean()), float(lower), float(upper), level, draws)
+
+    def __repr__(self) -> str:
+        return f"Estimate({self.mean:.5g}, {self.level:.0%} interval {self.lower:.5g} to {self.upper:.5g})"
+
+
+def _tails(level: float) -> list[float]:
+    return [(1 - check_probability("level", level)) / 2, (1 + level) / 2]
+
+
+def pixels(record: Pattern) -> np.ndarray:
+    """The centres of square pixels inside the window."""
+    region = record._region
+    side = (np.prod(region.sides) / _PIXELS[region.dim]) ** (1 / region.dim)
+    counts = np.maximum(np.round(region.sides / side), 2).astype(int)
+    centres = mesh(
+        [low + (np.arange(n) + 0.5) / n * (high - low) for (low, high), n in zip(region.bounds, counts, strict=True)]
     )
-    times = times[:, 0] if times.shape[1:] == (1,) else times
-    if times.ndim != 1 or not len(times) or not np.isfinite(times).all():
-        raise ValueError(f"at must be finite times of shape (n,); got shape {times.shape}.")
-    outside = (times < record.window[0]) | (times > record.window[1])
-    if fit._has_memory and outside.any():
-        raise ValueError(
-            f"The intensity at {record._clock.show(times[outside][0])} depends on events outside the window, "
-            "which were not observed. Use fit.forecast for the future."
+    return centres[region.contains(centres)]
+
+
+def _replicate(fit: "Fit", replicate: int) -> Any:
+    check_choice("replicate", replicate, range(len(fit._records)))
+    return fit._records[replicate]
+
+
+def _places(fit: "Fit", record: Any, at: Any) -> np.ndarray:
+    if isinstance(record, Pattern):
+        places = pixels(record) if at is None else check_locations(at, record.dim, "at")
+    elif at is None:
+        places = np.linspace(record.window[0], record.window[1], _PIXELS[1])
+    else:
+        places = check_locations(np.atleast_1d(record._clock.numbers(at, "at")), 1, "The times in at")[:, 0]
+        outside = (places < record.window[0]) | (places > record.window[1])
+        if fit._has_memory and outside.any():
+            raise ValueError(
+                f"The intensity at {record._clock.show(places[outside][0])} depends on events outside the window, "
+                "which were not observed. Use fit.forecast for the future."
+            )
+    if not len(places):
+        raise ValueError("at is empty. Give at least one place.")
+    return places
+
+
+def _reduced(fit: "Fit", places: np.ndarray, replicate: int, reduce: Callable[[np.ndarray], Any]) -> np.ndarray:
+    """``reduce`` turns ``(draws, places, channels)`` into a list of statistics. It sees a few places at a time."""
+    records, draws, parts = fit._records, flat_draws(fit), []
+    step = max(1, _VALUES_AT_ONCE // (fit._n_draws * records[0]._n_channels))
+    for first in range(0, len(places), step):
+        at = [places[first : first + step if k == replicate else 0] for k in range(len(records))]
+        parts.append(
+            reduce(np.concatenate([part[replicate] for part in at_places(fit, "_intensity", records, at, draws)]))
         )
-    draws, parts = flat_draws(fit), []
-    step = max(1, _VALUES_AT_ONCE // (fit._n_draws * record._n_channels))
-    for first in range(0, len(times), step):
-        places = [times[first : first + step if k == replicate else 0] for k in range(len(records))]
-        values = np.concatenate([part[replicate] for part in at_places(fit, "_intensity", records, places, draws)])
-        parts.append([values.mean(axis=0), *np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0)])
-    mean, lower, upper = np.concatenate(parts, axis=1)[..., slice(None) if record._names else 0]
-    return Band(times, mean, lower, upper, level, record)
+    return np.concatenate(parts, axis=1)[..., slice(None) if records[0]._names else 0]
+
+
+def intensity_band(fit: "Fit", at: Any, level: float, replicate: int, unit: str | None = None) -> Band:
+    record, tails = _replicate(fit, replicate), _tails(level)
+    places = _places(fit, record, at)
+    mean, lower, upper = _reduced(fit, places, replicate, lambda v: [v.mean(axis=0), *np.quantile(v, tails, axis=0)])
+    if unit is None:
+        spatial = isinstance(record, Pattern)
+        unit = f"points per unit {('length', 'area', 'volume')[record.dim - 1]}" if spatial else rate_unit(record)
+    return Band(places, mean, lower, upper, level, record, unit)
+
+
+def rate_unit(record: Any) -> str:
+    return f"events per {record._clock.word}"
+
+
+def exceedance(fit: "Fit", at: Any, threshold: float, replicate: int) -> np.ndarray:
+    if np.ndim(threshold) or not np.isfinite(threshold):
+        raise ValueError(f"threshold must be one finite rate; got {threshold!r}.")
+    places = _places(fit, _replicate(fit, replicate), at)
+    return _reduced(fit, places, replicate, lambda values: [np.mean(values > threshold, axis=0)])[0]
+
+
+def expected_count(fit: "Fit", region: Any, level: float, replicate: int) -> Estimate:
+    record, records = _replicate(fit, replicate), fit._records
+    if isinstance(record, Pattern):
+        # The log-likelihood of an empty pattern is minus the integral.
+        empty = (record if region is None else record.within(region))._like(np.zeros((0, record.dim)))
+        parts = (empty,) * len(records)
+        return Estimate.of(-block_log_likelihood(fit, parts, default_blocks(parts, 1))[:, replicate, 0], level)
+    ends = np.array(record.window) if region is None else record._clock.numbers(region, "region")
+    if ends.shape != (2,) or not record.window[0] <= ends[0] < ends[1] <= record.window[1]:
+        raise ValueError(f"region must be (start, end) inside the window of {record!r}; got {region!r}.")
+    at = [ends[: 2 * (k == replicate)] for k in range(len(records))]
+    totals = np.concatenate([part[replicate] for part in at_places(fit, "_compensator", records, at, flat_draws(fit))])
+    return Estimate.of((totals[:, 1] - totals[:, 0]).sum(axis=1), level)

@@ -1,6 +1,5 @@
 """Markov chains on threads, and the judgement of their convergence."""
 
-import os
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -10,6 +9,7 @@ import numpy as np
 
 from ppmodels._core.precision import in_float64
 from ppmodels._core.progress import progress_bar
+from ppmodels._core.threads import cores
 from ppmodels.data._replicates import Records
 from ppmodels.inference._arviz import chain_diagnostics
 from ppmodels.inference._result import EXACT, Result
@@ -47,8 +47,7 @@ def run_chains(
         return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
     advance(states[0], 0)  # compile once, before the threads would each do so
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    with progress_bar("sampling", total * len(states), progress) as bar, ThreadPoolExecutor(cores) as pool:
+    with progress_bar("sampling", total * len(states), progress) as bar, ThreadPoolExecutor(cores()) as pool:
         try:
             chains = list(pool.map(run, states))
         finally:

@@ -50,12 +50,13 @@ class Program:
         return params, [site for site in trace.values() if site["type"] == "sample"]
 
     def run(self, z: Any) -> Run:
+        """``z`` is the vector, or a function from a first position and a size to that part of it."""
         steps: list[tuple[Any, Any, Any]] = []
 
         def choose(site: dict[str, Any]) -> Any:
             transform, shape = _unconstrained(site)
             first = sum(np.size(free) for _, free, _ in steps)
-            free = z[first : first + math.prod(shape)].reshape(shape)
+            free = _part(z, first, math.prod(shape)).reshape(shape)
             steps.append((transform, free, transform(free)))
             return steps[-1][2]
 
@@ -70,7 +71,8 @@ class Program:
     def weighted_prior(self, z: Any) -> Any:
         # A likelihood's optimum may lie on a boundary, where the prior and its slope are not finite.
         counts = self.prior_weight > 0
-        return jnp.where(counts, self.run(jnp.where(counts, z, 0.0)).log_prior(), 0.0)
+        safe = self.run(lambda first, size: jnp.where(counts, _part(z, first, size), 0.0))
+        return jnp.where(counts, safe.log_prior(), 0.0)
 
     def objective(self, z: Any) -> tuple[Any, Any]:
         """The log density to maximise or sample, and the point-process log-likelihood within it."""
@@ -80,6 +82,10 @@ class Program:
 
     def log_density(self, z: Any) -> Any:
         return self.objective(z)[0]
+
+
+def _part(z: Any, first: int, size: int) -> Any:
+    return z(first, size) if callable(z) else z[first : first + size]
 
 
 def site_log_prob(site: dict[str, Any]) -> Any:
@@ -160,7 +166,7 @@ class Density:
     def constrain(self, zs: np.ndarray) -> dict[str, np.ndarray]:
         """The reported parameters for an array of points, with its leading axes."""
         flat = zs.reshape(math.prod(zs.shape[:-1]), zs.shape[-1])
-        size = 2048 if flat.shape[1] <= 64 else 128
+        size = 2048 if flat.shape[1] <= 16 else 64
         parts = [jax.device_get(self.call(_constrain, rows)) for rows in chunks(flat, size)]
         joined = {p.name: np.concatenate([part[p.name] for part in parts]) for p in self.model._parameters}
         return {name: v[: len(flat)].reshape(zs.shape[:-1] + v.shape[1:]) for name, v in joined.items()}
@@ -169,6 +175,10 @@ class Density:
         """From values of the sample sites. One outside its prior's support moves to the inside."""
         z, scale, bounded = jax.device_get(self.call(_from_values, jax.tree.map(np.asarray, values)))
         return Start(np.where(np.isfinite(z), z, 0.0), scale, bounded)
+
+    def positions(self) -> dict[str, np.ndarray]:
+        """Where each latent site lies in the vector."""
+        return jax.device_get(self.call(_positions))
 
     def prior_starts(self, n: int, seed: int) -> list[Start]:
         z, scale, bounded = jax.device_get(self.call(_from_prior, seed, n=n))
@@ -195,7 +205,8 @@ def _values(program: Program, zs: Any, n: Any) -> Any:
 
 
 def _constrain(program: Program, zs: Any) -> Any:
-    return jax.vmap(lambda z: program.run(z).params)(zs)
+    # One at a time if the model is large, as a draw may need a matrix of its own.
+    return jax.lax.map(lambda z: program.run(z).params, zs, batch_size=len(zs) if zs.shape[1] <= 16 else None)
 
 
 def _coordinates(program: Program, choose: Callable[[dict[str, Any]], Any]) -> Any:
@@ -214,6 +225,18 @@ def _coordinates(program: Program, choose: Callable[[dict[str, Any]], Any]) -> A
             parts = transform.inv(site["value"]), scale, bounded
             columns.append(tuple(jnp.broadcast_to(part, shape).ravel() for part in parts))
     return [jnp.concatenate(column) for column in zip(*columns, strict=True)]
+
+
+def _positions(program: Program) -> Any:
+    positions: dict[str, Any] = {}
+
+    def choose(site: dict[str, Any]) -> Any:
+        transform, shape = _unconstrained(site)
+        positions[site["name"]] = sum(map(len, positions.values())) + np.arange(math.prod(shape))
+        return transform(jnp.zeros(shape))
+
+    program.trace(choose)
+    return positions
 
 
 def _from_values(program: Program, values: dict[str, Any]) -> Any:

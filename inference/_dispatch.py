@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpyro.distributions as dist
@@ -14,9 +15,11 @@ from ppmodels.inference._fit import Fit, frozen_model
 from ppmodels.inference._laplace import laplace
 from ppmodels.inference._mcmc import mcmc
 from ppmodels.inference._mle import mle
+from ppmodels.inference._nested import grown
 from ppmodels.inference._result import Result
 from ppmodels.inference._search import Job
 from ppmodels.inference._svi import svi
+from ppmodels.models import Model
 
 BACKENDS: dict[str, Callable[..., Result]] = {
     "laplace": laplace,
@@ -46,7 +49,8 @@ def fit(
         seed: The same seed gives the same fit.
         progress: Whether to show a progress bar; by default, for long work in a terminal or a notebook.
         **options: Every method with draws takes ``num_samples`` (for each chain) and ``num_chains``. Optimisers
-            take ``max_iter`` and ``tol``. ``"em"`` takes ``use_priors``, ``"svi"`` takes ``learning_rate``, and
+            take ``max_iter`` and ``tol``. ``"em"`` takes ``use_priors``, ``"svi"`` takes ``learning_rate``,
+            ``"laplace"`` takes ``latent`` (the sites of your own model to integrate out), and
             ``"mcmc"`` takes ``num_warmup``, ``target_accept_prob`` and ``max_tree_depth``.
 
     A fit that did not converge has ``converged=False`` and gives a ``ConvergenceWarning``.
@@ -67,7 +71,7 @@ def fit(
 @in_float64
 def fit_quietly(model: Any, data: Any, method: str | None, seed: int, progress: bool | None, options: Any) -> Fit:
     """For refits, whose caller reports on them all together."""
-    records = as_records(data)
+    records, may_grow = as_records(data), isinstance(model, Model) and model._may_grow and not model._is_frozen
     model = frozen_model(model, as_given(records, data))
     method = model.methods[0] if method is None else method
     if method not in model.methods:
@@ -83,13 +87,10 @@ def fit_quietly(model: Any, data: Any, method: str | None, seed: int, progress: 
     seed = check_integer("seed", seed, least=0)
     if all(not isinstance(model.priors.get(p.name), dist.Distribution | None) for p in model._parameters):
         return Fit.from_params(model, data, {})
-    return Fit(
-        backend(Job(model, records, seed, progress), **options),
-        as_given(records, data),
-        method,
-        seed,
-        options,
-    )
+    job = Job(model, records, seed, progress)
+    result = backend(grown(job) if may_grow else job, **options)
+    result = replace(result, advice=result.advice + result.model._advice(result.draws))
+    return Fit(result, as_given(records, data), method, seed, options)
 
 
 def refit(fitted: Fit, records: Any) -> Fit:

@@ -2,19 +2,25 @@
 
 Each observed process supplies its own E-step and expected log-likelihood. The M-step is one guarded Newton step
 on their sum with the priors, so it serves any priors and any way of building the processes.
+
+For a latent Gaussian block, the E-step is its Laplace approximation and the M-step moves the hyperparameters.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ppmodels._core.threads import one_blas_thread
 from ppmodels.distributions import PointProcess
-from ppmodels.inference._density import Density, Program, Start, scaled, second_order, site_log_prob
+from ppmodels.inference._conditional import Conditional, differences
+from ppmodels.inference._density import Density, Point, Program, Start, scaled, second_order, site_log_prob
 from ppmodels.inference._laplace import posterior_at_mode
 from ppmodels.inference._mle import maximum_likelihood
+from ppmodels.inference._nested import STEP_SCALE, Peak, find_peak, integrated, marginal_point
 from ppmodels.inference._newton import (
     MAX_STEP,
     Optimum,
@@ -34,9 +40,15 @@ def em(
     num_samples: int = 500,
     num_chains: int = 4,
     max_iter: int = 1000,
-    tol: float = 1e-7,
+    tol: float | None = None,
 ) -> Result:
-    density, optimum = find_mode(job, max_iter, tol, use_priors=use_priors, climb=_climb)
+    if job.model._latent_sites():
+        if job.model._latent_field(job.records) is None:
+            raise ValueError(f'EM for {job.model!r} needs normal priors on its linear terms. Use method="laplace".')
+        with one_blas_thread():
+            peak = find_peak(job, max_iter, tol, use_priors=use_priors, climb=_climb_hyperparameters)
+            return integrated(job, peak, num_chains, num_samples, check=False)
+    density, optimum = find_mode(job, max_iter, 1e-7 if tol is None else tol, use_priors=use_priors, climb=_climb)
     if use_priors:
         return posterior_at_mode(density, optimum, job.seed, num_chains, num_samples, check=False)
     return maximum_likelihood(density, optimum, job.seed, num_chains, num_samples)
@@ -47,6 +59,45 @@ def _climb(density: Density, start: Start, max_iter: int, tol: float, tick: Call
         joined = np.asarray(density.call(_step, z, start.scale))
         return float(joined[0]), joined[1:]
 
+    return _accelerated(step, density.at, start, max_iter, tol, tick)
+
+
+def _climb_hyperparameters(at: Conditional, start: Start, max_iter: int, tol: float, tick: Callable[[], Any]) -> Peak:
+    block, latest = at.block, [at]
+
+    def solved(theta: np.ndarray) -> Conditional:
+        if not np.array_equal(theta, latest[0].theta):
+            trial = block.given(theta, latest[0].mode)
+            if not np.isfinite(trial.value):
+                return trial
+            latest[0] = trial
+        return latest[0]
+
+    def step(theta: np.ndarray) -> tuple[float, np.ndarray]:
+        at = solved(theta)
+        if not np.isfinite(at.value) or not len(theta):
+            return at.value, theta
+        surrogate, steps = block.expected_log_prior(at), np.full(len(theta), 0.01)
+        hessian = differences(lambda point: differences(surrogate, point, steps), theta, steps)
+        move, level = ascent_step(at.gradient, hessian, STEP_SCALE * start.scale)[0], surrogate(theta)
+        while not surrogate(theta + move) >= level and move @ at.gradient > tol / 1000:
+            move = move / 3
+        return at.value, theta + move
+
+    start = replace(start, z=at.theta)
+    optimum = _accelerated(step, lambda theta: marginal_point(solved(theta), start), start, max_iter, tol, tick)
+    return Peak(solved(optimum.point.z), optimum)
+
+
+def _accelerated(
+    step: Callable[[np.ndarray], tuple[float, np.ndarray]],
+    examine: Callable[[np.ndarray], Point],
+    start: Start,
+    max_iter: int,
+    tol: float,
+    tick: Callable[[], Any],
+) -> Optimum:
+    """``step`` gives the true objective at a point and EM's next point; ``examine`` gives its derivatives."""
     z = start.z
     value, once = step(z)
     history, reach = [value], 4.0
@@ -54,7 +105,7 @@ def _climb(density: Density, start: Start, max_iter: int, tol: float, tick: Call
         plain, twice = step(once)
         # A small gain does not show that EM is near the top, so the true curvature decides.
         if plain - value < tol + rounding(value):
-            point = density.at(once)
+            point = examine(once)
             if predicted_gain(point, start) < tol:
                 return Optimum(point, start, (*history, plain))
         first, bend = once - z, twice - 2 * once + z
@@ -69,7 +120,7 @@ def _climb(density: Density, start: Start, max_iter: int, tol: float, tick: Call
             value, once = step(z)
         history.append(value)
         tick()
-    return Optimum(density.at(z), start, tuple(history), out_of_iterations(max_iter))
+    return Optimum(examine(z), start, tuple(history), out_of_iterations(max_iter))
 
 
 def _step(program: Program, z: Any, scale: Any) -> Any:

@@ -1,5 +1,6 @@
 """The result of fitting a model."""
 
+import copy
 import math
 from collections.abc import Mapping
 from functools import cached_property
@@ -11,14 +12,16 @@ import pandas as pd
 
 from ppmodels._core.errors import check_probability
 from ppmodels._core.precision import in_float64
+from ppmodels.data._record import Timed
 from ppmodels.data._replicates import Records, as_given, as_records, total_count
-from ppmodels.inference._band import Band, intensity_band
+from ppmodels.inference._band import Band, Estimate, exceedance, expected_count, intensity_band, rate_unit
 from ppmodels.inference._export import to_arviz
 from ppmodels.inference._predict import Simulations, collected, future_of, simulated
 from ppmodels.inference._result import NONE, Result, single_draw
 from ppmodels.inference._summary import describe_fit, summary_table
 from ppmodels.models import Model
 from ppmodels.models._function import FunctionModel
+from ppmodels.models._parameters import check_mapping
 
 
 def frozen_model(model: Any, data: Any) -> Model:
@@ -61,7 +64,8 @@ class Fit:
         """A known model on some data, for checks and simulation. It has no uncertainty."""
         records = as_records(data)
         data = as_given(records, data)
-        model = frozen_model(model, data)
+        params = check_mapping(params, "params")
+        model = frozen_model(model._for_params(params, records) if isinstance(model, Model) else model, data)
         values = model._checked(params)
         model = model._refined(values, records) or model
         result = Result(model, values, single_draw(values), model.log_likelihood(data, values), NONE)
@@ -96,18 +100,40 @@ class Fit:
         """For maximum likelihood, ``k log(number of events) - 2 log_likelihood``."""
         return self._criterion(math.log(max(total_count(self._records), 1)))
 
-    def summary(self, level: float = 0.9) -> pd.DataFrame:
-        """A row for each entry of each parameter, with its central interval."""
-        return summary_table(self, level)
+    def summary(self, level: float = 0.9, *, latent: bool = False) -> pd.DataFrame:
+        """A row for each entry of each parameter, with its central interval. ``latent`` adds a field's weights."""
+        return summary_table(self, level, latent)
 
     @in_float64
     def intensity(self, at: Any = None, level: float = 0.9, *, replicate: int = 0) -> Band:
         """The intensity over the draws, given the replicate's earlier events. ``at`` defaults to a grid."""
         return intensity_band(self, at, level, replicate)
 
+    @in_float64
+    def rate_map(self, at: Any = None, level: float = 0.9) -> Band:
+        """For a field over a tracked variable, the rate at positions ``(n, d)``, with covariates at their means.
+
+        For any other model it is ``intensity``.
+        """
+        view = self._map_view
+        return intensity_band(view, at, level, 0, None if view is self else rate_unit(self._records[0]))
+
+    @in_float64
+    def exceedance(self, at: Any, threshold: float, *, replicate: int = 0) -> np.ndarray:
+        """The probability that the intensity is above a threshold, at each place of ``rate_map(at)``."""
+        return exceedance(self._map_view, at, threshold, replicate)
+
+    @in_float64
+    def expected_count(self, region: Any = None, level: float = 0.9, *, replicate: int = 0) -> Estimate:
+        """The integral of the intensity over an interval of the window, or over the part of it in a box or polygon."""
+        return expected_count(self, region, level, replicate)
+
     def plot(self, ax: Any = None, *, level: float = 0.9, replicate: int = 0) -> Any:
-        """The intensity over the window, with its band and the data. Returns the axes."""
-        return self.intensity(None, level, replicate=replicate).plot(ax)
+        """The intensity or the rate map, with its uncertainty and the data. See ``Band.plot``."""
+        band = (
+            self.intensity(None, level, replicate=replicate) if self._map_view is self else self.rate_map(None, level)
+        )
+        return band.plot(ax)
 
     @in_float64
     def simulate(self, n: int = 1, seed: Any = 0, *, max_events: int | None = None) -> Simulations:
@@ -121,6 +147,8 @@ class Fit:
     @in_float64
     def forecast(self, until: Any, n: int = 1000, seed: Any = 0, *, max_events: int | None = None) -> Simulations:
         """Futures from the window's end until a time, given the observed history. Capped like ``simulate``."""
+        if not isinstance(self._records[0], Timed):
+            raise ValueError("A pattern has no future to forecast. Use fit.simulate.")
         future = tuple(future_of(record, until) for record in self._records)
         return collected(self, simulated(self, n, seed, max_events, future))
 
@@ -150,6 +178,15 @@ class Fit:
     @cached_property
     def _records(self) -> Records:
         return as_records(self.data)
+
+    @property
+    def _map_view(self) -> "Fit":
+        mapped = self.model._mapped(self._records)
+        if mapped is None:
+            return self
+        view = copy.copy(self)
+        view.model, view._records = mapped
+        return view
 
     @property
     def _draw_shape(self) -> tuple[int, ...]:

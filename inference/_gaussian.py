@@ -45,16 +45,18 @@ def at_mode(optimum: Optimum) -> tuple[Gaussian, bool]:
 
 
 def importance_check(density: Density, gaussian: Gaussian, noise: np.ndarray) -> dict[str, Any]:
-    """Reweight draws by the ratio of the posterior to the Gaussian, and see what that changes.
-
-    Gives the Pareto shape of the ratios, the share of draws that stay effective, and the largest move of any
-    coordinate's mean (in standard deviations) or log standard deviation.
-    """
+    """Reweight draws by the ratio of the posterior to the Gaussian, and see what that changes."""
     if noise.shape[-1] > MAX_CHECKED_DIMENSION or noise[..., 0].size < 100:
         return {}
     noise = noise.reshape(-1, noise.shape[-1])[: 1000 if total_count(density.records) <= 50_000 else 200]
     points = gaussian.at(noise)
-    log_weights, shape = pareto_smooth(density.values(points) + np.sum(noise**2, axis=1) / 2)
+    return reweighting(points, density.values(points) + np.sum(noise**2, axis=1) / 2)
+
+
+def reweighting(points: np.ndarray, log_ratios: np.ndarray) -> dict[str, Any]:
+    """The Pareto shape of the ratios, the share of draws that stay effective, and the largest move of any
+    coordinate's mean (in standard deviations) or log standard deviation."""
+    log_weights, shape = pareto_smooth(log_ratios)
     weights, standard = np.exp(log_weights), (points - points.mean(axis=0)) / points.std(axis=0)
     mean = weights @ standard
     log_sd = np.log(np.maximum(weights @ (standard - mean) ** 2, 1e-300)) / 2

@@ -2,14 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
-from ppmodels.inference._density import Density, Point, Start
+from ppmodels.inference._density import Point, Start
 
 # The longest step, in natural units of a coordinate.
 MAX_STEP = 4.0
+
+
+class Surface(Protocol):
+    def at(self, z: np.ndarray, /) -> Point: ...
 
 
 @dataclass(frozen=True)
@@ -34,7 +38,7 @@ def predicted_gain(point: Point, start: Start) -> float:
     return float(ascent_step(point.gradient, point.hessian, start.scale)[1])
 
 
-def newton(density: Density, start: Start, max_iter: int, tol: float, tick: Callable[[], Any]) -> Optimum:
+def newton(density: Surface, start: Start, max_iter: int, tol: float, tick: Callable[[], Any]) -> Optimum:
     """Stop when the next step is predicted to gain less than ``tol``."""
     point = density.at(start.z)
     history = [point.value]
@@ -62,7 +66,7 @@ def rounding(value: Any) -> Any:
     return 1e-13 * (abs(value) + 100)
 
 
-def _line_search(density: Density, point: Point, step: np.ndarray) -> Point | None:
+def _line_search(density: Surface, point: Point, step: np.ndarray) -> Point | None:
     for _ in range(30):
         trial = density.at(point.z + step)
         if trial.finite and trial.value >= point.value + 1e-4 * (point.gradient @ step) - rounding(point.value):

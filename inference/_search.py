@@ -18,7 +18,8 @@ Climb = Callable[[Density, Start, int, float, Callable[[], Any]], Optimum]
 
 _PRIOR_DRAWS = 128
 _PRIOR_STARTS = 6
-_REFINEMENTS = 5
+REFINEMENTS = 5
+UNSETTLED = "the quadrature of the intensity did not settle; give its integral"
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,7 @@ def find_mode(
     max_iter, tol = check_integer("max_iter", max_iter), check_positive("tol", tol)
     density = Density(job.model if use_priors else job.model._for_likelihood(), job.records, use_priors)
     with progress_bar("optimising", None, job.progress) as bar:
-        found = [climb(density, start, max_iter, tol, bar.update) for start in _starts(density, job.seed)]
+        found = [climb(density, start, max_iter, tol, bar.update) for start in starts_of(density, job.seed)]
         best = max(found, key=lambda each: (each.point.finite, each.failure is None, each.point.value))
         if not best.point.finite:
             raise ValueError(
@@ -45,16 +46,16 @@ def find_mode(
                 "must be positive at every event and nowhere negative: check the fixed values and the "
                 "priors, and whether the intensity needs a background rate."
             )
-        for _ in range(_REFINEMENTS):
+        for _ in range(REFINEMENTS):
             finer = density.model._refined(density.constrain(best.point.z), job.records)
             if finer is None:
                 return density, best
             density = Density(finer, job.records, use_priors)
             best = climb(density, replace(best.start, z=best.point.z), max_iter, tol, bar.update)
-    return density, replace(best, failure="the quadrature of the intensity did not settle; give its integral")
+    return density, replace(best, failure=UNSETTLED)
 
 
-def _starts(density: Density, seed: int) -> list[Start]:
+def starts_of(density: Density, seed: int) -> list[Start]:
     try:
         offered = [density.start(values) for values in density.model._starts(density.records)]
         return offered or _best_of_prior(density, seed)

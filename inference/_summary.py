@@ -23,11 +23,11 @@ _DIAGNOSTICS = {
 }
 
 
-def summary_table(fit: "Fit", level: float) -> pd.DataFrame:
+def summary_table(fit: "Fit", level: float, latent: bool) -> pd.DataFrame:
     tail = (1 - check_probability("level", level)) / 2
     draws, fixed, extra = flat_draws(fit), fit.model._fixed(), fit._result.columns
     tables = []
-    for parameter in fit.model._parameters:
+    for parameter in (each for each in fit.model._parameters if latent or not each.latent):
         name, columns = parameter.name, dict[str, Any]()
         if fit._result.n_free is not None or fit.uncertainty == NONE:
             columns["estimate"] = fit.params[name]

@@ -12,8 +12,9 @@ from numpyro.optim import ClippedAdam
 
 from ppmodels._core.errors import check_integer, check_positive
 from ppmodels._core.progress import progress_bar
-from ppmodels.inference._density import Program
+from ppmodels.inference._density import Density, Program
 from ppmodels.inference._gaussian import Gaussian, advice_from, at_mode, importance_check, standard_noise
+from ppmodels.inference._nested import nested_frame
 from ppmodels.inference._newton import out_of_iterations
 from ppmodels.inference._result import GAUSSIAN, Result
 from ppmodels.inference._search import Job, find_mode
@@ -35,8 +36,7 @@ def svi(
     check_integer("max_iter", max_iter)
     check_positive("tol", tol)
     check_positive("learning_rate", learning_rate)
-    density, optimum = find_mode(job, 200, 1e-6)
-    frame = Gaussian(optimum.start.z, np.diag(optimum.start.scale) / 10) if optimum.failure else at_mode(optimum)[0]
+    density, frame = _frame(job)
     d = len(frame.mean)
     noise = standard_noise(job.seed, num_chains, num_samples, d)
     guide = {
@@ -74,6 +74,14 @@ def svi(
         diagnostics=checked,
         objective=tuple(np.array(bounds) + np.linalg.slogdet(frame.factor)[1] + d * np.log(2 * np.pi) / 2),
     )
+
+
+def _frame(job: Job) -> tuple[Density, Gaussian]:
+    if job.model._latent_sites():
+        return nested_frame(job, 200)
+    density, optimum = find_mode(job, 200, 1e-6)
+    start = optimum.start
+    return density, Gaussian(start.z, np.diag(start.scale) / 10) if optimum.failure else at_mode(optimum)[0]
 
 
 def _root(guide: dict[str, Any]) -> Any:

@@ -2,14 +2,15 @@
 
 from ppmodels import bases, datasets, diagnostics, distributions
 from ppmodels._core.errors import ApproximationWarning, ConvergenceWarning, ExplosionError
-from ppmodels.data import Counts, Events, Signal, read_events
+from ppmodels.data import Counts, Events, Pattern, Raster, Signal, read_events, read_pattern
 from ppmodels.diagnostics import compare
 from ppmodels.inference import Fit, fit
-from ppmodels.models import Hawkes, Poisson
+from ppmodels.models import LGCP, Hawkes, Poisson
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "LGCP",
     "ApproximationWarning",
     "ConvergenceWarning",
     "Counts",
@@ -17,7 +18,9 @@ __all__ = [
     "ExplosionError",
     "Fit",
     "Hawkes",
+    "Pattern",
     "Poisson",
+    "Raster",
     "Signal",
     "bases",
     "compare",
@@ -26,4 +29,5 @@ __all__ = [
     "distributions",
     "fit",
     "read_events",
+    "read_pattern",
 ]

@@ -3,7 +3,9 @@ import os
 from pathlib import Path
 
 import jax
+import pandas as pd
 import pytest
+import shapely
 from hypothesis import HealthCheck, settings
 
 import ppmodels as pp
@@ -37,6 +39,30 @@ def quakes():
 @pytest.fixture(scope="session")
 def coal():
     return pp.datasets.coal()
+
+
+@pytest.fixture(scope="session")
+def bei(shared):
+    """The trees, and their covariates."""
+    covariates = {}
+    for name in ("elev", "grad"):
+        table = pd.read_csv(shared / "data" / f"bei_{name}.csv").pivot(index="x", columns="y", values="value")
+        covariates[name] = pp.Raster(table.to_numpy(), table.index, table.columns)
+    return pp.read_pattern(shared / "data" / "bei.csv", window=((0, 1000), (0, 500))), covariates
+
+
+@pytest.fixture(scope="session")
+def chorley(shared):
+    outline = shapely.Polygon(pd.read_csv(shared / "data" / "chorley_window.csv")[["x", "y"]].to_numpy())
+    return pp.read_pattern(shared / "data" / "chorley.csv", window=outline, type="mark")
+
+
+@pytest.fixture(scope="session")
+def linear_track(shared):
+    """The spikes during the run, and the position at 10 Hz."""
+    spikes = pp.read_events(shared / "data" / "linear_track_spikes.csv", window=(4396, 6366), channel="unit")
+    track = pd.read_csv(shared / "data" / "linear_track_position.csv")
+    return spikes.between(4433, 5372), pp.Signal(track["time"][::6], track[["x", "y"]][::6])
 
 
 @pytest.fixture

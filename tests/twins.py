@@ -1,8 +1,18 @@
 """Slow, obvious versions of the fast routines."""
 
 import numpy as np
+import shapely
 
 HAWKES = {"baseline": 0.5, "branching_ratio": 0.5, "decay": 1.0}
+SQUARE = ((0, 1), (0, 1))
+L_SHAPE = shapely.box(0, 0, 1, 1) - shapely.box(0.5, 0.5, 1, 1)
+# Slanted edges, a hole and an island.
+ISLANDS = shapely.MultiPolygon(
+    [
+        shapely.Polygon([(0, 0), (1, 0.1), (0.8, 0.9), (0.4, 0.6), (0.1, 1)], [[(0.3, 0.2), (0.6, 0.25), (0.4, 0.45)]]),
+        shapely.Polygon([(1.05, 0.3), (1.4, 0.4), (1.1, 0.8)]),
+    ]
+)
 
 
 def hawkes_intensity(at, times, baseline, branching_ratio, decay, xp=np):

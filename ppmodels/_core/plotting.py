@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 MODEL_COLOUR = "#1f6fb2"
 DATA_COLOUR = "#222222"
 ALERT_COLOUR = "#c0392b"
@@ -30,3 +32,41 @@ def panels(n: int, size: tuple[float, float] = (4.2, 3.8)) -> tuple[Any, list[An
 def plain(text: Any) -> str:
     """A user's text, escaped so that Matplotlib does not read it as mathematics."""
     return str(text).replace("$", r"\$")
+
+
+def spatial_axes(ax: Any, region: Any) -> Any:
+    """Axes at equal scale, with a window's outline."""
+    ax = axes(ax, (5.2, 4.4))
+    ax.set_xlim(*region.bounds[0])
+    if region.dim > 1:
+        ax.set(ylim=region.bounds[1], aspect="equal")
+    for ring in region.rings() if region.dim == 2 else []:
+        ax.plot(*ring.T, color=DATA_COLOUR, linewidth=0.8, clip_on=False)
+    return ax
+
+
+def map_panels(n: int, region: Any) -> Any:
+    """Axes for ``n`` maps of a region: side by side, or stacked if it is wide."""
+    import matplotlib.pyplot as plt
+
+    aspect = float(np.clip(region.sides[1] / region.sides[0], 0.2, 2))
+    if aspect < 0.7:
+        return plt.subplots(n, 1, figsize=(8, n * (6.0 * aspect + 0.7)), layout="compressed", squeeze=False)[1][:, 0]
+    return plt.subplots(1, n, figsize=(n * (3.8 / aspect + 1.5), 4.4), layout="compressed", squeeze=False)[1][0]
+
+
+def draw_map(ax: Any, pattern: Any, at: Any, values: Any, title: str, label: str, **style: Any) -> None:
+    """Values at places, as pixels if those lie on a grid and else as dots, under the pattern's points."""
+    (x, column), (y, row) = (np.unique(at[:, k], return_inverse=True) for k in (0, 1))
+    if min(len(x), len(y)) > 1 and len(x) * len(y) <= 10 * len(at):
+        cell = row * len(x) + column
+        totals, counts = (np.bincount(cell, weights, len(x) * len(y)) for weights in (values, None))
+        means = np.divide(totals, counts, out=np.full(len(totals), np.nan), where=counts > 0)
+        drawn = ax.pcolormesh(x, y, means.reshape(len(y), len(x)), rasterized=True, **style)
+    else:
+        drawn = ax.scatter(at[:, 0], at[:, 1], c=values, s=60, **style)
+    if len(pattern) <= 20_000:
+        size = float(np.clip(1500 / max(len(pattern), 1), 0.5, 10))
+        ax.scatter(*pattern.points.T[:2], s=size, color=DATA_COLOUR, alpha=0.7, linewidths=0)
+    spatial_axes(ax, pattern._region).set_title(title)
+    ax.figure.colorbar(drawn, ax=ax, pad=0.03, fraction=0.046, label=label)

@@ -3,5 +3,6 @@
 from ppmodels.bases._basis import Basis
 from ppmodels.bases._polynomial import Polynomial
 from ppmodels.bases._spline import BSpline, Piecewise
+from ppmodels.bases._tensor import Tensor
 
-__all__ = ["BSpline", "Basis", "Piecewise", "Polynomial"]
+__all__ = ["BSpline", "Basis", "Piecewise", "Polynomial", "Tensor"]

@@ -17,6 +17,7 @@ MODELS: dict[str, Callable[[], Any]] = {
     "poisson": pp.Poisson,
     "trend": lambda: pp.Poisson(pp.bases.Polynomial(1)),
     "spline": lambda: pp.Poisson(pp.bases.BSpline(8)),
+    "lgcp": pp.LGCP,
     "hawkes": pp.Hawkes,
 }
 
@@ -25,6 +26,7 @@ models:
   poisson  a constant rate
   trend    a rate that rises or falls exponentially
   spline   a smooth rate, from 8 cubic B-splines
+  lgcp     a smooth rate, whose smoothness is learned
   hawkes   events that trigger more events
 
 exit status:

@@ -2,7 +2,9 @@
 
 from ppmodels.data._counts import Counts
 from ppmodels.data._events import Events
-from ppmodels.data._read import read_events
+from ppmodels.data._pattern import Pattern
+from ppmodels.data._raster import Raster
+from ppmodels.data._read import read_events, read_pattern
 from ppmodels.data._signal import Signal
 
-__all__ = ["Counts", "Events", "Signal", "read_events"]
+__all__ = ["Counts", "Events", "Pattern", "Raster", "Signal", "read_events", "read_pattern"]

@@ -1,11 +1,13 @@
 """Blocks of the window: the pointwise unit of log-likelihoods."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ppmodels._core.errors import check_integer
 from ppmodels.data._counts import Counts
+from ppmodels.data._grid import mesh
+from ppmodels.data._pattern import Pattern
 from ppmodels.data._replicates import Records, total_count
 
 
@@ -31,23 +33,61 @@ class Blocks:
         index[: self.history[k]] = -1
         return index
 
+    def indices(self, records: Records) -> np.ndarray:
+        """The block of every event, point or bin."""
+        return np.concatenate([self.index(k, record._places) for k, record in enumerate(records)])
+
+    @property
+    def size(self) -> int:
+        return self.shape[0] * self.shape[1]
+
     def of(self, positions: tuple[int, ...]) -> "Blocks":
         """The blocks of some of the records."""
-        return Blocks(self.edges[list(positions)], tuple(self.history[k] for k in positions))
+        return replace(self, edges=self.edges[list(positions)], history=tuple(self.history[k] for k in positions))
+
+    def meet(self, records: Records) -> np.ndarray:
+        """Which blocks overlap their window."""
+        return np.ones(self.shape, dtype=bool)
 
     def counts(self, records: Records) -> np.ndarray:
         """The number of events in each block."""
-        totals = np.zeros(np.prod(self.shape) + 1, dtype=np.int64)
+        totals = np.zeros(self.size + 1, dtype=np.int64)
         for k, record in enumerate(records):
-            binned = isinstance(record, Counts)
-            index = self.index(k, record.centres if binned else record.times)
-            np.add.at(totals, index, record.counts.sum(axis=1) if binned else 1)
+            np.add.at(
+                totals, self.index(k, record._places), record.counts.sum(axis=1) if isinstance(record, Counts) else 1
+            )
         return totals[:-1].reshape(self.shape)
 
     def labels(self) -> dict[str, np.ndarray]:
         """Where each block is, record after record."""
         replicate = np.repeat(np.arange(self.shape[0]), self.shape[1])
         return {"replicate": replicate, "start": self.edges[:, :-1].ravel(), "end": self.edges[:, 1:].ravel()}
+
+
+@dataclass(frozen=True)
+class Tiles(Blocks):
+    """A grid over the box around each spatial window. ``edges`` has shape ``(records, dim, tiles a side + 1)``."""
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.edges), (self.edges.shape[2] - 1) ** self.edges.shape[1]
+
+    def index(self, k: int, times: np.ndarray) -> np.ndarray:
+        index = np.full(len(times), k)
+        for cuts, column in zip(self.edges[k], times.T, strict=True):
+            index = index * (len(cuts) - 1) + np.searchsorted(cuts[1:-1], column, side="right")
+        return index
+
+    def meet(self, records: Records) -> np.ndarray:
+        volumes = [record._region.clip(edges)[0].ravel() for record, edges in zip(records, self.edges, strict=True)]
+        return (np.array(volumes) > 0) | (self.counts(records) > 0)
+
+    def labels(self) -> dict[str, np.ndarray]:
+        centres = np.concatenate([mesh(list((edges[:, 1:] + edges[:, :-1]) / 2)) for edges in self.edges])
+        return {
+            "replicate": np.repeat(np.arange(self.shape[0]), self.shape[1]),
+            **dict(zip("xyz", centres.T, strict=False)),
+        }
 
 
 def default_blocks(records: Records, n_blocks: int | None = None) -> Blocks:
@@ -58,6 +98,10 @@ def default_blocks(records: Records, n_blocks: int | None = None) -> Blocks:
     if n_blocks is None:
         n_blocks = max(5, int(np.clip(total_count(records) // 4, 20, 100)) // len(records))
     n_blocks = check_integer("n_blocks", n_blocks)
+    if isinstance(records[0], Pattern):
+        side = max(1, round(n_blocks ** (1 / records[0].dim)))
+        cuts = [np.linspace(each._region.bounds[:, 0], each._region.bounds[:, 1], side + 1).T for each in records]
+        return Tiles(np.array(cuts), (0,) * len(records))
     if isinstance(records[0], Counts):
         n_blocks = min(n_blocks, *(len(record) for record in records))
         edges = [each.edges[np.arange(n_blocks + 1) * len(each) // n_blocks] for each in records]

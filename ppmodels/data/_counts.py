@@ -130,6 +130,13 @@ class Counts(Timed):
         window = tuple(shift + factor * edge for edge in self.window)
         return self._replace(window=window, bin_width=self.bin_width * factor, _clock=clock)
 
+    @property
+    def _places(self) -> np.ndarray:
+        return self.centres
+
+    def _event_times(self) -> np.ndarray:
+        return np.repeat(self.centres, self.counts.sum(axis=1))
+
     def _totals(self) -> np.ndarray:
         return self.counts.sum(axis=0)
 

@@ -1,19 +1,18 @@
 """Event times on a window."""
 
-from collections.abc import Mapping, Sequence
-from types import MappingProxyType
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
 
-from ppmodels._core.errors import check_choice, check_positive
+from ppmodels._core.errors import check_positive
 from ppmodels.data._clock import Clock, is_datetime, to_stamps
-from ppmodels.data._columns import check_marks, decode_labels, encode_labels, recode
+from ppmodels.data._columns import check_marks, encode_labels
 from ppmodels.data._counts import Counts, in_bins
-from ppmodels.data._record import Timed
+from ppmodels.data._record import Labelled, Timed
 
 
-class Events(Timed):
+class Events(Labelled, Timed):
     """Event times on a closed window, with optional channels and marks.
 
     Args:
@@ -34,8 +33,6 @@ class Events(Timed):
     """
 
     times: np.ndarray
-    _codes: np.ndarray
-    _marks: dict[str, np.ndarray]
 
     def __init__(
         self,
@@ -70,11 +67,7 @@ class Events(Timed):
     @property
     def channels(self) -> np.ndarray | None:
         """The label of each event."""
-        return decode_labels(self._codes, self._names)
-
-    @property
-    def marks(self) -> Mapping[str, np.ndarray]:
-        return MappingProxyType(self._marks)
+        return self._labels()
 
     @property
     def datetimes(self) -> np.ndarray:
@@ -87,22 +80,9 @@ class Events(Timed):
     def __repr__(self) -> str:
         return self._describe(f"{len(self)} events", f"marks {list(self._marks)}" if self._marks else "")
 
-    def select(self, keep: Any) -> Self:
-        """The events where a boolean array is true, on the same window."""
-        keep = np.asarray(keep)
-        if keep.dtype != bool or keep.shape != self.times.shape:
-            raise ValueError(f"select needs one boolean for each of the {len(self)} events.")
-        marks = {name: values[keep] for name, values in self._marks.items()}
-        return self._replace(times=self.times[keep], _codes=self._codes[keep], _marks=marks)
-
     def channel(self, name: Any) -> Self:
         """The events of one channel, unlabelled."""
-        check_choice("channel", name, self._names or ())
-        return self.select(self._codes == (self._names or ()).index(name)).pooled()
-
-    def pooled(self) -> Self:
-        """All events as one unlabelled sequence."""
-        return self._replace(_codes=np.zeros_like(self._codes), _names=None)
+        return self._only(name)
 
     def between(self, start: Any, end: Any) -> Self:
         """The events on a closed part of the window. Times keep their values."""
@@ -159,16 +139,18 @@ class Events(Timed):
         window = tuple(shift + factor * edge for edge in self.window)
         return self._replace(times=shift + factor * self.times, window=window, _clock=clock)
 
-    def _totals(self) -> np.ndarray:
-        return np.bincount(self._codes, minlength=self._n_channels) if self._names else np.array([len(self)])
+    @property
+    def _places(self) -> np.ndarray:
+        return self.times
+
+    def _event_times(self) -> np.ndarray:
+        return self.times
+
+    def _kept(self, keep: np.ndarray) -> dict[str, np.ndarray]:
+        return {"times": self.times[keep]}
 
     def _exposure(self) -> np.ndarray:
         return np.full(self._n_channels, self.duration)
-
-    def _with_names(self, names: tuple[Any, ...]) -> Self:
-        if not self._names and len(self):
-            raise ValueError(f"{self!r} has no channels, but the other data have {list(names)}. Label it.")
-        return self._replace(_codes=recode(self._codes, self._names or (), names, "channels"), _names=names)
 
     def _contents(self) -> dict[str, Any]:
         order = np.lexsort((self._codes, self.times)) if self._names else slice(None)

@@ -10,6 +10,8 @@ import pandas as pd
 
 from ppmodels.data._clock import is_datetime
 from ppmodels.data._events import Events
+from ppmodels.data._pattern import Pattern
+from ppmodels.data._region import as_region
 from ppmodels.data._table import Column, Table, read_table
 
 Marks = Column | Sequence[Column] | Mapping[str, Column] | None
@@ -51,6 +53,41 @@ def read_events(
         marks=_marks(table, marks),
         unit=unit,
     )
+
+
+def read_pattern(
+    path: str | os.PathLike[str],
+    *,
+    window: Any,
+    x: Column | None = None,
+    y: Column | None = None,
+    z: Column | None = None,
+    type: Column | None = None,
+    marks: Marks = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+) -> Pattern:
+    """Read points from delimited text, one row each, as ``read_events`` reads events.
+
+    ``x``, ``y`` and ``z`` default to the columns of those names or, in a file with no header, to the first columns.
+    ``window`` is as for ``Pattern``, and ``type`` is the column of type labels.
+    """
+    table, dim = read_table(path, encoding, decimal), as_region(window).dim
+    if any(column is not None for column in (x, y, z)[dim:]):
+        raise ValueError(f"More coordinate columns are named than the window's {dim} dimension(s).")
+    columns = [
+        _axis_column(table, k) if given is None else table.find(given) for k, given in enumerate((x, y, z)[:dim])
+    ]
+    points = np.column_stack([table.numbers(column) for column in columns])
+    types = None if type is None else table.labels(table.find(type))
+    return Pattern(points, window, types=types, marks=_marks(table, marks))
+
+
+def _axis_column(table: Table, axis: int) -> int:
+    name = "xyz"[axis]
+    if not table.matching([name]) and table.names[0] != "0":
+        raise ValueError(f"{table.source}: cannot tell which of {table.names} holds {name}. Name it with {name}=.")
+    return table.find(name if table.matching([name]) else axis)
 
 
 def _time_column(table: Table) -> int:

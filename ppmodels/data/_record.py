@@ -1,11 +1,15 @@
 """What all data objects share."""
 
+from collections.abc import Mapping
+from types import MappingProxyType
 from typing import Any, Self
 
 import numpy as np
 
+from ppmodels._core.errors import check_choice
 from ppmodels._core.immutable import Immutable
 from ppmodels.data._clock import Clock
+from ppmodels.data._columns import decode_labels, recode
 
 
 class Record(Immutable):
@@ -16,6 +20,7 @@ class Record(Immutable):
     ndim = 0
 
     _clock = Clock()
+    _label = "channel"
     _names: tuple[Any, ...] | None = None
 
     @property
@@ -37,6 +42,53 @@ class Record(Immutable):
     def _contents(self) -> dict[str, Any]:
         """Arrays that two records share if they are the same data, each under the word for it."""
         raise NotImplementedError
+
+
+class Labelled(Record):
+    """A record with a row for each event or point, which may have a label and marks."""
+
+    _codes: np.ndarray
+    _marks: dict[str, np.ndarray]
+
+    @property
+    def marks(self) -> Mapping[str, np.ndarray]:
+        return MappingProxyType(self._marks)
+
+    def select(self, keep: Any) -> Self:
+        """The rows where a boolean array is true, on the same window."""
+        keep = np.asarray(keep)
+        if keep.dtype != bool or keep.shape != self._codes.shape:
+            raise ValueError(f"select needs one boolean for each of the {len(self._codes)} rows.")
+        marks = {name: values[keep] for name, values in self._marks.items()}
+        return self._replace(_codes=self._codes[keep], _marks=marks, **self._kept(keep))
+
+    def pooled(self) -> Self:
+        """The same rows without their channels or types."""
+        return self._replace(_codes=np.zeros_like(self._codes), _names=None)
+
+    @property
+    def _places(self) -> np.ndarray:
+        """The times or the points."""
+        raise NotImplementedError
+
+    def _kept(self, keep: np.ndarray) -> dict[str, np.ndarray]:
+        raise NotImplementedError
+
+    def _labels(self) -> np.ndarray | None:
+        return decode_labels(self._codes, self._names)
+
+    def _only(self, name: Any) -> Self:
+        check_choice(self._label, name, self._names or ())
+        return self.select(self._codes == (self._names or ()).index(name)).pooled()
+
+    def _totals(self) -> np.ndarray:
+        return np.bincount(self._codes, minlength=self._n_channels) if self._names else np.array([len(self._codes)])
+
+    def _with_names(self, names: tuple[Any, ...]) -> Self:
+        what = f"{self._label}s"
+        if not self._names and len(self._codes):
+            raise ValueError(f"{self!r} has no {what}, but the other data have {list(names)}. Label it.")
+        return self._replace(_codes=recode(self._codes, self._names or (), names, what), _names=names)
 
 
 class Timed(Record):

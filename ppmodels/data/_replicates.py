@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from ppmodels.data._grid import bounds_of
 from ppmodels.data._record import Record, Timed
+from ppmodels.data._region import Region
 
 # All of one kind. Which kind is known only at run time, and each model checks for its own.
 Records = tuple[Any, ...]
@@ -22,7 +24,7 @@ def as_records(data: Any) -> Records:
                 f"Data must be a ppmodels data object or a list of them; got {type(record).__name__}. "
                 "For event times, use pp.Events(times, window=(start, end))."
             )
-        if type(record) is not type(records[0]):
+        if type(record) is not type(records[0]) or getattr(record, "dim", 0) != getattr(records[0], "dim", 0):
             raise ValueError(f"Replicates must be of one kind; got {records[0]!r} and {record!r}.")
     units = {record._clock.unit for record in records} - {None}
     if len(units) > 1:
@@ -38,8 +40,8 @@ def as_given(records: Sequence[Any], data: Any) -> Any:
 
 def aligned(record: Any, like: Any) -> Any:
     """New data on the clock and the channels of data that were fitted."""
-    if type(record) is not type(like):
-        raise ValueError(f"The fit is of {type(like).__name__}, but the new data are {type(record).__name__}.")
+    if type(record) is not type(like) or getattr(record, "dim", 0) != getattr(like, "dim", 0):
+        raise ValueError(f"The fit is of {like!r}, but the new data are {record!r}.")
     if record._names and not like._names:
         raise ValueError("The new data have channels, but the fitted data had none.")
     record = _declared(record, like._names)
@@ -60,6 +62,15 @@ def mean_rate(records: Records) -> np.ndarray:
 
 def time_span(records: Records) -> tuple[float, float]:
     return min(record.window[0] for record in records), max(record.window[1] for record in records)
+
+
+def extent(records: Records) -> np.ndarray:
+    """The box around all the windows, in time or in space: ``(dim, 2)``."""
+    return np.array([time_span(records)]) if isinstance(records[0], Timed) else bounds_of(regions_of(records))
+
+
+def regions_of(records: Records) -> tuple[Region, ...]:
+    return tuple(record._region for record in records)
 
 
 def difference(first: Records, second: Records) -> str | None:

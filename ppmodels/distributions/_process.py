@@ -1,6 +1,7 @@
 """The contract between a likelihood and everything that fits, simulates or judges it."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Any, ClassVar, Self
 
 import jax
@@ -12,9 +13,10 @@ from numpyro.distributions import constraints
 from ppmodels._core.errors import ExplosionError, check_integer
 from ppmodels._core.padding import pad, padded_size
 from ppmodels._core.precision import in_float64, warn_if_float32
-from ppmodels.data import Events
+from ppmodels.data import Events, Pattern
 from ppmodels.data._blocks import Blocks
 from ppmodels.data._record import Record
+from ppmodels.data._region import is_spatial
 from ppmodels.data._replicates import Records, as_records, total_count
 
 MAX_EVENTS = 20_000_000
@@ -25,6 +27,17 @@ class Packed:
 
     shape: ClassVar[tuple[int, ...]] = ()
     ndim: ClassVar[int] = 0
+
+
+@dataclass(frozen=True, eq=False)
+class Resolution:
+    """How far quadrature has been refined: extra breaks in time, and halvings of the grid in space."""
+
+    breaks: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    halvings: int = 0
+
+    def __or__(self, other: "Resolution") -> "Resolution":
+        return Resolution(np.union1d(self.breaks, other.breaks), max(self.halvings, other.halvings))
 
 
 class _AnyRecord(constraints.ParameterFreeConstraint):
@@ -99,11 +112,11 @@ class PointProcess(dist.Distribution):
         """The expected complete-data log-likelihood, up to a constant."""
         return self._log_prob(packed)
 
-    def _needed_breaks(self, records: Records) -> np.ndarray | None:
-        """Finer quadrature panels if the present ones are too coarse at these parameters, else None."""
+    def _needed_resolution(self, records: Records) -> Resolution | None:
+        """Finer quadrature if the present one is too coarse at these parameters, else None."""
         return None
 
-    def _with_breaks(self, breaks: np.ndarray | None) -> Self:
+    def _at_resolution(self, resolution: Resolution) -> Self:
         return self
 
     # The cold path runs under an eager vmap over draws. It may prepare data in NumPy, and it returns arrays
@@ -120,7 +133,7 @@ class PointProcess(dist.Distribution):
     def _block_log_prob(self, records: Records, blocks: Blocks) -> jax.Array:
         """Each block's event terms minus its integral, record after record."""
         times = [record.times for record in records]
-        index = pad(1 + np.concatenate([blocks.index(k, each) for k, each in enumerate(times)]))
+        index = pad(1 + blocks.indices(records))
         codes = pad(np.concatenate([record._codes for record in records]))
         n_records, n_blocks = blocks.shape
         left = (np.arange(n_records)[:, None] * (n_blocks + 1) + np.arange(n_blocks)).ravel()
@@ -145,7 +158,7 @@ def _block_sums(rates: Any, codes: Any, index: Any, integrals: Any, left: Any) -
 
 
 def empty_record(window: Any, unit: str | None = None) -> Any:
-    return Events([], window, unit=unit)
+    return Pattern([], window) if is_spatial(window) else Events([], window, unit=unit)
 
 
 def check_cap(count: Any, cap: int, cause: str) -> None:

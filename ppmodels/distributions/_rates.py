@@ -8,20 +8,40 @@ import jax.numpy as jnp
 import numpy as np
 
 from ppmodels._core.padding import pad
-from ppmodels.distributions._quadrature import gauss
+from ppmodels.data._grid import AxisPlan, Grid
+from ppmodels.distributions._quadrature import ORDER, gauss
+
+
+def statistical_tolerance(count: int) -> float:
+    """An error in the integral of a hundredth of the count's own standard deviation."""
+    return 0.01 * float(np.sqrt(max(count, 1)))
+
+
+def smooth_plan(bounds: np.ndarray, axis: int) -> AxisPlan:
+    """For a function of which nothing is known: 1,000, 128 or 32 nodes an axis in 1, 2 or 3 dimensions."""
+    return AxisPlan(scale=float(bounds[axis, 1] - bounds[axis, 0]) / (250, 32, 8)[len(bounds) - 1])
 
 
 class Rate:
     """An intensity with one column a channel."""
 
     n_channels = 1
+    order = ORDER
     # Then the events enter the likelihood only through their mean features.
     is_log_linear = False
     integral: Callable[[Any, Any], Any] | None = None
 
-    def breaks(self) -> np.ndarray:
+    def breaks(self, span: tuple[float, float]) -> np.ndarray:
         """Times at which the intensity is known not to be smooth."""
         return np.zeros(0)
+
+    def plans(self, bounds: np.ndarray) -> list[AxisPlan]:
+        """How to cut each axis of a box in space."""
+        return [smooth_plan(bounds, axis) for axis in range(len(bounds))]
+
+    def tolerance(self, count: int) -> float:
+        """The error allowed in an integral over time, in events."""
+        return 1e-5 + 1e-9 * count
 
     def features(self, at: np.ndarray) -> np.ndarray:
         """Shape ``(len(at), features)``."""
@@ -39,12 +59,34 @@ class Rate:
         """From Gauss nodes, shape ``(panels, order, features)``, to ``(panels, channels)``."""
         return jnp.einsum("pnc,n->pc", self.values(features), gauss(features.shape[1])[1])
 
-    def padded_features(self, at: np.ndarray, least: int = 1024) -> np.ndarray:
-        return pad(self.features(at), least, repeat=True)
+    def summary(self, at: np.ndarray, counts: np.ndarray) -> Any:
+        """What ``log_sum`` needs of some places, with counts of shape ``(places, channels)``."""
+        features = self.features(at)
+        if not self.is_log_linear:
+            return pad(features, repeat=True), pad(counts.astype(float))
+        totals = counts.sum(axis=0).astype(float)
+        return counts.T @ features / np.maximum(totals, 1)[:, None], np.diag(totals)
+
+    def log_sum(self, summary: Any) -> jax.Array:
+        features, counts = summary
+        return jnp.sum(counts * self.log_values(features, counts > 0))
+
+    def cell_features(self, grid: Grid) -> Any:
+        return pad(self.features(grid.points), 128, repeat=True)
+
+    def cell_values(self, cells: Any) -> jax.Array:
+        """Shape ``(padded cells, channels)``."""
+        return self.values(cells)
+
+    def padded(self, at: np.ndarray) -> jax.Array:
+        """Shape ``(padded, channels)``."""
+        return self.values(pad(self.features(at), repeat=True))
 
     def __call__(self, at: np.ndarray) -> np.ndarray:
         """Concrete values, shape ``(len(at), channels)``."""
-        values = np.asarray(self.values(self.padded_features(at)))[: len(at)]
+        return self.check(np.asarray(self.padded(at))[: len(at)], at)
+
+    def check(self, values: np.ndarray, at: np.ndarray) -> np.ndarray:
         bad = ~(np.isfinite(values) & (values >= 0)).all(axis=1)
         if bad.any():
             raise ValueError(
@@ -66,6 +108,9 @@ class ConstantRate(Rate):
     def features(self, at: np.ndarray) -> np.ndarray:
         return np.zeros((len(at), 0))
 
+    def plans(self, bounds: np.ndarray) -> list[AxisPlan]:
+        return [AxisPlan()] * len(bounds)
+
     def values(self, features: Any) -> jax.Array:
         return jnp.broadcast_to(jnp.asarray(self.rate, float), (*features.shape[:-1], self.n_channels))
 
@@ -80,8 +125,14 @@ class LinearRate(Rate):
         self.design, self.coefficients = design, coefficients
         self.n_channels = coefficients.shape[0]
 
-    def breaks(self) -> np.ndarray:
-        return self.design.breaks()
+    def breaks(self, span: tuple[float, float]) -> np.ndarray:
+        return self.design.breaks(span)
+
+    def plans(self, bounds: np.ndarray) -> list[AxisPlan]:
+        return self.design.plans(bounds)
+
+    def cell_features(self, grid: Grid) -> Any:
+        return self.design.on_cells(grid)
 
     def features(self, at: np.ndarray) -> np.ndarray:
         return self.design(at)

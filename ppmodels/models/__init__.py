@@ -1,7 +1,8 @@
 """Models: priors and one observed site. Each is a NumPyro model."""
 
 from ppmodels.models._hawkes import Hawkes
+from ppmodels.models._lgcp import LGCP
 from ppmodels.models._model import Model
 from ppmodels.models._poisson import Poisson
 
-__all__ = ["Hawkes", "Model", "Poisson"]
+__all__ = ["LGCP", "Hawkes", "Model", "Poisson"]

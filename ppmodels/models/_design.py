@@ -1,16 +1,20 @@
 """A basis and covariates as one design matrix, evaluated in NumPy."""
 
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from ppmodels._core.padding import pad
 from ppmodels.bases import Basis
-from ppmodels.data import Counts, Signal
+from ppmodels.data import Counts, Pattern, Raster, Signal
 from ppmodels.data._clock import to_floats
-from ppmodels.data._replicates import Records, time_span
+from ppmodels.data._grid import AxisPlan, Grid, make_grid
+from ppmodels.data._replicates import Records, extent, regions_of, time_span
 from ppmodels.distributions._quadrature import coverage, gauss, nodes_in, panel_breaks
+from ppmodels.distributions._rates import smooth_plan
 
 Covariate = Callable[..., Any]
 
@@ -36,6 +40,9 @@ def named_covariates(covariates: Any) -> dict[str, Covariate]:
 
 def bind(covariate: Covariate, name: str, records: Records) -> Covariate:
     """A covariate in the data's own coordinates."""
+    dim = getattr(records[0], "dim", None)
+    if (isinstance(covariate, Raster) and dim != 2) or (isinstance(covariate, Signal) and dim not in (None, 1)):
+        raise ValueError(f"{name} is a {type(covariate).__name__}, which cannot be evaluated on {records[0]!r}.")
     if not isinstance(covariate, Signal):
         return covariate
     clocks = {record._clock for record in records}
@@ -64,8 +71,42 @@ def evaluate(covariate: Covariate, name: str, at: np.ndarray) -> np.ndarray:
     return values
 
 
-@dataclass(frozen=True)
-class Design:
+class _Columns:
+    """A matrix with a row for each place."""
+
+    def __call__(self, at: np.ndarray) -> np.ndarray:
+        raise NotImplementedError
+
+    def functions(self) -> list[Covariate]:
+        raise NotImplementedError
+
+    def on_cells(self, grid: Grid) -> np.ndarray:
+        return _on_cells(self, grid)
+
+    def breaks(self, span: tuple[float, float], basis: Basis | None = None) -> np.ndarray:
+        signals = [each.times for each in self.functions() if isinstance(each, Signal)]
+        return np.concatenate([np.zeros(0) if basis is None else basis._breaks(), *signals])
+
+    def plans(self, bounds: np.ndarray, basis: Basis | None = None) -> list[AxisPlan]:
+        """Cut at every knot and pixel edge. If all is constant between those, one node a cell is exact."""
+        rasters = [each for each in self.functions() if isinstance(each, Raster)]
+        stepped = sum(raster.interpolation == "nearest" for raster in rasters) == len(self.functions())
+        plans = []
+        for axis in range(len(bounds)):
+            sources = rasters + ([] if basis is None else [basis])
+            breaks = np.unique(np.concatenate([np.zeros(0), *(source._breaks(axis) for source in sources)]))
+            scale = np.inf if stepped else smooth_plan(bounds, axis).scale
+            plans.append(AxisPlan(tuple(breaks.tolist()), scale if basis is None else min(scale, basis._scale(axis))))
+        return plans
+
+
+@functools.lru_cache(maxsize=4)
+def _on_cells(columns: _Columns, grid: Grid) -> np.ndarray:
+    return pad(columns(grid.points), 128, repeat=True)
+
+
+@dataclass(frozen=True, eq=False)
+class Design(_Columns):
     """The basis (or a column of ones), then the covariates, then the offset."""
 
     basis: Basis | None
@@ -80,7 +121,7 @@ class Design:
     def on(self, records: Records) -> "Design":
         """With the basis over the data's window, and covariates in the data's coordinates."""
         return Design(
-            None if self.basis is None else self.basis.over(time_span(records)),
+            None if self.basis is None else self.basis.over(extent(records)),
             {name: bind(each, f"The covariate {name!r}", records) for name, each in self.covariates.items()},
             None if self.offset is None else bind(self.offset, "The offset", records),
         )
@@ -94,9 +135,14 @@ class Design:
         columns = [evaluate(each, f"The covariate {name!r}", at) for name, each in self.covariates.items()]
         return np.reshape(columns, (len(columns), len(at))).T
 
-    def breaks(self) -> np.ndarray:
-        signals = [each.times for each in (*self.covariates.values(), self.offset) if isinstance(each, Signal)]
-        return np.concatenate([np.zeros(0) if self.basis is None else self.basis._breaks(), *signals])
+    def functions(self) -> list[Covariate]:
+        return [*self.covariates.values(), *([] if self.offset is None else [self.offset])]
+
+    def breaks(self, span: tuple[float, float], basis: Basis | None = None) -> np.ndarray:
+        return super().breaks(span, basis or self.basis)
+
+    def plans(self, bounds: np.ndarray, basis: Basis | None = None) -> list[AxisPlan]:
+        return super().plans(bounds, basis or self.basis)
 
     def moments(self, records: Records) -> tuple[np.ndarray, np.ndarray, float]:
         """Over the windows: each covariate's mean and standard deviation, and the log mean of exp(offset)."""
@@ -109,17 +155,20 @@ class Design:
         return mean, np.where(sd > 1e-12 * np.abs(mean), sd, np.where(mean == 0, 1, np.abs(mean))), level
 
     def _grid(self, records: Records) -> tuple[np.ndarray, np.ndarray]:
+        if isinstance(records[0], Pattern):
+            grid = make_grid(regions_of(records), tuple(self.plans(extent(records))))
+            return grid.points, grid.volumes
         if isinstance(records[0], Counts):
             widths = [np.full(len(record), record.bin_width) for record in records]
             return np.concatenate([record.centres for record in records]), np.concatenate(widths)
         windows = np.array([record.window for record in records])
-        cuts = panel_breaks(time_span(records), windows.ravel(), self.breaks())
+        cuts = panel_breaks(time_span(records), windows.ravel(), self.breaks(time_span(records)))
         weights = np.outer(coverage(cuts[:-1], windows) * np.diff(cuts), gauss()[1])
         return nodes_in(cuts[:-1], cuts[1:], gauss())[weights > 0], weights[weights > 0]
 
 
-@dataclass(frozen=True)
-class KnownIntensity:
+@dataclass(frozen=True, eq=False)
+class KnownIntensity(_Columns):
     """A design whose only column is an intensity with no parameters."""
 
     function: Covariate
@@ -130,5 +179,5 @@ class KnownIntensity:
             raise ValueError(f"The intensity is negative at {at[np.argmax(values < 0)]}. It must be 0 or more.")
         return values[:, None]
 
-    def breaks(self) -> np.ndarray:
-        return self.function.times if isinstance(self.function, Signal) else np.zeros(0)
+    def functions(self) -> list[Covariate]:
+        return [self.function]

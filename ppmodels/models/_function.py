@@ -13,6 +13,7 @@ from numpyro.primitives import Messenger
 from ppmodels.data._record import Record
 from ppmodels.data._replicates import Records, as_given, as_records, difference
 from ppmodels.distributions import PointProcess
+from ppmodels.distributions._process import Resolution
 from ppmodels.models._model import Model, Params, Sites
 from ppmodels.models._parameters import Parameter, support_bounds
 
@@ -23,17 +24,17 @@ class _Untraced:
     """Data that compiled code holds as constants, since a user's function may do anything with them."""
 
     data: Any
-    breaks: np.ndarray
+    resolution: Resolution
 
 
 class _Refine(Messenger):
-    def __init__(self, breaks: np.ndarray) -> None:
-        self.breaks = breaks
+    def __init__(self, resolution: Resolution) -> None:
+        self.resolution = resolution
         super().__init__()
 
     def process_message(self, msg: dict[str, Any]) -> None:
         if msg["type"] == "sample" and isinstance(msg["fn"], PointProcess):
-            msg["fn"] = msg["fn"]._with_breaks(self.breaks)
+            msg["fn"] = msg["fn"]._at_resolution(self.resolution)
 
 
 class FunctionModel(Model):
@@ -81,14 +82,14 @@ class FunctionModel(Model):
     def _checked(self, params: Params) -> dict[str, np.ndarray]:
         free = self._replace(_parameters=tuple(p for p in self._parameters if p.name not in self._derived))
         checked = Model._checked(free, {k: v for k, v in params.items() if k not in self._derived})
-        complete = handlers.substitute(self._program, checked)(_Untraced(self._data, self._breaks))
+        complete = handlers.substitute(self._program, checked)(_Untraced(self._data, self._resolution))
         return {name: np.asarray(value) for name, value in complete.items()}
 
     def _pack(self, records: Records) -> _Untraced:
-        return _Untraced(as_given(records, self._data), self._breaks)
+        return _Untraced(as_given(records, self._data), self._resolution)
 
     def _program(self, packed: _Untraced) -> dict[str, Any]:
-        with handlers.trace() as trace, _Refine(packed.breaks):
+        with handlers.trace() as trace, _Refine(packed.resolution):
             self._function(packed.data)
         return {name: site["value"] for name, site in trace.items() if _is_reported(site)}
 
@@ -97,7 +98,7 @@ class FunctionModel(Model):
 
     def _sites(self, params: Params, records: Records) -> Sites:
         free = {name: value for name, value in params.items() if name not in self._derived}
-        with handlers.trace() as trace, handlers.substitute(data=free), _Refine(self._breaks):
+        with handlers.trace() as trace, handlers.substitute(data=free), _Refine(self._resolution):
             self._function(self._data)
         sites = self._observed(trace)
         if len(sites) == 1:

@@ -16,7 +16,7 @@ import numpyro.distributions as dist
 
 from ppmodels._core.errors import check_choice
 from ppmodels.bases import Basis, Polynomial
-from ppmodels.data import Signal
+from ppmodels.data import Raster, Signal
 from ppmodels.data._replicates import Records, mean_rate
 from ppmodels.distributions._rates import ConstantRate, FunctionRate, LinearRate, LogLinearRate, Rate, RectifiedRate
 from ppmodels.models._design import Covariate, Design, KnownIntensity, bind, check_covariate, named_covariates
@@ -79,10 +79,14 @@ def form_of(intensity: Any, covariates: Any, link: str, offset: Any, integral: A
         )
     if intensity is None and not covariates and offset is None:
         return Constant()
+    return linear_form(intensity, covariates, link, offset)
+
+
+def linear_form(basis: Basis | None, covariates: Any, link: str, offset: Any) -> "Linear":
     if offset is not None and link != "log":
         raise ValueError("An offset is a term of the log rate, so it needs link='log'.")
-    design = Design(intensity, covariates, None if offset is None else check_covariate(offset, "offset"))
-    return Linear(design, link, level="intercept" if isinstance(intensity, Polynomial | None) else "weights")
+    design = Design(basis, named_covariates(covariates), None if offset is None else check_covariate(offset, "offset"))
+    return Linear(design, link, level="intercept" if isinstance(basis, Polynomial | None) else "weights")
 
 
 def channel_axes(records: Records) -> tuple[Axis, ...]:
@@ -132,6 +136,7 @@ class Linear(Form):
     design: Design = field(compare=False)
     link: str
     level: str
+    names: tuple[str, ...] = ()
 
     def possible(self) -> list[Parameter]:
         basis, names = self.design.basis, tuple(self.design.covariates)
@@ -158,7 +163,12 @@ class Linear(Form):
         parameters = [replace(each, axes=channel_axes(records) + each.axes) for each in self.possible()]
         defaults = {each.name: defaults[each.name] for each in parameters}
         centred = design.covariates and parameters[0].lower < 0
-        return Adapted(replace(self, design=design), parameters, defaults, {self.level: mean} if centred else {})
+        return Adapted(
+            replace(self, design=design, names=tuple(defaults)),
+            parameters,
+            defaults,
+            {self.level: mean} if centred else {},
+        )
 
     def sample(self, parameters: Sequence[Parameter], priors: Params, constants: Params) -> dict[str, Any]:
         """The level's default prior holds at the covariates' means, so their origin does not matter."""
@@ -171,12 +181,14 @@ class Linear(Form):
         value = centred - (shift if self.level == "intercept" else shift[..., None])
         return {self.level: numpyro.deterministic(self.level, value), **params}
 
-    def rate(self, params: Params) -> Rate:
-        columns = [params["intercept"][..., None]] if self.level == "intercept" else []
-        columns += [params[name] for name in ("weights", "coef") if name in params]
+    def coefficients(self, params: Params) -> Any:
+        """Of the design's columns, with a row for each channel."""
+        columns = [params[name][..., None] if name == "intercept" else params[name] for name in self.names]
         xp = np if all(isinstance(column, np.ndarray) for column in columns) else jnp
-        coefficients = xp.atleast_2d(xp.concatenate([*columns, xp.ones_like(columns[0][..., :1])], axis=-1))
-        return (LogLinearRate if self.link == "log" else RectifiedRate)(self.design, coefficients)
+        return xp.atleast_2d(xp.concatenate([*columns, xp.ones_like(columns[0][..., :1])], axis=-1))
+
+    def rate(self, params: Params) -> Rate:
+        return (LogLinearRate if self.link == "log" else RectifiedRate)(self.design, self.coefficients(params))
 
     def starts(self, defaults: Params) -> list[dict[str, Any]]:
         start = {name: _median(prior) for name, prior in defaults.items()}
@@ -207,7 +219,11 @@ class Custom(Form):
 
     def adapted(self, records: Records) -> Adapted:
         required = [name for name, each in _signature(self.function).items() if each.default is each.empty]
-        missing = [name for name in required[1:] if name not in {each.name for each in self.parameters}]
+        missing = [
+            name
+            for name in required[getattr(records[0], "dim", 1) :]
+            if name not in {each.name for each in self.parameters}
+        ]
         if missing:
             raise ValueError(
                 f"The intensity's parameter {missing[0]!r} has no prior. Give one whose support is its "
@@ -239,7 +255,7 @@ class Known(Form):
 
 
 def _name(function: Callable[..., Any]) -> str:
-    return repr(function) if isinstance(function, Signal) else getattr(function, "__name__", "function")
+    return repr(function) if isinstance(function, Signal | Raster) else getattr(function, "__name__", "function")
 
 
 def _signature(function: Callable[..., Any]) -> dict[str, inspect.Parameter]:

@@ -1,5 +1,7 @@
 """The model contract."""
 
+import functools
+import operator
 from collections.abc import Mapping
 from types import MappingProxyType
 from typing import Any, ClassVar, Self
@@ -13,7 +15,8 @@ from ppmodels._core.errors import check_integer
 from ppmodels._core.immutable import Immutable
 from ppmodels._core.precision import in_float64
 from ppmodels.data._replicates import Records, as_records
-from ppmodels.distributions._process import MAX_EVENTS, PointProcess, empty_record
+from ppmodels.distributions._process import MAX_EVENTS, PointProcess, Resolution, empty_record
+from ppmodels.models._latent import LatentField
 from ppmodels.models._parameters import Parameter, check_known, check_mapping, describe
 
 Params = Mapping[str, Any]
@@ -40,7 +43,7 @@ class Model(Immutable):
     _constants: dict[str, Any]
     _parameters: tuple[Parameter, ...] = ()
     _is_frozen = False
-    _breaks = np.zeros(0)
+    _resolution = Resolution()
 
     def __init__(self, priors: Params | None, possible: list[Parameter]) -> None:
         by_name = {parameter.name: parameter for parameter in possible}
@@ -81,8 +84,9 @@ class Model(Immutable):
     def log_likelihood(self, data: Any, params: Params) -> float:
         """``sum(log intensity at events) - integral of intensity``. Fixed parameters may be left out."""
         records = as_records(data)
-        model = self._frozen(records)
-        params = model._checked(params)
+        params = check_mapping(params, "params")
+        model = self._for_params(params, records)._frozen(records)
+        params = model._checked(model._completed(params))
         model = model._refined(params, records) or model
         sites = model._sites(params, records)
         return sum(float(process.log_prob([records[k] for k in own])) for process, own in sites)
@@ -102,10 +106,10 @@ class Model(Immutable):
         like = empty_record(window, unit)
         names = self._channel_names(check_mapping(params, "params"))
         like = like if names is None else like._with_names(names)
-        model = self._frozen((like,))
-        [(process, _)] = model._sites(model._checked(params), (like,))
+        model, rng = self._for_params(params, (like,))._frozen((like,)), np.random.default_rng(seed)
+        [(process, _)] = model._sites(model._checked(model._completed(params, rng)), (like,))
         cap = check_integer("max_events", max_events)
-        return process._simulate(like, np.random.default_rng(seed), cap, **options)
+        return process._simulate(like, rng, cap, **options)
 
     # What a family defines.
 
@@ -133,6 +137,39 @@ class Model(Immutable):
     def _settings(self) -> dict[str, str]:
         """What was frozen, in words."""
         return {each.name: describe(self._priors[each.name]) for each in self._parameters}
+
+    def _for_params(self, params: Params, records: Records) -> Self:
+        """A copy that takes from given parameters what it would otherwise take from the data."""
+        return self
+
+    def _completed(self, params: Params, rng: np.random.Generator | None = None) -> dict[str, Any]:
+        """With those that the likelihood does not need filled in and, given ``rng``, missing latents drawn."""
+        return dict(params)
+
+    def _latent_sites(self) -> tuple[str, ...]:
+        """The sample sites of a latent Gaussian block, which Laplace integrates out."""
+        return ()
+
+    def _latent_field(self, records: Records) -> LatentField | None:
+        """That block's structure, for backends that can use it."""
+        return None
+
+    @property
+    def _may_grow(self) -> bool:
+        """Whether the size of the latent block was left to the data."""
+        return False
+
+    def _finer(self, params: Params, records: Records) -> Self | None:
+        """A copy with a larger latent block, if this one is too small for these parameters."""
+        return None
+
+    def _advice(self, draws: Params) -> tuple[str, ...]:
+        """What a posterior says against the model's own settings."""
+        return ()
+
+    def _mapped(self, records: Records) -> tuple["Model", Records] | None:
+        """If the rate is a function of a tracked variable, the same model and data in that variable's space."""
+        return None
 
     # What backends and diagnostics call.
 
@@ -190,11 +227,25 @@ class Model(Immutable):
         return params
 
     def _sites(self, params: Params, records: Records) -> Sites:
-        return [(self._process(params)._with_breaks(self._breaks), tuple(range(len(records))))]
+        return [(self._process(params)._at_resolution(self._resolution), tuple(range(len(records))))]
 
     def _refined(self, params: Params, records: Records) -> Self | None:
         """A copy with finer quadrature, or None if the present one is accurate at these parameters."""
         sites = self._sites(params, records)
-        needed = [process._needed_breaks(tuple(records[k] for k in own)) for process, own in sites]
-        found = [breaks for breaks in needed if breaks is not None]
-        return self._replace(_breaks=np.unique(np.concatenate([*found, self._breaks]))) if found else None
+        needed = [process._needed_resolution(tuple(records[k] for k in own)) for process, own in sites]
+        found = [resolution for resolution in needed if resolution is not None]
+        return self._replace(_resolution=functools.reduce(operator.or_, found, self._resolution)) if found else None
+
+
+class PriorsOf(Model):
+    """Some parameters of a frozen model under their priors, with no likelihood."""
+
+    def __init__(self, model: Model, names: tuple[str, ...]) -> None:
+        parameters = tuple(each for each in model._parameters if each.name in names)
+        self._set(_parameters=parameters, _priors={name: model._priors[name] for name in names}, _constants={})
+
+    def _pack(self, records: Records) -> None:
+        return None
+
+    def _program(self, packed: Any) -> dict[str, Any]:
+        return self._sample()

@@ -24,6 +24,8 @@ class Parameter:
     upper: float = np.inf
     closed: bool = False
     axes: tuple[Axis, ...] = ()
+    # One of many values that mean little alone, such as a field's weights. Summaries leave these out.
+    latent: bool = False
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -46,7 +48,8 @@ class Parameter:
 
     def shaped(self, value: Any) -> np.ndarray:
         array = self.check_value(value)
-        if np.squeeze(array).shape == tuple(size for size in self.shape if size != 1):
+        flat = self.latent and array.shape == (np.prod(self.shape),)
+        if flat or np.squeeze(array).shape == tuple(size for size in self.shape if size != 1):
             return array.reshape(self.shape)
         self._check_shape(array.shape, "value")
         return np.broadcast_to(array, self.shape).copy()

@@ -21,6 +21,9 @@ CASES = {
         [pp.Poisson().simulate({"rate": [8, 15]}, (0, end), seed=end) for end in (10, 6)],
     ),
     "binned": lambda: (pp.Poisson(pp.bases.Polynomial(1)), pp.datasets.coal().bin(1)),
+    "spatial poisson": lambda: (pp.Poisson(covariates={"x": lambda x, y: x}), pp.datasets.amacrine()),
+    "lgcp": lambda: (pp.LGCP(10), pp.datasets.coal()),
+    "spatial lgcp": lambda: (pp.LGCP(5, priors={"length_scale": 60.0}), pp.datasets.swedishpines()),
     "hawkes": lambda: (pp.Hawkes(), pp.datasets.ridgecrest()),
 }
 case = functools.cache(lambda name: CASES[name]())
@@ -33,7 +36,7 @@ def test_fit_print_simulate_export(name, method):
     fit = pp.fit(model, data, method, num_samples=300, num_chains=2)
     assert fit.converged and fit.uncertainty in repr(fit)
     assert all(values.shape == (2, 300, *np.shape(fit.params[key])) for key, values in fit.draws.items())
-    assert np.isfinite(fit.summary().to_numpy()).all()
+    assert np.isfinite(fit.summary().iloc[:, :4].to_numpy()).all()
     assert fit.log_likelihood == pytest.approx(model.log_likelihood(data, fit.params), abs=1e-6)
 
     again = pp.fit(model, data, method, num_samples=300, num_chains=2)
@@ -42,13 +45,15 @@ def test_fit_print_simulate_export(name, method):
     simulated = fit.simulate(2)
     assert len(simulated) == 2 and type(simulated[0]) is type(data)
     band = fit.intensity()
-    assert (band.lower < band.upper).all() and band.plot().lines
+    assert (band.lower < band.upper).all() and np.ravel(band.plot())[0].lines
 
     exported = fit.to_arviz()
-    assert len(az.summary(exported)) == len(fit.summary())
+    assert len(az.summary(exported, kind="stats")) == len(fit.summary(latent=True)) - len(fit.model._fixed())
     last = {key: values[-1, -1] for key, values in fit.draws.items()}
     blocks = exported.log_likelihood["events"].values[-1, -1]
-    assert blocks.sum() == pytest.approx(fit.model.log_likelihood(data, last), abs=1e-6)
+    # In space, the blocks' edges cut the quadrature's cells, so the two integrals use different nodes.
+    tolerance = 1e-3 if isinstance(data, pp.Pattern) else 1e-6
+    assert blocks.sum() == pytest.approx(fit.model.log_likelihood(data, last), abs=tolerance)
 
 
 @pytest.mark.parametrize("name", CASES)

@@ -1,0 +1,53 @@
+"""Pictures of an intensity and its uncertainty."""
+
+from typing import Any
+
+import numpy as np
+
+from ppmodels._core.plotting import DATA_COLOUR, MODEL_COLOUR, axes, draw_map, map_panels, plain
+from ppmodels.data import Pattern
+
+
+def plot_curve(band: Any, ax: Any) -> Any:
+    ax, record, at = axes(ax), band._record, band.at.ravel()
+    order = np.argsort(at)
+    mean, lower, upper = (values.reshape(len(at), -1)[order].T for values in (band.mean, band.lower, band.upper))
+    for k, name in enumerate(record._names or [f"mean and {band.level:.0%} band"]):
+        colour = f"C{k}" if record._names else MODEL_COLOUR
+        ax.fill_between(at[order], lower[k], upper[k], color=colour, alpha=0.3, linewidth=0)
+        ax.plot(at[order], mean[k], color=colour, linewidth=1, label=plain(name))
+    events = record.points[:, 0] if isinstance(record, Pattern) else record._event_times()
+    events = events[(events >= at.min()) & (events <= at.max())]
+    if len(events) <= 20_000:
+        style = {"color": DATA_COLOUR, "alpha": 0.4, "markeredgewidth": 0.5, "markersize": 7}
+        ax.plot(events, np.full(len(events), 0.02), "|", transform=ax.get_xaxis_transform(), **style)
+    ax.set_ylim(np.array([-0.06, 1.18]) * (upper.max() or 1))
+    ax.set(xlabel="position" if isinstance(record, Pattern) else plain(record._clock.label), ylabel=plain(band._unit))
+    if len(mean) <= 10:
+        ax.legend(frameon=False, loc="upper right", ncols=5)
+    return ax
+
+
+def plot_maps(band: Any, ax: Any) -> Any:
+    mean, lower, upper = (
+        values.reshape(len(band.at), -1).sum(axis=1) for values in (band.mean, band.lower, band.upper)
+    )
+    targets = map_panels(2, band._record._region) if ax is None else np.atleast_1d(ax)
+    # The band's width as a ratio, so that the map does not merely repeat the mean.
+    ratio = np.divide(upper, lower, out=np.full(len(mean), np.nan), where=lower > 0)
+    # Far from any data the mean is that of a wide lognormal, which would swamp the colours.
+    vague = ratio > 1000
+    title = "Mean intensity" + " (blank where barely known)" * bool(vague.any() and not vague.all())
+    mean = mean if vague.all() else np.where(vague, np.nan, mean)
+    maps = [
+        (mean, title, plain(band._unit), {"cmap": "YlGnBu", "norm": _scale(mean)}),
+        (ratio, "Uncertainty", f"upper over lower {band.level:.0%} limit", {"cmap": "Oranges", "norm": _scale(ratio)}),
+    ]
+    for target, (values, title, label, style) in zip(targets, maps, strict=False):
+        draw_map(target, band._record, band.at, values, title, label, **style)
+    return targets if ax is None else ax
+
+
+def _scale(values: np.ndarray) -> str:
+    known = values[np.isfinite(values)]
+    return "log" if len(known) and 0 < 100 * known.min() < known.max() else "linear"

@@ -1,0 +1,236 @@
+"""A latent Gaussian block given its hyperparameters: the mode, the Gaussian there, and the marginal likelihood.
+
+There are two routes behind one interface. ``FieldBlock`` uses the banded structure that a model offers.
+``DenseBlock`` differentiates any NumPyro model, and costs the cube of the block's size.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ppmodels._core.banded import Cholesky, Symmetric
+from ppmodels.data._replicates import Records
+from ppmodels.inference._density import Density, Point, Program, Start, second_order
+from ppmodels.inference._gaussian import at_mode
+from ppmodels.inference._newton import newton, rounding
+from ppmodels.inference._search import starts_of
+from ppmodels.models import Model
+from ppmodels.models._latent import LatentField, Precision
+from ppmodels.models._model import PriorsOf
+
+# The log determinant moves in step with the mode, so the mode must be far more exact than the value needs.
+_INNER_TOL = 1e-10
+_INNER_STEPS = 200
+
+
+def differences(function: Callable[[np.ndarray], Any], at: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """Central differences, a row for each coordinate."""
+    moves = zip(np.diag(steps), steps, strict=True)
+    return np.array([(function(at + move) - function(at - move)) / (2 * step) for move, step in moves])
+
+
+@dataclass(frozen=True)
+class Conditional:
+    """``value`` is the Laplace approximation to the log posterior of ``theta``, or -inf if there is no mode."""
+
+    block: Any
+    theta: np.ndarray
+    mode: np.ndarray
+    value: float
+    log_likelihood: float
+    factor: Any
+
+    @cached_property
+    def moments(self) -> tuple[np.ndarray, Any]:
+        """The mean, and the block's covariance if it needs one.
+
+        A Poisson likelihood is skewed, so the mode overstates the log rate where events are few. The first-order
+        correction is ``-covariance @ gradient(trace(covariance @ curvature)) / 2``.
+        """
+        return self.block.moments(self)
+
+    def forget(self) -> None:
+        """Free the covariance, which is as large as the factor."""
+        self.__dict__.pop("moments", None)
+
+    @cached_property
+    def gradient(self) -> np.ndarray:
+        return self.block.gradient(self)
+
+
+class FieldBlock:
+    def __init__(self, model: Model, records: Records, field: LatentField, use_priors: bool = True) -> None:
+        self.model, self.records, self.field, self.size = model, records, field, field.size
+        self.hyper = Density(PriorsOf(model, field.hyperparameters), records, use_priors)
+        self.is_fixed = set(field.hyperparameters) <= set(model._fixed())
+
+    def start(self, seed: int) -> tuple[Start, np.ndarray]:
+        if self.is_fixed:
+            return Start(np.zeros(0), np.zeros(0), np.zeros(0, bool)), np.zeros(self.size)
+        return self.hyper.start(self.model._starts(self.records)[0]), np.zeros(self.size)
+
+    def prior(self, theta: np.ndarray) -> tuple[Precision, float]:
+        """The block's precision, and the hyperparameters' log prior."""
+        if self.is_fixed:
+            return self.field.prior(self.model._fixed()), 0.0
+        hyper, log_prior = jax.device_get(self.hyper.call(_hyper, theta))
+        return self.field.prior(hyper), float(log_prior)
+
+    def given(self, theta: np.ndarray, guess: np.ndarray) -> Conditional:
+        try:
+            prior, log_prior = self.prior(theta)
+            x, log_likelihood, joint, factor = self._mode(prior.matrix, guess)
+        except np.linalg.LinAlgError:
+            return Conditional(self, theta, guess, -np.inf, -np.inf, None)
+        value = joint + log_prior + (prior.log_determinant - factor.log_determinant) / 2
+        return Conditional(self, theta, x, value, log_likelihood, factor)
+
+    def _mode(self, precision: Symmetric, x: np.ndarray) -> tuple[np.ndarray, float, float, Cholesky]:
+        """Newton's method, which keeps a factorisation for as long as its steps shrink quickly."""
+
+        def evaluate(x: np.ndarray) -> tuple[float, float, np.ndarray]:
+            (log_likelihood, slope), pull = self.field.likelihood(x), precision @ x
+            return log_likelihood, log_likelihood - x @ pull / 2, slope - pull
+
+        log_likelihood, joint, slope = evaluate(x)
+        for _ in range(_INNER_STEPS):
+            factor, previous = Cholesky(precision + self.field.curvature(x)), np.inf
+            while True:
+                step = factor.solve(slope)
+                gain = step @ slope / 2
+                if gain < _INNER_TOL and previous == np.inf:
+                    return x, log_likelihood, joint, factor
+                if gain < _INNER_TOL / 10 or gain > previous / 4:
+                    break
+                # A nearly singular prior leaves the value noisier than the slope, so tiny steps are trusted.
+                while (trial := evaluate(x + step))[1] < joint - rounding(joint) and step @ slope > 1e-5:
+                    step = step / 3
+                x, (log_likelihood, joint, slope), previous = x + step, trial, gain
+        raise np.linalg.LinAlgError("no mode")
+
+    def moments(self, at: Conditional) -> tuple[np.ndarray, Symmetric]:
+        covariance = at.factor.selected_inverse()
+        return at.mode - at.factor.solve(self.field.curvature_slope(at.mode, covariance)) / 2, covariance
+
+    def expected_log_prior(self, at: Conditional) -> Callable[[np.ndarray], float]:
+        """EM's surrogate as a function of theta. At ``at.theta`` its gradient is that of the marginal likelihood."""
+        mean, covariance = at.moments
+
+        def surrogate(theta: np.ndarray) -> float:
+            try:
+                prior, log_prior = self.prior(theta)
+            except np.linalg.LinAlgError:
+                return -np.inf
+            square = (2 * mean - at.mode) @ (prior.matrix @ at.mode) + prior.matrix.inner(covariance)
+            return log_prior + (prior.log_determinant - square) / 2
+
+        return surrogate
+
+    def gradient(self, at: Conditional) -> np.ndarray:
+        return differences(self.expected_log_prior(at), at.theta, np.full(len(at.theta), 1e-3))
+
+    def draw(self, at: Conditional, noise: np.ndarray) -> np.ndarray:
+        return at.moments[0] + at.factor.colour(noise.T).T
+
+    def log_joint(self, at: Conditional, xs: np.ndarray) -> np.ndarray:
+        """Less the Gaussian's log normaliser."""
+        prior, log_prior = self.prior(at.theta)
+        joint = np.array([self.field.likelihood(x)[0] - x @ (prior.matrix @ x) / 2 for x in xs])
+        return joint + log_prior + (prior.log_determinant - at.factor.log_determinant) / 2
+
+    def params(self, thetas: np.ndarray, xs: np.ndarray) -> dict[str, np.ndarray]:
+        fixed = {
+            name: np.broadcast_to(value, xs.shape[:-1] + value.shape) for name, value in self.model._fixed().items()
+        }
+        values = self.field.params(xs) | ({} if self.is_fixed else self.hyper.constrain(thetas)) | fixed
+        return {each.name: np.asarray(values[each.name]) for each in self.model._parameters}
+
+
+def _hyper(program: Program, theta: Any) -> Any:
+    return program.run(theta).params, program.weighted_prior(theta)
+
+
+class DenseBlock:
+    def __init__(self, density: Density, sites: tuple[str, ...]) -> None:
+        self.density, self.model, self.records = density, density.model, density.records
+        positions = density.positions()
+        self.inner = np.sort(np.concatenate([positions[name] for name in sites if name in positions]))
+        self.outer = np.setdiff1d(np.arange(sum(map(len, positions.values()))), self.inner)
+        self.order, self.size = np.argsort(np.append(self.outer, self.inner)), len(self.inner)
+
+    def start(self, seed: int) -> tuple[Start, np.ndarray]:
+        whole = starts_of(self.density, seed)[0]
+        self.inner_start = Start(whole.z[self.inner], whole.scale[self.inner], whole.bounded[self.inner])
+        self.outer_scale = whole.scale[self.outer]
+        return Start(whole.z[self.outer], self.outer_scale, whole.bounded[self.outer]), self.inner_start.z
+
+    def joined(self, thetas: np.ndarray, xs: np.ndarray) -> np.ndarray:
+        return np.concatenate([np.broadcast_to(thetas, (*xs.shape[:-1], len(self.outer))), xs], -1)[..., self.order]
+
+    def given(self, theta: np.ndarray, guess: np.ndarray) -> Conditional:
+        start = replace(self.inner_start, z=guess)
+        optimum = newton(_Sliced(self, theta), start, _INNER_STEPS, _INNER_TOL, lambda: None)
+        if optimum.failure is not None or not at_mode(optimum)[1]:
+            return Conditional(self, theta, guess, -np.inf, -np.inf, None)
+        point, root = optimum.point, at_mode(optimum)[0].factor
+        return Conditional(self, theta, point.z, point.value + np.linalg.slogdet(root)[1], point.log_likelihood, root)
+
+    def moments(self, at: Conditional) -> tuple[np.ndarray, None]:
+        slope = np.asarray(self.density.call(_skew, at.theta, at.mode, at.factor, order=tuple(self.order)))
+        return at.mode + at.factor @ (at.factor.T @ slope) / 2, None
+
+    def gradient(self, at: Conditional) -> np.ndarray:
+        return differences(lambda theta: self.given(theta, at.mode).value, at.theta, 0.01 * self.outer_scale)
+
+    def draw(self, at: Conditional, noise: np.ndarray) -> np.ndarray:
+        return at.moments[0] + noise @ at.factor.T
+
+    def log_joint(self, at: Conditional, xs: np.ndarray) -> np.ndarray:
+        return self.density.values(self.joined(at.theta, xs)) + np.linalg.slogdet(at.factor)[1]
+
+    def params(self, thetas: np.ndarray, xs: np.ndarray) -> dict[str, np.ndarray]:
+        return self.density.constrain(self.joined(thetas, xs))
+
+
+@dataclass(frozen=True)
+class _Sliced:
+    """The density as a function of the block alone."""
+
+    block: DenseBlock
+    theta: np.ndarray
+
+    def at(self, x: np.ndarray) -> Point:
+        outputs = self.block.density.call(_inner_derivatives, self.theta, x, order=tuple(self.block.order))
+        (value, log_likelihood), gradient, hessian = jax.device_get(outputs)
+        return Point(x, float(value), float(log_likelihood), gradient, hessian)
+
+
+def _inner_objective(program: Program, theta: Any, order: tuple[int, ...]) -> Callable[[Any], Any]:
+    # Site by site, so that what depends on theta alone (a Cholesky factor, say) carries no derivative in x.
+    def part(x: Any) -> Callable[[int, int], Any]:
+        def take(first: int, size: int) -> Any:
+            source = order[first] if size else 0
+            return theta[source : source + size] if source < len(theta) else x[source - len(theta) :][:size]
+
+        return take
+
+    return lambda x: program.objective(part(x))
+
+
+def _inner_derivatives(program: Program, theta: Any, x: Any, order: tuple[int, ...]) -> Any:
+    return second_order(_inner_objective(program, theta, order), x)
+
+
+def _skew(program: Program, theta: Any, x: Any, root: Any, order: tuple[int, ...]) -> Any:
+    """The third derivatives, contracted with the covariance ``root @ root.T``."""
+    slope = jax.grad(lambda x: _inner_objective(program, theta, order)(x)[0])
+
+    def along(direction: Any) -> Any:
+        return jax.jvp(lambda x: jax.jvp(slope, (x,), (direction,))[1], (x,), (direction,))[1]
+
+    return jnp.sum(jax.lax.map(along, root.T, batch_size=32), axis=0)

@@ -1,0 +1,89 @@
+"""Integration over hyperparameters: nodes at which the latent block is solved, and draws assigned to them."""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ppmodels.data._grid import mesh
+from ppmodels.inference._conditional import Conditional
+from ppmodels.inference._gaussian import Gaussian
+
+# In standard deviations. A trapezoid rule this coarse still gets a Gaussian's variance to within 1%.
+_SPACING = 1.5
+# The lattice grows from every node whose log density is within this of the top.
+_DROP = 3.5
+_MOST_NODES = 512
+_SUBCELLS = 9
+
+
+@dataclass(frozen=True)
+class Mixture:
+    nodes: list[Conditional]
+    assigned: np.ndarray
+    thetas: np.ndarray
+    # Of the marginal density, up to a constant that depends only on the sizes.
+    log_integral: float
+    advice: tuple[str, ...] = ()
+
+
+def mixture(
+    centre: Conditional, gaussian: Gaussian, n: int, rng: np.random.Generator, tick: Callable[[], Any]
+) -> Mixture:
+    if len(centre.theta) == 0:
+        return Mixture([centre], np.zeros(n, dtype=int), np.zeros((n, 0)), centre.value)
+    return (_on_lattice if len(centre.theta) <= 2 else _by_importance)(centre, gaussian, n, rng, tick)
+
+
+def _on_lattice(centre: Conditional, gaussian: Gaussian, n: int, rng: Any, tick: Callable[[], Any]) -> Mixture:
+    """The lattice spreads wherever the density is, so it follows a skewed or curved posterior."""
+    from scipy.interpolate import RBFInterpolator
+
+    d = len(centre.theta)
+    found, queue = {(0,) * d: centre}, [(0,) * d]
+    while queue and len(found) < _MOST_NODES:
+        here = queue.pop(0)
+        for move in itertools.product((-1, 0, 1), repeat=d):
+            there = tuple(np.add(here, move))
+            # Diagonal moves only from the centre, where they make sure of a quadratic's worth of nodes.
+            if there not in found and (np.count_nonzero(move) == 1 or not any(here)):
+                found[there] = centre.block.given(gaussian.at(_SPACING * np.array(there)), found[here].mode)
+                tick()
+                if found[there].value > centre.value - _DROP:
+                    queue.append(there)
+    values = np.array([node.value for node in found.values()]) - centre.value
+    lattice, usable = np.array(list(found), dtype=float), np.flatnonzero(np.isfinite(values))
+    # Hyperparameters are drawn from a smooth surface through the nodes, so that their quantiles are not steps.
+    surface = RBFInterpolator(lattice, np.maximum(values, -25), kernel="cubic", degree=2)
+    within = mesh([(np.arange(_SUBCELLS) + 0.5) / _SUBCELLS - 0.5] * d)
+    fine = (lattice[usable, None] + within).reshape(-1, d)
+    chosen = _stratified(np.minimum(surface(fine), values.max() + 0.5), n, rng)
+    points = fine[chosen] + rng.uniform(-0.5, 0.5, (n, d)) / _SUBCELLS
+    advice = ('The hyperparameters\' posterior is too spread out to integrate over. Use "mcmc".',) * bool(queue)
+    total = centre.value + np.logaddexp.reduce(values) + np.linalg.slogdet(_SPACING * gaussian.factor)[1]
+    return Mixture(list(found.values()), usable[chosen // len(within)], gaussian.at(_SPACING * points), total, advice)
+
+
+def _by_importance(centre: Conditional, gaussian: Gaussian, n: int, rng: Any, tick: Callable[[], Any]) -> Mixture:
+    """With three or more hyperparameters a lattice is too large, so nodes are quasi-random Student t points."""
+    from scipy import stats
+
+    d, freedom = len(centre.theta), 7
+    noise = stats.t.ppf(stats.qmc.Sobol(d, seed=rng).random(_MOST_NODES), freedom)
+    nodes = []
+    for theta in gaussian.at(noise):
+        nodes.append(centre.block.given(theta, centre.mode))
+        tick()
+    logs = [node.value for node in nodes] + (freedom + 1) / 2 * np.log1p(noise**2 / freedom).sum(axis=1)
+    effective = np.exp(2 * np.logaddexp.reduce(logs) - np.logaddexp.reduce(2 * logs))
+    advice = (f'The hyperparameters rest on about {effective:.0f} nodes. Use "mcmc".',) * bool(effective < 50)
+    chosen = _stratified(logs, n, rng)
+    total = np.logaddexp.reduce(logs) + np.linalg.slogdet(gaussian.factor)[1]
+    return Mixture(nodes, chosen, gaussian.at(noise[chosen]), total, advice)
+
+
+def _stratified(log_weights: np.ndarray, n: int, rng: np.random.Generator) -> np.ndarray:
+    totals = np.cumsum(np.exp(log_weights - log_weights.max()))
+    return rng.permutation(np.searchsorted(totals, (np.arange(n) + rng.random(n)) / n * totals[-1]))

@@ -1,0 +1,179 @@
+"""The nested Laplace approximation, for any model with a latent Gaussian block.
+
+A joint mode over a block and its hyperparameters ignores the volume that the block takes up, and can be anywhere.
+So the block is integrated out, and the hyperparameters are found, and then integrated over, on what is left.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ppmodels._core.errors import check_choice, check_integer, check_positive
+from ppmodels._core.progress import progress_bar
+from ppmodels._core.threads import one_blas_thread
+from ppmodels.inference._conditional import Conditional, DenseBlock, FieldBlock, differences
+from ppmodels.inference._density import Density, Point, Start
+from ppmodels.inference._gaussian import MAX_CHECKED_DIMENSION, Gaussian, advice_from, at_mode, reweighting
+from ppmodels.inference._mixture import mixture
+from ppmodels.inference._newton import Optimum, ascent_step, out_of_iterations
+from ppmodels.inference._result import GAUSSIAN, Result
+from ppmodels.inference._search import REFINEMENTS, UNSETTLED, Job
+
+OUTER_TOL = 1e-3
+# Hyperparameters take shorter steps than Newton's default, as each step is costly.
+STEP_SCALE = 0.3
+
+
+@dataclass(frozen=True)
+class Peak:
+    """The mode of the hyperparameters' marginal posterior, and the block there."""
+
+    centre: Conditional
+    optimum: Optimum
+
+
+OuterClimb = Callable[[Conditional, Start, int, float, Callable[[], Any]], Peak]
+
+
+def block_of(job: Job, latent: Sequence[str] | None = None, use_priors: bool = True) -> FieldBlock | DenseBlock:
+    field = None if latent else job.model._latent_field(job.records)
+    if field is not None:
+        return FieldBlock(job.model, job.records, field, use_priors)
+    density = Density(job.model, job.records)
+    for name in latent or ():
+        check_choice("latent site", name, density.positions())
+    return DenseBlock(density, tuple(latent or job.model._latent_sites()))
+
+
+def marginal_point(at: Conditional, start: Start) -> Point:
+    """With the Hessian from forward differences of the gradient."""
+    steps = 0.05 * start.scale
+    moved = [at.block.given(at.theta + move, at.mode) for move in np.diag(steps)]
+    rows = [(each.gradient - at.gradient) if np.isfinite(each.value) else 0 * steps for each in moved]
+    hessian = np.reshape(rows, (len(steps), len(steps))) / steps[:, None]
+    return Point(at.theta, at.value, at.log_likelihood, at.gradient, (hessian + hessian.T) / 2)
+
+
+def quasi_newton(at: Conditional, start: Start, max_iter: int, tol: float, tick: Callable[[], Any]) -> Peak:
+    """BFGS. Convergence is confirmed with a fresh Hessian, which the integration needs anyway."""
+    hessian, history, failure = -np.diag(10 / start.scale**2), [at.value], out_of_iterations(max_iter)
+    for _ in range(max_iter):
+        step, gain = ascent_step(at.gradient, hessian, STEP_SCALE * start.scale)
+        if gain < tol:
+            point = marginal_point(at, start)
+            hessian = point.hessian
+            step, gain = ascent_step(at.gradient, hessian, STEP_SCALE * start.scale)
+            if gain < tol:
+                return Peak(at, Optimum(point, start, tuple(history)))
+        while (
+            not (trial := at.block.given(at.theta + step, at.mode)).value > at.value and step @ at.gradient > tol / 100
+        ):
+            step = step / 3
+        if not trial.value > at.value:
+            failure = "no step in the hyperparameters improved the marginal likelihood"
+            break
+        change, pull = trial.gradient - at.gradient, hessian @ step
+        if change @ step < 0 and pull @ step < 0:
+            hessian = hessian + np.outer(change, change) / (change @ step) - np.outer(pull, pull) / (pull @ step)
+        at = trial
+        history.append(at.value)
+        tick()
+    return Peak(at, Optimum(marginal_point(at, start), start, tuple(history), failure))
+
+
+def find_peak(
+    job: Job,
+    max_iter: int,
+    tol: float | None,
+    *,
+    latent: Sequence[str] | None = None,
+    use_priors: bool = True,
+    climb: OuterClimb = quasi_newton,
+) -> Peak:
+    max_iter, tol = check_integer("max_iter", max_iter), check_positive("tol", OUTER_TOL if tol is None else tol)
+    peak = None
+    with progress_bar("optimising", None, job.progress) as bar:
+        for _ in range(REFINEMENTS):
+            block = block_of(job, latent, use_priors)
+            start, guess = block.start(job.seed)
+            at = block.given(start.z, guess) if peak is None else block.given(peak.centre.theta, peak.centre.mode)
+            if not np.isfinite(at.value):
+                raise ValueError(
+                    f"The latent block of {job.model!r} has no mode at the starting hyperparameters. Check the "
+                    'priors and the fixed values, or use method="mcmc".'
+                )
+            peak = climb(at, start, max_iter, tol, bar.update)
+            finer = job.model._refined(block.params(peak.centre.theta, peak.centre.mode), job.records)
+            if finer is None:
+                return peak
+            job = replace(job, model=finer)
+    assert peak is not None
+    return replace(peak, optimum=replace(peak.optimum, failure=UNSETTLED))
+
+
+def grown(job: Job) -> Job:
+    """With a latent block as large as the hyperparameters that the data favour need."""
+    with one_blas_thread():
+        while True:
+            centre = find_peak(job, 30, 0.1).centre
+            finer = job.model._finer(centre.block.params(centre.theta, centre.mode), job.records)
+            if finer is None:
+                return job
+            job = replace(job, model=finer)
+
+
+def integrated(job: Job, peak: Peak, num_chains: int, num_samples: int, check: bool = True) -> Result:
+    """Draws of the hyperparameters from their marginal, and of the block from the Gaussian at the nearest node."""
+    block, rng, n = peak.centre.block, np.random.default_rng(job.seed), num_chains * num_samples
+    gaussian, is_maximum = at_mode(peak.optimum)
+    failure = peak.optimum.failure or (None if is_maximum else "the hyperparameters are not identified; use priors")
+    with progress_bar("integrating", None, job.progress) as bar:
+        mixed = mixture(peak.centre, gaussian, n, rng, bar.update)
+    xs, ratios = rng.standard_normal((n, block.size)), np.zeros(n)
+    check = check and failure is None and block.size <= MAX_CHECKED_DIMENSION and n >= 100
+    for k, node in enumerate(mixed.nodes):
+        own = np.flatnonzero(mixed.assigned == k)
+        if len(own):
+            noise, xs[own] = xs[own], block.draw(node, xs[own])
+            node.forget()
+            if check:
+                ratios[own] = block.log_joint(node, xs[own]) - node.value + np.sum(noise**2, axis=1) / 2
+    checked = reweighting(xs, ratios) if check else {}
+    shape = num_chains, num_samples
+    return Result(
+        model=block.model,
+        params=block.params(peak.centre.theta, peak.centre.mode),
+        draws=block.params(mixed.thetas.reshape(*shape, len(gaussian.mean)), xs.reshape(*shape, block.size)),
+        log_likelihood=peak.centre.log_likelihood,
+        uncertainty=GAUSSIAN,
+        failures=() if failure is None else (failure,),
+        advice=advice_from(checked) + mixed.advice,
+        diagnostics=checked | {"nodes": len(mixed.nodes)},
+        objective=peak.optimum.history,
+    )
+
+
+def log_evidence(job: Job) -> float:
+    """The log probability of the data with everything integrated out, up to a constant of the model alone."""
+    with one_blas_thread():
+        peak = find_peak(job, 200, None)
+        return float(
+            mixture(peak.centre, at_mode(peak.optimum)[0], 1, np.random.default_rng(0), lambda: None).log_integral
+        )
+
+
+def nested_frame(job: Job, max_iter: int) -> tuple[Density, Gaussian]:
+    """One Gaussian over all of a model's coordinates, to start and precondition another method."""
+    peak = find_peak(job, max_iter, None)
+    density, outer = Density(peak.centre.block.model, job.records), at_mode(peak.optimum)[0]
+    block = DenseBlock(density, job.model._latent_sites())
+    at = block.given(outer.mean, block.start(job.seed)[1])
+
+    def mode(noise: np.ndarray) -> np.ndarray:
+        return block.given(outer.at(noise), at.mode).mode
+
+    drift = differences(mode, 0 * outer.mean, np.full(len(outer.mean), 0.1)).reshape(-1, block.size)
+    columns = np.concatenate([block.joined(outer.factor.T, drift), block.joined(0 * outer.mean, at.factor.T)])
+    return density, Gaussian(block.joined(at.theta, at.moments[0]), columns.T)

@@ -1,0 +1,122 @@
+"""Exact sampling of a latent Gaussian field and its hyperparameters, in coordinates that remove the funnel.
+
+The field is ``x = mean(theta) + inv(L(theta).T) @ u``, the Gaussian approximation given ``theta`` with the
+likelihood's curvature held at the overall mode. Then ``u`` is close to standard normal and independent of ``theta``,
+however much or little the data say. Hamiltonian steps on ``u`` alternate with Metropolis steps on ``theta``, and only
+the second needs a factorisation, where NUTS would need one for every gradient.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ppmodels._core.banded import Cholesky, Symmetric
+from ppmodels.inference._gaussian import at_mode
+from ppmodels.inference._nested import Peak
+
+_FREEDOM = 4
+_WIDENING = 1.2
+
+
+@dataclass(frozen=True)
+class _Map:
+    theta: np.ndarray
+    precision: Symmetric
+    factor: Cholesky
+    mean: np.ndarray
+    constant: float
+
+
+@dataclass(frozen=True)
+class State:
+    chain: int
+    iteration: int
+    theta: np.ndarray
+    noise: np.ndarray
+    log_step: float = -0.5
+    log_spread: float = 0.3
+
+
+class Transport:
+    def __init__(self, peak: Peak, seed: int, num_warmup: int, target_accept_prob: float, most_steps: int) -> None:
+        centre = peak.centre
+        self.block, self.outer = centre.block, at_mode(peak.optimum)[0]
+        self.seed, self.num_warmup, self.target, self.most_steps = seed, num_warmup, target_accept_prob, most_steps
+        self.curvature = self.block.field.curvature(centre.mode)
+        # Chosen so that at the peak the map is centred on the corrected mean.
+        self.pull = (self.block.prior(centre.theta)[0].matrix + self.curvature) @ centre.moments[0]
+
+    def begin(self, chain: int) -> State:
+        rng = np.random.default_rng([self.seed, chain])
+        theta = self.outer.at(rng.standard_normal(len(self.outer.mean)))
+        return State(chain, 0, theta, rng.standard_normal(self.block.size) / 2)
+
+    def advance(self, state: State, n: int) -> tuple[State, dict[str, np.ndarray]]:
+        rows, mapping = [], self._map(state.theta)
+        for iteration in range(state.iteration, state.iteration + n):
+            rng = np.random.default_rng([self.seed, state.chain, iteration + 1])
+            noise, value, row = self._hamiltonian(mapping, state, rng)
+            state = replace(state, iteration=iteration + 1, noise=noise)
+            rate = (iteration < self.num_warmup) / np.sqrt(iteration + 2)
+            if len(state.theta):
+                mapping, value, chance = self._metropolis(mapping, value, state, rng)
+                spread = state.log_spread + rate * (chance - 0.35) * (iteration % 3 == 0)
+                state = replace(state, theta=mapping.theta, log_spread=spread)
+            state = replace(state, log_step=min(state.log_step + rate * (row["acceptance_rate"] - self.target), 0.5))
+            rows.append(row | {"lp": value, "theta": state.theta, "x": mapping.mean + mapping.factor.colour(noise)})
+        return state, {name: np.array([row[name] for row in rows]) for name in (rows[0] if rows else ())}
+
+    def _map(self, theta: np.ndarray) -> _Map:
+        prior, log_prior = self.block.prior(theta)
+        factor = Cholesky(prior.matrix + self.curvature)
+        constant = log_prior + (prior.log_determinant - factor.log_determinant) / 2
+        return _Map(theta, prior.matrix, factor, factor.solve(self.pull), constant)
+
+    def _density(self, mapping: _Map, noise: np.ndarray) -> tuple[float, np.ndarray]:
+        """The log density, and the gradient of its departure from a standard normal."""
+        x = mapping.mean + mapping.factor.colour(noise)
+        (value, slope), pull = self.block.field.likelihood(x), mapping.precision @ x
+        return value - x @ pull / 2 + mapping.constant, mapping.factor.whiten(slope - pull) + noise
+
+    def _hamiltonian(self, mapping: _Map, state: State, rng: Any) -> tuple[np.ndarray, float, dict[str, Any]]:
+        """The standard normal part is an exact rotation, and a quarter turn gives an independent draw of it."""
+        step = np.exp(state.log_step) * rng.uniform(0.6, 1)
+        n_steps = int(np.clip(np.ceil(np.pi / 2 / step), 1, self.most_steps))
+        step = min(step, np.pi / 2 / n_steps)
+        noise, momentum = state.noise, rng.standard_normal(len(state.noise))
+        first, slope = self._density(mapping, noise)
+        energy, value, error = momentum @ momentum / 2 - first, first, 0.0
+        for _ in range(n_steps):
+            momentum = momentum + step / 2 * slope
+            noise, momentum = (
+                np.cos(step) * noise + np.sin(step) * momentum,
+                np.cos(step) * momentum - np.sin(step) * noise,
+            )
+            value, slope = self._density(mapping, noise)
+            momentum = momentum + step / 2 * slope
+            error = momentum @ momentum / 2 - value - energy
+            if not error < 1000:
+                break
+        chance = float(np.exp(-max(error, 0))) if error < 1000 else 0.0
+        row = {"acceptance_rate": chance, "diverging": not error < 1000, "n_steps": n_steps, "step_size": step}
+        return (noise, value, row) if rng.random() < chance else (state.noise, first, row)
+
+    def _metropolis(self, mapping: _Map, value: float, state: State, rng: Any) -> tuple[_Map, float, float]:
+        """Two in three proposals are independent draws near the Laplace marginal; the third is a random walk."""
+        here = np.linalg.solve(self.outer.factor, state.theta - self.outer.mean)
+        move = rng.standard_normal(len(here))
+        if state.iteration % 3 == 1:
+            there, correction = here + np.exp(state.log_spread) * move, 0.0
+        else:
+            there = _WIDENING * move / np.sqrt(rng.chisquare(_FREEDOM) / _FREEDOM)
+            tails = [np.log1p(point @ point / _WIDENING**2 / _FREEDOM) for point in (there, here)]
+            correction = (_FREEDOM + len(here)) / 2 * (tails[0] - tails[1])
+        try:
+            with np.errstate(all="ignore"):
+                proposed = self._map(self.outer.at(there))
+                new = self._density(proposed, state.noise)[0]
+        except np.linalg.LinAlgError:
+            return mapping, value, 0.0
+        chance = float(np.exp(min(new - value + correction, 0))) if np.isfinite(new) else 0.0
+        return (proposed, new, chance) if rng.random() < chance else (mapping, value, chance)

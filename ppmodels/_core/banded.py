@@ -1,0 +1,174 @@
+"""Symmetric matrices that are block tridiagonal, with a few dense rows at the end. Dense is the case of one block.
+
+Vectors hold the ``n`` banded entries in their own order, then the ``p`` entries of the border.
+"""
+
+import functools
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.linalg import blas, lapack
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """``rank[i]`` is the place of entry ``i`` in the band. Entries further apart than ``size`` must not meet."""
+
+    rank: np.ndarray
+    size: int
+    p: int
+
+    @property
+    def n(self) -> int:
+        return len(self.rank)
+
+    @property
+    def blocks(self) -> int:
+        return -(-self.n // self.size)
+
+    def slots(self, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Where entries lie in ``Symmetric.band``, and which are stored as they are and not as their mirror."""
+        rows, columns = self.rank[rows], self.rank[columns]
+        stored = rows // self.size >= columns // self.size
+        rows, columns = np.where(stored, rows, columns), np.where(stored, columns, rows)
+        block = rows // self.size + columns // self.size
+        return (block * self.size + rows % self.size) * self.size + columns % self.size, stored
+
+    def band(self, slots: tuple[np.ndarray, np.ndarray], values: np.ndarray) -> np.ndarray:
+        """The sum of entries of a symmetric matrix, both triangles given."""
+        shape = 2 * self.blocks - 1, self.size, self.size
+        return np.bincount(slots[0], values * slots[1], np.prod(shape)).reshape(shape)
+
+    def spread(self, vectors: np.ndarray) -> np.ndarray:
+        """From ``(n, ...)`` to ``(blocks, size, ...)``."""
+        out = np.zeros((self.blocks * self.size, *vectors.shape[1:]))
+        out[self.rank] = vectors
+        return out.reshape(self.blocks, self.size, *vectors.shape[1:])
+
+    def gather(self, blocks: np.ndarray) -> np.ndarray:
+        return blocks.reshape(self.blocks * self.size, *blocks.shape[2:])[self.rank]
+
+
+@dataclass(frozen=True)
+class Symmetric:
+    """``band[2 k]`` is the diagonal block ``k`` and ``band[2 k + 1]`` the one below it. ``border`` is ``(n, p)``."""
+
+    layout: Layout
+    band: np.ndarray
+    border: np.ndarray
+    corner: np.ndarray
+
+    def __add__(self, other: "Symmetric") -> "Symmetric":
+        return Symmetric(self.layout, self.band + other.band, self.border + other.border, self.corner + other.corner)
+
+    def __matmul__(self, vector: np.ndarray) -> np.ndarray:
+        head, tail = vector[: self.layout.n], vector[self.layout.n :]
+        blocks, below = self.layout.spread(head[:, None]), self.band[1::2]
+        out = self.band[::2] @ blocks
+        out[1:] += below @ blocks[:-1]
+        out[:-1] += below.mT @ blocks[1:]
+        return np.append(self.layout.gather(out)[:, 0] + self.border @ tail, head @ self.border + self.corner @ tail)
+
+    def inner(self, other: "Symmetric") -> float:
+        """The trace of the product."""
+        below = sum(np.vdot(*pair) for pair in zip(self.band[1::2], other.band[1::2], strict=True))
+        rest = 2 * np.vdot(self.border, other.border) + np.vdot(self.corner, other.corner)
+        return float(np.vdot(self.band, other.band) + below + rest)
+
+
+def cholesky(matrix: np.ndarray) -> np.ndarray:
+    """The lower factor, in Fortran order."""
+    factor, status = lapack.dpotrf(matrix.T, lower=True)
+    if status:
+        raise np.linalg.LinAlgError("not positive definite")
+    return factor
+
+
+def inverse_from(factor: np.ndarray) -> np.ndarray:
+    lower = lapack.dpotri(factor, lower=True)[0]
+    full = np.add(lower, lower.T, order="C")
+    np.fill_diagonal(full, lower.diagonal())
+    return full
+
+
+def _solved(factor: np.ndarray, right: np.ndarray, transposed: bool = False) -> np.ndarray:
+    if right.size == 0:
+        return right
+    if right.shape[1] == 1:
+        return blas.dtrsv(factor, right[:, 0], lower=True, trans=transposed)[:, None]
+    return blas.dtrsm(1.0, factor, right.T, side=1, lower=True, trans_a=not transposed).T
+
+
+class Cholesky:
+    """``matrix = L @ L.T``, at a cost of ``n * size**2``."""
+
+    def __init__(self, matrix: Symmetric) -> None:
+        layout = self.layout = matrix.layout
+        self.diagonal: list[np.ndarray] = []
+        self.below: list[np.ndarray] = []
+        for k in range(layout.blocks):
+            block = matrix.band[2 * k]
+            if k:
+                self.below.append(_solved(self.diagonal[-1], matrix.band[2 * k - 1].T).T)
+                block = block - self.below[-1] @ self.below[-1].T
+            if (k + 1) * layout.size > layout.n:
+                block = block + np.diag(k * layout.size + np.arange(layout.size) >= layout.n)
+            self.diagonal.append(cholesky(block))
+        self.border = self._forward(layout.spread(matrix.border))
+        self.corner = np.linalg.cholesky(matrix.corner - np.tensordot(self.border, self.border, ((0, 1), (0, 1))))
+
+    @functools.cached_property
+    def log_determinant(self) -> float:
+        return float(2 * sum(np.log(factor.diagonal()).sum() for factor in (*self.diagonal, self.corner)))
+
+    def whiten(self, vectors: np.ndarray) -> np.ndarray:
+        """``inv(L) @ vectors``, for one vector or the columns of a matrix."""
+        return self._apply(vectors, self._whiten)
+
+    def colour(self, vectors: np.ndarray) -> np.ndarray:
+        """``inv(L.T) @ vectors``: standard normal noise becomes a draw with the matrix as its precision."""
+        return self._apply(vectors, self._colour)
+
+    def solve(self, vectors: np.ndarray) -> np.ndarray:
+        return self.colour(self.whiten(vectors))
+
+    def selected_inverse(self) -> Symmetric:
+        """The inverse's entries where the matrix may have some, by Takahashi's recursion."""
+        layout = self.layout
+        band = np.empty((2 * layout.blocks - 1, layout.size, layout.size))
+        for k in reversed(range(layout.blocks)):
+            band[2 * k] = inverse_from(self.diagonal[k])
+            if k < len(self.below):
+                gain = _solved(self.diagonal[k], self.below[k].T, True).T
+                band[2 * k + 1] = -band[2 * k + 2] @ gain
+                band[2 * k] -= gain.T @ band[2 * k + 1]
+        root = np.linalg.inv(self.corner).T
+        pull = self._backward(self.border @ root)
+        band[::2] += pull @ pull.mT
+        band[1::2] += pull[1:] @ pull[:-1].mT
+        return Symmetric(layout, band, -layout.gather(pull) @ root.T, root @ root.T)
+
+    def _apply(self, vectors: np.ndarray, operation: Any) -> np.ndarray:
+        columns, n = vectors.reshape(len(vectors), -1), self.layout.n
+        head, tail = operation(self.layout.spread(columns[:n]), columns[n:])
+        return np.concatenate([self.layout.gather(head), tail]).reshape(vectors.shape)
+
+    def _whiten(self, head: np.ndarray, tail: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        head = self._forward(head)
+        return head, _solved(self.corner, tail - (self.border.mT @ head).sum(axis=0))
+
+    def _colour(self, head: np.ndarray, tail: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        tail = _solved(self.corner, tail, True)
+        return self._backward(head - self.border @ tail), tail
+
+    def _forward(self, blocks: np.ndarray) -> np.ndarray:
+        for k, factor in enumerate(self.diagonal):
+            blocks[k] = _solved(factor, blocks[k] - self.below[k - 1] @ blocks[k - 1] if k else blocks[k])
+        return blocks
+
+    def _backward(self, blocks: np.ndarray) -> np.ndarray:
+        for k in reversed(range(len(self.diagonal))):
+            right = blocks[k] - self.below[k].T @ blocks[k + 1] if k < len(self.below) else blocks[k]
+            blocks[k] = _solved(self.diagonal[k], right, True)
+        return blocks

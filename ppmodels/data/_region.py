@@ -1,0 +1,213 @@
+"""Spatial windows: boxes in one to three dimensions, and polygons with holes and several parts."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+
+class Region:
+    """``window`` is the form that users give and see. Regions are closed, and equal if their windows are."""
+
+    window: Any
+
+    @property
+    def bounds(self) -> np.ndarray:
+        """Shape ``(dim, 2)``."""
+        raise NotImplementedError
+
+    @property
+    def volume(self) -> float:
+        raise NotImplementedError
+
+    @property
+    def dim(self) -> int:
+        return len(self.bounds)
+
+    @property
+    def sides(self) -> np.ndarray:
+        return self.bounds[:, 1] - self.bounds[:, 0]
+
+    @property
+    def geometry(self) -> Any:
+        """A region of the plane as a shapely geometry."""
+        raise NotImplementedError
+
+    def contains(self, points: np.ndarray) -> np.ndarray:
+        raise NotImplementedError
+
+    def boundary_distance(self, points: np.ndarray) -> np.ndarray:
+        """From points inside."""
+        raise NotImplementedError
+
+    def clip(self, edges: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The volume inside each cell of a grid; and the flat index of, and a point inside, each cell that is cut."""
+        raise NotImplementedError
+
+    def eroded(self, distance: float) -> "Region | None":
+        """The part further than a distance from the boundary, if there is any."""
+        raise NotImplementedError
+
+    def uniform(self, n: int, rng: np.random.Generator) -> np.ndarray:
+        points = np.zeros((0, self.dim))
+        while len(points) < n:
+            wanted = int(np.ceil((n - len(points)) * np.prod(self.sides) / self.volume))
+            trial = self.bounds[:, 0] + self.sides * rng.random((min(wanted, max(n, 1_000_000)), self.dim))
+            points = np.concatenate([points, trial[self.contains(trial)]])
+        return points[:n]
+
+    def rings(self) -> list[np.ndarray]:
+        """The closed boundary curves of a region of the plane, with the inside on their left."""
+        import shapely
+
+        parts = shapely.get_parts(shapely.orient_polygons(self.geometry))
+        return [shapely.get_coordinates(ring) for ring in shapely.get_rings(parts)]
+
+    def _describe_bounds(self) -> str:
+        return " x ".join(f"[{low:g}, {high:g}]" for low, high in self.bounds)
+
+
+@dataclass(frozen=True, repr=False)
+class Box(Region):
+    window: tuple[tuple[float, float], ...]
+
+    def __repr__(self) -> str:
+        return self._describe_bounds()
+
+    @functools.cached_property
+    def bounds(self) -> np.ndarray:
+        return np.array(self.window)
+
+    @functools.cached_property
+    def volume(self) -> float:
+        return float(np.prod(self.sides))
+
+    @property
+    def geometry(self) -> Any:
+        import shapely
+
+        return shapely.box(*self.bounds.T.ravel())
+
+    def contains(self, points: np.ndarray) -> np.ndarray:
+        return np.logical_and.reduce((points >= self.bounds[:, 0]) & (points <= self.bounds[:, 1]), axis=1)
+
+    def boundary_distance(self, points: np.ndarray) -> np.ndarray:
+        return np.minimum(points - self.bounds[:, 0], self.bounds[:, 1] - points).min(axis=1)
+
+    def clip(self, edges: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        kept = [np.clip(cuts, low, high) for cuts, (low, high) in zip(edges, self.window, strict=True)]
+        volumes = cell_volumes(kept)
+        cut = np.flatnonzero((volumes > 0) & (volumes < cell_volumes(edges)))
+        index = np.unravel_index(cut, volumes.shape)
+        return volumes, cut, np.stack([(ends[k] + ends[k + 1]) / 2 for ends, k in zip(kept, index, strict=True)], 1)
+
+    def eroded(self, distance: float) -> Region | None:
+        return as_region(self.bounds + np.array([distance, -distance])) if 2 * distance < self.sides.min() else None
+
+    def uniform(self, n: int, rng: np.random.Generator) -> np.ndarray:
+        return self.bounds[:, 0] + self.sides * rng.random((n, self.dim))
+
+
+@dataclass(frozen=True, repr=False)
+class Polygon(Region):
+    window: Any
+
+    def __repr__(self) -> str:
+        return f"a polygon of area {self.volume:g} within {self._describe_bounds()}"
+
+    @functools.cached_property
+    def bounds(self) -> np.ndarray:
+        return np.reshape(self.window.bounds, (2, 2)).T
+
+    @functools.cached_property
+    def volume(self) -> float:
+        return float(self.window.area)
+
+    @property
+    def geometry(self) -> Any:
+        import shapely
+
+        shapely.prepare(self.window)
+        return self.window
+
+    def contains(self, points: np.ndarray) -> np.ndarray:
+        import shapely
+
+        return shapely.intersects_xy(self.geometry, points[:, 0], points[:, 1])
+
+    def boundary_distance(self, points: np.ndarray) -> np.ndarray:
+        import shapely
+
+        return shapely.distance(self.window.boundary, shapely.points(points))
+
+    def clip(self, edges: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        import shapely
+
+        x, y = edges
+        cells = shapely.box(x[:-1, None], y[:-1], x[1:, None], y[1:]).ravel()
+        whole = shapely.covers(self.geometry, cells)
+        cut = np.flatnonzero(~whole & shapely.intersects(self.geometry, cells))
+        parts = shapely.intersection(cells[cut], self.window)
+        areas = cell_volumes(edges)
+        # A sliver that is only rounding error must not ask for a covariate's value beyond the window.
+        real = shapely.area(parts) > 1e-10 * areas.flat[cut]
+        cut, parts = cut[real], parts[real]
+        areas *= whole.reshape(areas.shape)
+        areas.flat[cut] = shapely.area(parts)
+        points = shapely.get_coordinates(shapely.centroid(parts))
+        outside = ~self.contains(points)
+        points[outside] = shapely.get_coordinates(shapely.point_on_surface(parts[outside]))
+        return areas, cut, points
+
+    def eroded(self, distance: float) -> Region | None:
+        inner = self.window.buffer(-distance, quad_segs=64)
+        return None if inner.is_empty else Polygon(inner)
+
+
+def cell_volumes(edges: Sequence[np.ndarray]) -> np.ndarray:
+    return functools.reduce(np.multiply.outer, [np.diff(cuts) for cuts in edges])
+
+
+def is_spatial(window: Any) -> bool:
+    """Whether a window is meant for a pattern, where ``(start, end)`` is meant for time."""
+    return hasattr(window, "geom_type") or (isinstance(window, Sequence | np.ndarray) and any(map(np.ndim, window)))
+
+
+def as_region(window: Any) -> Region:
+    if hasattr(window, "geom_type"):
+        return _polygon(window)
+    try:
+        bounds = np.atleast_2d(np.asarray(window, dtype=float))
+    except (TypeError, ValueError):
+        bounds = np.zeros(0)
+    if bounds.shape not in ((1, 2), (2, 2), (3, 2)):
+        raise ValueError(
+            f"window must be ((x0, x1), (y0, y1)), in 1 to 3 dimensions, or a shapely polygon; got {window!r}."
+        )
+    if not (np.isfinite(bounds).all() and (bounds[:, 0] < bounds[:, 1]).all()):
+        raise ValueError(f"Each side of the window must be finite and run from low to high; got {window!r}.")
+    return Box(tuple((float(low), float(high)) for low, high in bounds))
+
+
+def _polygon(geometry: Any) -> Polygon:
+    import shapely
+
+    if geometry.geom_type not in ("Polygon", "MultiPolygon") or geometry.is_empty:
+        raise ValueError(f"A window must be a Polygon or a MultiPolygon that is not empty; got {geometry.geom_type}.")
+    if not geometry.is_valid:
+        raise ValueError(f"The window is not valid: {shapely.is_valid_reason(geometry)}. Try shapely.make_valid.")
+    return Polygon(shapely.force_2d(geometry))
+
+
+def overlap(one: Region, other: Region) -> Region | None:
+    if one.dim != other.dim:
+        raise ValueError(f"A region in {one.dim} dimensions cannot meet a window in {other.dim}.")
+    if isinstance(one, Box) and isinstance(other, Box):
+        low, high = np.maximum(one.bounds, other.bounds)[:, 0], np.minimum(one.bounds, other.bounds)[:, 1]
+        return as_region(np.stack([low, high], axis=1)) if (low < high).all() else None
+    import shapely
+
+    parts = [part for part in shapely.get_parts(one.geometry & other.geometry) if part.area > 0]
+    return Polygon(shapely.MultiPolygon(parts)) if parts else None
