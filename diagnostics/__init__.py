@@ -3,19 +3,26 @@
 from ppmodels.diagnostics._check import CheckResults, check
 from ppmodels.diagnostics._compare import compare
 from ppmodels.diagnostics._count import CountCheck, count_check
+from ppmodels.diagnostics._envelope import envelope
+from ppmodels.diagnostics._envelope_result import Envelope
 from ppmodels.diagnostics._predictive import PredictiveScore, predictive_log_likelihood
 from ppmodels.diagnostics._report import report
 from ppmodels.diagnostics._rescaling import Rescaling, time_rescaling
+from ppmodels.diagnostics._residuals import ResidualMap, residual_map
 
 __all__ = [
     "CheckResults",
     "CountCheck",
+    "Envelope",
     "PredictiveScore",
     "Rescaling",
+    "ResidualMap",
     "check",
     "compare",
     "count_check",
+    "envelope",
     "predictive_log_likelihood",
     "report",
+    "residual_map",
     "time_rescaling",
 ]

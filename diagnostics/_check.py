@@ -8,6 +8,7 @@ from ppmodels._core.plotting import panels
 from ppmodels.data._record import Timed
 from ppmodels.data._replicates import total_count
 from ppmodels.diagnostics._count import count_check
+from ppmodels.diagnostics._envelope import envelope
 from ppmodels.diagnostics._rescaling import time_rescaling
 from ppmodels.diagnostics._verdict import Verdict, check_fit
 from ppmodels.inference import Fit
@@ -63,5 +64,9 @@ def check(fit: Fit, *, seed: int = 0) -> CheckResults:
         results["time_rescaling"] = time_rescaling(fit, seed=seed)
     elif isinstance(records[0], Timed):
         skipped["time_rescaling"] = "there are no events"
+    elif max(map(len, records)) > 1:
+        results["envelope"] = envelope(fit, n_sim=199, seed=seed)
+    else:
+        skipped["envelope"] = "there are no pairs of points"
     results["count_check"] = count_check(fit, seed=seed)
     return CheckResults(fit, results, skipped)

@@ -8,6 +8,7 @@ import numpy as np
 from ppmodels._core.errors import ExplosionError
 from ppmodels._core.plotting import ALERT_COLOUR, DATA_COLOUR, MODEL_COLOUR, axes
 from ppmodels._core.precision import in_float64
+from ppmodels._core.progress import with_progress
 from ppmodels.data._replicates import total_count
 from ppmodels.diagnostics._verdict import Verdict, check_fit
 from ppmodels.inference import Fit
@@ -60,7 +61,7 @@ class CountCheck(Verdict):
 def count_check(fit: Fit, *, n_sim: int = 199, seed: int = 0) -> CountCheck:
     """Test the total number of events against simulations from the posterior, on both sides."""
     observed = total_count(check_fit(fit)._records)
-    outcomes = simulated(fit, n_sim, seed)
+    outcomes = with_progress(simulated(fit, n_sim, seed), "simulating", n_sim)
     counts = np.array([np.inf if isinstance(each, ExplosionError) else total_count(each) for each in outcomes])
     tail = 1 + min(np.sum(counts <= observed), np.sum(counts >= observed))
     return CountCheck(min(1.0, 2 * float(tail) / (n_sim + 1)), observed, counts)

@@ -9,7 +9,6 @@ import numpy as np
 from ppmodels._core.errors import check_choice, check_probability
 from ppmodels.data import Pattern
 from ppmodels.data._blocks import default_blocks
-from ppmodels.data._grid import mesh
 from ppmodels.data._pattern import check_locations
 from ppmodels.inference._band_plots import plot_curve, plot_maps
 from ppmodels.inference._draws import at_places, block_log_likelihood, flat_draws
@@ -18,7 +17,6 @@ if TYPE_CHECKING:
     from ppmodels.inference._fit import Fit
 
 _VALUES_AT_ONCE = 20_000_000
-_PIXELS = {1: 1000, 2: 12_000, 3: 12_000}
 
 
 @dataclass(frozen=True, repr=False)
@@ -69,27 +67,16 @@ def _tails(level: float) -> list[float]:
     return [(1 - check_probability("level", level)) / 2, (1 + level) / 2]
 
 
-def pixels(record: Pattern) -> np.ndarray:
-    """The centres of square pixels inside the window."""
-    region = record._region
-    side = (np.prod(region.sides) / _PIXELS[region.dim]) ** (1 / region.dim)
-    counts = np.maximum(np.round(region.sides / side), 2).astype(int)
-    centres = mesh(
-        [low + (np.arange(n) + 0.5) / n * (high - low) for (low, high), n in zip(region.bounds, counts, strict=True)]
-    )
-    return centres[region.contains(centres)]
-
-
-def _replicate(fit: "Fit", replicate: int) -> Any:
+def replicate_of(fit: "Fit", replicate: int) -> Any:
     check_choice("replicate", replicate, range(len(fit._records)))
     return fit._records[replicate]
 
 
 def _places(fit: "Fit", record: Any, at: Any) -> np.ndarray:
     if isinstance(record, Pattern):
-        places = pixels(record) if at is None else check_locations(at, record.dim, "at")
+        places = record._region.display_pixels() if at is None else check_locations(at, record.dim, "at")
     elif at is None:
-        places = np.linspace(record.window[0], record.window[1], _PIXELS[1])
+        places = np.linspace(record.window[0], record.window[1], 1000)
     else:
         places = check_locations(np.atleast_1d(record._clock.numbers(at, "at")), 1, "The times in at")[:, 0]
         outside = (places < record.window[0]) | (places > record.window[1])
@@ -116,7 +103,7 @@ def _reduced(fit: "Fit", places: np.ndarray, replicate: int, reduce: Callable[[n
 
 
 def intensity_band(fit: "Fit", at: Any, level: float, replicate: int, unit: str | None = None) -> Band:
-    record, tails = _replicate(fit, replicate), _tails(level)
+    record, tails = replicate_of(fit, replicate), _tails(level)
     places = _places(fit, record, at)
     mean, lower, upper = _reduced(fit, places, replicate, lambda v: [v.mean(axis=0), *np.quantile(v, tails, axis=0)])
     if unit is None:
@@ -132,12 +119,12 @@ def rate_unit(record: Any) -> str:
 def exceedance(fit: "Fit", at: Any, threshold: float, replicate: int) -> np.ndarray:
     if np.ndim(threshold) or not np.isfinite(threshold):
         raise ValueError(f"threshold must be one finite rate; got {threshold!r}.")
-    places = _places(fit, _replicate(fit, replicate), at)
+    places = _places(fit, replicate_of(fit, replicate), at)
     return _reduced(fit, places, replicate, lambda values: [np.mean(values > threshold, axis=0)])[0]
 
 
 def expected_count(fit: "Fit", region: Any, level: float, replicate: int) -> Estimate:
-    record, records = _replicate(fit, replicate), fit._records
+    record, records = replicate_of(fit, replicate), fit._records
     if isinstance(record, Pattern):
         # The log-likelihood of an empty pattern is minus the integral.
         empty = (record if region is None else record.within(region))._like(np.zeros((0, record.dim)))

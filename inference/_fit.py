@@ -142,7 +142,7 @@ class Fit:
         A draw that passes ``max_events`` (by default 100 times the usual number, and at least 100,000) is
         left out, with a warning, and counted in the result's ``exploded``.
         """
-        return collected(self, simulated(self, n, seed, max_events))
+        return collected(self, simulated(self, n, seed, max_events), n)
 
     @in_float64
     def forecast(self, until: Any, n: int = 1000, seed: Any = 0, *, max_events: int | None = None) -> Simulations:
@@ -150,7 +150,7 @@ class Fit:
         if not isinstance(self._records[0], Timed):
             raise ValueError("A pattern has no future to forecast. Use fit.simulate.")
         future = tuple(future_of(record, until) for record in self._records)
-        return collected(self, simulated(self, n, seed, max_events, future))
+        return collected(self, simulated(self, n, seed, max_events, future), n)
 
     @in_float64
     def branching(self, tolerance: float = 1e-9) -> Any:
@@ -178,6 +178,12 @@ class Fit:
     @cached_property
     def _records(self) -> Records:
         return as_records(self.data)
+
+    def _at_params(self) -> "Fit":
+        """The same with ``params`` as its only draw."""
+        point = copy.copy(self)
+        point.draws = single_draw(self.params)
+        return point
 
     @property
     def _map_view(self) -> "Fit":

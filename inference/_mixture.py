@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ppmodels.data._grid import mesh
+from ppmodels.data._region import mesh
 from ppmodels.inference._conditional import Conditional
 from ppmodels.inference._gaussian import Gaussian
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ppmodels._core.errors import ExplosionError, check_integer, warn
-from ppmodels._core.progress import progress_bar
+from ppmodels._core.progress import with_progress
 from ppmodels.data import Counts
 from ppmodels.data._replicates import Records, as_given, mean_rate
 from ppmodels.distributions._process import MAX_EVENTS
@@ -31,23 +31,21 @@ def simulated(
         usual = mean_rate(fit._records).sum() * max(like._exposure().max() for like in likes)
         max_events = int(min(max(100_000, 100 * usual), max(MAX_EVENTS, 2 * usual)))
     cap, draws, rng = check_integer("max_events", max_events), flat_draws(fit), np.random.default_rng(seed)
-    with progress_bar("simulating", n, None) as bar:
-        for index in np.resize(rng.permutation(fit._n_draws), n):
-            params = {name: values[index] for name, values in draws.items()}
-            made = {}
-            try:
-                for process, own in fit.model._sites(params, likes):
-                    for k in own:
-                        made[k] = process._simulate(likes[k], rng, cap, fit._records[k] if future else None)
-                yield tuple(made[k] for k in range(len(likes)))
-            except ExplosionError as error:
-                yield error
-            bar.update()
+    for index in np.resize(rng.permutation(fit._n_draws), n):
+        params = {name: values[index] for name, values in draws.items()}
+        made = {}
+        try:
+            for process, own in fit.model._sites(params, likes):
+                for k in own:
+                    made[k] = process._simulate(likes[k], rng, cap, fit._records[k] if future else None)
+            yield tuple(made[k] for k in range(len(likes)))
+        except ExplosionError as error:
+            yield error
 
 
-def collected(fit: "Fit", outcomes: Iterable[Records | ExplosionError]) -> Simulations:
+def collected(fit: "Fit", outcomes: Iterable[Records | ExplosionError], n: int) -> Simulations:
     kept, error = Simulations(), None
-    for outcome in outcomes:
+    for outcome in with_progress(outcomes, "simulating", n):
         if isinstance(outcome, ExplosionError):
             kept.exploded, error = kept.exploded + 1, outcome.with_traceback(None)
         else:

@@ -1,6 +1,6 @@
 """Bayesian point processes: data, model, fit, check, compare."""
 
-from ppmodels import bases, datasets, diagnostics, distributions
+from ppmodels import bases, datasets, diagnostics, distributions, summaries
 from ppmodels._core.errors import ApproximationWarning, ConvergenceWarning, ExplosionError
 from ppmodels.data import Counts, Events, Pattern, Raster, Signal, read_events, read_pattern
 from ppmodels.diagnostics import compare
@@ -30,4 +30,5 @@ __all__ = [
     "fit",
     "read_events",
     "read_pattern",
+    "summaries",
 ]

@@ -2,6 +2,7 @@
 
 import sys
 import warnings
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 
@@ -14,3 +15,10 @@ def progress_bar(label: str, total: int | None, show: bool | None) -> Any:
         warnings.filterwarnings("ignore", message="IProgress not found")
         from tqdm.auto import tqdm
     return tqdm(desc=label, total=total, disable=not visible, leave=False, delay=0 if show else 1)
+
+
+def with_progress(items: Iterable[Any], label: str, total: int) -> Iterator[Any]:
+    with progress_bar(label, total, None) as bar:
+        for item in items:
+            yield item
+            bar.update()

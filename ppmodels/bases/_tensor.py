@@ -8,8 +8,8 @@ import numpy as np
 
 from ppmodels.bases._basis import Basis, from_local
 from ppmodels.bases._spline import BSpline
-from ppmodels.data._grid import mesh
 from ppmodels.data._pattern import check_locations
+from ppmodels.data._region import mesh
 
 
 class Tensor(Basis):

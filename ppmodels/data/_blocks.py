@@ -6,8 +6,8 @@ import numpy as np
 
 from ppmodels._core.errors import check_integer
 from ppmodels.data._counts import Counts
-from ppmodels.data._grid import mesh
 from ppmodels.data._pattern import Pattern
+from ppmodels.data._region import mesh
 from ppmodels.data._replicates import Records, total_count
 
 

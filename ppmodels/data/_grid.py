@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial.legendre import leggauss
 
-from ppmodels.data._region import Region
+from ppmodels.data._region import Region, mesh
 
 MAX_CELLS = 20_000_000
 _ORDER = 4
@@ -68,11 +68,6 @@ class Grid:
 def bounds_of(regions: tuple[Region, ...]) -> np.ndarray:
     bounds = np.array([region.bounds for region in regions])
     return np.stack([bounds[..., 0].min(axis=0), bounds[..., 1].max(axis=0)], axis=1)
-
-
-def mesh(axes: tuple[np.ndarray, ...] | list[np.ndarray]) -> np.ndarray:
-    """Every combination of one value from each axis, the last axis fastest: ``(n, dim)``."""
-    return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
 
 
 # Simulating from many draws asks for the same grid each time, and clipping a polygon is slow.

@@ -26,7 +26,7 @@ class Region:
     def dim(self) -> int:
         return len(self.bounds)
 
-    @property
+    @functools.cached_property
     def sides(self) -> np.ndarray:
         return self.bounds[:, 1] - self.bounds[:, 0]
 
@@ -58,12 +58,34 @@ class Region:
             points = np.concatenate([points, trial[self.contains(trial)]])
         return points[:n]
 
+    def pixels(self, side: float) -> np.ndarray:
+        """The centres of the nearly square pixels that lie inside."""
+        counts = np.maximum(np.round(self.sides / side), 2).astype(int)
+        centres = mesh(
+            [low + (np.arange(n) + 0.5) / n * (high - low) for (low, high), n in zip(self.bounds, counts, strict=True)]
+        )
+        return centres[self.contains(centres)]
+
+    @property
+    def display_side(self) -> float:
+        """Of pixels that are fine enough for a picture."""
+        return float(np.prod(self.sides) / (1000 if self.dim == 1 else 12_000)) ** (1 / self.dim)
+
+    def display_pixels(self) -> np.ndarray:
+        return self.pixels(self.display_side)
+
     def rings(self) -> list[np.ndarray]:
         """The closed boundary curves of a region of the plane, with the inside on their left."""
         import shapely
 
         parts = shapely.get_parts(shapely.orient_polygons(self.geometry))
         return [shapely.get_coordinates(ring) for ring in shapely.get_rings(parts)]
+
+    @functools.cached_property
+    def edges(self) -> np.ndarray:
+        """The segments of ``rings`` as rows ``(x0, y0, x1, y1)``."""
+        edges = np.concatenate([np.hstack([ring[:-1], ring[1:]]) for ring in self.rings()])
+        return np.ascontiguousarray(edges[(edges[:, :2] != edges[:, 2:]).any(axis=1)])
 
     def _describe_bounds(self) -> str:
         return " x ".join(f"[{low:g}, {high:g}]" for low, high in self.bounds)
@@ -164,6 +186,11 @@ class Polygon(Region):
     def eroded(self, distance: float) -> Region | None:
         inner = self.window.buffer(-distance, quad_segs=64)
         return None if inner.is_empty else Polygon(inner)
+
+
+def mesh(axes: Sequence[np.ndarray]) -> np.ndarray:
+    """Every combination of one value from each axis, the last axis fastest: ``(n, dim)``."""
+    return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
 
 
 def cell_volumes(edges: Sequence[np.ndarray]) -> np.ndarray:

@@ -43,6 +43,7 @@ class PoissonProcess(PointProcess):
 
     arg_constraints: ClassVar[dict[str, Any]] = {}
     _kinds = (Events, Counts, Pattern)
+    _thins = True
     _resolution = Resolution()
 
     def __init__(

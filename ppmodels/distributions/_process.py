@@ -55,6 +55,8 @@ class PointProcess(dist.Distribution):
 
     _kinds: ClassVar[tuple[type[Record], ...]] = (Events,)
     _has_memory: ClassVar[bool] = False
+    # Whether, given the parameters, a random thinning splits it into independent Poisson parts.
+    _thins: ClassVar[bool] = False
 
     def log_prob(self, value: Any, intermediates: Any = None) -> jax.Array:
         warn_if_float32()

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ppmodels.bases._basis import from_local
-from ppmodels.data._grid import mesh
+from ppmodels.data._region import mesh
 from ppmodels.distributions._field import contract
 
 _GROUP = 32

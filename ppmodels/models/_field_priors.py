@@ -17,7 +17,7 @@ import numpy as np
 from ppmodels._core.banded import Layout, cholesky, inverse_from
 from ppmodels.bases import BSpline, Tensor
 from ppmodels.bases._basis import from_local
-from ppmodels.data._grid import mesh
+from ppmodels.data._region import mesh
 from ppmodels.distributions._field import contract
 
 MOST_DENSE = 400

@@ -1,0 +1,99 @@
+"""The curves that an envelope can test, by name or as a user's function."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ppmodels._core.errors import check_choice
+from ppmodels.data._clock import to_floats
+from ppmodels.data._replicates import as_records
+from ppmodels.inference import Fit
+from ppmodels.summaries import (
+    Curve,
+    f_function,
+    g_function,
+    j_function,
+    k_function,
+    l_function,
+    mark_correlation,
+    mark_variogram,
+    pair_correlation,
+)
+
+NAMED: dict[str, Callable[..., Curve]] = {
+    "K": k_function,
+    "L": l_function,
+    "pair_correlation": pair_correlation,
+    "F": f_function,
+    "G": g_function,
+    "J": j_function,
+    "mark_correlation": mark_correlation,
+    "mark_variogram": mark_variogram,
+}
+# A test needs the same grid for every pattern, not a fine one.
+_TEST_GRID = {1: 2003, 2: 101, 3: 23}
+
+
+@dataclass(frozen=True)
+class Statistic:
+    """The data's curve, and the function that gives the same for other data."""
+
+    observed: Curve
+    compute: Callable[[Any], np.ndarray]
+
+
+def statistics_of(statistic: Any, data: Any, r: Any, options: dict[str, Any]) -> dict[str, Statistic]:
+    if not isinstance(statistic, Mapping):
+        listed = statistic if isinstance(statistic, list | tuple) else [statistic]
+        names = [each if isinstance(each, str) else getattr(each, "__name__", "curve") for each in listed]
+        statistic = {n if names.count(n) == 1 else f"{n} {k}": listed[k] for k, n in enumerate(names)}
+    for each in statistic.values():
+        if not callable(each):
+            check_choice("statistic", each, NAMED)
+    functions = {name: each if callable(each) else NAMED[each] for name, each in statistic.items()}
+    accepted = {name: inspect.signature(function).parameters for name, function in functions.items()}
+    for option in options:
+        check_choice(
+            "option for these statistics", option, {key for keys in accepted.values() for key in list(keys)[2:]}
+        )
+    if not functions:
+        raise ValueError("statistic is an empty list. Give at least one.")
+    if isinstance(options.get("intensity"), Fit):  # one evaluation for each simulation, not one for each draw too
+        options = options | {"intensity": options["intensity"]._at_params()}
+    options = {"n_grid": _TEST_GRID[getattr(as_records(data)[0], "dim", 1)]} | options
+    return {
+        name: _bound(name, function, data, r, {key: value for key, value in options.items() if key in accepted[name]})
+        for name, function in functions.items()
+    }
+
+
+def _bound(name: str, function: Callable[..., Any], data: Any, r: Any, options: dict[str, Any]) -> Statistic:
+    arguments = list(inspect.signature(function).parameters.values())[1:2]
+    takes_lags = any(
+        each.name == "r" or (each.default is each.empty and each.kind == each.POSITIONAL_OR_KEYWORD)
+        for each in arguments
+    )
+
+    def call(data: Any, r: Any) -> Any:
+        return function(data, r, **options) if takes_lags else function(data, **options)
+
+    observed = call(data, r)
+    if not isinstance(observed, Curve):
+        values = np.ravel(to_floats(observed, f"The statistic {name!r}"))
+        given = r is not None and np.size(r) == len(values)
+        at = np.ravel(to_floats(r, "r")) if given else np.arange(len(values), dtype=float)
+        observed = Curve(at, values, np.full(len(values), np.nan), name, _axis="r" if given else "index")
+    else:
+        r = observed.r
+
+    def compute(other: Any) -> np.ndarray:
+        found = call(other, r)
+        values = found.values if isinstance(found, Curve) else np.ravel(to_floats(found, name))
+        if len(values) != len(observed.r) or (isinstance(found, Curve) and not np.array_equal(found.r, observed.r)):
+            raise ValueError(f"The statistic {name!r} must use the same lags for all data. Fix them, or take r.")
+        return values
+
+    return Statistic(observed, compute)

@@ -1,0 +1,23 @@
+"""Summary functions of point patterns. Each takes a pattern, or a list of replicates to pool."""
+
+from ppmodels.summaries._curve import Curve
+from ppmodels.summaries._kernel import KernelIntensity, kernel_intensity
+from ppmodels.summaries._marks import mark_correlation, mark_variogram
+from ppmodels.summaries._nearest import f_function, g_function, j_function
+from ppmodels.summaries._second_order import k_function, l_function, pair_correlation
+from ppmodels.summaries._spectrum import spectral_density
+
+__all__ = [
+    "Curve",
+    "KernelIntensity",
+    "f_function",
+    "g_function",
+    "j_function",
+    "k_function",
+    "kernel_intensity",
+    "l_function",
+    "mark_correlation",
+    "mark_variogram",
+    "pair_correlation",
+    "spectral_density",
+]

@@ -1,0 +1,136 @@
+"""Kernel estimates of the intensity."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ppmodels._core.errors import check_choice, check_positive
+from ppmodels._core.plotting import MODEL_COLOUR, axes, draw_map, map_panels
+from ppmodels.data import Pattern
+from ppmodels.data._pattern import check_locations
+from ppmodels.data._region import Box, Region, cell_volumes
+from ppmodels.summaries._curve import typical_spacing
+from ppmodels.summaries._pairs import in_parts
+
+# In standard deviations; the kernel there is 2e-11 of its peak.
+_REACH = 7.0
+_MOST_CROSS_VALIDATED = 2000
+
+
+@dataclass(frozen=True, repr=False)
+class KernelIntensity:
+    """A Gaussian kernel estimate. Call it with ``(x, y)``, or pass it as the ``intensity`` of a summary."""
+
+    pattern: Pattern
+    bandwidth: float
+    correction: str
+
+    def __repr__(self) -> str:
+        return f"KernelIntensity({len(self.pattern)} points, bandwidth {self.bandwidth:.4g}, {self.correction})"
+
+    def __call__(self, *coordinates: Any) -> np.ndarray:
+        arrays = np.broadcast_arrays(*coordinates)
+        return self.intensity(np.column_stack([array.ravel() for array in arrays])).reshape(arrays[0].shape)
+
+    def intensity(self, at: Any) -> np.ndarray:
+        """At locations of shape ``(n, d)``."""
+        return self._estimate(check_locations(at, self.pattern.dim, "at"), leave_out=False)
+
+    @cached_property
+    def leave_one_out(self) -> np.ndarray:
+        """At each point, from all the others."""
+        return self._estimate(self.pattern.points, leave_out=True)
+
+    def plot(self, ax: Any = None) -> Any:
+        """A map under the points, or in one dimension a curve. Returns the axes."""
+        at = self.pattern._region.display_pixels()
+        if self.pattern.dim == 1:
+            ax = axes(ax)
+            ax.plot(at[:, 0], self.intensity(at), color=MODEL_COLOUR)
+            return ax
+        ax = map_panels(1, self.pattern._region)[0] if ax is None else ax
+        title = f"Kernel intensity, bandwidth {self.bandwidth:.3g}"
+        draw_map(ax, self.pattern, at, self.intensity(at), title, "points per unit area", cmap="YlGnBu")
+        return ax
+
+    @cached_property
+    def _weights(self) -> np.ndarray:
+        points = self.pattern.points
+        return (
+            1 / mass_inside(self.pattern._region, points, self.bandwidth)
+            if self.correction == "diggle"
+            else np.ones(len(points))
+        )
+
+    def _estimate(self, at: np.ndarray, leave_out: bool) -> np.ndarray:
+        sums = smoothed(self.pattern._region, self.pattern.points, self._weights, at, self.bandwidth, leave_out)
+        return sums / mass_inside(self.pattern._region, at, self.bandwidth) if self.correction == "uniform" else sums
+
+
+def kernel_intensity(
+    pattern: Pattern, bandwidth: float | None = None, *, correction: str = "diggle"
+) -> KernelIntensity:
+    """Smooth a pattern with a Gaussian kernel. Types are pooled.
+
+    Args:
+        pattern: One pattern.
+        bandwidth: The kernel's standard deviation. The default has the best leave-one-out Poisson likelihood.
+        correction: For the kernel's mass outside the window. ``"diggle"`` rescales each point's kernel, so that the
+            estimate integrates to the number of points; ``"uniform"`` rescales at each location, so that a constant
+            rate is unbiased; or ``"none"``.
+
+    Example:
+        >>> estimate = pp.summaries.kernel_intensity(pp.datasets.longleaf(), 20)
+        >>> pp.summaries.l_function(pp.datasets.longleaf(), intensity=estimate).name
+        'L (inhomogeneous)'
+    """
+    if not isinstance(pattern, Pattern):
+        raise ValueError(f"kernel_intensity takes one pp.Pattern; got {type(pattern).__name__}.")
+    check_choice("correction", correction, ("diggle", "uniform", "none"))
+    chosen = _cross_validated(pattern) if bandwidth is None else check_positive("bandwidth", bandwidth)
+    return KernelIntensity(pattern, chosen, correction)
+
+
+def _cross_validated(pattern: Pattern) -> float:
+    """With Diggle's correction the integral is the same for every bandwidth, so the log terms decide."""
+    points, step = pattern.points, max(1, -(-len(pattern) // _MOST_CROSS_VALIDATED))
+    sample = pattern._like(points[np.lexsort(points.T)][::step])
+    widest = float(pattern._region.sides.max()) / 2
+    candidates = np.geomspace(widest, min(typical_spacing((sample,)) / 4, widest), 24)
+    with np.errstate(divide="ignore"):
+        scores = [np.log(KernelIntensity(sample, sd, "diggle").leave_one_out).sum() for sd in candidates]
+    # The best bandwidth shrinks with the number of points at this rate.
+    return float(candidates[np.argmax(scores)] * step ** (-1 / (4 + pattern.dim)))
+
+
+def smoothed(region: Region, points: Any, weights: Any, at: Any, sd: float, leave_out: bool = False) -> np.ndarray:
+    """The sum over points of a weight times the normal density about the point."""
+    from ppmodels._core.compiled import cell_list
+    from ppmodels.summaries._pair_loops import gaussian_sums
+
+    corner, reach = region.bounds[:, 0], _REACH * sd
+    cells = cell_list(np.array(points - corner, order="C"), region.bounds - corner[:, None], reach)
+    queries, ordered = np.pad(at - corner, ((0, 0), (0, 3 - region.dim))).copy(order="C"), weights[cells[1]]
+    skip = np.argsort(cells[1]) if leave_out else np.full(len(at), -1)
+    work = len(at) * len(points) * np.prod(np.minimum(2 * reach / region.sides, 1))
+    parts = in_parts(
+        lambda begin, end: gaussian_sums(begin, end, queries, cells, ordered, sd, reach, skip), len(at), work
+    )
+    return np.concatenate(parts) / (np.sqrt(2 * np.pi) * sd) ** region.dim
+
+
+def mass_inside(region: Region, at: np.ndarray, sd: float) -> np.ndarray:
+    """The share of the kernel about each place that is in the window: exact for a box, by fine cells otherwise."""
+    from scipy.special import ndtr
+
+    if isinstance(region, Box):
+        return np.prod(np.diff(ndtr((region.bounds - at[..., None]) / sd))[..., 0], axis=1)
+    sizes = np.clip(np.ceil(8 * region.sides / sd), 64, 512).astype(int)
+    edges = [np.linspace(low, high, size + 1) for (low, high), size in zip(region.bounds, sizes, strict=True)]
+    filled, masses = region.clip(edges)[0] / cell_volumes(edges), [np.zeros(0)]
+    for first in range(0, len(at), 10_000):
+        x, y = (np.diff(ndtr((edges[k] - at[first : first + 10_000, k, None]) / sd)) for k in (0, 1))
+        masses.append(np.sum(x @ filled * y, axis=1))
+    return np.concatenate(masses)

@@ -1,0 +1,102 @@
+"""F, G and J: the distributions of distances to the nearest point."""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from ppmodels._core.errors import check_choice, check_integer
+from ppmodels._core.threads import cores
+from ppmodels.data._region import Region
+from ppmodels.data._replicates import Records
+from ppmodels.summaries._curve import BALL, Curve, lags, patterns, pooled_rate, ratio
+
+# Primes, so that the grid does not line up with rounded coordinates.
+_GRID = {1: 100_003, 2: 701, 3: 79}
+_MOST_LOCATIONS = 2_000_000
+
+
+def g_function(pattern: Any, r: Any = None, *, correction: str = "km") -> Curve:
+    """The chance that a point has another within ``r``. Types are pooled.
+
+    A distance is censored by the distance to the boundary. ``"km"`` is the Kaplan-Meier estimate, ``"border"`` uses
+    only points further than ``r`` from the boundary, and ``"none"`` ignores it.
+
+    Example:
+        >>> print(pp.summaries.g_function(pp.datasets.cells(), [0.05]).values)
+        [0.]
+    """
+    records = patterns(pattern)
+    cases = [
+        (_nearest(each.points, each.points, 2), each._region.boundary_distance(each.points), 1.0) for each in records
+    ]
+    return _distribution("G", records, lags(r, records, neighbours=4.6), cases, correction)
+
+
+def f_function(pattern: Any, r: Any = None, *, correction: str = "km", n_grid: int | None = None) -> Curve:
+    """The chance that a location has a point within ``r``: the empty-space function, corrected as ``g_function`` is.
+
+    The locations are the centres of square pixels, ``n_grid`` across the shortest side: by default 701 in the plane.
+    """
+    records = patterns(pattern)
+    cases = []
+    for record in records:
+        at, margins = _locations(record._region, None if n_grid is None else check_integer("n_grid", n_grid))
+        cases.append((_nearest(record.points, at, 1), margins, record.area / len(at)))
+    return _distribution("F", records, lags(r, records, neighbours=4.6), cases, correction)
+
+
+def j_function(pattern: Any, r: Any = None, *, correction: str = "km", n_grid: int | None = None) -> Curve:
+    """``(1 - G) / (1 - F)``: below 1 for clustering and above 1 for repulsion."""
+    r = lags(r, patterns(pattern), neighbours=2.3)
+    g, f = g_function(pattern, r, correction=correction), f_function(pattern, r, correction=correction, n_grid=n_grid)
+    return Curve(r, ratio(1 - g.values, 1 - f.values), np.ones(len(r)), "J", g.rate)
+
+
+def _nearest(points: np.ndarray, at: np.ndarray, k: int) -> np.ndarray:
+    """The distance to the k-th nearest point; infinite if there is none. It has no reach, so it takes a tree."""
+    from scipy.spatial import KDTree
+
+    return KDTree(points).query(at, [k], workers=cores() if len(at) > 50_000 else 1)[0][:, 0]
+
+
+@functools.lru_cache(maxsize=4)
+def _locations(region: Region, n_grid: int | None) -> tuple[np.ndarray, np.ndarray]:
+    side = region.sides.min() / (n_grid or _GRID[region.dim])
+    if n_grid is None:
+        side = max(side, (np.prod(region.sides) / _MOST_LOCATIONS) ** (1 / region.dim))
+    at = region.pixels(side)
+    return at, region.boundary_distance(at)
+
+
+def _distribution(name: str, records: Records, r: np.ndarray, cases: list[Any], correction: str) -> Curve:
+    check_choice("correction", correction, ("km", "border", "none"))
+    distances, margins = (np.concatenate([case[k] for case in cases]) for k in (0, 1))
+    weights = np.concatenate([np.full(len(case[0]), case[2] / cases[0][2]) for case in cases])
+    margins = np.full(len(margins), np.inf) if correction == "none" else margins
+    if correction == "km":
+        # Rounded coordinates make distances that tie, and rounding error must not decide which comes first.
+        tick = 1e-11 * records[0]._region.sides.max()
+        distances, margins = np.round(distances / tick), np.round(margins / tick)
+        values = _kaplan_meier(np.minimum(distances, margins), distances <= margins, weights, np.round(r / tick))
+    else:
+        inside = _above(margins, weights, r)
+        values = 1 - ratio(_above(np.minimum(distances, margins), weights, r), inside)
+    rate, dim = pooled_rate(records), records[0].dim
+    return Curve(r, values, -np.expm1(-rate * BALL[dim] * r**dim), name, rate)
+
+
+def _above(values: np.ndarray, weights: np.ndarray, r: np.ndarray) -> np.ndarray:
+    """The total weight of the values above each lag."""
+    order = np.argsort(r)
+    totals = np.bincount(np.searchsorted(r[order], values, side="left"), weights, len(r) + 1)
+    return np.cumsum(totals[::-1])[-2::-1][np.argsort(order)]
+
+
+def _kaplan_meier(times: np.ndarray, seen: np.ndarray, weights: np.ndarray, r: np.ndarray) -> np.ndarray:
+    distinct, which = np.unique(times, return_inverse=True)
+    at_risk = np.cumsum(np.bincount(which, weights)[::-1])[::-1]
+    survival = np.append(1.0, np.cumprod(1 - np.bincount(which, weights * seen) / at_risk))
+    values = 1 - survival[np.searchsorted(distinct, r, side="right")]
+    # Past the last case nothing is known, unless every distance had been seen by then.
+    return np.where((r > distinct.max(initial=-1)) & (values < 1), np.nan, values)

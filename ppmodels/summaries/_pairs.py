@@ -1,0 +1,131 @@
+"""Edge-corrected sums over ordered pairs of points, by lag. Every second-order summary is a ratio of these."""
+
+import functools
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+
+from ppmodels._core.errors import check_choice
+from ppmodels._core.threads import cores
+from ppmodels.data._region import Box, Region
+
+CORRECTIONS = ("none", "border", "isotropic", "translation")
+# The work is cut the same way on every machine, so that sums are added in the same order.
+_PARTS = 32
+_PAIRS_WORTH_THREADS = 1e6
+# Beyond this many pairs times edges, a polygon's overlaps are interpolated from a table, to about 1e-5.
+_MOST_EXACT_OVERLAPS = 1e7
+_NO_FACTORS = np.zeros((0, 0)), np.zeros((0, 0)), np.zeros(0, dtype=np.int64)
+
+
+def in_parts(work: Callable[[int, int], Any], n: int, pairs: float) -> list[Any]:
+    if pairs < _PAIRS_WORTH_THREADS:
+        return [work(0, n)]
+    cuts = (np.arange(_PARTS + 1) * n // _PARTS).tolist()
+    with ThreadPoolExecutor(cores()) as pool:
+        return list(pool.map(work, cuts[:-1], cuts[1:]))
+
+
+class PairCounter:
+    """All that depends on the window and the lags alone, and so serves every simulation of an envelope."""
+
+    def __init__(self, region: Region, r: np.ndarray, correction: str, half_width: float) -> None:
+        check_choice("correction", correction, CORRECTIONS)
+        self.region, self.correction, self.half_width = region, correction, half_width
+        self.r, self.back = np.unique(r, return_inverse=True)
+        self.reach = max(float(self.r[-1]) + half_width, 1e-12 * float(region.sides.min()))
+        size = max(2048, 4 * len(self.r))
+        table = np.searchsorted(self.r, np.arange(size + 1) * (self.reach / size * (1 - 1e-12))).astype(np.int32)
+        self.lags = np.append(self.r, 1e300), table, size / self.reach, half_width
+        self.share = float(np.prod(np.minimum(2 * self.reach / region.sides, 1)))
+        self.supported = r < self._longest_lag()
+
+    def sums(self, points: np.ndarray, left: Any = None, right: Any = None) -> np.ndarray:
+        """For each row of the factors, the sum of ``left[i] * right[j] * edge weight`` over ordered pairs.
+
+        With no half width, pairs count up to each lag; else by the Epanechnikov kernel about it. Under the border
+        correction ``i`` counts only at lags whose reach stays inside the window. Shape ``(rows, lags)``.
+        """
+        from ppmodels._core.compiled import cell_list
+        from ppmodels.summaries import _pair_loops as loops
+
+        n, pairs = len(points), len(points) ** 2 * self.share / 2
+        cells, factors = cell_list(np.array(points, order="C"), self.region.bounds, self.reach), _NO_FACTORS
+        if left is not None or self.half_width or self.correction == "border":
+            rows = (np.ones((1, n)) if each is None else np.atleast_2d(each) for each in (left, right))
+            one, other = (np.ascontiguousarray(each[:, cells[1]], dtype=float) for each in rows)
+            factors = one, other, self._limits(points)[cells[1]]
+        window = self._window(loops, cells[0], pairs)
+        parts = in_parts(lambda begin, end: loops.add_pairs(begin, end, cells, window, self.lags, factors), n, pairs)
+        total = functools.reduce(np.add, parts)[:, : len(self.r)]
+        return (total * (0.75 / self.half_width**3) if self.half_width else total.cumsum(axis=1))[:, self.back]
+
+    def inner_totals(self, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """For each lag, the total weight of the points that the border correction keeps."""
+        dropped_at = np.bincount(self._limits(points), weights, len(self.r) + 1)
+        return np.cumsum(dropped_at[::-1])[-2::-1][self.back]
+
+    def _limits(self, points: np.ndarray) -> np.ndarray:
+        if self.correction != "border":
+            return np.full(len(points), len(self.r))
+        return np.searchsorted(self.r + self.half_width, self.region.boundary_distance(points), side="left")
+
+    def _longest_lag(self) -> float:
+        """Beyond it, some pairs could not have been seen at all, and no weight makes up for them."""
+        if self.correction == "translation":
+            return float(self.region.sides.min())
+        if self.correction != "isotropic":
+            return np.inf
+        if isinstance(self.region, Box):
+            return float(np.linalg.norm(self.region.sides) / 2) * (1 + 1e-12)
+        import shapely
+
+        return float(shapely.minimum_bounding_radius(self.region.geometry))
+
+    def _window(self, loops: Any, points: np.ndarray, pairs: float) -> tuple[Any, ...]:
+        region, isotropic = self.region, self.correction == "isotropic"
+        near, strips, table = (
+            (np.zeros(0), np.zeros(0, dtype=np.int64), np.zeros((0, 3))),
+            np.zeros((0, 6)),
+            np.zeros((0, 0)),
+        )
+        if self.correction in ("none", "border"):
+            kind = loops.PLAIN
+        elif isinstance(region, Box):
+            short = region.dim == 2 and 2 * self.reach <= region.sides.min()
+            kind = loops.BOX_SHIFT if not isotropic else loops.NEAR_CORNER if short else loops.BOX_SPHERE
+        elif isotropic:
+            from ppmodels.summaries._edge_weights import nearby_edges
+
+            kind, near = loops.POLYGON_CIRCLE, nearby_edges(points, region.edges, self.reach)
+        elif pairs * len(self._strips) <= _MOST_EXACT_OVERLAPS:
+            kind, strips = loops.POLYGON_SHIFT, self._strips
+        else:
+            kind, table = loops.TABULATED_SHIFT, self._table
+        return kind, region.bounds, self.reach, region.volume, *near, strips, table
+
+    @functools.cached_property
+    def _strips(self) -> np.ndarray:
+        edges = self.region.edges - np.tile(self.region.bounds[:, 0], 2)
+        edges = edges[np.abs(edges[:, 0] - edges[:, 2]) > 1e-12 * self.region.sides[0]]
+        signs = np.sign(edges[:, 0] - edges[:, 2])
+        edges = np.where(signs[:, None] > 0, np.roll(edges, 2, axis=1), edges)
+        x0, y0, x1, y1, signs = np.column_stack([edges, signs])[np.argsort(edges[:, 0])].T
+        return np.column_stack([x0, x1, y0, (y1 - y0) / (x1 - x0), signs, np.maximum.accumulate(x1)])
+
+    @functools.cached_property
+    def _table(self) -> np.ndarray:
+        from ppmodels.summaries._edge_weights import overlap_table
+
+        return overlap_table(self._strips, self.reach)
+
+
+def pair_counter(region: Region, r: np.ndarray, correction: str, half_width: float = 0.0) -> PairCounter:
+    return _cached_counter(region, r.tobytes(), correction, half_width)
+
+
+@functools.lru_cache(maxsize=16)
+def _cached_counter(region: Region, r: bytes, correction: str, half_width: float) -> PairCounter:
+    return PairCounter(region, np.frombuffer(r), correction, half_width)
