@@ -6,6 +6,7 @@ from ppmodels.diagnostics._count import CountCheck, count_check
 from ppmodels.diagnostics._envelope import envelope
 from ppmodels.diagnostics._envelope_result import Envelope
 from ppmodels.diagnostics._predictive import PredictiveScore, predictive_log_likelihood
+from ppmodels.diagnostics._profile import RadiusProfile, radius_profile
 from ppmodels.diagnostics._report import report
 from ppmodels.diagnostics._rescaling import Rescaling, time_rescaling
 from ppmodels.diagnostics._residuals import ResidualMap, residual_map
@@ -15,6 +16,7 @@ __all__ = [
     "CountCheck",
     "Envelope",
     "PredictiveScore",
+    "RadiusProfile",
     "Rescaling",
     "ResidualMap",
     "check",
@@ -22,6 +24,7 @@ __all__ = [
     "count_check",
     "envelope",
     "predictive_log_likelihood",
+    "radius_profile",
     "report",
     "residual_map",
     "time_rescaling",

@@ -13,7 +13,7 @@ from ppmodels.data._blocks import default_blocks
 from ppmodels.data._record import Timed
 from ppmodels.data._replicates import difference
 from ppmodels.diagnostics._future import first_scored, leave_future_out
-from ppmodels.diagnostics._verdict import check_fit
+from ppmodels.diagnostics._verdict import check_fit, check_scorable
 from ppmodels.inference import Fit
 
 LEAVE_FUTURE_OUT = "leave-future-out"
@@ -72,6 +72,8 @@ def _shared_records(fits: Any) -> Any:
     if not isinstance(fits, Mapping) or not fits:
         raise ValueError("compare needs a dict of fits by name, as in {'poisson': fit, 'hawkes': other}.")
     first, *others = fits
+    for fit in fits.values():
+        check_scorable(fit)
     records = check_fit(fits[first], Timed, "A pattern has no future; give the exports to az.compare.")._records
     for name in others:
         differs = difference(records, check_fit(fits[name])._records)

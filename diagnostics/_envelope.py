@@ -66,7 +66,7 @@ def envelope(
         kind: ``"erl"`` for extreme rank length, or ``"rank"`` for the plain rank envelope, whose p-value is the top
             of ``p_interval`` and which needs thousands of simulations.
         relabel: Simulate by shuffling the types and marks among the points, to test whether they are random.
-        holdout: For a Poisson or Cox model, thin off this share of the points (at most 0.5), refit to the rest,
+        holdout: For a Poisson or LGCP model, thin off this share of the points (at most 0.5), refit to the rest,
             and test on the share. This avoids testing an intensity on the points that it was fitted to.
         two_stage: A number of refits, such as 99. The test is made at the point estimate, and repeated on that many
             simulated data sets, each refitted, to correct its p-value. It costs as many times as much.
@@ -180,8 +180,9 @@ def _relabelled(records: Records, n: int, rng: np.random.Generator) -> Iterator[
 def _held_out(fit: Fit, share: float, n: int, rng: np.random.Generator) -> tuple[Records, Iterator[Any]]:
     if check_probability("holdout", share) > 0.5:
         raise ValueError(f"holdout can be at most 0.5; got {share}.")
+    # Refitting a cluster model to half its points would leave the other half tied to the same hidden parents.
     if fit.method is None or not all(process._thins for process, _ in fit.model._sites(fit.params, fit._records)):
-        raise ValueError("holdout needs a fitted Poisson or Cox model, whose thinned parts are independent.")
+        raise ValueError("holdout needs a fitted Poisson or LGCP model, whose thinned parts are independent.")
     train, test = zip(*(record.thin(1 - share, rng) for record in patterns(fit.data)), strict=True)
     partial = refit(fit, train)
     if not partial.converged:

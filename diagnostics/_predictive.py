@@ -11,7 +11,7 @@ from ppmodels._core.precision import in_float64
 from ppmodels.data._blocks import default_blocks
 from ppmodels.data._replicates import total_count
 from ppmodels.diagnostics._held_out import held_out
-from ppmodels.diagnostics._verdict import check_fit
+from ppmodels.diagnostics._verdict import check_scorable
 from ppmodels.inference import Fit
 from ppmodels.inference._draws import block_log_likelihood
 from ppmodels.inference._nested import log_evidence
@@ -63,7 +63,7 @@ def predictive_log_likelihood(fit: Fit, data: Any, *, n_blocks: int | None = Non
         >>> pp.diagnostics.predictive_log_likelihood(pp.fit(pp.Hawkes(), past), future).n_events == len(future)
         True
     """
-    target = held_out(check_fit(fit), data)
+    target = held_out(check_scorable(fit), data)
     blocks = replace(default_blocks(target.scored, n_blocks), history=target.history)
     terms = block_log_likelihood(target.fit, target.whole, blocks)
     running = np.cumsum(terms.reshape(len(terms), -1), axis=1)

@@ -10,6 +10,7 @@ from typing import Any
 
 import pandas as pd
 
+from ppmodels.data._record import Timed
 from ppmodels.diagnostics._check import CheckResults, check
 from ppmodels.diagnostics._compare import compare
 from ppmodels.diagnostics._verdict import check_fit
@@ -32,9 +33,10 @@ img { max-width: 100%; }
 def report(
     fits: Mapping[str, Fit], path: str | os.PathLike[str], *, title: str = "Point-process fits", seed: int = 0
 ) -> None:
-    """Check and compare fits of the same data, and write it all, plots included, as one HTML file."""
-    comparison = compare(fits) if len(fits) != 1 else None
-    checks = {name: check(check_fit(fit), seed=seed) for name, fit in fits.items()}
+    """Check fits of the same data, compare them if they are in time, and write one HTML file with the plots."""
+    timed = all(isinstance(check_fit(fit)._records[0], Timed) for fit in fits.values())
+    comparison = compare(fits) if len(fits) != 1 and timed else None
+    checks = {name: check(fit, seed=seed) for name, fit in fits.items()}
     Path(path).write_text(render(title, fits, checks, comparison), encoding="utf-8")
 
 
@@ -79,7 +81,12 @@ def _section(name: str, fit: Fit, checks: CheckResults) -> list[str]:
     parts.append(_table(fit.summary()))
     if settings(fit):
         parts.append(_tag("p", "Priors. " + "; ".join(f"{k}: {v}" for k, v in settings(fit).items()), "aside"))
-    parts += [_picture(fit.plot, f"Intensity of {name}", (9, 3.4)), _tag("h3", "Checks"), "<ul>"]
+    draw = fit.plot if fit.model._sites(fit.params, fit._records)[0][0]._has_intensity else fit._records[0].plot
+    parts += [
+        _picture(draw, f"Intensity and data of {name}", (9, 3.4) if isinstance(fit._records[0], Timed) else (6.5, 5)),
+        _tag("h3", "Checks"),
+        "<ul>",
+    ]
     parts += [_tag("li", repr(result), "bad" if result.rejected else "") for result in checks.values()]
     parts += [*(_tag("li", remark) for remark in checks._remarks()), "</ul>"]
     return parts + [_picture(result.plot, result.name, (4.6, 3.6), "panel") for result in checks.values()]

@@ -46,3 +46,9 @@ def check_fit(fit: Any, kind: type = object, instead: str = "") -> Fit:
     if not isinstance(fit._records[0], kind):
         raise ValueError(f"This does not apply to a fit of {type(fit._records[0]).__name__}. {instead}")
     return fit
+
+
+def check_scorable(fit: Any) -> Fit:
+    if not check_fit(fit).model._has_likelihood:
+        raise ValueError(f"{fit.model!r} has no tractable likelihood to score or rank. Use pp.diagnostics.envelope.")
+    return fit

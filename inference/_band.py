@@ -8,15 +8,15 @@ import numpy as np
 
 from ppmodels._core.errors import check_choice, check_probability
 from ppmodels.data import Pattern
-from ppmodels.data._blocks import default_blocks
 from ppmodels.data._pattern import check_locations
 from ppmodels.inference._band_plots import plot_curve, plot_maps
-from ppmodels.inference._draws import at_places, block_log_likelihood, flat_draws
+from ppmodels.inference._draws import at_places, flat_draws, per_record
 
 if TYPE_CHECKING:
     from ppmodels.inference._fit import Fit
 
 _VALUES_AT_ONCE = 20_000_000
+_MOST_DRAWS = 2000
 
 
 @dataclass(frozen=True, repr=False)
@@ -92,8 +92,8 @@ def _places(fit: "Fit", record: Any, at: Any) -> np.ndarray:
 
 def _reduced(fit: "Fit", places: np.ndarray, replicate: int, reduce: Callable[[np.ndarray], Any]) -> np.ndarray:
     """``reduce`` turns ``(draws, places, channels)`` into a list of statistics. It sees a few places at a time."""
-    records, draws, parts = fit._records, flat_draws(fit), []
-    step = max(1, _VALUES_AT_ONCE // (fit._n_draws * records[0]._n_channels))
+    records, draws, parts = fit._records, flat_draws(fit, _MOST_DRAWS), []
+    step = max(1, _VALUES_AT_ONCE // (min(fit._n_draws, _MOST_DRAWS) * records[0]._n_channels))
     for first in range(0, len(places), step):
         at = [places[first : first + step if k == replicate else 0] for k in range(len(records))]
         parts.append(
@@ -126,10 +126,12 @@ def exceedance(fit: "Fit", at: Any, threshold: float, replicate: int) -> np.ndar
 def expected_count(fit: "Fit", region: Any, level: float, replicate: int) -> Estimate:
     record, records = replicate_of(fit, replicate), fit._records
     if isinstance(record, Pattern):
-        # The log-likelihood of an empty pattern is minus the integral.
         empty = (record if region is None else record.within(region))._like(np.zeros((0, record.dim)))
         parts = (empty,) * len(records)
-        return Estimate.of(-block_log_likelihood(fit, parts, default_blocks(parts, 1))[:, replicate, 0], level)
+        found = per_record(
+            fit, parts, flat_draws(fit), [1] * len(parts), lambda process, own: process._integrals(parts[: len(own)])
+        )
+        return Estimate.of(np.concatenate([part[replicate][:, 0] for part in found]), level)
     ends = np.array(record.window) if region is None else record._clock.numbers(region, "region")
     if ends.shape != (2,) or not record.window[0] <= ends[0] < ends[1] <= record.window[1]:
         raise ValueError(f"region must be (start, end) inside the window of {record!r}; got {region!r}.")

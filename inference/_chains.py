@@ -12,7 +12,7 @@ from ppmodels._core.progress import progress_bar
 from ppmodels._core.threads import cores
 from ppmodels.data._replicates import Records
 from ppmodels.inference._arviz import chain_diagnostics
-from ppmodels.inference._result import EXACT, Result
+from ppmodels.inference._result import EXACT, Result, log_likelihood_at
 from ppmodels.models import Model
 
 _MAX_R_HAT = 1.05
@@ -76,7 +76,7 @@ def sampled_result(model: Model, records: Records, draws: dict[str, np.ndarray],
         model=model,
         params=params,
         draws=draws,
-        log_likelihood=model.log_likelihood(list(records), params),
+        log_likelihood=log_likelihood_at(model, records, params),
         uncertainty=EXACT,
         failures=tuple(failures),
         advice=(f"{remedy}.",) if 0 < diverging.mean() <= _MAX_DIVERGENT else (),

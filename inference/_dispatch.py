@@ -10,7 +10,11 @@ import numpyro.distributions as dist
 from ppmodels._core.errors import ApproximationWarning, ConvergenceWarning, check_integer, suggestion, warn
 from ppmodels._core.precision import in_float64
 from ppmodels.data._replicates import as_given, as_records
+from ppmodels.inference._birth_death import birth_death
+from ppmodels.inference._composite import calibrated_laplace, composite
+from ppmodels.inference._contrast import contrast
 from ppmodels.inference._em import em
+from ppmodels.inference._exchange import exchange
 from ppmodels.inference._fit import Fit, frozen_model
 from ppmodels.inference._laplace import laplace
 from ppmodels.inference._mcmc import mcmc
@@ -27,7 +31,18 @@ BACKENDS: dict[str, Callable[..., Result]] = {
     "em": em,
     "mcmc": mcmc,
     "svi": svi,
+    "composite": composite,
+    "contrast": contrast,
 }
+
+
+def backend_for(model: Model, method: str) -> Callable[..., Result]:
+    """With no likelihood to differentiate, Laplace and MCMC take other routes, by the structure on offer."""
+    if model._has_likelihood or method not in ("laplace", "mcmc"):
+        return BACKENDS[method]
+    if method == "laplace":
+        return calibrated_laplace
+    return exchange if hasattr(model._blank_process(), "sufficient_statistics") else birth_death
 
 
 def fit(
@@ -51,7 +66,8 @@ def fit(
         **options: Every method with draws takes ``num_samples`` (for each chain) and ``num_chains``. Optimisers
             take ``max_iter`` and ``tol``. ``"em"`` takes ``use_priors``, ``"svi"`` takes ``learning_rate``,
             ``"laplace"`` takes ``latent`` (the sites of your own model to integrate out), and
-            ``"mcmc"`` takes ``num_warmup``, ``target_accept_prob`` and ``max_tree_depth``.
+            ``"mcmc"`` takes ``num_warmup``, ``target_accept_prob`` and ``max_tree_depth``. Models with no
+            tractable likelihood have their own; an unknown option's error lists them.
 
     A fit that did not converge has ``converged=False`` and gives a ``ConvergenceWarning``.
 
@@ -76,7 +92,7 @@ def fit_quietly(model: Any, data: Any, method: str | None, seed: int, progress: 
     method = model.methods[0] if method is None else method
     if method not in model.methods:
         raise ValueError(f"{model!r} has no method {method!r}. {suggestion(method, model.methods)}")
-    backend = BACKENDS[method]
+    backend = backend_for(model, method)
     known = list(inspect.signature(backend).parameters)[1:]
     for name in options:
         if name not in known:
@@ -89,7 +105,7 @@ def fit_quietly(model: Any, data: Any, method: str | None, seed: int, progress: 
         return Fit.from_params(model, data, {})
     job = Job(model, records, seed, progress)
     result = backend(grown(job) if may_grow else job, **options)
-    result = replace(result, advice=result.advice + result.model._advice(result.draws))
+    result = replace(result, advice=result.advice + result.model._advice(result.draws, records))
     return Fit(result, as_given(records, data), method, seed, options)
 
 

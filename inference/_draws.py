@@ -47,7 +47,11 @@ def per_record(
         return [evaluate(process, own) for process, own in fit.model._sites(params, records)]
 
     for first, rows in zip(range(0, total, size), chunks(np.arange(total), size), strict=True):
-        joined = jax.vmap(one)(rows, {name: values[rows] for name, values in draws.items()})
+        if all(process._vectorised for process, _ in sites):
+            joined = jax.vmap(one)(rows, {name: values[rows] for name, values in draws.items()})
+        else:
+            each = [one(row, {name: values[row] for name, values in draws.items()}) for row in rows[: total - first]]
+            joined = [np.stack(values) for values in zip(*each, strict=True)]
         parts: dict[int, np.ndarray] = {}
         for (_, own), values in zip(sites, joined, strict=True):
             pieces = np.split(np.asarray(values)[: total - first], np.cumsum([sizes[k] for k in own]), axis=1)

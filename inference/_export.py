@@ -27,10 +27,13 @@ def to_arviz(fit: "Fit", n_blocks: int | None) -> Any:
 
     real = blocks.meet(records).ravel()
     labels = {"block": np.flatnonzero(real)} | {k: ("block", v[real]) for k, v in blocks.labels().items()}
-    pointwise = block_log_likelihood(fit, records, blocks).reshape(*shape, -1)[..., real]
+    pointwise = {}
+    if fit.model._has_likelihood:
+        terms = block_log_likelihood(fit, records, blocks).reshape(*shape, -1)[..., real]
+        pointwise["events"] = ("chain", "draw", "block"), terms
     groups = {
         "posterior": parameters({k: v for k, v in fit.draws.items() if k not in fixed}, samples),
-        "log_likelihood": Dataset({"events": (("chain", "draw", "block"), pointwise)}, samples | labels),
+        "log_likelihood": Dataset(pointwise, samples | labels),
         "observed_data": Dataset({"events": ("block", blocks.counts(records).ravel()[real])}, labels),
         "constant_data": parameters(fixed, {}),
         "sample_stats": Dataset({k: (tuple(samples), v) for k, v in fit._result.sample_stats.items()}, samples),

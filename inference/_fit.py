@@ -17,7 +17,7 @@ from ppmodels.data._replicates import Records, as_given, as_records, total_count
 from ppmodels.inference._band import Band, Estimate, exceedance, expected_count, intensity_band, rate_unit
 from ppmodels.inference._export import to_arviz
 from ppmodels.inference._predict import Simulations, collected, future_of, simulated
-from ppmodels.inference._result import NONE, Result, single_draw
+from ppmodels.inference._result import NONE, Result, log_likelihood_at, single_draw
 from ppmodels.inference._summary import describe_fit, summary_table
 from ppmodels.models import Model
 from ppmodels.models._function import FunctionModel
@@ -39,9 +39,10 @@ class Fit:
         method: The method's name, or None for given parameters. ``seed`` and ``options`` are as given.
         params: The optimum, or the posterior mean after ``"mcmc"`` and ``"svi"``.
         draws: Arrays shaped ``(chain, draw, ...)``. A fit with no uncertainty has one draw.
-        log_likelihood: At ``params``.
+        log_likelihood: At ``params``; None for a model with no tractable likelihood.
         converged: Whether the method reached a trustworthy answer. If not, ``notes`` says why.
-        uncertainty: What the draws are: ``"exact sampling"``, ``"Gaussian approximation"`` or ``"none"``.
+        uncertainty: What the draws are: ``"exact sampling"``, ``"Gaussian approximation"``,
+            ``"calibrated composite likelihood"`` or ``"none"``.
         diagnostics: The method's checks on itself, such as ``r_hat`` or ``pareto_k``.
         objective: The optimiser's objective at each iteration.
     """
@@ -68,7 +69,7 @@ class Fit:
         model = frozen_model(model._for_params(params, records) if isinstance(model, Model) else model, data)
         values = model._checked(params)
         model = model._refined(values, records) or model
-        result = Result(model, values, single_draw(values), model.log_likelihood(data, values), NONE)
+        result = Result(model, values, single_draw(values), log_likelihood_at(model, records, values), NONE)
         return cls(result, data, None, 0, {})
 
     def __repr__(self) -> str:
@@ -209,4 +210,4 @@ class Fit:
 
     def _criterion(self, penalty: float) -> float | None:
         n_free = self._result.n_free
-        return None if n_free is None else penalty * n_free - 2 * self.log_likelihood
+        return None if n_free is None or self.log_likelihood is None else penalty * n_free - 2 * self.log_likelihood

@@ -1,5 +1,7 @@
 """Maximum likelihood, with standard errors from the observed information."""
 
+from typing import Any
+
 import numpy as np
 
 from ppmodels.inference._density import Density
@@ -18,7 +20,8 @@ def mle(job: Job, *, num_samples: int = 500, num_chains: int = 4, max_iter: int 
     return maximum_likelihood(*find_mode(job, max_iter, tol, use_priors=False), job.seed, num_chains, num_samples)
 
 
-def maximum_likelihood(density: Density, optimum: Optimum, seed: int, num_chains: int, num_samples: int) -> Result:
+def maximum_likelihood(density: Any, optimum: Optimum, seed: int, num_chains: int, num_samples: int) -> Result:
+    """``density`` is a ``Density``, or anything with its ``at``, ``values``, ``constrain`` and ``model``."""
     point, scale = optimum.point, optimum.start.scale
     noise = standard_noise(seed, num_chains, num_samples, len(point.z))
     information = -point.hessian * np.outer(scale, scale)

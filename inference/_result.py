@@ -5,10 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from ppmodels.data._replicates import Records
 from ppmodels.models import Model
 
 EXACT = "exact sampling"
 GAUSSIAN = "Gaussian approximation"
+CALIBRATED = "calibrated composite likelihood"
 NONE = "none"
 
 
@@ -19,7 +21,7 @@ class Result:
     model: Model
     params: dict[str, np.ndarray]
     draws: dict[str, np.ndarray]
-    log_likelihood: float
+    log_likelihood: float | None
     uncertainty: str
     failures: tuple[str, ...] = ()
     advice: tuple[str, ...] = ()
@@ -34,3 +36,7 @@ class Result:
 
 def single_draw(params: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     return {name: np.asarray(value)[None, None] for name, value in params.items()}
+
+
+def log_likelihood_at(model: Model, records: Records, params: dict[str, np.ndarray]) -> float | None:
+    return model.log_likelihood(list(records), params) if model._has_likelihood else None

@@ -51,7 +51,7 @@ def headline(fit: "Fit") -> list[str]:
     """What was fitted and how well it went, a fact to a line."""
     data = f"{len(fit.data)} replicates" if isinstance(fit.data, list) else repr(fit.data)
     how = "at given parameters" if fit.method is None else f"by {fit.method}"
-    scores = f"log-likelihood {fit.log_likelihood:.3f}"
+    scores = "no tractable likelihood" if fit.log_likelihood is None else f"log-likelihood {fit.log_likelihood:.3f}"
     if fit.aic is not None:
         scores += f", AIC {fit.aic:.2f}, BIC {fit.bic:.2f}"
     checks = [form.format(fit.diagnostics[name]) for name, form in _DIAGNOSTICS.items() if name in fit.diagnostics]
@@ -61,7 +61,7 @@ def headline(fit: "Fit") -> list[str]:
 
 def settings(fit: "Fit") -> dict[str, str]:
     """The priors and whatever else was frozen. Where priors played no part, they are not shown."""
-    return {} if fit.method is None or fit._result.n_free is not None else fit.model._settings()
+    return {} if fit.uncertainty == NONE or fit._result.n_free is not None else fit.model._settings()
 
 
 def format_number(value: float) -> str:

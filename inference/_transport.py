@@ -14,9 +14,7 @@ import numpy as np
 from ppmodels._core.banded import Cholesky, Symmetric
 from ppmodels.inference._gaussian import at_mode
 from ppmodels.inference._nested import Peak
-
-_FREEDOM = 4
-_WIDENING = 1.2
+from ppmodels.inference._proposals import is_walk, propose
 
 
 @dataclass(frozen=True)
@@ -61,7 +59,7 @@ class Transport:
             rate = (iteration < self.num_warmup) / np.sqrt(iteration + 2)
             if len(state.theta):
                 mapping, value, chance = self._metropolis(mapping, value, state, rng)
-                spread = state.log_spread + rate * (chance - 0.35) * (iteration % 3 == 0)
+                spread = state.log_spread + rate * (chance - 0.35) * is_walk(state.iteration)
                 state = replace(state, theta=mapping.theta, log_spread=spread)
             state = replace(state, log_step=min(state.log_step + rate * (row["acceptance_rate"] - self.target), 0.5))
             rows.append(row | {"lp": value, "theta": state.theta, "x": mapping.mean + mapping.factor.colour(noise)})
@@ -103,18 +101,10 @@ class Transport:
         return (noise, value, row) if rng.random() < chance else (state.noise, first, row)
 
     def _metropolis(self, mapping: _Map, value: float, state: State, rng: Any) -> tuple[_Map, float, float]:
-        """Two in three proposals are independent draws near the Laplace marginal; the third is a random walk."""
-        here = np.linalg.solve(self.outer.factor, state.theta - self.outer.mean)
-        move = rng.standard_normal(len(here))
-        if state.iteration % 3 == 1:
-            there, correction = here + np.exp(state.log_spread) * move, 0.0
-        else:
-            there = _WIDENING * move / np.sqrt(rng.chisquare(_FREEDOM) / _FREEDOM)
-            tails = [np.log1p(point @ point / _WIDENING**2 / _FREEDOM) for point in (there, here)]
-            correction = (_FREEDOM + len(here)) / 2 * (tails[0] - tails[1])
+        there, correction = propose(self.outer, state.theta, state.iteration, np.exp(state.log_spread), rng)
         try:
             with np.errstate(all="ignore"):
-                proposed = self._map(self.outer.at(there))
+                proposed = self._map(there)
                 new = self._density(proposed, state.noise)[0]
         except np.linalg.LinAlgError:
             return mapping, value, 0.0

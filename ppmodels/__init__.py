@@ -5,23 +5,41 @@ from ppmodels._core.errors import ApproximationWarning, ConvergenceWarning, Expl
 from ppmodels.data import Counts, Events, Pattern, Raster, Signal, read_events, read_pattern
 from ppmodels.diagnostics import compare
 from ppmodels.inference import Fit, fit
-from ppmodels.models import LGCP, Hawkes, Poisson
+from ppmodels.models import (
+    LGCP,
+    AreaInteraction,
+    Determinantal,
+    Hardcore,
+    Hawkes,
+    MaternCluster,
+    NeymanScott,
+    Poisson,
+    Strauss,
+    Thomas,
+)
 
 __version__ = "0.1.0"
 
 __all__ = [
     "LGCP",
     "ApproximationWarning",
+    "AreaInteraction",
     "ConvergenceWarning",
     "Counts",
+    "Determinantal",
     "Events",
     "ExplosionError",
     "Fit",
+    "Hardcore",
     "Hawkes",
+    "MaternCluster",
+    "NeymanScott",
     "Pattern",
     "Poisson",
     "Raster",
     "Signal",
+    "Strauss",
+    "Thomas",
     "bases",
     "compare",
     "datasets",

@@ -85,8 +85,9 @@ def study_place_fields() -> None:
         unit = spikes.channel(name).between(4433, 5372)
         if len(unit) >= 100:
             past, future = unit.split(4902.5)
-            fits = [pp.fit(model, past, num_samples=32), pp.fit(pp.Poisson(), past, "mcmc", num_samples=4000)]
-            field, constant = (pp.diagnostics.predictive_log_likelihood(fit, future).total for fit in fits)
+            field = pp.diagnostics.predictive_log_likelihood(pp.fit(model, past, num_samples=32), future).total
+            # The best constant rate in hindsight, which no prediction of a constant can beat.
+            constant = len(future) * (np.log(len(future) / future.duration) - 1)
             gains.append(field - constant)
             counts.append(len(future))
     print("  gains in log-likelihood:", np.round(gains).astype(int).tolist())

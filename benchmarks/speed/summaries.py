@@ -17,7 +17,7 @@ KEST = (
 ENVELOPE = (
     _PATTERN
     + """run <- function() {
-  found <- envelope(X, Lest, r = input$r, nsim = 999, correction = "isotropic", verbose = FALSE)
+  found <- envelope(X, Lest, r = input$r, nsim = 999, nrank = 25, correction = "isotropic", verbose = FALSE)
   list(observed = found$obs, upper = found$hi)
 }"""
 )
@@ -67,7 +67,10 @@ def study_envelope() -> None:
     ours, peer = measure(ppmodels_envelope, points, r), measure_r("spatstat", ENVELOPE, {"points": points, "r": r})
     target("largest difference in L", np.abs(ours.answer["observed"] - peer.answer["observed"])[:-1].max(), high=1e-10)
     target(
-        "ratio of the bands' heights", np.mean(ours.answer["upper"] - r) / np.mean(peer.answer["upper"] - r), 0.75, 1.1
+        "height of our global band over their pointwise one",
+        np.mean(ours.answer["upper"] - r) / np.mean(peer.answer["upper"] - r),
+        1.2,
+        1.8,
     )
     target("envelope, times faster", peer.warm / ours.warm, low=10)
 

@@ -10,7 +10,6 @@ from typing import Any
 
 import ppmodels as pp
 from ppmodels.diagnostics._report import conclusion, render
-from ppmodels.inference._dispatch import BACKENDS
 from ppmodels.inference._summary import format_number
 
 MODELS: dict[str, Callable[[], Any]] = {
@@ -69,7 +68,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--window", nargs=2, required=True, type=_time, metavar=("START", "END"),
         help="when observation began and ended: numbers, or ISO 8601 datetimes")  # fmt: skip
     add("--model", action="append", choices=MODELS, help="repeat for several (default: poisson and hawkes)")
-    add("--method", choices=BACKENDS, help="for every model (default: each model's own)")
+    add("--method", choices=["laplace", "mle", "em", "mcmc", "svi"], help="for every model (default: each model's own)")
     add("--out", type=Path, metavar="DIR", help="write DIR/report.html")
     add("--time", metavar="COLUMN", help="the column of times, if that is not plain from its name")
     add("--channel", metavar="COLUMN", help="the column of channel labels")

@@ -66,6 +66,10 @@ class Region:
         )
         return centres[self.contains(centres)]
 
+    def cached_pixels(self, side: float) -> np.ndarray:
+        """For grids that many simulations share."""
+        return _cached_pixels(self, side)
+
     @property
     def display_side(self) -> float:
         """Of pixels that are fine enough for a picture."""
@@ -186,6 +190,11 @@ class Polygon(Region):
     def eroded(self, distance: float) -> Region | None:
         inner = self.window.buffer(-distance, quad_segs=64)
         return None if inner.is_empty else Polygon(inner)
+
+
+@functools.lru_cache(maxsize=4)
+def _cached_pixels(region: Region, side: float) -> np.ndarray:
+    return region.pixels(side)
 
 
 def mesh(axes: Sequence[np.ndarray]) -> np.ndarray:

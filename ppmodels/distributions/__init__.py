@@ -3,8 +3,9 @@
 Observe a data object: ``numpyro.sample("events", HawkesProcess(0.5, 0.5, 1.0), obs=events)``.
 """
 
+from ppmodels.distributions._determinantal import FiniteDeterminantal
 from ppmodels.distributions._hawkes import Branching, HawkesProcess
 from ppmodels.distributions._poisson import PoissonProcess
 from ppmodels.distributions._process import PointProcess
 
-__all__ = ["Branching", "HawkesProcess", "PointProcess", "PoissonProcess"]
+__all__ = ["Branching", "FiniteDeterminantal", "HawkesProcess", "PointProcess", "PoissonProcess"]

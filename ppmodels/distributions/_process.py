@@ -14,7 +14,7 @@ from ppmodels._core.errors import ExplosionError, check_integer
 from ppmodels._core.padding import pad, padded_size
 from ppmodels._core.precision import in_float64, warn_if_float32
 from ppmodels.data import Events, Pattern
-from ppmodels.data._blocks import Blocks
+from ppmodels.data._blocks import Blocks, default_blocks
 from ppmodels.data._record import Record
 from ppmodels.data._region import is_spatial
 from ppmodels.data._replicates import Records, as_records, total_count
@@ -57,6 +57,10 @@ class PointProcess(dist.Distribution):
     _has_memory: ClassVar[bool] = False
     # Whether, given the parameters, a random thinning splits it into independent Poisson parts.
     _thins: ClassVar[bool] = False
+    _has_likelihood: ClassVar[bool] = True
+    _has_intensity: ClassVar[bool] = True
+    # Whether the cold path is JAX, and so takes many draws at once.
+    _vectorised: ClassVar[bool] = True
 
     def log_prob(self, value: Any, intermediates: Any = None) -> jax.Array:
         warn_if_float32()
@@ -124,7 +128,7 @@ class PointProcess(dist.Distribution):
     # The cold path runs under an eager vmap over draws. It may prepare data in NumPy, and it returns arrays
     # whose first axis is padded, so that its operations compile for a few shapes only.
 
-    def _intensity(self, records: Records, at: Sequence[np.ndarray]) -> jax.Array:
+    def _intensity(self, records: Records, at: Sequence[np.ndarray]) -> Any:
         """The intensity at ``at[k]`` in record ``k``, given the earlier events: ``(padded, channels)``."""
         raise NotImplementedError
 
@@ -141,6 +145,10 @@ class PointProcess(dist.Distribution):
         left = (np.arange(n_records)[:, None] * (n_blocks + 1) + np.arange(n_blocks)).ravel()
         rates, integrals = self._intensity(records, times), self._compensator(records, list(blocks.edges))
         return _block_sums(rates, codes, index, integrals, pad(left, least=128))
+
+    def _integrals(self, records: Records) -> Any:
+        """The integral of the intensity over the window of each of some empty records, padded."""
+        return -self._block_log_prob(records, default_blocks(records, 1))
 
     def _footprint(self, records: Records) -> int:
         """About how many numbers the cold path holds for one draw."""

@@ -1,8 +1,23 @@
 """Models: priors and one observed site. Each is a NumPyro model."""
 
+from ppmodels.models._cluster import MaternCluster, NeymanScott, Thomas
+from ppmodels.models._determinantal import Determinantal
+from ppmodels.models._gibbs import AreaInteraction, Hardcore, Strauss
 from ppmodels.models._hawkes import Hawkes
 from ppmodels.models._lgcp import LGCP
 from ppmodels.models._model import Model
 from ppmodels.models._poisson import Poisson
 
-__all__ = ["LGCP", "Hawkes", "Model", "Poisson"]
+__all__ = [
+    "LGCP",
+    "AreaInteraction",
+    "Determinantal",
+    "Hardcore",
+    "Hawkes",
+    "MaternCluster",
+    "Model",
+    "NeymanScott",
+    "Poisson",
+    "Strauss",
+    "Thomas",
+]

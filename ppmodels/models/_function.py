@@ -73,6 +73,10 @@ class FunctionModel(Model):
         derived = frozenset(name for name, site in trace.items() if site["type"] == "deterministic")
         return self._replace(_parameters=tuple(parameters), _derived=derived, _defaults={}, _is_frozen=True)
 
+    @property
+    def _has_likelihood(self) -> bool:
+        return True
+
     def _for_likelihood(self) -> Self:
         return self
 

@@ -205,7 +205,7 @@ class LGCP(FormModel):
         loadings = (uncentre * [*sds, 0.0])[:, np.flatnonzero(sds)]
         return CoxField(self._field_prior, LinearTerms(uncentre @ [*means, 1.0], loadings), self._pack(records))
 
-    def _advice(self, draws: Params) -> tuple[str, ...]:
+    def _advice(self, draws: Params, records: Records) -> tuple[str, ...]:
         basis, scale = self._design.basis, float(np.median(draws["length_scale"]))
         spacing = max(factor._spacing for factor in basis.factors)
         if scale >= spacing:

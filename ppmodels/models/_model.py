@@ -163,8 +163,8 @@ class Model(Immutable):
         """A copy with a larger latent block, if this one is too small for these parameters."""
         return None
 
-    def _advice(self, draws: Params) -> tuple[str, ...]:
-        """What a posterior says against the model's own settings."""
+    def _advice(self, draws: Params, records: Records) -> tuple[str, ...]:
+        """What a posterior or its data say against the model's own settings."""
         return ()
 
     def _mapped(self, records: Records) -> tuple["Model", Records] | None:
@@ -179,8 +179,11 @@ class Model(Immutable):
             model = self._adapted(records)
             check_known(self._given, [each.name for each in model._parameters], f"{self!r} on these data")
             model = model._with_priors(self._given)
-        model._blank_process()._check(records)
+        model._check(records)
         return model
+
+    def _check(self, records: Records) -> None:
+        self._blank_process()._check(records)
 
     def _with_priors(self, given: dict[str, Any]) -> Self:
         chosen = self._defaults | given
@@ -199,6 +202,10 @@ class Model(Immutable):
     def _refitted_to(self, records: Records) -> Self:
         """This frozen model, ready to be fitted to part of its data."""
         return self
+
+    @property
+    def _has_likelihood(self) -> bool:
+        return self._blank_process()._has_likelihood
 
     def _fixed(self) -> dict[str, np.ndarray]:
         return {name: value for name, value in self._priors.items() if isinstance(value, np.ndarray)}

@@ -1,5 +1,6 @@
 """Summary functions of point patterns. Each takes a pattern, or a list of replicates to pool."""
 
+from ppmodels.summaries._contrast import Contrast, minimum_contrast
 from ppmodels.summaries._curve import Curve
 from ppmodels.summaries._kernel import KernelIntensity, kernel_intensity
 from ppmodels.summaries._marks import mark_correlation, mark_variogram
@@ -8,6 +9,7 @@ from ppmodels.summaries._second_order import k_function, l_function, pair_correl
 from ppmodels.summaries._spectrum import spectral_density
 
 __all__ = [
+    "Contrast",
     "Curve",
     "KernelIntensity",
     "f_function",
@@ -18,6 +20,7 @@ __all__ = [
     "l_function",
     "mark_correlation",
     "mark_variogram",
+    "minimum_contrast",
     "pair_correlation",
     "spectral_density",
 ]

@@ -8,10 +8,10 @@ import numpy as np
 from ppmodels._core.compiled import compiled, inlined, seen_from
 
 
-def _arccos_series() -> tuple[float, ...]:
+def _arccos_series() -> np.ndarray:
     """``arccos(x) / sqrt(1 - x)`` is smooth on [0, 1], and this polynomial is within 1e-13 of it."""
     series = np.polynomial.Chebyshev.interpolate(lambda x: np.arccos(x) / np.sqrt(1 - x), 15, domain=[0, 1])
-    return tuple(map(float, series.convert(kind=np.polynomial.Polynomial).coef[::-1].real))
+    return series.convert(kind=np.polynomial.Polynomial).coef[::-1].real.copy()
 
 
 _ARCCOS = _arccos_series()
@@ -21,8 +21,8 @@ _ARCCOS = _arccos_series()
 def half_arc(ratio: float) -> float:
     """``arccos(min(ratio, 1))`` for a ratio of 0 or more, with no branch and no library call."""
     x, total = min(ratio, 1.0), 0.0
-    for coefficient in _ARCCOS:
-        total = total * x + coefficient
+    for k in range(16):  # a constant length, which the compiler unrolls
+        total = total * x + _ARCCOS[k]
     return total * math.sqrt(1 - x)
 
 
@@ -102,6 +102,15 @@ def share_in_polygon(i: int, distance: float, angles: Any, first: Any, rows: Any
             half = half_arc(abs(rows[k, 0]) / distance)
             angle -= np.sign(rows[k, 0]) * max(min(rows[k, 2], half) - max(rows[k, 1], -half), 0.0)
     return angle / (2 * math.pi)
+
+
+@compiled
+def circle_shares(r: Any, angles: Any, first: Any, rows: Any) -> Any:
+    totals = np.zeros(len(r))
+    for i in range(len(angles)):
+        for k in range(len(r)):
+            totals[k] += share_in_polygon(i, r[k], angles, first, rows)
+    return totals
 
 
 @compiled

@@ -62,6 +62,13 @@ class PairCounter:
         total = functools.reduce(np.add, parts)[:, : len(self.r)]
         return (total * (0.75 / self.half_width**3) if self.half_width else total.cumsum(axis=1))[:, self.back]
 
+    def circle_shares(self, points: np.ndarray) -> np.ndarray:
+        """For each lag, the sum over points of the share of the circle about the point that is in the window."""
+        from ppmodels.summaries._edge_weights import circle_shares, nearby_edges
+
+        columns = np.array(points.T, order="C")
+        return circle_shares(self.r, *nearby_edges(columns, self.region.edges, self.reach))[self.back]
+
     def inner_totals(self, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """For each lag, the total weight of the points that the border correction keeps."""
         dropped_at = np.bincount(self._limits(points), weights, len(self.r) + 1)

@@ -27,6 +27,17 @@ CASES = {
     "hawkes": lambda: (pp.Hawkes(), pp.datasets.ridgecrest()),
 }
 case = functools.cache(lambda name: CASES[name]())
+INTRACTABLE = {
+    "thomas": lambda: (pp.Thomas(), pp.datasets.redwood()),
+    "matern": lambda: (
+        pp.MaternCluster({"x": lambda x, y: x}),
+        pp.MaternCluster().simulate({"parent_rate": 12, "mean_offspring": 6, "scale": 0.05}, ((0, 1), (0, 1))),
+    ),
+    "strauss": lambda: (pp.Strauss(7.2), pp.datasets.swedishpines()),
+    "hardcore": lambda: (pp.Hardcore(0.06), [pp.datasets.cells()] * 2),
+    "area": lambda: (pp.AreaInteraction(0.03), pp.datasets.redwood().within(((0, 0.6), (-0.6, 0)))),
+    "determinantal": lambda: (pp.Determinantal(), pp.datasets.swedishpines()),
+}
 PAIRS = [(name, method) for name in CASES for method in case(name)[0].methods]
 
 
@@ -54,6 +65,25 @@ def test_fit_print_simulate_export(name, method):
     # In space, the blocks' edges cut the quadrature's cells, so the two integrals use different nodes.
     tolerance = 1e-3 if isinstance(data, pp.Pattern) else 1e-6
     assert blocks.sum() == pytest.approx(fit.model.log_likelihood(data, last), abs=tolerance)
+
+
+@pytest.mark.parametrize(("name", "method"), [(n, m) for n, make in INTRACTABLE.items() for m in make()[0].methods])
+def test_models_with_no_likelihood(name, method):
+    model, data = INTRACTABLE[name]()
+    options = {"mcmc": {"num_samples": 500, "num_chains": 2}, "laplace": {"n_sim": 40}}.get(method, {})
+    fit = pp.fit(model, data, method, **options)
+    assert fit.converged and fit.uncertainty in repr(fit) and fit.log_likelihood is None
+    assert (fit.uncertainty == "none") == (method in ("composite", "contrast"))
+    assert np.isfinite(fit.summary().to_numpy()).all() and type(fit.simulate(1)[0]) is type(data)
+    if method != "mcmc":
+        again = pp.fit(model, data, method, **options)
+        assert all(np.array_equal(values, again.draws[key]) for key, values in fit.draws.items())
+        with pytest.warns(pp.ConvergenceWarning, match="max_iter=1"):
+            pp.fit(model, data, method, max_iter=1, **options)
+    exported = fit.to_arviz()
+    assert len(az.summary(exported, kind="stats")) == len(fit.summary()) and not hasattr(exported, "log_likelihood")
+    with pytest.raises(ValueError, match="envelope"):
+        pp.compare({"one": fit, "other": fit})
 
 
 @pytest.mark.parametrize("name", CASES)

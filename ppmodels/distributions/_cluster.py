@@ -1,0 +1,130 @@
+"""The Neyman-Scott process: Poisson parents, each with a Poisson number of scattered offspring."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ppmodels.data import Pattern
+from ppmodels.data._grid import bounds_of, make_grid
+from ppmodels.data._region import Box, Region
+from ppmodels.data._replicates import Records, regions_of
+from ppmodels.distributions._interacting import InteractingProcess
+from ppmodels.distributions._offspring import TABLE, GaussianOffspring, Offspring
+from ppmodels.distributions._poisson_terms import poisson_counts
+from ppmodels.distributions._process import check_cap
+from ppmodels.distributions._rates import Rate
+from ppmodels.distributions._trend import Trend, covariate_table
+
+
+class Family(NamedTuple):
+    """A pattern, whose mark ``parent`` is a row of ``parents``. Parents may lie outside the window."""
+
+    pattern: Pattern
+    parents: np.ndarray
+
+
+def padded(region: Region, margin: Any) -> Any:
+    """The box in which a parent can have offspring in the window."""
+    return region.bounds + margin * np.array([-1.0, 1.0])
+
+
+@dataclass(frozen=True)
+class Nursery:
+    """Windows, offspring distribution and covariates as the arrays that compiled code takes."""
+
+    regions: tuple[Region, ...]
+    offspring: Offspring
+    design: Any
+
+    def arrays(self, centre: Any = 0.0) -> tuple[Any, ...]:
+        x_edges, y_edges, values, inside = covariate_table(self.design, self.regions)
+        closed_form = isinstance(self.offspring, GaussianOffspring) and all(isinstance(r, Box) for r in self.regions)
+        windows = (
+            np.array([region.bounds.ravel() for region in self.regions]),
+            np.concatenate([region.edges for region in self.regions]),
+            np.cumsum([0, *(len(region.edges) for region in self.regions)]),
+            closed_form,
+        )
+        return windows, self.offspring.tables, (x_edges, y_edges, values - centre, inside)
+
+
+class ClusterProcess(InteractingProcess):
+    """Given ``parents``, a list with an array for each record, the intensity is theirs. Without, it is the mean."""
+
+    def __init__(self, params: Any, offspring: Offspring, trend: Trend, parents: list[np.ndarray] | None) -> None:
+        self.parent_rate, self.mean_offspring, self.scale = (
+            float(params[name]) for name in ("parent_rate", "mean_offspring", "scale")
+        )
+        self.offspring, self.trend, self.parents = offspring, trend, parents
+        super().__init__()
+
+    def _intensity(self, records: Records, at: Sequence[np.ndarray]) -> np.ndarray:
+        from ppmodels.distributions._cluster_loops import kernel_sums
+
+        density: Any = self.parent_rate
+        if self.parents is not None:
+            pairs = zip(at, self.parents, strict=True)
+            density = np.concatenate(
+                [kernel_sums(np.array(x), own, self.scale, self.offspring.tables) for x, own in pairs]
+            )
+        return (density * np.exp(np.log(self.mean_offspring) + self.trend.log(np.concatenate(at))))[:, None]
+
+    def _integrals(self, records: Records) -> np.ndarray:
+        from ppmodels.distributions._cluster_loops import total_mass
+
+        totals = []
+        for k, region in enumerate(regions_of(records)):
+            if self.parents is None:
+                grid = make_grid((region,), tuple(self.trend.design.plans(bounds_of((region,)))))
+                totals.append(self._intensity(records, [grid.points])[:, 0] @ grid.volumes)
+            else:
+                arrays = Nursery((region,), self.offspring, self.trend.design).arrays()
+                totals.append(
+                    self.mean_offspring * total_mass(self.parents[k], self.scale, np.array(self.trend.coef), arrays)
+                )
+        return np.array(totals)
+
+    def _simulate(
+        self, like: Any, rng: np.random.Generator, cap: int, history: Any = None, return_parents: bool = False
+    ) -> Any:
+        """Always with new parents. Covariates thin offspring that were drawn at the highest rate."""
+        box = padded(like._region, self.offspring.reach * self.scale)
+        n_parents = poisson_counts(np.array([self.parent_rate * np.prod(box[:, 1] - box[:, 0])]), rng, 20 * cap)[0]
+        parents = rng.uniform(box[:, 0], box[:, 1], (n_parents, 2))
+        ceiling = self.trend.log_ceiling(like._region) + 0.2 * bool(len(self.trend.coef))
+        while True:
+            litters = poisson_counts(np.full(n_parents, np.exp(np.log(self.mean_offspring) + ceiling)), rng, 20 * cap)
+            family = np.repeat(np.arange(n_parents), litters)
+            points = parents[family] + self.scale * self.offspring.displacements(*rng.random((2, len(family))))
+            inside = like._region.contains(points)
+            points, family = points[inside], family[inside]
+            logs = self.trend.log(points) - ceiling
+            if logs.max(initial=0) <= 0:
+                break
+            ceiling += logs.max() + 0.5
+        kept = rng.random(len(points)) < np.exp(logs)
+        check_cap(kept.sum(), cap, f"the draw has {kept.sum():,}")
+        pattern = like._like(points[kept])
+        return Family(pattern._replace(_marks={"parent": family[kept]}), parents) if return_parents else pattern
+
+
+class GivenParents(Rate):
+    """The same intensity in JAX, for the NumPyro model: a fixed number of slots, of which some are live."""
+
+    def __init__(self, params: Any, offspring: Offspring, design: Any, parents: Any, live: Any) -> None:
+        self.params, self.offspring, self.design, self.parents, self.live = params, offspring, design, parents, live
+
+    def features(self, at: np.ndarray) -> np.ndarray:
+        with jax.ensure_compile_time_eval():
+            return np.column_stack([at, self.design.covariate_values(at)])
+
+    def values(self, features: Any) -> jax.Array:
+        reach, densities, *_ = self.offspring.tables
+        squares = jnp.sum((features[:, None, :2] - self.parents) ** 2, axis=-1) / self.params["scale"] ** 2
+        kernels = jnp.interp(jnp.sqrt(squares + 1e-30), np.linspace(0, reach, TABLE + 1), densities, right=0)
+        trend = jnp.exp(jnp.matmul(features[:, 2:], self.params.get("coef", np.zeros(0))))
+        return (self.params["mean_offspring"] / self.params["scale"] ** 2 * trend * (kernels @ self.live))[:, None]

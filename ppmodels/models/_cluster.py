@@ -1,0 +1,128 @@
+"""Cluster models."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+
+from ppmodels.data._replicates import Records, total_count
+from ppmodels.distributions import PoissonProcess
+from ppmodels.distributions._cluster import ClusterProcess, GivenParents, padded
+from ppmodels.distributions._offspring import DiscOffspring, GaussianOffspring, Offspring, TabulatedOffspring
+from ppmodels.models._interacting import MomentModel
+from ppmodels.models._model import Params
+from ppmodels.models._parameters import Parameter
+
+
+class ClusterModel(MomentModel):
+    """Hidden Poisson parents, each with a Poisson number of offspring scattered about it. The offspring are seen.
+
+    Parameters are ``parent_rate`` per unit area, ``mean_offspring``, ``scale``, and ``coef`` for covariates, which
+    multiply the offspring's intensity by ``exp(coef @ covariates)``.
+
+    After ``"mcmc"``, ``fit.draws`` also holds ``parents`` and the mask ``live``, and ``fit.intensity`` shows where the
+    clusters are. ``simulate(..., return_parents=True)`` gives the pattern and its parents.
+    """
+
+    methods = ("mcmc", "laplace", "composite", "contrast")
+    _own = Parameter("parent_rate", lower=0), Parameter("mean_offspring", lower=0), Parameter("scale", lower=0)
+    _level, _shape = "mean_offspring", ("parent_rate", "scale")
+    _offspring: Offspring
+
+    def _own_defaults(self, rate: float, side: float) -> dict[str, Any]:
+        widest = side / (5 * float(self._offspring.quantile(np.array(0.5))))
+        return {
+            "parent_rate": dist.LogNormal(np.log(rate / 5), 1.5),
+            "mean_offspring": dist.LogNormal(np.log(5), 1.5),
+            "scale": dist.LogUniform(widest * min(1, rate**-0.5 / side) / 100, widest),
+        }
+
+    def _pack(self, records: Records) -> Records:  # type: ignore[override]
+        return records
+
+    def _program(self, packed: Records) -> dict[str, Any]:
+        params, capacity = self._sample(), 100 + 2 * total_count(packed)
+        for k, record in enumerate(packed):
+            suffix = f"_{k}" * (len(packed) > 1)
+            low, high = padded(record._region, self._offspring.reach * params["scale"]).T
+            count = numpyro.sample(f"n_parents{suffix}", dist.Poisson(params["parent_rate"] * jnp.prod(high - low)))
+            # Within the unit square, so that slots which are not live add nothing to the density.
+            slots = numpyro.sample(f"slots{suffix}", dist.Uniform().expand([capacity, 2]).to_event(2))
+            parents = numpyro.deterministic(f"parents{suffix}", low + (high - low) * slots)
+            live = numpyro.deterministic(f"live{suffix}", jnp.arange(len(slots)) < count)
+            rate = GivenParents(params, self._offspring, self._design, parents, live)
+            numpyro.sample(f"events{suffix}", PoissonProcess(rate), obs=record)
+        return params
+
+    def _process(self, params: Params) -> ClusterProcess:
+        parents = None
+        if "parents" in params:
+            live = np.atleast_2d(params["live"])
+            parents = [own[mask] for own, mask in zip(params["parents"].reshape(*live.shape, 2), live, strict=True)]
+        return ClusterProcess(params, self._offspring, self._trend(params), parents)
+
+    def _k(self, r: np.ndarray, params: Params) -> np.ndarray:
+        return np.pi * r**2 + self._offspring.sibling_share(r / params["scale"]) / params["parent_rate"]
+
+    def _g(self, r: np.ndarray, params: Params) -> np.ndarray:
+        return 1 + self._offspring.sibling_density(r / params["scale"]) / (params["parent_rate"] * params["scale"] ** 2)
+
+    def _rate(self, params: Params) -> Any:
+        return params["parent_rate"] * params["mean_offspring"]
+
+    def _matching(self, rate: float, known: Params) -> dict[str, Any]:
+        for one, other in [("parent_rate", "mean_offspring"), ("mean_offspring", "parent_rate")]:
+            if one in known:
+                return {other: rate / known[one], **known}
+        return dict(known)
+
+    def _shape_starts(self, rate: float, reach: float) -> list[dict[str, float]]:
+        typical = float(self._offspring.quantile(np.array(0.5)))
+        scales = reach / typical * np.geomspace(0.02, 0.7, 24)
+        return [{"parent_rate": rate / size, "scale": scale} for scale in scales for size in np.geomspace(0.3, 300, 10)]
+
+
+class Thomas(ClusterModel):
+    """Clusters of normally scattered offspring; ``scale`` is the standard deviation along each axis.
+
+    The parameters are ``parent_rate``, ``mean_offspring``, ``scale`` and, with covariates, ``coef``.
+
+    Example:
+        >>> fit = pp.fit(pp.Thomas(), pp.datasets.redwood(), method="contrast")
+        >>> print(fit.params["scale"].round(2))
+        0.05
+    """
+
+    _offspring = GaussianOffspring()
+
+    def __init__(self, covariates: Any = None, *, priors: Params | None = None) -> None:
+        super().__init__(covariates, priors)
+
+
+class MaternCluster(ClusterModel):
+    """As ``Thomas``, with offspring uniform in a disc whose radius is ``scale``."""
+
+    _offspring = DiscOffspring()
+
+    def __init__(self, covariates: Any = None, *, priors: Params | None = None) -> None:
+        super().__init__(covariates, priors)
+
+
+class NeymanScott(ClusterModel):
+    """As ``Thomas``, with your own isotropic offspring distribution.
+
+    Args:
+        kernel: A NumPyro distribution at unit scale, either of the distance from the parent or of the displacement
+            in the plane. ``scale`` stretches it. It is cut off where it holds 99.9% of its mass.
+
+    Example:
+        >>> model = pp.NeymanScott(dist.Gamma(2.0, 1.0))
+        >>> len(model.simulate({"parent_rate": 50, "mean_offspring": 8, "scale": 0.01}, ((0, 1), (0, 1)))) > 200
+        True
+    """
+
+    def __init__(self, kernel: Any, covariates: Any = None, *, priors: Params | None = None) -> None:
+        super().__init__(covariates, priors)
+        self._set(_offspring=TabulatedOffspring(kernel))

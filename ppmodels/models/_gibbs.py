@@ -1,0 +1,109 @@
+"""Gibbs models."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+import numpyro.distributions as dist
+
+from ppmodels._core.errors import check_positive
+from ppmodels.data._replicates import Records, mean_rate
+from ppmodels.distributions._gibbs import GibbsProcess, Interaction, conditionals
+from ppmodels.models._interacting import InteractingModel
+from ppmodels.models._model import Params
+from ppmodels.models._parameters import Parameter
+
+_ACTIVITY = Parameter("activity", lower=0)
+
+
+class GibbsModel(InteractingModel):
+    """Points that interact within a given radius.
+
+    The intensity at a place, given all the points, is ``activity * exp(coef @ covariates) * interaction**t``.
+    ``simulate`` takes ``method="exact"`` or ``"mcmc"``, and for the second ``n_steps``. By default it is exact where
+    that is quick, and else runs a chain whose length follows the number of points.
+    """
+
+    methods = ("laplace", "composite", "mcmc")
+    _level = "activity"
+    _by_area: ClassVar[bool] = False
+    radius: float
+
+    def __init__(self, radius: float, covariates: Any = None, *, priors: Params | None = None) -> None:
+        super().__init__(covariates, priors)
+        self._set(radius=check_positive("radius", radius))
+
+    @property
+    def _interaction(self) -> Interaction:
+        return Interaction(self.radius, self._by_area)
+
+    def _own_defaults(self, rate: float, side: float) -> dict[str, Any]:
+        return {"activity": dist.LogNormal(np.log(rate), 2.0)}
+
+    def _process(self, params: Params) -> GibbsProcess:
+        return GibbsProcess(params["activity"], params.get("interaction", 0.0), self._interaction, self._trend(params))
+
+    def _starts(self, records: Records) -> list[dict[str, Any]]:
+        return [self._as_sites({"activity": mean_rate(records)[0], "interaction": 0.5})]
+
+    def _arguments(self) -> list[str]:
+        return [f"{self.radius:g}", *super()._arguments()]
+
+
+class Strauss(GibbsModel):
+    """Repulsion: ``t`` is the number of points within the radius, and ``interaction`` runs from 0 to 1 (Poisson).
+
+    The parameters are ``activity``, ``interaction`` and, with covariates, ``coef``.
+
+    Example:
+        >>> fit = pp.fit(pp.Strauss(7.2), pp.datasets.swedishpines(), method="composite")
+        >>> print(fit.params["interaction"].round(2))
+        0.16
+    """
+
+    _own = _ACTIVITY, Parameter("interaction", lower=0, upper=1, closed=True)
+
+    def _own_defaults(self, rate: float, side: float) -> dict[str, Any]:
+        return super()._own_defaults(rate, side) | {"interaction": dist.Beta(1.0, 1.0)}
+
+    def _advice(self, draws: Params, records: Records) -> tuple[str, ...]:
+        terms = conditionals(records, self._interaction, self._design, self._interaction.reach, 8)
+        coef = np.mean(draws["coef"], axis=(0, 1)) if "coef" in draws else np.zeros(0)
+        logs = terms.nodes[:, 1:] @ coef
+        expected = terms.totals[0] * np.average(terms.nodes[:, 0], weights=terms.weights * np.exp(logs - logs.max()))
+        if terms.totals[1] <= expected:
+            return ()
+        return (
+            f"The points have more neighbours within {self.radius:g} than random places do ({terms.totals[1]:.0f} "
+            f"against {expected:.0f}). Strauss can only repel; for clustering use pp.Thomas.",
+        )
+
+
+class Hardcore(GibbsModel):
+    """No two points within the radius. The parameters are ``activity`` and, with covariates, ``coef``."""
+
+    _own = (_ACTIVITY,)
+
+    def _check(self, records: Records) -> None:
+        super()._check(records)
+        for record in records:
+            if len(record) > 1 and self._interaction.total(record):
+                from scipy.spatial import KDTree
+
+                closest = KDTree(record.points).query(record.points, [2])[0].min()
+                raise ValueError(
+                    f"The data violate a hard core of {self.radius:g}: two points are {closest:g} apart. Use a "
+                    "smaller radius, or pp.Strauss."
+                )
+
+
+class AreaInteraction(GibbsModel):
+    """``t`` is the share of the disc about a place that the discs about the points cover, so it has no unit.
+
+    ``interaction`` above 1 attracts and below 1 repels. Points interact up to twice the radius.
+    """
+
+    _own = _ACTIVITY, Parameter("interaction", lower=0)
+    _by_area = True
+
+    def _own_defaults(self, rate: float, side: float) -> dict[str, Any]:
+        return super()._own_defaults(rate, side) | {"interaction": dist.LogNormal(0.0, 4.0)}
