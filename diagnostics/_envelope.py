@@ -18,6 +18,7 @@ from ppmodels._core.errors import (
 from ppmodels._core.precision import in_float64
 from ppmodels._core.progress import progress_bar
 from ppmodels._core.threads import cores
+from ppmodels.data import Pattern
 from ppmodels.data._record import Labelled
 from ppmodels.data._replicates import Records, as_given, as_records
 from ppmodels.diagnostics._envelope_result import Envelope, EnvelopePart
@@ -54,8 +55,8 @@ def envelope(
     holds 95% of whole curves.
 
     Args:
-        fit: A fit, whose simulations each use another posterior draw. Or a pattern alone, which is tested exactly
-            against the same number of uniform points.
+        fit: A fit, whose simulations each use another posterior draw. A pattern alone, or a constant rate
+            fitted to one, is tested exactly against the same number of uniform points.
         statistic: ``"K"``, ``"L"``, ``"pair_correlation"``, ``"F"``, ``"G"``, ``"J"``, ``"mark_correlation"``,
             ``"mark_variogram"``, or a function ``f(data)`` or ``f(data, r)`` that gives an array or a ``Curve``.
             A list or a dict of these makes one joint test.
@@ -92,7 +93,7 @@ def envelope(
         data = as_given(tested, data)
     elif two_stage is not None:
         sims = simulated(check_fit(fit)._at_params(), n_sim, rng)
-    elif isinstance(fit, Fit):
+    elif isinstance(fit, Fit) and not _only_fits_counts(fit):
         sims, caveat = simulated(fit, n_sim, rng), _caveat(fit)
     else:
         records = patterns(data)
@@ -129,6 +130,14 @@ def envelope(
     )
     parts = {name: EnvelopePart(each.observed, *values) for (name, each), *values in pieces}
     return Envelope(interval[1], interval, level, len(curves) - 1, parts, caveat)
+
+
+def _only_fits_counts(fit: Fit) -> bool:
+    """For a constant rate the count is sufficient. Given it, every draw is the same, and the test is exact."""
+    sites = fit.model._sites(fit.params, fit._records)
+    return (
+        fit.method is not None and isinstance(fit._records[0], Pattern) and all(each._is_uniform for each, _ in sites)
+    )
 
 
 def _caveat(fit: Fit) -> str:

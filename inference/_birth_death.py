@@ -20,7 +20,7 @@ _TABLE = 8192
 # By default, chains that give fewer effective draws than this share are run again with more sweeps to a draw, until
 # that would take this many visits of a parent to a point: about a minute of one core.
 _EFFICIENCY = 0.05
-_BUDGET = 1.5e10
+_BUDGET = 1e10
 
 
 @dataclass(frozen=True)
@@ -100,9 +100,14 @@ class BirthDeath:
         return replace(state, iteration=state.iteration + n, theta=theta, parents=parents, strides=strides), rows
 
     def cost(self, theta: np.ndarray, n_parents: float) -> float:
-        """Of a sweep, in visits to a point. Reaching a parent's neighbourhood at all takes about 80."""
+        """Of a sweep, in visits to a point. A parent's mass counts as 80 or more of them."""
         share = np.pi * (self.offspring.reach * np.exp(theta[2])) ** 2 / sum(record.area for record in self.job.records)
-        return float((self.steps + len(theta) * n_parents) * (80 + len(self.data[1]) * min(share, 1)))
+        mass = (
+            80
+            + 500 * bool(len(self.centre))
+            + (0 if self.nursery[0][3] else 2 * len(self.nursery[0][1]) / len(self.job.records))
+        )
+        return float((self.steps + len(theta) * n_parents) * (mass + len(self.data[1]) * min(share, 1)))
 
     def params(self, theta: np.ndarray) -> dict[str, np.ndarray]:
         values = dict(zip(self.names, np.moveaxis(np.exp(theta[..., :3]), -1, 0), strict=True))

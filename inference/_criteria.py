@@ -77,7 +77,7 @@ class FirstOrder:
 
 
 def _palm(model: MomentModel, records: Records, reach: float, fine: bool) -> Criterion:
-    """The Poisson likelihood of the intensity, plus the Palm likelihood of the pair correlation.
+    """The Poisson likelihood of the intensity, plus the Palm likelihood of the pair correlation less its Poisson value.
 
     In the second, the intensity is held at its first-order estimate. With covariates, each neighbour is weighted by
     the mean over its own intensity, which keeps the score unbiased with no integral of the trend around each point.
@@ -96,7 +96,9 @@ def _palm(model: MomentModel, records: Records, reach: float, fine: bool) -> Cri
     distances, counts = np.maximum(edges - edges[1] / 2, 0)[counts > 0], counts[counts > 0]
 
     def criterion(params: Mapping[str, Any]) -> float:
-        palm = counts @ np.log(model._g(distances, params)) - rate * shares @ np.diff(model._k(rings, params))
+        palm = counts @ np.log(model._g(distances, params)) - rate * shares @ np.diff(
+            model._k(rings, params) - np.pi * rings**2
+        )
         return palm + first.log_likelihood(model._rate(params), params.get("coef", np.zeros(0)))
 
     return criterion

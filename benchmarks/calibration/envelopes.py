@@ -15,7 +15,7 @@ def study_level() -> None:
     patterns = [pp.Poisson().simulate({"rate": 100}, SQUARE, seed=[1, k]) for k in range(1000)]
     makers = {
         "known rate": lambda pattern: pp.Fit.from_params(pp.Poisson(), pattern, {"rate": 100}),
-        "posterior draws": lambda pattern: pp.fit(pp.Poisson(), pattern),
+        "fitted rate": lambda pattern: pp.fit(pp.Poisson(), pattern),
     }
     for name, make in makers.items():
         rejected = [pp.diagnostics.envelope(make(each), n_sim=199, seed=k).rejected for k, each in enumerate(patterns)]

@@ -37,7 +37,7 @@ def ppmodels_k(points: np.ndarray, r: np.ndarray, correction: str) -> Side:
 def ppmodels_envelope(points: np.ndarray, r: np.ndarray) -> Side:
     import ppmodels as pp
 
-    fit = pp.fit(pp.Poisson(), pp.Pattern(points, SQUARE))
+    fit = pp.Fit.from_params(pp.Poisson(), pp.Pattern(points, SQUARE), {"rate": len(points)})
 
     def run() -> dict[str, Any]:
         found = pp.diagnostics.envelope(fit, "L", r=r, n_sim=999)

@@ -1,6 +1,8 @@
 """Spatial windows: boxes in one to three dimensions, and polygons with holes and several parts."""
 
 import functools
+import itertools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -60,15 +62,17 @@ class Region:
 
     def pixels(self, side: float) -> np.ndarray:
         """The centres of the nearly square pixels that lie inside."""
-        counts = np.maximum(np.round(self.sides / side), 2).astype(int)
+        return self._centres(np.maximum(np.round(self.sides / side), 2).astype(int))
+
+    def _centres(self, counts: Any) -> np.ndarray:
         centres = mesh(
             [low + (np.arange(n) + 0.5) / n * (high - low) for (low, high), n in zip(self.bounds, counts, strict=True)]
         )
         return centres[self.contains(centres)]
 
-    def cached_pixels(self, side: float) -> np.ndarray:
-        """For grids that many simulations share."""
-        return _cached_pixels(self, side)
+    def quadrature_pixels(self, side: float) -> np.ndarray:
+        """A prime number along each axis. In step with rounded coordinates, every disc would have the same error."""
+        return _prime_pixels(self, side)
 
     @property
     def display_side(self) -> float:
@@ -193,8 +197,11 @@ class Polygon(Region):
 
 
 @functools.lru_cache(maxsize=4)
-def _cached_pixels(region: Region, side: float) -> np.ndarray:
-    return region.pixels(side)
+def _prime_pixels(region: Region, side: float) -> np.ndarray:
+    def prime_from(least: int) -> int:
+        return next(n for n in itertools.count(least) if all(n % k for k in range(2, math.isqrt(n) + 1)))
+
+    return region._centres([prime_from(max(round(length / side), 2)) for length in region.sides])
 
 
 def mesh(axes: Sequence[np.ndarray]) -> np.ndarray:

@@ -81,7 +81,7 @@ def conditionals(
         box = float(np.prod(inner.sides))
         most = min(_MOST_NODES, max(150 * per_radius**2, 4 * per_radius * padded_size(len(record))))
         side = np.clip(interaction.radius / per_radius, np.sqrt(box / most), np.sqrt(box) / 40)
-        at, kept = inner.cached_pixels(float(side)), record._region.boundary_distance(record.points) >= border
+        at, kept = inner.quadrature_pixels(float(side)), record._region.boundary_distance(record.points) >= border
         own = np.column_stack(
             [np.ones(len(record)), interaction.at_points(record), design.covariate_values(record.points)]
         )
@@ -148,8 +148,9 @@ class GibbsProcess(InteractingProcess):
         # The length of the run follows the pattern's size, which is known only once the chain has filled the window.
         record, budget = like._like(np.zeros((0, 2))), 0
         while budget < (needed := int(BURN_IN * (len(record) + 20) * np.prod(region.sides) / region.volume)):
-            record, budget = self.evolve(record, 2 * needed - budget, rng, cap), 2 * needed
-        return self.evolve(record, budget // 8, rng, cap)
+            record, budget = self.evolve(record, needed * 5 // 4 - budget, rng, cap), needed * 5 // 4
+        # A further stretch, so that the pattern is not the one that stopped the loop.
+        return self.evolve(record, budget // 5, rng, cap)
 
     def evolve(self, record: Any, steps: int, rng: np.random.Generator, cap: int) -> Any:
         """The pattern after some Metropolis-Hastings updates."""

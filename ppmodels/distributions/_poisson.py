@@ -60,6 +60,10 @@ class PoissonProcess(PointProcess):
     def _on(self, records: Records) -> Any:
         return _SETTINGS[type(records[0])](self._rate, self._resolution, records)
 
+    @property
+    def _is_uniform(self) -> bool:
+        return isinstance(self._rate, ConstantRate)
+
     def _channel_count(self) -> int:
         return self._rate.n_channels
 

@@ -99,6 +99,11 @@ class PointProcess(dist.Distribution):
                 f"{records[0]._n_channels}. Use events.channel(name) for one, or events.pooled() for all."
             )
 
+    @property
+    def _is_uniform(self) -> bool:
+        """Whether, given their number, the points are independent and uniform."""
+        return False
+
     def _channel_count(self) -> int:
         return 1
 

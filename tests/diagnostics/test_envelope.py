@@ -41,7 +41,7 @@ def test_poisson_is_rejected(name, word):
     fit = pp.fit(pp.Poisson(), getattr(pp.datasets, name)())
     result = envelope(fit)
     assert result.p_value <= 0.002 and f"more {word}" in result.finding and result.plot().lines
-    assert result.p_value == envelope(fit).p_value and result.conservative
+    assert result.p_value == envelope(fit).p_value and not result.conservative
     joint = envelope(fit, ["G", "J", "pair_correlation"], n_sim=199)
     assert joint.rejected and len(joint.plot()) == 3 and f"more {word}" in joint.finding
     assert pp.diagnostics.check(fit)["envelope"].rejected
@@ -87,7 +87,10 @@ def test_two_stages_undo_the_conservatism_of_fitting():
         return len(pattern) + 20 * (pattern.points[:, 0].mean() - 0.5)
 
     fits = [pp.fit(pp.Poisson(), pp.Poisson().simulate({"rate": 50}, SQUARE, seed), "mle") for seed in range(100, 112)]
-    plain = [envelope(fit, statistic, n_sim=39, seed=k).p_value for k, fit in enumerate(fits)]
+    plain = [
+        envelope(pp.Fit.from_params(fit.model, fit.data, fit.params), statistic, n_sim=39, seed=k).p_value
+        for k, fit in enumerate(fits)
+    ]
     corrected = [envelope(fit, statistic, n_sim=39, two_stage=19, seed=k) for k, fit in enumerate(fits)]
     assert min(plain) > 0.5 > min(result.p_value for result in corrected)
     assert all(result.rejected == bool(len(result.outside)) for result in corrected)

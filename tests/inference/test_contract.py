@@ -12,6 +12,8 @@ from numpyro.infer.util import log_density
 
 import ppmodels as pp
 
+from twins import SQUARE
+
 pytestmark = pytest.mark.filterwarnings("ignore::ppmodels.ApproximationWarning")
 
 CASES = {
@@ -27,15 +29,13 @@ CASES = {
     "hawkes": lambda: (pp.Hawkes(), pp.datasets.ridgecrest()),
 }
 case = functools.cache(lambda name: CASES[name]())
+CLUSTERS = {"parent_rate": 12, "mean_offspring": 6, "scale": 0.03}
 INTRACTABLE = {
-    "thomas": lambda: (pp.Thomas(), pp.datasets.redwood()),
-    "matern": lambda: (
-        pp.MaternCluster({"x": lambda x, y: x}),
-        pp.MaternCluster().simulate({"parent_rate": 12, "mean_offspring": 6, "scale": 0.05}, ((0, 1), (0, 1))),
-    ),
+    "thomas": lambda: (pp.Thomas({"x": lambda x, y: x}), pp.Thomas().simulate(CLUSTERS | {"scale": 0.02}, SQUARE)),
+    "matern": lambda: (pp.MaternCluster(), pp.MaternCluster().simulate(CLUSTERS, SQUARE)),
     "strauss": lambda: (pp.Strauss(7.2), pp.datasets.swedishpines()),
     "hardcore": lambda: (pp.Hardcore(0.06), [pp.datasets.cells()] * 2),
-    "area": lambda: (pp.AreaInteraction(0.03), pp.datasets.redwood().within(((0, 0.6), (-0.6, 0)))),
+    "area": lambda: (pp.AreaInteraction(3.5), pp.datasets.swedishpines()),
     "determinantal": lambda: (pp.Determinantal(), pp.datasets.swedishpines()),
 }
 PAIRS = [(name, method) for name in CASES for method in case(name)[0].methods]
