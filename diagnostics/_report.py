@@ -28,6 +28,7 @@ img { max-width: 100%; }
 .aside { color: #555; font-size: .9rem; }
 .bad { color: #c0392b; }
 """
+_LEAST_LEAD = 4.0
 
 
 def report(
@@ -37,6 +38,7 @@ def report(
     timed = all(isinstance(check_fit(fit)._records[0], Timed) for fit in fits.values())
     comparison = compare(fits) if len(fits) != 1 and timed else None
     checks = {name: check(fit, seed=seed) for name, fit in fits.items()}
+    Path(path).parent.mkdir(parents=True, exist_ok=True)
     Path(path).write_text(render(title, fits, checks, comparison), encoding="utf-8")
 
 
@@ -44,8 +46,10 @@ def conclusion(comparison: pd.DataFrame) -> str:
     """The comparison's top two rows in words."""
     best, second = comparison.index[:2]
     lead, error = comparison.iloc[1][["elpd_diff", "dse"]]
-    margin = f"by {lead:.1f} in held-out log-likelihood (standard error {error:.1f})"
-    if lead > 2 * error or lead == float("inf"):
+    digits = 1 if error >= 1 else 2
+    margin = f"by {lead:.{digits}f} in held-out log-likelihood (standard error {error:.{digits}f})"
+    # With few events the blocks agree with each other, and the standard error says nothing.
+    if lead > max(2 * error, _LEAST_LEAD) or lead == float("inf"):
         return f"{best} beats {second} {margin}."
     return f"{best} leads {second} {margin}, which is too close to call."
 

@@ -113,6 +113,7 @@ def time_rescaling(fit: Fit, data: Any = None, *, seed: int = 0) -> Rescaling:
 def rescaled_gaps(target: HeldOut, draws: Any, seed: int) -> Iterator[np.ndarray]:
     """For each chunk of draws, shape ``(draws, events)``: channel after channel, and in each, record after record."""
     binned = isinstance(target.scored[0], Counts)
+    binary = any(process._is_binary for process, _ in target.fit.model._sites(target.fit.params, target.whole))
     if binned:
         places = [_placed(record, np.random.default_rng([seed, k])) for k, record in enumerate(target.scored)]
         at = [record.centres for record in target.scored]
@@ -125,6 +126,9 @@ def rescaled_gaps(target: HeldOut, draws: Any, seed: int) -> Iterator[np.ndarray
                 if binned:
                     masses = values[..., channel] * record.mask[:, channel] * record.bin_width
                     bins, fractions = places[k][channel]
+                    if binary:  # the clock stops at the bin's first event, as the rest of the bin was not seen
+                        masses[:, bins] = -np.log1p(fractions * np.expm1(-masses[:, bins]))
+                        fractions = np.ones(len(bins))
                     own = np.cumsum(masses, axis=1)[:, bins] - (1 - fractions) * masses[:, bins]
                     total = masses.sum(axis=1, keepdims=True)
                 else:

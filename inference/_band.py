@@ -30,16 +30,18 @@ class Band:
     level: float
     _record: Any
     _unit: str
+    _is_point: bool = False
 
     def __repr__(self) -> str:
         span = f"{self.mean.min():.4g} to {self.mean.max():.4g}"
-        return f"Band({len(self.at)} places, mean {span}, {self.level:.0%} intervals)"
+        return f"Band({len(self.at)} places, mean {span}, {'no' if self._is_point else f'{self.level:.0%}'} intervals)"
 
     def plot(self, ax: Any = None) -> Any:
         """Along a line, the mean and the band over a rug of the events; returns the axes.
 
         In the plane, maps of the mean and of the band's width, with the points on top; returns both axes. Given one
-        ``ax``, it draws the mean alone. Three dimensions are averaged over the third, and types are added up.
+        ``ax``, or a fit with no uncertainty, it draws the mean alone. Three dimensions are averaged over the third, and
+        types are added up.
         """
         return (plot_maps if self.at.ndim == 2 and self.at.shape[1] > 1 else plot_curve)(self, ax)
 
@@ -60,6 +62,8 @@ class Estimate:
         return cls(float(draws.mean()), float(lower), float(upper), level, draws)
 
     def __repr__(self) -> str:
+        if len(self.draws) == 1:
+            return f"Estimate({self.mean:.5g}, from a fit with no uncertainty)"
         return f"Estimate({self.mean:.5g}, {self.level:.0%} interval {self.lower:.5g} to {self.upper:.5g})"
 
 
@@ -109,7 +113,7 @@ def intensity_band(fit: "Fit", at: Any, level: float, replicate: int, unit: str 
     if unit is None:
         spatial = isinstance(record, Pattern)
         unit = f"points per unit {('length', 'area', 'volume')[record.dim - 1]}" if spatial else rate_unit(record)
-    return Band(places, mean, lower, upper, level, record, unit)
+    return Band(places, mean, lower, upper, level, record, unit, fit._n_draws == 1)
 
 
 def rate_unit(record: Any) -> str:
@@ -119,6 +123,8 @@ def rate_unit(record: Any) -> str:
 def exceedance(fit: "Fit", at: Any, threshold: float, replicate: int) -> np.ndarray:
     if np.ndim(threshold) or not np.isfinite(threshold):
         raise ValueError(f"threshold must be one finite rate; got {threshold!r}.")
+    if fit._n_draws == 1 and fit.method is not None:
+        raise ValueError("This fit has no uncertainty, so it gives no probabilities. Fit by laplace or mcmc.")
     places = _places(fit, replicate_of(fit, replicate), at)
     return _reduced(fit, places, replicate, lambda values: [np.mean(values > threshold, axis=0)])[0]
 

@@ -12,7 +12,7 @@ def plot_curve(band: Any, ax: Any) -> Any:
     ax, record, at = axes(ax), band._record, band.at.ravel()
     order = np.argsort(at)
     mean, lower, upper = (values.reshape(len(at), -1)[order].T for values in (band.mean, band.lower, band.upper))
-    for k, name in enumerate(record._names or [f"mean and {band.level:.0%} band"]):
+    for k, name in enumerate(record._names or ["estimate" if band._is_point else f"mean and {band.level:.0%} band"]):
         colour = f"C{k}" if record._names else MODEL_COLOUR
         ax.fill_between(at[order], lower[k], upper[k], color=colour, alpha=0.3, linewidth=0)
         ax.plot(at[order], mean[k], color=colour, linewidth=1, label=plain(name))
@@ -32,7 +32,7 @@ def plot_maps(band: Any, ax: Any) -> Any:
     mean, lower, upper = (
         values.reshape(len(band.at), -1).sum(axis=1) for values in (band.mean, band.lower, band.upper)
     )
-    targets = map_panels(2, band._record._region) if ax is None else np.atleast_1d(ax)
+    targets = map_panels(1 if band._is_point else 2, band._record._region) if ax is None else np.atleast_1d(ax)
     # The band's width as a ratio, so that the map does not merely repeat the mean.
     ratio = np.divide(upper, lower, out=np.full(len(mean), np.nan), where=lower > 0)
     # Far from any data the mean is that of a wide lognormal, which would swamp the colours.

@@ -3,6 +3,7 @@
 This is the only way that a backend reads a model: through NumPyro's handlers.
 """
 
+import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -149,6 +150,12 @@ class Density:
         leaves, self._structure = jax.tree.flatten(program)
         # Small arrays are quicker to pass with every call than to place on the device.
         self._leaves = [jax.device_put(leaf) if np.size(leaf) > 256 else leaf for leaf in leaves]
+
+    def with_model(self, model: Model) -> "Density":
+        """For a model of the same structure, on the data as they are packed already."""
+        other, own = copy.copy(self), jax.tree.leaves(model)
+        other.model, other._leaves = model, own + self._leaves[len(own) :]
+        return other
 
     def call(self, function: Callable[..., Any], *args: Any, **static: Any) -> Any:
         """``function(program, *args, **static)``, compiled. It must be a module-level function."""

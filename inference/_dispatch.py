@@ -16,10 +16,12 @@ from ppmodels.inference._contrast import contrast
 from ppmodels.inference._em import em
 from ppmodels.inference._exchange import exchange
 from ppmodels.inference._fit import Fit, frozen_model
+from ppmodels.inference._labels import label_em, label_mcmc
 from ppmodels.inference._laplace import laplace
 from ppmodels.inference._mcmc import mcmc
 from ppmodels.inference._mle import mle
 from ppmodels.inference._nested import grown
+from ppmodels.inference._parts import in_parts
 from ppmodels.inference._result import Result
 from ppmodels.inference._search import Job
 from ppmodels.inference._svi import svi
@@ -37,7 +39,9 @@ BACKENDS: dict[str, Callable[..., Result]] = {
 
 
 def backend_for(model: Model, method: str) -> Callable[..., Result]:
-    """With no likelihood to differentiate, Laplace and MCMC take other routes, by the structure on offer."""
+    """With discrete labels, or no likelihood to differentiate, a method takes another route."""
+    if hasattr(model, "_given_memberships"):
+        return label_em if method == "em" else label_mcmc
     if model._has_likelihood or method not in ("laplace", "mcmc"):
         return BACKENDS[method]
     if method == "laplace":
@@ -104,7 +108,8 @@ def fit_quietly(model: Any, data: Any, method: str | None, seed: int, progress: 
     if all(not isinstance(model.priors.get(p.name), dist.Distribution | None) for p in model._parameters):
         return Fit.from_params(model, data, {})
     job = Job(model, records, seed, progress)
-    result = backend(grown(job) if may_grow else job, **options)
+    parts = model._parts(records)
+    result = in_parts(backend, job, parts, options) if parts else backend(grown(job) if may_grow else job, **options)
     result = replace(result, advice=result.advice + result.model._advice(result.draws, records))
     return Fit(result, as_given(records, data), method, seed, options)
 

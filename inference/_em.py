@@ -1,7 +1,9 @@
 """Expectation-maximisation, accelerated by squared extrapolation (Varadhan and Roland's SQUAREM).
 
 Each observed process supplies its own E-step and expected log-likelihood. The M-step is one guarded Newton step
-on their sum with the priors, so it serves any priors and any way of building the processes.
+on their sum with the priors, so it serves any priors and any way of building the processes. Where the latent parents
+hold most of the information, as under a power law, EM crawls. So after ``_PATIENCE`` cycles each one also tries
+Aitken's acceleration, which is a Newton step on the true objective (Louis 1982), and keeps it only if it climbs.
 
 For a latent Gaussian block, the E-step is its Laplace approximation and the M-step moves the hyperparameters.
 """
@@ -31,6 +33,8 @@ from ppmodels.inference._newton import (
 )
 from ppmodels.inference._result import Result
 from ppmodels.inference._search import Job, find_mode
+
+_PATIENCE = 12
 
 
 def em(
@@ -101,7 +105,7 @@ def _accelerated(
     z = start.z
     value, once = step(z)
     history, reach = [value], 4.0
-    for _ in range(max_iter if np.isfinite(value) else 0):
+    for cycle in range(max_iter if np.isfinite(value) else 0):
         plain, twice = step(once)
         # A small gain does not show that EM is near the top, so the true curvature decides.
         if plain - value < tol + rounding(value):
@@ -118,6 +122,14 @@ def _accelerated(
         else:
             z, reach = twice, max(1.0, length / 4)
             value, once = step(z)
+        if cycle >= _PATIENCE:
+            point = examine(once)
+            move = ascent_step(point.gradient, point.hessian, start.scale)[0] if point.finite else None
+            for trial in () if move is None else (once + move, once + move / 3, once + move / 10):
+                reached, after = step(trial)
+                if reached > point.value:
+                    z, value, once = trial, reached, after
+                    break
         history.append(value)
         tick()
     return Optimum(examine(z), start, tuple(history), out_of_iterations(max_iter))

@@ -71,7 +71,7 @@ class Exchange:
 
 
 def exchange(
-    job: Job, *, num_samples: int = 1000, num_warmup: int = 100, num_chains: int = 4, thin: int = 2, sweeps: int = 60
+    job: Job, *, num_samples: int = 1000, num_warmup: int = 100, num_chains: int = 4, thin: int = 3, sweeps: int = 60
 ) -> Result:
     """``sweeps`` is the number of updates for each point in an auxiliary pattern's chain."""
     check_integer("num_samples", num_samples, least=8)

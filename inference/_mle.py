@@ -39,7 +39,9 @@ def maximum_likelihood(density: Any, optimum: Optimum, seed: int, num_chains: in
     params = density.constrain(z)
     errors, notes = _propagated(density, point.z, steps, kinds)
     irregular = [f"{name} is {kind}" for name, note in notes.items() for kind in np.unique(note) if kind]
-    if irregular and not failures:
+    # Some entries of an array at a bound, such as absent links, are an ordinary answer.
+    ordinary = all(note.ndim and _UNIDENTIFIED not in note and "" in note for note in notes.values() if any(note.flat))
+    if irregular and not ordinary and not failures:
         failures = [f"there is no interior maximum: {'; '.join(irregular)}. Fix or drop these, or use priors"]
     regular = not irregular and at_mode(optimum)[1]
     return Result(
@@ -49,6 +51,8 @@ def maximum_likelihood(density: Any, optimum: Optimum, seed: int, num_chains: in
         log_likelihood=density.at(z).log_likelihood if on_boundary.any() else point.log_likelihood,
         uncertainty=GAUSSIAN if regular else NONE,
         failures=tuple(failures),
+        advice=(f"Some entries are {_BOUNDARY}, so there are no draws; the summary marks them.",)
+        * bool(irregular and ordinary),
         columns={"se": errors} | ({"note": notes} if irregular else {}),
         objective=optimum.history,
         n_free=len(z),

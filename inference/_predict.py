@@ -66,7 +66,7 @@ def future_of(record: Any, until: Any) -> Any:
     if not start < end < np.inf:
         raise ValueError(f"until must be after the window's end, {record._clock.show(start)}; got {until}.")
     if not isinstance(record, Counts):
-        return record._like(np.zeros(0))._replace(window=(start, end))
+        return record._like(np.zeros(0))._replace(window=(start, end), _history=None)
     bins = (end - start) / record.bin_width
     if abs(bins - round(bins)) > 1e-6 or round(bins) < 1:
         raise ValueError(f"until must be a whole number of bins of {record.bin_width:g} after {start:g}.")

@@ -6,8 +6,11 @@ from ppmodels.data import Counts, Events, Pattern, Raster, Signal, read_events, 
 from ppmodels.diagnostics import compare
 from ppmodels.inference import Fit, fit
 from ppmodels.models import (
+    ETAS,
+    GLM,
     LGCP,
     AreaInteraction,
+    BlockHawkes,
     Determinantal,
     Hardcore,
     Hawkes,
@@ -21,9 +24,12 @@ from ppmodels.models import (
 __version__ = "0.1.0"
 
 __all__ = [
+    "ETAS",
+    "GLM",
     "LGCP",
     "ApproximationWarning",
     "AreaInteraction",
+    "BlockHawkes",
     "ConvergenceWarning",
     "Counts",
     "Determinantal",

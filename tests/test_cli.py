@@ -40,3 +40,9 @@ def test_text_from_the_user_stays_text(tmp_path):
 def test_mistakes_get_a_message_and_status_2(arguments, message, capsys):
     assert main(["fit", *arguments]) == 2
     assert message in capsys.readouterr().err
+
+
+def test_no_events_give_no_winner(tmp_path, capsys):
+    (tmp_path / "empty.csv").write_text("time\n")
+    assert main(["fit", str(tmp_path / "empty.csv"), "--window", "0", "50"]) == 0
+    assert "too close to call" in capsys.readouterr().out

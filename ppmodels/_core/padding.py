@@ -7,7 +7,7 @@ def padded_size(n: int, least: int = 1024) -> int:
     """One size an octave while compiling costs more than padding does, then two, then four."""
     if n <= least:
         return least
-    power = 1 << (n - 1).bit_length()
+    power = 1 << int(n - 1).bit_length()
     step = power // (1 if power <= 4096 else 4 if power <= 32768 else 8)
     return -(-n // step) * step
 

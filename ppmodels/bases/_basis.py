@@ -43,16 +43,39 @@ class Basis(Immutable):
         return f"{type(self).__name__}({', '.join(filter(None, [*arguments, domain]))})"
 
 
+def plain_numbers(values: Any, name: str) -> np.ndarray:
+    """NumPy would count datetimes from 1970, which is not the data's clock."""
+    try:
+        if np.asarray(values).dtype.kind in "mM":
+            raise TypeError
+        return np.array(values, dtype=float)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"{name} must be numbers. For data with datetimes, count from the window's start in the data's unit."
+        ) from None
+
+
+def check_covers(basis: Any, bounds: Any) -> Any:
+    """Outside its domain a spline holds its end value, so data there would be put down to the end weight."""
+    for factor, (low, high) in zip(getattr(basis, "factors", [basis]), np.atleast_2d(bounds), strict=True):
+        slack = 1e-9 * (high - low)
+        outside = low < factor.domain[0] - slack or high > factor.domain[1] + slack
+        if outside and not getattr(factor, "periodic", True):
+            raise ValueError(f"{factor!r} does not cover ({low:g}, {high:g}), where the data lie. Widen its domain.")
+    return basis
+
+
 def check_domain(domain: Any) -> tuple[float, float] | None:
     if domain is None:
         return None
-    if np.shape(domain) != (2,) or not -np.inf < domain[0] < domain[1] < np.inf:
+    ends = plain_numbers(domain, "The ends of a domain")
+    if ends.shape != (2,) or not -np.inf < ends[0] < ends[1] < np.inf:
         raise ValueError(f"domain must be (low, high), finite and increasing; got {domain!r}.")
-    return float(domain[0]), float(domain[1])
+    return float(ends[0]), float(ends[1])
 
 
 def check_points(x: Any) -> np.ndarray:
-    points = np.atleast_1d(np.asarray(x, dtype=float))
+    points = np.atleast_1d(plain_numbers(x, "The points"))
     if points.ndim == 2 and points.shape[1] == 1:
         points = points[:, 0]
     if points.ndim != 1 or not np.isfinite(points).all():

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ppmodels._core.errors import check_integer
-from ppmodels.bases._basis import Basis, check_domain, check_points, from_local
+from ppmodels.bases._basis import Basis, check_domain, check_points, from_local, plain_numbers
 
 
 class BSpline(Basis):
@@ -41,7 +41,7 @@ class BSpline(Basis):
         if knots is not None:
             if n_basis is not None or domain is not None:
                 raise ValueError("knots fix the domain and the number of functions; give knots alone.")
-            knots = np.array(knots, dtype=float)
+            knots = plain_numbers(knots, "Knots or edges")
             if knots.ndim != 1 or len(knots) < 2 or not (np.diff(knots) > 0).all():
                 raise ValueError(f"Knots or edges must be two or more increasing numbers; got {knots}.")
             n_basis, domain = len(knots) - 1 + (0 if periodic else degree), knots[[0, -1]]

@@ -18,6 +18,7 @@ MODELS: dict[str, Callable[[], Any]] = {
     "spline": lambda: pp.Poisson(pp.bases.BSpline(8)),
     "lgcp": pp.LGCP,
     "hawkes": pp.Hawkes,
+    "etas": pp.ETAS,
 }
 
 _EPILOG = """\
@@ -27,6 +28,7 @@ models:
   spline   a smooth rate, from 8 cubic B-splines
   lgcp     a smooth rate, whose smoothness is learned
   hawkes   events that trigger more events
+  etas     aftershocks, by magnitude; needs --mark
 
 exit status:
   0 done    2 a mistake in the arguments or the file    3 done, but a fit did not converge
@@ -50,6 +52,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _as_flags(message: str) -> str:
     """The library's messages name keyword arguments, which are flags here."""
+    message = re.sub(r"Use events\.channel\(name\).*", "Leave out --channel to pool them.", message)
     return re.sub(r"\b(time|encoding|decimal)=", r"--\1 ", message).replace("--time .", "--time.")
 
 
@@ -72,6 +75,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--out", type=Path, metavar="DIR", help="write DIR/report.html")
     add("--time", metavar="COLUMN", help="the column of times, if that is not plain from its name")
     add("--channel", metavar="COLUMN", help="the column of channel labels")
+    add("--mark", dest="marks", metavar="COLUMN", help="the column of magnitudes, for etas")
     add("--unit", help="the unit of rates; for datetimes one of ms, s, min, h and D (the default)")
     add("--encoding", help="of the file, if it is not UTF-8 and has no byte-order mark")
     add("--decimal", choices=".,", metavar="MARK", help="the decimal mark, if the file leaves it open")
@@ -87,7 +91,7 @@ def _time(text: str) -> float | str:
 
 
 def _fit(arguments: argparse.Namespace) -> int:
-    reading = {name: getattr(arguments, name) for name in ("time", "channel", "unit", "encoding", "decimal")}
+    reading = {name: getattr(arguments, name) for name in ("time", "channel", "marks", "unit", "encoding", "decimal")}
     data = pp.read_events(arguments.file, window=tuple(arguments.window), **reading)
     models = {name: MODELS[name]() for name in arguments.model or ["poisson", "hawkes"]}
     for name, model in models.items():

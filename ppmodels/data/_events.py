@@ -33,6 +33,7 @@ class Events(Labelled, Timed):
     """
 
     times: np.ndarray
+    _history: Any = None
 
     def __init__(
         self,
@@ -78,18 +79,31 @@ class Events(Labelled, Timed):
         return len(self.times)
 
     def __repr__(self) -> str:
-        return self._describe(f"{len(self)} events", f"marks {list(self._marks)}" if self._marks else "")
+        past = "" if self._history is None else f"{len(self._history)} earlier"
+        return self._describe(f"{len(self)} events", past, f"marks {list(self._marks)}" if self._marks else "")
 
     def channel(self, name: Any) -> Self:
         """The events of one channel, unlabelled."""
-        return self._only(name)
+        return self._only(name)._replace(_history=None if self._history is None else self._history.channel(name))
 
-    def between(self, start: Any, end: Any) -> Self:
-        """The events on a closed part of the window. Times keep their values."""
+    @property
+    def history(self) -> "Events | None":
+        """The events before the window, if it was cut with ``history=True``."""
+        return self._history
+
+    def between(self, start: Any, end: Any, *, history: bool = False) -> Self:
+        """The events on a closed part of the window. Times keep their values.
+
+        With ``history``, earlier events are kept too: they excite later ones, but are not themselves modelled.
+        """
         low, high = float(self._clock.numbers(start, "start")), float(self._clock.numbers(end, "end"))
         if not self.window[0] <= low < high <= self.window[1]:
             raise ValueError(f"({start}, {end}) is not an interval inside the window of {self!r}.")
-        return self.select((self.times >= low) & (self.times <= high))._replace(window=(low, high))
+        past = self._history if low == self.window[0] else None
+        if history and low > self.window[0]:
+            whole = self._with_history()
+            past = whole.select(whole.times < low)._replace(window=(whole.window[0], low))
+        return self.select((self.times >= low) & (self.times <= high))._replace(window=(low, high), _history=past)
 
     def split(self, at: Any) -> tuple[Self, Self]:
         """The records before and after a time. An event exactly at it goes to the second."""
@@ -123,7 +137,25 @@ class Events(Labelled, Timed):
         order = np.argsort(times, kind="stable")
         return self._replace(times=times[order], _codes=codes[order].astype(np.int32), _marks={})
 
+    def pooled(self) -> Self:
+        return super().pooled()._replace(_history=None if self._history is None else self._history.pooled())
+
+    def _with_history(self) -> Self:
+        """One record from the start of the history."""
+        return self if self._history is None else self._history._followed_by(self)
+
+    def _with_names(self, names: tuple[Any, ...]) -> Self:
+        return (
+            super()
+            ._with_names(names)
+            ._replace(_history=None if self._history is None else self._history._with_names(names))
+        )
+
     def _followed_by(self, later: Self) -> Self:
+        if not len(self) or not len(later):  # an empty record need not have the marks
+            return (later if len(later) else self)._replace(
+                window=(self.window[0], later.window[1]), _history=self._history
+            )
         shared = [name for name in self._marks if name in later._marks]
         return self._replace(
             times=np.concatenate([self.times, later.times]),
@@ -134,10 +166,9 @@ class Events(Labelled, Timed):
 
     def _on_clock(self, clock: Clock) -> Self:
         shift, factor = self._clock.converter(clock)
-        if (shift, factor) == (0, 1):
-            return self._replace(_clock=clock)
+        past = None if self._history is None else self._history._on_clock(clock)
         window = tuple(shift + factor * edge for edge in self.window)
-        return self._replace(times=shift + factor * self.times, window=window, _clock=clock)
+        return self._replace(times=shift + factor * self.times, window=window, _clock=clock, _history=past)
 
     @property
     def _places(self) -> np.ndarray:

@@ -3,9 +3,18 @@
 Observe a data object: ``numpyro.sample("events", HawkesProcess(0.5, 0.5, 1.0), obs=events)``.
 """
 
+from ppmodels.distributions._branching import Branching
 from ppmodels.distributions._determinantal import FiniteDeterminantal
-from ppmodels.distributions._hawkes import Branching, HawkesProcess
+from ppmodels.distributions._hawkes import HawkesProcess
 from ppmodels.distributions._poisson import PoissonProcess
 from ppmodels.distributions._process import PointProcess
+from ppmodels.distributions._self_exciting import MultivariateHawkesProcess
 
-__all__ = ["Branching", "FiniteDeterminantal", "HawkesProcess", "PointProcess", "PoissonProcess"]
+__all__ = [
+    "Branching",
+    "FiniteDeterminantal",
+    "HawkesProcess",
+    "MultivariateHawkesProcess",
+    "PointProcess",
+    "PoissonProcess",
+]

@@ -1,7 +1,6 @@
 """The univariate Hawkes process with an exponential kernel."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import jax
@@ -13,6 +12,7 @@ from numpyro.distributions import constraints
 from ppmodels._core.padding import pad
 from ppmodels.data import Events
 from ppmodels.data._replicates import Records
+from ppmodels.distributions._branching import Branching
 from ppmodels.distributions._exponential import (
     Lanes,
     event_sums,
@@ -22,28 +22,7 @@ from ppmodels.distributions._exponential import (
     pack_lanes,
 )
 from ppmodels.distributions._process import PointProcess, check_cap
-
-_MAX_PAIRS = 200_000_000
-
-
-@dataclass(frozen=True, repr=False)
-class Branching:
-    """Where each event came from.
-
-    Attributes:
-        background: The probability that each event arose from the baseline, shape ``(n,)``.
-        parents: A sparse ``(n, n)`` array; ``parents[i, j]`` is the probability that ``j`` triggered ``i``.
-            Row ``i`` and ``background[i]`` sum to one, short of at most the tolerance.
-    """
-
-    background: np.ndarray
-    parents: Any
-
-    def __repr__(self) -> str:
-        return (
-            f"Branching({len(self.background)} events, {self.background.sum():.1f} expected to be "
-            f"background, {self.parents.nnz} possible parents)"
-        )
+from ppmodels.distributions._self_exciting import MultivariateHawkesProcess, SelfExciting
 
 
 class HawkesProcess(PointProcess):
@@ -144,24 +123,16 @@ class HawkesProcess(PointProcess):
             strength = np.ones(len(parents))
         return like._like(np.concatenate(generations))
 
-    def _branching(self, record: Events, tolerance: float) -> Branching:
-        from scipy.sparse import csr_array
+    def _check(self, records: Records) -> None:
+        super()._check(records)
+        if any(record._history is not None for record in records):
+            raise ValueError("HawkesProcess takes no history before the window. Use MultivariateHawkesProcess.")
 
-        times, n = record.times, len(record)
-        baseline, decay = float(self.baseline), float(self.decay)
-        peak = float(self.branching_ratio) * decay
-        rate = np.asarray(self._intensity((record,), [times]))[:n, 0]
-        # Parents further back than `reach` hold less than the tolerance together, even if all n lie there.
-        reach = np.log(np.maximum(peak * n / (rate * tolerance), 1)) / decay
-        stop = np.searchsorted(times, times, side="left")
-        lengths = stop - np.minimum(np.searchsorted(times, times - reach, side="left"), stop)
-        if lengths.sum() > _MAX_PAIRS:
-            raise ValueError(
-                f"The parent matrix would hold {lengths.sum():,} entries, over the limit of {_MAX_PAIRS:,}. "
-                "Raise the tolerance, or decluster a shorter record."
-            )
-        pointers = np.append(0, np.cumsum(lengths))
-        child = np.repeat(np.arange(n), lengths)
-        parent = np.arange(pointers[-1]) - pointers[child + 1] + stop[child]
-        chances = peak * np.exp(-decay * (times[child] - times[parent])) / rate[child]
-        return Branching(baseline / rate, csr_array((chances, parent, pointers), shape=(n, n)))
+    def _general(self) -> SelfExciting:
+        return MultivariateHawkesProcess(self.baseline, np.reshape(self.branching_ratio, (1, 1)), self.decay)
+
+    def _filters(self) -> tuple[Any, np.ndarray]:
+        return self._general()._filters()
+
+    def _branching(self, record: Events, tolerance: float) -> Branching:
+        return self._general()._branching(record, tolerance)

@@ -28,8 +28,9 @@ class InSpace(Setting):
         plans = self.plans()
         if cuts is not None:
             # A cut leaves short panels, which get few nodes. That is accurate only if all panels are short.
+            least = 32 if len(plans) < 3 else 8
             plans = [
-                AxisPlan((*plan.breaks, *own), min(plan.scale, np.ptp(own) / 32) if np.isfinite(plan.scale) else np.inf)
+                AxisPlan((*plan.breaks, *own), min(plan.scale, np.ptp(own) / least) if plan.scale < np.inf else np.inf)
                 for plan, own in zip(plans, cuts, strict=True)
             ]
         return make_grid(regions_of(self.records), tuple(plans))

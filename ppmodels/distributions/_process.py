@@ -58,6 +58,10 @@ class PointProcess(dist.Distribution):
     # Whether, given the parameters, a random thinning splits it into independent Poisson parts.
     _thins: ClassVar[bool] = False
     _has_likelihood: ClassVar[bool] = True
+    # Whether the effects of earlier events add up to the intensity.
+    _is_linear = True
+    # Whether a bin records only that some event happened.
+    _is_binary = False
     _has_intensity: ClassVar[bool] = True
     # Whether the cold path is JAX, and so takes many draws at once.
     _vectorised: ClassVar[bool] = True
@@ -103,6 +107,10 @@ class PointProcess(dist.Distribution):
     def _is_uniform(self) -> bool:
         """Whether, given their number, the points are independent and uniform."""
         return False
+
+    def _labels(self, records: Records) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+        """Of the targets and the sources of excitation."""
+        return (names := records[0]._names or ("events",)), names
 
     def _channel_count(self) -> int:
         return 1

@@ -1,16 +1,22 @@
 """Models: priors and one observed site. Each is a NumPyro model."""
 
+from ppmodels.models._block_hawkes import BlockHawkes
 from ppmodels.models._cluster import MaternCluster, NeymanScott, Thomas
 from ppmodels.models._determinantal import Determinantal
+from ppmodels.models._etas import ETAS
 from ppmodels.models._gibbs import AreaInteraction, Hardcore, Strauss
+from ppmodels.models._glm import GLM
 from ppmodels.models._hawkes import Hawkes
 from ppmodels.models._lgcp import LGCP
 from ppmodels.models._model import Model
 from ppmodels.models._poisson import Poisson
 
 __all__ = [
+    "ETAS",
+    "GLM",
     "LGCP",
     "AreaInteraction",
+    "BlockHawkes",
     "Determinantal",
     "Hardcore",
     "Hawkes",

@@ -1,6 +1,7 @@
 """A basis and covariates as one design matrix, evaluated in NumPy."""
 
 import functools
+import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,6 +10,7 @@ import numpy as np
 
 from ppmodels._core.padding import pad
 from ppmodels.bases import Basis
+from ppmodels.bases._basis import check_covers
 from ppmodels.data import Counts, Pattern, Raster, Signal
 from ppmodels.data._clock import to_floats
 from ppmodels.data._grid import AxisPlan, Grid, make_grid
@@ -54,10 +56,23 @@ def bind(covariate: Covariate, name: str, records: Records) -> Covariate:
     return signal
 
 
+def check_arguments(function: Callable[..., Any], name: str, dim: int, *keywords: str) -> None:
+    try:
+        signature = inspect.signature(function)
+    except (TypeError, ValueError):  # compiled functions need not have one
+        return
+    try:
+        signature.bind(*range(dim), **dict.fromkeys(keywords))
+    except TypeError:
+        wanted = ", ".join([("t", "x, y", "x, y, z")[dim - 1], *keywords])
+        raise ValueError(f"{name} takes {signature}, but for these data it must take ({wanted}).") from None
+
+
 def evaluate(covariate: Covariate, name: str, at: np.ndarray) -> np.ndarray:
     """Finite values, shape ``(len(at),)``."""
     if not len(at):
         return np.zeros(0)
+    check_arguments(covariate, name, 1 if at.ndim == 1 else at.shape[1])
     values = to_floats(covariate(at) if at.ndim == 1 else covariate(*at.T), name)
     if values.shape not in ((), (len(at),), (len(at), 1)):
         raise ValueError(f"{name} gave shape {values.shape} for {len(at)} places; it must give one value each.")
@@ -121,7 +136,7 @@ class Design(_Columns):
     def on(self, records: Records) -> "Design":
         """With the basis over the data's window, and covariates in the data's coordinates."""
         return Design(
-            None if self.basis is None else self.basis.over(extent(records)),
+            None if self.basis is None else check_covers(self.basis.over(extent(records)), extent(records)),
             {name: bind(each, f"The covariate {name!r}", records) for name, each in self.covariates.items()},
             None if self.offset is None else bind(self.offset, "The offset", records),
         )

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ppmodels.bases import BSpline, Tensor
+from ppmodels.bases._basis import check_covers
 from ppmodels.data import Signal
 from ppmodels.data._grid import AxisPlan
 from ppmodels.data._replicates import Records, extent, time_span
@@ -113,9 +114,4 @@ def sizes_for(bounds: np.ndarray, total: float, degree: int) -> list[int]:
 def basis_for(given: Any, sizes: list[int], degree: int, bounds: np.ndarray) -> Tensor:
     if given is None:
         return Tensor(*(BSpline(size, degree) for size in sizes)).over(bounds)
-    basis = given.over(bounds)
-    for factor, (low, high) in zip(basis.factors, bounds, strict=True):
-        slack = 1e-9 * (high - low)
-        if not factor.periodic and (low < factor.domain[0] - slack or high > factor.domain[1] + slack):
-            raise ValueError(f"{factor!r} does not cover ({low:g}, {high:g}), where the data lie. Widen its domain.")
-    return basis
+    return check_covers(given.over(bounds), bounds)

@@ -19,7 +19,15 @@ from ppmodels.bases import Basis, Polynomial
 from ppmodels.data import Raster, Signal
 from ppmodels.data._replicates import Records, mean_rate
 from ppmodels.distributions._rates import ConstantRate, FunctionRate, LinearRate, LogLinearRate, Rate, RectifiedRate
-from ppmodels.models._design import Covariate, Design, KnownIntensity, bind, check_covariate, named_covariates
+from ppmodels.models._design import (
+    Covariate,
+    Design,
+    KnownIntensity,
+    bind,
+    check_arguments,
+    check_covariate,
+    named_covariates,
+)
 from ppmodels.models._model import Params
 from ppmodels.models._parameters import Axis, Parameter, check_known, check_mapping, support_bounds
 
@@ -108,7 +116,7 @@ class Constant(Form):
 
     def adapted(self, records: Records) -> Adapted:
         rate = replace(self.possible()[0], axes=channel_axes(records))
-        return Adapted(self, [rate], {"rate": _log_normal(channel_rates(records), 2.0)})
+        return Adapted(self, [rate], {"rate": log_normal(channel_rates(records), 2.0)})
 
     def rate(self, params: Params) -> Rate:
         return ConstantRate(params["rate"])
@@ -120,12 +128,12 @@ class Constant(Form):
         return shapes.get("rate", ())
 
 
-def _normal(loc: Any, scale: Any) -> dist.Normal:
+def normal(loc: Any, scale: Any) -> dist.Normal:
     # Equal shapes spare NumPyro a broadcast in JAX, which would be compiled.
     return dist.Normal(*np.broadcast_arrays(loc, scale))
 
 
-def _log_normal(median: Any, scale: float) -> dist.LogNormal:
+def log_normal(median: Any, scale: float) -> dist.LogNormal:
     return dist.LogNormal(*np.broadcast_arrays(np.log(median), scale))
 
 
@@ -153,13 +161,13 @@ class Linear(Form):
         rate = channel_rates(records)
         centre = np.log(rate) - offset if self.link == "log" else rate
         spread = np.full(rate.shape, 2.5) if self.link == "log" else 2.5 * rate
-        defaults = {"coef": _normal(0.0, spread[..., None] / sd)}
+        defaults = {"coef": normal(0.0, spread[..., None] / sd)}
         if self.level == "intercept":
-            defaults |= {"intercept": _normal(centre, spread), "weights": _normal(0.0, spread[..., None])}
+            defaults |= {"intercept": normal(centre, spread), "weights": normal(0.0, spread[..., None])}
         elif self.link == "log":
-            defaults["weights"] = _normal(centre[..., None], spread[..., None])
+            defaults["weights"] = normal(centre[..., None], spread[..., None])
         else:
-            defaults["weights"] = _log_normal(centre[..., None], 2.0)
+            defaults["weights"] = log_normal(centre[..., None], 2.0)
         parameters = [replace(each, axes=channel_axes(records) + each.axes) for each in self.possible()]
         defaults = {each.name: defaults[each.name] for each in parameters}
         centred = design.covariates and parameters[0].lower < 0
@@ -229,6 +237,8 @@ class Custom(Form):
                 f"The intensity's parameter {missing[0]!r} has no prior. Give one whose support is its "
                 f"constraint, as in priors={{{missing[0]!r}: dist.LogNormal(0, 1)}}, or a number to fix it."
             )
+        names = [each.name for each in self.parameters]
+        check_arguments(self.function, "The intensity", getattr(records[0], "dim", 1), *names)
         n_channels = records[0]._n_channels
         if not self.parameters and self.integral is None:
             return Adapted(Known(bind(self.function, "The intensity", records), n_channels), [], {})

@@ -146,6 +146,10 @@ class Model(Immutable):
         """With those that the likelihood does not need filled in and, given ``rng``, missing latents drawn."""
         return dict(params)
 
+    def _parts(self, records: Records) -> list["Model"]:
+        """A model for each channel, if the posterior factors over them."""
+        return []
+
     def _latent_sites(self) -> tuple[str, ...]:
         """The sample sites of a latent Gaussian block, which Laplace integrates out."""
         return ()

@@ -92,6 +92,10 @@ def support_bounds(prior: dist.Distribution) -> tuple[float, float]:
     while hasattr(support, "base_constraint"):
         support = support.base_constraint
     lower, upper = getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
+    if support is dist.constraints.simplex:
+        lower, upper = 0.0, 1.0
+    elif support is dist.constraints.positive_ordered_vector:
+        lower = 0.0
     return float(np.min(np.asarray(lower))), float(np.max(np.asarray(upper)))
 
 

@@ -16,6 +16,7 @@ from twins import SQUARE
 
 pytestmark = pytest.mark.filterwarnings("ignore::ppmodels.ApproximationWarning")
 
+PAIR = {"baseline": [0.5, 0.3], "branching_ratio": [[0.3, 0.2], [0.4, 0.2]], "decay": 2.0}
 CASES = {
     "poisson": lambda: (pp.Poisson(), pp.datasets.coal()),
     "regression": lambda: (
@@ -26,6 +27,8 @@ CASES = {
     "spatial poisson": lambda: (pp.Poisson(covariates={"x": lambda x, y: x}), pp.datasets.amacrine()),
     "lgcp": lambda: (pp.LGCP(10), pp.datasets.coal()),
     "spatial lgcp": lambda: (pp.LGCP(5, priors={"length_scale": 60.0}), pp.datasets.swedishpines()),
+    "two channels": lambda: (pp.Hawkes(), pp.Hawkes().simulate(PAIR, (0, 300))),
+    "glm": lambda: (pp.GLM(pp.bases.Boxcar([0, 0.5, 1]), "identity"), pp.Hawkes().simulate(PAIR, (0, 600))),
     "hawkes": lambda: (pp.Hawkes(), pp.datasets.ridgecrest()),
 }
 case = functools.cache(lambda name: CASES[name]())

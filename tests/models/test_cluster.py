@@ -210,3 +210,10 @@ def test_minimum_contrast_with_a_users_curve():
 def test_bad_calls_are_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_fit_with_no_uncertainty_claims_none():
+    fit = pp.fit(pp.Thomas(), pp.datasets.redwood(), "contrast")
+    assert "interval" not in repr(fit.expected_count()) and len(fit.plot()) == 1
+    with pytest.raises(ValueError, match="no uncertainty"):
+        fit.exceedance([[0.5, -0.5]], 61.0)

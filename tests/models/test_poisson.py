@@ -187,3 +187,19 @@ def test_a_signal_with_datetimes_meets_the_events_clock(quakes):
 def test_bad_models_are_named(coal, build, message):
     with pytest.raises(ValueError, match=message):
         pp.fit(build(coal), coal)
+
+
+def test_a_basis_must_cover_the_window_and_count_in_numbers():
+    events = pp.Events(np.linspace(1, 49, 20), (0, 50))
+    with pytest.raises(ValueError, match="does not cover"):
+        pp.fit(pp.Poisson(pp.bases.Piecewise([10, 20, 40])), events)
+    with pytest.raises(ValueError, match="from the window's start"):
+        pp.bases.Piecewise(np.array(["2024-01-01", "2024-01-20"], dtype="datetime64[D]"))
+
+
+def test_a_function_of_the_wrong_coordinates_is_named():
+    events, pattern = pp.Events([1.0], (0, 2)), pp.Pattern([[0.5, 0.5]], ((0, 1), (0, 1)))
+    with pytest.raises(ValueError, match=r"must take \(t\)"):
+        pp.fit(pp.Poisson(covariates=[lambda x, y: x]), events)
+    with pytest.raises(ValueError, match=r"must take \(x, y, a\)"):
+        pp.fit(pp.Poisson(lambda t, a: a * t, priors={"a": dist.LogNormal(0, 1)}), pattern)

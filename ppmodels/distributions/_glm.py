@@ -1,0 +1,239 @@
+"""The point-process generalised linear model."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ppmodels._core.errors import ExplosionError
+from ppmodels._core.padding import pad, padded_size
+from ppmodels.data import Counts, Events
+from ppmodels.data._blocks import Blocks
+from ppmodels.data._replicates import Records
+from ppmodels.distributions._components import Lagged
+from ppmodels.distributions._glm_design import ORDER, HistoryDesign, node_features
+from ppmodels.distributions._process import Packed, PointProcess, check_cap
+from ppmodels.distributions._quadrature import gauss, nodes_in
+
+LINKS = ("identity", "exp", "softplus")
+_TABLE = 2048
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Rows(Packed):
+    """For each target: features with their counts, and features with their exposure.
+
+    Under the identity link in continuous time, the second is one row: the mean features.
+    """
+
+    targets: Any
+
+
+class GLMProcess(PointProcess):
+    """With ``x = features @ coefficients``, the rate is ``baseline + x``, ``baseline * exp(x)``, or
+    ``baseline * log2(1 + exp(x))``. The parameters have a row for each of ``targets``."""
+
+    arg_constraints: ClassVar[dict[str, Any]] = {}
+    _kinds = (Events, Counts)
+    _has_memory = True
+
+    def __init__(self, design: Any, link: str, binary: bool, baseline: Any, coefficients: Any, targets: Any) -> None:
+        self.design: HistoryDesign = design
+        self.link, self.baseline, self.coefficients, self.targets = link, baseline, coefficients, targets
+        self._is_binary, self._is_linear = binary, link == "identity"
+        super().__init__()
+
+    def _channel_count(self) -> int:
+        return self.design.n_channels
+
+    def _check(self, records: Records) -> None:
+        super()._check(records)
+        if self._is_binary and not all(isinstance(record, Counts) and record.counts.max() <= 1 for record in records):
+            raise ValueError("family='bernoulli' needs Counts of 0 or 1. Use narrower bins, or family='poisson'.")
+
+    def _rates(self, baseline: Any, x: Any) -> jax.Array:
+        if self.link == "identity":
+            return baseline + x
+        return baseline * (jnp.exp(x) if self.link == "exp" else jax.nn.softplus(x) / np.log(2))
+
+    def _log_rates(self, baseline: Any, x: Any, width: Any) -> jax.Array:
+        """For a Bernoulli bin, the log chance of an event over the width, with the exposure added back."""
+        if self._is_binary:
+            mean = self._rates(baseline, x) * width
+            return jnp.log(-jnp.expm1(-mean) / width) + mean
+        return jnp.log(baseline) + x if self.link == "exp" else jnp.log(self._rates(baseline, x))
+
+    def _pack(self, records: Records) -> Rows:
+        return Rows([self._rows(records, target) for target in self.targets])
+
+    def _rows(self, records: Records, target: int) -> tuple[Any, ...]:
+        design, view = self.design, self.design.view(target)
+        if isinstance(records[0], Counts):
+            nodes, widths = node_features(design, records, view)
+            counts, seen = (
+                np.concatenate([getattr(each, name)[:, target] for each in records]) for name in ("counts", "mask")
+            )
+            events, counts, widths, exposure = nodes[counts > 0], counts[counts > 0], widths[counts > 0], widths * seen
+        else:
+            events = np.concatenate(
+                [design.features(each, each.times[each._codes == target], view) for each in records]
+            )
+            counts = widths = np.ones(len(events))
+            if self._is_linear:
+                ends = [design.features(each, np.array(each.window), view, True) for each in records]
+                exposure = np.array([each.duration for each in records])
+                nodes = np.concatenate([np.diff(each, axis=0) for each in ends]) / exposure[:, None]
+            else:
+                nodes, exposure = node_features(design, records, view)
+        if self._is_linear:
+            nodes, exposure = np.average(nodes, axis=0, weights=exposure + 1e-300)[None], exposure.sum(keepdims=True)
+            if (events < 0).any() or (nodes < 0).any():
+                raise ValueError(
+                    "The identity link needs inputs and covariates that are never negative. Use link='exp'."
+                )
+        else:
+            nodes, exposure = pad(nodes), pad(exposure)
+        return pad(events), pad(counts.astype(float)), pad(widths - 1) + 1, nodes, exposure
+
+    def _terms(self, baseline: Any, coefficients: Any, packed: Rows) -> tuple[Any, Any]:
+        """The sum of the log rates at the events, and the integral."""
+        logs = integral = jnp.zeros(())
+        for base, own, (events, counts, widths, nodes, exposure) in zip(
+            baseline, coefficients, packed.targets, strict=True
+        ):
+            logs += jnp.dot(counts, self._log_rates(jnp.where(counts > 0, base, 1.0), jnp.matmul(events, own), widths))
+            integral += jnp.dot(exposure, self._rates(base, jnp.matmul(nodes, own)))
+        return logs, integral
+
+    def _log_prob(self, packed: Rows) -> jax.Array:
+        return jnp.subtract(*self._terms(self.baseline, self.coefficients, packed))
+
+    def _expect(self, packed: Rows) -> tuple[jax.Array, Any]:
+        """Under the identity link, each term's expected number of events is its weight times the slope in it."""
+        factors = jnp.asarray(self.baseline), jnp.asarray(self.coefficients)
+        (logs, integral), slopes = jax.value_and_grad(self._terms, (0, 1), has_aux=True)(*factors, packed)
+        return logs - integral, jax.tree.map(jnp.multiply, factors, slopes)
+
+    def _expected_log_prob(self, statistics: Any, packed: Rows) -> jax.Array:
+        pairs = zip(statistics, (self.baseline, self.coefficients), strict=True)
+        logs = sum(jnp.sum(n * jnp.log(jnp.where(n > 1e-200, u, 1.0))) for n, u in pairs)
+        return logs - self._terms(self.baseline, self.coefficients, packed)[1]
+
+    def _predictors(self, records: Records, at: Sequence[np.ndarray], integrate: bool = False) -> jax.Array:
+        def features(view: int | None) -> np.ndarray:
+            pairs = zip(records, at, strict=True)
+            return pad(
+                np.concatenate([self.design.features(record, times, view, integrate) for record, times in pairs])
+            )
+
+        if self.design.history != "own":
+            return jnp.matmul(features(None), self.coefficients.T)
+        return jnp.stack(
+            [jnp.matmul(features(k), own) for k, own in zip(self.targets, self.coefficients, strict=True)], 1
+        )
+
+    def _intensity(self, records: Records, at: Sequence[np.ndarray]) -> jax.Array:
+        return self._rates(self.baseline, self._predictors(records, at))
+
+    def _compensator(self, records: Records, at: Sequence[np.ndarray]) -> jax.Array:
+        pairs = list(zip(records, at, strict=True))
+        if self._is_linear:
+            starts = [np.full(len(times), record.window[0]) for record, times in pairs]
+            elapsed = pad(np.concatenate(at) - np.concatenate(starts))[:, None]
+            return (
+                self.baseline * elapsed + self._predictors(records, at, True) - self._predictors(records, starts, True)
+            )
+        cuts = [self.design.cuts(record, times) for record, times in pairs]
+        rates = self._intensity(records, [nodes_in(each[:-1], each[1:], gauss(ORDER)).ravel() for each in cuts])
+        weights = pad(np.concatenate([np.outer(np.diff(each), gauss(ORDER)[1]).ravel() for each in cuts]))
+        totals = jnp.pad(jnp.cumsum(rates * weights[:, None], axis=0), ((1, 0), (0, 0)))
+        firsts = np.repeat(np.cumsum([0, *(len(each) - 1 for each in cuts[:-1])]), [len(times) for times in at])
+        panels = np.concatenate([np.searchsorted(each, times) for each, times in zip(cuts, at, strict=True)])
+        return totals[pad(ORDER * (firsts + panels))] - totals[pad(ORDER * firsts)]
+
+    def _block_log_prob(self, records: Records, blocks: Blocks) -> jax.Array:
+        if not isinstance(records[0], Counts):
+            return super()._block_log_prob(records, blocks)
+        x = self._predictors(records, [record.centres for record in records])
+        counts, seen = (pad(np.concatenate([getattr(each, name) for each in records])) for name in ("counts", "mask"))
+        widths = pad(np.concatenate([np.full((len(each), 1), each.bin_width) for each in records]), repeat=True)
+        logs = jnp.where(counts > 0, counts * self._log_rates(self.baseline, x, widths), 0.0)
+        terms = jnp.sum(logs - seen * widths * self._rates(self.baseline, x), axis=1)
+        return jax.ops.segment_sum(terms, pad(blocks.indices(records)), padded_size(blocks.size, 128))
+
+    def _footprint(self, records: Records) -> int:
+        # The features are built again for each chunk of draws, so chunks are let be large.
+        fine = not self._is_linear and isinstance(records[0], Events)
+        rows = sum(ORDER * len(self.design.cuts(each)) if fine else len(each) for each in records)
+        return padded_size(rows) * len(self.targets) // 4
+
+    # With concrete parameters.
+
+    def _filters(self) -> tuple[Lagged, np.ndarray]:
+        """Weights by target, basis function and source, with a source for every channel and then the inputs."""
+        design, n = self.design, self.design.n_channels
+        sources = design.n_own + len(design.inputs)
+        weights = np.asarray(self.coefficients)[:, : sources * design.basis.n_basis].reshape(n, sources, -1).mT
+        own = weights[..., : design.n_own] if design.n_own else np.zeros((*weights.shape[:2], n))
+        own = own * np.eye(n)[:, None] if design.history == "own" else own
+        return Lagged(design.basis), np.concatenate([own, weights[..., design.n_own :]], axis=2)
+
+    def _labels(self, records: Records) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+        targets = super()._labels(records)[0]
+        return targets, (*targets, *self.design.inputs)
+
+    def _drive(self, record: Any, at: np.ndarray) -> np.ndarray:
+        return (
+            self.design.exogenous(record, at)
+            @ np.asarray(self.coefficients)[:, self.design.n_own * self.design.basis.n_basis :].T
+        )
+
+    def _mean_baseline(self, records: Records) -> np.ndarray:
+        drives = [self._drive(each, np.linspace(each.window[0], each.window[1], 2000)).mean(axis=0) for each in records]
+        return self.baseline + np.average(drives, axis=0, weights=[each.duration for each in records])
+
+    def _simulate(self, like: Any, rng: np.random.Generator, cap: int, history: Any = None) -> Any:
+        from ppmodels.distributions import _glm_loops as loops
+
+        (components, weights), support, n = self._filters(), self.design.basis.domain[1], self.design.n_channels
+        model = rng, LINKS.index(self.link), np.array(self.baseline, dtype=float)
+
+        def filters(lags: np.ndarray) -> np.ndarray:
+            return np.ascontiguousarray(np.einsum("lm,cms->lsc", components.values(lags), weights[..., :n]))
+
+        runaway = ExplosionError(
+            f"The simulation stopped at the cap of {cap:,} events, or of {loops.MOST_ACTIVE:,} within the basis's "
+            "support: the history weights make the rate run away."
+        )
+        if isinstance(like, Counts):
+            table = filters(np.arange(1, support / like.bin_width + 1.5) * like.bin_width * (1 - 1e-9))
+            past = np.zeros((0, n), dtype=np.int64) if history is None else history.counts[-len(table) :]
+            counts, drive = np.concatenate([past, 0 * like.counts]), self._drive(like, like.centres)
+            made = loops.in_bins(
+                *model, table, like.bin_width, self._is_binary, drive, np.array(like.mask), counts, len(past), cap
+            )
+            if not 0 <= made <= cap:
+                raise runaway
+            return like._replace(counts=counts[len(past) :], signals=None)
+        earlier = like._history if history is None else history
+        past, cuts = (
+            self.design.spikes(like._like(np.zeros(0)) if earlier is None else earlier),
+            self.design.cuts(like, own=False),
+        )
+        table, drive = (
+            filters((np.arange(_TABLE) + 0.5) / _TABLE * support),
+            self._drive(like, (cuts[1:] + cuts[:-1]) / 2),
+        )
+        # Pages that are never written take no memory.
+        first = len(past.times)
+        times, codes = np.empty(first + cap + 1), np.empty(first + cap + 1, dtype=np.int32)
+        times[:first], codes[:first] = past.times, past.codes
+        made = loops.in_time(*model, table, support, cuts, drive, times, codes, first)
+        if made < 0:
+            raise runaway
+        check_cap(made - first, cap, "the rate is too high for this window")
+        return like._like(times[first:made].copy(), codes[first:made])

@@ -1,0 +1,114 @@
+"""A Hawkes model whose channels belong to hidden blocks."""
+
+from dataclasses import replace
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+
+from ppmodels._core.errors import check_integer
+from ppmodels.data._replicates import Records, mean_rate
+from ppmodels.distributions import MultivariateHawkesProcess
+from ppmodels.models._hawkes import BASELINE, DECAY, RATIO
+from ppmodels.models._hawkes_start import profile_starts
+from ppmodels.models._intensities import channel_axes, log_normal
+from ppmodels.models._model import Model, Params
+from ppmodels.models._parameters import Parameter
+
+_CONTINUOUS = [BASELINE, RATIO, DECAY]
+
+
+class BlockHawkes(Model):
+    """Each channel belongs to one of ``n_blocks``, and excites another by ``branching_ratio[its block, this block]``.
+
+    Channels have their own ``baseline`` and share the ``decay``. ``blocks`` holds the labels, which are equally
+    likely a priori. Labels are arbitrary, so read ``pp.diagnostics.co_membership(fit)``.
+
+    Example:
+        >>> truth = {"baseline": [0.5] * 4, "branching_ratio": 0.3 * np.eye(2), "decay": 5, "blocks": [0, 1, 0, 1]}
+        >>> pp.fit(pp.BlockHawkes(2), pp.BlockHawkes(2).simulate(truth, (0, 300))).params["blocks"]
+        array([0, 1, 0, 1])
+    """
+
+    methods = ("em", "mcmc")
+    n_blocks: int
+
+    def __init__(self, n_blocks: int, *, priors: Params | None = None) -> None:
+        super().__init__(priors, _CONTINUOUS)
+        self._set(n_blocks=check_integer("n_blocks", n_blocks))
+
+    def _program(self, packed: Any) -> dict[str, Any]:
+        params = {each.name: each.sample(self._priors[each.name]) for each in self._parameters[:3]}
+        if "memberships" not in self._constants:
+            labels = dist.Categorical(logits=jnp.zeros((len(params["baseline"]), len(params[RATIO.name]))))
+            params["blocks"] = numpyro.sample("blocks", labels.to_event(1))
+            numpyro.sample("events", self._process(params), obs=packed)
+            return params
+        # The variational bound for soft labels, which is the likelihood itself for certain ones.
+        shares, matrix = self._constants["memberships"], params[RATIO.name]
+        geometric = jnp.exp(shares @ jnp.log(jnp.maximum(matrix, 1e-300)) @ shares.T)
+        process = MultivariateHawkesProcess(params["baseline"], geometric, params["decay"])
+        numpyro.sample("events", process, obs=packed)
+        mass = params["decay"] * process.kernel.components.totals(packed.history, len(shares))[0]
+        numpyro.factor("soft_labels", jnp.sum((geometric - shares @ matrix @ shares.T) * mass))
+        return params | {"blocks": jnp.argmax(shares, axis=1)}
+
+    def _process(self, params: Params) -> MultivariateHawkesProcess:
+        labels = params["blocks"].astype(int) % len(params[RATIO.name])
+        return MultivariateHawkesProcess(
+            params["baseline"], params[RATIO.name][labels[:, None], labels], params["decay"]
+        )
+
+    def _adapted(self, records: Records) -> Self:
+        channels, rates, blocks = channel_axes(records), mean_rate(records), tuple(range(self.n_blocks))
+        if len(rates) < max(self.n_blocks, 2):
+            raise ValueError(f"{self!r} needs at least {max(self.n_blocks, 2)} channels; got {records[0]!r}.")
+        parameters = (
+            replace(BASELINE, axes=channels),
+            replace(RATIO, axes=(("target_block", blocks), ("source_block", blocks))),
+            DECAY,
+            Parameter("blocks", 0, self.n_blocks - 1, closed=True, axes=channels, latent=True),
+        )
+        defaults = {
+            "baseline": log_normal(rates / 2, 1.5),
+            RATIO.name: dist.HalfNormal(self.n_blocks / len(rates)),
+            "decay": dist.LogNormal(np.log(rates.sum()), 2.5),
+            "blocks": dist.Uniform(0.0, self.n_blocks),
+        }
+        return self._replace(_parameters=parameters, _defaults=defaults)
+
+    def _checked(self, params: Params) -> dict[str, np.ndarray]:
+        values = super()._checked(params)
+        if (values["blocks"] % 1).any():
+            raise ValueError(f"blocks must be whole numbers; got {values['blocks']}.")
+        return values | {"blocks": values["blocks"].astype(int)}
+
+    def _starts(self, records: Records) -> list[dict[str, Any]]:
+        rates, pooled = mean_rate(records), profile_starts(records)[0]
+        return [{"baseline": rates / 2, RATIO.name: 0.5 / len(rates), "decay": pooled["decay"]}]
+
+    def _channel_names(self, params: Params) -> tuple[Any, ...] | None:
+        return super()._channel_names(params) or tuple(range(np.size(params.get("blocks", 0))))
+
+    def _arguments(self) -> list[str]:
+        return [str(self.n_blocks)]
+
+    def _settings(self) -> dict[str, str]:
+        return super()._settings() | {"blocks": "each equally likely"}
+
+    # What a backend for discrete labels uses.
+
+    def _given_memberships(self, shares: np.ndarray) -> Self:
+        """With each channel's chance of each block held fixed, so that only continuous sites are left."""
+        return self._replace(_constants={"memberships": shares})
+
+    def _label_terms(self, params: Params, packed: Any) -> Any:
+        """In JAX: the excitation from each source at each event, and each source's mass in the window."""
+        components, n = self._process(params).kernel.components, len(params["baseline"])
+        sums = components.sums(packed.history, n)[:, :, 0].reshape(-1, n)
+        terms = {"excitation": sums, "mass": components.totals(packed.history, n)[0]}
+        targets = jnp.where(packed.real, packed.targets[:, None], -1).ravel()
+        return jax.tree.map(lambda term: params["decay"] * term, terms) | {"targets": targets}

@@ -1,0 +1,147 @@
+"""The epidemic-type aftershock sequence model, in time."""
+
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+
+from ppmodels._core.errors import check_choice, check_positive
+from ppmodels.data import Events
+from ppmodels.data._clock import to_floats
+from ppmodels.data._replicates import Records, mean_rate
+from ppmodels.distributions import PoissonProcess
+from ppmodels.distributions._kernels import omori_integral, omori_kernel
+from ppmodels.distributions._self_exciting import Magnitudes, SelfExciting
+from ppmodels.models._hawkes import BASELINE, longest_span
+from ppmodels.models._model import Model, Params
+from ppmodels.models._parameters import Parameter
+
+_PARAMETERS = (
+    BASELINE,
+    Parameter("productivity", lower=0, closed=True),
+    Parameter("alpha", lower=0, closed=True),
+    Parameter("c", lower=0),
+    Parameter("p", lower=0),
+)
+_OFFSPRING = "mean_offspring"
+
+
+class ETAS(Model):
+    """Earthquakes that trigger aftershocks, more of them the larger they are.
+
+    The intensity is ``baseline`` plus ``productivity * exp(alpha * (magnitude - threshold)) / (t - s + c)^p`` over
+    events ``s < t``. The likelihood is of the times given the magnitudes, and is linear in the events.
+
+    Args:
+        threshold: The magnitude of completeness; by default the smallest in the data, or 0 with no data.
+        mark: The name of the magnitudes; by default ``"magnitude"``, or the only mark.
+        b_value: Of the Gutenberg-Richter law that simulations draw from; by default the data's, or 1.
+        max_magnitude: Where that law is cut off; by default the data's largest magnitude plus a half, or the
+            threshold plus 5. If ``alpha`` is above ``b_value * log(10)``, forecasts depend on it strongly.
+        priors: A NumPyro distribution for any parameter, or a number to fix it.
+
+    Example:
+        >>> bool(0.8 < pp.fit(pp.ETAS(), pp.datasets.ridgecrest(), "mle").params["p"] < 2)
+        True
+    """
+
+    methods = ("laplace", "mle", "em", "mcmc", "svi")
+    _options: dict[str, Any]
+    _magnitudes: Any = None
+
+    def __init__(
+        self,
+        threshold: float | None = None,
+        *,
+        mark: str | None = None,
+        b_value: float | None = None,
+        max_magnitude: float | None = None,
+        priors: Params | None = None,
+    ) -> None:
+        super().__init__(priors, list(_PARAMETERS))
+        b_value = None if b_value is None else check_positive("b_value", b_value)
+        self._set(_options={"threshold": threshold, "mark": mark, "b_value": b_value, "largest": max_magnitude})
+
+    def _sample(self) -> dict[str, Any]:
+        """Productivity has units that depend on p, so its default prior is on a number of offspring instead."""
+        if "sizes" not in self._constants:
+            return super()._sample()
+        baseline, productivity, *others = self._parameters
+        params = {each.name: each.sample(self._priors[each.name]) for each in (baseline, *others)}
+        size = jnp.mean(jnp.exp(params["alpha"] * self._constants["sizes"]))
+        offspring = productivity.sample(self._priors[productivity.name], _OFFSPRING)
+        value = offspring / size / omori_integral(self._constants["span"], params["c"], params["p"])
+        return params | {productivity.name: numpyro.deterministic(productivity.name, value)}
+
+    def _process(self, params: Params) -> SelfExciting:
+        kernel = omori_kernel(params["c"], params["p"], self._constants["span"], params["alpha"])
+        return SelfExciting(
+            PoissonProcess(params["baseline"]), params["productivity"].reshape(1, 1), kernel, self._magnitudes
+        )
+
+    def _adapted(self, records: Records) -> Self:
+        if not isinstance(records[0], Events):
+            raise ValueError(f"ETAS describes Events with magnitudes; got {records[0]!r}.")
+        options, known, rate = self._options, list(records[0].marks), mean_rate(records)[0]
+        name = options["mark"] or (known[0] if len(known) == 1 else "magnitude")
+        values = np.concatenate([_magnitudes_of(record, name) for record in records])
+        threshold = float(
+            (values.min() if len(values) else 0) if options["threshold"] is None else options["threshold"]
+        )
+        sizes = values - threshold if len(values) else np.zeros(1)
+        # Aki's estimate, with half the step that the magnitudes are rounded to.
+        step = np.diff(np.unique(sizes)).min(initial=0.1)
+        b_value = options["b_value"] or (np.log10(np.e) / (sizes.mean() + step / 2) if sizes.any() else 1.0)
+        largest = options["largest"] or threshold + (sizes.max() + 0.5 if sizes.any() else 5)
+        if not largest > threshold:
+            raise ValueError(f"max_magnitude must be above the threshold, {threshold:g}; got {largest}.")
+        defaults = {
+            "baseline": dist.LogNormal(np.log(rate / 5), 2.0),
+            "productivity": dist.LogNormal(np.log(0.6), 1.5),
+            "alpha": dist.Gamma(2.0, 1.2),
+            "c": dist.LogNormal(-np.log(rate) - 2, 2.5),
+            "p": dist.LogNormal(np.log(1.15), 0.3),
+        }
+        constants: dict[str, Any] = {"span": longest_span(records)}
+        if "productivity" not in self._given:
+            constants["sizes"] = np.quantile(sizes, np.linspace(0, 1, 512))
+        magnitudes = Magnitudes(name, threshold, float(b_value), float(largest))
+        return self._replace(_parameters=_PARAMETERS, _defaults=defaults, _constants=constants, _magnitudes=magnitudes)
+
+    def _check(self, records: Records) -> None:
+        super()._check(records)
+        name, threshold = self._magnitudes.name, self._magnitudes.threshold
+        below = sum(int(np.sum(_magnitudes_of(record, name) < threshold - 1e-9)) for record in records)
+        if below:
+            raise ValueError(
+                f"{below} events are below the threshold of {threshold:g}. Leave them out, for every model that you "
+                f"compare, with events.select(events.marks[{name!r}] >= {threshold:g})."
+            )
+
+    def _starts(self, records: Records) -> list[dict[str, Any]]:
+        rate = mean_rate(records)[0]
+        common = {"baseline": rate / 4, _OFFSPRING: 0.6, "productivity": 0.02 * rate**-0.15, "p": 1.15}
+        return [common | {"alpha": 1.5, "c": 0.3 / rate}]
+
+    def _arguments(self) -> list[str]:
+        threshold = self._magnitudes.threshold if self._magnitudes else self._options["threshold"]
+        return [] if threshold is None else [f"threshold={threshold:g}"]
+
+    def _settings(self) -> dict[str, str]:
+        settings, marks = super()._settings(), self._magnitudes
+        if "sizes" in self._constants:
+            settings["productivity"] += ", for an average event's direct offspring within the window's length"
+        return settings | {"simulated magnitudes": f"b-value {marks.b_value:.3g}, up to {marks.largest:.3g}"}
+
+
+def _magnitudes_of(record: Events, name: str) -> np.ndarray:
+    whole = record._with_history()
+    if not len(whole):
+        return np.zeros(0)
+    check_choice("mark for the magnitudes", name, whole.marks)
+    values = to_floats(whole.marks[name], f"The mark {name!r}")
+    if values.ndim != 1 or not np.isfinite(values).all():
+        raise ValueError(f"The mark {name!r} must be one finite magnitude for each event.")
+    return values
