@@ -1,27 +1,38 @@
 """Models whose posterior factors over their channels are fitted a channel at a time, by the same compiled code."""
 
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from ppmodels._core.precision import in_float64
 from ppmodels._core.progress import progress_bar
-from ppmodels._core.threads import one_blas_thread
+from ppmodels._core.threads import cores, one_blas_thread
 from ppmodels.inference._result import NONE, Result, single_draw
 from ppmodels.inference._search import Job
 from ppmodels.models import Model
 
+_MOST_AT_ONCE = 4
 _COMBINED: dict[str, Callable[..., Any]] = {"ess": min, "importance_efficiency": min, "divergences": sum}
 _STATS: dict[str, Callable[..., Any]] = {"diverging": np.any, "lp": np.sum, "energy": np.sum, "n_steps": np.max}
 
 
 def in_parts(backend: Callable[..., Result], job: Job, parts: list[Model], options: dict[str, Any]) -> Result:
-    results, names = [], job.records[0]._names
+    names = job.records[0]._names
+
+    @in_float64
+    def fitted(k: int) -> Result:
+        result = backend(replace(job, model=parts[k], seed=job.seed * len(parts) + k, progress=False), **options)
+        bar.update()
+        return result
+
     with progress_bar("fitting channels", len(parts), job.progress) as bar, one_blas_thread():
-        for k, part in enumerate(parts):
-            results.append(backend(replace(job, model=part, seed=job.seed * len(parts) + k, progress=False), **options))
-            bar.update()
+        # The first goes alone, so that the features which all share are built once.
+        results = [fitted(0)]
+        with ThreadPoolExecutor(min(cores(), _MOST_AT_ONCE)) as pool:
+            results += pool.map(fitted, range(1, len(parts)))
     first = results[0]
 
     def stacked(tables: list[dict[str, Any]], axis: int = 0) -> dict[str, np.ndarray]:

@@ -14,7 +14,8 @@ from ppmodels.data import Counts, Events
 from ppmodels.data._blocks import Blocks
 from ppmodels.data._replicates import Records
 from ppmodels.distributions._components import Lagged
-from ppmodels.distributions._glm_design import ORDER, HistoryDesign, node_features
+from ppmodels.distributions._glm_design import ORDER, HistoryDesign
+from ppmodels.distributions._glm_integral import gain, integral_of_gain, tiles_of
 from ppmodels.distributions._process import Packed, PointProcess, check_cap
 from ppmodels.distributions._quadrature import gauss, nodes_in
 
@@ -25,9 +26,9 @@ _TABLE = 2048
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Rows(Packed):
-    """For each target: features with their counts, and features with their exposure.
+    """For each target: features with their counts, and what the integral needs.
 
-    Under the identity link in continuous time, the second is one row: the mean features.
+    That is tiles of features, or under the identity link the total exposure and the integral of each feature.
     """
 
     targets: Any
@@ -58,7 +59,7 @@ class GLMProcess(PointProcess):
     def _rates(self, baseline: Any, x: Any) -> jax.Array:
         if self.link == "identity":
             return baseline + x
-        return baseline * (jnp.exp(x) if self.link == "exp" else jax.nn.softplus(x) / np.log(2))
+        return baseline * gain(self.link, x)
 
     def _log_rates(self, baseline: Any, x: Any, width: Any) -> jax.Array:
         """For a Bernoulli bin, the log chance of an event over the width, with the exposure added back."""
@@ -71,42 +72,47 @@ class GLMProcess(PointProcess):
         return Rows([self._rows(records, target) for target in self.targets])
 
     def _rows(self, records: Records, target: int) -> tuple[Any, ...]:
-        design, view = self.design, self.design.view(target)
-        if isinstance(records[0], Counts):
-            nodes, widths = node_features(design, records, view)
-            counts, seen = (
-                np.concatenate([getattr(each, name)[:, target] for each in records]) for name in ("counts", "mask")
-            )
-            events, counts, widths, exposure = nodes[counts > 0], counts[counts > 0], widths[counts > 0], widths * seen
-        else:
-            events = np.concatenate(
-                [design.features(each, each.times[each._codes == target], view) for each in records]
-            )
-            counts = widths = np.ones(len(events))
-            if self._is_linear:
-                ends = [design.features(each, np.array(each.window), view, True) for each in records]
-                exposure = np.array([each.duration for each in records])
-                nodes = np.concatenate([np.diff(each, axis=0) for each in ends]) / exposure[:, None]
-            else:
-                nodes, exposure = node_features(design, records, view)
+        design, view, binned = self.design, self.design.view(target), isinstance(records[0], Counts)
+        times = [
+            each.centres[each.counts[:, target] > 0] if binned else each.times[each._codes == target]
+            for each in records
+        ]
+        events = np.concatenate([design.features(each, at, view) for each, at in zip(records, times, strict=True)])
+        counts = widths = np.ones(len(events))
+        if binned or not self._is_linear:
+            tiles, exposure = tiles_of(design, records, view)
+            if binned:
+                counts, seen = (
+                    np.concatenate([getattr(each, name)[:, target] for each in records]) for name in ("counts", "mask")
+                )
+                counts, widths, exposure = counts[counts > 0], exposure[counts > 0], exposure * seen
+            weights = np.append(exposure, 0.0)
+            integral: Any = [(values, columns, weights[nodes]) for values, columns, nodes in tiles]
         if self._is_linear:
-            nodes, exposure = np.average(nodes, axis=0, weights=exposure + 1e-300)[None], exposure.sum(keepdims=True)
-            if (events < 0).any() or (nodes < 0).any():
+            if binned:
+                sums = (
+                    np.bincount(k.ravel(), np.einsum("tkr,tr->tk", v, w).ravel(), events.shape[1])
+                    for v, k, w in integral
+                )
+                integral = exposure.sum(), sum(sums)
+            else:
+                ends = sum(design.features(each, np.array(each.window), view, True) for each in records)
+                integral = np.sum([each.duration for each in records]), np.diff(ends, axis=0)[0]
+            if (events < 0).any() or (integral[1] < 0).any():
                 raise ValueError(
                     "The identity link needs inputs and covariates that are never negative. Use link='exp'."
                 )
-        else:
-            nodes, exposure = pad(nodes), pad(exposure)
-        return pad(events), pad(counts.astype(float)), pad(widths - 1) + 1, nodes, exposure
+        return pad(events), pad(counts.astype(float)), pad(widths - 1) + 1, integral
 
     def _terms(self, baseline: Any, coefficients: Any, packed: Rows) -> tuple[Any, Any]:
         """The sum of the log rates at the events, and the integral."""
         logs = integral = jnp.zeros(())
-        for base, own, (events, counts, widths, nodes, exposure) in zip(
-            baseline, coefficients, packed.targets, strict=True
-        ):
+        for base, own, (events, counts, widths, parts) in zip(baseline, coefficients, packed.targets, strict=True):
             logs += jnp.dot(counts, self._log_rates(jnp.where(counts > 0, base, 1.0), jnp.matmul(events, own), widths))
-            integral += jnp.dot(exposure, self._rates(base, jnp.matmul(nodes, own)))
+            if self._is_linear:
+                integral += base * parts[0] + jnp.dot(parts[1], own)
+            else:
+                integral += base * integral_of_gain(self.link)(jnp.asarray(own), parts)
         return logs, integral
 
     def _log_prob(self, packed: Rows) -> jax.Array:

@@ -1,13 +1,11 @@
 """The features of a point-process GLM: each source's past through a basis of lags, then covariates."""
 
-import functools
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from ppmodels.data import Counts
-from ppmodels.data._replicates import Records
 from ppmodels.distributions._components import Sources, lagged_sums
 from ppmodels.distributions._quadrature import gauss, nodes_in, panel_breaks
 
@@ -75,22 +73,3 @@ class HistoryDesign:
         return panel_breaks(
             record.window, grid, np.add.outer(times, jumps).ravel(), self.linear.breaks(record.window), *others
         )
-
-
-# A population is fitted a target at a time, and all the targets share these.
-@functools.lru_cache(maxsize=1)
-def node_features(design: HistoryDesign, records: Records, view: int | None) -> tuple[np.ndarray, np.ndarray]:
-    """Features and weights at the quadrature nodes, or at the centres of bins."""
-    features, weights = [], []
-    for record in records:
-        if isinstance(record, Counts):
-            at, weight = record.centres, np.full(len(record), record.bin_width)
-        else:
-            cuts = design.cuts(record)
-            at, weight = (
-                nodes_in(cuts[:-1], cuts[1:], gauss(ORDER)).ravel(),
-                np.outer(np.diff(cuts), gauss(ORDER)[1]).ravel(),
-            )
-        features.append(design.features(record, at, view))
-        weights.append(weight)
-    return np.concatenate(features), np.concatenate(weights)
