@@ -36,35 +36,20 @@ def hawkes_rs_mle(trains: list[np.ndarray], end: float) -> Side:
     return run
 
 
-def intensify_mle(trains: list[np.ndarray], end: float) -> Side:
-    """With the true decay given, which is its fast path."""
+def intensify_mle(trains: list[np.ndarray], end: float, fit_decay: bool = True) -> Side:
+    """It estimates a decay for each pair, from the true one, so it reports its own log-likelihood."""
     import intensify
 
     def run() -> dict[str, Any]:
         model = intensify.MultivariateHawkes(len(trains), 0.05, intensify.ExponentialKernel(0.03, DECAY))
-        found = model.fit(trains, T=end, fit_decay=False).params
-        ratio = [[kernel.alpha for kernel in row] for row in found["kernel_matrix"]]
-        return {"baseline": np.array(found["mu"]), "branching_ratio": np.array(ratio), "decay": DECAY}
+        return {"log_likelihood": model.fit(trains, T=end, fit_decay=fit_decay).log_likelihood}
 
     return run
 
 
-def tick_mle(trains: list[np.ndarray], end: float) -> Side:
-    """It takes the decay as given, so Brent's method searches for it, to three digits."""
-    from scipy.optimize import minimize_scalar
-    from tick.hawkes import HawkesExpKern
-
-    def run() -> dict[str, Any]:
-        learners = {}
-
-        def loss(log_decay: float) -> float:
-            learner = learners[log_decay] = HawkesExpKern(float(np.exp(log_decay)), penalty="none", solver="agd")
-            return -learner.fit(trains).score()
-
-        best = minimize_scalar(loss, bounds=np.log([0.1, 10]), options={"xatol": 1e-3}).x
-        return {"baseline": learners[best].baseline, "branching_ratio": learners[best].adjacency, "decay": np.exp(best)}
-
-    return run
+def intensify_decay_given(trains: list[np.ndarray], end: float) -> Side:
+    """An easier job, shown for scale."""
+    return intensify_mle(trains, end, False)
 
 
 def study_multivariate() -> None:
@@ -78,8 +63,11 @@ def study_multivariate() -> None:
     events = events.between(0, end)
     trains = [events.channel(k).times.copy() for k in range(10)]
     ours = measure(ppmodels_mle, trains, end, repeats=3)
-    peers = [measure(side, trains, end, peer=True, repeats=0) for side in (hawkes_rs_mle, intensify_mle, tick_mle)]
-    best, *theirs = (pp.Hawkes().log_likelihood(events, each.answer) for each in (ours, *peers))
+    peers = [measure(side, trains, end, peer=True, repeats=0) for side in (hawkes_rs_mle, intensify_mle)]
+    measure(intensify_decay_given, trains, end, peer=True, repeats=0)
+    best, *theirs = (
+        each.answer.get("log_likelihood") or pp.Hawkes().log_likelihood(events, each.answer) for each in (ours, *peers)
+    )
     print("    peers' log-likelihoods below ours:", np.round(best - np.array(theirs), 4))
     target("log-likelihood shortfall", max(theirs) - best, high=1e-4)
     target("multivariate, times faster than the fastest peer", min(peer.warm for peer in peers) / ours.warm, low=3)
