@@ -1,14 +1,19 @@
 """The profile pseudo-likelihood of a Gibbs model's radius."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from ppmodels._core.errors import ConvergenceWarning
 from ppmodels._core.plotting import ALERT_COLOUR, MODEL_COLOUR, axes
 from ppmodels.data._clock import to_floats
+from ppmodels.data._replicates import mean_rate
 from ppmodels.inference._dispatch import fit_quietly
+
+_RUNAWAY = 1e6
 
 
 @dataclass(frozen=True, repr=False)
@@ -20,7 +25,7 @@ class RadiusProfile:
 
     @property
     def best(self) -> float:
-        return float(self.radii[np.argmax(self.values)])
+        return float(self.radii[np.nanargmax(self.values)])
 
     def __repr__(self) -> str:
         return f"RadiusProfile(best {self.best:g} of {len(self.radii)} from {self.radii[0]:g} to {self.radii[-1]:g})"
@@ -45,7 +50,13 @@ def radius_profile(family: Callable[[float], Any], pattern: Any, radii: Any) -> 
     if not models or not hasattr(models[0], "_interaction"):
         raise ValueError("radius_profile needs some radii, and a function from a radius to a Gibbs model.")
     options = {"border": models[-1]._interaction.reach}
-    # An optimum on the boundary, such as no interaction, still has its value.
-    return RadiusProfile(
-        radii, np.array([fit_quietly(m, pattern, "composite", 0, False, options).objective[-1] for m in models])
-    )
+    fits = [fit_quietly(model, pattern, "composite", 0, False, options) for model in models]
+    # An optimum on the boundary, such as no interaction, still has its value. One that runs off to infinity has none.
+    ceiling = _RUNAWAY * mean_rate(fits[0]._records).sum()
+    unbounded = np.array([not fit.converged and fit.params["activity"] > ceiling for fit in fits])
+    if unbounded.any():
+        message = f"The pseudo-likelihood has no maximum at radii {radii[unbounded]}, where the points leave no gaps."
+        if unbounded.all():
+            raise ValueError(f"{message} Try smaller radii.")
+        warnings.warn(f"{message} Their values are NaN.", ConvergenceWarning, stacklevel=2)
+    return RadiusProfile(radii, np.where(unbounded, np.nan, [fit.objective[-1] for fit in fits]))

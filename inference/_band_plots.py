@@ -36,9 +36,10 @@ def plot_maps(band: Any, ax: Any) -> Any:
     # The band's width as a ratio, so that the map does not merely repeat the mean.
     ratio = np.divide(upper, lower, out=np.full(len(mean), np.nan), where=lower > 0)
     # Far from any data the mean is that of a wide lognormal, which would swamp the colours.
-    vague = ratio > 1000
-    title = "Mean intensity" + " (blank where barely known)" * bool(vague.any() and not vague.all())
-    mean = mean if vague.all() else np.where(vague, np.nan, mean)
+    known = mean[~(ratio > 1000)]
+    vague = mean > (known.max() if len(known) else np.inf)
+    title = "Mean intensity" + " (blank where barely known)" * bool(vague.any())
+    mean = np.where(vague, np.nan, mean)
     maps = [
         (mean, title, plain(band._unit), {"cmap": "YlGnBu", "norm": _scale(mean)}),
         (ratio, "Uncertainty", f"upper over lower {band.level:.0%} limit", {"cmap": "Oranges", "norm": _scale(ratio)}),

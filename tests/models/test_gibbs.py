@@ -151,3 +151,9 @@ def test_the_report_of_a_model_with_no_intensity(tmp_path):
     assert "Global envelope: passed" in (tmp_path / "page.html").read_text()
     with pytest.raises(ValueError, match="no closed form"):
         fit.intensity()
+
+
+def test_a_radius_with_no_maximum_is_not_the_best():
+    with pytest.warns(pp.ConvergenceWarning, match="no maximum"):
+        profile = pp.diagnostics.radius_profile(pp.Strauss, pp.datasets.cells(), [0.05, 0.1, 0.133, 0.15])
+    assert np.isnan(profile.values[2]) and profile.best == 0.1
