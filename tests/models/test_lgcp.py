@@ -192,3 +192,12 @@ def test_the_ratio_of_evidences_equals_the_mean_over_many_draws(coal):
 def test_bad_options_are_named(coal, options, message):
     with pytest.raises(ValueError, match=message):
         pp.fit(pp.LGCP(**options), coal)
+
+
+@pytest.mark.filterwarnings("ignore::ppmodels.ApproximationWarning")
+def test_the_expected_count_in_a_box_equals_the_mean_intensity_times_its_volume():
+    rng = np.random.default_rng(0)
+    fit = pp.fit(pp.LGCP(4), pp.Pattern(rng.random((60, 3)), ((0, 1),) * 3), num_samples=5)
+    rates = fit.intensity(rng.random((4000, 3)) * [0.5, 1, 1]).mean
+    count = fit.expected_count(((0, 0.5), (0, 1), (0, 1))).mean
+    assert abs(count - rates.mean() / 2) < 4 * rates.std() / 2 / np.sqrt(4000)
