@@ -96,7 +96,7 @@ def _propagated(
     errors, notes = {}, {}
     for name, (up, down) in moved.items():
         slopes = (up - down) / (2 * h)
-        error = np.sqrt(np.sum(slopes[kinds == ""] ** 2, axis=0))
+        error = np.hypot.reduce(slopes[kinds == ""], axis=0, initial=0.0)
         note = np.full(error.shape, "", dtype=object)
         for kind in (_UNIDENTIFIED, _BOUNDARY):
             note[np.abs(slopes[kinds == kind]).max(axis=0, initial=0) > 1e-3 * error] = kind

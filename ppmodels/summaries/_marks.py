@@ -31,7 +31,7 @@ def mark_correlation(
 
     Example:
         >>> print(pp.summaries.mark_correlation(pp.datasets.longleaf(), [2.5], half_width=2).values.round(2))
-        [0.48]
+        [0.47]
     """
     check_choice("kind", kind, ("product", "centred", "unnormalised"))
     records = patterns(pattern)

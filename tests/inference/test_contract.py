@@ -28,7 +28,7 @@ CASES = {
     "lgcp": lambda: (pp.LGCP(10), pp.datasets.coal()),
     "spatial lgcp": lambda: (pp.LGCP(5, priors={"length_scale": 60.0}), pp.datasets.swedishpines()),
     "two channels": lambda: (pp.Hawkes(), pp.Hawkes().simulate(PAIR, (0, 300))),
-    "glm": lambda: (pp.GLM(pp.bases.Boxcar([0, 0.5, 1]), "identity"), pp.Hawkes().simulate(PAIR, (0, 600))),
+    "glm": lambda: (pp.GLM(pp.bases.Boxcar([0, 0.25, 0.5]), "identity"), pp.Hawkes().simulate(PAIR, (0, 4000))),
     "hawkes": lambda: (pp.Hawkes(), pp.datasets.ridgecrest()),
 }
 case = functools.cache(lambda name: CASES[name]())
