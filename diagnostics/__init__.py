@@ -11,11 +11,20 @@ from ppmodels.diagnostics._profile import RadiusProfile, radius_profile
 from ppmodels.diagnostics._report import report
 from ppmodels.diagnostics._rescaling import Rescaling, time_rescaling
 from ppmodels.diagnostics._residuals import ResidualMap, residual_map
+from ppmodels.diagnostics._state_scores import (
+    ChannelScore,
+    DimensionChoice,
+    choose_state_dim,
+    marginal_log_predictive,
+    predict_channels,
+)
 from ppmodels.diagnostics._waves import WaveSpectrum, wave_spectrum
 
 __all__ = [
+    "ChannelScore",
     "CheckResults",
     "CountCheck",
+    "DimensionChoice",
     "Envelope",
     "Kernels",
     "Network",
@@ -25,12 +34,15 @@ __all__ = [
     "ResidualMap",
     "WaveSpectrum",
     "check",
+    "choose_state_dim",
     "co_membership",
     "compare",
     "count_check",
     "envelope",
     "kernels",
+    "marginal_log_predictive",
     "network",
+    "predict_channels",
     "predictive_log_likelihood",
     "radius_profile",
     "report",

@@ -8,7 +8,7 @@ import numpy as np
 
 from ppmodels.data import Events
 from ppmodels.data._record import Timed
-from ppmodels.data._replicates import Records, aligned, as_records, difference
+from ppmodels.data._replicates import Records, aligned, as_records, difference, mean_rate
 from ppmodels.inference import Fit
 
 
@@ -65,3 +65,15 @@ def _joined(past: Any, new: Any, has_memory: bool) -> tuple[Any, Any]:
             "for an independent replicate, shift its times to start where the fitted window does."
         )
     return new, new
+
+
+def bits_per_event(target: HeldOut, score: float, channels: Any = slice(None)) -> float:
+    """How far a score of the new events exceeds that of constant rates from the fitted data. NaN with no events."""
+    counts = np.sum([record._totals() for record in target.scored], axis=0)[channels]
+    if not counts.sum():
+        return np.nan
+    rates, exposure = (
+        mean_rate(target.fit._records)[channels],
+        np.sum([record._exposure() for record in target.scored], axis=0)[channels],
+    )
+    return float((score - counts @ np.log(rates) + exposure @ rates) / counts.sum() / np.log(2))

@@ -10,7 +10,8 @@ from ppmodels._core.errors import ApproximationWarning, warn
 from ppmodels._core.precision import in_float64
 from ppmodels.data._blocks import default_blocks
 from ppmodels.data._replicates import total_count
-from ppmodels.diagnostics._held_out import held_out
+from ppmodels.diagnostics._held_out import HeldOut, bits_per_event, held_out
+from ppmodels.diagnostics._state_scores import bin_terms
 from ppmodels.diagnostics._verdict import check_scorable
 from ppmodels.inference import Fit
 from ppmodels.inference._draws import block_log_likelihood
@@ -30,17 +31,26 @@ class PredictiveScore:
         pointwise: For each block given the blocks before it, so that they sum to ``total``.
         monte_carlo_error: The standard error of ``total`` due to the finite number of draws.
         n_events: How many events were scored.
+        bits_per_spike: The gain for each event over constant rates from the fitted data.
+        gaussian: The part of ``pointwise`` that is due to signals, or None. ``poisson`` is the rest: the events, given
+            the signals up to and in their own bin.
     """
 
     total: float
     pointwise: np.ndarray
     monte_carlo_error: float
     n_events: int
+    bits_per_spike: float
+    gaussian: np.ndarray | None = None
+
+    @property
+    def poisson(self) -> np.ndarray:
+        return self.pointwise - (0 if self.gaussian is None else self.gaussian)
 
     def __repr__(self) -> str:
         return (
             f"PredictiveScore(total {self.total:.3f}, Monte Carlo error {self.monte_carlo_error:.2g}, "
-            f"{self.n_events} events in {len(self.pointwise)} blocks)"
+            f"{self.n_events} events in {len(self.pointwise)} blocks, {self.bits_per_spike:.3f} bits each)"
         )
 
 
@@ -56,7 +66,8 @@ def predictive_log_likelihood(fit: Fit, data: Any, *, n_blocks: int | None = Non
         data: What follows the fitted window, which is scored given the fitted events: a record that starts
             where that window ends, or one that holds the fitted record and goes on. Any other record is
             scored as a new replicate, with no history.
-        n_blocks: The number of blocks in each record, for ``pointwise``.
+        n_blocks: The number of blocks in each record, for ``pointwise``. For a state-space model the default is one
+            for each bin, whose entry is the joint density of all its outputs, one step ahead.
 
     Example:
         >>> past, future = pp.datasets.ridgecrest().split(5.0)
@@ -64,28 +75,37 @@ def predictive_log_likelihood(fit: Fit, data: Any, *, n_blocks: int | None = Non
         True
     """
     target = held_out(check_scorable(fit), data)
-    blocks = replace(default_blocks(target.scored, n_blocks), history=target.history)
-    terms = block_log_likelihood(target.fit, target.whole, blocks)
+    terms = _terms(target, n_blocks)
     running = np.cumsum(terms.reshape(len(terms), -1), axis=1)
     joint = logsumexp(running, axis=0) - np.log(len(terms))
-    n_events = total_count(target.scored)
-    if not np.isfinite(joint[-1]):
-        with np.errstate(invalid="ignore"):
-            return PredictiveScore(
-                -np.inf, np.where(np.isfinite(joint), np.diff(joint, prepend=0), -np.inf), 0.0, n_events
-            )
-    ratios = np.exp(running[:, -1] - joint[-1])
-    effective = len(ratios) / np.mean(ratios**2)
+    with np.errstate(invalid="ignore"):
+        parts: Any = np.where(np.isfinite(joint), np.diff(joint, prepend=0), -np.inf).reshape(terms.shape[1:])
+        ratios = np.exp(running[:, -1] - joint[-1]) if np.isfinite(joint[-1]) else np.ones(len(terms))
+    effective, error = len(ratios) / np.mean(ratios**2), float(np.std(ratios) / np.sqrt(len(ratios)))
     if effective < min(_ENOUGH_FOR_A_FIELD, len(ratios) / 2) and fit.model._latent_sites():
         # No draw of a field suits the new data everywhere at once, so the mean over draws would be far too low.
         both = target.whole if target.continues else (*fit._records, *target.scored)
         after, before = (log_evidence(Job(target.fit.model, each, fit.seed, False)) for each in (both, fit._records))
-        return PredictiveScore(after - before, np.array([after - before]), 0.0, n_events)
-    if effective < min(_FEWEST_EFFECTIVE, len(ratios) / 10):
+        parts, error = np.array([[after - before]]), 0.0
+    elif effective < min(_FEWEST_EFFECTIVE, len(ratios) / 10):
         warn(
             f"The predictive score rests on about {effective:.0f} of {len(ratios)} draws, because the new data "
             "favour the posterior's tail. It is likely too low. pp.compare refits as it goes, and is not.",
             ApproximationWarning,
         )
-    error = float(np.std(ratios) / np.sqrt(len(ratios)))
-    return PredictiveScore(float(joint[-1]), np.diff(joint, prepend=0), error, n_events)
+    bits, gaussian = bits_per_event(target, parts[:, -1].sum()), parts[:, 0] if parts.shape[1] > 1 else None
+    return PredictiveScore(float(parts.sum()), parts.sum(axis=1), error, total_count(target.scored), bits, gaussian)
+
+
+def _terms(target: HeldOut, n_blocks: int | None) -> np.ndarray:
+    """By draw, block and part: the signals if there are any, then the events."""
+    blocks = replace(default_blocks(target.scored, n_blocks), history=target.history)
+    if not target.fit._has_state:
+        terms = block_log_likelihood(target.fit, target.whole, blocks)
+        return terms.reshape(len(terms), -1, 1)
+    terms = bin_terms(target)
+    if n_blocks is not None:
+        binned = tuple(map(target.fit._processes[0].design.binned, target.scored))
+        index = default_blocks(binned, n_blocks).indices(binned)
+        terms = np.add.reduceat(terms, np.flatnonzero(np.diff(index, prepend=-1)), axis=1)
+    return terms

@@ -37,7 +37,8 @@ class Band:
         return f"Band({len(self.at)} places, mean {span}, {'no' if self._is_point else f'{self.level:.0%}'} intervals)"
 
     def plot(self, ax: Any = None) -> Any:
-        """Along a line, the mean and the band over a rug of the events; returns the axes.
+        """Along a line, the mean and the band over a rug of the events; returns the axes. More than eight
+        channels are shown as rows of colour.
 
         In the plane, maps of the mean and of the band's width, with the points on top; returns both axes. Given one
         ``ax``, or a fit with no uncertainty, it draws the mean alone. Three dimensions are averaged over the third, and

@@ -7,11 +7,15 @@ import numpy as np
 from ppmodels._core.plotting import DATA_COLOUR, MODEL_COLOUR, axes, draw_map, map_panels, plain
 from ppmodels.data import Pattern
 
+_MOST_CURVES = 8
+
 
 def plot_curve(band: Any, ax: Any) -> Any:
     ax, record, at = axes(ax), band._record, band.at.ravel()
     order = np.argsort(at)
     mean, lower, upper = (values.reshape(len(at), -1)[order].T for values in (band.mean, band.lower, band.upper))
+    if len(mean) > _MOST_CURVES:
+        return _plot_rows(band, ax, at[order], mean)
     for k, name in enumerate(record._names or ["estimate" if band._is_point else f"mean and {band.level:.0%} band"]):
         colour = f"C{k}" if record._names else MODEL_COLOUR
         ax.fill_between(at[order], lower[k], upper[k], color=colour, alpha=0.3, linewidth=0)
@@ -23,8 +27,20 @@ def plot_curve(band: Any, ax: Any) -> Any:
         ax.plot(events, np.full(len(events), 0.02), "|", transform=ax.get_xaxis_transform(), **style)
     ax.set_ylim(np.array([-0.06, 1.18]) * (upper.max() or 1))
     ax.set(xlabel="position" if isinstance(record, Pattern) else plain(record._clock.label), ylabel=plain(band._unit))
-    if len(mean) <= 10:
-        ax.legend(frameon=False, loc="upper right", ncols=5)
+    ax.legend(frameon=False, loc="upper right", ncols=5)
+    return ax
+
+
+def _plot_rows(band: Any, ax: Any, at: np.ndarray, mean: np.ndarray) -> Any:
+    """Too many channels for curves: a row of colours for each one's mean."""
+    names, least = band._record._names, mean.max() / 1000
+    drawn = ax.pcolormesh(
+        at, np.arange(len(mean)), np.maximum(mean, least), cmap="YlGnBu", norm=_scale(mean), rasterized=True
+    )
+    ticks = range(0, len(names), -(-len(names) // 12))
+    ax.set_yticks(ticks, [plain(names[k]) for k in ticks])
+    ax.set(xlabel=plain(band._record._clock.label), ylabel=band._record._label)
+    ax.figure.colorbar(drawn, ax=ax, pad=0.02, label=plain(band._unit))
     return ax
 
 

@@ -160,7 +160,7 @@ def birth_death(
     sampler.thin = thin or int(np.clip(5e5 / sampler.cost(sampler.start, sampler.steps / 3), 1, 16))
     states = [sampler.begin(chain) for chain in range(num_chains)]
     while True:
-        stats = run_chains(sampler.advance, states, num_warmup, num_samples, 25, job.progress)
+        stats = run_chains(sampler.advance, states, num_warmup, num_samples, 25, job)
         thetas, parents = stats.pop("theta"), stats.pop("parents")
         stats["n_parents"] = np.vectorize(len)(parents)
         result = sampled_result(job.model, job.records, sampler.params(thetas), stats)

@@ -13,6 +13,7 @@ from ppmodels._core.threads import cores
 from ppmodels.data._replicates import Records
 from ppmodels.inference._arviz import chain_diagnostics
 from ppmodels.inference._result import EXACT, Result, log_likelihood_at
+from ppmodels.inference._search import Job
 from ppmodels.models import Model
 
 _MAX_R_HAT = 1.05
@@ -26,11 +27,13 @@ def run_chains(
     num_warmup: int,
     num_samples: int,
     batch: int,
-    progress: bool | None,
+    job: Job,
+    threads: bool = True,
 ) -> dict[str, np.ndarray]:
     """What ``advance(state, n)`` records after the warm-up, shaped ``(chain, draw, ...)``.
 
-    Compiled code releases the interpreter lock, so threads run in parallel with no XLA flag.
+    Compiled code releases the interpreter lock, so threads run in parallel with no XLA flag. A sampler made of many
+    small NumPy calls only fights over that lock, and is faster without ``threads``.
     """
     total, stop = num_warmup + num_samples, threading.Event()
 
@@ -47,7 +50,10 @@ def run_chains(
         return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
     advance(states[0], 0)  # compile once, before the threads would each do so
-    with progress_bar("sampling", total * len(states), progress) as bar, ThreadPoolExecutor(cores()) as pool:
+    with (
+        progress_bar("sampling", total * len(states), job.progress) as bar,
+        ThreadPoolExecutor(cores() if threads else 1) as pool,
+    ):
         try:
             chains = list(pool.map(run, states))
         finally:
@@ -55,7 +61,10 @@ def run_chains(
     return {name: np.stack([chain[name] for chain in chains]) for name in chains[0]}
 
 
-def sampled_result(model: Model, records: Records, draws: dict[str, np.ndarray], stats: dict[str, Any]) -> Result:
+def sampled_result(
+    model: Model, records: Records, draws: dict[str, np.ndarray], stats: dict[str, Any], params: Any = None
+) -> Result:
+    """``params`` defaults to the mean of the draws."""
     fixed = model._fixed()
     free = {name: values for name, values in draws.items() if name not in fixed}
     columns = chain_diagnostics(free)
@@ -71,7 +80,7 @@ def sampled_result(model: Model, records: Records, draws: dict[str, np.ndarray],
     remedy = f"{diverging.sum():.0f} transitions diverged; raise target_accept_prob, or reparametrise the model"
     if diverging.mean() > _MAX_DIVERGENT:
         failures.append(remedy)
-    params = {name: fixed.get(name, values.mean(axis=(0, 1))) for name, values in draws.items()}
+    params = params or {name: fixed.get(name, values.mean(axis=(0, 1))) for name, values in draws.items()}
     return Result(
         model=model,
         params=params,

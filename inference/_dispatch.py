@@ -5,8 +5,6 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-import numpyro.distributions as dist
-
 from ppmodels._core.errors import ApproximationWarning, ConvergenceWarning, check_integer, suggestion, warn
 from ppmodels._core.precision import in_float64
 from ppmodels.data._replicates import as_given, as_records
@@ -22,6 +20,8 @@ from ppmodels.inference._mcmc import mcmc
 from ppmodels.inference._mle import mle
 from ppmodels.inference._nested import grown
 from ppmodels.inference._parts import in_parts
+from ppmodels.inference._path import path_em, path_laplace
+from ppmodels.inference._path_sampler import path_mcmc
 from ppmodels.inference._result import Result
 from ppmodels.inference._search import Job
 from ppmodels.inference._svi import svi
@@ -36,10 +36,13 @@ BACKENDS: dict[str, Callable[..., Result]] = {
     "composite": composite,
     "contrast": contrast,
 }
+_WITH_A_PATH: dict[str, Callable[..., Result]] = {"em": path_em, "laplace": path_laplace, "mcmc": path_mcmc}
 
 
 def backend_for(model: Model, method: str) -> Callable[..., Result]:
-    """With discrete labels, or no likelihood to differentiate, a method takes another route."""
+    """With a latent path, discrete labels, or no likelihood to differentiate, a method takes another route."""
+    if hasattr(model, "_latent_path"):
+        return _WITH_A_PATH[method]
     if hasattr(model, "_given_memberships"):
         return label_em if method == "em" else label_mcmc
     if model._has_likelihood or method not in ("laplace", "mcmc"):
@@ -105,7 +108,7 @@ def fit_quietly(model: Any, data: Any, method: str | None, seed: int, progress: 
         if name in options:
             check_integer(name, options[name], least)
     seed = check_integer("seed", seed, least=0)
-    if all(not isinstance(model.priors.get(p.name), dist.Distribution | None) for p in model._parameters):
+    if model._is_known:
         return Fit.from_params(model, data, {})
     job = Job(model, records, seed, progress)
     parts = model._parts(records)

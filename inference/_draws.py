@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     from ppmodels.inference._fit import Fit
 
 _NUMBERS_AT_ONCE = 4_000_000
+# Each draw of a model with a hidden state takes a pass of its filter.
+STATE_DRAWS = 200
 
 Draws = dict[str, np.ndarray]
 
@@ -24,6 +26,11 @@ def flat_draws(fit: "Fit", most: int | None = None) -> Draws:
     if most is None or most >= fit._n_draws:
         return flat
     return {name: values[np.arange(most) * fit._n_draws // most] for name, values in flat.items()}
+
+
+def each_draw(fit: "Fit", most: int | None = None) -> Iterator[dict[str, Any]]:
+    draws = flat_draws(fit, most)
+    return ({name: values[k] for name, values in draws.items()} for k in range(count(draws)))
 
 
 def count(draws: Draws) -> int:

@@ -80,7 +80,5 @@ def exchange(
     guide = calibrate(job, composite_of(job.model, job.records, None, 0), 60, 200, 1e-6)
     noise = np.random.default_rng(job.seed).standard_normal((num_chains, len(guide.gaussian.mean)))
     states = [State(chain, 0, z) for chain, z in enumerate(guide.gaussian.at(noise))]
-    stats = run_chains(
-        Exchange(job, guide, num_warmup, thin, sweeps).advance, states, num_warmup, num_samples, 25, job.progress
-    )
+    stats = run_chains(Exchange(job, guide, num_warmup, thin, sweeps).advance, states, num_warmup, num_samples, 25, job)
     return sampled_result(job.model, job.records, guide.surface.constrain(stats.pop("z")), stats)

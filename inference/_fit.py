@@ -15,13 +15,17 @@ from ppmodels._core.precision import in_float64
 from ppmodels.data._record import Timed
 from ppmodels.data._replicates import Records, as_given, as_records, total_count
 from ppmodels.inference._band import Band, Estimate, exceedance, expected_count, intensity_band, rate_unit
+from ppmodels.inference._draws import STATE_DRAWS, flat_draws
 from ppmodels.inference._export import to_arviz
 from ppmodels.inference._predict import Simulations, collected, future_of, simulated
 from ppmodels.inference._result import NONE, Result, log_likelihood_at, single_draw
+from ppmodels.inference._states import states
 from ppmodels.inference._summary import describe_fit, summary_table
 from ppmodels.models import Model
 from ppmodels.models._function import FunctionModel
 from ppmodels.models._parameters import check_mapping
+
+_PATHS = 400
 
 
 def frozen_model(model: Any, data: Any) -> Model:
@@ -107,8 +111,11 @@ class Fit:
 
     @in_float64
     def intensity(self, at: Any = None, level: float = 0.9, *, replicate: int = 0) -> Band:
-        """The intensity over the draws, given the replicate's earlier events. ``at`` defaults to a grid."""
-        return intensity_band(self, at, level, replicate)
+        """The intensity over the draws, given the replicate's earlier events. ``at`` defaults to a grid.
+
+        For a state-space model it is smoothed: it is over draws of the path given the whole replicate.
+        """
+        return intensity_band(self._path_view, at, level, replicate)
 
     @in_float64
     def rate_map(self, at: Any = None, level: float = 0.9) -> Band:
@@ -117,17 +124,17 @@ class Fit:
         For any other model it is ``intensity``.
         """
         view = self._map_view
-        return intensity_band(view, at, level, 0, None if view is self else rate_unit(self._records[0]))
+        return intensity_band(view._path_view, at, level, 0, None if view is self else rate_unit(self._records[0]))
 
     @in_float64
     def exceedance(self, at: Any, threshold: float, *, replicate: int = 0) -> np.ndarray:
         """The probability that the intensity is above a threshold, at each place of ``rate_map(at)``."""
-        return exceedance(self._map_view, at, threshold, replicate)
+        return exceedance(self._map_view._path_view, at, threshold, replicate)
 
     @in_float64
     def expected_count(self, region: Any = None, level: float = 0.9, *, replicate: int = 0) -> Estimate:
         """The integral of the intensity over an interval of the window, or over the part of it in a box or polygon."""
-        return expected_count(self, region, level, replicate)
+        return expected_count(self._path_view, region, level, replicate)
 
     def plot(self, ax: Any = None, *, level: float = 0.9, replicate: int = 0) -> Any:
         """The intensity or the rate map, with its uncertainty and the data. See ``Band.plot``."""
@@ -151,7 +158,25 @@ class Fit:
         if not isinstance(self._records[0], Timed):
             raise ValueError("A pattern has no future to forecast. Use fit.simulate.")
         future = tuple(future_of(record, until) for record in self._records)
-        return collected(self, simulated(self, n, seed, max_events, future), n)
+        return collected(self, simulated(self._affordable, n, seed, max_events, future), n)
+
+    @in_float64
+    def filter(self, data: Any = None, *, method: str = "newton", level: float = 0.9) -> Any:
+        """For a state-space model, the state in each bin given those up to it: ``States``, or one for each replicate.
+
+        ``data`` defaults to the fitted data. ``"newton"`` finds each update's mode and integrates around it.
+        ``"moments"`` is dynamax's conditional-moments filter, which linearises once and can overshoot after a burst.
+        """
+        return states(self, data, method, level, smooth=False)
+
+    @in_float64
+    def smooth(self, data: Any = None, *, method: str = "newton", level: float = 0.9) -> Any:
+        """As ``filter``, given the whole record.
+
+        ``"newton"`` gives the mode of the whole path, and the covariances from the curvature there. ``"variational"``
+        gives the closest Gaussian, whose mean is nearer the true one when counts are low.
+        """
+        return states(self, data, method, level, smooth=True)
 
     @in_float64
     def branching(self, tolerance: float = 1e-9) -> Any:
@@ -182,9 +207,29 @@ class Fit:
 
     def _at_params(self) -> "Fit":
         """The same with ``params`` as its only draw."""
-        point = copy.copy(self)
-        point.draws = single_draw(self.params)
-        return point
+        return self._with_draws(single_draw(self.params))
+
+    def _with_draws(self, draws: dict[str, np.ndarray]) -> "Fit":
+        view = copy.copy(self)
+        view.draws = draws
+        return view
+
+    def _thinned(self, most: int) -> "Fit":
+        return self._with_draws({name: values[None] for name, values in flat_draws(self, most).items()})
+
+    @property
+    def _affordable(self) -> "Fit":
+        """With no more draws than can each be run through the data."""
+        return self._thinned(STATE_DRAWS) if self._has_state and self._n_draws > STATE_DRAWS else self
+
+    @property
+    def _path_view(self) -> "Fit":
+        """With a hidden state, each draw of the parameters stands for several draws of the path."""
+        if not self._has_state:
+            return self
+        few = flat_draws(self, _PATHS // 20)
+        draws = {name: np.repeat(values, _PATHS // len(values), axis=0)[None] for name, values in few.items()}
+        return self._with_draws(draws | {"path": np.arange(self._with_draws(draws)._n_draws)[None]})
 
     @property
     def _map_view(self) -> "Fit":
@@ -205,8 +250,17 @@ class Fit:
 
     @cached_property
     @in_float64
+    def _processes(self) -> list[Any]:
+        """At ``params``."""
+        return [process for process, _ in self.model._sites(self.params, self._records)]
+
+    @property
     def _has_memory(self) -> bool:
-        return any(process._has_memory for process, _ in self.model._sites(self.params, self._records))
+        return any(process._has_memory for process in self._processes)
+
+    @property
+    def _has_state(self) -> bool:
+        return any(process._has_state for process in self._processes)
 
     def _criterion(self, penalty: float) -> float | None:
         n_free = self._result.n_free

@@ -195,7 +195,7 @@ def label_mcmc(
     nuts.advance(nuts.begin(0, gaussian, noise[0]), 0)  # compile once, before the threads would each do so
     with one_blas_thread():
         states = [(nuts.begin(chain, gaussian, noise[chain] / 2), labels) for chain in range(num_chains)]
-        stats = run_chains(advance, states, num_warmup, num_samples, BATCH, job.progress)
+        stats = run_chains(advance, states, num_warmup, num_samples, BATCH, job)
     draws, visited = best.density.constrain(stats.pop("z")), stats.pop("blocks")
     shares = certain[visited].mean(axis=(0, 1))
     # The labels enter as their most frequent values, as a mean or an R-hat of labels would mean nothing.

@@ -38,7 +38,7 @@ def mcmc(
                 peak.centre.block,
             )
             chains = [sampler.begin(chain) for chain in range(num_chains)]
-            stats = run_chains(sampler.advance, chains, warmup, num_samples, BATCH, job.progress)
+            stats = run_chains(sampler.advance, chains, warmup, num_samples, BATCH, job)
         return sampled_result(block.model, job.records, block.params(stats.pop("theta"), stats.pop("x")), stats)
     density, gaussian, efficiency = _frame(job, max_iter)
     # The better the Gaussian, the less there is to adapt, and the longer the steps can be.
@@ -47,7 +47,7 @@ def mcmc(
     nuts = Nuts(density, job.seed, warmup, target_accept_prob or accept, max_tree_depth, efficiency <= 0.95)
     starts = _dispersed_starts(density, gaussian, job.seed, num_chains)
     states = [nuts.begin(chain, gaussian, start) for chain, start in enumerate(starts)]
-    stats = run_chains(nuts.advance, states, warmup, num_samples, BATCH, job.progress)
+    stats = run_chains(nuts.advance, states, warmup, num_samples, BATCH, job)
     return sampled_result(density.model, job.records, density.constrain(stats.pop("z")), stats)
 
 

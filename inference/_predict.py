@@ -8,7 +8,7 @@ import numpy as np
 from ppmodels._core.errors import ExplosionError, check_integer, warn
 from ppmodels._core.progress import with_progress
 from ppmodels.data import Counts
-from ppmodels.data._replicates import Records, as_given, mean_rate
+from ppmodels.data._replicates import Records, as_given, total_count
 from ppmodels.distributions._process import MAX_EVENTS
 from ppmodels.inference._draws import flat_draws
 
@@ -28,7 +28,8 @@ def simulated(
     """For each of ``n`` posterior draws, records like the data or like ``future``, or the error that stopped them."""
     n, likes = check_integer("n", n), future or fit._records
     if max_events is None:
-        usual = mean_rate(fit._records).sum() * max(like._exposure().max() for like in likes)
+        sizes = [sum(record._exposure().max() for record in records) for records in (fit._records, likes)]
+        usual = total_count(fit._records) * sizes[1] / (sizes[0] or 1)
         max_events = int(min(max(100_000, 100 * usual), max(MAX_EVENTS, 2 * usual)))
     cap, draws, rng = check_integer("max_events", max_events), flat_draws(fit), np.random.default_rng(seed)
     for index in np.resize(rng.permutation(fit._n_draws), n):

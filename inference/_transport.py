@@ -7,6 +7,7 @@ the second needs a factorisation, where NUTS would need one for every gradient.
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ import numpy as np
 from ppmodels._core.banded import Cholesky, Symmetric
 from ppmodels.inference._gaussian import at_mode
 from ppmodels.inference._nested import Peak
-from ppmodels.inference._proposals import is_walk, propose
+from ppmodels.inference._proposals import is_walk, propose, quarter_turn
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,8 @@ class Transport:
         rows, mapping = [], self._map(state.theta)
         for iteration in range(state.iteration, state.iteration + n):
             rng = np.random.default_rng([self.seed, state.chain, iteration + 1])
-            noise, value, row = self._hamiltonian(mapping, state, rng)
+            density = partial(self._density, mapping)
+            noise, value, row = quarter_turn(density, state.noise, np.exp(state.log_step), self.most_steps, rng)
             state = replace(state, iteration=iteration + 1, noise=noise)
             rate = (iteration < self.num_warmup) / np.sqrt(iteration + 2)
             if len(state.theta):
@@ -76,29 +78,6 @@ class Transport:
         x = mapping.mean + mapping.factor.colour(noise)
         (value, slope), pull = self.block.field.likelihood(x), mapping.precision @ x
         return value - x @ pull / 2 + mapping.constant, mapping.factor.whiten(slope - pull) + noise
-
-    def _hamiltonian(self, mapping: _Map, state: State, rng: Any) -> tuple[np.ndarray, float, dict[str, Any]]:
-        """The standard normal part is an exact rotation, and a quarter turn gives an independent draw of it."""
-        step = np.exp(state.log_step) * rng.uniform(0.6, 1)
-        n_steps = int(np.clip(np.ceil(np.pi / 2 / step), 1, self.most_steps))
-        step = min(step, np.pi / 2 / n_steps)
-        noise, momentum = state.noise, rng.standard_normal(len(state.noise))
-        first, slope = self._density(mapping, noise)
-        energy, value, error = momentum @ momentum / 2 - first, first, 0.0
-        for _ in range(n_steps):
-            momentum = momentum + step / 2 * slope
-            noise, momentum = (
-                np.cos(step) * noise + np.sin(step) * momentum,
-                np.cos(step) * momentum - np.sin(step) * noise,
-            )
-            value, slope = self._density(mapping, noise)
-            momentum = momentum + step / 2 * slope
-            error = momentum @ momentum / 2 - value - energy
-            if not error < 1000:
-                break
-        chance = float(np.exp(-max(error, 0))) if error < 1000 else 0.0
-        row = {"acceptance_rate": chance, "diverging": not error < 1000, "n_steps": n_steps, "step_size": step}
-        return (noise, value, row) if rng.random() < chance else (state.noise, first, row)
 
     def _metropolis(self, mapping: _Map, value: float, state: State, rng: Any) -> tuple[_Map, float, float]:
         there, correction = propose(self.outer, state.theta, state.iteration, np.exp(state.log_spread), rng)

@@ -4,7 +4,7 @@ from ppmodels import bases, datasets, diagnostics, distributions, summaries
 from ppmodels._core.errors import ApproximationWarning, ConvergenceWarning, ExplosionError
 from ppmodels.data import Counts, Events, Pattern, Raster, Signal, read_events, read_pattern
 from ppmodels.diagnostics import compare
-from ppmodels.inference import Fit, fit
+from ppmodels.inference import Fit, decode, fit
 from ppmodels.models import (
     ETAS,
     GLM,
@@ -12,11 +12,14 @@ from ppmodels.models import (
     AreaInteraction,
     BlockHawkes,
     Determinantal,
+    GaussianLDS,
     Hardcore,
     Hawkes,
+    HybridLDS,
     MaternCluster,
     NeymanScott,
     Poisson,
+    PoissonLDS,
     Strauss,
     Thomas,
 )
@@ -36,12 +39,15 @@ __all__ = [
     "Events",
     "ExplosionError",
     "Fit",
+    "GaussianLDS",
     "Hardcore",
     "Hawkes",
+    "HybridLDS",
     "MaternCluster",
     "NeymanScott",
     "Pattern",
     "Poisson",
+    "PoissonLDS",
     "Raster",
     "Signal",
     "Strauss",
@@ -49,6 +55,7 @@ __all__ = [
     "bases",
     "compare",
     "datasets",
+    "decode",
     "diagnostics",
     "distributions",
     "fit",

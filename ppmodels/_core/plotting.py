@@ -70,3 +70,10 @@ def draw_map(ax: Any, pattern: Any, at: Any, values: Any, title: str, label: str
         ax.scatter(*pattern.points.T[:2], s=size, color=DATA_COLOUR, alpha=0.7, linewidths=0)
     spatial_axes(ax, pattern._region).set_title(title)
     ax.figure.colorbar(drawn, ax=ax, pad=0.03, fraction=0.046, label=label)
+
+
+def stacked_panels(n: int) -> Any:
+    """Axes one above another, on one time axis."""
+    import matplotlib.pyplot as plt
+
+    return plt.subplots(n, 1, figsize=(8, 1 + 1.5 * n), sharex=True, layout="constrained", squeeze=False)[1][:, 0]

@@ -23,12 +23,12 @@ class Counts(Timed):
     """Event counts in equal bins.
 
     Args:
-        counts: Whole numbers, shape ``(bins, channels)``, or ``(bins,)`` for one channel.
+        counts: Whole numbers, shape ``(bins, channels)``, or ``(bins,)`` for one channel. None for signals alone.
         bin_width: The width of a bin. Rates are per unit of time, not per bin.
         start: The left edge of the first bin.
         mask: True where a count was observed, as in NumPyro; shape ``(bins,)`` or ``(bins, channels)``.
             The other counts may hold anything, NaN included, and are stored as zero.
-        signals: Continuous measurements in the same bins, shape ``(bins, signals)``.
+        signals: Continuous measurements in the same bins, shape ``(bins, signals)``, with NaN where missing.
         channel_names: A label for each column; the default is 0, 1, 2, ...
 
     Example:
@@ -51,6 +51,15 @@ class Counts(Timed):
         signals: Any = None,
         channel_names: Sequence[Any] | None = None,
     ) -> None:
+        if signals is not None:
+            signals = _as_columns(signals, "signals")
+            if np.isinf(signals).any():
+                raise ValueError(
+                    f"signals is infinite in bin {np.argwhere(np.isinf(signals))[0, 0]}. Use NaN if missing."
+                )
+            if counts is None:  # one channel that was never observed
+                signals[~_read_mask(mask, signals.shape)] = np.nan
+                counts = mask = np.zeros(len(signals))
         values = _as_columns(counts, "counts")
         width = check_positive("bin_width", bin_width)
         start = float(to_floats(start, "start"))
@@ -65,10 +74,8 @@ class Counts(Timed):
                 f"counts holds {values[row, column]:g} in bin {row}, channel {column}. Counts are whole "
                 "numbers, 0 or more; mark missing ones with mask=False."
             )
-        if signals is not None:
-            signals = _as_columns(signals, "signals")
-            if len(signals) != len(values):
-                raise ValueError(f"signals has {len(signals)} rows, but there are {len(values)} bins.")
+        if signals is not None and len(signals) != len(values):
+            raise ValueError(f"signals has {len(signals)} rows, but there are {len(values)} bins.")
         names = tuple(range(values.shape[1])) if values.shape[1] > 1 else None
         if channel_names is not None:
             names = check_names(channel_names, "channels")
@@ -96,7 +103,9 @@ class Counts(Timed):
         return len(self.counts)
 
     def __repr__(self) -> str:
-        return self._describe(f"{self.counts.sum()} events in {len(self)} bins of {self.bin_width:g}")
+        signals = "" if self.signals is None else f"{self.signals.shape[1]} signal(s)"
+        events = f"{self.counts.sum()} events in " * bool(self.mask.any())
+        return self._describe(f"{events}{len(self)} bins of {self.bin_width:g}", signals)
 
     def split(self, at: Any) -> tuple[Self, Self]:
         """The records before and after an edge between two bins."""
@@ -136,6 +145,11 @@ class Counts(Timed):
 
     def _event_times(self) -> np.ndarray:
         return np.repeat(self.centres, self.counts.sum(axis=1))
+
+    def _scattered(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """A time and a channel for each event, uniform in its bin."""
+        bins, codes = np.divmod(np.repeat(np.arange(self.counts.size), self.counts.ravel()), self._n_channels)
+        return np.minimum(self.start + (bins + rng.random(len(bins))) * self.bin_width, self.window[1]), codes
 
     def _totals(self) -> np.ndarray:
         return self.counts.sum(axis=0)

@@ -55,6 +55,8 @@ class PointProcess(dist.Distribution):
 
     _kinds: ClassVar[tuple[type[Record], ...]] = (Events,)
     _has_memory: ClassVar[bool] = False
+    # Whether a hidden state moves from bin to bin. The process then has ``_filtered`` and ``_predicted_logs``.
+    _has_state: ClassVar[bool] = False
     # Whether, given the parameters, a random thinning splits it into independent Poisson parts.
     _thins: ClassVar[bool] = False
     _has_likelihood: ClassVar[bool] = True

@@ -7,6 +7,7 @@ from ppmodels.models._etas import ETAS
 from ppmodels.models._gibbs import AreaInteraction, Hardcore, Strauss
 from ppmodels.models._glm import GLM
 from ppmodels.models._hawkes import Hawkes
+from ppmodels.models._lds import GaussianLDS, HybridLDS, PoissonLDS, StateSpaceModel
 from ppmodels.models._lgcp import LGCP
 from ppmodels.models._model import Model
 from ppmodels.models._poisson import Poisson
@@ -18,12 +19,16 @@ __all__ = [
     "AreaInteraction",
     "BlockHawkes",
     "Determinantal",
+    "GaussianLDS",
     "Hardcore",
     "Hawkes",
+    "HybridLDS",
     "MaternCluster",
     "Model",
     "NeymanScott",
     "Poisson",
+    "PoissonLDS",
+    "StateSpaceModel",
     "Strauss",
     "Thomas",
 ]

@@ -77,6 +77,10 @@ class FunctionModel(Model):
     def _has_likelihood(self) -> bool:
         return True
 
+    @property
+    def _is_known(self) -> bool:
+        return not self._parameters
+
     def _for_likelihood(self) -> Self:
         return self
 

@@ -106,6 +106,9 @@ class Model(Immutable):
         like = empty_record(window, unit)
         names = self._channel_names(check_mapping(params, "params"))
         like = like if names is None else like._with_names(names)
+        return self._simulated(params, like, seed, max_events, options)
+
+    def _simulated(self, params: Params, like: Any, seed: Any, max_events: int, options: dict[str, Any]) -> Any:
         model, rng = self._for_params(params, (like,))._frozen((like,)), np.random.default_rng(seed)
         [(process, _)] = model._sites(model._checked(model._completed(params, rng)), (like,))
         cap = check_integer("max_events", max_events)
@@ -191,7 +194,7 @@ class Model(Immutable):
 
     def _with_priors(self, given: dict[str, Any]) -> Self:
         chosen = self._defaults | given
-        priors = {each.name: each.shaped_prior(chosen[each.name]) for each in self._parameters}
+        priors = {each.name: each.shaped_prior(chosen[each.name]) for each in self._parameters if each.name in chosen}
         return self._replace(_given=given, _priors=priors, _is_frozen=True)
 
     def _for_likelihood(self) -> Self:
@@ -210,6 +213,16 @@ class Model(Immutable):
     @property
     def _has_likelihood(self) -> bool:
         return self._blank_process()._has_likelihood
+
+    @property
+    def _is_known(self) -> bool:
+        """Whether every parameter is fixed."""
+        return len(self._fixed()) == len(self._priors)
+
+    @property
+    def _bin_width(self) -> float | None:
+        """The width of the bins that the model puts events in, if it does."""
+        return None
 
     def _fixed(self) -> dict[str, np.ndarray]:
         return {name: value for name, value in self._priors.items() if isinstance(value, np.ndarray)}

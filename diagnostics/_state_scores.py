@@ -1,0 +1,176 @@
+"""Held-out scores for models with a hidden state: bin by bin, of held-out channels, and of the state's dimension."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ppmodels._core.errors import ConvergenceWarning, check_choice, check_integer, warn
+from ppmodels._core.plotting import ALERT_COLOUR, MODEL_COLOUR, axes
+from ppmodels._core.precision import in_float64
+from ppmodels._core.progress import with_progress
+from ppmodels._core.threads import one_blas_thread
+from ppmodels.data._replicates import as_records
+from ppmodels.diagnostics._held_out import HeldOut, bits_per_event, held_out
+from ppmodels.diagnostics._verdict import check_stateful
+from ppmodels.distributions._filter import filtered
+from ppmodels.distributions._smoother import variational
+from ppmodels.inference import Fit
+from ppmodels.inference._draws import STATE_DRAWS, each_draw
+from ppmodels.inference._path import MAX_ITER, TOL, tail_fits
+
+
+def _scored_rows(target: HeldOut) -> tuple[Any, np.ndarray]:
+    """All the bins end to end, and which are new."""
+    model: Any = target.fit.model
+    model._check(target.whole)
+    new = [
+        model._design.binned(all_).centres > part.window[0]
+        for part, all_ in zip(target.scored, target.whole, strict=True)
+    ]
+    return model._pack(target.whole), np.concatenate(new)
+
+
+def bin_terms(target: HeldOut) -> np.ndarray:
+    """By draw and new bin: the log density of the signals, and then of the counts, given all before them."""
+    (series, new), model = _scored_rows(target), target.fit.model
+    each = (filtered(model._system(params), series) for params in each_draw(target.fit, STATE_DRAWS))  # type: ignore[attr-defined]
+    return np.array([np.column_stack([found.gaussian, found.poisson])[new] for found in each])
+
+
+def _marginal_logs(system: Any, series: Any, mean: np.ndarray, cov: np.ndarray) -> np.ndarray:
+    """Of each output alone, given a Gaussian for the state."""
+    from ppmodels.distributions._filter_loops import mixed_poisson
+
+    n, centres, variances = system.n_channels, system.predictors(mean, series.covariates), system.variances(cov)
+    flat = (
+        np.array(each, dtype=float).ravel()
+        for each in (series.counts, series.exposure, centres[:, :n], variances[:, :n])
+    )
+    spread = variances[:, n:] + system.signal_noise
+    signals = -(np.log(2 * np.pi * spread) + (series.signals - centres[:, n:]) ** 2 / spread) / 2
+    return np.hstack([mixed_poisson(*flat).reshape(series.counts.shape), np.nan_to_num(signals)])
+
+
+@dataclass(frozen=True, repr=False)
+class ChannelScore:
+    """Log predictive densities of single outputs. Their sum is not a joint density, as the outputs share the state.
+
+    Attributes:
+        pointwise: By bin and output; 0 where missing.
+        rates: The predicted mean rate, by bin and channel.
+        names: Of the channels. Any signals follow them in ``pointwise``.
+        bits_per_spike: The channels' gain over constant rates fitted to the training data.
+    """
+
+    pointwise: np.ndarray
+    rates: np.ndarray
+    names: tuple[Any, ...]
+    bits_per_spike: float
+
+    @property
+    def total(self) -> float:
+        return float(self.pointwise.sum())
+
+    def __repr__(self) -> str:
+        return f"ChannelScore(total {self.total:.3f}, {self.bits_per_spike:.3f} bits a spike, {len(self.rates)} bins)"
+
+
+def _channel_score(fit: Fit, data: Any, hidden: Sequence[int] | None) -> ChannelScore:
+    target, logs, rates, k = held_out(fit, data), -np.inf, 0.0, 0
+    (series, new), model = _scored_rows(target), fit.model
+    for k, params in enumerate(each_draw(fit, STATE_DRAWS // 4), 1):  # noqa: B007
+        system = model._system(params)  # type: ignore[attr-defined]
+        if hidden is None:
+            found = filtered(system, series)
+            mean, cov = found.predicted_mean[new], found.predicted_cov[new]
+        else:
+            mask = series.mask & ~np.outer(new, np.isin(np.arange(system.n_channels), hidden))
+            path = variational(system, replace(series, mask=mask, counts=series.counts * mask))
+            mean, cov = path.mean[new], path.cov[new]
+        logs = np.logaddexp(logs, _marginal_logs(system, series[new], mean, cov))
+        exponents = system.predictors(mean, series.covariates[new]) + system.variances(cov) / 2
+        rates += np.exp(exponents[:, : system.n_channels])
+    columns = list(range(system.n_channels) if hidden is None else hidden)
+    pointwise = (logs - np.log(k))[:, slice(None) if hidden is None else columns]  # type: ignore[index]
+    names = tuple((fit._records[0]._names or (0,))[column] for column in columns)
+    bits = bits_per_event(target, pointwise[:, : len(columns)].sum(), columns)
+    return ChannelScore(pointwise, np.asarray(rates)[:, columns] / k, names, bits)
+
+
+@in_float64
+def marginal_log_predictive(fit: Fit, data: Any) -> ChannelScore:
+    """For a state-space model, each output's own one-step-ahead density. ``data`` is as for the predictive score."""
+    return _channel_score(check_stateful(fit), data, None)
+
+
+@in_float64
+def predict_channels(fit: Fit, data: Any, channels: Any) -> ChannelScore:
+    """Predict some channels of held-out data from the state that the other outputs imply, earlier and later."""
+    names = check_stateful(fit)._records[0]._names or ()
+    channels = [channels] if np.ndim(channels) == 0 else list(channels)
+    for name in channels or [None]:
+        check_choice("channel", name, names)
+    return _channel_score(fit, data, [names.index(name) for name in dict.fromkeys(channels)])
+
+
+@dataclass(frozen=True, repr=False)
+class DimensionChoice:
+    """Held-out log-likelihoods by the state's dimension.
+
+    Attributes:
+        table: The best restart's ``score``, how far it is ``behind`` the best of all, and the standard error of that.
+        scores: By dimension and restart.
+        state_dim: The smallest dimension that is within one standard error of the best.
+        model: The model with that dimension, ready to fit.
+    """
+
+    table: pd.DataFrame
+    scores: pd.DataFrame
+    state_dim: int
+    model: Any
+
+    def __repr__(self) -> str:
+        return f"state_dim {self.state_dim} is chosen\n{self.table.to_string(float_format='{:.1f}'.format)}"
+
+    def plot(self, ax: Any = None) -> Any:
+        ax, table = axes(ax, (4.8, 3.6)), self.table
+        ax.errorbar(table.index, -table["behind"], table["se"], color=MODEL_COLOUR, marker="o", markersize=4)
+        ax.plot(self.state_dim, -table.loc[self.state_dim, "behind"], "o", color=ALERT_COLOUR, zorder=3, label="chosen")
+        ax.set(xticks=table.index, xlabel="state_dim", ylabel="held-out log-likelihood, less the best")
+        ax.legend(frameon=False, loc="lower right")
+        return ax
+
+
+@in_float64
+def choose_state_dim(
+    model: Any, data: Any, state_dims: Iterable[int] = range(1, 7), *, restarts: int = 1, seed: int = 0
+) -> DimensionChoice:
+    """Fit each dimension by EM without the last fifth of each record, and score that fifth one step ahead.
+
+    ``model`` is a state-space model, whose own ``state_dim`` is ignored.
+    """
+    if not hasattr(model, "_with_state_dim") or isinstance(model, type):
+        raise ValueError(f"model must be a state-space model such as pp.PoissonLDS(1); got {model!r}.")
+    records, dims, terms = as_records(data), sorted({check_integer("A state_dim", each) for each in state_dims}), []
+    check_integer("The number of state_dims", len(dims))
+    with one_blas_thread():
+        for dim in with_progress(dims, "fitting", len(dims)):
+            problem = model._with_state_dim(dim)._frozen(records)._latent_path(records)
+            summits = tail_fits(problem, seed, check_integer("restarts", restarts), MAX_ITER, TOL, lambda: None)
+            terms.append([problem.tail_scores(each.iterate.z) for each in summits])
+            if all(each.failure for each in summits):
+                warn(f"EM did not converge with state_dim {dim}, so its score may be low.", ConvergenceWarning)
+    index, totals = pd.Index(dims, name="state_dim"), np.sum(terms, axis=2)
+    best = np.array(terms)[np.arange(len(dims)), totals.argmax(axis=1)]
+    # Neighbouring bins are not independent, so the error is from longer stretches.
+    gaps = np.array([part.sum(axis=1) for part in np.array_split(best[best.sum(axis=1).argmax()] - best, 20, axis=1)])
+    table = pd.DataFrame(
+        {"score": best.sum(axis=1), "behind": gaps.sum(axis=0), "se": np.sqrt(20 * gaps.var(axis=0, ddof=1))}, index
+    )
+    chosen = int(index[table["behind"] <= table["se"]][0])
+    return DimensionChoice(
+        table, pd.DataFrame(totals, index).rename_axis(columns="restart"), chosen, model._with_state_dim(chosen)
+    )
