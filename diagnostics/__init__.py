@@ -1,16 +1,27 @@
 """Whatever judges a fit: checks over its posterior draws, predictive scores and comparison."""
 
+from ppmodels.diagnostics._bootstrap import Bootstrap, bootstrap
+from ppmodels.diagnostics._calibration import Calibration, simulation_based_calibration
 from ppmodels.diagnostics._check import CheckResults, check
 from ppmodels.diagnostics._compare import compare
-from ppmodels.diagnostics._count import CountCheck, count_check
+from ppmodels.diagnostics._count import CountCheck, count_check, prior_check
 from ppmodels.diagnostics._envelope import envelope
 from ppmodels.diagnostics._envelope_result import Envelope
 from ppmodels.diagnostics._network import Kernels, Network, co_membership, kernels, network
+from ppmodels.diagnostics._population import Contingency, mark_check, population_check
 from ppmodels.diagnostics._predictive import PredictiveScore, predictive_log_likelihood
 from ppmodels.diagnostics._profile import RadiusProfile, radius_profile
+from ppmodels.diagnostics._ranking import plot_comparison
 from ppmodels.diagnostics._report import report
-from ppmodels.diagnostics._rescaling import Rescaling, time_rescaling
+from ppmodels.diagnostics._rescaling import Rescaling, Uniformity, discrete_rescaling, time_rescaling
 from ppmodels.diagnostics._residuals import ResidualMap, residual_map
+from ppmodels.diagnostics._serial import (
+    Autocorrelation,
+    SmoothedResiduals,
+    innovation_check,
+    interval_autocorrelation,
+    smoothed_residuals,
+)
 from ppmodels.diagnostics._state_scores import (
     ChannelScore,
     DimensionChoice,
@@ -18,35 +29,53 @@ from ppmodels.diagnostics._state_scores import (
     marginal_log_predictive,
     predict_channels,
 )
+from ppmodels.diagnostics._verdict import JointTest
 from ppmodels.diagnostics._waves import WaveSpectrum, wave_spectrum
 
 __all__ = [
+    "Autocorrelation",
+    "Bootstrap",
+    "Calibration",
     "ChannelScore",
     "CheckResults",
+    "Contingency",
     "CountCheck",
     "DimensionChoice",
     "Envelope",
+    "JointTest",
     "Kernels",
     "Network",
     "PredictiveScore",
     "RadiusProfile",
     "Rescaling",
     "ResidualMap",
+    "SmoothedResiduals",
+    "Uniformity",
     "WaveSpectrum",
+    "bootstrap",
     "check",
     "choose_state_dim",
     "co_membership",
     "compare",
     "count_check",
+    "discrete_rescaling",
     "envelope",
+    "innovation_check",
+    "interval_autocorrelation",
     "kernels",
     "marginal_log_predictive",
+    "mark_check",
     "network",
+    "plot_comparison",
+    "population_check",
     "predict_channels",
     "predictive_log_likelihood",
+    "prior_check",
     "radius_profile",
     "report",
     "residual_map",
+    "simulation_based_calibration",
+    "smoothed_residuals",
     "time_rescaling",
     "wave_spectrum",
 ]

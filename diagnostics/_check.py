@@ -2,23 +2,32 @@
 
 import textwrap
 from collections.abc import Iterator, Mapping
+from html import escape
 from typing import Any
 
-from ppmodels._core.plotting import panels
+from ppmodels._core.plotting import ALERT_COLOUR, panels
+from ppmodels.data import Events
 from ppmodels.data._record import Timed
-from ppmodels.data._replicates import total_count
+from ppmodels.data._replicates import as_records, total_count
 from ppmodels.diagnostics._count import count_check
 from ppmodels.diagnostics._envelope import envelope
+from ppmodels.diagnostics._population import FEWEST_EVENTS, mark_check, population_check
 from ppmodels.diagnostics._rescaling import time_rescaling
-from ppmodels.diagnostics._verdict import Verdict, check_fit
+from ppmodels.diagnostics._serial import (
+    FEWEST_INTERVALS,
+    innovation_check,
+    interval_autocorrelation,
+    smoothed_residuals,
+)
+from ppmodels.diagnostics._verdict import LEVEL, Verdict, check_fit, simes
 from ppmodels.inference import Fit
 
 
 class CheckResults(Mapping[str, Verdict]):
     """The result of each check, by the name of its function. ``skipped`` says why others did not run."""
 
-    def __init__(self, fit: Fit, results: dict[str, Verdict], skipped: dict[str, str]) -> None:
-        self._fit, self._results, self.skipped = fit, results, skipped
+    def __init__(self, fit: Fit, results: dict[str, Verdict], skipped: dict[str, str], held_out: bool) -> None:
+        self._fit, self._results, self.skipped, self._held_out = fit, results, skipped, held_out
 
     def __getitem__(self, name: str) -> Any:
         return self._results[name]
@@ -30,14 +39,30 @@ class CheckResults(Mapping[str, Verdict]):
         return len(self._results)
 
     @property
+    def p_value(self) -> float:
+        """Of all the checks together, allowing for their number."""
+        return simes(result.p_value for result in self.values())
+
+    @property
     def passed(self) -> bool:
-        """Whether the fit converged and no check rejects it at 5%."""
-        return self._fit.converged and not any(result.rejected for result in self.values())
+        """Whether the fit converged, and the checks together do not reject it at 5%."""
+        return self._fit.converged and self.p_value > LEVEL
 
     def __repr__(self) -> str:
         lines = [repr(result) for result in self.values()] + self._remarks()
         wrapped = (textwrap.fill(line, 100, initial_indent="  ", subsequent_indent="    ") for line in lines)
-        return "\n".join([f"Checks of {self._fit.model!r}", *wrapped])
+        return "\n".join([self._heading, *wrapped])
+
+    def _repr_html_(self) -> str:
+        left, rows = 'style="text-align: left"', []
+        for result in self.values():
+            colour = f"color: {ALERT_COLOUR}; " * result.rejected
+            outcome = f'<td style="{colour}white-space: nowrap">{result._outcome}, p {escape(result._shown_p)}</td>'
+            rows.append(
+                f"<tr><th {left}>{escape(result.name)}</th>{outcome}<td {left}>{escape(result.finding)}</td></tr>"
+            )
+        remarks = "".join(f"<p>{escape(remark)}</p>" for remark in self._remarks())
+        return f"<p><strong>{escape(self._heading)}</strong></p><table>{''.join(rows)}</table>{remarks}"
 
     def plot(self) -> Any:
         """A panel for each check. Returns the figure."""
@@ -46,27 +71,57 @@ class CheckResults(Mapping[str, Verdict]):
             result.plot(ax)
         return figure
 
+    @property
+    def _heading(self) -> str:
+        return f"Checks of {self._fit.model!r}: {'not rejected' if self.p_value > LEVEL else 'REJECTED'}"
+
     def _remarks(self) -> list[str]:
         remarks = [f"{name} was not run: {reason}." for name, reason in self.skipped.items()]
+        if self.p_value > LEVEL and any(result.rejected for result in self.values()):
+            remarks.append(f"Among {len(self)} checks, such a rejection can be chance.")
+        if self.p_value > LEVEL and self._fit.method is not None and not self._held_out:
+            remarks.append(
+                "The fit saw these data, so the checks are lenient. Held-out data or bootstrap sharpen them."
+            )
         return remarks + ["The fit did not converge, so these checks may mislead."] * (not self._fit.converged)
 
 
-def check(fit: Fit, *, seed: int = 0) -> CheckResults:
+def check(fit: Fit, data: Any = None, *, seed: int = 0) -> CheckResults:
     """Run every check that suits the model, over its posterior draws.
+
+    In time, ``data`` may be events that follow the fitted window, or new replicates.
 
     Example:
         >>> pp.diagnostics.check(pp.fit(pp.Poisson(), pp.datasets.ridgecrest())).passed
         False
     """
     results, skipped = dict[str, Verdict](), {}
-    records = check_fit(fit)._records
-    if isinstance(records[0], Timed) and total_count(records):
-        results["time_rescaling"] = time_rescaling(fit, seed=seed)
-    elif isinstance(records[0], Timed):
-        skipped["time_rescaling"] = "there are no events"
+    records, process = check_fit(fit)._records if data is None else as_records(data), check_fit(fit)._processes[0]
+    has_events = not fit._has_state or process.design.has_counts
+    if isinstance(records[0], Timed):
+        suited: list[tuple[Any, int]] = [
+            (time_rescaling, 1),
+            (interval_autocorrelation, FEWEST_INTERVALS),
+            (smoothed_residuals, 0),
+        ]
+        suited += [(population_check, FEWEST_EVENTS)] * (records[0]._n_channels > 1)
+        suited += [(mark_check, FEWEST_EVENTS)] * (
+            isinstance(records[0], Events) and bool(getattr(process, "magnitudes", None))
+        )
+        n = total_count(records)
+        for test, least in suited if has_events else ():
+            if n >= least:
+                results[test.__name__] = test(fit, data, seed=seed)
+            else:
+                skipped[test.__name__] = f"it needs {least} events" if n else "there are no events"
+        if fit._has_state and process.design.has_signals:
+            results["innovation_check"] = innovation_check(fit, data)
+    elif data is not None:
+        raise ValueError("data= is for fits in time. For a pattern, use envelope(fit, holdout=0.5).")
     elif max(map(len, records)) > 1:
         results["envelope"] = envelope(fit, n_sim=199, seed=seed)
     else:
         skipped["envelope"] = "there are no pairs of points"
-    results["count_check"] = count_check(fit, seed=seed)
-    return CheckResults(fit, results, skipped)
+    if has_events and data is None:
+        results["count_check"] = count_check(fit, seed=seed)
+    return CheckResults(fit, results, skipped, data is not None)

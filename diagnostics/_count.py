@@ -6,20 +6,21 @@ from typing import Any
 import numpy as np
 
 from ppmodels._core.errors import ExplosionError
-from ppmodels._core.plotting import ALERT_COLOUR, DATA_COLOUR, MODEL_COLOUR, axes
+from ppmodels._core.plotting import DATA_COLOUR, axes
 from ppmodels._core.precision import in_float64
 from ppmodels._core.progress import with_progress
 from ppmodels.data._replicates import total_count
 from ppmodels.diagnostics._verdict import Verdict, check_fit
 from ppmodels.inference import Fit
 from ppmodels.inference._predict import simulated
+from ppmodels.inference._result import PRIOR
 
 
 @dataclass(frozen=True, repr=False)
 class CountCheck(Verdict):
     """The observed number of events among simulated ones. A draw that exploded counts as infinite."""
 
-    name = "Number of events"
+    name: str
     p_value: float
     observed: int
     simulated: np.ndarray
@@ -40,21 +41,15 @@ class CountCheck(Verdict):
     def plot(self, ax: Any = None) -> Any:
         ax = axes(ax, (4.6, 3.8))
         finite = self.simulated[np.isfinite(self.simulated)]
-        top = 2 * max(np.quantile(finite, 0.9) if len(finite) else 0, self.observed, 1)
-        beyond = int(np.sum(self.simulated > top))
+        wide = len(finite) > 0 and np.quantile(finite, 0.9) > 10 * (np.quantile(finite, 0.1) + 1)
+        top = np.inf if wide else 2 * max(np.quantile(finite, 0.9) if len(finite) else 0, self.observed, 1)
+        beyond = len(self.simulated) - int(np.sum(finite <= top))
+        bins = np.append(0, np.geomspace(1, finite.max() + 1, 25)) if wide else 25
         label = "simulated" + f" ({beyond} more off the scale)" * bool(beyond)
-        ax.hist(
-            finite[finite <= top],
-            bins=25,
-            color=ALERT_COLOUR if self.rejected else MODEL_COLOUR,
-            alpha=0.5,
-            label=label,
-        )
-        ax.axvline(self.observed, color=DATA_COLOUR, ymax=0.82, label="observed")
-        ax.set(xlabel="number of events", ylabel="simulations", title=f"{self.name}: p {self._shown_p}")
-        ax.margins(y=0.25)
-        ax.legend(frameon=False, fontsize="small", loc="upper right")
-        return ax
+        ax.hist(finite[finite <= top], bins, color=self._colour, alpha=0.5, label=label)
+        ax.axvline(self.observed, color=DATA_COLOUR, ymax=0.8, label="observed")
+        ax.set(xlabel="number of events", ylabel="simulations", xscale="symlog" if wide else "linear")
+        return self._titled(ax, 1)
 
 
 @in_float64
@@ -64,4 +59,14 @@ def count_check(fit: Fit, *, n_sim: int = 199, seed: int = 0) -> CountCheck:
     outcomes = with_progress(simulated(fit, n_sim, seed), "simulating", n_sim)
     counts = np.array([np.inf if isinstance(each, ExplosionError) else total_count(each) for each in outcomes])
     tail = 1 + min(np.sum(counts <= observed), np.sum(counts >= observed))
-    return CountCheck(min(1.0, 2 * float(tail) / (n_sim + 1)), observed, counts)
+    return CountCheck(
+        "Number of events" + " under the prior" * (fit.uncertainty == PRIOR),
+        min(1.0, 2 * float(tail) / (n_sim + 1)),
+        observed,
+        counts,
+    )
+
+
+def prior_check(model: Any, data: Any, *, n_sim: int = 199, seed: int = 0) -> CountCheck:
+    """The prior predictive check of the number of events. ``pp.Fit.from_prior`` serves any other check or plot."""
+    return count_check(Fit.from_prior(model, data, num_samples=n_sim, seed=seed), n_sim=n_sim, seed=seed)

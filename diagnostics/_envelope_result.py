@@ -10,7 +10,8 @@ from ppmodels.diagnostics._verdict import Verdict
 from ppmodels.summaries import Curve
 
 # What it means when a named curve is too high.
-_HIGH = dict.fromkeys(["K", "L", "pair", "G"], ("clustered", "regular")) | dict.fromkeys("FJ", ("regular", "clustered"))
+_HIGH = dict.fromkeys(["K", "L", "pair", "G", "Fano", "autocorrelogram"], ("clustered", "regular"))
+_HIGH |= dict.fromkeys("FJ", ("regular", "clustered"))
 
 
 @dataclass(frozen=True)
@@ -113,7 +114,6 @@ class Envelope(Verdict):
             target.plot(r, central, "--", color=MODEL_COLOUR, linewidth=1, label="model")
             target.plot(r, data, color=DATA_COLOUR, linewidth=1.2, label="data")
             target.plot(r[left], data[left], ".", color=ALERT_COLOUR, markersize=5)
-            target.set(xlabel=plain(part.curve._axis), ylabel=label, title=f"{self.name}: p {self._shown_p}")
-            target.margins(y=0.2)
-            target.legend(frameon=False, fontsize="small", ncols=3, loc="upper center", columnspacing=1)
+            target.set(xlabel=plain(part.curve._axis), ylabel=label, xscale="log" if part.curve._log_axis else "linear")
+            self._titled(target, 3)
         return targets if len(targets) > 1 else targets[0]

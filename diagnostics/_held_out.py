@@ -22,6 +22,11 @@ class HeldOut:
     history: tuple[int, ...]
 
     @property
+    def share(self) -> float:
+        """The new data's intensity over that of the fitted ones, if they are parts of a thinned pattern."""
+        return getattr(self.scored[0], "_share", 1.0) / getattr(self.fit._records[0], "_share", 1.0)
+
+    @property
     def continues(self) -> bool:
         """Whether ``whole`` holds the fitted data."""
         return all(part is not all_ for part, all_ in zip(self.scored, self.whole, strict=True))
@@ -73,7 +78,7 @@ def bits_per_event(target: HeldOut, score: float, channels: Any = slice(None)) -
     if not counts.sum():
         return np.nan
     rates, exposure = (
-        mean_rate(target.fit._records)[channels],
+        target.share * mean_rate(target.fit._records)[channels],
         np.sum([record._exposure() for record in target.scored], axis=0)[channels],
     )
     return float((score - counts @ np.log(rates) + exposure @ rates) / counts.sum() / np.log(2))

@@ -9,12 +9,12 @@ from scipy.special import logsumexp
 from ppmodels._core.errors import ApproximationWarning, warn
 from ppmodels._core.precision import in_float64
 from ppmodels.data._blocks import default_blocks
-from ppmodels.data._replicates import total_count
+from ppmodels.data._replicates import regions_of, total_count
 from ppmodels.diagnostics._held_out import HeldOut, bits_per_event, held_out
 from ppmodels.diagnostics._state_scores import bin_terms
 from ppmodels.diagnostics._verdict import check_scorable
 from ppmodels.inference import Fit
-from ppmodels.inference._draws import block_log_likelihood
+from ppmodels.inference._draws import block_log_likelihood, thinned_log_likelihood
 from ppmodels.inference._nested import log_evidence
 from ppmodels.inference._search import Job
 
@@ -65,7 +65,8 @@ def predictive_log_likelihood(fit: Fit, data: Any, *, n_blocks: int | None = Non
         fit: Any fit with a likelihood.
         data: What follows the fitted window, which is scored given the fitted events: a record that starts
             where that window ends, or one that holds the fitted record and goes on. Any other record is
-            scored as a new replicate, with no history.
+            scored as a new replicate, with no history. For the other part of ``pattern.thin``, the intensity is scaled
+            to that part's share.
         n_blocks: The number of blocks in each record, for ``pointwise``. For a state-space model the default is one
             for each bin, whose entry is the joint density of all its outputs, one step ahead.
 
@@ -84,9 +85,7 @@ def predictive_log_likelihood(fit: Fit, data: Any, *, n_blocks: int | None = Non
     effective, error = len(ratios) / np.mean(ratios**2), float(np.std(ratios) / np.sqrt(len(ratios)))
     if effective < min(_ENOUGH_FOR_A_FIELD, len(ratios) / 2) and fit.model._latent_sites():
         # No draw of a field suits the new data everywhere at once, so the mean over draws would be far too low.
-        both = target.whole if target.continues else (*fit._records, *target.scored)
-        after, before = (log_evidence(Job(target.fit.model, each, fit.seed, False)) for each in (both, fit._records))
-        parts, error = np.array([[after - before]]), 0.0
+        parts, error = np.array([[_by_evidence(target)]]), 0.0
     elif effective < min(_FEWEST_EFFECTIVE, len(ratios) / 10):
         warn(
             f"The predictive score rests on about {effective:.0f} of {len(ratios)} draws, because the new data "
@@ -101,7 +100,11 @@ def _terms(target: HeldOut, n_blocks: int | None) -> np.ndarray:
     """By draw, block and part: the signals if there are any, then the events."""
     blocks = replace(default_blocks(target.scored, n_blocks), history=target.history)
     if not target.fit._has_state:
-        terms = block_log_likelihood(target.fit, target.whole, blocks)
+        if target.share == 1:
+            terms = block_log_likelihood(target.fit, target.whole, blocks)
+        else:
+            terms = thinned_log_likelihood(target.fit, target.whole, blocks, target.share)
+        terms = terms[:, blocks.meet(target.scored)]
         return terms.reshape(len(terms), -1, 1)
     terms = bin_terms(target)
     if n_blocks is not None:
@@ -109,3 +112,17 @@ def _terms(target: HeldOut, n_blocks: int | None) -> np.ndarray:
         index = default_blocks(binned, n_blocks).indices(binned)
         terms = np.add.reduceat(terms, np.flatnonzero(np.diff(index, prepend=-1)), axis=1)
     return terms
+
+
+def _by_evidence(target: HeldOut) -> float:
+    old, new = target.fit._records, target.scored
+    both, shift = target.whole if target.continues else (*old, *new), 0.0
+    if (share := target.share) != 1:
+        # Independent Poisson parts on one window are one pattern at the summed rate, with its points dealt at random.
+        # The level's prior is taken to be wide enough not to notice that rate.
+        if regions_of(old) != regions_of(new):
+            raise ValueError("A thinned pattern must have the window of the one that was fitted.")
+        both = tuple(each._like(np.vstack([each.points, other.points])) for each, other in zip(old, new, strict=True))
+        shift = total_count(new) * np.log(share) - total_count(both) * np.log1p(share)
+    after, before = (log_evidence(Job(target.fit.model, each, target.fit.seed, False)) for each in (both, old))
+    return after - before + shift

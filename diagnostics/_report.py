@@ -8,11 +8,13 @@ from html import escape
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ppmodels.data._record import Timed
 from ppmodels.diagnostics._check import CheckResults, check
-from ppmodels.diagnostics._compare import compare
+from ppmodels.diagnostics._compare import compare, is_comparable
+from ppmodels.diagnostics._ranking import conclusion, plot_comparison
 from ppmodels.diagnostics._verdict import check_fit
 from ppmodels.inference import Fit
 from ppmodels.inference._summary import format_number, headline, settings
@@ -24,34 +26,27 @@ table { border-collapse: collapse; border: 0; margin: 1rem 0; font-variant-numer
 th, td { padding: .25rem .9rem; text-align: right; border: 0; border-bottom: 1px solid #e4e4e4; }
 tbody th { text-align: left; }
 img { max-width: 100%; }
+.wide { width: 40rem; }
 .panel { width: 27rem; }
 .aside { color: #555; font-size: .9rem; }
 .bad { color: #c0392b; }
 """
-_LEAST_LEAD = 4.0
 
 
 def report(
     fits: Mapping[str, Fit], path: str | os.PathLike[str], *, title: str = "Point-process fits", seed: int = 0
 ) -> None:
-    """Check fits of the same data, compare them if they are in time, and write one HTML file with the plots."""
-    timed = all(isinstance(check_fit(fit)._records[0], Timed) for fit in fits.values())
-    comparison = compare(fits) if len(fits) != 1 and timed else None
+    """Check fits of the same data, compare those that can be, and write one HTML file with the plots."""
+    comparison = compare_some(fits, seed)
     checks = {name: check(fit, seed=seed) for name, fit in fits.items()}
     Path(path).parent.mkdir(parents=True, exist_ok=True)
     Path(path).write_text(render(title, fits, checks, comparison), encoding="utf-8")
 
 
-def conclusion(comparison: pd.DataFrame) -> str:
-    """The comparison's top two rows in words."""
-    best, second = comparison.index[:2]
-    lead, error = comparison.iloc[1][["elpd_diff", "dse"]]
-    digits = 1 if error >= 1 else 2
-    margin = f"by {lead:.{digits}f} in held-out log-likelihood (standard error {error:.{digits}f})"
-    # With few events the blocks agree with each other, and the standard error says nothing.
-    if lead > max(2 * error, _LEAST_LEAD) or lead == float("inf"):
-        return f"{best} beats {second} {margin}."
-    return f"{best} leads {second} {margin}, which is too close to call."
+def compare_some(fits: Mapping[str, Fit], seed: int) -> pd.DataFrame | None:
+    """Leaving out the models that cannot be ranked."""
+    kept = {name: fit for name, fit in fits.items() if is_comparable(check_fit(fit))}
+    return compare(kept, seed=seed) if len(kept) > 1 else None
 
 
 def render(
@@ -62,13 +57,18 @@ def render(
         parts += [
             _tag("h2", "Comparison"),
             f"<p>{_tag('strong', conclusion(comparison))}</p>",
-            _table(comparison),
+            _table(comparison.rename_axis(columns=None)),
+            _picture(
+                lambda ax: plot_comparison(comparison, ax), "Comparison", (7, 1.2 + 0.45 * len(comparison)), "wide"
+            ),
         ]
         legend = (
             f"Scheme: {comparison.attrs['scheme']}. elpd is the log-likelihood of held-out data, so higher is "
             "better. elpd_diff is the distance behind the best, dse its standard error, and weight the share "
             "in the best mixture."
         )
+        left_out = ", ".join(str(name) for name in fits if name not in comparison.index)
+        legend += f" With no likelihood to rank by, {left_out} can be judged by the checks alone." * bool(left_out)
         parts.append(_tag("p", legend, "aside"))
     for name, fit in fits.items():
         parts += _section(name, fit, checks[name])
@@ -85,14 +85,12 @@ def _section(name: str, fit: Fit, checks: CheckResults) -> list[str]:
     parts.append(_table(fit.summary()))
     if settings(fit):
         parts.append(_tag("p", "Priors. " + "; ".join(f"{k}: {v}" for k, v in settings(fit).items()), "aside"))
-    draw = fit.plot if fit.model._sites(fit.params, fit._records)[0][0]._has_intensity else fit._records[0].plot
-    parts += [
-        _picture(draw, f"Intensity and data of {name}", (9, 3.4) if isinstance(fit._records[0], Timed) else (6.5, 5)),
-        _tag("h3", "Checks"),
-        "<ul>",
-    ]
-    parts += [_tag("li", repr(result), "bad" if result.rejected else "") for result in checks.values()]
-    parts += [*(_tag("li", remark) for remark in checks._remarks()), "</ul>"]
+    if fit._has_state and not fit._processes[0].design.has_counts:
+        draw = np.ravel(fit.smooth())[0].plot
+    else:
+        draw = fit.plot if fit._processes[0]._has_intensity else fit._records[0].plot
+    size = (9, 3.4) if isinstance(fit._records[0], Timed) else (6.5, 5)
+    parts += [_picture(draw, f"Fit and data of {name}", size), checks._repr_html_()]
     return parts + [_picture(result.plot, result.name, (4.6, 3.6), "panel") for result in checks.values()]
 
 

@@ -1,49 +1,105 @@
-"""The time-rescaling check."""
+"""The time-rescaling check, in continuous time and in bins."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from ppmodels._core.plotting import ALERT_COLOUR, MODEL_COLOUR, axes
+from ppmodels._core.errors import check_choice
+from ppmodels._core.plotting import DATA_COLOUR, axes
 from ppmodels._core.precision import in_float64
 from ppmodels.data import Counts
-from ppmodels.data._record import Timed
-from ppmodels.data._replicates import total_count
-from ppmodels.diagnostics._held_out import HeldOut, held_out
-from ppmodels.diagnostics._verdict import LEVEL, Verdict, check_fit
+from ppmodels.data._clock import to_floats
+from ppmodels.diagnostics._clock import Bins, Rescaled, joined, to_uniforms
+from ppmodels.diagnostics._verdict import LEVEL, Verdict
 from ppmodels.inference import Fit
-from ppmodels.inference._draws import at_places, flat_draws
 
-_MOST_DRAWS = 256
-_MOST_VALUES = 20_000_000
+_PLACEMENTS = 8
+_NULL_RUNS = 199
+# The null distribution hardly changes with the number of events beyond this many.
+_NULL_EVENTS = 400
+_CELLS = 128
 
 
 @dataclass(frozen=True, repr=False)
-class Rescaling(Verdict):
-    """Rescaled intervals against the uniform distribution, by the Kolmogorov-Smirnov distance.
+class Uniformity(Verdict):
+    """Values against the uniform distribution, by the Kolmogorov-Smirnov distance.
 
     Attributes:
         p_value: The mean of the draws' p-values, which is the posterior predictive p-value.
         statistic: The mean of the draws' distances.
-        uniforms: The posterior mean of ``1 - exp(-rescaled interval)`` for each event, shape ``(n,)``.
-        draws: The same for each draw, shape ``(draws, n)``.
-        conservative: Whether the model was fitted to these very events, which makes rejection rarer than 5%.
+        draws: The values for each posterior draw, shape ``(draws, n)``. ``uniforms`` is their mean.
+        conservative: Whether the model was fitted to these very data, which makes rejection rarer than 5%.
     """
 
-    name = "Time rescaling"
+    name: str
     p_value: float
     statistic: float
-    uniforms: np.ndarray
     draws: np.ndarray
-    conservative: bool
+    conservative: bool = False
+
+    @classmethod
+    def of(cls, name: str, uniforms: np.ndarray, conservative: bool = False) -> Any:
+        from scipy.stats import kstwo
+
+        n = uniforms.shape[1]
+        distances = np.abs(np.sort(uniforms, axis=1) - (np.arange(n) + 0.5) / n).max(axis=1) + 0.5 / n
+        return cls(name, float(np.mean(kstwo.sf(distances, n))), float(distances.mean()), uniforms, conservative)
+
+    @property
+    def uniforms(self) -> np.ndarray:
+        return self.draws.mean(axis=0)
+
+    @property
+    def finding(self) -> str:
+        text, values = f"KS distance {self.statistic:.3f} over {self.draws.shape[1]} values.", self.uniforms
+        if not self.rejected:
+            return text
+        if abs(values.mean() - 0.5) > abs(values.std() - 12**-0.5):
+            return f"{text} They are {'larger' if values.mean() > 0.5 else 'smaller'} than the model expects."
+        return f"{text} They vary {'more' if values.var() > 1 / 12 else 'less'} than the model expects."
+
+    def plot(self, ax: Any = None) -> Any:
+        """The KS plot as a difference from uniform, with the 95% limits and the draws' spread."""
+        from scipy.stats import kstwo
+
+        ax, n = axes(ax, (4.6, 3.8)), self.draws.shape[1]
+        (expected, excess), limit = self._excess(), kstwo.isf(LEVEL, n) - 0.5 / n
+        ax.axhspan(-limit, limit, color="0.92", label="95% limits")
+        ax.axhline(0, color="0.6", linewidth=0.8)
+        if len(excess) > 1:
+            spread = np.quantile(excess, [0.05, 0.95], axis=0)
+            ax.fill_between(expected, *spread, color=self._colour, alpha=0.3, linewidth=0, label="90% of draws")
+        ax.plot(expected, excess.mean(axis=0), color=self._colour, linewidth=1.2, label="data")
+        self._add_to_plot(ax)
+        ax.set(xlim=(0, 1), xlabel="uniform quantile", ylabel="transformed value minus quantile")
+        return self._titled(ax, 2)
+
+    def _add_to_plot(self, ax: Any) -> None:
+        pass
+
+    def _excess(self) -> tuple[np.ndarray, np.ndarray]:
+        n = self.draws.shape[1]
+        ranks = np.unique(np.linspace(0, n - 1, 2000).astype(int))
+        return (ranks + 0.5) / n, np.sort(self.draws, axis=1)[:, ranks] - (ranks + 0.5) / n
+
+
+@dataclass(frozen=True, repr=False)
+class Rescaling(Uniformity):
+    """``1 - exp(-rescaled interval)`` for each event, against the uniform distribution.
+
+    Attributes:
+        uncorrected: For bins, the same test with every event at its bin's end, which rejects true models when the bins
+            are coarse. It is there for contrast.
+    """
+
+    uncorrected: "Rescaling | None" = None
 
     @property
     def finding(self) -> str:
         text = f"KS distance {self.statistic:.3f} over {len(self.uniforms)} intervals."
         if not self.rejected:
-            return text + " The test is conservative, as the fit saw these events." * self.conservative
+            return text
         ties = int(np.sum(self.uniforms == 0))
         if ties > self.statistic * len(self.uniforms) / 2:
             return f"{text} {ties} intervals are zero: the times are too coarsely rounded for this test."
@@ -54,27 +110,10 @@ class Rescaling(Verdict):
             return f"{text} Events are more clustered than the model allows: try a varying rate, or excitation."
         return f"{text} Events are more regular than the model allows, as with a refractory period."
 
-    def plot(self, ax: Any = None) -> Any:
-        """The KS plot as a difference from uniform, with the 95% limits and the draws' spread."""
-        from scipy.stats import kstwo
-
-        ax, n = axes(ax, (4.6, 3.8)), len(self.uniforms)
-        ranks = np.unique(np.linspace(0, n - 1, 2000).astype(int))
-        expected = (ranks + 0.5) / n
-        excess = np.sort(self.draws, axis=1)[:, ranks] - expected
-        limit = kstwo.isf(LEVEL, n) - 0.5 / n
-        colour = ALERT_COLOUR if self.rejected else MODEL_COLOUR
-        ax.axhspan(-limit, limit, color="0.92", label="95% limits")
-        ax.axhline(0, color="0.6", linewidth=0.8)
-        if len(excess) > 1:
-            spread = np.quantile(excess, [0.05, 0.95], axis=0)
-            ax.fill_between(expected, *spread, color=colour, alpha=0.3, linewidth=0, label="90% of draws")
-        ax.plot(expected, excess.mean(axis=0), color=colour, linewidth=1.2, label="data")
-        ax.set(xlim=(0, 1), xlabel="uniform quantile", ylabel="rescaled interval minus quantile")
-        ax.set_title(f"{self.name}: p {self._shown_p}")
-        ax.margins(y=0.25)
-        ax.legend(frameon=False, fontsize="small", ncols=3, loc="upper center", columnspacing=1)
-        return ax
+    def _add_to_plot(self, ax: Any) -> None:
+        if self.uncorrected is not None:
+            expected, excess = self.uncorrected._excess()
+            ax.plot(expected, excess.mean(axis=0), ":", color=DATA_COLOUR, linewidth=0.8, label="uncorrected")
 
 
 @in_float64
@@ -83,66 +122,107 @@ def time_rescaling(fit: Fit, data: Any = None, *, seed: int = 0) -> Rescaling:
 
     With ``z`` the integral of the intensity between successive events, ``1 - exp(-z)`` is uniform under the
     true model. Rescaled replicates and channels are laid end to end, so the unfinished interval that closes one
-    runs on into the next and short trials bring no bias. Up to 256 draws are used.
+    runs on into the next and short trials bring no bias. Models in bins are tested as in ``discrete_rescaling``;
+    a state-space model by its predictions one step ahead.
 
     Args:
         fit: A fit in time.
         data: Events that follow the fitted window, or new replicates. The default is the fitted data.
-        seed: For ``Counts``, whose events are placed at random within their bins.
+        seed: For the places of events within their bins.
 
     Example:
         >>> pp.diagnostics.time_rescaling(pp.fit(pp.Poisson(), pp.datasets.ridgecrest())).rejected
         True
     """
+    rescaled, rng = Rescaled(fit, data, 256), np.random.default_rng(seed)
+    if rescaled.is_binned:
+        rescaled.most = min(rescaled.most, 32)
+        return _in_bins(rescaled.bins, rng, rescaled.conservative)
+    return Rescaling.of("Time rescaling", to_uniforms(joined(rescaled.gaps(rng))), rescaled.conservative)
+
+
+def discrete_rescaling(spikes: Any, probability: Any, *, seed: int = 0, family: str = "bernoulli") -> Rescaling:
+    """Time rescaling from plain arrays, exact at any bin width (Haslinger, Pipa and Brown, 2010).
+
+    Each event gets a random place in its bin, and ``.uniforms`` is from one such placement. The p-value uses eight,
+    so that it depends little on the seed. Their mean distribution is nearer to uniform than one would be, so its
+    distance is judged against simulations from the given probabilities.
+
+    Args:
+        spikes: The count in each bin: shape ``(bins,)``, or ``(bins, trains)``.
+        probability: For each bin, the chance of a spike given the earlier bins; or one number for all.
+        seed: For the placements.
+        family: With ``"poisson"``, a bin may hold several spikes, and ``probability`` is its expected count.
+
+    Example:
+        >>> spikes = np.random.default_rng(0).random(2000) < 0.3
+        >>> result = pp.diagnostics.discrete_rescaling(spikes, 0.3)
+        >>> result.rejected, result.uncorrected.rejected
+        (False, True)
+    """
+    check_choice("family", family, ("bernoulli", "poisson"))
+    counts, means, binary = Counts(spikes, 1.0).counts, to_floats(probability, "probability"), family == "bernoulli"
+    if means.shape not in ((), np.shape(spikes), counts.shape[:1]):
+        raise ValueError(
+            f"probability must be one number or one for each bin of {np.shape(spikes)}; got {means.shape}."
+        )
+    means = np.broadcast_to(means.reshape(len(counts), -1) if means.ndim else means, counts.shape)
+    if binary and (counts.max() > 1 or np.any(means > 1)):
+        raise ValueError('Spikes and probabilities can be at most 1. For expected counts, give family="poisson".')
+    if not np.all((means >= 0) & np.isfinite(means)):
+        raise ValueError(f"probability holds {means[~((means >= 0) & np.isfinite(means))][0]}. It must be 0 or more.")
+    if not counts.any():
+        raise ValueError("Time rescaling needs at least one spike, and there is none.")
+    masses = -np.log1p(-np.minimum(means, 1 - 1e-16)) if binary else means
+    return _in_bins([Bins(counts.T.ravel(), masses.T.reshape(1, -1), binary)], np.random.default_rng(seed), False)
+
+
+def _in_bins(bins: list[Bins], rng: np.random.Generator, conservative: bool) -> Rescaling:
     from scipy.stats import kstwo
 
-    records = check_fit(fit, Timed, "Time rescaling needs data in time.")._records
-    target = HeldOut(fit, records, records, (0,) * len(records)) if data is None else held_out(fit, data)
-    n = total_count(target.scored)
-    if n == 0:
-        raise ValueError("Time rescaling needs at least one event, and these data have none.")
-    draws = flat_draws(fit, int(np.clip(_MOST_VALUES // n, 8, _MOST_DRAWS)))
-    gaps = np.concatenate(list(rescaled_gaps(target, draws, seed)))
-    uniforms = -np.expm1(-np.maximum(gaps, 0))
-    distances = np.abs(np.sort(uniforms, axis=1) - (np.arange(n) + 0.5) / n).max(axis=1) + 0.5 / n
-    p_value = float(np.mean(kstwo.sf(distances, n)))
-    fitted_here = data is None and fit.method is not None
-    return Rescaling(p_value, float(distances.mean()), uniforms.mean(axis=0), uniforms, fitted_here)
+    placed = [to_uniforms(joined([each.gaps(rng) for each in bins])) for _ in range(_PLACEMENTS)]
+    n, null = placed[0].shape[1], _null_distances(bins, rng)
+    distances = np.array([_distance(np.concatenate(rows)) for rows in zip(*placed, strict=True)])
+    p_values = (1 + np.sum(null >= np.sqrt(n) * distances[:, None], axis=1)) / (len(null) + 1)
+    # Beyond all the simulations, the distribution for a single placement is a bound.
+    p_values = np.where(np.sqrt(n) * distances > null.max(), np.minimum(p_values, kstwo.sf(distances, n)), p_values)
+    plain = Rescaling.of(
+        "Uncorrected rescaling", to_uniforms(joined([each.whole_gaps() for each in bins])), conservative
+    )
+    corrected = Rescaling("Time rescaling", float(p_values.mean()), float(distances.mean()), placed[0], conservative)
+    return replace(corrected, uncorrected=plain)
 
 
-def rescaled_gaps(target: HeldOut, draws: Any, seed: int) -> Iterator[np.ndarray]:
-    """For each chunk of draws, shape ``(draws, events)``: channel after channel, and in each, record after record."""
-    binned = isinstance(target.scored[0], Counts)
-    binary = any(process._is_binary for process, _ in target.fit.model._sites(target.fit.params, target.whole))
-    if binned:
-        places = [_placed(record, np.random.default_rng([seed, k])) for k, record in enumerate(target.scored)]
-        at = [record.centres for record in target.scored]
-    else:
-        at = [np.concatenate([[each.window[0]], each.times, [each.window[1]]]) for each in target.scored]
-    for parts in at_places(target.fit, "_intensity" if binned else "_compensator", target.whole, at, draws):
-        elapsed, positions = np.zeros((len(parts[0]), 1)), [np.zeros((len(parts[0]), 1))]
-        for channel in range(target.scored[0]._n_channels):
-            for k, (record, values) in enumerate(zip(target.scored, parts, strict=True)):
-                if binned:
-                    masses = values[..., channel] * record.mask[:, channel] * record.bin_width
-                    bins, fractions = places[k][channel]
-                    if binary:  # the clock stops at the bin's first event, as the rest of the bin was not seen
-                        masses[:, bins] = -np.log1p(fractions * np.expm1(-masses[:, bins]))
-                        fractions = np.ones(len(bins))
-                    own = np.cumsum(masses, axis=1)[:, bins] - (1 - fractions) * masses[:, bins]
-                    total = masses.sum(axis=1, keepdims=True)
-                else:
-                    integral = values[:, 1:, channel] - values[:, :1, channel]
-                    own, total = integral[:, :-1][:, record._codes == channel], integral[:, -1:]
-                positions.append(elapsed + own)
-                elapsed = elapsed + total
-        yield np.diff(np.concatenate(positions, axis=1), axis=1)
+def _distance(uniforms: np.ndarray) -> float:
+    counts = np.bincount((uniforms.ravel() * _CELLS).astype(int), minlength=_CELLS + 1)
+    return float(np.abs(np.cumsum(counts[:_CELLS]) / uniforms.size - np.arange(1, _CELLS + 1) / _CELLS).max())
 
 
-def _placed(record: Counts, rng: np.random.Generator) -> list[tuple[np.ndarray, np.ndarray]]:
-    """For each channel, the bin of each event and its uniform place in it: exact for Poisson counts."""
-    placed = []
-    for counts in record.counts.T:
-        bins = np.repeat(np.arange(len(counts)), counts)
-        placed.append((bins, np.sort(bins + rng.random(len(bins))) - bins))
-    return placed
+def _null_distances(bins: list[Bins], rng: np.random.Generator) -> np.ndarray:
+    """Times the root of the number of events, for independent bins with these expected counts."""
+    masses = np.concatenate(
+        [(each.masses if each.variances is None else each.spent(rng)).mean(axis=0) for each in bins]
+    )
+    binary = bins[0].binary
+    means = -np.expm1(-masses) if binary else masses
+    if means.sum() > _NULL_EVENTS:  # twenty runs of bins, from all over
+        totals = np.append(0, np.cumsum(means))
+        starts = np.arange(20) * totals[-1] / 20
+        ends = zip(
+            np.searchsorted(totals, starts, "right") - 1,
+            np.searchsorted(totals, starts + _NULL_EVENTS / 20),
+            strict=True,
+        )
+        masses = np.concatenate([masses[first:stop] for first, stop in ends])
+    edges, distances = np.append(0, np.cumsum(masses)), np.zeros(_NULL_RUNS)
+    for k in range(_NULL_RUNS):
+        owners = np.sort(np.searchsorted(edges, edges[-1] * rng.random(rng.poisson(edges[-1])), "right") - 1)
+        owners = np.unique(owners) if binary else owners
+        if len(owners):
+            places, own = rng.random((_PLACEMENTS, len(owners))), masses[owners]
+            if binary:
+                gaps = edges[owners] - np.append(0, edges[owners[:-1] + 1]) - np.log1p(places * np.expm1(-own))
+            else:
+                gaps = np.diff(np.sort(edges[owners] + places * own), prepend=0)
+            distances[k] = np.sqrt(len(owners)) * _distance(-np.expm1(-gaps))
+    return distances

@@ -9,12 +9,16 @@ import numpy as np
 
 from ppmodels._core.errors import check_choice
 from ppmodels.data._clock import to_floats
+from ppmodels.data._record import Timed
 from ppmodels.data._replicates import as_records
 from ppmodels.inference import Fit
 from ppmodels.summaries import (
     Curve,
+    autocorrelogram,
     f_function,
+    fano_factor,
     g_function,
+    interval_distribution,
     j_function,
     k_function,
     l_function,
@@ -33,6 +37,11 @@ NAMED: dict[str, Callable[..., Curve]] = {
     "mark_correlation": mark_correlation,
     "mark_variogram": mark_variogram,
 }
+IN_TIME: dict[str, Callable[..., Curve]] = {
+    "intervals": interval_distribution,
+    "fano": fano_factor,
+    "autocorrelogram": autocorrelogram,
+}
 # A test needs the same grid for every pattern, not a fine one.
 _TEST_GRID = {1: 2003, 2: 101, 3: 23}
 
@@ -46,14 +55,17 @@ class Statistic:
 
 
 def statistics_of(statistic: Any, data: Any, r: Any, options: dict[str, Any]) -> dict[str, Statistic]:
+    named = IN_TIME if isinstance(as_records(data)[0], Timed) else NAMED
+    if named is IN_TIME and isinstance(statistic, str) and statistic == "L":  # the default, which is for patterns
+        statistic = list(IN_TIME)
     if not isinstance(statistic, Mapping):
         listed = statistic if isinstance(statistic, list | tuple) else [statistic]
         names = [each if isinstance(each, str) else getattr(each, "__name__", "curve") for each in listed]
         statistic = {n if names.count(n) == 1 else f"{n} {k}": listed[k] for k, n in enumerate(names)}
     for each in statistic.values():
         if not callable(each):
-            check_choice("statistic", each, NAMED)
-    functions = {name: each if callable(each) else NAMED[each] for name, each in statistic.items()}
+            check_choice("statistic", each, named)
+    functions = {name: each if callable(each) else named[each] for name, each in statistic.items()}
     accepted = {name: inspect.signature(function).parameters for name, function in functions.items()}
     for option in options:
         check_choice(

@@ -46,3 +46,17 @@ def chain_diagnostics(draws: dict[str, np.ndarray]) -> dict[str, dict[str, np.nd
             "ess_tail": az.ess(data, method="tail", prob=(0.05, 0.95)),
         }
     return {column: {name: np.asarray(table[name]) for name in draws} for column, table in tables.items()}
+
+
+def leave_one_out(terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """ArviZ's score and Pareto k for each column of log-likelihoods, by draw and unit."""
+    from xarray import Dataset
+
+    scores, shapes, varies = terms[0].copy(), np.zeros(terms.shape[1]), np.ptp(terms, axis=0) > 1e-9
+    if varies.any():
+        group = Dataset({"events": (("chain", "draw", "unit"), terms[None, :, varies])})
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("ignore")
+            found = _arviz().loo(container({"posterior": group, "log_likelihood": group}, {}), pointwise=True, reff=1.0)
+        scores[varies], shapes[varies] = found.loo_i if _is_legacy() else found.elpd_i, found.pareto_k
+    return scores, shapes

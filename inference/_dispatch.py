@@ -58,6 +58,7 @@ def fit(
     method: str | None = None,
     *,
     seed: int = 0,
+    n_blocks: int | None = None,
     progress: bool | None = None,
     **options: Any,
 ) -> Fit:
@@ -69,6 +70,7 @@ def fit(
         data: What the model describes.
         method: One of ``model.methods``, whose first is the default.
         seed: The same seed gives the same fit.
+        n_blocks: How many blocks each record is cut into, for comparison and export. The default is from the data.
         progress: Whether to show a progress bar; by default, for long work in a terminal or a notebook.
         **options: Every method with draws takes ``num_samples`` (for each chain) and ``num_chains``. Optimisers
             take ``max_iter`` and ``tol``. ``"em"`` takes ``use_priors``, ``"svi"`` takes ``learning_rate``,
@@ -83,7 +85,9 @@ def fit(
         >>> print(fit.params["rate"].round(4))
         1.7054
     """
+    n_blocks = None if n_blocks is None else check_integer("n_blocks", n_blocks)
     fitted = fit_quietly(model, data, method, seed, progress, options)
+    fitted.n_blocks = n_blocks
     if not fitted.converged:
         warn(f"The {fitted.method} fit of {fitted.model!r} {fitted.notes[0]}", ConvergenceWarning)
     for advice in fitted._result.advice:
@@ -117,10 +121,10 @@ def fit_quietly(model: Any, data: Any, method: str | None, seed: int, progress: 
     return Fit(result, as_given(records, data), method, seed, options)
 
 
-def refit(fitted: Fit, records: Any) -> Fit:
-    """The same frozen model, method and options on other data."""
-    data = as_given(records, fitted.data)
+def refit(fitted: Fit, records: Any, method: str | None = None) -> Fit:
+    """The same frozen model on other data, by the same method and options unless another is named."""
+    data = list(records) if len(records) > 1 else as_given(records, fitted.data)
     if fitted.method is None:
         return Fit.from_params(fitted.model, data, fitted.params)
     model = fitted.model._refitted_to(records)
-    return fit_quietly(model, data, fitted.method, fitted.seed, False, dict(fitted.options))
+    return fit_quietly(model, data, method or fitted.method, fitted.seed, False, {} if method else fitted.options)

@@ -85,3 +85,10 @@ def block_log_likelihood(fit: "Fit", records: Records, blocks: Blocks, most: int
 
     parts = per_record(fit, records, flat_draws(fit, most), [blocks.shape[1]] * len(records), evaluate)
     return np.concatenate([np.stack(part, axis=1) for part in parts])
+
+
+def thinned_log_likelihood(fit: "Fit", records: Records, blocks: Blocks, factor: float) -> np.ndarray:
+    """``block_log_likelihood`` for patterns, with the intensity times a factor."""
+    empty = tuple(record.select(np.zeros(len(record), dtype=bool)) for record in records)
+    integrals = (factor - 1) * block_log_likelihood(fit, empty, blocks) if factor != 1 else 0
+    return block_log_likelihood(fit, records, blocks) + integrals + blocks.counts(records) * np.log(factor)

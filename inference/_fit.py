@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ppmodels._core.errors import check_probability
+from ppmodels._core.errors import check_integer, check_probability
 from ppmodels._core.precision import in_float64
 from ppmodels.data._record import Timed
 from ppmodels.data._replicates import Records, as_given, as_records, total_count
@@ -18,7 +18,8 @@ from ppmodels.inference._band import Band, Estimate, exceedance, expected_count,
 from ppmodels.inference._draws import STATE_DRAWS, flat_draws
 from ppmodels.inference._export import to_arviz
 from ppmodels.inference._predict import Simulations, collected, future_of, simulated
-from ppmodels.inference._result import NONE, Result, log_likelihood_at, single_draw
+from ppmodels.inference._prior import prior_draws
+from ppmodels.inference._result import NONE, PRIOR, Result, log_likelihood_at, single_draw
 from ppmodels.inference._states import states
 from ppmodels.inference._summary import describe_fit, summary_table
 from ppmodels.models import Model
@@ -40,21 +41,23 @@ class Fit:
     Attributes:
         model: The model, with its priors, knots and standardisation frozen.
         data: The data object, or the list of replicates.
-        method: The method's name, or None for given parameters. ``seed`` and ``options`` are as given.
+        method: The method's name, or None for given parameters. ``seed``, ``options`` and ``n_blocks`` are as given.
         params: The optimum, or the posterior mean after ``"mcmc"`` and ``"svi"``.
         draws: Arrays shaped ``(chain, draw, ...)``. A fit with no uncertainty has one draw.
         log_likelihood: At ``params``; None for a model with no tractable likelihood.
         converged: Whether the method reached a trustworthy answer. If not, ``notes`` says why.
         uncertainty: What the draws are: ``"exact sampling"``, ``"Gaussian approximation"``,
-            ``"calibrated composite likelihood"`` or ``"none"``.
+            ``"calibrated composite likelihood"``, ``"prior"`` or ``"none"``.
         diagnostics: The method's checks on itself, such as ``r_hat`` or ``pareto_k``.
         objective: The optimiser's objective at each iteration.
     """
 
+    n_blocks: int | None
+
     def __init__(self, result: Result, data: Any, method: str | None, seed: int, options: Mapping[str, Any]) -> None:
         self._result = result
         self.model, self.data, self.method, self.seed = result.model, data, method, seed
-        self.options = dict(options)
+        self.options, self.n_blocks = dict(options), None
         self.params = {name: np.asarray(value)[()] for name, value in result.params.items()}
         self.draws = result.draws
         self.log_likelihood = result.log_likelihood
@@ -75,6 +78,26 @@ class Fit:
         model = model._refined(values, records) or model
         result = Result(model, values, single_draw(values), log_likelihood_at(model, records, values), NONE)
         return cls(result, data, None, 0, {})
+
+    @classmethod
+    @in_float64
+    def from_prior(cls, model: Any, data: Any, *, num_samples: int = 500, seed: int = 0) -> "Fit":
+        """A fit whose draws are from the prior, to simulate, plot and check. The data scale any default priors."""
+        records = as_records(data)
+        model = frozen_model(model, as_given(records, data))
+        try:
+            draws = prior_draws(
+                model, records, check_integer("num_samples", num_samples), check_integer("seed", seed, 0)
+            )
+        except NotImplementedError as error:
+            raise ValueError(
+                f"The prior of {model!r} cannot be drawn from: {str(error) or 'it is improper'}."
+            ) from None
+        params = {name: values[0, 0] for name, values in draws.items()}
+        return cls(Result(model, params, draws, None, PRIOR), as_given(records, data), None, seed, {})
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_processes"}
 
     def __repr__(self) -> str:
         return describe_fit(self)
@@ -194,12 +217,15 @@ class Fit:
         return as_given([found[k] for k in sorted(found)], self.data)
 
     @in_float64
-    def to_arviz(self, n_blocks: int | None = None) -> Any:
+    def to_arviz(self, n_blocks: int | None = None, *, n_sim: int | None = None) -> Any:
         """The draws, sample statistics, and the log-likelihood of each block of the window.
 
         The default blocks depend on the data alone, so exports of the same data line up in ``az.compare``.
+        The export also has ``n_sim`` draws of the prior, and the blocks' counts in as many posterior simulations, with
+        NaN for any that exploded. The default is 200, or fewer for a large record. ``az.loo_pit`` needs one for
+        each draw.
         """
-        return to_arviz(self, n_blocks)
+        return to_arviz(self, n_blocks or self.n_blocks, n_sim)
 
     @cached_property
     def _records(self) -> Records:

@@ -23,7 +23,7 @@ class Simulations(list[Any]):
 
 
 def simulated(
-    fit: "Fit", n: int, seed: Any, max_events: int | None = None, future: Records | None = None
+    fit: "Fit", n: int, seed: Any, max_events: int | None = None, future: Records | None = None, order: Any = None
 ) -> Iterator[Records | ExplosionError]:
     """For each of ``n`` posterior draws, records like the data or like ``future``, or the error that stopped them."""
     n, likes = check_integer("n", n), future or fit._records
@@ -32,7 +32,7 @@ def simulated(
         usual = total_count(fit._records) * sizes[1] / (sizes[0] or 1)
         max_events = int(min(max(100_000, 100 * usual), max(MAX_EVENTS, 2 * usual)))
     cap, draws, rng = check_integer("max_events", max_events), flat_draws(fit), np.random.default_rng(seed)
-    for index in np.resize(rng.permutation(fit._n_draws), n):
+    for index in np.resize(rng.permutation(fit._n_draws), n) if order is None else order:
         params = {name: values[index] for name, values in draws.items()}
         made = {}
         try:

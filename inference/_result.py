@@ -11,6 +11,7 @@ from ppmodels.models import Model
 EXACT = "exact sampling"
 GAUSSIAN = "Gaussian approximation"
 CALIBRATED = "calibrated composite likelihood"
+PRIOR = "prior"
 NONE = "none"
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ppmodels._core.errors import check_probability
 from ppmodels.inference._draws import flat_draws
-from ppmodels.inference._result import NONE
+from ppmodels.inference._result import NONE, PRIOR
 
 if TYPE_CHECKING:
     from ppmodels.inference._fit import Fit
@@ -40,17 +40,23 @@ def summary_table(fit: "Fit", level: float, latent: bool) -> pd.DataFrame:
         columns |= {column: values[name] for column, values in extra.items() if name in values}
         if name in fixed and fit.method is not None:
             columns["note"] = "fixed"
-        labels = itertools.product(*(map(str, labels) for _, labels in parameter.axes))
-        index = [f"{name}[{', '.join(each)}]" if each else name for each in labels]
+        index = entry_names(parameter)
         tables.append(pd.DataFrame({k: np.broadcast_to(v, parameter.shape).ravel() for k, v in columns.items()}, index))
     table = pd.concat(tables) if tables else pd.DataFrame({"estimate": []})
     return table.assign(note=table.pop("note").fillna("")) if "note" in table else table
+
+
+def entry_names(parameter: Any) -> list[str]:
+    labels = itertools.product(*(map(str, labels) for _, labels in parameter.axes))
+    return [f"{parameter.name}[{', '.join(each)}]" if each else parameter.name for each in labels]
 
 
 def headline(fit: "Fit") -> list[str]:
     """What was fitted and how well it went, a fact to a line."""
     data = f"{len(fit.data)} replicates" if isinstance(fit.data, list) else repr(fit.data)
     how = "at given parameters" if fit.method is None else f"by {fit.method}"
+    if fit.uncertainty == PRIOR:
+        return [f"The prior of {fit.model!r}, for {data}"]
     scores = "no tractable likelihood" if fit.log_likelihood is None else f"log-likelihood {fit.log_likelihood:.3f}"
     if fit.aic is not None:
         scores += f", AIC {fit.aic:.2f}, BIC {fit.bic:.2f}"

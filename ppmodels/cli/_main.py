@@ -9,7 +9,8 @@ from pathlib import Path
 from typing import Any
 
 import ppmodels as pp
-from ppmodels.diagnostics._report import conclusion, render
+from ppmodels.diagnostics._ranking import conclusion
+from ppmodels.diagnostics._report import render
 from ppmodels.inference._summary import format_number
 
 MODELS: dict[str, Callable[[], Any]] = {

@@ -1,13 +1,14 @@
 """Blocks of the window: the pointwise unit of log-likelihoods."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from ppmodels._core.errors import check_integer
 from ppmodels.data._counts import Counts
 from ppmodels.data._pattern import Pattern
-from ppmodels.data._region import mesh
+from ppmodels.data._region import as_region, mesh, overlap
 from ppmodels.data._replicates import Records, total_count
 
 
@@ -58,6 +59,20 @@ class Blocks:
             )
         return totals[:-1].reshape(self.shape)
 
+    def without(self, records: Records, block: int) -> Records:
+        """The data with one block unobserved, as more replicates where that leaves a hole."""
+        k, own = divmod(block, self.shape[1])
+        record, kept = records[k], self.index(k, records[k]._places) != block
+        if isinstance(record, Counts):
+            pieces = [record._replace(counts=record.counts * kept[:, None], mask=record.mask & kept[:, None])]
+        else:
+            pieces = self._around(record.select(kept), self.edges[k], own)
+        return (*records[:k], *pieces, *records[k + 1 :])
+
+    def _around(self, record: Any, edges: np.ndarray, block: int) -> list[Any]:
+        sides = [(edges[0], edges[block]), (edges[block + 1], edges[-1])]
+        return [record.between(low, high) for low, high in sides if low < high]
+
     def labels(self) -> dict[str, np.ndarray]:
         """Where each block is, record after record."""
         replicate = np.repeat(np.arange(self.shape[0]), self.shape[1])
@@ -78,6 +93,20 @@ class Tiles(Blocks):
             index = index * (len(cuts) - 1) + np.searchsorted(cuts[1:-1], column, side="right")
         return index
 
+    def _around(self, record: Any, edges: np.ndarray, block: int) -> list[Any]:
+        """Slabs on either side of the tile, along each axis in turn."""
+        pieces, box = [], edges[:, [0, -1]]
+        for axis, k in enumerate(np.unravel_index(block, (edges.shape[1] - 1,) * len(edges))):
+            for side in ((edges[axis, 0], edges[axis, k]), (edges[axis, k + 1], edges[axis, -1])):
+                box[axis] = side
+                region = overlap(as_region(box), record._region) if side[0] < side[1] else None
+                if region is not None:
+                    inside = as_region(box).contains(record.points)
+                    pieces.append(record.select(inside)._replace(_region=region))
+                    record = record.select(~inside)
+            box[axis] = edges[axis, k : k + 2]
+        return pieces
+
     def meet(self, records: Records) -> np.ndarray:
         volumes = [record._region.clip(edges)[0].ravel() for record, edges in zip(records, self.edges, strict=True)]
         return (np.array(volumes) > 0) | (self.counts(records) > 0)
@@ -90,10 +119,11 @@ class Tiles(Blocks):
         }
 
 
-def default_blocks(records: Records, n_blocks: int | None = None) -> Blocks:
+def default_blocks(records: Records, n_blocks: int | None = None, steps: list[int] | None = None) -> Blocks:
     """Equal blocks: about one for every four events, from 20 to 100 in all, and at least 5 a record.
 
-    The number is all that depends on the events, so a block's edges say nothing about what is in it.
+    The number is all that depends on the events, so a block's edges say nothing about what is in it. With ``steps``,
+    each record is cut into so many equal parts first, as bins are, and a block is a run of those.
     """
     if n_blocks is None:
         n_blocks = max(5, int(np.clip(total_count(records) // 4, 20, 100)) // len(records))
@@ -102,9 +132,14 @@ def default_blocks(records: Records, n_blocks: int | None = None) -> Blocks:
         side = max(1, round(n_blocks ** (1 / records[0].dim)))
         cuts = [np.linspace(each._region.bounds[:, 0], each._region.bounds[:, 1], side + 1).T for each in records]
         return Tiles(np.array(cuts), (0,) * len(records))
-    if isinstance(records[0], Counts):
-        n_blocks = min(n_blocks, *(len(record) for record in records))
-        edges = [each.edges[np.arange(n_blocks + 1) * len(each) // n_blocks] for each in records]
+    if steps or isinstance(records[0], Counts):
+        steps = steps or [len(record) for record in records]
+        n_blocks = min(n_blocks, *steps)
+        pairs = zip(records, steps, strict=True)
+        edges = [
+            np.linspace(each.window[0], each.window[1], n + 1)[np.arange(n_blocks + 1) * n // n_blocks]
+            for each, n in pairs
+        ]
     else:
         edges = [np.linspace(record.window[0], record.window[1], n_blocks + 1) for record in records]
     return Blocks(np.array(edges), (0,) * len(records))

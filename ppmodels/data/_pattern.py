@@ -31,6 +31,7 @@ class Pattern(Labelled):
     _label = "type"
     points: np.ndarray
     _region: Region
+    _share = 1.0
 
     def __init__(
         self, points: Any, window: Any, *, types: Any = None, marks: Any = None, type_names: Sequence[Any] | None = None
@@ -92,10 +93,12 @@ class Pattern(Labelled):
     def thin(self, retain: float = 0.5, seed: Any = 0) -> tuple[Self, Self]:
         """Split at random into a training pattern, which keeps each point with chance ``retain``, and the rest.
 
-        Given the intensity of a Poisson or Cox process, the two are independent Poisson patterns.
+        Given the intensity of a Poisson or Cox process, the two are independent Poisson patterns. Each remembers
+        its share, so that ``predictive_log_likelihood`` scales a fit of one to the other.
         """
         kept = np.random.default_rng(seed).random(len(self)) < check_probability("retain", retain)
-        return self.select(kept), self.select(~kept)
+        train, test = self.select(kept), self.select(~kept)
+        return train._replace(_share=self._share * retain), test._replace(_share=self._share * (1 - retain))
 
     def plot(self, ax: Any = None) -> Any:
         """The points and the window, along the first two axes. Returns the axes."""

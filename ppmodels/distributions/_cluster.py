@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ppmodels.data import Pattern
+from ppmodels.data._blocks import Blocks
 from ppmodels.data._grid import bounds_of, make_grid
 from ppmodels.data._region import Box, Region
 from ppmodels.data._replicates import Records, regions_of
@@ -18,6 +19,8 @@ from ppmodels.distributions._poisson_terms import poisson_counts
 from ppmodels.distributions._process import check_cap
 from ppmodels.distributions._rates import Rate
 from ppmodels.distributions._trend import Trend, covariate_table
+
+_SLIVER = 1e-3
 
 
 class Family(NamedTuple):
@@ -55,6 +58,8 @@ class Nursery:
 class ClusterProcess(InteractingProcess):
     """Given ``parents``, a list with an array for each record, the intensity is theirs. Without, it is the mean."""
 
+    _is_cox = True
+
     def __init__(self, params: Any, offspring: Offspring, trend: Trend, parents: list[np.ndarray] | None) -> None:
         self.parent_rate, self.mean_offspring, self.scale = (
             float(params[name]) for name in ("parent_rate", "mean_offspring", "scale")
@@ -87,6 +92,25 @@ class ClusterProcess(InteractingProcess):
                     self.mean_offspring * total_mass(self.parents[k], self.scale, np.array(self.trend.coef), arrays)
                 )
         return np.array(totals)
+
+    def _block_log_prob(self, records: Records, blocks: Blocks) -> Any:
+        """Given the parents, for points that they were not fitted to.
+
+        No draw need have a parent within reach of such a point, so a sliver of the mean intensity is mixed in.
+        """
+        assert self.parents is not None
+        points, stencil = [record.points for record in records], self.offspring.tables[3] * self.scale
+        mean = self.parent_rate * self.mean_offspring * np.exp(self.trend.log(np.concatenate(points)))
+        logs = np.log((1 - _SLIVER) * self._intensity(records, points)[:, 0] + _SLIVER * mean)
+        terms = np.bincount(blocks.indices(records), logs, blocks.size).astype(float)
+        for k, (region, parents) in enumerate(zip(regions_of(records), self.parents, strict=True)):
+            places = (parents[:, None] + stencil).reshape(-1, 2)
+            places, grid = places[region.contains(places)], region.quadrature_pixels(float(region.sides.max()) / 50)
+            even = _SLIVER * self.parent_rate * region.volume / max(len(grid), 1)
+            for at, weight in ((places, (1 - _SLIVER) / len(stencil)), (grid, even)):
+                masses = weight * self.mean_offspring * np.exp(self.trend.log(at))
+                terms -= np.bincount(blocks.index(k, at), masses, blocks.size)
+        return terms
 
     def _simulate(
         self, like: Any, rng: np.random.Generator, cap: int, history: Any = None, return_parents: bool = False

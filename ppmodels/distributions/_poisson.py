@@ -43,7 +43,7 @@ class PoissonProcess(PointProcess):
 
     arg_constraints: ClassVar[dict[str, Any]] = {}
     _kinds = (Events, Counts, Pattern)
-    _thins = True
+    _is_cox = True
     _resolution = Resolution()
 
     def __init__(

@@ -57,8 +57,8 @@ class PointProcess(dist.Distribution):
     _has_memory: ClassVar[bool] = False
     # Whether a hidden state moves from bin to bin. The process then has ``_filtered`` and ``_predicted_logs``.
     _has_state: ClassVar[bool] = False
-    # Whether, given the parameters, a random thinning splits it into independent Poisson parts.
-    _thins: ClassVar[bool] = False
+    # Whether it is Poisson given a draw, so that a random thinning splits it into independent parts.
+    _is_cox: ClassVar[bool] = False
     _has_likelihood: ClassVar[bool] = True
     # Whether the effects of earlier events add up to the intensity.
     _is_linear = True

@@ -44,6 +44,10 @@ class Magnitudes:
     b_value: float
     largest: float
 
+    def cdf(self, sizes: Any) -> np.ndarray:
+        rate = self.b_value * np.log(10)
+        return np.clip(np.expm1(-rate * sizes) / np.expm1(-rate * (self.largest - self.threshold)), 0, 1)
+
     def quantiles(self, shares: Any) -> np.ndarray:
         """Above the threshold."""
         rate = self.b_value * np.log(10)

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from ppmodels._core.errors import check_positive
 from ppmodels.data import Counts, Events
 from ppmodels.data._blocks import Blocks
 from ppmodels.data._counts import in_bins
@@ -38,7 +39,10 @@ class StateDesign:
 
     def binned(self, record: Any) -> Counts:
         if isinstance(record, Events) and self.bin_width is not None:
-            return record.bin(self.bin_width)
+            # A window cut at a bin's edge may be off by rounding.
+            width = record._clock.duration(self.bin_width)
+            n = record.duration / check_positive("bin_width", width)
+            return record.bin(record.duration / round(n) if n > 0.5 and abs(n - round(n)) < 1e-6 else width)
         if not isinstance(record, Counts):
             raise ValueError(f"A state-space model describes Counts, or Events if it has a bin_width; got {record!r}.")
         return record

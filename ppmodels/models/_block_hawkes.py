@@ -86,6 +86,9 @@ class BlockHawkes(Model):
             raise ValueError(f"blocks must be whole numbers; got {values['blocks']}.")
         return values | {"blocks": values["blocks"].astype(int)}
 
+    def _as_reported(self, draws: dict[str, np.ndarray], records: Records) -> dict[str, np.ndarray]:
+        return draws | {"blocks": draws["blocks"].astype(int)}
+
     def _starts(self, records: Records) -> list[dict[str, Any]]:
         rates, pooled = mean_rate(records), profile_starts(records)[0]
         return [{"baseline": rates / 2, RATIO.name: 0.5 / len(rates), "decay": pooled["decay"]}]

@@ -47,6 +47,8 @@ class FunctionModel(Model):
     methods = ("laplace", "mle", "em", "mcmc", "svi")
     _static = ("_parameters", "_function")
 
+    _takes_any_records = False
+
     _function: Callable[[Any], Any]
     _data: Any
     _derived: frozenset[str]
@@ -100,6 +102,9 @@ class FunctionModel(Model):
         with handlers.trace() as trace, _Refine(packed.resolution):
             self._function(packed.data)
         return {name: site["value"] for name, site in trace.items() if _is_reported(site)}
+
+    def _prior_program(self, records: Records) -> tuple[Model, Any]:
+        return self, self._pack(records)
 
     def _refitted_to(self, records: Records) -> Self:
         return self._replace(_data=as_given(records, self._data))

@@ -71,6 +71,9 @@ class InteractingModel(Model):
     def _priors_only(self) -> Model:
         return _ScaledPriors(self)
 
+    def _prior_program(self, records: Records) -> tuple[Model, Any]:
+        return self._priors_only(), None
+
     def _trend(self, params: Params) -> Trend:
         return Trend(self._design, params.get("coef", np.zeros(0)))
 

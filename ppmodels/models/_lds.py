@@ -19,6 +19,7 @@ from ppmodels.distributions._state_space import StateDesign, StateSpaceProcess
 from ppmodels.distributions._system import Series, System
 from ppmodels.models._design import Design, named_covariates
 from ppmodels.models._intensities import normal
+from ppmodels.models._lds_priors import Priors, Stable
 from ppmodels.models._lds_problem import StateProblem
 from ppmodels.models._model import Model, Params
 from ppmodels.models._parameters import Parameter, check_mapping, describe
@@ -49,6 +50,7 @@ class StateSpaceModel(Model):
     """
 
     methods = ("em", "laplace", "mcmc")
+    _static = ("_parameters", "state_dim")
     # Before the names of the parameters of counts and of signals; None if those are not modelled.
     _prefixes: ClassVar[tuple[str | None, str | None]]
     state_dim: int
@@ -103,7 +105,7 @@ class StateSpaceModel(Model):
         transition = prior
         if isinstance(prior, dist.Distribution):
             transition = contracted_in_jax(numpyro.sample("free_transition", FreeTransition(self.state_dim)))
-            if "transition" in self._given:
+            if not isinstance(prior, Stable):
                 numpyro.factor("transition_prior", jnp.sum(prior.log_prob(transition)))
         derived = {"transition": transition, "state_noise": eye - transition @ transition.T, "initial_cov": eye}
         return {
@@ -163,7 +165,7 @@ class StateSpaceModel(Model):
         design = replace(design, covariates=design.covariates.on(records))
         (mean, sd, _), drive = design.covariates.moments(binned), np.hypot(*design.inputs.moments(binned)[:2])
         defaults: dict[str, Any] = {
-            "transition": dist.Uniform(-1.0, 1.0),
+            "transition": Stable(),
             # One record says nothing about how records start.
             "initial_mean": normal(0.0, 1.0) if len(records) > 1 else np.zeros(self.state_dim),
             "input_weights": normal(0.0, 0.5 / drive),
@@ -235,6 +237,15 @@ class StateSpaceModel(Model):
     def _latent_path(self, records: Records) -> StateProblem:
         return StateProblem.of(self, records)
 
+    def _as_reported(self, draws: dict[str, np.ndarray], records: Records) -> dict[str, np.ndarray]:
+        try:
+            priors = Priors.of(self)
+        except ValueError:  # priors that no backend takes have no canonical frame
+            return draws
+        each = [{name: values[k] for name, values in draws.items()} for k in range(len(draws["transition"]))]
+        each = [self._params_of(priors.canonical(self._system(params))) for params in each]
+        return {name: np.array([params[name] for params in each]) for name in draws}
+
     def _with_state_dim(self, state_dim: int) -> Self:
         design, given = self._design, dict(self._given)
         if isinstance(prior := given.get("transition"), dist.Normal) and np.array_equal(
@@ -254,7 +265,8 @@ class StateSpaceModel(Model):
 
     def _settings(self) -> dict[str, str]:
         settings = {name: describe(prior) for name, prior in self._priors.items()}
-        settings["transition"] += ", of a whitened and stable state"
+        flat = isinstance(self._priors["transition"], Stable)
+        settings["transition"] = f"{'uniform' if flat else settings['transition']}, for a whitened and stable state"
         return settings | {"bin width": f"{self._design.bin_width:g}"}
 
 

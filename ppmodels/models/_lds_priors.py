@@ -15,6 +15,13 @@ LINEAR = ("transition", "input_weights", "initial_mean", "weights")
 _ALL = (*LINEAR, "signal_noise")
 
 
+class Stable(dist.ImproperUniform):
+    """Stands for the default prior of the transition, which adds nothing to that of ``FreeTransition``."""
+
+    def __init__(self) -> None:
+        super().__init__(dist.constraints.real, (), ())
+
+
 def with_transition(system: System, transition: np.ndarray, **others: Any) -> System:
     return replace(system, transition=transition, state_noise=np.eye(system.dim) - transition @ transition.T, **others)
 
@@ -58,7 +65,7 @@ class Priors:
             kind = dist.InverseGamma if name == "signal_noise" else dist.Normal
             if isinstance(prior, np.ndarray):
                 entries = prior, 0.0, False
-            elif name == "transition" and name not in model._given:
+            elif isinstance(prior, Stable):
                 entries = np.zeros(()), 0.0, True
             elif type(prior) is not kind:
                 raise ValueError(

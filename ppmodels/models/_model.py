@@ -43,6 +43,8 @@ class Model(Immutable):
     _constants: dict[str, Any]
     _parameters: tuple[Parameter, ...] = ()
     _is_frozen = False
+    # Whether it can be refitted to any number of records, on any windows.
+    _takes_any_records = True
     _resolution = Resolution()
 
     def __init__(self, priors: Params | None, possible: list[Parameter]) -> None:
@@ -173,6 +175,14 @@ class Model(Immutable):
     def _advice(self, draws: Params, records: Records) -> tuple[str, ...]:
         """What a posterior or its data say against the model's own settings."""
         return ()
+
+    def _prior_program(self, records: Records) -> tuple["Model", Any]:
+        """A model whose ``_sample`` draws the prior, and None; or one whose ``_program`` does, and its argument."""
+        return self, None
+
+    def _as_reported(self, draws: dict[str, np.ndarray], records: Records) -> dict[str, np.ndarray]:
+        """Prior draws, in the form that a fit gives its own."""
+        return draws
 
     def _mapped(self, records: Records) -> tuple["Model", Records] | None:
         """If the rate is a function of a tracked variable, the same model and data in that variable's space."""

@@ -1,4 +1,4 @@
-"""Summary functions of point patterns. Each takes a pattern, or a list of replicates to pool."""
+"""Summary functions of patterns and of events. Each takes a data object, or a list of replicates to pool."""
 
 from ppmodels.summaries._contrast import Contrast, minimum_contrast
 from ppmodels.summaries._curve import Curve
@@ -7,13 +7,17 @@ from ppmodels.summaries._marks import mark_correlation, mark_variogram
 from ppmodels.summaries._nearest import f_function, g_function, j_function
 from ppmodels.summaries._second_order import k_function, l_function, pair_correlation
 from ppmodels.summaries._spectrum import spectral_density
+from ppmodels.summaries._temporal import autocorrelogram, fano_factor, interval_distribution
 
 __all__ = [
     "Contrast",
     "Curve",
     "KernelIntensity",
+    "autocorrelogram",
     "f_function",
+    "fano_factor",
     "g_function",
+    "interval_distribution",
     "j_function",
     "k_function",
     "kernel_intensity",

@@ -23,7 +23,7 @@ class Curve:
         values: The estimate; NaN where a lag has no support.
         null: The value for a Poisson process, or for independent marks.
         name: What it is.
-        rate: The mean number of points per unit area.
+        rate: The mean number of points per unit area, or of events per unit of time.
     """
 
     r: np.ndarray
@@ -32,6 +32,7 @@ class Curve:
     name: str
     rate: float = np.nan
     _axis: str = "distance r"
+    _log_axis: bool = False
 
     def __repr__(self) -> str:
         missing = int(np.isnan(self.values).sum())
@@ -43,7 +44,7 @@ class Curve:
         ax, order, (baseline, label) = axes(ax, (4.8, 3.6)), np.argsort(self.r), self._display()
         ax.plot(self.r[order], (self.null - baseline)[order], "--", color="0.55", linewidth=1, label="no interaction")
         ax.plot(self.r[order], (self.values - baseline)[order], color=DATA_COLOUR, linewidth=1.3, label="data")
-        ax.set(xlabel=self._axis, ylabel=label)
+        ax.set(xlabel=self._axis, ylabel=label, xscale="log" if self._log_axis else "linear")
         ax.legend(frameon=False)
         return ax
 

@@ -61,8 +61,9 @@ def test_fit_print_simulate_export(name, method):
     band = fit.intensity()
     assert (band.lower < band.upper).all() and np.ravel(band.plot())[0].lines
 
-    exported = fit.to_arviz()
+    exported = fit.to_arviz(n_sim=2)
     assert len(az.summary(exported, kind="stats")) == len(fit.summary(latent=True)) - len(fit.model._fixed())
+    assert set(exported.prior.data_vars) == set(exported.posterior.data_vars)
     last = {key: values[-1, -1] for key, values in fit.draws.items()}
     blocks = exported.log_likelihood["events"].values[-1, -1]
     # In space, the blocks' edges cut the quadrature's cells, so the two integrals use different nodes.
@@ -83,10 +84,11 @@ def test_models_with_no_likelihood(name, method):
         assert all(np.array_equal(values, again.draws[key]) for key, values in fit.draws.items())
         with pytest.warns(pp.ConvergenceWarning, match="max_iter=1"):
             pp.fit(model, data, method, max_iter=1, **options)
-    exported = fit.to_arviz()
+    exported = fit.to_arviz(n_sim=2)
     assert len(az.summary(exported, kind="stats")) == len(fit.summary()) and not hasattr(exported, "log_likelihood")
-    with pytest.raises(ValueError, match="envelope"):
-        pp.compare({"one": fit, "other": fit})
+    if name not in ("thomas", "matern"):
+        with pytest.raises(ValueError, match="envelope"):
+            pp.compare({"one": fit, "other": fit})
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -122,6 +124,12 @@ def test_arviz_takes_the_exports_as_they_are(quakes):
     assert exports["hawkes"].observed_data["events"].sum() == len(quakes)
     assert az.loo(exports["hawkes"]).n_data_points == 100
     assert list(az.compare(exports).index) == ["hawkes", "poisson"]
+    predicted = exports["poisson"].posterior_predictive["events"]
+    assert predicted.shape == (4, 50, 100) and predicted.mean() == pytest.approx(len(quakes) / 100, rel=0.02)
+    for name in (
+        ("plot_ppc", "plot_dist_comparison") if az.__version__ < "1" else ("plot_ppc_dist", "plot_prior_posterior")
+    ):
+        assert getattr(az, name)(exports["poisson"]) is not None
 
 
 def test_plain_numpyro_runs_a_model(coal, float64):

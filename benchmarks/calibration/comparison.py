@@ -1,0 +1,90 @@
+"""Whether ``pp.compare`` finds the model that made the data."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import ppmodels as pp
+
+from harness import target
+
+RUNS = 20
+SQUARE = ((0, 1), (0, 1))
+
+
+def confusion(
+    makers: dict[str, Callable[[int], Any]], fitters: dict[str, Callable[[Any], pp.Fit]], n_blocks: int
+) -> None:
+    warnings.simplefilter("ignore")
+    wins = pd.DataFrame(0, list(makers), list(fitters))
+    for truth, make in makers.items():
+        tables = []
+        for seed in range(RUNS):
+            data = make(seed)
+            tables.append(pp.compare({name: fit(data) for name, fit in fitters.items()}, n_blocks=n_blocks, seed=seed))
+            wins.loc[truth, tables[-1].index[0]] += 1
+        close = [each.loc[truth, "elpd_diff"] <= 2 * each.loc[truth, "dse"] for each in tables]
+        target(f"{truth} is best or within two standard errors", float(np.mean(close)), low=0.9)
+        if truth != "poisson":
+            beaten = [each.loc["poisson", "elpd_diff"] > 2 * each.loc["poisson", "dse"] for each in tables]
+            target("  and Poisson is over two behind", float(np.mean(beaten)), low=0.9)
+    print(f"  Wins, by the generating model:\n{wins}")
+
+
+def study_time() -> None:
+    """20 records from each model, of about 1,000 events on (0, 500), in 25 blocks."""
+    window, state = (0, 500), pp.PoissonLDS(1, bin_width=1)
+    system = pp.Fit.from_params(state, pp.Events([], window), {"transition": 0.8, "loadings": 0.9, "bias": 0.3})
+    makers = {
+        "poisson": lambda seed: pp.Poisson().simulate({"rate": 2}, window, seed),
+        "lgcp": lambda seed: pp.LGCP().simulate({"intercept": 0.3, "length_scale": 40, "field_sd": 1}, window, seed),
+        "hawkes": lambda seed: pp.Hawkes().simulate(
+            {"baseline": 0.8, "branching_ratio": 0.6, "decay": 5}, window, seed
+        ),
+        "state": lambda seed: system.simulate(1, seed)[0],
+    }
+    models = {"poisson": pp.Poisson(), "lgcp": pp.LGCP(50), "hawkes": pp.Hawkes()}
+    fitters: dict[str, Any] = {
+        name: lambda data, m=model: pp.fit(m, data, num_samples=125) for name, model in models.items()
+    }
+    confusion(makers, fitters | {"state": lambda data: pp.fit(state, data)}, 25)
+
+
+def study_space() -> None:
+    """20 patterns from each model, of about 250 points in the unit square, in 49 blocks."""
+    makers = {
+        "poisson": lambda seed: pp.Poisson().simulate({"rate": 250}, SQUARE, seed),
+        "lgcp": lambda seed: pp.LGCP().simulate({"intercept": 5, "length_scale": 0.25, "field_sd": 1.2}, SQUARE, seed),
+        "thomas": lambda seed: pp.Thomas().simulate(
+            {"parent_rate": 25, "mean_offspring": 10, "scale": 0.025}, SQUARE, seed
+        ),
+    }
+    fitters = {
+        "poisson": lambda data: pp.fit(pp.Poisson(), data, num_samples=125),
+        "lgcp": lambda data: pp.fit(pp.LGCP(14), data, num_samples=125),
+        "thomas": lambda data: pp.fit(pp.Thomas(), data, num_chains=2, num_samples=150, num_warmup=75, thin=2),
+    }
+    confusion(makers, fitters, 49)
+
+
+def study_shortcuts() -> None:
+    """Importance sampling against a refit for every block."""
+    from ppmodels._core.precision import in_float64
+    from ppmodels.data._blocks import default_blocks
+    from ppmodels.diagnostics._schemes import Plan, leave_block_out, leave_future_out
+
+    warnings.simplefilter("ignore", pp.ApproximationWarning)
+    events = pp.Hawkes().simulate({"baseline": 0.5, "branching_ratio": 0.5, "decay": 3.0}, (0, 1000))
+    cases = {
+        "LGCP on coal": (leave_block_out, pp.fit(pp.LGCP(), pp.datasets.coal())),
+        "Hawkes on 1,000 simulated events": (leave_future_out, pp.fit(pp.Hawkes(), events)),
+        "Hawkes on Ridgecrest": (leave_future_out, pp.fit(pp.Hawkes(), pp.datasets.ridgecrest())),
+    }
+    for name, (scheme, fit) in cases.items():
+        blocks = default_blocks(fit._records)
+        quick, slow = (in_float64(scheme)(fit, Plan(blocks, 0, always_refit=flag)) for flag in (False, True))
+        target(f"{name}, gap in elpd", abs(quick.pointwise.sum() - slow.pointwise.sum()), high=1)
+        target(f"{name}, share of {len(slow.converged)} refits", len(quick.converged) / len(slow.converged), high=0.2)

@@ -1,0 +1,95 @@
+"""Independent tasks, here or on an executor. Each task seeds itself, so results do not depend on where it runs."""
+
+import functools
+import pickle
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Executor, ThreadPoolExecutor
+from typing import Any
+
+from ppmodels._core.precision import in_float64
+from ppmodels._core.progress import progress_bar
+from ppmodels._core.threads import cores
+
+# Tasks for other processes go in at most so many parcels, each with a copy of the function and all that it holds.
+_MOST_PARCELS = 64
+
+
+def run_each(
+    function: Callable[[Any], Any],
+    items: Iterable[Any],
+    executor: Any,
+    label: str,
+    progress: bool | None = None,
+    *,
+    threads: bool = False,
+    lost: Callable[[Exception], Any] | None = None,
+) -> list[Any]:
+    """``function(item)`` for each item, in order and in float64.
+
+    Args:
+        executor: None, a ``concurrent.futures`` executor, or a Dask client.
+        threads: With no executor, whether to use threads, which pays if the work is in compiled code.
+        lost: Gives what stands in for the result of a task whose worker failed. Without it, that is an error.
+    """
+    items, results = list(items), []
+    with progress_bar(label, len(items), progress) as bar:
+        for result in _results(function, items, executor, threads, lost):
+            results.append(result)
+            bar.update()
+    return results
+
+
+def check_executor(executor: Any) -> None:
+    if executor is not None and not (isinstance(executor, Executor) or hasattr(executor, "scheduler_info")):
+        raise ValueError(f"executor must be a concurrent.futures executor or a Dask Client; got {executor!r}.")
+    context = getattr(executor, "_mp_context", None)
+    if context is not None and context.get_start_method() == "fork":
+        raise ValueError(
+            "JAX hangs in a forked process. Make the pool with mp_context=multiprocessing.get_context('spawn')."
+        )
+
+
+def _results(function: Any, items: list[Any], executor: Any, threads: bool, lost: Any) -> Iterator[Any]:
+    check_executor(executor)
+    if executor is None and not threads:
+        yield from map(in_float64(function), items)
+    elif executor is None:
+        with ThreadPoolExecutor(cores()) as pool:
+            yield from pool.map(in_float64(function), items)
+    elif isinstance(executor, ThreadPoolExecutor):
+        yield from executor.map(in_float64(function), items)
+    else:
+        yield from _elsewhere(function, items, executor, lost)
+
+
+def _elsewhere(function: Any, items: list[Any], executor: Any, lost: Any) -> Iterator[Any]:
+    """By cloudpickle, which also carries lambdas and the functions of a notebook."""
+    import cloudpickle
+
+    payload, size = cloudpickle.dumps(function), max(1, -(-len(items) // _MOST_PARCELS))
+    parcels = [items[first : first + size] for first in range(0, len(items), size)]
+    options = {} if isinstance(executor, Executor) else {"pure": False}
+    futures = [executor.submit(_run_parcel, payload, cloudpickle.dumps(parcel), **options) for parcel in parcels]
+    try:
+        for parcel, future in zip(parcels, futures, strict=True):
+            try:
+                results = pickle.loads(future.result())
+            except Exception as error:
+                if lost is None:
+                    raise
+                results = [lost(error) for _ in parcel]
+            yield from results
+    finally:
+        for future in futures:
+            future.cancel()
+
+
+# One copy in each worker, as compiled code is kept by the identity of a user's functions.
+_unpacked = functools.lru_cache(maxsize=2)(pickle.loads)
+
+
+@in_float64
+def _run_parcel(payload: bytes, parcel: bytes) -> bytes:
+    import cloudpickle
+
+    return cloudpickle.dumps([_unpacked(payload)(item) for item in pickle.loads(parcel)])
