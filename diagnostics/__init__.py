@@ -15,6 +15,7 @@ from ppmodels.diagnostics._ranking import plot_comparison
 from ppmodels.diagnostics._report import report
 from ppmodels.diagnostics._rescaling import Rescaling, Uniformity, discrete_rescaling, time_rescaling
 from ppmodels.diagnostics._residuals import ResidualMap, residual_map
+from ppmodels.diagnostics._sequence_tests import DistanceTest, distance_check, two_sample_test
 from ppmodels.diagnostics._serial import (
     Autocorrelation,
     SmoothedResiduals,
@@ -41,6 +42,7 @@ __all__ = [
     "Contingency",
     "CountCheck",
     "DimensionChoice",
+    "DistanceTest",
     "Envelope",
     "JointTest",
     "Kernels",
@@ -59,6 +61,7 @@ __all__ = [
     "compare",
     "count_check",
     "discrete_rescaling",
+    "distance_check",
     "envelope",
     "innovation_check",
     "interval_autocorrelation",
@@ -77,5 +80,6 @@ __all__ = [
     "simulation_based_calibration",
     "smoothed_residuals",
     "time_rescaling",
+    "two_sample_test",
     "wave_spectrum",
 ]

@@ -44,11 +44,11 @@ class CountCheck(Verdict):
         wide = len(finite) > 0 and np.quantile(finite, 0.9) > 10 * (np.quantile(finite, 0.1) + 1)
         top = np.inf if wide else 2 * max(np.quantile(finite, 0.9) if len(finite) else 0, self.observed, 1)
         beyond = len(self.simulated) - int(np.sum(finite <= top))
-        bins = np.append(0, np.geomspace(1, finite.max() + 1, 25)) if wide else 25
+        bins = np.geomspace(max(finite.min(), 1), finite.max() + 1, 25) if wide else 25
         label = "simulated" + f" ({beyond} more off the scale)" * bool(beyond)
-        ax.hist(finite[finite <= top], bins, color=self._colour, alpha=0.5, label=label)
+        ax.hist(np.maximum(finite[finite <= top], wide), bins, color=self._colour, alpha=0.5, label=label)
         ax.axvline(self.observed, color=DATA_COLOUR, ymax=0.8, label="observed")
-        ax.set(xlabel="number of events", ylabel="simulations", xscale="symlog" if wide else "linear")
+        ax.set(xlabel="number of events", ylabel="simulations", xscale="log" if wide else "linear")
         return self._titled(ax, 1)
 
 

@@ -41,7 +41,9 @@ class Autocorrelation(Verdict):
             raise ValueError(f"n_lags can be at most half the {n} intervals; got {n_lags}.")
         values = np.array([np.einsum("dn,dn->d", centred[:, k:], centred[:, :-k]) for k in lags]).T
         values /= np.maximum(np.sum(centred**2, axis=1, keepdims=True), 1e-300)
-        p_value = np.mean(chdtrc(len(lags), n * (n + 2) * np.sum(values**2 / (n - lags), axis=1)))
+        # In a short series the statistic varies more than a chi-square does, by this factor.
+        wider = max(1 + (2 * len(lags) - 5) / n, 1)
+        p_value = np.mean(chdtrc(len(lags) / wider, n * (n + 2) * np.sum(values**2 / (n - lags), axis=1) / wider))
         limit = ndtri((1 + (1 - LEVEL) ** (1 / len(lags))) / 2) / np.sqrt(n)
         return cls(name, float(p_value), values.mean(axis=0), float(limit), hints)
 
@@ -56,6 +58,7 @@ class Autocorrelation(Verdict):
         ax.axhspan(-self.limit, self.limit, color="0.92", label="95% limits for all lags")
         ax.axhline(0, color="0.6", linewidth=0.8)
         ax.bar(lags, self.values, 0.4, color=self._colour)
+        ax.margins(y=0.1)
         ax.set(xlabel="lag", ylabel="autocorrelation", xticks=lags[:: -(-len(lags) // 10)])
         return self._titled(ax, 1)
 
@@ -158,11 +161,20 @@ def smoothed_residuals(fit: Fit, data: Any = None, *, bandwidth: Any = None, see
     times, mean = (edges[1:] + edges[:-1]) / 2, means.mean(axis=0)
     kernel = np.exp(-(((times[:, None] - times) / sd) ** 2) / 2)
     kernel /= kernel.sum(axis=1, keepdims=True) * edges[1]
-    # Where hardly an event is expected, a single one must not count as many standard deviations.
-    spread = np.sqrt(kernel**2 @ mean + kernel.max(axis=1) ** 2)
-    null = np.abs((rng.poisson(mean, (999, _CELLS)) - mean) @ kernel.T / spread).max(axis=1)
-    residuals = (counts - means) @ kernel.T
-    p_value = np.mean(1 + np.sum(null >= np.abs(residuals / spread).max(axis=1, keepdims=True), axis=1)) / 1000
-    limit, alone = np.quantile(null, 1 - LEVEL) * spread, len(records) == 1
+    # The smoothed rate as a count, to the power 2/3, has no skew. Where hardly an event is expected, the half keeps a
+    # single one from counting as many standard deviations.
+    unit = (kernel**2 @ mean + 1e-9 * kernel.max(axis=1) ** 2) / (kernel @ mean + 1e-9 * kernel.max(axis=1))
+    unit = np.maximum(unit, kernel.max(axis=1) / 2)
+
+    def largest(observed: np.ndarray, expected: np.ndarray) -> np.ndarray:
+        seen, due = (each @ kernel.T / unit + 0.5 for each in (observed, expected))
+        return np.abs((seen ** (2 / 3) - due ** (2 / 3)) / due ** (1 / 6)).max(axis=1)
+
+    null, due = largest(rng.poisson(mean, (999, _CELLS)), mean), kernel @ mean / unit + 0.5
+    p_value = np.mean(1 + np.sum(null >= largest(counts, means)[:, None], axis=1)) / 1000
+    reach, alone = np.quantile(null, 1 - LEVEL) * due ** (1 / 6), len(records) == 1
+    lower, upper = (unit * (np.maximum(due ** (2 / 3) + sign * reach, 0) ** 1.5 - due) for sign in (-1, 1))
     axis = records[0]._clock.label if alone else "time from the start of each replicate"
-    return SmoothedResiduals(float(p_value), times + alone * starts[0], residuals.mean(axis=0), -limit, limit, sd, axis)
+    return SmoothedResiduals(
+        float(p_value), times + alone * starts[0], kernel @ (counts - mean), lower, upper, sd, axis
+    )

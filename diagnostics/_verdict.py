@@ -50,7 +50,8 @@ class Verdict:
     def _titled(self, ax: Any, legend_columns: int = 0) -> Any:
         ax.set_title(f"{plain(self.name)}: p {self._shown_p}", fontsize="medium")
         if legend_columns:
-            ax.margins(y=0.3)
+            low, high = ax.get_ylim()
+            ax.set_ylim(low, high + 0.25 * (high - low))
             ax.legend(frameon=False, fontsize="small", ncols=legend_columns, loc="upper center", columnspacing=1)
         return ax
 
@@ -82,7 +83,8 @@ class JointTest(Verdict):
                 f"{len(self.parts)} tests together; the lowest is {self._worst[0].name} (p {self._worst[0]._shown_p})."
             )
         failed = [part for part in self._worst if part.rejected]
-        return " ".join(map(repr, failed[:3])) + f" So were {len(failed) - 3} more." * (len(failed) > 3)
+        others = ", ".join(f"{part.name} (p {part._shown_p})" for part in failed[1:4]) + ", ..." * (len(failed) > 4)
+        return f"{failed[0].name}: {failed[0].finding}" + f" Also rejected: {others}." * bool(others)
 
     def plot(self, ax: Any = None) -> Any:
         """The parts with the lowest p-values: up to six, or one on given axes. Returns the axes."""

@@ -1,6 +1,6 @@
 """Bayesian point processes: data, model, fit, check, compare."""
 
-from ppmodels import bases, datasets, diagnostics, distributions, summaries
+from ppmodels import bases, datasets, diagnostics, distances, distributions, summaries
 from ppmodels._core.errors import ApproximationWarning, ConvergenceWarning, ExplosionError
 from ppmodels.data import Counts, Events, Pattern, Raster, Signal, read_events, read_pattern
 from ppmodels.diagnostics import compare
@@ -57,6 +57,7 @@ __all__ = [
     "datasets",
     "decode",
     "diagnostics",
+    "distances",
     "distributions",
     "fit",
     "read_events",

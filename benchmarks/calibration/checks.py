@@ -92,9 +92,9 @@ def study_short_trials() -> None:
 
 
 def study_population() -> None:
-    """Two exciting channels with about 700 events; and three units that share half their spikes."""
+    """Two exciting channels with about 700 events, over 4,000 runs; and three units that share half their spikes."""
     true = known(pp.Hawkes(), PAIR, 400)
-    results = [dx.population_check(true, data, seed=k) for k, data in enumerate(true.simulate(RUNS, seed=1))]
+    results = [dx.population_check(true, data, seed=k) for k, data in enumerate(true.simulate(4 * RUNS, seed=1))]
     for part in results[0].parts:
         level(part, [each[part].rejected for each in results])
     level("all four", [each.rejected for each in results])
@@ -159,3 +159,22 @@ def study_bootstrap() -> None:
     results = [run(2, k) for k in range(POWER_RUNS)]
     power("bootstrap, gamma intervals of shape 2", [each.rejected for each in results])
     print(f"    without it: {np.mean([each.result.rejected for each in results]):.3f}")
+
+
+def study_distances() -> None:
+    """Van Rossum tests: 15 trials against 15, and a Hawkes record of about 100 events against 39 simulations."""
+    rng = np.random.default_rng(0)
+
+    def differ(sd: float) -> bool:
+        first, second = ([rng.normal(0, each, rng.poisson(8)) for _ in range(15)] for each in (1, sd))
+        return dx.two_sample_test(first, second, tau=0.5, n_sim=199, seed=rng).rejected
+
+    level("two samples", [differ(1) for _ in range(RUNS)])
+    power("two samples, a response twice as wide", [differ(2) for _ in range(POWER_RUNS)])
+    simulations = known(pp.Hawkes(), HAWKES, 100).simulate(RUNS, seed=1)
+    fits = (pp.Fit.from_params(pp.Hawkes(), data, HAWKES) for data in simulations)
+    level("distance check", [dx.distance_check(fit, n_sim=39, seed=k).rejected for k, fit in enumerate(fits)])
+    power(
+        "distance check, a constant rate",
+        [dx.distance_check(pp.fit(pp.Poisson(), data)).rejected for data in simulations[:100]],
+    )
