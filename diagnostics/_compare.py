@@ -106,14 +106,15 @@ def _check_same_data(fits: Any) -> None:
     for name, fit in fits.items():
         differs = difference(_binned_like(fits[first]._records, fit._records), fit._records)
         if not differs and not np.array_equal(_signals(fits[first]), _signals(fit), equal_nan=True):
-            differs = "modelled signals. For the events alone, see predictive_log_likelihood(...).poisson"
+            differs = "modelled outputs. For the events alone, see predictive_log_likelihood(...).poisson"
         if differs:
             raise ValueError(f"{first!r} and {name!r} are fits of different data: they differ in their {differs}.")
 
 
 def _signals(fit: Fit) -> np.ndarray:
-    modelled = fit._has_state and fit._processes[0].design.has_signals
-    return np.concatenate([record.signals for record in fit._records]) if modelled else np.zeros(0)
+    if not fit._has_state or not fit._processes[0].design.has_signals:
+        return np.zeros(0)
+    return np.append([fit._processes[0].design.has_counts], np.concatenate([record.signals for record in fit._records]))
 
 
 def _binned_like(records: Records, others: Records) -> Records:

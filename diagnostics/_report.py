@@ -46,6 +46,11 @@ def report(
 def compare_some(fits: Mapping[str, Fit], seed: int) -> pd.DataFrame | None:
     """Leaving out the models that cannot be ranked."""
     kept = {name: fit for name, fit in fits.items() if is_comparable(check_fit(fit))}
+    # Models of signals are ranked only among themselves, and only if they are all there is.
+    alike = {name: fit for name, fit in kept.items() if not (fit._has_state and fit._processes[0].design.has_signals)}
+    kept = alike or {
+        name: fit for name, fit in kept.items() if type(fit.model) is type(next(iter(kept.values())).model)
+    }
     return compare(kept, seed=seed) if len(kept) > 1 else None
 
 
@@ -68,7 +73,7 @@ def render(
             "in the best mixture."
         )
         left_out = ", ".join(str(name) for name in fits if name not in comparison.index)
-        legend += f" With no likelihood to rank by, {left_out} can be judged by the checks alone." * bool(left_out)
+        legend += f" Not ranked, having no likelihood of these same data: {left_out}." * bool(left_out)
         parts.append(_tag("p", legend, "aside"))
     for name, fit in fits.items():
         parts += _section(name, fit, checks[name])

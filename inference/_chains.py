@@ -37,15 +37,25 @@ def run_chains(
     """
     total, stop = num_warmup + num_samples, threading.Event()
 
+    starts: list[tuple[int, Any, list[Any]]]
+    number, starts = (
+        ("", [(0, state, []) for state in states])
+        if job.checkpoint is None
+        else job.checkpoint.resumed(states, job.seed)
+    )
+
     @in_float64
-    def run(state: Any) -> dict[str, np.ndarray]:
-        parts = []
-        for done in range(0, total, batch):
+    def run(chain: int) -> dict[str, np.ndarray]:
+        first, state, parts = starts[chain]
+        bar.update(first)
+        for done in range(first, total, batch):
             if stop.is_set():
                 return {}
             n = min(batch, total - done)
             state, rows = advance(state, n)
-            parts.append({name: row[max(num_warmup - done, 0) : n] for name, row in rows.items()})
+            parts = [*parts, {name: row[max(num_warmup - done, 0) : n] for name, row in rows.items()}]
+            if job.checkpoint is not None:
+                job.checkpoint.record(number, chain, (done + n, state, parts), done + n == total)
             bar.update(n)
         return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
@@ -55,7 +65,7 @@ def run_chains(
         ThreadPoolExecutor(cores() if threads else 1) as pool,
     ):
         try:
-            chains = list(pool.map(run, states))
+            chains = list(pool.map(run, range(len(states))))
         finally:
             stop.set()  # so that an interrupt does not wait for the other chains
     return {name: np.stack([chain[name] for chain in chains]) for name in chains[0]}

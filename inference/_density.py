@@ -16,6 +16,7 @@ import numpy as np
 from numpyro import handlers
 from numpyro.distributions import biject_to
 
+from ppmodels._core.limits import check_parameters
 from ppmodels._core.padding import pad
 from ppmodels.data._replicates import Records
 from ppmodels.distributions import PointProcess
@@ -146,6 +147,7 @@ class Density:
 
     def __init__(self, model: Model, records: Records, use_priors: bool = True) -> None:
         self.model, self.records, self.use_priors = model, records, use_priors
+        check_parameters(sum(math.prod(each.shape) for each in model._parameters))
         program = Program(model, model._pack(records), np.float64(use_priors))
         leaves, self._structure = jax.tree.flatten(program)
         # Small arrays are quicker to pass with every call than to place on the device.

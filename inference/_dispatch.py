@@ -5,10 +5,18 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from ppmodels._core.errors import ApproximationWarning, ConvergenceWarning, check_integer, suggestion, warn
+from ppmodels._core.errors import (
+    ApproximationWarning,
+    ConvergenceWarning,
+    check_integer,
+    check_positive,
+    suggestion,
+    warn,
+)
 from ppmodels._core.precision import in_float64
 from ppmodels.data._replicates import as_given, as_records
 from ppmodels.inference._birth_death import birth_death
+from ppmodels.inference._checkpoint import Checkpoint
 from ppmodels.inference._composite import calibrated_laplace, composite
 from ppmodels.inference._contrast import contrast
 from ppmodels.inference._em import em
@@ -75,8 +83,9 @@ def fit(
         **options: Every method with draws takes ``num_samples`` (for each chain) and ``num_chains``. Optimisers
             take ``max_iter`` and ``tol``. ``"em"`` takes ``use_priors``, ``"svi"`` takes ``learning_rate``,
             ``"laplace"`` takes ``latent`` (the sites of your own model to integrate out), and
-            ``"mcmc"`` takes ``num_warmup``, ``target_accept_prob`` and ``max_tree_depth``. Models with no
-            tractable likelihood have their own; an unknown option's error lists them.
+            ``"mcmc"`` takes ``num_warmup``, ``target_accept_prob`` and ``max_tree_depth``, and
+            ``checkpoint``: a file that it writes every ``checkpoint_every`` seconds (30) and resumes from. Models with
+            no tractable likelihood have their own; an unknown option's error lists them.
 
     A fit that did not converge has ``converged=False`` and gives a ``ConvergenceWarning``.
 
@@ -103,7 +112,10 @@ def fit_quietly(model: Any, data: Any, method: str | None, seed: int, progress: 
     method = model.methods[0] if method is None else method
     if method not in model.methods:
         raise ValueError(f"{model!r} has no method {method!r}. {suggestion(method, model.methods)}")
-    backend = backend_for(model, method)
+    backend, options = backend_for(model, method), dict(options)
+    saving = {
+        name: options.pop(name) for name in ("checkpoint", "checkpoint_every") if name in options and method == "mcmc"
+    }
     known = list(inspect.signature(backend).parameters)[1:]
     for name in options:
         if name not in known:
@@ -115,6 +127,11 @@ def fit_quietly(model: Any, data: Any, method: str | None, seed: int, progress: 
     if model._is_known:
         return Fit.from_params(model, data, {})
     job = Job(model, records, seed, progress)
+    if saving.get("checkpoint") is not None:
+        every = check_positive("checkpoint_every", saving.get("checkpoint_every", 30))
+        job = replace(
+            job, checkpoint=Checkpoint(saving["checkpoint"], every, [model, records, seed, sorted(options.items())])
+        )
     parts = model._parts(records)
     result = in_parts(backend, job, parts, options) if parts else backend(grown(job) if may_grow else job, **options)
     result = replace(result, advice=result.advice + result.model._advice(result.draws, records))

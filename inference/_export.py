@@ -20,6 +20,11 @@ _SIMULATED_EVENTS = 2_000_000
 
 
 def to_arviz(fit: "Fit", n_blocks: int | None, n_sim: int | None) -> Any:
+    return container(*groups_of(fit, n_blocks, n_sim, True))
+
+
+def groups_of(fit: "Fit", n_blocks: int | None, n_sim: int | None, log_likelihood: bool) -> tuple[dict[str, Any], Any]:
+    """xarray Datasets by name, and the attributes of the whole."""
     from xarray import Dataset
 
     records, fixed = fit._records, fit.model._fixed()
@@ -40,7 +45,7 @@ def to_arviz(fit: "Fit", n_blocks: int | None, n_sim: int | None) -> Any:
     real = blocks.meet(records).ravel()
     labels = {"block": np.flatnonzero(real)} | {k: ("block", v[real]) for k, v in blocks.labels().items()}
     pointwise = {}
-    if fit.model._has_likelihood:
+    if fit.model._has_likelihood and log_likelihood:
         terms = block_log_likelihood(fit, records, blocks).reshape(*shape, -1)[..., real]
         pointwise["events"] = ("chain", "draw", "block"), terms
     groups = {
@@ -56,7 +61,7 @@ def to_arviz(fit: "Fit", n_blocks: int | None, n_sim: int | None) -> Any:
             prior = {k: v for k, v in prior_draws(fit.model, records, n_sim, fit.seed).items() if k not in fixed}
             groups["prior"] = parameters(prior, {"chain": [0], "draw": np.arange(n_sim)})
     attrs = {"model": repr(fit.model), "method": str(fit.method), "uncertainty": fit.uncertainty}
-    return container({name: group for name, group in groups.items() if group.data_vars}, attrs)
+    return {name: group for name, group in groups.items() if group.data_vars}, attrs
 
 
 def _predictive(fit: "Fit", blocks: Any, real: np.ndarray, n_sim: int, labels: dict[str, Any]) -> tuple[Any, Any]:

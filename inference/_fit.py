@@ -2,6 +2,7 @@
 
 import copy
 import math
+import os
 from collections.abc import Mapping
 from functools import cached_property
 from types import MappingProxyType
@@ -20,6 +21,7 @@ from ppmodels.inference._export import to_arviz
 from ppmodels.inference._predict import Simulations, collected, future_of, simulated
 from ppmodels.inference._prior import prior_draws
 from ppmodels.inference._result import NONE, PRIOR, Result, log_likelihood_at, single_draw
+from ppmodels.inference._saving import read, save
 from ppmodels.inference._states import states
 from ppmodels.inference._summary import describe_fit, summary_table
 from ppmodels.models import Model
@@ -29,9 +31,13 @@ from ppmodels.models._parameters import check_mapping
 _PATHS = 400
 
 
-def frozen_model(model: Any, data: Any) -> Model:
+def check_model(model: Any) -> None:
     if isinstance(model, type) or not callable(model):
         raise ValueError(f"model must be an instance such as pp.Poisson(), or a NumPyro function; got {model!r}.")
+
+
+def frozen_model(model: Any, data: Any) -> Model:
+    check_model(model)
     return (model if isinstance(model, Model) else FunctionModel(model, data))._frozen(as_records(data))
 
 
@@ -227,6 +233,17 @@ class Fit:
         """
         return to_arviz(self, n_blocks or self.n_blocks, n_sim)
 
+    @in_float64
+    def save(self, path: str | os.PathLike[str], *, log_likelihood: bool = True) -> None:
+        """Write one NetCDF file, which ArviZ opens as it is and ``pp.load`` turns back into this fit.
+
+        Args:
+            path: An existing file is replaced only once the new one is whole.
+            log_likelihood: Whether to include the blocks' log-likelihoods for ArviZ, which take a pass over the data
+                for each draw. ``pp.load`` does not need them.
+        """
+        save(self, path, log_likelihood)
+
     @cached_property
     def _records(self) -> Records:
         return as_records(self.data)
@@ -291,3 +308,18 @@ class Fit:
     def _criterion(self, penalty: float) -> float | None:
         n_free = self._result.n_free
         return None if n_free is None or self.log_likelihood is None else penalty * n_free - 2 * self.log_likelihood
+
+
+@in_float64
+def load(path: str | os.PathLike[str], model: Any = None) -> Fit:
+    """A fit that ``Fit.save`` wrote, with its model, priors, data, draws and options. No code in the file is run.
+
+    Args:
+        path: The file.
+        model: The same model again, if it held a function of your own or was one. Only those are taken from it.
+    """
+    result, settings = read(path, model)
+    n_blocks = settings.pop("n_blocks")
+    fit = Fit(result, **settings)
+    fit.n_blocks = n_blocks
+    return fit

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ppmodels._core.errors import check_integer, check_positive
+from ppmodels._core.limits import check_parameters
 from ppmodels._core.progress import progress_bar
 from ppmodels._core.threads import one_blas_thread
 from ppmodels.inference._gaussian import MAX_CHECKED_DIMENSION, Gaussian, advice_from, reweighting, standard_noise
@@ -115,6 +116,7 @@ def around(summit: Summit, progress: bool | None) -> tuple[Any, Gaussian, bool]:
     The Hessian is by differences of the gradient, with the path found anew at each point.
     """
     problem = summit.problem
+    check_parameters(len(problem.scale))
     centre = problem.at(summit.iterate.z, summit.iterate.path, 1e-11)
     directions, slope, rows, step = problem.directions(centre.z), problem.gradient(centre), [], 1e-3
     with progress_bar("curvature", directions.shape[1], progress) as bar:

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ppmodels._core.errors import ExplosionError, check_integer, warn
+from ppmodels._core.limits import check_bins, limits
 from ppmodels._core.progress import with_progress
 from ppmodels.data import Counts
 from ppmodels.data._replicates import Records, as_given, total_count
-from ppmodels.distributions._process import MAX_EVENTS
 from ppmodels.inference._draws import flat_draws
 
 if TYPE_CHECKING:
@@ -30,7 +30,7 @@ def simulated(
     if max_events is None:
         sizes = [sum(record._exposure().max() for record in records) for records in (fit._records, likes)]
         usual = total_count(fit._records) * sizes[1] / (sizes[0] or 1)
-        max_events = int(min(max(100_000, 100 * usual), max(MAX_EVENTS, 2 * usual)))
+        max_events = int(min(max(100_000, 100 * usual), max(limits().events, 2 * usual)))
     cap, draws, rng = check_integer("max_events", max_events), flat_draws(fit), np.random.default_rng(seed)
     for index in np.resize(rng.permutation(fit._n_draws), n) if order is None else order:
         params = {name: values[index] for name, values in draws.items()}
@@ -69,6 +69,7 @@ def future_of(record: Any, until: Any) -> Any:
     if not isinstance(record, Counts):
         return record._like(np.zeros(0))._replace(window=(start, end), _history=None)
     bins = (end - start) / record.bin_width
+    check_bins(bins, record._n_channels, record.bin_width)
     if abs(bins - round(bins)) > 1e-6 or round(bins) < 1:
         raise ValueError(f"until must be a whole number of bins of {record.bin_width:g} after {start:g}.")
     shape = round(bins), record._n_channels

@@ -30,6 +30,7 @@ class Job:
     records: Records
     seed: int
     progress: bool | None
+    checkpoint: Any = None
 
 
 def find_mode(

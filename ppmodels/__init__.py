@@ -2,9 +2,10 @@
 
 from ppmodels import bases, datasets, diagnostics, distances, distributions, summaries
 from ppmodels._core.errors import ApproximationWarning, ConvergenceWarning, ExplosionError
-from ppmodels.data import Counts, Events, Pattern, Raster, Signal, read_events, read_pattern
+from ppmodels._core.limits import limits
+from ppmodels.data import Counts, Events, Pattern, Raster, Signal, read_events, read_pattern, read_window
 from ppmodels.diagnostics import compare
-from ppmodels.inference import Fit, decode, fit
+from ppmodels.inference import Fit, decode, fit, fit_many, load
 from ppmodels.models import (
     ETAS,
     GLM,
@@ -60,7 +61,11 @@ __all__ = [
     "distances",
     "distributions",
     "fit",
+    "fit_many",
+    "limits",
+    "load",
     "read_events",
     "read_pattern",
+    "read_window",
     "summaries",
 ]

@@ -1,6 +1,9 @@
+import argparse
+import json
 import re
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import ppmodels as pp
@@ -35,6 +38,14 @@ def test_text_from_the_user_stays_text(tmp_path):
         ([str(RIDGECREST), "--window", "0", "7"], "window is in numbers"),
         ([str(RIDGECREST), "--window", "2019-07-07", "2019-07-14"], "2019-07-06T03:22:35.630000 lies outside"),
         ([str(RIDGECREST), "--window", "2019-07-06", "2019-07-14", "--method", "em"], "poisson has no method em"),
+        (
+            [str(RIDGECREST), "--window", "-120", "-110", "30", "40"],
+            "Give --project to work in kilometres, or --no-project",
+        ),
+        ([str(RIDGECREST), "--window", "0", "1", "2"], "X0 X1 Y0 Y1"),
+        ([str(RIDGECREST), "--window", "0", "1", "--model", "strauss"], "strauss is for patterns"),
+        ([str(RIDGECREST), "--window", "0", "1", "--model", "glm"], "glm needs --lags"),
+        ([str(RIDGECREST.with_name("cells.csv")), "--window", "0", "1"], "Name it with --time."),
     ],
 )
 def test_mistakes_get_a_message_and_status_2(arguments, message, capsys):
@@ -46,3 +57,31 @@ def test_no_events_give_no_winner(tmp_path, capsys):
     (tmp_path / "empty.csv").write_text("time\n")
     assert main(["fit", str(tmp_path / "empty.csv"), "--window", "0", "50"]) == 0
     assert "too close to call" in capsys.readouterr().out
+
+
+def test_a_pattern_as_json_saved_and_shown_again(tmp_path, capsys):
+    trees, window = RIDGECREST.with_name("swedishpines.csv"), ["--window", "0", "96", "0", "100"]
+    models = ["--model", "poisson", "--model", "determinantal"]
+    assert main(["fit", str(trees), *window, *models, "--json", "--save", "--out", str(tmp_path)]) == 0
+    first = json.loads(capsys.readouterr().out)
+    assert first["comparison"] is None and first["fits"]["poisson"]["checks"]["envelope"]["rejected"]
+    assert main(["show", str(tmp_path / "poisson.nc"), str(tmp_path / "determinantal.nc"), "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["fits"] == first["fits"]
+
+
+def test_every_family_has_a_name():
+    from ppmodels.cli._models import MODELS
+
+    given = argparse.Namespace(radius=1.0, lags=1.0, groups=2, state_dim=1, bin_width=1.0)
+    made = {type(entry.make(given)).__name__ for entry in MODELS.values()}
+    assert set(pp.models.__all__) - made == {"Model", "StateSpaceModel", "NeymanScott"}  # the last takes a distribution
+
+
+def test_signals_from_a_second_file(tmp_path, capsys):
+    rng = np.random.default_rng(0)
+    np.savetxt(tmp_path / "spikes.txt", rng.uniform(0, 60, 90))
+    np.savetxt(tmp_path / "lfp.txt", np.column_stack([np.arange(120) / 2, rng.normal(size=120)]), header="time lfp")
+    models = ["--model", "hybrid-lds", "--model", "gaussian-lds", "--state-dim", "1", "--bin-width", "1"]
+    files = [str(tmp_path / "spikes.txt"), "--signals", str(tmp_path / "lfp.txt"), "--out", str(tmp_path)]
+    assert main(["fit", *files, "--window", "0", "60", *models]) == 0
+    assert capsys.readouterr().out.count("Signals:") == 2

@@ -1,7 +1,11 @@
-"""Slow, obvious versions of the fast routines."""
+"""Slow, obvious versions of the fast routines, and what several tests share."""
 
 import numpy as np
+import pandas as pd
 import shapely
+
+import ppmodels as pp
+from ppmodels.data._replicates import as_records, difference
 
 HAWKES = {"baseline": 0.5, "branching_ratio": 0.5, "decay": 1.0}
 SQUARE = ((0, 1), (0, 1))
@@ -29,3 +33,19 @@ def hawkes_log_likelihood(events, baseline, branching_ratio, decay, xp=np):
     theta = baseline, branching_ratio, decay, xp
     logs = xp.log(hawkes_intensity(events.times, events.times, *theta))
     return xp.sum(logs) - hawkes_compensator(np.float64(events.window[1]), events, *theta)
+
+
+def reloaded(fit, folder, model=None):
+    fit.save(folder / "fit.nc", log_likelihood=False)
+    return pp.load(folder / "fit.nc", model)
+
+
+def assert_same_fit(one, other):
+    assert repr(one) == repr(other) and one.options == other.options and one.draws.keys() == other.draws.keys()
+    assert all(np.array_equal(values, other.draws[name]) for name, values in one.draws.items())
+    pd.testing.assert_frame_equal(one.summary(latent=True), other.summary(latent=True))
+    records = [as_records(each.simulate(1)[0]) for each in (one, other)]
+    assert difference(one._records, other._records) is None and difference(*records) is None
+    if other._processes[0]._has_intensity and "GaussianLDS" not in repr(other):
+        bands = [each._thinned(2).intensity(other._records[0]._places[:5]) for each in (one, other)]
+        assert np.array_equal(bands[0].mean, bands[1].mean)

@@ -22,6 +22,14 @@ class ExplosionError(ValueError):
     """A simulation passed its cap on the number of events."""
 
 
+class OutsideWindow(ValueError):
+    """An event or a point lies outside its window. ``position`` is the first such row."""
+
+    def __init__(self, message: str, position: int = 0) -> None:
+        super().__init__(message)
+        self.position = position
+
+
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the first frame outside the library, however deep the call is."""
     frame, level = currentframe(), 1

@@ -1,5 +1,7 @@
 """Objects that cannot change after construction."""
 
+import contextlib
+import inspect
 from typing import Any, Self
 
 import numpy as np
@@ -26,3 +28,20 @@ class Immutable:
         copy.__dict__.update(self.__dict__)
         copy._set(**attributes)
         return copy
+
+
+class Remade(Immutable):
+    """It remembers its constructor's arguments, which is how it is saved."""
+
+    _recipe: dict[str, Any]
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        made = super().__new__(cls)
+        with contextlib.suppress(TypeError):  # the constructor will say what is wrong
+            given = list(inspect.signature(cls.__init__).bind_partial(made, *args, **kwargs).arguments.items())[1:]
+            made._set(_recipe={name: _copied(value) for name, value in given})
+        return made
+
+
+def _copied(value: Any) -> Any:
+    return value.copy() if isinstance(value, dict | list | np.ndarray) else value

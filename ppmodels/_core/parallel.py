@@ -4,8 +4,10 @@ import functools
 import pickle
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
+from dataclasses import asdict
 from typing import Any
 
+from ppmodels._core.limits import limits
 from ppmodels._core.precision import in_float64
 from ppmodels._core.progress import progress_bar
 from ppmodels._core.threads import cores
@@ -69,7 +71,10 @@ def _elsewhere(function: Any, items: list[Any], executor: Any, lost: Any) -> Ite
     payload, size = cloudpickle.dumps(function), max(1, -(-len(items) // _MOST_PARCELS))
     parcels = [items[first : first + size] for first in range(0, len(items), size)]
     options = {} if isinstance(executor, Executor) else {"pure": False}
-    futures = [executor.submit(_run_parcel, payload, cloudpickle.dumps(parcel), **options) for parcel in parcels]
+    futures = [
+        executor.submit(_run_parcel, payload, cloudpickle.dumps(parcel), asdict(limits()), **options)
+        for parcel in parcels
+    ]
     try:
         for parcel, future in zip(parcels, futures, strict=True):
             try:
@@ -89,7 +94,8 @@ _unpacked = functools.lru_cache(maxsize=2)(pickle.loads)
 
 
 @in_float64
-def _run_parcel(payload: bytes, parcel: bytes) -> bytes:
+def _run_parcel(payload: bytes, parcel: bytes, sizes: dict[str, int]) -> bytes:
     import cloudpickle
 
+    limits(**sizes)
     return cloudpickle.dumps([_unpacked(payload)(item) for item in pickle.loads(parcel)])

@@ -4,10 +4,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from ppmodels._core.immutable import Immutable
+from ppmodels._core.immutable import Remade
 
 
-class Basis(Immutable):
+class Basis(Remade):
     """``n_basis`` functions on an interval or a box. With no ``domain``, a model takes it from its data's window."""
 
     n_basis: int

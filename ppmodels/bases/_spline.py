@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from ppmodels._core.errors import check_integer
+from ppmodels._core.limits import check_weights
 from ppmodels.bases._basis import Basis, check_domain, check_points, from_local, plain_numbers
 
 
@@ -46,6 +47,7 @@ class BSpline(Basis):
                 raise ValueError(f"Knots or edges must be two or more increasing numbers; got {knots}.")
             n_basis, domain = len(knots) - 1 + (0 if periodic else degree), knots[[0, -1]]
         n_basis = check_integer(f"n_basis for degree {degree}", n_basis, least=degree + 1)
+        check_weights((n_basis,))
         self._set(n_basis=n_basis, degree=degree, periodic=bool(periodic), domain=check_domain(domain), _knots=knots)
 
     def __repr__(self) -> str:

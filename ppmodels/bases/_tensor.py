@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from ppmodels._core.limits import check_weights
 from ppmodels.bases._basis import Basis, from_local
 from ppmodels.bases._spline import BSpline
 from ppmodels.data._pattern import check_locations
@@ -26,6 +27,7 @@ class Tensor(Basis):
     def __init__(self, *factors: BSpline) -> None:
         if not 1 <= len(factors) <= 3 or not all(isinstance(factor, BSpline) for factor in factors):
             raise ValueError(f"Tensor takes one to three BSpline bases; got {factors!r}.")
+        check_weights(tuple(factor.n_basis for factor in factors))
         domains = tuple(factor.domain for factor in factors)
         self._set(factors=factors, n_basis=math.prod(factor.n_basis for factor in factors))
         self._set(dim=len(factors), domain=None if None in domains else domains)

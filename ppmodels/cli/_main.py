@@ -1,116 +1,94 @@
-"""Arguments, output and exit codes of the command line."""
+"""What the command line does, prints and returns."""
 
 import argparse
-import re
+import json
+import math
 import sys
 import warnings
-from collections.abc import Callable, Sequence
-from pathlib import Path
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import ppmodels as pp
+from ppmodels.cli._arguments import in_flags, parser
+from ppmodels.cli._models import data_for, models_of, read
 from ppmodels.diagnostics._ranking import conclusion
-from ppmodels.diagnostics._report import render
+from ppmodels.diagnostics._report import compare_some, render
 from ppmodels.inference._summary import format_number
-
-MODELS: dict[str, Callable[[], Any]] = {
-    "poisson": pp.Poisson,
-    "trend": lambda: pp.Poisson(pp.bases.Polynomial(1)),
-    "spline": lambda: pp.Poisson(pp.bases.BSpline(8)),
-    "lgcp": pp.LGCP,
-    "hawkes": pp.Hawkes,
-    "etas": pp.ETAS,
-}
-
-_EPILOG = """\
-models:
-  poisson  a constant rate
-  trend    a rate that rises or falls exponentially
-  spline   a smooth rate, from 8 cubic B-splines
-  lgcp     a smooth rate, whose smoothness is learned
-  hawkes   events that trigger more events
-  etas     aftershocks, by magnitude; needs --mark
-
-exit status:
-  0 done    2 a mistake in the arguments or the file    3 done, but a fit did not converge
-
-example:
-  ppmodels fit quakes.csv --window 2019-07-06T03:20 2019-07-13T03:20 --model poisson --model hawkes --out results
-"""
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit status."""
-    arguments = _parser().parse_args(argv)
+    given = parser().parse_args(argv)
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
+        warnings.showwarning = lambda message, *_, **__: print(f"warning: {in_flags(str(message))}", file=sys.stderr)
         try:
-            return _fit(arguments)
-        except (ValueError, OSError) as error:
-            print(f"ppmodels: error: {_as_flags(str(error))}", file=sys.stderr)
+            return _run(given)
+        except (ValueError, OSError, MemoryError) as error:
+            print(f"ppmodels: error: {in_flags(str(error)) or 'out of memory'}", file=sys.stderr)
             return 2
+        except KeyboardInterrupt:
+            return 130
 
 
-def _as_flags(message: str) -> str:
-    """The library's messages name keyword arguments, which are flags here."""
-    message = re.sub(r"Use events\.channel\(name\).*", "Leave out --channel to pool them.", message)
-    return re.sub(r"\b(time|encoding|decimal)=", r"--\1 ", message).replace("--time .", "--time.")
-
-
-def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="ppmodels", description="Bayesian point processes.")
-    parser.add_argument("--version", action="version", version=pp.__version__)
-    fit = parser.add_subparsers(required=True, metavar="COMMAND").add_parser(
-        "fit",
-        help="fit, check and compare models of the events in a file",
-        description="Fit, check and compare models of the events in a file.",
-        epilog=_EPILOG,
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-    )
-    add = fit.add_argument
-    add("file", type=Path, help="delimited text with one row for each event")
-    add("--window", nargs=2, required=True, type=_time, metavar=("START", "END"),
-        help="when observation began and ended: numbers, or ISO 8601 datetimes")  # fmt: skip
-    add("--model", action="append", choices=MODELS, help="repeat for several (default: poisson and hawkes)")
-    add("--method", choices=["laplace", "mle", "em", "mcmc", "svi"], help="for every model (default: each model's own)")
-    add("--out", type=Path, metavar="DIR", help="write DIR/report.html")
-    add("--time", metavar="COLUMN", help="the column of times, if that is not plain from its name")
-    add("--channel", metavar="COLUMN", help="the column of channel labels")
-    add("--mark", dest="marks", metavar="COLUMN", help="the column of magnitudes, for etas")
-    add("--unit", help="the unit of rates; for datetimes one of ms, s, min, h and D (the default)")
-    add("--encoding", help="of the file, if it is not UTF-8 and has no byte-order mark")
-    add("--decimal", choices=".,", metavar="MARK", help="the decimal mark, if the file leaves it open")
-    add("--seed", type=int, default=0, help="the same seed gives the same output (default: 0)")
-    return parser
-
-
-def _time(text: str) -> float | str:
-    try:
-        return float(text)
-    except ValueError:
-        return text
-
-
-def _fit(arguments: argparse.Namespace) -> int:
-    reading = {name: getattr(arguments, name) for name in ("time", "channel", "marks", "unit", "encoding", "decimal")}
-    data = pp.read_events(arguments.file, window=tuple(arguments.window), **reading)
-    models = {name: MODELS[name]() for name in arguments.model or ["poisson", "hawkes"]}
+def _fits(given: argparse.Namespace) -> Iterator[tuple[str, pp.Fit]]:
+    if given.command == "show":
+        alike = len({path.stem for path in given.files}) < len(given.files)
+        yield from ((str(path) if alike else path.stem, pp.load(path)) for path in given.files)
+        return
+    if given.save and not given.out:
+        raise ValueError("--save needs --out, the folder to write to.")
+    models, data = models_of(given), read(given)
     for name, model in models.items():
-        if arguments.method not in (None, *model.methods):
-            raise ValueError(f"{name} has no method {arguments.method}. It has {', '.join(model.methods)}.")
-    if arguments.out:
-        arguments.out.mkdir(parents=True, exist_ok=True)
-    fits, checks, comparison = {}, {}, None
-    for name, model in models.items():
-        fits[name] = pp.fit(model, data, arguments.method, seed=arguments.seed)
-        checks[name] = pp.diagnostics.check(fits[name], seed=arguments.seed)
-        print(f"== {name} ==\n{fits[name]!r}\n\n{checks[name]!r}\n", flush=True)
-    if len(fits) > 1:
-        comparison = pp.compare(fits)
-        print(f"== comparison ({comparison.attrs['scheme']}) ==")
-        print(f"{comparison.to_string(float_format=format_number)}\n\n{conclusion(comparison)}")
-    if arguments.out:
-        path = arguments.out / "report.html"
-        path.write_text(render(f"Fits of {arguments.file.name}", fits, checks, comparison), encoding="utf-8")
-        print(f"\nReport: {path}")
+        fit = pp.fit(model, data_for(name, data, given), given.method, seed=given.seed)
+        if given.save:
+            fit.save(given.out / f"{name}.nc")
+        yield name, fit
+
+
+def _run(given: argparse.Namespace) -> int:
+    def say(text: str) -> None:
+        if not given.json:
+            print(text, flush=True)
+
+    if given.seed < 0:
+        raise ValueError(f"--seed must be 0 or more; got {given.seed}.")
+    if given.out:
+        given.out.mkdir(parents=True, exist_ok=True)
+    fits, checks = {}, {}
+    for name, fit in _fits(given):
+        fits[name], checks[name] = fit, pp.diagnostics.check(fit, seed=given.seed)
+        say(f"== {name} ==\n{fit!r}\n\n{checks[name]!r}\n")
+    comparison, path = compare_some(fits, given.seed), given.out and given.out / "report.html"
+    if comparison is not None:
+        say(f"== comparison ==\n{comparison.to_string(float_format=format_number)}\n\n{conclusion(comparison)}")
+    if path:
+        title = f"Fits of {given.file.name}" if given.command == "fit" else "Saved fits"
+        path.write_text(render(title, fits, checks, comparison), encoding="utf-8")
+        say(f"\nReport: {path}")
+    if given.json:
+        found: dict[str, Any] = {"fits": {name: _described(fit, checks[name]) for name, fit in fits.items()}}
+        found["comparison"] = (
+            None if comparison is None else {"scheme": comparison.attrs["scheme"], "table": comparison.to_dict("index")}
+        )
+        print(json.dumps(_finite(found | {"report": path and str(path)}), indent=2, allow_nan=False))
     return 0 if all(fit.converged for fit in fits.values()) else 3
+
+
+def _described(fit: pp.Fit, checks: Any) -> dict[str, Any]:
+    return {
+        "model": repr(fit.model),
+        **{name: getattr(fit, name) for name in ("method", "converged", "uncertainty", "log_likelihood", "notes")},
+        "summary": fit.summary().to_dict("index"),
+        "passed": checks.passed,
+        "checks": {
+            name: {key: getattr(each, key) for key in ("p_value", "rejected", "finding")}
+            for name, each in checks.items()
+        },
+    }
+
+
+def _finite(value: Any) -> Any:
+    """JSON has no NaN or infinity, so those are null."""
+    if isinstance(value, dict):
+        return {key: _finite(each) for key, each in value.items()}
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ppmodels._core.limits import check_limit
+
 
 def encode_labels(
     labels: Any, names: Sequence[Any] | None, n: int, what: str
@@ -26,6 +28,9 @@ def encode_labels(
 
 def check_names(names: Sequence[Any], what: str) -> tuple[Any, ...]:
     plain = tuple(name.item() if isinstance(name, np.generic) else name for name in names)
+    check_limit(
+        "channels", len(plain), f"These {what}", 8.0 * len(plain) ** 2, "Check that they are labels, not measurements"
+    )
     if len(set(plain)) < len(plain):
         raise ValueError(f"The names declared for {what} repeat: {list(plain)}. List each once.")
     return plain

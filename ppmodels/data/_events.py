@@ -5,11 +5,15 @@ from typing import Any, Self
 
 import numpy as np
 
-from ppmodels._core.errors import check_positive
+from ppmodels._core.errors import OutsideWindow, check_positive
+from ppmodels._core.limits import check_bins
 from ppmodels.data._clock import Clock, is_datetime, to_stamps
 from ppmodels.data._columns import check_marks, encode_labels
 from ppmodels.data._counts import Counts, in_bins
+from ppmodels.data._from_table import Marks, events_of
 from ppmodels.data._record import Labelled, Timed
+from ppmodels.data._table import Table
+from ppmodels.data._trains import from_neo, from_pynapple, from_trains
 
 
 class Events(Labelled, Timed):
@@ -52,10 +56,11 @@ class Events(Labelled, Timed):
             first = int(np.argmax(outside))
             if not np.isfinite(numbers[first]):
                 raise ValueError(f"times holds {numbers[first]} at position {first}. Remove or correct it.")
-            raise ValueError(
+            raise OutsideWindow(
                 f"The event at {clock.show(numbers[first])} lies outside the window "
                 f"[{clock.show(start)}, {clock.show(end)}] ({outside.sum()} of {len(numbers)} do). "
-                "Widen the window, or leave those events out."
+                "Widen the window, or leave those events out.",
+                first,
             )
         codes, names = encode_labels(channels, channel_names, len(numbers), "channels")
         columns = check_marks(marks, len(numbers))
@@ -64,6 +69,37 @@ class Events(Labelled, Timed):
             numbers, codes = numbers[order], codes[order]
             columns = {name: values[order] for name, values in columns.items()}
         self._set(times=numbers, window=(start, end), _codes=codes, _names=names, _marks=columns, _clock=clock)
+
+    @classmethod
+    def from_frame(
+        cls,
+        frame: Any,
+        *,
+        window: Any,
+        time: Any = None,
+        channel: Any = None,
+        marks: Marks = None,
+        unit: str | None = None,
+        dayfirst: bool | None = None,
+        timezone: str | None = None,
+    ) -> Self:
+        """From a pandas frame with a row for each event, as ``read_events``. A named or datetime index is a column."""
+        return events_of(cls, Table.of_frame(frame), window, time, channel, marks, unit, dayfirst, timezone)
+
+    @classmethod
+    def from_trains(cls, trains: Any, window: Any, *, unit: str | None = None) -> Self:
+        """From a list or a dict of arrays of times, one for each channel. For trials, make a list of ``Events``."""
+        return from_trains(cls, trains, window, unit)
+
+    @classmethod
+    def from_neo(cls, trains: Any, *, unit: str = "s") -> Self:
+        """From a Neo ``SpikeTrain``; or from a list or a ``Segment`` of them, as channels."""
+        return from_neo(cls, trains, unit)
+
+    @classmethod
+    def from_pynapple(cls, trains: Any) -> Self | list[Self]:
+        """From a pynapple ``Ts``, ``Tsd`` or ``TsGroup``, in seconds. Several intervals of support give replicates."""
+        return from_pynapple(cls, trains)
 
     @property
     def channels(self) -> np.ndarray | None:
@@ -118,6 +154,7 @@ class Events(Labelled, Timed):
         """
         width = check_positive("The bin width", self._clock.duration(width))
         start, end = self.window
+        check_bins(self.duration / width, self._n_channels, width)
         ratio = float(in_bins(np.array(end), start, width))
         if ratio != round(ratio) or ratio < 1:
             raise ValueError(

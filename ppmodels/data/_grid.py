@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial.legendre import leggauss
 
+from ppmodels._core.limits import check_limit
 from ppmodels.data._region import Region, mesh
 
-MAX_CELLS = 20_000_000
 _ORDER = 4
 
 
@@ -65,6 +65,11 @@ class Grid:
         return tuple(map(len, self.nodes))
 
 
+def check_cells(shape: list[int]) -> None:
+    size, job = float(np.prod(shape, dtype=float)), f"A grid of {' by '.join(f'{each:,}' for each in shape)}"
+    check_limit("cells", size, job, 100 * size, "Use a coarser basis, raster or grid")
+
+
 def bounds_of(regions: tuple[Region, ...]) -> np.ndarray:
     bounds = np.array([region.bounds for region in regions])
     return np.stack([bounds[..., 0].min(axis=0), bounds[..., 1].max(axis=0)], axis=1)
@@ -78,9 +83,7 @@ def make_grid(regions: tuple[Region, ...], plans: tuple[AxisPlan, ...]) -> Grid:
         ends = [end for region in copies for end in region.bounds[k]]
         axes.append(AxisPlan((*plan.breaks, *ends), plan.scale).cells(low, high))
     edges, nodes = zip(*axes, strict=True)
-    if np.prod([len(each) for each in nodes], dtype=float) > MAX_CELLS:
-        sizes = " by ".join(str(len(each)) for each in nodes)
-        raise ValueError(f"Integrating would take {sizes} cells, over {MAX_CELLS:,}. Use a coarser basis or raster.")
+    check_cells([len(each) for each in nodes])
     points = mesh(nodes)
     volumes = np.zeros(len(points))
     for region, count in copies.items():

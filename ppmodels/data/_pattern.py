@@ -5,10 +5,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from ppmodels._core.errors import check_probability
+from ppmodels._core.errors import OutsideWindow, check_probability
 from ppmodels._core.plotting import DATA_COLOUR, plain, spatial_axes
 from ppmodels.data._clock import to_floats
 from ppmodels.data._columns import check_marks, encode_labels
+from ppmodels.data._from_table import Marks, pattern_of_frame
+from ppmodels.data._geo import as_window, projected, transformed
 from ppmodels.data._record import Labelled
 from ppmodels.data._region import Region, as_region, overlap
 
@@ -19,6 +21,7 @@ class Pattern(Labelled):
     Args:
         points: Shape ``(n, d)``, for ``d`` from 1 to 3, in planar coordinates.
         window: ``((x0, x1), (y0, y1), ...)``, or a shapely polygon, which may have holes and several parts.
+            GeoJSON serves too, as for ``pp.read_window``.
         types: One label per point.
         marks: A mapping from a name to an array with one row per point.
         type_names: All types in order, which declares empty ones.
@@ -32,21 +35,53 @@ class Pattern(Labelled):
     points: np.ndarray
     _region: Region
     _share = 1.0
+    # The PROJ string of the plane, for a pattern that was projected from longitude and latitude.
+    crs: str | None = None
 
     def __init__(
         self, points: Any, window: Any, *, types: Any = None, marks: Any = None, type_names: Sequence[Any] | None = None
     ) -> None:
-        region = as_region(window)
+        region = as_region(as_window(window))
         points = check_locations(points, region.dim, "points")
         outside = ~region.contains(points)
         if outside.any():
             first = int(np.argmax(outside))
-            raise ValueError(
+            raise OutsideWindow(
                 f"The point {tuple(points[first].tolist())} at position {first} lies outside the window, {region!r} "
-                f"({outside.sum()} of {len(points)} do). Widen the window, or leave those points out."
+                f"({outside.sum()} of {len(points)} do). Widen the window, or leave those points out.",
+                first,
             )
         codes, names = encode_labels(types, type_names, len(points), "types")
         self._set(points=points, _region=region, _codes=codes, _names=names, _marks=check_marks(marks, len(points)))
+
+    @classmethod
+    def from_frame(
+        cls,
+        frame: Any,
+        *,
+        window: Any,
+        x: Any = None,
+        y: Any = None,
+        z: Any = None,
+        type: Any = None,
+        marks: Marks = None,
+        project: bool | None = None,
+    ) -> Self:
+        """From a pandas frame as ``read_pattern``, or from the points of a GeoPandas one, whose CRS is heeded."""
+        return pattern_of_frame(cls, frame, window, (x, y, z), type, marks, project)
+
+    def projected(self) -> Self:
+        """From longitude and latitude to kilometres, by an equal-area projection about the window's centre."""
+        if self.crs is not None:
+            raise ValueError("This pattern is projected already.")
+        points, window, crs = projected(self.points, self._region)
+        return self._replace(points=points, _region=as_region(window), crs=crs)
+
+    def to_plane(self, degrees: Any) -> np.ndarray:
+        """Other places, as rows of longitude and latitude, in the kilometres of this projected pattern."""
+        if self.crs is None:
+            raise ValueError("This pattern was not projected from longitude and latitude.")
+        return transformed(check_locations(degrees, 2, "degrees"), self.crs)
 
     @property
     def window(self) -> Any:

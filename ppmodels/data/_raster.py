@@ -7,6 +7,8 @@ import numpy as np
 from ppmodels._core.errors import check_choice
 from ppmodels._core.immutable import Immutable
 from ppmodels.data._clock import to_floats
+from ppmodels.data._geo import LATITUDES, LONGITUDES, transformed
+from ppmodels.data._region import mesh
 
 
 class Raster(Immutable):
@@ -40,6 +42,62 @@ class Raster(Immutable):
             raise ValueError(f"values must have shape (len(x), len(y)) = {shape}; got {values.shape}.{hint}")
         values = values[np.ix_(np.argsort(axes[0]), np.argsort(axes[1]))]
         self._set(values=values, x=np.sort(axes[0]), y=np.sort(axes[1]), interpolation=interpolation)
+
+    @classmethod
+    def from_xarray(
+        cls,
+        array: Any,
+        *,
+        x: str | None = None,
+        y: str | None = None,
+        project: Any = None,
+        interpolation: str = "nearest",
+    ) -> "Raster":
+        """From a ``DataArray`` with two dimensions, in either order.
+
+        Args:
+            array: The values. Any other dimension must have length one.
+            x, y: The dimensions. By default they have those names, or those of longitude and latitude.
+            project: For an array in degrees: the projected pattern whose plane it is to be resampled on, or False to
+                treat degrees as planar.
+            interpolation: As for ``Raster``.
+        """
+        if not hasattr(array, "dims") or hasattr(array, "data_vars"):
+            raise ValueError(f"from_xarray needs an xarray DataArray; got {type(array).__name__}.")
+        array, names = array.squeeze(), []
+        for axis, given, usual in (("x", x, LONGITUDES), ("y", y, LATITUDES)):
+            found = [name for name in array.dims if (name == given if given else str(name).lower() in (axis, *usual))]
+            if len(found) != 1 or array.ndim != 2 or found[0] not in array.coords:
+                raise ValueError(f"The array must have two dimensions with coordinates; of {array.dims}, name {axis}=.")
+            names += found
+        raster = cls(
+            array.transpose(*names).values, array[names[0]].values, array[names[1]].values, interpolation=interpolation
+        )
+        in_degrees = str(names[0]).lower() in LONGITUDES or "degree" in str(array[names[0]].attrs.get("units"))
+        if project is False or (project is None and not in_degrees):
+            return raster
+        if getattr(project, "crs", None) is None:
+            raise ValueError(
+                "The array is in degrees. Give a projected pattern as project=, or project=False for none."
+            )
+        return raster._resampled(project)
+
+    def _resampled(self, pattern: Any) -> "Raster":
+        """Over a projected pattern's window, with pixels about half as wide as these are at its centre."""
+        bounds, step = pattern._region.bounds, np.diag([np.diff(self.x).min(), np.diff(self.y).min()])
+        centre = transformed(np.zeros((1, 2)), pattern.crs, inverse=True)
+        sizes = np.clip(2 * pattern._region.sides / np.abs(np.diag(pattern.to_plane(centre + step))), 32, 2000).astype(
+            int
+        )
+        axes = [np.linspace(low, high, n) for (low, high), n in zip(bounds, sizes, strict=True)]
+        degrees = transformed(mesh(axes), pattern.crs, inverse=True)
+        degrees[:, 0] = (degrees[:, 0] - self.x.mean() + 180) % 360 + self.x.mean() - 180
+        # A pixel that the window only grazes has its centre outside, and takes the nearest value.
+        ends = np.array([_edges(axis)[[0, -1]] for axis in (self.x, self.y)])
+        nearest = np.clip(degrees, ends[:, 0], ends[:, 1])
+        reach = 2 * np.abs(degrees[sizes[1] + 1] - degrees[0])
+        values = np.where((np.abs(degrees - nearest) <= reach).all(axis=1), self(*nearest.T), np.nan)
+        return Raster(values.reshape(sizes), axes[0], axes[1], interpolation=self.interpolation)
 
     def __repr__(self) -> str:
         (x0, x1), (y0, y1) = (_edges(axis)[[0, -1]] for axis in (self.x, self.y))

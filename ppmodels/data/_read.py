@@ -1,58 +1,47 @@
 """Data objects from files."""
 
 import os
-import re
-from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
-from ppmodels.data._clock import is_datetime
 from ppmodels.data._events import Events
+from ppmodels.data._files import read_table
+from ppmodels.data._from_table import Marks, events_of, pattern_of
 from ppmodels.data._pattern import Pattern
-from ppmodels.data._region import as_region
-from ppmodels.data._table import Column, Table, read_table
-
-Marks = Column | Sequence[Column] | Mapping[str, Column] | None
-
-_TIME_WORDS = {"t", "time", "times", "timestamp", "timestamps", "date", "dates", "datetime"}
-_ISO_DATE = r"\d{4}(?:[-/]\d\d?[-/]\d|\d{4}T)"
+from ppmodels.data._table import Column
 
 
 def read_events(
     path: str | os.PathLike[str],
     *,
     window: Any,
-    time: Column | None = None,
+    time: Column | tuple[Column, Column] | None = None,
     channel: Column | None = None,
     marks: Marks = None,
     unit: str | None = None,
+    dayfirst: bool | None = None,
+    timezone: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
+    sheet: str | int | None = None,
 ) -> Events:
-    """Read events from delimited text, one row each. A bad value is an error that names its line.
+    """Read events from a file with one row for each. A bad or missing value is an error that names its line.
 
     Args:
-        path: The file, plain or gzipped.
-        window: ``(start, end)`` of the observation: numbers, or datetimes if the file has datetimes.
-        time: The time column, by name or position. The default is the only column, or the only one with a
-            word such as "time" or "date" in its name.
+        path: Delimited text, plain or gzipped; an xlsx workbook; or Parquet.
+        window: ``(start, end)`` of the observation: numbers, or datetimes if the file has datetimes or Unix times.
+        time: The time column, by name or position, or those of the date and the time of day. By default they are told
+            from words such as "time" and "date" in their names.
         channel: The column of channel labels.
         marks: Columns to keep as marks: one, a list, or a mapping from a mark's name to its column.
         unit: As for ``Events``.
-        encoding: Needed only for text that is not UTF-8 and has no byte-order mark.
+        dayfirst: Needed only if every date, such as 01/02/2020, could be read either way.
+        timezone: Of the datetimes, and the window's ends, that name none. The default is UTC.
+        encoding: For text in a legacy code page other than cp1252.
         decimal: ``","`` or ``"."``, needed only where the file leaves it open.
+        sheet: Needed only if several sheets of a workbook hold data.
     """
-    table = read_table(path, encoding, decimal)
-    column = _time_column(table) if time is None else table.find(time)
-    return Events(
-        _times(table, column, window),
-        window,
-        channels=None if channel is None else table.labels(table.find(channel)),
-        marks=_marks(table, marks),
-        unit=unit,
-    )
+    table = read_table(path, encoding, decimal, sheet)
+    return events_of(Events, table, window, time, channel, marks, unit, dayfirst, timezone)
 
 
 def read_pattern(
@@ -64,55 +53,19 @@ def read_pattern(
     z: Column | None = None,
     type: Column | None = None,
     marks: Marks = None,
+    project: bool | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
+    sheet: str | int | None = None,
 ) -> Pattern:
-    """Read points from delimited text, one row each, as ``read_events`` reads events.
+    """Read points from a file with one row for each. Other arguments are as for ``read_events``.
 
-    ``x``, ``y`` and ``z`` default to the columns of those names or, in a file with no header, to the first columns.
-    ``window`` is as for ``Pattern``, and ``type`` is the column of type labels.
+    Args:
+        window: As for ``Pattern``, in the file's coordinates.
+        x, y, z: The columns of coordinates. By default they have those names, or "longitude" and "latitude" or their
+            usual short forms, or come first in a file with no header.
+        type: The column of type labels.
+        project: True turns longitude and latitude into kilometres, as ``Pattern.projected`` does. It must be given,
+            one way or the other, if the columns' names say that they are in degrees.
     """
-    table, dim = read_table(path, encoding, decimal), as_region(window).dim
-    if any(column is not None for column in (x, y, z)[dim:]):
-        raise ValueError(f"More coordinate columns are named than the window's {dim} dimension(s).")
-    columns = [
-        _axis_column(table, k) if given is None else table.find(given) for k, given in enumerate((x, y, z)[:dim])
-    ]
-    points = np.column_stack([table.numbers(column) for column in columns])
-    types = None if type is None else table.labels(table.find(type))
-    return Pattern(points, window, types=types, marks=_marks(table, marks))
-
-
-def _axis_column(table: Table, axis: int) -> int:
-    name = "xyz"[axis]
-    if not table.matching([name]) and table.names[0] != "0":
-        raise ValueError(f"{table.source}: cannot tell which of {table.names} holds {name}. Name it with {name}=.")
-    return table.find(name if table.matching([name]) else axis)
-
-
-def _time_column(table: Table) -> int:
-    if len(table.names) == 1:
-        return 0
-    likely = [k for k, name in enumerate(table.names) if _TIME_WORDS & set(re.split(r"[\W_]", name.lower()))]
-    if len(likely) != 1:
-        names = [table.names[k] for k in likely] or table.names
-        raise ValueError(f"{table.source}: cannot tell which of {names} holds the times. Name it with time=.")
-    return likely[0]
-
-
-def _times(table: Table, column: int, window: Any) -> Any:
-    text = table.text(column)
-    dated = text.str.match(_ISO_DATE)
-    wants_dates = isinstance(window, Sequence | np.ndarray) and any(map(is_datetime, window))
-    if not wants_dates and not dated.any():
-        return table.numbers(column)
-    stamps = pd.to_datetime(text.where(dated), utc=True, format="ISO8601", errors="coerce")
-    table.require(column, stamps.notna(), "an ISO 8601 datetime (year first)")
-    return stamps
-
-
-def _marks(table: Table, marks: Marks) -> dict[str, np.ndarray]:
-    if not isinstance(marks, Mapping):
-        columns = [] if marks is None else [marks] if isinstance(marks, str | int) else marks
-        marks = {each if isinstance(each, str) else table.names[table.find(each)]: each for each in columns}
-    return {name: table.values(table.find(column)) for name, column in marks.items()}
+    return pattern_of(Pattern, read_table(path, encoding, decimal, sheet), window, (x, y, z), type, marks, project)

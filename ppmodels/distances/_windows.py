@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from ppmodels._core.errors import check_positive
+from ppmodels._core.limits import check_limit
 from ppmodels.data import Events
 from ppmodels.data._clock import Clock
 from ppmodels.data._counts import in_bins
@@ -38,6 +39,9 @@ def windows(
         )
     marks = {name: _standardized(name, values) if standardize else values for name, values in events.marks.items()}
     start, end = events.window
+    check_limit(
+        "bins", events.duration / stride, f"A stride of {stride:g}", 500 * events.duration / stride, "Use a longer one"
+    )
     n = 1 + max(int(np.ceil(in_bins(np.array(end), start + width, stride))), 0)
     firsts = np.searchsorted(in_bins(events.times, start, stride), np.arange(n))
     stops = np.append(np.searchsorted(in_bins(events.times, start + width, stride), np.arange(n - 1)), len(events))

@@ -10,7 +10,8 @@ import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
-from ppmodels._core.errors import ExplosionError, check_integer
+from ppmodels._core.errors import ExplosionError
+from ppmodels._core.limits import event_cap
 from ppmodels._core.padding import pad, padded_size
 from ppmodels._core.precision import in_float64, warn_if_float32
 from ppmodels.data import Events, Pattern
@@ -18,8 +19,6 @@ from ppmodels.data._blocks import Blocks, default_blocks
 from ppmodels.data._record import Record
 from ppmodels.data._region import is_spatial
 from ppmodels.data._replicates import Records, as_records, total_count
-
-MAX_EVENTS = 20_000_000
 
 
 class Packed:
@@ -79,13 +78,12 @@ class PointProcess(dist.Distribution):
         )
 
     @in_float64
-    def simulate(self, window: Any, seed: Any = 0, *, max_events: int = MAX_EVENTS, **options: Any) -> Any:
+    def simulate(self, window: Any, seed: Any = 0, *, max_events: int | None = None, **options: Any) -> Any:
         """One exact draw on a window. Past ``max_events`` it stops with an ``ExplosionError``."""
         like = empty_record(window)
         if self._channel_count() > 1:
             like = like._with_names(tuple(range(self._channel_count())))
-        cap = check_integer("max_events", max_events)
-        return self._simulate(like, np.random.default_rng(seed), cap, **options)
+        return self._simulate(like, np.random.default_rng(seed), event_cap(max_events), **options)
 
     def _packed(self, value: Any) -> Any:
         if isinstance(value, Packed):

@@ -9,6 +9,7 @@ import numpyro
 import numpyro.distributions as dist
 
 from ppmodels._core.errors import check_choice, check_integer, check_positive
+from ppmodels._core.limits import check_parameters
 from ppmodels.bases import BSpline
 from ppmodels.data._replicates import Records, mean_rate
 from ppmodels.distributions import HawkesProcess, PointProcess, PoissonProcess
@@ -148,6 +149,7 @@ class Hawkes(Model):
             raise ValueError(f"mask has shape {np.shape(self._mask)}, but the data have {n} channel(s).")
         if self._mask is not None and getattr(self._given.get(RATIO.name), "batch_shape", False):
             raise ValueError("With a mask, the prior of branching_ratio must be one distribution for all entries.")
+        check_parameters(n * n)
         m = options["n"] if self._basis is None else self._basis.n_basis
         components = (("component", tuple(range(m))),)
         axes = {"baseline": channels, "shares": components}
@@ -231,6 +233,9 @@ class Hawkes(Model):
 
     def _advice(self, draws: Params, records: Records) -> tuple[str, ...]:
         return () if self._baseline is None else self._baseline._advice(draws, records)
+
+    def _saved_arguments(self) -> dict[str, Any]:
+        return super()._saved_arguments() | {"baseline": self._baseline}
 
     def _arguments(self) -> list[str]:
         kernel = [] if self._kernel == "exponential" else [repr(self._basis or self._kernel)]

@@ -14,7 +14,6 @@ from ppmodels._core.precision import in_float64
 from ppmodels.data import Counts, Events
 from ppmodels.data._replicates import Records, mean_rate
 from ppmodels.distributions._contraction import FreeTransition, contracted_in_jax
-from ppmodels.distributions._process import MAX_EVENTS
 from ppmodels.distributions._state_space import StateDesign, StateSpaceProcess
 from ppmodels.distributions._system import Series, System
 from ppmodels.models._design import Design, named_covariates
@@ -222,7 +221,7 @@ class StateSpaceModel(Model):
         seed: Any = 0,
         *,
         unit: str | None = None,
-        max_events: int = MAX_EVENTS,
+        max_events: int | None = None,
         **options: Any,
     ) -> Any:
         """One exact draw of ``Counts`` on a window. Past ``max_events`` it stops with an ``ExplosionError``."""
@@ -258,6 +257,9 @@ class StateSpaceModel(Model):
     @property
     def _bin_width(self) -> float:
         return self._design.bin_width
+
+    def _saved_arguments(self) -> dict[str, Any]:
+        return super()._saved_arguments() | {"transition_sd": None}  # it is among the priors
 
     def _arguments(self) -> list[str]:
         inputs = list(self._design.inputs.covariates)

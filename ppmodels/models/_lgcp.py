@@ -9,8 +9,10 @@ import numpyro
 import numpyro.distributions as dist
 
 from ppmodels._core.errors import check_choice, check_integer
+from ppmodels._core.limits import check_weights
 from ppmodels.bases import BSpline, Tensor
 from ppmodels.data import Pattern, Signal
+from ppmodels.data._grid import check_cells
 from ppmodels.data._replicates import Records, total_count
 from ppmodels.distributions import PoissonProcess
 from ppmodels.distributions._field import FieldRate
@@ -93,6 +95,7 @@ class LGCP(FormModel):
         for name, sizes, least in [("n_basis", n_basis, degree + 1), ("n_cells", n_cells, 1)]:
             for size in [] if sizes is None else np.atleast_1d(sizes):
                 check_integer(name, size, least)
+        check_weights(tuple(np.atleast_1d(1 if n_basis is None else n_basis).tolist()))
         if not isinstance(basis, BSpline | Tensor | None) or (basis is not None and n_basis is not None):
             raise ValueError(f"basis must be a BSpline or a Tensor, and replaces n_basis; got {basis!r}.")
         if not isinstance(over, Signal | None):
@@ -132,6 +135,7 @@ class LGCP(FormModel):
         sizes = self._per_axis("n_basis", bounds) or self._default_sizes
         sizes = sizes or default_sizes(bounds, total_count(records), options["degree"])
         basis = basis_for(options["basis"], list(sizes), options["degree"], bounds)
+        check_cells(list(self._per_axis("n_cells", bounds) or [1]))
         banded = basis.n_basis > MOST_DENSE if options["banded"] is None else options["banded"]
         kind = PSpline if options["field"] == "pspline" else BandedMatern if banded else DenseMatern
         prior = kind(basis, options["smoothness"])
@@ -243,6 +247,14 @@ class LGCP(FormModel):
         places = zip(design.basis.factors, design.coordinates(events).T, strict=True)
         pattern = Pattern(np.column_stack([factor._folded(column) for factor, column in places]), design.basis.domain)
         return self._replace(_design=replace(design, over=None, linear=linear)), (pattern,)
+
+    def _saved_arguments(self) -> dict[str, Any]:
+        """With what was left to the data settled."""
+        arguments = super()._saved_arguments()
+        if self._design is None:
+            return arguments
+        sizes = {"n_basis": self._design.basis.shape} if self._options["basis"] is None else {}
+        return arguments | sizes | {"banded": self._prior_kind is BandedMatern}
 
     def _arguments(self) -> list[str]:
         sizes = self._design.basis.shape if self._design else self._options["n_basis"]

@@ -11,11 +11,11 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
-from ppmodels._core.errors import check_integer
-from ppmodels._core.immutable import Immutable
+from ppmodels._core.immutable import Remade
+from ppmodels._core.limits import event_cap
 from ppmodels._core.precision import in_float64
 from ppmodels.data._replicates import Records, as_records
-from ppmodels.distributions._process import MAX_EVENTS, PointProcess, Resolution, empty_record
+from ppmodels.distributions._process import PointProcess, Resolution, empty_record
 from ppmodels.models._latent import LatentField
 from ppmodels.models._parameters import Parameter, check_known, check_mapping, describe
 
@@ -24,7 +24,7 @@ Params = Mapping[str, Any]
 Sites = list[tuple[PointProcess, tuple[int, ...]]]
 
 
-class Model(Immutable):
+class Model(Remade):
     """An immutable NumPyro model: ``model(data)`` runs its ``numpyro.sample`` statements.
 
     A model takes its default priors, knots and standardisation from the data. ``fit.model`` is a copy with
@@ -43,6 +43,8 @@ class Model(Immutable):
     _constants: dict[str, Any]
     _parameters: tuple[Parameter, ...] = ()
     _is_frozen = False
+    # The records that it was frozen on.
+    _source: Records = ()
     # Whether it can be refitted to any number of records, on any windows.
     _takes_any_records = True
     _resolution = Resolution()
@@ -101,7 +103,7 @@ class Model(Immutable):
         seed: Any = 0,
         *,
         unit: str | None = None,
-        max_events: int = MAX_EVENTS,
+        max_events: int | None = None,
         **options: Any,
     ) -> Any:
         """One exact draw on a window. Past ``max_events`` it stops with an ``ExplosionError``."""
@@ -110,11 +112,10 @@ class Model(Immutable):
         like = like if names is None else like._with_names(names)
         return self._simulated(params, like, seed, max_events, options)
 
-    def _simulated(self, params: Params, like: Any, seed: Any, max_events: int, options: dict[str, Any]) -> Any:
+    def _simulated(self, params: Params, like: Any, seed: Any, max_events: int | None, options: dict[str, Any]) -> Any:
         model, rng = self._for_params(params, (like,))._frozen((like,)), np.random.default_rng(seed)
         [(process, _)] = model._sites(model._checked(model._completed(params, rng)), (like,))
-        cap = check_integer("max_events", max_events)
-        return process._simulate(like, rng, cap, **options)
+        return process._simulate(like, rng, event_cap(max_events), **options)
 
     # What a family defines.
 
@@ -131,6 +132,10 @@ class Model(Immutable):
 
     def _arguments(self) -> list[str]:
         return []
+
+    def _saved_arguments(self) -> dict[str, Any]:
+        """For the constructor, to make this model again."""
+        return self._recipe | {"priors": self._given}
 
     def _sample(self) -> dict[str, Any]:
         return {each.name: each.sample(self._priors[each.name]) for each in self._parameters}
@@ -193,7 +198,7 @@ class Model(Immutable):
     def _frozen(self, records: Records) -> Self:
         model = self
         if not self._is_frozen:
-            model = self._adapted(records)
+            model = self._adapted(records)._replace(_source=records)
             check_known(self._given, [each.name for each in model._parameters], f"{self!r} on these data")
             model = model._with_priors(self._given)
         model._check(records)

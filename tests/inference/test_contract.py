@@ -12,7 +12,7 @@ from numpyro.infer.util import log_density
 
 import ppmodels as pp
 
-from twins import SQUARE
+from twins import SQUARE, assert_same_fit, reloaded
 
 pytestmark = pytest.mark.filterwarnings("ignore::ppmodels.ApproximationWarning")
 
@@ -45,7 +45,7 @@ PAIRS = [(name, method) for name in CASES for method in case(name)[0].methods]
 
 
 @pytest.mark.parametrize(("name", "method"), PAIRS)
-def test_fit_print_simulate_export(name, method):
+def test_fit_print_simulate_export_save(name, method, tmp_path):
     model, data = case(name)
     fit = pp.fit(model, data, method, num_samples=300, num_chains=2)
     assert fit.converged and fit.uncertainty in repr(fit)
@@ -55,6 +55,8 @@ def test_fit_print_simulate_export(name, method):
 
     again = pp.fit(model, data, method, num_samples=300, num_chains=2)
     assert all(np.array_equal(values, again.draws[key]) for key, values in fit.draws.items())
+
+    assert_same_fit(reloaded(fit, tmp_path, model), fit)
 
     simulated = fit.simulate(2)
     assert len(simulated) == 2 and type(simulated[0]) is type(data)
@@ -72,13 +74,14 @@ def test_fit_print_simulate_export(name, method):
 
 
 @pytest.mark.parametrize(("name", "method"), [(n, m) for n, make in INTRACTABLE.items() for m in make()[0].methods])
-def test_models_with_no_likelihood(name, method):
+def test_models_with_no_likelihood(name, method, tmp_path):
     model, data = INTRACTABLE[name]()
     options = {"mcmc": {"num_samples": 500, "num_chains": 2}, "laplace": {"n_sim": 40}}.get(method, {})
     fit = pp.fit(model, data, method, **options)
     assert fit.converged and fit.uncertainty in repr(fit) and fit.log_likelihood is None
     assert (fit.uncertainty == "none") == (method in ("composite", "contrast"))
     assert np.isfinite(fit.summary().to_numpy()).all() and type(fit.simulate(1)[0]) is type(data)
+    assert_same_fit(reloaded(fit, tmp_path, model), fit)
     if method != "mcmc":
         again = pp.fit(model, data, method, **options)
         assert all(np.array_equal(values, again.draws[key]) for key, values in fit.draws.items())

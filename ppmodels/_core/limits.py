@@ -1,0 +1,81 @@
+"""Limits on the size of a job, so that a slip such as a bin width in the wrong unit does not fill the memory."""
+
+import threading
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+from ppmodels._core.errors import check_choice, check_integer
+
+
+@dataclass(frozen=True)
+class Limits:
+    """The largest job that is attempted. See ``pp.limits``.
+
+    Attributes:
+        weights: Functions in one basis.
+        cells: In a quadrature grid.
+        bins: Bins times channels in one record.
+        channels: Channels or types in one record.
+        parameters: In a fit that needs their dense Hessian.
+        events: In one simulation; the default of ``max_events``.
+    """
+
+    weights: int = 250_000
+    cells: int = 20_000_000
+    bins: int = 200_000_000
+    channels: int = 20_000
+    parameters: int = 15_000
+    events: int = 20_000_000
+
+
+_lock = threading.Lock()
+_current = Limits()
+
+
+def limits(**changes: float) -> Limits:
+    """The limits in force, after making any changes. They hold for this process, and for tasks that it hands out.
+
+    Example:
+        >>> pp.limits().channels
+        20000
+    """
+    global _current
+    whole: dict[str, Any] = {}
+    for name, value in changes.items():
+        check_choice("limit", name, asdict(_current))
+        whole[name] = check_integer(name, int(value) if isinstance(value, float) and value.is_integer() else value)
+    if whole:
+        with _lock:
+            _current = replace(_current, **whole)
+    return _current
+
+
+def check_limit(name: str, size: float, job: str, n_bytes: float, remedy: str) -> None:
+    if not size <= getattr(_current, name):
+        unit, power = next((each for each in (("TB", 1e12), ("GB", 1e9)) if n_bytes >= each[1]), ("MB", 1e6))
+        raise ValueError(
+            f"{job} would need {size:,.0f} {name} and about {n_bytes / power:,.3g} {unit} of memory, over the limit of "
+            f"{getattr(_current, name):,}. {remedy}, or raise the limit with pp.limits({name}=...)."
+        )
+
+
+def check_bins(n_bins: float, n_channels: int, width: float) -> None:
+    job = f"A bin width of {width:g} for {n_channels} channel(s)"
+    check_limit("bins", n_bins * n_channels, job, 25.0 * n_bins * n_channels, "Use wider bins")
+
+
+def check_weights(shape: tuple[int, ...]) -> None:
+    """The memory is for 2,000 draws, and a band a few rows of the basis wide."""
+    size = 1.0
+    for each in shape:
+        size *= each
+    job = f"A basis of {' by '.join(f'{each:,}' for each in shape)} functions"
+    check_limit("weights", size, job, 8 * size * (2000 + 12 * size / max(shape)), "Use a coarser basis")
+
+
+def event_cap(max_events: int | None) -> int:
+    return _current.events if max_events is None else check_integer("max_events", max_events)
+
+
+def check_parameters(size: int) -> None:
+    check_limit("parameters", size, "This fit", 32.0 * size**2, "Use a smaller model")

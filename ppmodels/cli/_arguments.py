@@ -1,0 +1,137 @@
+"""The command line's arguments and help."""
+
+import argparse
+import re
+from pathlib import Path
+from typing import Any
+
+import ppmodels as pp
+from ppmodels.cli._models import MODELS, flag
+
+_STATUS = """\
+exit status:
+  0 done    2 a mistake in the arguments or the file    3 done, but a fit did not converge
+"""
+_EXAMPLES = """\
+examples:
+  ppmodels fit quakes.csv --window 2019-07-06T03:20 2019-07-13T03:20 --model poisson --model hawkes --out results
+  ppmodels fit trees.xlsx --window 0 200 0 100 --model poisson --model thomas --json
+"""
+# The library's keyword arguments that are flags here.
+_KEYWORDS = "time|encoding|decimal|sheet|timezone|dayfirst|project|x|y|z"
+_SWITCHES = {
+    "dayfirst=True": "--dayfirst",
+    "dayfirst=False": "--no-dayfirst",
+    "project=True": "--project",
+    "project=False": "--no-project",
+}
+
+
+def in_flags(message: str) -> str:
+    """The library's messages name keyword arguments and methods."""
+    message = re.sub(r"Use events\.channel\(name\).*", "Leave out --channel to pool them.", message)
+    message = re.sub(
+        r"(?:Use of_type|Fit each on its own,) or (?:use \.)?pooled.*",
+        "Leave out --channel or --type to pool them.",
+        message,
+    )
+    return re.sub(rf"\b({_KEYWORDS})=(True|False)?", lambda found: _SWITCHES.get(found[0], f"--{found[1]}"), message)
+
+
+def _number_or_text(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def _column(text: str) -> Any:
+    return int(text) if text.isdigit() else text
+
+
+def _model_help() -> str:
+    lines = ["models:"]
+    for name, entry in MODELS.items():
+        needs = f"; needs {' and '.join(map(flag, entry.needs))}" * bool(entry.needs)
+        lines.append(f"  {name:<15}{' or '.join(entry.kinds):<20}{entry.words}{needs}")
+    return "\n".join(lines) + "\n"
+
+
+def parser() -> argparse.ArgumentParser:
+    main = argparse.ArgumentParser(prog="ppmodels", description="Bayesian point processes.")
+    main.add_argument("--version", action="version", version=pp.__version__)
+    commands = main.add_subparsers(required=True, metavar="COMMAND", dest="command")
+
+    def command(name: str, words: str, epilog: str) -> argparse.ArgumentParser:
+        style = argparse.RawDescriptionHelpFormatter
+        return commands.add_parser(
+            name, help=words, description=f"{words.capitalize()}.", epilog=epilog, formatter_class=style
+        )
+
+    fit = command(
+        "fit",
+        "fit, check and compare models of the events or points in a file",
+        "\n".join([_model_help(), _STATUS, _EXAMPLES]),
+    )
+    show = command("show", "check and compare saved fits", _STATUS)
+    show.add_argument("files", nargs="+", type=Path, metavar="FIT", help="a file from --save or fit.save")
+
+    add = fit.add_argument
+    add("file", type=Path, help="delimited text, xlsx or Parquet, with one row for each event or point")
+    add(
+        "--window",
+        nargs="+",
+        required=True,
+        type=_number_or_text,
+        metavar="END",
+        help="START END as numbers or ISO 8601 datetimes; or for a pattern X0 X1 Y0 Y1, or a GeoJSON file",
+    )
+    add(
+        "--model",
+        action="append",
+        choices=MODELS,
+        metavar="NAME",
+        help="repeat for several (default: poisson, and hawkes or lgcp)",
+    )
+    add(
+        "--method",
+        choices=["laplace", "mle", "em", "mcmc", "svi", "composite", "contrast"],
+        help="for every model (default: each model's own)",
+    )
+    add("--save", action="store_true", help="also write each fit to DIR/NAME.nc; needs --out")
+
+    add = fit.add_argument_group("columns, by name or by position from 0").add_argument
+    add("--time", nargs="+", type=_column, metavar="COLUMN", help="of the times, or of the date and the time of day")
+    add("--channel", type=_column, metavar="COLUMN", help="of the events' labels")
+    for axis in "xyz":
+        add(f"--{axis}", type=_column, metavar="COLUMN", help=f"of the points' {axis}")
+    add("--type", type=_column, metavar="COLUMN", help="of the points' labels")
+    add("--mark", dest="marks", type=_column, metavar="COLUMN", help="of the magnitudes, for etas")
+
+    add, switch = fit.add_argument_group("reading").add_argument, argparse.BooleanOptionalAction
+    add("--unit", help="the unit of rates; for datetimes one of ms, s, min, h and D (the default)")
+    add("--dayfirst", action=switch, help="whether 01/02/2020 is in February, if the file leaves it open")
+    add("--timezone", metavar="ZONE", help="of datetimes that name none (default: UTC)")
+    add("--project", action=switch, help="whether to turn longitude and latitude into kilometres")
+    add("--encoding", help="for a legacy code page other than cp1252")
+    add("--decimal", choices=".,", metavar="MARK", help="the decimal mark, if the file leaves it open")
+    add("--sheet", help="of a workbook that has several")
+
+    add = fit.add_argument_group("settings of some models, in the unit of the data").add_argument
+    add("--radius", type=float, help="of the interaction")
+    add("--lags", type=float, metavar="LONGEST", help="how far back the filters reach")
+    add("--groups", type=int, metavar="N", help="the number of groups of channels")
+    add("--bin-width", type=float, metavar="WIDTH", help="of one step of the state")
+    add("--state-dim", type=int, default=2, metavar="N", help="the number of states (default: 2)")
+    add(
+        "--signals",
+        type=Path,
+        metavar="FILE",
+        help="a column of times and one for each signal, which is averaged in the bins",
+    )
+
+    for each in (fit, show):
+        each.add_argument("--out", type=Path, metavar="DIR", help="write DIR/report.html")
+        each.add_argument("--json", action="store_true", help="print one JSON object in place of the text")
+        each.add_argument("--seed", type=int, default=0, help="the same seed gives the same output (default: 0)")
+    return main

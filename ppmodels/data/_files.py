@@ -1,0 +1,191 @@
+"""Delimited text, spreadsheets and Parquet files as tables."""
+
+import codecs
+import csv
+import datetime
+import gzip
+import io
+import os
+import re
+import warnings
+import zlib
+from collections import Counter
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from ppmodels._core.errors import check_choice
+from ppmodels.data._table import Table
+
+_MARKS = ((codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"))
+_VALUE = re.compile(r"[-+]?[.,]?\d[\d.,:/TZ eE+-]*(?:[AaPp][Mm]|UTC|GMT)?")
+# Not every "#": a row may start with a label such as "#3", or with a spreadsheet's "#VALUE!".
+_COMMENT = re.compile(r"\s*(?:#{1,3}|%|//)(?:\s|$)")
+
+Rows = dict[int, list[str]]
+
+
+def read_table(path: str | os.PathLike[str], encoding: str | None, decimal: str | None, sheet: Any = None) -> Table:
+    """The kind of file is told from its first bytes. Blank rows, comments and a title above the header are passed."""
+    if not isinstance(path, str | os.PathLike):
+        raise ValueError(f"path must name a file; got {type(path).__name__}. For a data frame, use from_frame.")
+    if decimal not in (None, ".", ","):
+        raise ValueError(f"decimal must be '.' or ','; got {decimal!r}.")
+    source, raw = Path(path).name, Path(path).read_bytes()
+    try:
+        raw = gzip.decompress(raw) if raw.startswith(b"\x1f\x8b") else raw
+    except (OSError, EOFError, zlib.error) as error:
+        raise ValueError(f"{source} is a damaged gzip file ({error}).") from None
+    if raw.startswith(b"PK\x03\x04"):
+        return _with_header(_sheet_rows(raw, source, sheet), source, decimal)
+    if sheet is not None:
+        raise ValueError(f"sheet= is for xlsx files, and {source} is not one.")
+    if raw.startswith(b"PAR1"):
+        return Table.of_frame(_parquet(raw, source), source, decimal)
+    if raw.startswith(b"\xd0\xcf\x11\xe0"):
+        raise ValueError(f"{source} is an old xls workbook, or an encrypted one. Save it as xlsx or CSV.")
+    text, guessed = _decode(raw, encoding, source)
+    lines = _without_comments(io.StringIO(text, newline=None).readlines())
+    return replace(_with_header(_split(lines, _delimiter(lines), source), source, decimal), guessed_encoding=guessed)
+
+
+def _without_comments(lines: list[str]) -> list[str]:
+    """Above the data, a comment needs no space after its mark. The last may be the header, as NumPy writes it."""
+    top = next(
+        (k for k, line in enumerate(lines) if line.strip() and not re.match(r"\s*#(?!\d|[A-Z/0]+[!?,;])", line)), 0
+    )
+    kept = ["\n" if k < top or _COMMENT.match(line) else line for k, line in enumerate(lines)]
+    above = [k for k in range(top) if lines[k].strip()]
+    if above:
+        delimiter = _delimiter(kept)
+        pair = [lines[above[-1]].lstrip("# \t"), kept[top]]
+        names, values = (
+            next(csv.reader([line.strip()], delimiter=delimiter, skipinitialspace=True), []) for line in pair
+        )
+        if (
+            len(names) == len(values) > 1
+            and any(map(_VALUE.fullmatch, values))
+            and not any(map(_VALUE.fullmatch, names))
+        ):
+            kept[above[-1]] = pair[0]
+    return kept
+
+
+def _with_header(rows: Rows, source: str, decimal: str | None) -> Table:
+    if not rows:
+        raise ValueError(f"{source} is empty. A file with no events still needs a header.")
+    numbered, usual = list(rows), Counter(sum(map(bool, row)) for row in rows.values()).most_common(1)[0][0]
+    first = next((k for k, row in enumerate(rows.values()) if any(map(_VALUE.fullmatch, row))), len(rows))
+    # A title may hold a date or a number. It is told from data by the full-width header below it.
+    for k, row in enumerate(list(rows.values())[:20]):
+        if sum(map(bool, row)) >= usual:
+            first = k + 1 if k > first and usual > 1 and not any(map(_VALUE.fullmatch, row)) else first
+            break
+    names = rows[numbered[first - 1]] if first else [str(k) for k in range(len(rows[numbered[0]]))]
+    _check_title([(line, rows[line]) for line in numbered[:first]], source)
+    body = {line: rows[line] for line in numbered[first:]}
+    for line, row in body.items():
+        if any(row[len(names) :]):
+            raise ValueError(
+                f"{source}, line {line}: {len(row)} cells where the table has {len(names)} columns. Quote "
+                "cells that hold the delimiter; with decimal commas, separate columns by semicolons."
+            )
+    cells = pd.DataFrame(list(body.values()), index=list(body), dtype=object)
+    return Table(source, names, cells.reindex(columns=range(len(names))).fillna("").astype(str), decimal)
+
+
+def _parquet(raw: bytes, source: str) -> pd.DataFrame:
+    try:
+        return pd.read_parquet(io.BytesIO(raw))
+    except ImportError:
+        raise ValueError(f"{source} is a Parquet file, which needs pyarrow: pip install pyarrow.") from None
+    except (OSError, ValueError) as error:
+        raise ValueError(f"{source} is a damaged Parquet file ({error}).") from None
+
+
+def _sheet_rows(raw: bytes, source: str, sheet: Any) -> Rows:
+    import openpyxl
+
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # about styles and extensions, which hold no data
+            book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
+            sheets = {}
+            for each in book.worksheets:
+                each.reset_dimensions()  # some programs record too few
+                rows = enumerate(([_cell(value) for value in row] for row in each.iter_rows(values_only=True)), 1)
+                sheets[each.title] = {line: row for line, row in rows if any(row) and not _COMMENT.match(row[0])}
+    except Exception as error:  # the reader raises many kinds for a damaged file
+        raise ValueError(f"{source} is a zip file, but not an xlsx workbook that can be read ({error}).") from None
+    if sheet is None:
+        filled = [name for name, rows in sheets.items() if rows]
+        if len(filled) > 1:
+            raise ValueError(f"{source} has data in the sheets {filled}. Name one with sheet=.")
+        sheet = filled[0] if filled else 0
+    sheet = list(sheets)[sheet] if isinstance(sheet, int) and 0 <= sheet < len(sheets) else sheet
+    check_choice(f"sheet of {source}", sheet, sheets)
+    blank = min((next(k for k, cell in enumerate(row) if cell) for row in sheets[sheet].values()), default=0)
+    return {line: row[blank:] for line, row in sheets[sheet].items()}
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, datetime.date | datetime.time):
+        return value.isoformat()
+    return "" if value is None else str(value).strip()
+
+
+def _decode(raw: bytes, encoding: str | None, source: str) -> tuple[str, str | None]:
+    """The text, and its code page if that was a guess."""
+    encoding = encoding or next((name for mark, name in _MARKS if raw.startswith(mark)), None)
+    zeros = [raw[k:2000:2].count(0) for k in (0, 1)]
+    if encoding is None and max(zeros) > len(raw[:2000]) / 4 and 20 * min(zeros) <= max(zeros):
+        encoding = "utf-16-le" if zeros[1] > zeros[0] else "utf-16-be"
+    try:
+        text, guessed = raw.decode(encoding or "utf-8"), None
+    except LookupError:
+        raise ValueError(f"Unknown encoding {encoding!r}. Try 'utf-8', 'cp1252' or 'utf-16'.") from None
+    except UnicodeDecodeError as error:
+        if encoding is not None:
+            line = raw.count(b"\n", 0, error.start) + 1
+            raise ValueError(f"{source}, line {line}: not {encoding} text. Name another with encoding=.") from None
+        # Digits and delimiters are the same in every legacy code page. Five bytes are not in this one.
+        text, guessed = raw.decode("cp1252", "backslashreplace"), "cp1252"
+    if "\0" in text:
+        raise ValueError(f"{source} is not text, xlsx or Parquet. If it is text, name its encoding with encoding=.")
+    return text.lstrip("\ufeff").rstrip("\x1a"), guessed
+
+
+def _check_title(above: list[tuple[int, list[str]]], source: str) -> None:
+    """Rows above the header must be narrower than it, or they may be data that would be lost."""
+    for line, row in above[:-1]:
+        if sum(map(bool, row)) >= sum(map(bool, above[-1][1])):
+            raise ValueError(
+                f"{source}: lines {line} and {above[-1][0]} both look like a header, as neither holds a "
+                "number or a date. Start a title with '# ', or correct the row."
+            )
+
+
+def _delimiter(lines: list[str]) -> str:
+    """The first candidate that cuts most rows into the same number of cells."""
+    sample = [line for line in lines[:200] if line.strip()]
+    if sample and re.fullmatch(r"sep=.\n?", sample[0]):
+        return sample[0][4]
+    for delimiter in "\t;|,":
+        widths = Counter(len(row) for row in csv.reader(sample, delimiter=delimiter))
+        if any(width > 1 and 2 * count > len(sample) for width, count in widths.items()):
+            return delimiter
+    dated = any(re.search(r"\d \d\d?:\d\d", line) for line in sample)
+    return " " if not dated and sample and len(sample[-1].split()) > 1 else ","
+
+
+def _split(lines: list[str], delimiter: str, source: str) -> dict[int, list[str]]:
+    if delimiter == " ":
+        lines = [line.strip() + "\n" for line in lines]
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
+    try:
+        rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
+    except csv.Error as error:
+        raise ValueError(f"{source}, line {reader.line_num}: {error}. Check the quotes.") from None
+    return {line: row for line, row in rows if any(row) and row[0] != "sep="}
