@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 SOURCE := $(CURDIR)
 
-.PHONY: demo test lint types calibrate bench setup
+.PHONY: demo test lint types docs notebooks installs calibrate bench setup
 
 demo: setup
 	$(BIN)/ppmodels fit ppmodels/datasets/files/ridgecrest.csv --window 2019-07-06T03:20 2019-07-13T03:20 \
@@ -17,11 +17,27 @@ lint: setup
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 
-# mypy does not follow setuptools' package-dir, so it reads a tree of links that has the installed shape.
+# mypy and the API reference do not follow setuptools' package-dir, so they read a copy that has the installed shape.
+define INSTALLED_SHAPE
+rm -rf build/source && mkdir -p build/source && cp -Rp ppmodels build/source && cp -Rp inference diagnostics build/source/ppmodels
+endef
+
 types: setup
-	rm -rf build/types && mkdir -p build/types/ppmodels
-	ln -s $(SOURCE)/ppmodels/* $(SOURCE)/inference $(SOURCE)/diagnostics build/types/ppmodels/
-	cd build/types && $(BIN)/mypy --config-file $(SOURCE)/pyproject.toml --cache-dir $(SOURCE)/.mypy_cache -p ppmodels
+	$(INSTALLED_SHAPE)
+	cd build/source && $(BIN)/mypy --config-file $(SOURCE)/pyproject.toml --cache-dir $(SOURCE)/.mypy_cache -p ppmodels
+
+docs: setup
+	$(INSTALLED_SHAPE)
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
+
+# ONLY=word picks some, and SAVE=--save stores their outputs.
+notebooks: setup
+	PATH="$(BIN):$$PATH" $(BIN)/python notebooks/run.py $(ONLY) $(SAVE)
+
+# The main job, away from the checkout, after installing from each of FROM.
+FROM ?= wheel sdist git
+installs: setup
+	PYTHON=$(BIN)/python tests/installs.sh $(FROM)
 
 # Both take ONLY=name to run the studies whose names contain it.
 calibrate: setup

@@ -118,7 +118,7 @@ def wave_spectrum(
     wave_vectors: Any = None,
     *,
     cross_spectrum: bool = False,
-    n_draws: int = 200,
+    num_samples: int = 200,
 ) -> WaveSpectrum:
     """The Bartlett spectrum ``(I - G)^-1 diag(rates) (I - G)^-H`` of a fit, projected on plane waves.
 
@@ -131,9 +131,12 @@ def wave_spectrum(
         frequencies: In cycles per unit of time; by default 200, up to where the kernels pass little.
         wave_vectors: By default the Fourier grid of evenly spaced channels with this extent and spacing.
         cross_spectrum: Whether to keep the complex spectrum between channels.
-        n_draws: The most draws to use.
+        num_samples: The most draws to use.
     """
-    found, span = list(processes(fit, check_integer("n_draws", n_draws))), float(np.diff(time_span(fit._records))[0])
+    found, span = (
+        list(processes(fit, check_integer("num_samples", num_samples))),
+        float(np.diff(time_span(fit._records))[0]),
+    )
     n, places = fit._records[0]._n_channels, to_floats(positions, "positions")
     if (
         places.ndim not in (1, 2)

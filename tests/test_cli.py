@@ -61,11 +61,11 @@ def test_no_events_give_no_winner(tmp_path, capsys):
 
 def test_a_pattern_as_json_saved_and_shown_again(tmp_path, capsys):
     trees, window = RIDGECREST.with_name("swedishpines.csv"), ["--window", "0", "96", "0", "100"]
-    models = ["--model", "poisson", "--model", "determinantal"]
+    models = ["--model", "poisson", "--model", "hardcore", "--radius", "2"]
     assert main(["fit", str(trees), *window, *models, "--json", "--save", "--out", str(tmp_path)]) == 0
     first = json.loads(capsys.readouterr().out)
     assert first["comparison"] is None and first["fits"]["poisson"]["checks"]["envelope"]["rejected"]
-    assert main(["show", str(tmp_path / "poisson.nc"), str(tmp_path / "determinantal.nc"), "--json"]) == 0
+    assert main(["show", str(tmp_path / "poisson.nc"), str(tmp_path / "hardcore.nc"), "--json"]) == 0
     assert json.loads(capsys.readouterr().out)["fits"] == first["fits"]
 
 

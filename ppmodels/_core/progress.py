@@ -1,5 +1,6 @@
 """Progress bars: shown in terminals and notebooks, never in a pipe, and only for slow work."""
 
+import os
 import sys
 import warnings
 from collections.abc import Iterable, Iterator
@@ -7,9 +8,10 @@ from typing import Any
 
 
 def progress_bar(label: str, total: int | None, show: bool | None) -> Any:
-    """A tqdm bar. ``show=None`` decides from where the output goes."""
+    """A tqdm bar. ``show=None`` decides from where the output goes, and heeds tqdm's ``TQDM_DISABLE``."""
     in_notebook = "ipykernel" in sys.modules
-    visible = (in_notebook or (sys.stderr is not None and sys.stderr.isatty())) if show is None else show
+    watched = in_notebook or (sys.stderr is not None and sys.stderr.isatty())
+    visible = watched and not os.environ.get("TQDM_DISABLE") if show is None else show
     with warnings.catch_warnings():
         # Without ipywidgets tqdm falls back to a text bar, which is fine.
         warnings.filterwarnings("ignore", message="IProgress not found")

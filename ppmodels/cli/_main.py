@@ -1,6 +1,7 @@
 """What the command line does, prints and returns."""
 
 import argparse
+import io
 import json
 import math
 import sys
@@ -19,6 +20,8 @@ from ppmodels.inference._summary import format_number
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit status."""
     given = parser().parse_args(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a label need not fit the terminal's encoding
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: print(f"warning: {in_flags(str(message))}", file=sys.stderr)
         try:

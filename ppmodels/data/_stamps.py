@@ -63,7 +63,10 @@ def read_times(table: Table, columns: list[int], window: Any, dayfirst: bool | N
         )
     text = table.text(k) if table.is_text(k) or len(columns) == 2 else pd.Series([], dtype=str)
     if len(columns) == 1 and not (text.str.match(_ISO_DATE) | text.str.match(_LOCAL_DATE)).any():
-        return _since_1970(table, k, window) if _is_dated(window) and len(table.cells) else table.numbers(k)
+        if not _is_dated(window) or not len(table.cells):
+            return table.numbers(k)
+        if not text.str.contains(r"[A-Za-z]{3}|:").any():
+            return _since_1970(table, k, window)
     if len(columns) == 2:
         clock = table.text(columns[1])
         table.require(columns[1], clock.str.fullmatch(_CLOCK), "a time of day")

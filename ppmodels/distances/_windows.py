@@ -12,7 +12,7 @@ from ppmodels.data._counts import in_bins
 
 
 def windows(
-    events: Events, width: Any, *, stride: Any = None, rescale: bool = False, standardize: bool = False
+    events: Events, width: Any, *, stride: Any = None, rescale: bool = False, standardise: bool = False
 ) -> list[Events]:
     """Cut a sequence into windows ``[left, right)`` from its start. No event is lost, and empty windows stay empty.
 
@@ -23,7 +23,7 @@ def windows(
         width: Of a window.
         stride: From one window's start to the next's: at most the width, which is the default.
         rescale: Whether times count from each window's start, in widths.
-        standardize: Whether each numeric mark is first centred and divided by its standard deviation over all events.
+        standardise: Whether each numeric mark is first centred and divided by its standard deviation over all events.
 
     Example:
         >>> [len(each) for each in pp.distances.windows(pp.Events([0, 1, 1.5, 4], (0, 4)), 1)]
@@ -37,7 +37,7 @@ def windows(
         raise ValueError(
             f"A stride of {stride:g} is longer than the width, {width:g}, and would lose the events between."
         )
-    marks = {name: _standardized(name, values) if standardize else values for name, values in events.marks.items()}
+    marks = {name: _standardised(name, values) if standardise else values for name, values in events.marks.items()}
     start, end = events.window
     check_limit(
         "bins", events.duration / stride, f"A stride of {stride:g}", 500 * events.duration / stride, "Use a longer one"
@@ -60,11 +60,11 @@ def windows(
     return pieces
 
 
-def _standardized(name: str, values: np.ndarray) -> np.ndarray:
+def _standardised(name: str, values: np.ndarray) -> np.ndarray:
     if values.dtype.kind not in "biuf" or not len(values):
         return values
     if not np.isfinite(values).all():
-        raise ValueError(f"The mark {name!r} has missing values, so it cannot be standardized.")
+        raise ValueError(f"The mark {name!r} has missing values, so it cannot be standardised.")
     centred = values - values.mean(axis=0)
     varies = (values != values[0]).any(axis=0)
     return varies * centred / np.where(varies, np.sqrt(np.sum(centred**2, axis=0) / max(len(values) - 1, 1)), 1)

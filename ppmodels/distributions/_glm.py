@@ -79,30 +79,29 @@ class GLMProcess(PointProcess):
         ]
         events = np.concatenate([design.features(each, at, view) for each, at in zip(records, times, strict=True)])
         counts = widths = np.ones(len(events))
-        if binned or not self._is_linear:
-            tiles, exposure = tiles_of(design, records, view)
-            if binned:
-                counts, seen = (
-                    np.concatenate([getattr(each, name)[:, target] for each in records]) for name in ("counts", "mask")
-                )
-                counts, widths, exposure = counts[counts > 0], exposure[counts > 0], exposure * seen
-            weights = np.append(exposure, 0.0)
-            integral: Any = [(values, columns, weights[nodes]) for values, columns, nodes in tiles]
-        if self._is_linear:
-            if binned:
-                sums = (
-                    np.bincount(k.ravel(), np.einsum("tkr,tr->tk", v, w).ravel(), events.shape[1])
-                    for v, k, w in integral
-                )
-                integral = exposure.sum(), sum(sums)
-            else:
-                ends = sum(design.features(each, np.array(each.window), view, True) for each in records)
-                integral = np.sum([each.duration for each in records]), np.diff(ends, axis=0)[0]
-            if (events < 0).any() or (integral[1] < 0).any():
-                raise ValueError(
-                    "The identity link needs inputs and covariates that are never negative. Use link='exp'."
-                )
+        if binned:
+            counts = np.concatenate([each.counts[:, target] for each in records])
+            widths = np.concatenate([np.full(len(each), each.bin_width) for each in records])[counts > 0]
+            counts = counts[counts > 0]
+        integral = self._integral_terms(records, target, events.shape[1])
+        if self._is_linear and ((events < 0).any() or (integral[1] < 0).any()):
+            raise ValueError("The identity link needs inputs and covariates that are never negative. Use link='exp'.")
         return pad(events), pad(counts.astype(float)), pad(widths - 1) + 1, integral
+
+    def _integral_terms(self, records: Records, target: int, n_features: int) -> Any:
+        design, view, binned = self.design, self.design.view(target), isinstance(records[0], Counts)
+        if self._is_linear and not binned:
+            ends = sum(design.features(each, np.array(each.window), view, True) for each in records)
+            return np.sum([each.duration for each in records]), np.diff(ends, axis=0)[0]
+        tiles, exposure = tiles_of(design, records, view)
+        if binned:
+            exposure = exposure * np.concatenate([each.mask[:, target] for each in records])
+        weights = np.append(exposure, 0.0)
+        tiles = [(values, columns, weights[nodes]) for values, columns, nodes in tiles]
+        if not self._is_linear:
+            return tiles
+        sums = (np.bincount(k.ravel(), np.einsum("tkr,tr->tk", v, w).ravel(), n_features) for v, k, w in tiles)
+        return exposure.sum(), sum(sums)
 
     def _terms(self, baseline: Any, coefficients: Any, packed: Rows) -> tuple[Any, Any]:
         """The sum of the log rates at the events, and the integral."""

@@ -71,6 +71,7 @@ class Form:
 
 
 def form_of(intensity: Any, covariates: Any, link: str, offset: Any, integral: Any, priors: Any) -> Form:
+    link = "log" if link == "exp" else link  # as a GLM names it
     check_choice("link", link, ("log", "identity"))
     covariates = named_covariates(covariates)
     if callable(intensity):

@@ -73,7 +73,7 @@ def test_every_reference_value(reference):
 def test_the_miyagi_experiment(shared, reference):
     marks = ["longitude", "latitude", "depth", "magnitude"]
     quakes = pp.read_events(shared / "data" / "miyagi.csv", window=(0, 150 * 10800), marks=marks)
-    pieces = [each.select(each.times > 0) for each in ds.windows(quakes, 10800, rescale=True, standardize=True)]
+    pieces = [each.select(each.times > 0) for each in ds.windows(quakes, 10800, rescale=True, standardise=True)]
     assert len(pieces) == 150 and sum(map(len, pieces)) == len(quakes) - 1
     targets, queries = np.array([each.marks["magnitude"].max() for each in pieces[1:]]), np.arange(56, 149)
     for row in reference("distances")["miyagi_experiment"]["rows"]:
