@@ -83,6 +83,8 @@ class CheckResults(Mapping[str, Verdict]):
             remarks.append(
                 "The fit saw these data, so the checks are lenient. Held-out data or bootstrap sharpen them."
             )
+        if self.p_value <= LEVEL and self._held_out and self._fit.method is not None and self._fit._n_draws == 1:
+            remarks.append("The fit has no draws, so the error of its estimates counts against it. Try laplace.")
         return remarks + ["The fit did not converge, so these checks may mislead."] * (not self._fit.converged)
 
 

@@ -117,6 +117,8 @@ def to_uniforms(gaps: np.ndarray) -> np.ndarray:
 class Rescaled:
     """A fit's clock on its own data or on new ones, for up to ``most`` draws.
 
+    It needs ``least`` events. A negative number waives the counts altogether, for a check of signals.
+
     Attributes:
         records: What is tested; as ``Counts`` if the model works in bins.
         conservative: Whether the model was fitted to these very events.
@@ -129,6 +131,8 @@ class Rescaled:
         self.n_events = total_count(self.records)
         if self.n_events < least:
             raise ValueError(f"This check needs at least {least} event(s), and these data have {self.n_events}.")
+        if least >= 0 and not any(record._exposure().any() for record in self.records):
+            raise ValueError("Every count is masked, so there is nothing to check. mask=True means observed.")
         if fit._has_state:
             self.records = tuple(map(fit._processes[0].design.binned, self.records))
         self.is_binned = isinstance(self.records[0], Counts)

@@ -56,6 +56,8 @@ class CountCheck(Verdict):
 def count_check(fit: Fit, *, n_sim: int = 199, seed: int = 0) -> CountCheck:
     """Test the total number of events against simulations from the posterior, on both sides."""
     observed = total_count(check_fit(fit)._records)
+    if not any(record._exposure().any() for record in fit._records):
+        raise ValueError("These data have no counts to check. For signals, use innovation_check.")
     outcomes = with_progress(simulated(fit, n_sim, seed), "simulating", n_sim)
     counts = np.array([np.inf if isinstance(each, ExplosionError) else total_count(each) for each in outcomes])
     tail = 1 + min(np.sum(counts <= observed), np.sum(counts >= observed))

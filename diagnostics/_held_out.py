@@ -37,7 +37,9 @@ def held_out(fit: Fit, data: Any) -> HeldOut:
 
     Anything else is a new replicate, with no history.
     """
-    new, old = as_records(data), fit._records
+    new = as_records(data)
+    fit = fit._for_data(new)
+    old = fit._records
     if len(new) == len(old) and isinstance(old[0], Timed):
         pairs = [_joined(past, aligned(each, past), fit._has_memory) for past, each in zip(old, new, strict=True)]
     else:

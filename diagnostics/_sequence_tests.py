@@ -1,5 +1,6 @@
 """Tests built on a distance between event sequences."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,7 +13,7 @@ from ppmodels._core.precision import in_float64
 from ppmodels.data import Counts, Events
 from ppmodels.data._record import Timed
 from ppmodels.data._replicates import as_records, mean_rate
-from ppmodels.diagnostics._verdict import Verdict, check_fit
+from ppmodels.diagnostics._verdict import LEVEL, Verdict, check_fit
 from ppmodels.distances import pairwise
 from ppmodels.distances._sequences import listed
 from ppmodels.inference import Fit
@@ -67,6 +68,11 @@ def two_sample_test(
     ``method`` and the ``options``, such as ``tau``, are as for ``pp.distances.distance``. Channels' distances add up.
     """
     first, second, rng = listed(first, "first"), listed(second, "second"), np.random.default_rng(seed)
+    splits = math.comb(len(first) + len(second), len(first)) / (2 if len(first) == len(second) else 1)
+    if splits < 1 / LEVEL:
+        raise ValueError(
+            f"{len(first)} and {len(second)} trials are too few for the test ever to reject. Give four of each."
+        )
     distances = _over_channels(first + second, method, options)
     signs = np.repeat([1 / len(first), -1 / len(second)], [len(first), len(second)])
     signs = np.vstack([signs, rng.permuted(np.tile(signs, (check_integer("n_sim", n_sim), 1)), axis=1)])

@@ -81,7 +81,7 @@ def interval_autocorrelation(
 @in_float64
 def innovation_check(fit: Fit, data: Any = None) -> JointTest:
     """For a state-space model's signals: test that each one's errors, one step ahead, are normal and independent."""
-    rescaled, system = Rescaled(check_stateful(fit), data, 8, 0), fit._processes[0].system
+    rescaled, system = Rescaled(check_stateful(fit), data, 8, -1), fit._processes[0].system
     if not len(system.signal_noise):
         raise ValueError(f"{fit.model!r} has no signals. Use pp.diagnostics.time_rescaling.")
     centres, variances = np.stack(list(rescaled.predicted(False)), axis=1)[..., system.n_channels :]
@@ -143,6 +143,7 @@ def smoothed_residuals(fit: Fit, data: Any = None, *, bandwidth: Any = None, see
     """Show and test when a fit has too many or too few events.
 
     The band is from Poisson counts with the fitted means. The default bandwidth is a thirtieth of the longest window.
+    A hidden state follows the events even within a bin, so it absorbs much of a sudden burst.
     """
     rescaled, rng = Rescaled(fit, data, 32, 0), np.random.default_rng(seed)
     records, length = rescaled.records, max(record.duration for record in rescaled.records)

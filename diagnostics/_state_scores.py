@@ -62,7 +62,7 @@ class ChannelScore:
         pointwise: By bin and output; 0 where missing.
         rates: The predicted mean rate, by bin and channel.
         names: Of the channels. Any signals follow them in ``pointwise``.
-        bits_per_spike: The channels' gain over constant rates fitted to the training data.
+        bits_per_spike: The gain of Poisson counts at ``rates`` over constant rates from the fitted data.
     """
 
     pointwise: np.ndarray
@@ -96,8 +96,9 @@ def _channel_score(fit: Fit, data: Any, hidden: Sequence[int] | None) -> Channel
     columns = list(range(system.n_channels) if hidden is None else hidden)
     pointwise = (logs - np.log(k))[:, slice(None) if hidden is None else columns]  # type: ignore[index]
     names = tuple((fit._records[0]._names or (0,))[column] for column in columns)
-    bits = bits_per_event(target, pointwise[:, : len(columns)].sum(), columns)
-    return ChannelScore(pointwise, np.asarray(rates)[:, columns] / k, names, bits)
+    means = np.asarray(rates)[:, columns] / k
+    poisson = series.counts[new][:, columns] * np.log(means) - series.exposure[new][:, columns] * means
+    return ChannelScore(pointwise, means, names, bits_per_event(target, poisson.sum(), columns))
 
 
 @in_float64
@@ -111,8 +112,10 @@ def predict_channels(fit: Fit, data: Any, channels: Any) -> ChannelScore:
     """Predict some channels of held-out data from the state that the other outputs imply, earlier and later."""
     names = check_stateful(fit)._records[0]._names or ()
     channels = [channels] if np.ndim(channels) == 0 else list(channels)
-    for name in channels or [None]:
+    for name in channels:
         check_choice("channel", name, names)
+    if not channels or (set(channels) == set(names) and not fit._processes[0].design.has_signals):
+        raise ValueError("channels must name one or more channels, and leave some output to predict them from.")
     return _channel_score(fit, data, [names.index(name) for name in dict.fromkeys(channels)])
 
 
@@ -154,6 +157,8 @@ def choose_state_dim(
     """
     if not hasattr(model, "_with_state_dim") or isinstance(model, type):
         raise ValueError(f"model must be a state-space model such as pp.PoissonLDS(1); got {model!r}.")
+    if not isinstance(state_dims, Iterable):
+        raise ValueError(f"state_dims must list the dimensions to try, as in range(1, 7); got {state_dims!r}.")
     records, dims, terms = as_records(data), sorted({check_integer("A state_dim", each) for each in state_dims}), []
     check_integer("The number of state_dims", len(dims))
     with one_blas_thread():

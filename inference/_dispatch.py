@@ -5,6 +5,8 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from ppmodels._core.errors import (
     ApproximationWarning,
     ConvergenceWarning,
@@ -134,8 +136,14 @@ def fit_quietly(model: Any, data: Any, method: str | None, seed: int, progress: 
         )
     parts = model._parts(records)
     result = in_parts(backend, job, parts, options) if parts else backend(grown(job) if may_grow else job, **options)
-    result = replace(result, advice=result.advice + result.model._advice(result.draws, records))
+    result = replace(result, advice=result.advice + result.model._advice(result.draws, records) + _unobserved(records))
     return Fit(result, as_given(records, data), method, seed, options)
+
+
+def _unobserved(records: Any) -> tuple[str, ...]:
+    exposure = np.sum([record._exposure() for record in records], axis=0)
+    names = [name for name, own in zip(records[0]._names or (), exposure, strict=False) if not own]
+    return (f"The channels {names} are masked throughout, so their parameters are from the prior alone.",) * bool(names)
 
 
 def refit(fitted: Fit, records: Any, method: str | None = None) -> Fit:

@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ppmodels._core.errors import check_integer, check_probability
+from ppmodels._core.errors import check_integer, check_probability, warn
 from ppmodels._core.precision import in_float64
+from ppmodels.data import Counts
 from ppmodels.data._record import Timed
 from ppmodels.data._replicates import Records, as_given, as_records, total_count
 from ppmodels.inference._band import Band, Estimate, exceedance, expected_count, intensity_band, rate_unit
@@ -186,14 +187,15 @@ class Fit:
         """Futures from the window's end until a time, given the observed history. Capped like ``simulate``."""
         if not isinstance(self._records[0], Timed):
             raise ValueError("A pattern has no future to forecast. Use fit.simulate.")
-        future = tuple(future_of(record, until) for record in self._records)
+        future = tuple(future_of(record, until, self.model._bin_width) for record in self._records)
         return collected(self, simulated(self._affordable, n, seed, max_events, future), n)
 
     @in_float64
     def filter(self, data: Any = None, *, method: str = "newton", level: float = 0.9) -> Any:
         """For a state-space model, the state in each bin given those up to it: ``States``, or one for each replicate.
 
-        ``data`` defaults to the fitted data. ``"newton"`` finds each update's mode and integrates around it.
+        ``data`` defaults to the fitted data, and goes on from them if it starts where they end.
+        ``"newton"`` finds each update's mode and integrates around it.
         ``"moments"`` is dynamax's conditional-moments filter, which linearises once and can overshoot after a burst.
         """
         return states(self, data, method, level, smooth=False)
@@ -231,6 +233,8 @@ class Fit:
         NaN for any that exploded. The default is 200, or fewer for a large record. ``az.loo_pit`` needs one for
         each draw.
         """
+        if self._n_draws == 1:
+            warn("This fit has no draws, so the export has one, and az.loo cannot use it. pp.compare can.")
         return to_arviz(self, n_blocks or self.n_blocks, n_sim)
 
     @in_float64
@@ -255,6 +259,14 @@ class Fit:
     def _with_draws(self, draws: dict[str, np.ndarray]) -> "Fit":
         view = copy.copy(self)
         view.draws = draws
+        return view
+
+    def _for_data(self, records: Records) -> "Fit":
+        """A model that bins its events itself can also meet new data that come in those bins."""
+        if not (self._has_state and isinstance(records[0], Counts)):
+            return self
+        view = copy.copy(self)
+        view._records = tuple(map(self._processes[0].design.binned, self._records))
         return view
 
     def _thinned(self, most: int) -> "Fit":

@@ -61,16 +61,17 @@ def collected(fit: "Fit", outcomes: Iterable[Records | ExplosionError], n: int) 
     return kept
 
 
-def future_of(record: Any, until: Any) -> Any:
-    """An empty record from the end of this one."""
+def future_of(record: Any, until: Any, bin_width: float | None) -> Any:
+    """An empty record from the end of this one. ``bin_width`` is the model's own, if it has one."""
     start, end = record.window[1], float(record._clock.numbers(until, "until"))
     if not start < end < np.inf:
         raise ValueError(f"until must be after the window's end, {record._clock.show(start)}; got {until}.")
+    if width := getattr(record, "bin_width", bin_width):
+        bins = (end - start) / width
+        check_bins(bins, record._n_channels, width)
+        if abs(bins - round(bins)) > 1e-6 or round(bins) < 1:
+            raise ValueError(f"until must be a whole number of bins of {width:g} after {record._clock.show(start)}.")
     if not isinstance(record, Counts):
         return record._like(np.zeros(0))._replace(window=(start, end), _history=None)
-    bins = (end - start) / record.bin_width
-    check_bins(bins, record._n_channels, record.bin_width)
-    if abs(bins - round(bins)) > 1e-6 or round(bins) < 1:
-        raise ValueError(f"until must be a whole number of bins of {record.bin_width:g} after {start:g}.")
     shape = round(bins), record._n_channels
     return record._replace(counts=np.zeros(shape, int), mask=np.ones(shape, bool), signals=None, window=(start, end))

@@ -82,15 +82,22 @@ def states(fit: "Fit", data: Any, method: str, level: float, smooth: bool) -> An
     if not fit._has_state:
         raise ValueError(f"{model!r} has no hidden state to follow. Use fit.intensity.")
     check_choice("method", method, ("newton", "moments", *["variational"] * smooth))
-    records = fit._records if data is None else tuple(aligned(each, fit._records[0]) for each in as_records(data))
+    records = fit._records if data is None else as_records(data)
+    records = tuple(aligned(each, fit._for_data(records)._records[0]) for each in records)
     model._check(records)
     systems = [model._system(params) for params in each_draw(fit, _MOST_DRAWS)]
     if len(systems) > 1:
         priors = model._latent_path(fit._records).priors
         systems = [priors.aligned(system, model._system(fit.params)) for system in systems]
     found = []
-    for record in map(model._design.binned, records):
-        series, totals = model._pack((record,)), list[Any]([0.0] * 3)
+    for k, record in enumerate(map(model._design.binned, records)):
+        past = model._design.binned(fit._records[k]) if len(records) == len(fit._records) else record
+        whole = (
+            past._followed_by(record)
+            if np.isclose(record.start, past.window[1], 1e-14, 1e-6 * past.bin_width)
+            else record
+        )
+        series, totals = model._pack((whole,)), list[Any]([0.0] * 3)
         for system in systems:
             mean, cov, lagged = _one(system, series, method, smooth)
             own = mean, cov + _outer(mean, mean), np.nan if lagged is None else lagged[1:] + _outer(mean[1:], mean[:-1])
@@ -103,7 +110,8 @@ def states(fit: "Fit", data: Any, method: str, level: float, smooth: bool) -> An
             )
         elif lagged is not None:
             lagged = lagged[1:]
-        found.append(States.gaussian(record, mean, cov, level, lagged))
+        new = slice(len(whole) - len(record), None)
+        found.append(States.gaussian(record, mean[new], cov[new], level, None if lagged is None else lagged[new]))
     return as_given(found, fit.data if data is None else data)
 
 

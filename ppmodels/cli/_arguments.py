@@ -121,7 +121,12 @@ def parser() -> argparse.ArgumentParser:
     add("--radius", type=float, help="of the interaction")
     add("--lags", type=float, metavar="LONGEST", help="how far back the filters reach")
     add("--groups", type=int, metavar="N", help="the number of groups of channels")
-    add("--bin-width", type=float, metavar="WIDTH", help="of one step of the state")
+    add(
+        "--bin-width",
+        type=_number_or_text,
+        metavar="WIDTH",
+        help="of one step of the state; for datetimes also as in 1h",
+    )
     add("--state-dim", type=int, default=2, metavar="N", help="the number of states (default: 2)")
     add(
         "--signals",

@@ -41,8 +41,9 @@ def _fits(given: argparse.Namespace) -> Iterator[tuple[str, pp.Fit]]:
     if given.save and not given.out:
         raise ValueError("--save needs --out, the folder to write to.")
     models, data = models_of(given), read(given)
+    inputs = {name: data_for(name, data, given) for name in models}
     for name, model in models.items():
-        fit = pp.fit(model, data_for(name, data, given), given.method, seed=given.seed)
+        fit = pp.fit(model, inputs[name], given.method, seed=given.seed)
         if given.save:
             fit.save(given.out / f"{name}.nc")
         yield name, fit
@@ -64,6 +65,8 @@ def _run(given: argparse.Namespace) -> int:
     comparison, path = compare_some(fits, given.seed), given.out and given.out / "report.html"
     if comparison is not None:
         say(f"== comparison ==\n{comparison.to_string(float_format=format_number)}\n\n{conclusion(comparison)}")
+    if len(fits) > 1 and (left := [name for name in fits if comparison is None or name not in comparison.index]):
+        say(f"\nNot ranked, as no other model has a likelihood of the same data: {', '.join(left)}.")
     if path:
         title = f"Fits of {given.file.name}" if given.command == "fit" else "Saved fits"
         path.write_text(render(title, fits, checks, comparison), encoding="utf-8")

@@ -41,7 +41,7 @@ MODELS = {
     "poisson-lds": Entry(
         "hidden states behind the counts",
         (TIME,),
-        lambda a: pp.PoissonLDS(a.state_dim, bin_width=a.bin_width),
+        lambda a: pp.PoissonLDS(a.state_dim),
         ("bin_width",),
     ),
     "hybrid-lds": Entry(
@@ -104,10 +104,13 @@ def read(given: argparse.Namespace) -> Any:
 
 
 def data_for(name: str, data: Any, given: argparse.Namespace) -> Any:
-    """For a model with signals, the counts beside the mean of each column of the signals' file in each bin."""
-    if "signals" not in MODELS[name].needs:
+    """For a state-space model the counts, beside the mean of each column of any signals' file in each bin."""
+    if "bin_width" not in MODELS[name].needs:
         return data
-    table, counts = read_table(given.signals, given.encoding, given.decimal), data.bin(given.bin_width)
+    counts = data.bin(given.bin_width)
+    if "signals" not in MODELS[name].needs:
+        return counts
+    table = read_table(given.signals, given.encoding, given.decimal)
     columns = time_columns(table, None)
     times = data._clock.numbers(
         read_times(table, columns, tuple(given.window), given.dayfirst, given.timezone), "The signals' time"

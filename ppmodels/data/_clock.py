@@ -69,8 +69,10 @@ class Clock:
         return np.asarray((to_stamps(values, name) - self.origin) / self._tick)
 
     def duration(self, value: Any) -> Any:
-        """A number as it is; a timedelta in the clock's unit."""
-        if not isinstance(value, datetime.timedelta | np.timedelta64):
+        """A number as it is; a timedelta, or text such as ``"1h"``, in the clock's unit."""
+        if not isinstance(value, datetime.timedelta | np.timedelta64) and not (
+            isinstance(value, str) and value[-1:].isalpha()
+        ):
             return value
         if self.unit not in NANOSECONDS:
             raise ValueError(f"The duration {value!r} needs data with a unit such as 's'. Give a number.")

@@ -27,9 +27,10 @@ class Counts(Timed):
         bin_width: The width of a bin. Rates are per unit of time, not per bin.
         start: The left edge of the first bin.
         mask: True where a count was observed, as in NumPyro; shape ``(bins,)`` or ``(bins, channels)``.
-            The other counts may hold anything, NaN included, and are stored as zero.
+            The other counts may hold anything, NaN included, and are stored as zero. It applies to the signals
+            only if there are no counts.
         signals: Continuous measurements in the same bins, shape ``(bins, signals)``, with NaN where missing.
-        channel_names: A label for each column; the default is 0, 1, 2, ...
+        channel_names: A label for each column; the default is a data frame's own, or 0, 1, 2, ...
 
     Example:
         >>> pp.Events([0.3, 0.6, 0.7], (0, 1)).bin(0.1).counts[:, 0]
@@ -51,6 +52,10 @@ class Counts(Timed):
         signals: Any = None,
         channel_names: Sequence[Any] | None = None,
     ) -> None:
+        if isinstance(counts, np.ma.MaskedArray) and mask is None:
+            counts, mask = counts.data, ~np.ma.getmaskarray(counts).reshape(len(counts), -1)
+        if channel_names is None and len(getattr(counts, "columns", ())) > 1:
+            channel_names = list(counts.columns)
         if signals is not None:
             signals = _as_columns(signals, "signals")
             if np.isinf(signals).any():

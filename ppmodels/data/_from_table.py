@@ -41,6 +41,9 @@ def pattern_of(
     if any(column is not None for column in axes[dim:]):
         raise ValueError(f"More coordinate columns are named than the window's {dim} dimension(s).")
     columns = [_axis_column(table, k) if given is None else table.find(given) for k, given in enumerate(axes[:dim])]
+    for given, column in zip(axes, columns, strict=False):
+        if isinstance(given, int):
+            table.check_header(column)
     if project is None and dim > 1 and any(table.words(k) & {*LONGITUDES, *LATITUDES} for k in columns):
         raise ValueError(IN_DEGREES.format(f"{table.source}: the columns {[table.names[k] for k in columns]} are"))
     points = np.column_stack([table.numbers(column) for column in columns])

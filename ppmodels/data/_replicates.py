@@ -57,7 +57,8 @@ def mean_rate(records: Records) -> np.ndarray:
     exposure = np.sum([record._exposure() for record in records], axis=0)
     if not np.any(exposure):
         raise ValueError("Every count is masked, so there is nothing to fit. mask=True means observed.")
-    return (sum(record._totals() for record in records) + 0.5) / np.where(exposure, exposure, exposure.max())
+    rates = (sum(record._totals() for record in records) + 0.5) / np.where(exposure, exposure, 1)
+    return np.where(exposure, rates, rates[exposure > 0].mean())  # a channel that was never observed is not silent
 
 
 def time_span(records: Records) -> tuple[float, float]:

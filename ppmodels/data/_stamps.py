@@ -23,7 +23,7 @@ def time_columns(table: Table, time: Any) -> list[int]:
         columns = [table.find(each) for each in ([time] if isinstance(time, str | int) else time)]
         if len(columns) not in (1, 2):
             raise ValueError(f"time must name one column, or those of the date and the time of day; got {time!r}.")
-        return columns
+        return [table.check_header(k) for k in columns] if not isinstance(time, str) else columns
     every = range(len(table.names))
     likely = [k for k in every if _TIME_WORDS & table.words(k)]
     likely = likely or [k for k in every if len(every) == 1 or table.cells[k].dtype.kind == "M"]
@@ -34,7 +34,7 @@ def time_columns(table: Table, time: Any) -> list[int]:
     if len(likely) != 1:
         names = [table.names[k] for k in likely] or table.names
         raise ValueError(f"{table.source}: cannot tell which of {names} holds the times. Name it with time=.")
-    return likely
+    return [table.check_header(likely[0])]
 
 
 def local_window(window: Any, timezone: str | None) -> Any:

@@ -50,6 +50,20 @@ class Table:
         """In a column's name, in lower case."""
         return set(re.split(r"[\W_]", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", self.names[k]).lower()))
 
+    def check_header(self, k: int) -> int:
+        """For a column not picked by its name. In a file with no header, a bad first value may pass for one."""
+        name = self.names[k]
+        if (
+            self.row_word == "line"
+            and name != str(k)
+            and (name.casefold() in _MISSING or re.match(r"[-+.]?\d|#\w+[!?/]", name))
+        ):
+            raise ValueError(
+                f"{self.source}: the first row has {name!r} in column {k}, which looks like a bad value, not a name. "
+                "Correct the row, or add a header."
+            )
+        return k
+
     def is_text(self, k: int) -> bool:
         return self.cells[k].dtype.kind not in "biufmM" and not isinstance(self.cells[k].dtype, pd.CategoricalDtype)
 

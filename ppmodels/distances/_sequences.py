@@ -1,6 +1,6 @@
 """Event sequences as the arrays that the measures work on, and the precision of their marks."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,7 +22,8 @@ class Train:
 
 
 def listed(sequences: Any, name: str) -> list[Any]:
-    if not isinstance(sequences, Iterable) or isinstance(sequences, str | dict) or not (items := list(sequences)):
+    sequences = sequences.values() if isinstance(sequences, Mapping) else sequences
+    if not isinstance(sequences, Iterable) or isinstance(sequences, str) or not (items := list(sequences)):
         raise ValueError(f"{name} must be a list of one or more sequences; got {sequences!r}.")
     return items
 

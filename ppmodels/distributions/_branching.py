@@ -92,7 +92,7 @@ def simulate_generations(
             expected = (
                 components.between(low, high) * outgoing[codes[part]] * components.amplitudes(sizes[part])[:, None]
             )
-            check_cap(count + expected.sum(), 2 * cap + 100, cause)
+            check_cap(count + expected.sum(), cap, cause, 2)
             masses = np.cumsum(expected, axis=1)
             litters = rng.poisson(masses[:, -1])
             count += litters.sum()

@@ -103,7 +103,7 @@ class HawkesProcess(PointProcess):
             if ratio >= 1
             else f"about {baseline * like.duration / (1 - ratio):.3g} are expected"
         )
-        check_cap(baseline * like.duration, 2 * cap + 100, cause)
+        check_cap(baseline * like.duration, cap, cause, 2)
         parents = rng.uniform(start, end, rng.poisson(baseline * like.duration))
         generations, count, strength = [parents], len(parents), np.ones(len(parents))
         if history is not None:
@@ -113,7 +113,7 @@ class HawkesProcess(PointProcess):
         while len(parents):
             inside = -np.expm1(-decay * (end - parents))
             expected = ratio * strength * inside
-            check_cap(expected.sum(), 2 * cap + 100, cause)
+            check_cap(expected.sum(), cap, cause, 2)
             litters = rng.poisson(expected)
             count += litters.sum()
             check_cap(count, cap, cause)

@@ -49,7 +49,7 @@ class Setting:
 
 def poisson_counts(means: np.ndarray, rng: np.random.Generator, cap: int) -> np.ndarray:
     cause = f"about {np.sum(means):.3g} are expected"
-    check_cap(np.sum(means), 2 * cap + 100, cause)
+    check_cap(np.sum(means), cap, cause, 2)
     counts = rng.poisson(means)
     check_cap(np.sum(counts), cap, cause)
     return counts
@@ -69,7 +69,7 @@ def thin(
     candidate checks the ceiling. If one finds the rate higher, that cell's is raised and the whole draw made again.
     """
     while True:
-        check_cap(ceiling @ sizes, 10 * cap + 100, f"up to {ceiling @ sizes:.3g} are expected")
+        check_cap(ceiling @ sizes, cap, f"up to {ceiling @ sizes:.3g} are expected", 10)
         places, cell = scatter(np.repeat(np.arange(len(sizes)), rng.poisson(ceiling * sizes)))
         levels = np.cumsum(rate(places), axis=1) if len(places) else np.zeros((0, 1))
         over = levels[:, -1] > ceiling[cell]

@@ -184,8 +184,9 @@ def empty_record(window: Any, unit: str | None = None) -> Any:
     return Pattern([], window) if is_spatial(window) else Events([], window, unit=unit)
 
 
-def check_cap(count: Any, cap: int, cause: str) -> None:
-    if not count <= cap:
+def check_cap(count: Any, cap: int, cause: str, margin: int = 0) -> None:
+    """An expected count, not yet drawn, is let be ``margin`` times the cap."""
+    if not count <= (margin * cap + 100 if margin else cap):
         raise ExplosionError(
             f"The simulation stopped at the cap of {cap:,} events: {cause}. Use a shorter window, or raise "
             "max_events if that many are expected."

@@ -1,5 +1,6 @@
 """Linear dynamical systems seen through counts, signals, or both."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
@@ -10,9 +11,8 @@ import numpyro
 import numpyro.distributions as dist
 
 from ppmodels._core.errors import check_integer, check_positive
-from ppmodels._core.precision import in_float64
-from ppmodels.data import Counts, Events
-from ppmodels.data._replicates import Records, mean_rate
+from ppmodels.data import Counts, Events, Signal
+from ppmodels.data._replicates import Records, mean_rate, time_span
 from ppmodels.distributions._contraction import FreeTransition, contracted_in_jax
 from ppmodels.distributions._state_space import StateDesign, StateSpaceProcess
 from ppmodels.distributions._system import Series, System
@@ -27,6 +27,34 @@ _DERIVED = ("state_noise", "initial_cov")
 _NOISE = Parameter("signal_noise", lower=0)
 
 
+def _per_bin(given: Any) -> Any:
+    """An array becomes a signal over the numbers of the bins, until the data say when those are."""
+    if isinstance(given, np.ndarray):
+        given = list(given.reshape(len(given), -1).T)
+
+    def wrapped(values: Any) -> Any:
+        return (
+            _PerBin(np.arange(len(values)), values, interpolation="previous")
+            if isinstance(values, np.ndarray)
+            else values
+        )
+
+    if isinstance(given, Mapping):
+        return {name: wrapped(each) for name, each in given.items()}
+    return list(map(wrapped, given)) if isinstance(given, Sequence) else given
+
+
+class _PerBin(Signal):
+    pass
+
+
+def _in_time(design: Design, records: Records, width: float) -> Design:
+    def placed(each: Any) -> Any:
+        return each._replace(times=time_span(records)[0] + width * each.times) if isinstance(each, _PerBin) else each
+
+    return Design(None, {name: placed(each) for name, each in design.on(records).covariates.items()})
+
+
 class StateSpaceModel(Model):
     """``x[t] = transition @ x[t - 1] + input_weights @ inputs[t] + noise``, one step for each bin.
 
@@ -39,8 +67,9 @@ class StateSpaceModel(Model):
     Args:
         state_dim: The number of states. See ``pp.diagnostics.choose_state_dim``.
         bin_width: For ``Events``, which are then binned.
-        inputs: Functions of time that drive the state, given like covariates.
-        covariates: As for ``Poisson``. They act on each output directly, through ``coef``.
+        inputs: What drives the state: like ``Poisson``'s covariates, or NumPy arrays with a row for each bin from the
+            earliest window's start. Trials see the same inputs at the same times, so shift those that differ.
+        covariates: Given likewise. They act on each output directly, through ``coef``.
         transition_sd: Pulls the transition toward the identity, by a normal prior of this scale on each entry.
             By default it is uniform over the stable transitions of a whitened state.
         priors: For a linear parameter, a ``Normal`` or a value to fix it. ``signal_noise`` takes an ``InverseGamma``.
@@ -65,7 +94,7 @@ class StateSpaceModel(Model):
         transition_sd: float | None = None,
         priors: Params | None = None,
     ) -> None:
-        designs = (Design(None, named_covariates(each)) for each in (inputs, covariates))
+        designs = (Design(None, named_covariates(_per_bin(each))) for each in (inputs, covariates))
         design = StateDesign(self._prefixes[0] is not None, self._prefixes[1] is not None, bin_width, *designs)
         self._set(state_dim=check_integer("state_dim", state_dim), _design=design)
         priors = check_mapping(priors, "priors")
@@ -160,8 +189,8 @@ class StateSpaceModel(Model):
         design, first = self._design, records[0]
         binned = tuple(map(design.binned, records))
         width = binned[0].bin_width if design.bin_width is None else first._clock.duration(design.bin_width)
-        design = replace(design, bin_width=width, inputs=design.inputs.on(records))
-        design = replace(design, covariates=design.covariates.on(records))
+        inputs, covariates = (_in_time(each, records, width) for each in (design.inputs, design.covariates))
+        design = replace(design, bin_width=width, inputs=inputs, covariates=covariates)
         (mean, sd, _), drive = design.covariates.moments(binned), np.hypot(*design.inputs.moments(binned)[:2])
         defaults: dict[str, Any] = {
             "transition": Stable(),
@@ -179,6 +208,11 @@ class StateSpaceModel(Model):
         shapes = {None if each.signals is None else each.signals.shape[1] for each in binned}
         if design.has_signals and (None in shapes or len(shapes) > 1):
             raise ValueError(f"{self!r} needs Counts that all have the same signals. Give them as signals=.")
+        if (
+            design.has_signals
+            and (empty := np.isnan(np.concatenate([each.signals for each in binned])).all(axis=0)).any()
+        ):
+            raise ValueError(f"Signal {np.argmax(empty)} is missing in every bin. Leave it out.")
         if design.has_counts:
             outputs(self._prefixes[0], np.log(mean_rate(records)), np.ones(first._n_channels))
         if design.has_signals:
@@ -213,25 +247,13 @@ class StateSpaceModel(Model):
                 raise ValueError(f"{name} must be given as a symmetric, positive definite matrix; got {matrix}.")
         return values
 
-    @in_float64
-    def simulate(
-        self,
-        params: Params,
-        window: Any,
-        seed: Any = 0,
-        *,
-        unit: str | None = None,
-        max_events: int | None = None,
-        **options: Any,
-    ) -> Any:
-        """One exact draw of ``Counts`` on a window. Past ``max_events`` it stops with an ``ExplosionError``."""
-        known = self._fixed() | check_mapping(params, "params")
+    def _blank_record(self, params: Params, window: Any, unit: str | None, options: dict[str, Any]) -> Counts:
+        known = self._fixed() | dict(params)
         sizes = [len(np.atleast_1d(known.get(f"{prefix}loadings", 0))) for prefix in self._prefixes]
         names = self._channel_names(params) or tuple(range(sizes[0]))
         empty = Events([], window, unit=unit, channel_names=names if len(names) > 1 else None)
         like: Counts = empty.bin(options.pop("bin_width", None) or self._design.bin_width or 1.0)
-        like = like._replace(signals=np.zeros((len(like), sizes[1])) if self._design.has_signals else None)
-        return self._simulated(params, like, seed, max_events, options)
+        return like._replace(signals=np.zeros((len(like), sizes[1])) if self._design.has_signals else None)
 
     def _latent_path(self, records: Records) -> StateProblem:
         return StateProblem.of(self, records)
@@ -251,7 +273,7 @@ class StateSpaceModel(Model):
             prior.loc, np.eye(self.state_dim)
         ):
             given["transition"] = normal(np.eye(state_dim), np.max(prior.scale))
-        functions = {"inputs": design.inputs.covariates, "covariates": design.covariates.covariates}
+        functions = {name: self._recipe.get(name) for name in ("inputs", "covariates")}
         return type(self)(state_dim, bin_width=design.bin_width, priors=given, **functions)
 
     @property

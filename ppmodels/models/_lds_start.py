@@ -1,5 +1,7 @@
 """A first state-space system, from the outputs' covariances at lags 0 and 1."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ppmodels.distributions._system import Series, System
@@ -13,6 +15,9 @@ def moment_start(series: Series, priors: Priors, rng: np.random.Generator, jitte
     noise to them, which also fills any columns that the moments leave empty.
     """
     d, n, size = priors.loc.dim, series.counts.shape[1], len(priors.units)
+    # One artefact must not decide the start, so each channel's largest count is cut to its second largest.
+    ceilings = np.maximum(np.partition(series.counts, -min(2, len(series)), axis=0)[-min(2, len(series))], 1)
+    series = replace(series, counts=np.minimum(series.counts, ceilings))
     expected = (series.counts.sum(axis=0) + 0.5) / (series.mask.sum(axis=0) + 0.5)
     level = np.ma.masked_invalid(series.signals).mean(axis=0).filled(0)
     sums, pairs = np.zeros((2, size, size)), np.ones((2, size, size))

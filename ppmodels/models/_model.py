@@ -107,12 +107,7 @@ class Model(Remade):
         **options: Any,
     ) -> Any:
         """One exact draw on a window. Past ``max_events`` it stops with an ``ExplosionError``."""
-        like = empty_record(window, unit)
-        names = self._channel_names(check_mapping(params, "params"))
-        like = like if names is None else like._with_names(names)
-        return self._simulated(params, like, seed, max_events, options)
-
-    def _simulated(self, params: Params, like: Any, seed: Any, max_events: int | None, options: dict[str, Any]) -> Any:
+        like = self._blank_record(check_mapping(params, "params"), window, unit, options)
         model, rng = self._for_params(params, (like,))._frozen((like,)), np.random.default_rng(seed)
         [(process, _)] = model._sites(model._checked(model._completed(params, rng)), (like,))
         return process._simulate(like, rng, event_cap(max_events), **options)
@@ -139,6 +134,11 @@ class Model(Remade):
 
     def _sample(self) -> dict[str, Any]:
         return {each.name: each.sample(self._priors[each.name]) for each in self._parameters}
+
+    def _blank_record(self, params: Params, window: Any, unit: str | None, options: dict[str, Any]) -> Any:
+        """What a simulation fills in. Any options that shape it are taken out of ``options``."""
+        like, names = empty_record(window, unit), self._channel_names(params)
+        return like if names is None else like._with_names(names)
 
     def _channel_names(self, params: Params) -> tuple[Any, ...] | None:
         """The channels to simulate, where there are no data to take them from."""

@@ -184,6 +184,10 @@ def test_the_default_transition_is_uniform_over_stable_ones():
 
 
 def test_checks_read_as_html_with_the_users_text_escaped():
-    events = pp.Events(np.append(np.arange(100.0), np.arange(100.0)), (0, 100), channels=["<b>"] * 100 + ["c"] * 100)
+    events = pp.Events(
+        np.append(np.arange(100.0), np.random.default_rng(0).uniform(0, 100, 100)),
+        (0, 100),
+        channels=["<b>"] * 100 + ["c"] * 100,
+    )
     page = dx.check(pp.fit(pp.Poisson(), events))._repr_html_()
     assert "REJECTED" in page and "<b>" not in page and "&lt;b&gt;" in page

@@ -186,3 +186,28 @@ def test_decoding_follows_a_simulated_animal(periodic):
         assert (
             np.mean((found[0].lower[:, 0] < path(later.centres)) & (path(later.centres) < found[0].upper[:, 0])) > 0.8
         )
+
+
+def test_inputs_as_arrays_and_new_data_in_bins():
+    model = pp.PoissonLDS(1, inputs=np.sin)
+    counts = model.simulate(ONE | {"input_weights": 0.3}, (10, 110), bin_width=0.5)
+    past, future = counts.split(80)
+    events = pp.Events([], past.window, channel_names=range(6))._like(*past._scattered(np.random.default_rng(0)))
+    fit, other = pp.fit(model, past), pp.fit(pp.PoissonLDS(1, bin_width=0.5, inputs=np.sin(counts.centres)), events)
+    assert score(other, future).total == pytest.approx(score(fit, future).total)
+    assert other.filter(future).mean == pytest.approx(fit.filter(counts).mean[140:])
+    with pytest.raises(ValueError, match="whole number of bins"):
+        other.forecast(80.7)
+
+
+def test_one_artefact_does_not_decide_the_start():
+    counts = pp.PoissonLDS(1).simulate(ONE | {"loadings": np.full((4, 1), 0.7)}, (0, 200)).counts.copy()
+    counts[100, 0] = 5000
+    fits = [pp.fit(pp.PoissonLDS(1), pp.Counts(counts, 1), restarts=k) for k in (1, 4)]
+    assert fits[0].objective[-1] > fits[1].objective[-1] - 0.1
+
+
+def test_a_channel_that_was_never_observed_is_not_silent():
+    counts = np.ma.masked_array(pp.PoissonLDS(1).simulate(ONE, (0, 100)).counts, np.tile(np.arange(6) == 3, (100, 1)))
+    with pytest.warns(pp.ApproximationWarning, match=r"channels \[3\] are masked throughout"):
+        assert abs(pp.fit(pp.PoissonLDS(1), pp.Counts(counts, 1)).params["bias"][3]) < 1
