@@ -14,23 +14,23 @@ THOMAS = {"parent_rate": 25, "mean_offspring": 5, "scale": 0.03}
 STRAUSS = {"activity": 200, "interaction": 0.4}
 
 
-def coverage(model: Any, truth: dict[str, float], method: str, **options: Any) -> None:
+def coverage(model: Any, truth: dict[str, float], method: str, n: int = 200, **options: Any) -> None:
     """Every fit counts, converged or not."""
     covered, converged = [], 0
-    for seed in range(200):
+    for seed in range(n):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             fit = pp.fit(model, model.simulate(truth, SQUARE, seed=[5, seed]), method, seed=seed, **options)
         table, converged = fit.summary(), converged + fit.converged
         covered.append([table.loc[name, "5%"] <= value <= table.loc[name, "95%"] for name, value in truth.items()])
-    print(f"  {converged} of 200 converged")
+    print(f"  {converged} of {n} converged")
     for name, share in zip(truth, np.mean(covered, axis=0), strict=True):
         target(f"{model!r} by {method}, {name}", share, 0.85, 0.95)
 
 
 def study_thomas_laplace() -> None:
-    """Thomas by the calibrated Palm likelihood."""
-    coverage(pp.Thomas(), THOMAS, "laplace")
+    """Thomas by the calibrated Palm likelihood, over 1,000 patterns."""
+    coverage(pp.Thomas(), THOMAS, "laplace", 1000)
 
 
 def study_strauss_laplace() -> None:
