@@ -1,5 +1,6 @@
 """The features of a point-process GLM: each source's past through a basis of lags, then covariates."""
 
+import functools
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +10,7 @@ from ppmodels.data import Counts
 from ppmodels.distributions._components import Sources, lagged_sums
 from ppmodels.distributions._quadrature import gauss, nodes_in, panel_breaks
 
+_MOST_REMEMBERED = 10_000_000
 ORDER = 3
 
 
@@ -51,7 +53,9 @@ class HistoryDesign:
 
     def exogenous(self, record: Any, at: np.ndarray, integrate: bool = False) -> np.ndarray:
         """The columns that do not depend on the data's own events."""
-        columns = [lagged_sums(self.basis, each, at, 1, integrate)[..., 0] for each in self.inputs.values()]
+        remembered = 0 < len(at) * len(self.inputs) * self.basis.n_basis <= _MOST_REMEMBERED
+        filtered = _filtered_inputs if remembered else _filtered_inputs.__wrapped__
+        columns = filtered(self, np.asarray(at, dtype=float).tobytes(), integrate) if self.inputs else []
         if not integrate or not self.linear.covariates:
             return np.concatenate([*columns, self.linear.covariate_values(at)], axis=1)
         cuts = panel_breaks(record.window, self.linear.breaks(record.window), at)
@@ -73,3 +77,9 @@ class HistoryDesign:
         return panel_breaks(
             record.window, grid, np.add.outer(times, jumps).ravel(), self.linear.breaks(record.window), *others
         )
+
+
+# Every simulation, and every chunk of draws, asks for the same times again.
+@functools.lru_cache(maxsize=3)
+def _filtered_inputs(design: HistoryDesign, at: bytes, integrate: bool) -> list[np.ndarray]:
+    return [lagged_sums(design.basis, each, np.frombuffer(at), 1, integrate)[..., 0] for each in design.inputs.values()]

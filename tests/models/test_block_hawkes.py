@@ -23,7 +23,12 @@ def test_twelve_channels_in_two_blocks_and_a_silent_one(method, options):
     assert np.abs(together - (labels[:, None] == labels)).max() < 0.1
     links = pp.diagnostics.network(fit).draws.mean(axis=0)[:12, :12]
     np.testing.assert_allclose(links, matrix[labels[:, None], labels], atol=0.02)
-    assert fit.uncertainty in repr(fit) and len(fit.simulate(1)) == 1 and pp.diagnostics.check(fit).passed
+    assert fit.uncertainty in repr(fit) and len(fit.simulate(1)) == 1
+    checks = pp.diagnostics.check(fit)
+    # Every block is excited, so the model cannot keep the thirteenth channel silent. Only that table shows it.
+    table = checks["population_check"]["chi_square"]
+    assert [name for name, result in checks.items() if result.rejected] == ["population_check"]
+    assert table.rejected and table.observed[-1].sum() == 0 and table.expected[-1].sum() > 20
     assert fit.to_arviz().posterior["blocks"].shape[-1] == 13 and (np.diff(fit.objective) > -1e-5).all()
 
 

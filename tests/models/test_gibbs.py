@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import numpyro.distributions as dist
 import pytest
@@ -148,7 +150,7 @@ def test_the_profile_finds_the_radius():
 def test_the_report_of_a_model_with_no_intensity(tmp_path):
     fit = pp.fit(pp.Strauss(7.2), pp.datasets.swedishpines(), "composite")
     pp.diagnostics.report({"strauss": fit}, tmp_path / "page.html")
-    assert "Global envelope: passed" in (tmp_path / "page.html").read_text()
+    assert re.search("Global envelope</th><td[^>]*>passed", (tmp_path / "page.html").read_text())
     with pytest.raises(ValueError, match="no closed form"):
         fit.intensity()
 
