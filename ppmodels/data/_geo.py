@@ -73,7 +73,8 @@ def projected(points: np.ndarray, region: Any) -> tuple[np.ndarray, Any, str]:
     longitude, latitude = region.bounds.mean(axis=1)
     crs = f"+proj=laea +lon_0={longitude:.10g} +lat_0={latitude:.10g} +ellps=WGS84 +units=km"
     window = shapely.transform(region.geometry.segmentize(region.sides.max() / 32), lambda each: transformed(each, crs))
-    points = transformed(points, crs)
+    # Every edge costs time in edge corrections, so those that add nothing go.
+    window, points = window.simplify(2e-5 * np.sqrt(window.area)), transformed(points, crs)
     # Chords stand for curved edges, and may cut off a point that was on one.
     outside = shapely.distance(window, shapely.points(points)).max(initial=0)
     return points, window.buffer(1.01 * outside + 1e-9, join_style="mitre") if outside else window, crs
