@@ -21,6 +21,8 @@ from typing import Any
 ROOT = Path(__file__).resolve().parents[1]
 SHARED = ROOT.parent / "shared"
 misses: list[str] = []
+# As at the start. A Dask cluster leaves settings behind that slow the memory allocator of every later process.
+_ENVIRONMENT = dict(os.environ)
 
 
 class Unavailable(Exception):
@@ -83,7 +85,7 @@ def show(timing: Timing) -> Timing:
 
 def native_environment() -> dict[str, str]:
     """Without the settings that pin OpenBLAS to an old kernel, which would slow every side."""
-    return {name: value for name, value in os.environ.items() if name not in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE")}
+    return {name: value for name, value in _ENVIRONMENT.items() if name not in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE")}
 
 
 def measure(side: Callable[..., Any], *inputs: Any, peer: bool = False, repeats: int = 5) -> Timing:
