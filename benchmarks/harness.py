@@ -85,7 +85,9 @@ def show(timing: Timing) -> Timing:
 
 def native_environment() -> dict[str, str]:
     """Without the settings that pin OpenBLAS to an old kernel, which would slow every side."""
-    return {name: value for name, value in _ENVIRONMENT.items() if name not in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE")}
+    return {
+        name: value for name, value in _ENVIRONMENT.items() if name not in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE")
+    }
 
 
 def measure(side: Callable[..., Any], *inputs: Any, peer: bool = False, repeats: int = 5) -> Timing:

@@ -48,7 +48,7 @@ def importance_check(density: Density, gaussian: Gaussian, noise: np.ndarray) ->
     """Reweight draws by the ratio of the posterior to the Gaussian, and see what that changes."""
     if noise.shape[-1] > MAX_CHECKED_DIMENSION or noise[..., 0].size < 100:
         return {}
-    noise = noise.reshape(-1, noise.shape[-1])[: 1000 if total_count(density.records) <= 50_000 else 200]
+    noise = noise.reshape(-1, noise.shape[-1])[: 1000 if total_count(density.records) <= 50_000 else 100]
     points = gaussian.at(noise)
     return reweighting(points, density.values(points) + np.sum(noise**2, axis=1) / 2)
 
