@@ -10,8 +10,9 @@ demo: setup
 	$(BIN)/ppmodels fit ppmodels/datasets/files/ridgecrest.csv --window 2019-07-06T03:20 2019-07-13T03:20 \
 		--model poisson --model hawkes --out build/demo
 
+# Two workers on two cores would fight over BLAS threads.
 test: setup
-	$(BIN)/pytest -q -n 2 --dist loadfile
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile
 
 lint: setup
 	$(BIN)/ruff check .

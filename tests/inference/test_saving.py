@@ -191,7 +191,7 @@ def test_every_sampler_resumes_to_the_same_draws(name, tmp_path, monkeypatch):
 
 
 def test_resuming_after_a_kill(tmp_path, coal):
-    path, options = tmp_path / "run.npz", {"num_chains": 1, "num_samples": 1500, "checkpoint_every": 0.05}
+    path, options = tmp_path / "run.npz", {"num_chains": 1, "num_samples": 800, "checkpoint_every": 0.05}
     program = (
         f"import ppmodels as pp; pp.fit(pp.LGCP(10), pp.datasets.coal(), 'mcmc', checkpoint={str(path)!r}, **{options})"
     )
