@@ -99,7 +99,6 @@ def check(fit: Fit, data: Any = None, *, seed: int = 0) -> CheckResults:
     """
     results, skipped = dict[str, Verdict](), {}
     records, process = check_fit(fit)._records if data is None else as_records(data), check_fit(fit)._processes[0]
-    has_events = not fit._has_state or process.design.has_counts
     if isinstance(records[0], Timed):
         suited: list[tuple[Any, int]] = [
             (time_rescaling, 1),
@@ -111,12 +110,12 @@ def check(fit: Fit, data: Any = None, *, seed: int = 0) -> CheckResults:
             isinstance(records[0], Events) and bool(getattr(process, "magnitudes", None))
         )
         n = total_count(records)
-        for test, least in suited if has_events else ():
+        for test, least in suited if fit._has_events else ():
             if n >= least:
                 results[test.__name__] = test(fit, data, seed=seed)
             else:
                 skipped[test.__name__] = f"it needs {least} events" if n else "there are no events"
-        if fit._has_state and process.design.has_signals:
+        if fit._has_signals:
             results["innovation_check"] = innovation_check(fit, data)
     elif data is not None:
         raise ValueError("data= is for fits in time. For a pattern, use envelope(fit, holdout=0.5).")
@@ -124,6 +123,6 @@ def check(fit: Fit, data: Any = None, *, seed: int = 0) -> CheckResults:
         results["envelope"] = envelope(fit, n_sim=199, seed=seed)
     else:
         skipped["envelope"] = "there are no pairs of points"
-    if has_events and data is None:
+    if fit._has_events and data is None:
         results["count_check"] = count_check(fit, seed=seed)
     return CheckResults(fit, results, skipped, data is not None)

@@ -112,9 +112,9 @@ def _check_same_data(fits: Any) -> None:
 
 
 def _signals(fit: Fit) -> np.ndarray:
-    if not fit._has_state or not fit._processes[0].design.has_signals:
+    if not fit._has_signals:
         return np.zeros(0)
-    return np.append([fit._processes[0].design.has_counts], np.concatenate([record.signals for record in fit._records]))
+    return np.append([fit._has_events], np.concatenate([record.signals for record in fit._records]))
 
 
 def _binned_like(records: Records, others: Records) -> Records:

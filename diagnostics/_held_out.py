@@ -8,7 +8,7 @@ import numpy as np
 
 from ppmodels.data import Events
 from ppmodels.data._record import Timed
-from ppmodels.data._replicates import Records, aligned, as_records, difference, mean_rate
+from ppmodels.data._replicates import Records, aligned, as_records, difference, mean_rate, total_exposure
 from ppmodels.inference import Fit
 
 
@@ -79,8 +79,6 @@ def bits_per_event(target: HeldOut, score: float, channels: Any = slice(None)) -
     counts = np.sum([record._totals() for record in target.scored], axis=0)[channels]
     if not counts.sum():
         return np.nan
-    rates, exposure = (
-        target.share * mean_rate(target.fit._records)[channels],
-        np.sum([record._exposure() for record in target.scored], axis=0)[channels],
-    )
+    rates = target.share * mean_rate(target.fit._records)[channels]
+    exposure = total_exposure(target.scored)[channels]
     return float((score - counts @ np.log(rates) + exposure @ rates) / counts.sum() / np.log(2))

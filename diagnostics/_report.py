@@ -47,7 +47,7 @@ def compare_some(fits: Mapping[str, Fit], seed: int) -> pd.DataFrame | None:
     """Leaving out the models that cannot be ranked."""
     kept = {name: fit for name, fit in fits.items() if is_comparable(check_fit(fit))}
     # Models of signals are ranked only among themselves, and only if they are all there is.
-    alike = {name: fit for name, fit in kept.items() if not (fit._has_state and fit._processes[0].design.has_signals)}
+    alike = {name: fit for name, fit in kept.items() if not fit._has_signals}
     kept = alike or {
         name: fit for name, fit in kept.items() if type(fit.model) is type(next(iter(kept.values())).model)
     }
@@ -90,7 +90,7 @@ def _section(name: str, fit: Fit, checks: CheckResults) -> list[str]:
     parts.append(_table(fit.summary()))
     if settings(fit):
         parts.append(_tag("p", "Priors. " + "; ".join(f"{k}: {v}" for k, v in settings(fit).items()), "aside"))
-    if fit._has_state and not fit._processes[0].design.has_counts:
+    if not fit._has_events:
         draw = np.ravel(fit.smooth())[0].plot
     else:
         draw = fit.plot if fit._processes[0]._has_intensity else fit._records[0].plot

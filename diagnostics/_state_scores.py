@@ -114,7 +114,7 @@ def predict_channels(fit: Fit, data: Any, channels: Any) -> ChannelScore:
     channels = [channels] if np.ndim(channels) == 0 else list(channels)
     for name in channels:
         check_choice("channel", name, names)
-    if not channels or (set(channels) == set(names) and not fit._processes[0].design.has_signals):
+    if not channels or (set(channels) == set(names) and not fit._has_signals):
         raise ValueError("channels must name one or more channels, and leave some output to predict them from.")
     return _channel_score(fit, data, [names.index(name) for name in dict.fromkeys(channels)])
 

@@ -5,8 +5,6 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from ppmodels._core.errors import (
     ApproximationWarning,
     ConvergenceWarning,
@@ -16,7 +14,7 @@ from ppmodels._core.errors import (
     warn,
 )
 from ppmodels._core.precision import in_float64
-from ppmodels.data._replicates import as_given, as_records
+from ppmodels.data._replicates import as_given, as_records, total_exposure
 from ppmodels.inference._birth_death import birth_death
 from ppmodels.inference._checkpoint import Checkpoint
 from ppmodels.inference._composite import calibrated_laplace, composite
@@ -141,7 +139,7 @@ def fit_quietly(model: Any, data: Any, method: str | None, seed: int, progress: 
 
 
 def _unobserved(records: Any) -> tuple[str, ...]:
-    exposure = np.sum([record._exposure() for record in records], axis=0)
+    exposure = total_exposure(records)
     names = [name for name, own in zip(records[0]._names or (), exposure, strict=False) if not own]
     return (f"The channels {names} are masked throughout, so their parameters are from the prior alone.",) * bool(names)
 

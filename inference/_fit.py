@@ -59,12 +59,18 @@ class Fit:
         objective: The optimiser's objective at each iteration.
     """
 
-    n_blocks: int | None
-
-    def __init__(self, result: Result, data: Any, method: str | None, seed: int, options: Mapping[str, Any]) -> None:
+    def __init__(
+        self,
+        result: Result,
+        data: Any,
+        method: str | None,
+        seed: int,
+        options: Mapping[str, Any],
+        n_blocks: int | None = None,
+    ) -> None:
         self._result = result
         self.model, self.data, self.method, self.seed = result.model, data, method, seed
-        self.options, self.n_blocks = dict(options), None
+        self.options, self.n_blocks = dict(options), n_blocks
         self.params = {name: np.asarray(value)[()] for name, value in result.params.items()}
         self.draws = result.draws
         self.log_likelihood = result.log_likelihood
@@ -317,6 +323,15 @@ class Fit:
     def _has_state(self) -> bool:
         return any(process._has_state for process in self._processes)
 
+    @property
+    def _has_signals(self) -> bool:
+        return self._has_state and self._processes[0].design.has_signals
+
+    @property
+    def _has_events(self) -> bool:
+        """False for a state-space model of signals alone."""
+        return not self._has_state or self._processes[0].design.has_counts
+
     def _criterion(self, penalty: float) -> float | None:
         n_free = self._result.n_free
         return None if n_free is None or self.log_likelihood is None else penalty * n_free - 2 * self.log_likelihood
@@ -331,7 +346,4 @@ def load(path: str | os.PathLike[str], model: Any = None) -> Fit:
         model: The same model again, if it held a function of your own or was one. Only those are taken from it.
     """
     result, settings = read(path, model)
-    n_blocks = settings.pop("n_blocks")
-    fit = Fit(result, **settings)
-    fit.n_blocks = n_blocks
-    return fit
+    return Fit(result, **settings)

@@ -83,7 +83,8 @@ def states(fit: "Fit", data: Any, method: str, level: float, smooth: bool) -> An
         raise ValueError(f"{model!r} has no hidden state to follow. Use fit.intensity.")
     check_choice("method", method, ("newton", "moments", *["variational"] * smooth))
     records = fit._records if data is None else as_records(data)
-    records = tuple(aligned(each, fit._for_data(records)._records[0]) for each in records)
+    like = fit._for_data(records)._records[0]
+    records = tuple(aligned(each, like) for each in records)
     model._check(records)
     systems = [model._system(params) for params in each_draw(fit, _MOST_DRAWS)]
     if len(systems) > 1:

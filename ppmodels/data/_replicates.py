@@ -52,9 +52,14 @@ def total_count(records: Records) -> int:
     return int(sum(record._totals().sum() for record in records))
 
 
+def total_exposure(records: Records) -> np.ndarray:
+    """For each channel."""
+    return np.sum([record._exposure() for record in records], axis=0)
+
+
 def mean_rate(records: Records) -> np.ndarray:
     """Events per unit of exposure in each channel, kept above zero: the scale of default priors."""
-    exposure = np.sum([record._exposure() for record in records], axis=0)
+    exposure = total_exposure(records)
     if not np.any(exposure):
         raise ValueError("Every count is masked, so there is nothing to fit. mask=True means observed.")
     rates = (sum(record._totals() for record in records) + 0.5) / np.where(exposure, exposure, 1)
