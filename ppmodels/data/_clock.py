@@ -89,6 +89,22 @@ class Clock:
         """One time, as the user gave it."""
         return f"{number:.15g}" if self.origin is None else pd.Timestamp(self.stamps(number)).isoformat()
 
+    def show_near(self, number: float, precision: float) -> str:
+        """One time, with no more digits than its precision calls for."""
+        if self.origin is None:
+            rounded = round(float(number), -int(np.floor(np.log10(precision))))
+            return self.with_unit(f"{rounded:.15g}")
+        seconds = precision * NANOSECONDS[str(self.unit)] / 1e9
+        sizes: dict[Any, float] = {"D": 86400, "m": 60, "s": 1, "ms": 1e-3}
+        coarsest: Any = next((unit for unit, size in sizes.items() if size <= seconds), "us")
+        return str(np.datetime_as_string(self.stamps(number), unit=coarsest))
+
+    def with_unit(self, amount: str) -> str:
+        """A length of time, as in "0.25 days"."""
+        if self.unit is None:
+            return amount
+        return f"{amount} {self.word}s" if self.unit in NANOSECONDS else f"{amount} {self.unit}"
+
     def converter(self, other: "Clock") -> tuple[float, float]:
         """The shift and the factor that turn this clock's numbers into those of another."""
         if self.origin is not None and other.origin is not None:

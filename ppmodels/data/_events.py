@@ -12,6 +12,7 @@ from ppmodels.data._columns import check_marks, encode_labels
 from ppmodels.data._counts import Counts, in_bins
 from ppmodels.data._from_table import Marks, events_of
 from ppmodels.data._record import Labelled, Timed
+from ppmodels.data._single_precision import onto_edges, single_precision_error
 from ppmodels.data._table import Table
 from ppmodels.data._trains import from_neo, from_pynapple, from_trains
 
@@ -51,6 +52,10 @@ class Events(Labelled, Timed):
     ) -> None:
         clock, (start, end) = _read_window(window, unit)
         numbers = _read_times(times, clock)
+        if getattr(times, "dtype", None) == np.float32:
+            # Single precision holds 0.3 as 0.30000001, which is on the end of the window (0, 0.3) and not beyond.
+            inside = np.clip(numbers, start, end)
+            numbers = np.where(inside.astype(np.float32) == numbers, inside, numbers)
         outside = ~((numbers >= start) & (numbers <= end))
         if outside.any():
             first = int(np.argmax(outside))
@@ -156,13 +161,20 @@ class Events(Labelled, Timed):
         start, end = self.window
         check_bins(self.duration / width, self._n_channels, width)
         ratio = float(in_bins(np.array(end), start, width))
+        slack = single_precision_error(self.window) / width + ratio * single_precision_error(width) / width
+        if 0 < abs(ratio - round(ratio)) <= min(slack, 0.01) and ratio > 0.5:
+            ratio = round(ratio)
+            width = float(f"{width:.7g}")
+            if in_bins(np.array(end), start, width) != ratio:
+                width = self.duration / ratio
         if ratio != round(ratio) or ratio < 1:
             raise ValueError(
                 f"A bin width of {width:g} does not divide the window of length {self.duration:g}. Use a "
                 f"width of {self.duration / np.ceil(ratio):.15g}, or cut the window with events.between()."
             )
         n_bins, n_channels = round(ratio), self._n_channels
-        index = np.minimum(in_bins(self.times, start, width).astype(np.int64), n_bins - 1)
+        times = onto_edges(self.times, start, width, self.window)
+        index = np.minimum(in_bins(times, start, width).astype(np.int64), n_bins - 1)
         counts = np.bincount(index * n_channels + self._codes, minlength=n_bins * n_channels)
         binned = Counts(counts.reshape(n_bins, n_channels), width, start=start)
         return binned._replace(_clock=self._clock, _names=self._names or None, window=self.window)

@@ -9,6 +9,7 @@ from ppmodels._core.immutable import Immutable
 from ppmodels.data._clock import to_floats
 from ppmodels.data._geo import LATITUDES, LONGITUDES, transformed
 from ppmodels.data._region import mesh
+from ppmodels.data._single_precision import single_precision_error
 
 
 class Raster(Immutable):
@@ -109,7 +110,8 @@ class Raster(Immutable):
         index = []
         for centres, at in ((self.x, x), (self.y, y)):
             low, high = _edges(centres)[[0, -1]]
-            outside = ~((at >= low - 1e-9 * (high - low)) & (at <= high + 1e-9 * (high - low)))
+            slack = 1e-9 * (high - low) + 2 * single_precision_error(centres)
+            outside = ~((at >= low - slack) & (at <= high + slack))
             if outside.any():
                 raise ValueError(
                     f"{self!r} has no value at ({x[outside].flat[0]:g}, {y[outside].flat[0]:g}). Values are needed "

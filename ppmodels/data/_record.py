@@ -49,6 +49,8 @@ class Labelled(Record):
 
     _codes: np.ndarray
     _marks: dict[str, np.ndarray]
+    # The labels of these rows, if they were dropped. A multitype intensity is matched to the rows by them.
+    _former_names: tuple[Any, ...] | None = None
 
     @property
     def marks(self) -> Mapping[str, np.ndarray]:
@@ -64,7 +66,10 @@ class Labelled(Record):
 
     def pooled(self) -> Self:
         """The same rows without their channels or types."""
-        return self._replace(_codes=np.zeros_like(self._codes), _names=None)
+        former = self._former_names
+        if self._names:
+            former = tuple(name for name, total in zip(self._names, self._totals(), strict=True) if total)
+        return self._replace(_codes=np.zeros_like(self._codes), _names=None, _former_names=former)
 
     @property
     def _places(self) -> np.ndarray:
@@ -79,7 +84,7 @@ class Labelled(Record):
 
     def _only(self, name: Any) -> Self:
         check_choice(self._label, name, self._names or ())
-        return self.select(self._codes == (self._names or ()).index(name)).pooled()
+        return self.select(self._codes == (self._names or ()).index(name)).pooled()._replace(_former_names=(name,))
 
     def _totals(self) -> np.ndarray:
         return np.bincount(self._codes, minlength=self._n_channels) if self._names else np.array([len(self._codes)])

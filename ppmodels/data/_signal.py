@@ -7,6 +7,7 @@ import numpy as np
 from ppmodels._core.errors import check_choice
 from ppmodels._core.immutable import Immutable
 from ppmodels.data._clock import Clock, is_datetime, to_floats, to_stamps
+from ppmodels.data._single_precision import single_precision_error
 
 
 class Signal(Immutable):
@@ -58,8 +59,8 @@ class Signal(Immutable):
     def __call__(self, at: Any) -> np.ndarray:
         """The values at some times."""
         at, times = self._clock.numbers(at, "at"), self.times
-        reach = (1 + 1e-6) * float(np.median(np.diff(times)))
-        outside = (at < times[0] - reach) | (at > times[-1] + reach)
+        first, last = self._covered()
+        outside = (at < first) | (at > last)
         if outside.any():
             raise ValueError(
                 f"{self!r} has no value at {self._clock.show(at[outside][0])}. Values are needed over the "
@@ -70,6 +71,11 @@ class Signal(Immutable):
         if self.values.ndim == 1:
             return np.interp(at, times, self.values)
         return np.stack([np.interp(at, times, column) for column in self.values.T], axis=-1)
+
+    def _covered(self) -> tuple[float, float]:
+        """The times at which it has a value."""
+        reach = (1 + 1e-6) * float(np.median(np.diff(self.times))) + 2 * single_precision_error(self.times)
+        return self.times[0] - reach, self.times[-1] + reach
 
     def _on_clock(self, clock: Clock) -> Self:
         """In the numbers of some data. A signal given in numbers is taken to be in them already."""
