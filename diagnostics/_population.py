@@ -161,10 +161,8 @@ def _transformed_marks(rescaled: Rescaled, mark: str | None, distribution: Any, 
     if distribution is None:
         if law is None or law.name != mark:
             raise ValueError(f"The model has no distribution for the mark {mark!r}. Give distribution=.")
-        sizes = np.concatenate(values) - law.threshold
-        steps = np.diff(np.unique(sizes.round(9)))
-        step = steps.min() if 0 < len(steps) < 0.9 * len(sizes) else 0.0
-        return law.cdf(sizes) + rng.random(len(sizes)) * (law.cdf(sizes + step) - law.cdf(sizes))
+        magnitudes = np.concatenate(values)
+        return law.on_steps_of(magnitudes).uniforms(magnitudes, rng)
     pairs = zip(values, records, strict=True)
     shares = np.concatenate(
         [distribution.cdf(own) if hasattr(distribution, "cdf") else distribution(own, each) for own, each in pairs]

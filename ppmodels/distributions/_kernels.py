@@ -4,19 +4,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax.numpy as jnp
-import jax.scipy.special
-import numpy as np
-import scipy.special
 
 from ppmodels.distributions._components import Exponentials, Lagged
-
-_STEP = 0.5
-_RATES = 1e-4 * np.exp(_STEP * np.arange(69))
-
-
-def array_module(*values: Any) -> Any:
-    """NumPy for concrete parameters, which spares a simulation JAX's dispatch, and else JAX."""
-    return np if all(isinstance(value, np.ndarray | np.generic | float | int) for value in values) else jnp
+from ppmodels.distributions._power_law import Nodes, PowerLaw, array_module
 
 
 @dataclass(frozen=True)
@@ -34,20 +24,15 @@ def exponential_kernel(decay: Any, shares: Any = None) -> Kernel:
     return Kernel(Exponentials(rates), xp.diag(rates) if shares is None else (shares * rates)[None])
 
 
-def omori_kernel(c: Any, p: Any, span: Any, slope: Any = None) -> Kernel:
-    """``(lag + c)^-p``, as 70 exponentials.
+def power_law_kernel(law: PowerLaw, nodes: Nodes) -> Kernel:
+    rates = array_module(nodes.log_rates).exp(nodes.log_rates)
+    return Kernel(Exponentials(rates, law.slope), law.weights(nodes)[None])
 
-    It is the integral over s of ``s^p exp(-s (lag + c)) / gamma(p)`` in log s, taken by the trapezoid rule. For
-    ``lag + c`` between 1e-9 and 1 times the span, the relative error is under 1e-7 for p from 0.9 to 1.2, and under
-    4e-6 up to p = 3. The rule's endless run of slower terms is summed into one, at their mean rate for p = 1.
-    """
-    xp = array_module(c, p, span)
-    log_gamma = (scipy.special if xp is np else jax.scipy.special).gammaln(p)
-    rates = _RATES / span
-    lumped = rates[0] * np.expm1(_STEP) / np.expm1(2 * _STEP)
-    weights = _STEP * xp.exp(p * xp.log(rates) - rates * c - log_gamma)
-    first = _STEP * xp.exp(p * xp.log(rates[0]) - lumped * c - log_gamma) / xp.expm1(_STEP * p)
-    return Kernel(Exponentials(xp.append(lumped, rates), slope), xp.append(first, weights)[None])
+
+def omori_kernel(c: Any, p: Any, span: Any, slope: Any = None) -> Kernel:
+    """``(lag + c)^-p`` for lags up to ``span``."""
+    law = PowerLaw(c, p, span, slope)
+    return power_law_kernel(law, law.nodes())
 
 
 def omori_integral(lag: Any, c: Any, p: Any) -> Any:

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Self
 
 import jax
@@ -11,12 +11,15 @@ import numpy as np
 
 from ppmodels._core.errors import check_choice
 from ppmodels._core.padding import pad, padded_size
+from ppmodels.data import Events
 from ppmodels.data._replicates import Records, total_count
 from ppmodels.distributions._branching import Branching, branching_from, simulate_generations
 from ppmodels.distributions._components import Exponentials, Sources, in_order
 from ppmodels.distributions._fused import with_derivatives
-from ppmodels.distributions._kernels import Kernel, exponential_kernel
+from ppmodels.distributions._kernels import Kernel, exponential_kernel, power_law_kernel
+from ppmodels.distributions._magnitudes import Magnitudes
 from ppmodels.distributions._poisson import PoissonProcess
+from ppmodels.distributions._power_law import TERMS, Nodes, PowerLaw, array_module
 from ppmodels.distributions._process import Packed, PointProcess, Resolution
 from ppmodels.distributions._rates import ConstantRate
 
@@ -26,32 +29,18 @@ _GROUP = 32
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Grouped(Packed):
-    """Events in groups of one target, shape ``(groups, 32)``, so that each group meets one row of the matrix."""
+    """Events in groups of one target, shape ``(groups, 32)``, so that each group meets one row of the matrix.
+
+    A power law is laid out for lags up to ``longest_lag``, in ``n_terms`` exponentials.
+    """
 
     targets: Any
     real: Any
     history: Any
     baseline_features: Any
     baseline_integral: Any
-
-
-@dataclass(frozen=True)
-class Magnitudes:
-    """A mark that scales excitation, and its Gutenberg-Richter law above a threshold."""
-
-    name: str
-    threshold: float
-    b_value: float
-    largest: float
-
-    def cdf(self, sizes: Any) -> np.ndarray:
-        rate = self.b_value * np.log(10)
-        return np.clip(np.expm1(-rate * sizes) / np.expm1(-rate * (self.largest - self.threshold)), 0, 1)
-
-    def quantiles(self, shares: Any) -> np.ndarray:
-        """Above the threshold."""
-        rate = self.b_value * np.log(10)
-        return -np.log1p(shares * np.expm1(-rate * (self.largest - self.threshold))) / rate
+    longest_lag: Any
+    n_terms: int = field(metadata={"static": True})
 
 
 class SelfExciting(PointProcess):
@@ -59,21 +48,60 @@ class SelfExciting(PointProcess):
 
     arg_constraints: ClassVar[dict[str, Any]] = {}
     _has_memory = True
+    _n_terms = TERMS
 
     def __init__(
-        self, baseline: PoissonProcess, ratio: Any, kernel: Kernel, magnitudes: Magnitudes | None = None
+        self, baseline: PoissonProcess, ratio: Any, kernel: Kernel | PowerLaw, magnitudes: Magnitudes | None = None
     ) -> None:
-        self.baseline, self.ratio, self.kernel, self.magnitudes = baseline, ratio, kernel, magnitudes
+        self.baseline = baseline
+        self.ratio = ratio
+        self.magnitudes = magnitudes
+        self.power_law: PowerLaw | None = None
+        if isinstance(kernel, PowerLaw):
+            self.power_law = kernel
+            kernel = power_law_kernel(kernel, kernel.nodes())
+        self.kernel = kernel
         super().__init__()
 
     def _channel_count(self) -> int:
         return len(self.ratio)
 
+    def _check(self, records: Records) -> None:
+        if not isinstance(records[0], Events):
+            raise ValueError(f"A self-exciting model describes Events; got {records[0]!r}.")
+        if records[0]._n_channels != self._channel_count():
+            raise ValueError(
+                f"This self-exciting model has {self._channel_count()} channel(s), but the data have "
+                f"{records[0]._n_channels}. Use events.channel(name) for one, or events.pooled() for all."
+            )
+
+    def _law_to(self, longest_lag: Any) -> PowerLaw:
+        assert self.power_law is not None
+        xp = array_module(self.power_law.span, longest_lag)
+        return replace(self.power_law, span=xp.maximum(self.power_law.span, longest_lag))
+
+    def _nodes(self, longest_lag: Any, n_terms: int) -> Nodes | None:
+        """Of a power law that holds to this lag, which may be far beyond the data that were fitted."""
+        if self.power_law is None:
+            return None
+        return self._law_to(longest_lag).nodes(n_terms)
+
+    def _on_nodes(self, nodes: Nodes | None) -> Self:
+        if self.power_law is None or nodes is None:
+            return self
+        laid_out = copy.copy(self)
+        laid_out.kernel = power_law_kernel(self.power_law, nodes)
+        return laid_out
+
+    def _reaching(self, longest_lag: float) -> Self:
+        return self._on_nodes(self._nodes(longest_lag, self._n_terms))
+
     def _sources(self, record: Any) -> Sources:
         whole, marks = record._with_history(), self.magnitudes
+        sizes = np.ones(len(whole))
         if marks is not None and len(whole):
             check_choice("mark for the magnitudes", marks.name, whole.marks)
-        sizes = np.ones(len(whole)) if marks is None else whole.marks.get(marks.name, np.zeros(0)) - marks.threshold
+            sizes = np.asarray(whole.marks[marks.name], dtype=float) - marks.threshold
         return Sources(whole.times, whole._codes, sizes, record.window)
 
     def _prepared(self, records: Records, at: Sequence[np.ndarray], pick: np.ndarray, integrate: bool = False) -> Any:
@@ -91,7 +119,8 @@ class SelfExciting(PointProcess):
         targets[: groups.sum()] = np.repeat(np.arange(len(groups)), groups)
         features = self.baseline._rate.features(np.concatenate([*times, records[0].window[:1]]))[pick]
         integral = self.baseline._pack(tuple(record._like(np.zeros(0)) for record in records))
-        return Grouped(targets, pick < len(codes), self._prepared(records, times, pick), features, integral)
+        history = self._prepared(records, times, pick)
+        return Grouped(targets, pick < len(codes), history, features, integral, longest_lag(records), self._n_terms)
 
     def _natural(self, packed: Grouped) -> tuple[Any, Any]:
         """Each term of the intensity is a product of the first, times exp of a linear map of the second."""
@@ -118,27 +147,45 @@ class SelfExciting(PointProcess):
         components, rate = self.kernel.components, self.baseline._rate
         single = isinstance(components, Exponentials) and len(components.rates) == 1 and components.slope is None
         if not (single and isinstance(rate, ConstantRate)):
-            return self._events_term(self._natural(packed), packed) - self._integral(packed)
+            process = self._on_nodes(self._nodes(packed.longest_lag, packed.n_terms))
+            return process._events_term(process._natural(packed), packed) - process._integral(packed)
         rows = jnp.column_stack([jnp.atleast_1d(rate.rate), self.ratio * self.kernel.weights[0, 0]])
         return _one_decay(jnp.append(rows, components.linear()[0]), packed) - packed.baseline_integral.integral(rate)
 
     def _expect(self, packed: Grouped) -> tuple[jax.Array, Any]:
         """A factor times the slope in it is the expected number of events whose parent term has that factor."""
-        natural = self._natural(packed)
-        value, (slopes, linear) = jax.value_and_grad(self._events_term)(natural, packed)
-        return value - self._integral(packed), (jax.tree.map(jnp.multiply, natural[0], slopes), linear)
+        nodes = self._nodes(packed.longest_lag, packed.n_terms)
+        process = self._on_nodes(nodes)
+        natural = process._natural(packed)
+        value, (slopes, linear) = jax.value_and_grad(process._events_term)(natural, packed)
+        return value - process._integral(packed), (jax.tree.map(jnp.multiply, natural[0], slopes), linear, nodes)
 
     def _expected_log_prob(self, statistics: Any, packed: Grouped) -> jax.Array:
-        (counts, slopes), (factors, linear) = statistics, self._natural(packed)
+        """The counts belong to the E-step's exponentials, so a power law keeps those through the M-step."""
+        counts, slopes, nodes = statistics
+        process = self._on_nodes(nodes)
+        factors, linear = process._natural(packed)
         logs = sum(jnp.sum(n * jnp.log(jnp.where(n > 1e-200, u, 1.0))) for n, u in zip(counts, factors, strict=True))
-        return logs + sum(jax.tree.leaves(jax.tree.map(jnp.vdot, slopes, linear))) - self._integral(packed)
+        return logs + sum(jax.tree.leaves(jax.tree.map(jnp.vdot, slopes, linear))) - process._integral(packed)
 
     def _needed_resolution(self, records: Records) -> Resolution | None:
-        return self.baseline._needed_resolution(records)
+        """Each halving doubles the terms of a power law."""
+        needed = self.baseline._needed_resolution(records)
+        if self.power_law is None:
+            return needed
+        n_terms = self._law_to(longest_lag(records)).needed_terms()
+        if n_terms <= self._n_terms:
+            return needed
+        return Resolution(halvings=int(np.ceil(np.log2(n_terms / TERMS)))) | (needed or Resolution())
+
+    def _narrow_resolution(self, records: Records) -> Resolution | None:
+        return self.baseline._narrow_resolution(records)
 
     def _at_resolution(self, resolution: Resolution) -> Self:
         finer = copy.copy(self)
         finer.baseline = self.baseline._at_resolution(resolution)
+        if self.power_law is not None:
+            finer._n_terms = TERMS * 2**resolution.halvings
         return finer
 
     def _combined(self, sums: Any) -> jax.Array:
@@ -146,14 +193,17 @@ class SelfExciting(PointProcess):
         return jnp.einsum("nms,cms->nc", sums, weights[:, :, None] * self.ratio[:, None])
 
     def _intensity(self, records: Records, at: Sequence[np.ndarray]) -> jax.Array:
-        sums = self.kernel.components.sums(self._prepared(records, at, in_order(sum(map(len, at)))), len(self.ratio))
-        return self.baseline._intensity(records, at) + self._combined(sums)
+        process = self._reaching(longest_lag(records))
+        prepared = self._prepared(records, at, in_order(sum(map(len, at))))
+        sums = process.kernel.components.sums(prepared, len(self.ratio))
+        return self.baseline._intensity(records, at) + process._combined(sums)
 
     def _compensator(self, records: Records, at: Sequence[np.ndarray]) -> jax.Array:
         with_starts = [np.append(record.window[0], times) for record, times in zip(records, at, strict=True)]
         sizes = np.array([len(times) for times in with_starts])
         prepared, starts = self._prepared(records, with_starts, in_order(sizes.sum()), True), np.cumsum(sizes) - sizes
-        totals = self._combined(self.kernel.components.integrals(prepared, len(self.ratio)))
+        process = self._reaching(longest_lag(records))
+        totals = process._combined(process.kernel.components.integrals(prepared, len(self.ratio)))
         own, start = pad(np.delete(np.arange(sizes.sum()), starts)), pad(np.repeat(starts, sizes - 1))
         return self.baseline._compensator(records, at) + totals[own] - totals[start]
 
@@ -177,16 +227,27 @@ class SelfExciting(PointProcess):
         past = like._history if history is None else history
         founders = self.baseline._simulate(like, rng, cap)
         marks = self.magnitudes
-        sizes = (lambda n: np.ones(n)) if marks is None else (lambda n: marks.quantiles(rng.random(n)))
+
+        def sizes(n: int) -> np.ndarray:
+            return np.ones(n) if marks is None else marks.quantiles(rng.random(n))
+
         earlier = None if past is None else self._sources(past)
-        found = simulate_generations(*self._filters(), founders, earlier, sizes, rng, cap)
+        start = like.window[0] if earlier is None else earlier.times.min(initial=like.window[0])
+        filters = self._reaching(like.window[1] - start)._filters()
+        found = simulate_generations(*filters, founders, earlier, sizes, rng, cap)
         record = like._like(found.times, found.codes)
-        return record if marks is None else record._replace(_marks={marks.name: marks.threshold + found.sizes})
+        return record if marks is None else record._replace(_marks={marks.name: marks.values(found.sizes)})
 
     def _branching(self, record: Any, tolerance: float) -> Branching:
         own = np.arange(len(record)), record._codes
         base, rate = (np.asarray(each._intensity((record,), [record.times]))[own] for each in (self.baseline, self))
-        return branching_from(*self._filters(), self._sources(record), base, rate, tolerance)
+        filters = self._reaching(longest_lag((record,)))._filters()
+        return branching_from(*filters, self._sources(record), base, rate, tolerance)
+
+
+def longest_lag(records: Records) -> np.float64:
+    """From the start of a record's history to its end."""
+    return np.float64(max(record._with_history().duration for record in records))
 
 
 @with_derivatives

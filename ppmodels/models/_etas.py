@@ -1,5 +1,6 @@
 """The epidemic-type aftershock sequence model, in time."""
 
+from dataclasses import replace
 from typing import Any, Self
 
 import jax.numpy as jnp
@@ -10,11 +11,14 @@ import numpyro.distributions as dist
 from ppmodels._core.errors import check_choice, check_positive
 from ppmodels.data import Events
 from ppmodels.data._clock import to_floats
+from ppmodels.data._record import Record
 from ppmodels.data._replicates import Records, mean_rate
 from ppmodels.distributions import PoissonProcess
-from ppmodels.distributions._kernels import omori_integral, omori_kernel
-from ppmodels.distributions._self_exciting import Magnitudes, SelfExciting
-from ppmodels.models._hawkes import BASELINE, longest_span
+from ppmodels.distributions._kernels import omori_integral
+from ppmodels.distributions._magnitudes import Magnitudes, Steps, rounding_slack
+from ppmodels.distributions._power_law import PowerLaw
+from ppmodels.distributions._self_exciting import SelfExciting, longest_lag
+from ppmodels.models._hawkes import BASELINE
 from ppmodels.models._model import Model, Params
 from ppmodels.models._parameters import Parameter
 
@@ -40,6 +44,8 @@ class ETAS(Model):
         b_value: Of the Gutenberg-Richter law that simulations draw from; by default the data's, or 1.
         max_magnitude: Where that law is cut off; by default the data's largest magnitude plus a half, or the
             threshold plus 5. If ``alpha`` is above ``b_value * log(10)``, forecasts depend on it strongly.
+        magnitude_step: What the magnitudes are rounded to, or 0 if they are not; by default found from the data.
+            The b-value allows for it, and simulated magnitudes lie on the same steps.
         priors: A NumPyro distribution for any parameter, or a number to fix it.
 
     Example:
@@ -58,11 +64,19 @@ class ETAS(Model):
         mark: str | None = None,
         b_value: float | None = None,
         max_magnitude: float | None = None,
+        magnitude_step: float | None = None,
         priors: Params | None = None,
     ) -> None:
         super().__init__(priors, list(_PARAMETERS))
         b_value = None if b_value is None else check_positive("b_value", b_value)
-        self._set(_options={"threshold": threshold, "mark": mark, "b_value": b_value, "largest": max_magnitude})
+        for name, value in {"threshold": threshold, "max_magnitude": max_magnitude}.items():
+            if value is not None and (np.ndim(value) or not np.isfinite(to_floats(value, name))):
+                raise ValueError(f"{name} must be one finite magnitude; got {value!r}.")
+        if magnitude_step is not None and magnitude_step != 0:
+            # Through text, so that a single-precision 0.1 is 0.1.
+            magnitude_step = float(f"{check_positive('magnitude_step', magnitude_step):.7g}")
+        options = {"threshold": threshold, "mark": mark, "b_value": b_value, "largest": max_magnitude}
+        self._set(_options=options | {"step": magnitude_step})
 
     def _sample(self) -> dict[str, Any]:
         """Productivity has units that depend on p, so its default prior is on a number of offspring instead."""
@@ -76,27 +90,21 @@ class ETAS(Model):
         return params | {productivity.name: numpyro.deterministic(productivity.name, value)}
 
     def _process(self, params: Params) -> SelfExciting:
-        kernel = omori_kernel(params["c"], params["p"], self._constants["span"], params["alpha"])
+        kernel = PowerLaw(params["c"], params["p"], self._constants["span"], params["alpha"])
         return SelfExciting(
             PoissonProcess(params["baseline"]), params["productivity"].reshape(1, 1), kernel, self._magnitudes
         )
 
     def _adapted(self, records: Records) -> Self:
-        if not isinstance(records[0], Events):
-            raise ValueError(f"ETAS describes Events with magnitudes; got {records[0]!r}.")
-        options, known, rate = self._options, list(records[0].marks), mean_rate(records)[0]
-        name = options["mark"] or (known[0] if len(known) == 1 else "magnitude")
+        _check_catalogue(records[0])
+        rate = mean_rate(records)[0]
+        name = self._options["mark"]
+        if name is None:
+            known = list(records[0].marks)
+            name = known[0] if len(known) == 1 else "magnitude"
         values = np.concatenate([_magnitudes_of(record, name) for record in records])
-        threshold = float(
-            (values.min() if len(values) else 0) if options["threshold"] is None else options["threshold"]
-        )
-        sizes = values - threshold if len(values) else np.zeros(1)
-        # Aki's estimate, with half the step that the magnitudes are rounded to.
-        step = np.diff(np.unique(sizes)).min(initial=0.1)
-        b_value = options["b_value"] or (np.log10(np.e) / (sizes.mean() + step / 2) if sizes.any() else 1.0)
-        largest = options["largest"] or threshold + (sizes.max() + 0.5 if sizes.any() else 5)
-        if not largest > threshold:
-            raise ValueError(f"max_magnitude must be above the threshold, {threshold:g}; got {largest}.")
+        magnitudes = self._law_of(name, values)
+        sizes = values - magnitudes.threshold if len(values) else np.zeros(1)
         defaults = {
             "baseline": dist.LogNormal(np.log(rate / 5), 2.0),
             "productivity": dist.LogNormal(np.log(0.6), 1.5),
@@ -104,16 +112,41 @@ class ETAS(Model):
             "c": dist.LogNormal(-np.log(rate) - 2, 2.5),
             "p": dist.LogNormal(np.log(1.15), 0.3),
         }
-        constants: dict[str, Any] = {"span": longest_span(records)}
+        constants: dict[str, Any] = {"span": longest_lag(records)}
         if "productivity" not in self._given:
             constants["sizes"] = np.quantile(sizes, np.linspace(0, 1, 512))
-        magnitudes = Magnitudes(name, threshold, float(b_value), float(largest))
         return self._replace(_parameters=_PARAMETERS, _defaults=defaults, _constants=constants, _magnitudes=magnitudes)
 
+    def _law_of(self, name: str, values: np.ndarray) -> Magnitudes:
+        """What was not given comes from the catalogue."""
+        options = self._options
+        threshold = options["threshold"]
+        if threshold is None:
+            threshold = values.min() if len(values) else 0
+        threshold = float(threshold)
+        varies = np.any(values > threshold + rounding_slack(values))
+        step = options["step"]
+        steps = Steps.detected(values) if step is None else Steps.through(values, step, threshold)
+        largest = options["largest"]
+        if largest is None:
+            largest = values.max() + 0.5 if varies else threshold + 5
+        law = Magnitudes(name, threshold, 1.0, float(largest), steps)
+        if not largest > threshold or largest < law.lowest - rounding_slack(largest):
+            raise ValueError(f"max_magnitude must be above the threshold, {law.lowest:g}; got {largest}.")
+        if options["b_value"] is not None:
+            return replace(law, b_value=options["b_value"])
+        if not varies:
+            return law
+        is_cut = options["largest"] is not None and values.max() <= largest + rounding_slack(values)
+        return law.fitted(values, is_cut)
+
     def _check(self, records: Records) -> None:
+        _check_catalogue(records[0])
         super()._check(records)
-        name, threshold = self._magnitudes.name, self._magnitudes.threshold
-        below = sum(int(np.sum(_magnitudes_of(record, name) < threshold - 1e-9)) for record in records)
+        name = self._magnitudes.name
+        threshold = self._magnitudes.threshold
+        least = threshold - rounding_slack(threshold)
+        below = sum(int(np.sum(_magnitudes_of(record, name) < least)) for record in records)
         if below:
             raise ValueError(
                 f"{below} events are below the threshold of {threshold:g}. Leave them out, for every model that you "
@@ -133,7 +166,21 @@ class ETAS(Model):
         settings, marks = super()._settings(), self._magnitudes
         if "sizes" in self._constants:
             settings["productivity"] += ", for an average event's direct offspring within the window's length"
-        return settings | {"simulated magnitudes": f"b-value {marks.b_value:.3g}, up to {marks.largest:.3g}"}
+        law = f"b-value {marks.b_value:.3g}, up to {marks.largest:.3g}"
+        if marks.steps.step:
+            law += f", in steps of {marks.steps.step:g} from {marks.lowest:g}"
+        return settings | {"simulated magnitudes": law}
+
+
+def _check_catalogue(record: Record) -> None:
+    if not isinstance(record, Events):
+        raise ValueError(f"ETAS describes Events with magnitudes; got {record!r}.")
+    if record._n_channels > 1:
+        raise ValueError(
+            f"ETAS takes one channel, but the data have {record._n_channels}. Fit events.pooled() or "
+            "events.channel(name), where marks scale the excitation; or use pp.Hawkes(), where channels excite each "
+            "other but marks play no part. No model has both."
+        )
 
 
 def _magnitudes_of(record: Events, name: str) -> np.ndarray:

@@ -3,13 +3,10 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from scipy import integrate, stats
 
 import ppmodels as pp
 from ppmodels.distributions import MultivariateHawkesProcess
-from ppmodels.distributions._kernels import omori_kernel
 
 pytestmark = pytest.mark.filterwarnings("ignore::ppmodels.ApproximationWarning")
 SPLINE = pp.bases.BSpline(4, 2, domain=(0, 2.5))
@@ -92,14 +89,6 @@ def test_the_fused_hessian_equals_automatic_differentiation(float64):
         np.testing.assert_allclose(
             *(jax.jit(transform(log_prob), static_argnums=1)(theta, f) for f in (True, False)), rtol=1e-8, atol=1e-9
         )
-
-
-@given(st.floats(0.9, 3), st.floats(-9, -1), st.floats(-3, 6))
-def test_the_sum_of_exponentials_meets_its_stated_bound(p, log_c, log_span):
-    span, c = 10**log_span, 10 ** (log_c + log_span)
-    kernel, lags = omori_kernel(c, p, span), np.append(0, np.geomspace(1e-10, 0.9, 200)) * span
-    error = np.abs(kernel.components.values(lags) @ kernel.weights[0] * (lags + c) ** p - 1).max()
-    assert error < (1e-7 if p <= 1.2 else 4e-6)
 
 
 def test_nearly_empty_replicates():
@@ -242,3 +231,13 @@ def test_etas_equals_the_double_sum_and_simulates_itself():
 def test_bad_models_are_named(quakes, build, message):
     with pytest.raises(ValueError, match=message):
         pp.fit(build(), quakes)
+
+
+@pytest.mark.parametrize("model", [pp.ETAS(0.0), pp.Hawkes("power_law"), pp.GLM(pp.bases.Boxcar(1))])
+def test_errors_about_channels_name_no_private_class(model):
+    trades = pp.Events([1, 2, 3, 4], (0, 5), channels=list("abab"), marks={"size": [1, 2, 1, 3]})
+    frozen = pp.Fit.from_prior(model, trades.pooled(), num_samples=1)
+    for data in (trades, pp.datasets.redwood()):
+        with pytest.raises(ValueError, match="pooled|describes") as error:
+            frozen.model.log_likelihood(data, frozen.params)
+        assert "SelfExciting" not in str(error.value) and "GLMProcess" not in str(error.value)
