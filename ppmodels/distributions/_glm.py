@@ -1,26 +1,30 @@
 """The point-process generalised linear model."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ppmodels._core.errors import ExplosionError
+from ppmodels._core.errors import ApproximationWarning, ExplosionError, warn
 from ppmodels._core.padding import pad, padded_size
 from ppmodels.data import Counts, Events
 from ppmodels.data._blocks import Blocks
 from ppmodels.data._replicates import Records
 from ppmodels.distributions._components import Lagged
-from ppmodels.distributions._glm_design import ORDER, HistoryDesign
+from ppmodels.distributions._glm_accuracy import probe_of, quadrature_error, tolerance
+from ppmodels.distributions._glm_design import ORDER, HistoryDesign, with_step
 from ppmodels.distributions._glm_integral import gain, integral_of_gain, tiles_of
-from ppmodels.distributions._process import Packed, PointProcess, check_cap
+from ppmodels.distributions._process import Packed, PointProcess, Resolution, check_cap
 from ppmodels.distributions._quadrature import gauss, nodes_in
 
 LINKS = ("identity", "exp", "softplus")
 _TABLE = 2048
+_MOST_HALVINGS = 8
+_MOST_PANELS = 2_000_000
 
 
 @jax.tree_util.register_dataclass
@@ -41,6 +45,7 @@ class GLMProcess(PointProcess):
     arg_constraints: ClassVar[dict[str, Any]] = {}
     _kinds = (Events, Counts)
     _has_memory = True
+    _halvings = 0
 
     def __init__(self, design: Any, link: str, binary: bool, baseline: Any, coefficients: Any, targets: Any) -> None:
         self.design: HistoryDesign = design
@@ -52,9 +57,47 @@ class GLMProcess(PointProcess):
         return self.design.n_channels
 
     def _check(self, records: Records) -> None:
-        super()._check(records)
+        if not isinstance(records[0], Events | Counts):
+            raise ValueError(f"A GLM describes Events or Counts; got {records[0]!r}.")
+        if records[0]._n_channels != self._channel_count():
+            raise ValueError(
+                f"This GLM has {self._channel_count()} channel(s), but the data have {records[0]._n_channels}. "
+                "Use events.channel(name) for one, or events.pooled() for all."
+            )
+        for record in records:
+            self.design.check_covers(record)
         if self._is_binary and not all(isinstance(record, Counts) and record.counts.max() <= 1 for record in records):
             raise ValueError("family='bernoulli' needs Counts of 0 or 1. Use narrower bins, or family='poisson'.")
+
+    def _at_resolution(self, resolution: Resolution) -> Self:
+        finer = copy.copy(self)
+        finer.design = with_step(self.design, self.design.step / 2.0 ** (resolution.halvings - self._halvings))
+        finer._halvings = resolution.halvings
+        return finer
+
+    def _needed_resolution(self, records: Records) -> Resolution | None:
+        """Halve the step until every target's integral is accurate."""
+        if self._is_linear or isinstance(records[0], Counts):
+            return None
+        counts = np.sum([record._totals() for record in records], axis=0)
+        rows = zip(self.targets, np.asarray(self.baseline), np.asarray(self.coefficients), strict=True)
+        halvings = self._halvings
+        for target, baseline, coefficients in rows:
+            while True:
+                design = self._at_resolution(Resolution(halvings=halvings)).design
+                probe = probe_of(design, records, design.view(target))
+                error = quadrature_error(probe, self.link, baseline, coefficients)
+                if not np.isfinite(error) or error <= tolerance(counts[target]):
+                    break
+                if halvings >= _MOST_HALVINGS or probe.n_panels > _MOST_PANELS:
+                    warn(
+                        f"With steps of {design.step:.3g}, the integral of the GLM's rate is still off by about "
+                        f"{error:.2g} events. Give a smaller step, or bin the events.",
+                        ApproximationWarning,
+                    )
+                    break
+                halvings += 1
+        return Resolution(halvings=halvings) if halvings > self._halvings else None
 
     def _rates(self, baseline: Any, x: Any) -> jax.Array:
         if self.link == "identity":
@@ -204,6 +247,7 @@ class GLMProcess(PointProcess):
     def _simulate(self, like: Any, rng: np.random.Generator, cap: int, history: Any = None) -> Any:
         from ppmodels.distributions import _glm_loops as loops
 
+        self.design.check_covers(like)
         (components, weights), support, n = self._filters(), self.design.basis.domain[1], self.design.n_channels
         model = rng, LINKS.index(self.link), np.array(self.baseline, dtype=float)
 

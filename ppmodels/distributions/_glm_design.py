@@ -1,14 +1,16 @@
 """The features of a point-process GLM: each source's past through a basis of lags, then covariates."""
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from ppmodels.data import Counts
+from ppmodels.data import Counts, Signal
+from ppmodels.data._clock import Clock
+from ppmodels.data._single_precision import single_precision_error
 from ppmodels.distributions._components import Sources, lagged_sums
-from ppmodels.distributions._quadrature import gauss, nodes_in, panel_breaks
+from ppmodels.distributions._quadrature import Rule, gauss, nodes_in, panel_breaks, refine
 
 _MOST_REMEMBERED = 10_000_000
 ORDER = 3
@@ -16,7 +18,11 @@ ORDER = 3
 
 @dataclass(frozen=True, eq=False)
 class HistoryDesign:
-    """``history`` is "all", "own" or None. The columns run source after source, and within each over the basis."""
+    """``history`` is "all", "own" or None. The columns run source after source, and within each over the basis.
+
+    ``observed`` has the times that each input covers. Those are numbers on ``clock``, which is None if no input or
+    covariate has dates.
+    """
 
     basis: Any
     history: str | None
@@ -24,11 +30,32 @@ class HistoryDesign:
     inputs: dict[str, Sources]
     linear: Any
     step: float
+    observed: dict[str, tuple[float, float]]
+    clock: Clock | None
 
     @property
     def n_own(self) -> int:
         """How many of the sources are the data's channels."""
         return {"all": self.n_channels, "own": 1, None: 0}[self.history]
+
+    def check_covers(self, record: Any) -> None:
+        """Beyond its end an input is unknown, which is not the same as silent."""
+        show = record._clock.show
+        if self.clock is not None and record._clock != self.clock:
+            raise ValueError(
+                f"The model's inputs and covariates are timed in {self.clock.label}, but {record!r} counts from "
+                "another start or in another unit. Cut all the data from one record, with split or between."
+            )
+        start, end = record.window
+        slack = 4 * np.spacing(max(abs(start), abs(end))) + single_precision_error(record.window)
+        for name, (first, last) in self.observed.items():
+            if first > start + slack or last < end - slack:
+                own = self.inputs[name].window
+                raise ValueError(
+                    f"The input {name!r} is observed on [{show(own[0])}, {show(own[1])}], which does not cover "
+                    f"[{show(start)}, {show(end)}]. Give the model an input for the whole of that time, or shorten "
+                    "the window."
+                )
 
     def spikes(self, record: Any, target: int | None = None) -> Sources:
         """Of all channels, or of one. Counts act as events at the centres of their bins."""
@@ -53,16 +80,20 @@ class HistoryDesign:
 
     def exogenous(self, record: Any, at: np.ndarray, integrate: bool = False) -> np.ndarray:
         """The columns that do not depend on the data's own events."""
+        self.check_covers(record)
         remembered = 0 < len(at) * len(self.inputs) * self.basis.n_basis <= _MOST_REMEMBERED
         filtered = _filtered_inputs if remembered else _filtered_inputs.__wrapped__
         columns = filtered(self, np.asarray(at, dtype=float).tobytes(), integrate) if self.inputs else []
         if not integrate or not self.linear.covariates:
             return np.concatenate([*columns, self.linear.covariate_values(at)], axis=1)
-        cuts = panel_breaks(record.window, self.linear.breaks(record.window), at)
-        values = self.linear.covariate_values(nodes_in(cuts[:-1], cuts[1:], gauss()).ravel())
-        masses = np.diff(cuts)[:, None] * (gauss()[1] @ values.reshape(len(cuts) - 1, len(gauss()[1]), -1))
-        totals = np.cumsum(np.pad(masses, ((1, 0), (0, 0))), axis=0)
+        cuts = np.union1d(_covariate_cuts(self, record.window), at)
+        totals = np.cumsum(np.pad(self.covariate_masses(cuts[:-1], cuts[1:], gauss()), ((1, 0), (0, 0))), axis=0)
         return np.concatenate([*columns, totals[np.searchsorted(cuts, at)]], axis=1)
+
+    def covariate_masses(self, left: np.ndarray, right: np.ndarray, rule: Rule) -> np.ndarray:
+        """The integral of each covariate over each panel."""
+        values = self.linear.covariate_values(nodes_in(left, right, rule).ravel())
+        return (right - left)[:, None] * (rule[1] @ values.reshape(len(left), len(rule[1]), -1))
 
     def cuts(self, record: Any, *others: np.ndarray, own: bool = True) -> np.ndarray:
         """At every event and wherever the basis jumps after it, and at least every step while any event acts."""
@@ -83,3 +114,25 @@ class HistoryDesign:
 @functools.lru_cache(maxsize=3)
 def _filtered_inputs(design: HistoryDesign, at: bytes, integrate: bool) -> list[np.ndarray]:
     return [lagged_sums(design.basis, each, np.frombuffer(at), 1, integrate)[..., 0] for each in design.inputs.values()]
+
+
+@functools.lru_cache(maxsize=16)
+def _covariate_cuts(design: HistoryDesign, window: tuple[float, float]) -> np.ndarray:
+    """Panels on which the covariates integrate to a millionth. Between its samples, a signal does so exactly."""
+    cuts = panel_breaks(window, design.linear.breaks(window))
+    if all(isinstance(each, Signal) for each in design.linear.covariates.values()):
+        return cuts
+    totals = np.abs(design.covariate_masses(cuts[:-1], cuts[1:], gauss())).sum(axis=0)
+    scales = np.where(totals > 0, totals, 1.0)
+
+    def error(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        gap = design.covariate_masses(left, right, gauss()) - design.covariate_masses(left, right, gauss(8))
+        return np.sum(np.abs(gap) / scales, axis=1)
+
+    return refine(error, cuts, 1e-6)
+
+
+# The caches of features know a design by its identity.
+@functools.lru_cache(maxsize=8)
+def with_step(design: HistoryDesign, step: float) -> HistoryDesign:
+    return design if step == design.step else replace(design, step=step)

@@ -8,7 +8,9 @@ import numpy as np
 
 from ppmodels._core.errors import check_choice, check_positive
 from ppmodels.data import Counts, Events, Signal
-from ppmodels.data._replicates import Records, mean_rate, time_span
+from ppmodels.data._clock import Clock
+from ppmodels.data._replicates import Records, mean_rate
+from ppmodels.data._single_precision import single_precision_error
 from ppmodels.distributions._components import Sources
 from ppmodels.distributions._glm import LINKS, GLMProcess
 from ppmodels.distributions._glm_design import HistoryDesign
@@ -31,10 +33,12 @@ class GLM(Model):
         basis: A ``BSpline``, ``RaisedCosine`` or ``Boxcar`` whose domain is the lags that matter.
         link: ``"exp"``, ``"softplus"``, or ``"identity"``, whose likelihood is exact and whose weights are 0 or more.
         history: The data's channels as sources: ``"all"``, each target's ``"own"``, or None.
-        inputs: More sources by name, which are not modelled: ``Events``, or a ``Signal`` such as a stimulus.
+        inputs: More sources by name, which are not modelled: ``Events``, or a ``Signal`` such as a stimulus. Each
+            must cover every window that the model is used on, a forecast's too.
         covariates: As for ``Poisson``. They act at once, with no basis.
         family: For ``Counts``, ``"poisson"`` or ``"bernoulli"``.
         step: The longest quadrature panel for the exp and softplus links; by default half the basis's finest scale.
+            It is halved until the integral is accurate.
         priors: A NumPyro distribution for any parameter, or a number to fix it.
 
     Example:
@@ -104,8 +108,16 @@ class GLM(Model):
         inputs = {
             name: _as_sources(each, name, records, self._link != "identity") for name, each in options["inputs"].items()
         }
-        step = options["step"] or min(basis._scale() / 2, basis.domain[1])
-        design = HistoryDesign(basis, options["history"], n, inputs, options["linear"].on(records), step)
+        observed = {name: _observed(each, records[0]._clock) for name, each in options["inputs"].items()}
+        step = options["step"]
+        if step is None:
+            step = min(basis._scale() / 2, basis.domain[1])
+        given = [*options["inputs"].values(), *options["linear"].functions()]
+        is_dated = any(isinstance(each, Events | Signal) and each._clock.origin is not None for each in given)
+        clock = records[0]._clock if is_dated else None
+        design = HistoryDesign(
+            basis, options["history"], n, inputs, options["linear"].on(records), step, observed, clock
+        )
         return self._replace(_design=design)._for_targets(tuple(range(n)), channel_axes(records), records)
 
     def _for_targets(self, targets: tuple[int, ...], axes: Any, records: Records) -> Self:
@@ -183,18 +195,20 @@ def _flow(sources: Sources) -> float:
     )
 
 
+def _observed(given: Events | Signal, clock: Clock) -> tuple[float, float]:
+    if isinstance(given, Signal):
+        return given._on_clock(clock)._covered()
+    start, end = given._on_clock(clock)._with_history().window
+    slack = single_precision_error(given.window)
+    return start - slack, end + slack
+
+
 def _as_sources(given: Any, name: str, records: Records, centred: bool) -> Sources:
     """A signal acts as an event at each sample, weighted by its value and its duration."""
-    start, end = time_span(records)
     if isinstance(given, Events):
         given = given._on_clock(records[0]._clock)._with_history()
-        if given.window[0] > start or given.window[1] < end:
-            raise ValueError(
-                f"The input {name!r} is observed on {given.window}, which does not cover ({start:g}, {end:g})."
-            )
         return Sources(given.times, np.zeros(len(given), dtype=int), np.ones(len(given)), given.window)
     signal: Any = bind(given, f"The input {name!r}", records)
-    signal([start, end])  # raises if it does not cover the window
     if signal.values.ndim != 1 or not np.isfinite(signal.values).all():
         raise ValueError(f"The input {name!r} must have one finite value at each time.")
     widths = np.gradient(signal.times)

@@ -118,3 +118,78 @@ def test_silent_and_busy_channels_with_a_duplicated_covariate():
 def test_bad_options_are_named(coal, options, message):
     with pytest.raises(ValueError, match=message):
         pp.fit(pp.GLM(Boxcar(1), **options), coal)
+
+
+PULSES = pp.Events(np.arange(0.5, 100), (0, 100))
+SOUND = pp.Signal(np.arange(101.0), np.cos(np.arange(101.0)))
+
+
+@pytest.mark.parametrize("given", [PULSES, SOUND], ids=["events", "signal"])
+@pytest.mark.parametrize("width", [None, 0.5])
+def test_an_input_that_ends_is_refused_wherever_it_is_needed(given, width):
+    truth = {"baseline": 1.0, "weights": 1.0}
+    whole = pp.Events(np.arange(0.6, 200), (0, 200))
+    past, future = (whole if width is None else whole.bin(width)).split(100)
+    model = pp.GLM(Boxcar([0, 0.2]), history=None, inputs={"pulse": given})
+    fit = pp.Fit.from_params(model, past, truth)
+    uses = [
+        lambda: fit.forecast(200, n=1),
+        lambda: fit.model.log_likelihood(future, truth),
+        lambda: fit.model.simulate(truth, (0, 200)),
+        lambda: model.simulate(truth, (-50, 100)),
+        lambda: pp.diagnostics.predictive_log_likelihood(fit, future),
+        lambda: pp.diagnostics.check(fit, future),
+    ]
+    for use in uses:
+        with pytest.raises(ValueError, match=r"'pulse' is observed on \[0, 100\], which does not cover"):
+            use()
+
+
+def test_dated_inputs_are_not_read_on_another_clock():
+    pulses = pp.Events(["2020-01-02", "2020-01-07"], ("2020-01-01", "2020-01-09"))
+    first = pp.Events(["2020-01-02T01:00"], ("2020-01-01", "2020-01-05"))
+    later = pp.Events(["2020-01-07T01:00"], ("2020-01-05", "2020-01-09"))
+    truth = {"baseline": 1.0, "weights": 2.0}
+    fit = pp.Fit.from_params(pp.GLM(Boxcar(0.5), history=None, inputs={"pulse": pulses}), first, truth)
+    score = pp.diagnostics.predictive_log_likelihood(fit, later).total
+    assert score == pytest.approx(2 - 3.5 - 0.5 * np.exp(2))
+    with pytest.raises(ValueError, match="another start"):
+        fit.model.log_likelihood(later, truth)
+    with pytest.raises(ValueError, match=r"does not cover \[2020-01-05T00:00:00, 2020-01-12"):
+        fit.forecast("2020-01-12")
+
+
+def test_the_quadrature_refines_itself_for_a_steep_filter():
+    model = pp.GLM(BSpline(2, 1, domain=(0, 0.5)), history=None, inputs={"pulse": PULSES}, step=1.0)
+    # After each pulse the log rate falls from 6 to -34 in half a unit of time.
+    params = {"baseline": 1.0, "weights": [[6.0, -34.0]]}
+    integral = 0.5 + 100 * (np.exp(6) - np.exp(-34)) / 80 + 99 * 0.5
+    assert model.log_likelihood(pp.Events([], (0, 100)), params) == pytest.approx(-integral, abs=0.01)
+
+
+def test_a_fast_covariate_integrates_under_the_identity_link():
+    model = pp.GLM(Boxcar(1), "identity", covariates=[lambda t: 1 + np.sin(t)])
+    found = model.log_likelihood(pp.Events([], (0, 5000)), {"baseline": 0.0, "weights": 0.0, "coef": 1.0})
+    assert found == pytest.approx(-5001 + np.cos(5000), abs=0.005)
+
+
+@pytest.mark.parametrize(
+    ("model", "params"),
+    [
+        (pp.Poisson(covariates=[SOUND]), {"intercept": 0.0, "coef": 0.1}),
+        (pp.GLM(Boxcar(1), covariates=[SOUND]), {"baseline": 1.0, "weights": 0.0, "coef": 0.1}),
+        (
+            pp.Hawkes(baseline=pp.Poisson(covariates=[SOUND])),
+            {"intercept": 0.0, "coef": 0.1, "branching_ratio": 0.1, "decay": 1.0},
+        ),
+        (pp.PoissonLDS(1, bin_width=1.0, inputs=[SOUND]), None),
+        (pp.PoissonLDS(1, bin_width=1.0, covariates=[SOUND]), None),
+    ],
+    ids=["poisson", "glm", "hawkes", "state inputs", "state covariates"],
+)
+def test_a_covariate_that_ends_is_refused_in_every_family(model, params):
+    past, future = pp.Events(np.arange(0.6, 200), (0, 200)).split(100)
+    fit = pp.Fit.from_prior(model, past, num_samples=1) if params is None else pp.Fit.from_params(model, past, params)
+    for use in (lambda: fit.forecast(200, n=1), lambda: pp.diagnostics.predictive_log_likelihood(fit, future)):
+        with pytest.raises(ValueError, match="has no value at"):
+            use()
