@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ppmodels._core.plotting import ALERT_COLOUR, DATA_COLOUR, MODEL_COLOUR, axes, panels, plain
+from ppmodels._core.plotting import ALERT_COLOUR, DATA_COLOUR, MODEL_COLOUR, axes, panels
 from ppmodels.diagnostics._verdict import Verdict
 from ppmodels.summaries import Curve
 
@@ -92,9 +92,8 @@ class Envelope(Verdict):
                 at, meaning = part.curve.r[part.side == sign], _HIGH.get(part.curve.name.replace(",", " ").split()[0])
                 if len(at):
                     hint = "" if meaning is None else f": more {meaning[sign < 0]} than the model allows"
-                    sentences.append(
-                        f"{name} is {word} the band at {len(at)} lags from {at.min():.3g} to {at.max():.3g}{hint}."
-                    )
+                    lags = f"from {at.min():.3g} to {at.max():.3g} {part.curve._unit}".strip()
+                    sentences.append(f"{name} is {word} the band at {len(at)} lags {lags}{hint}.")
         return " ".join(sentences)
 
     def plot(self, ax: Any = None) -> Any:
@@ -114,6 +113,6 @@ class Envelope(Verdict):
             target.plot(r, central, "--", color=MODEL_COLOUR, linewidth=1, label="model")
             target.plot(r, data, color=DATA_COLOUR, linewidth=1.2, label="data")
             target.plot(r[left], data[left], ".", color=ALERT_COLOUR, markersize=5)
-            target.set(xlabel=plain(part.curve._axis), ylabel=label, xscale="log" if part.curve._log_axis else "linear")
+            target.set(xlabel=part.curve._axis_label, ylabel=label, xscale="log" if part.curve._log_axis else "linear")
             self._titled(target, 3)
         return targets if len(targets) > 1 else targets[0]

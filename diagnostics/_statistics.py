@@ -26,6 +26,8 @@ from ppmodels.summaries import (
     mark_variogram,
     pair_correlation,
 )
+from ppmodels.summaries._curve import patterns
+from ppmodels.summaries._own_intensity import own_intensity
 
 NAMED: dict[str, Callable[..., Curve]] = {
     "K": k_function,
@@ -76,10 +78,13 @@ def statistics_of(statistic: Any, data: Any, r: Any, options: dict[str, Any]) ->
     if isinstance(options.get("intensity"), Fit):  # one evaluation for each simulation, not one for each draw too
         options = options | {"intensity": options["intensity"]._at_params()}
     options = {"n_grid": _TEST_GRID[getattr(as_records(data)[0], "dim", 1)]} | options
-    return {
-        name: _bound(name, function, data, r, {key: value for key, value in options.items() if key in accepted[name]})
-        for name, function in functions.items()
-    }
+    statistics = {}
+    for name, function in functions.items():
+        own = {key: value for key, value in options.items() if key in accepted[name]}
+        if own.get("intensity") is not None and function in (k_function, l_function, pair_correlation):
+            own["intensity"] = own_intensity(own["intensity"], patterns(data), own.get("between"))
+        statistics[name] = _bound(name, function, data, r, own)
+    return statistics
 
 
 def _bound(name: str, function: Callable[..., Any], data: Any, r: Any, options: dict[str, Any]) -> Statistic:

@@ -33,6 +33,7 @@ class Curve:
     rate: float = np.nan
     _axis: str = "distance r"
     _log_axis: bool = False
+    _unit: str = ""
 
     def __repr__(self) -> str:
         missing = int(np.isnan(self.values).sum())
@@ -44,9 +45,13 @@ class Curve:
         ax, order, (baseline, label) = axes(ax, (4.8, 3.6)), np.argsort(self.r), self._display()
         ax.plot(self.r[order], (self.null - baseline)[order], "--", color="0.55", linewidth=1, label="no interaction")
         ax.plot(self.r[order], (self.values - baseline)[order], color=DATA_COLOUR, linewidth=1.3, label="data")
-        ax.set(xlabel=self._axis, ylabel=label, xscale="log" if self._log_axis else "linear")
+        ax.set(xlabel=self._axis_label, ylabel=label, xscale="log" if self._log_axis else "linear")
         ax.legend(frameon=False)
         return ax
+
+    @property
+    def _axis_label(self) -> str:
+        return plain(f"{self._axis} ({self._unit})" if self._unit else self._axis)
 
     def _display(self) -> tuple[Any, str]:
         """What to subtract when plotting, and the axis label."""

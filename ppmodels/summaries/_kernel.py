@@ -72,11 +72,12 @@ class KernelIntensity:
 def kernel_intensity(
     pattern: Pattern, bandwidth: float | None = None, *, correction: str = "diggle"
 ) -> KernelIntensity:
-    """Smooth a pattern with a Gaussian kernel. Types are pooled.
+    """Smooth a pattern with a Gaussian kernel. Types are pooled, but a summary takes each type's part as it needs it.
 
     Args:
         pattern: One pattern.
-        bandwidth: The kernel's standard deviation. The default has the best leave-one-out Poisson likelihood.
+        bandwidth: The kernel's standard deviation. The default has the best leave-one-out Poisson likelihood,
+            where points at the same place are left out together.
         correction: For the kernel's mass outside the window. ``"diggle"`` rescales each point's kernel, so that the
             estimate integrates to the number of points; ``"uniform"`` rescales at each location, so that a constant
             rate is unbiased; or ``"none"``.
@@ -94,15 +95,34 @@ def kernel_intensity(
 
 
 def _cross_validated(pattern: Pattern) -> float:
-    """With Diggle's correction the integral is the same for every bandwidth, so the log terms decide."""
-    points, step = pattern.points, max(1, -(-len(pattern) // _MOST_CROSS_VALIDATED))
-    sample = pattern._like(points[np.lexsort(points.T)][::step])
-    widest = float(pattern._region.sides.max()) / 2
-    candidates = np.geomspace(widest, min(typical_spacing((sample,)) / 4, widest), 24)
-    with np.errstate(divide="ignore"):
-        scores = [np.log(KernelIntensity(sample, sd, "diggle").leave_one_out).sum() for sd in candidates]
+    """With Diggle's correction the integral is the same for every bandwidth, so the log terms decide.
+
+    Points at one place are left out together. Else they would predict each other, best with no smoothing at all.
+    The other places predict that there is a place there, and how many points it has.
+    """
+    places, counts = np.unique(pattern.points, axis=0, return_counts=True)
+    step = max(1, -(-len(places) // _MOST_CROSS_VALIDATED))
+    sampled = np.lexsort(places.T)[::step]
+    places = places[sampled]
+    counts = counts[sampled]
+    region = pattern._region
+    widest = float(region.sides.max()) / 2
+    candidates = np.geomspace(widest, min(typical_spacing((pattern._like(places),)) / 4, widest), 24)
+    scores = [_score(region, places, counts, sd) for sd in candidates]
     # The best bandwidth shrinks with the number of points at this rate.
     return float(candidates[np.argmax(scores)] * step ** (-1 / (4 + pattern.dim)))
+
+
+def _score(region: Region, places: np.ndarray, counts: np.ndarray, sd: float) -> float:
+    weights = 1 / mass_inside(region, places, sd)
+    of_places = smoothed(region, places, weights, places, sd, leave_out=True)
+    if not (of_places > 0).all():
+        return -np.inf
+    score = np.log(of_places).sum()
+    if counts.max(initial=1) > 1:
+        means = smoothed(region, places, counts * weights, places, sd, leave_out=True) / of_places
+        score += np.sum(counts * np.log(means) - means)
+    return float(score)
 
 
 def smoothed(region: Region, points: Any, weights: Any, at: Any, sd: float, leave_out: bool = False) -> np.ndarray:

@@ -28,11 +28,14 @@ def spectral_density(
     from scipy.special import j0
 
     if isinstance(correlation, Curve) and correlation.name.startswith("pair correlation"):
-        known = np.isfinite(correlation.values) & (correlation.r > 0) & (correlation.r <= (r_max or np.inf))
+        longest = np.inf if r_max is None else r_max
+        known = np.isfinite(correlation.values) & (correlation.r > 0) & (correlation.r <= longest)
         r, first = np.unique(correlation.r[known], return_index=True)
         if len(r) < 2:
             raise ValueError("The pair correlation needs values at two or more lags.")
-        g, rate, r_max = correlation.values[known][first], rate or correlation.rate, float(r[-1])
+        g = correlation.values[known][first]
+        if rate is None:
+            rate = correlation.rate
         weights = (np.append(r[1:], r[-1]) - np.append(0, r[:-1])) / 2
     elif callable(correlation):
         edges = np.linspace(0, check_positive("r_max", r_max), 2001)

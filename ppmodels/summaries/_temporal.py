@@ -47,6 +47,10 @@ def _lags(r: Any, records: Records, low: float, high: float, halves: bool) -> np
     return r
 
 
+def _unit(records: Records) -> str:
+    return records[0]._clock.with_unit("").strip()
+
+
 def interval_distribution(data: Any, r: Any = None, *, channel: Any = None) -> Curve:
     """The chance that the next event follows within each lag, by Kaplan and Meier's estimate.
 
@@ -62,7 +66,7 @@ def interval_distribution(data: Any, r: Any = None, *, channel: Any = None) -> C
     cut = np.sort(np.concatenate([length - times[-1:] for times, length in trains]))
     at_risk = len(ended) - np.arange(len(ended)) + len(cut) - np.searchsorted(cut, ended)
     values = 1 - np.append(1, np.cumprod(1 - 1 / at_risk))[np.searchsorted(ended, r, "right")]
-    return Curve(r, values, -np.expm1(-rate * r), "interval distribution", rate, "lag", True)
+    return Curve(r, values, -np.expm1(-rate * r), "interval distribution", rate, "lag", True, _unit(records))
 
 
 def fano_factor(data: Any, r: Any = None, *, channel: Any = None) -> Curve:
@@ -79,11 +83,14 @@ def fano_factor(data: Any, r: Any = None, *, channel: Any = None) -> Curve:
             sums[:, k % n_channels] += np.array([n, counts.sum(), counts @ counts])
         n, mean = sums[0, 0], sums[1] / max(sums[0, 0], 1)
         values.append(np.sum(sums[2] - n * mean**2) / (n - 1) / mean.sum() if n > 1 and mean.any() else np.nan)
-    return Curve(r, np.array(values), np.ones(len(r)), "Fano factor", rate, "window", True)
+    return Curve(r, np.array(values), np.ones(len(r)), "Fano factor", rate, "window", True, _unit(records))
 
 
 def autocorrelogram(data: Any, r: Any = None, *, channel: Any = None) -> Curve:
-    """The number of pairs with a lag in ``(r[k - 1], r[k]]``, over that for as many events at a constant rate."""
+    """The number of pairs with a lag in ``(r[k - 1], r[k]]``, over that for as many events at a constant rate.
+
+    Events at one time count as a pair at the first lag.
+    """
     records, trains, rate = _trains(data, channel)
     r = _lags(r, records, 0.05 / rate, 10 / rate, True)
     pairs, expected = np.zeros(len(r)), np.zeros(len(r))
@@ -92,4 +99,4 @@ def autocorrelogram(data: Any, r: Any = None, *, channel: Any = None) -> Curve:
         pairs += [np.searchsorted(times, times + lag, "right").sum() - n * (n + 1) / 2 for lag in r]
         expected += n * (n - 1) / 2 * (1 - np.maximum(1 - r / length, 0) ** 2)
     values = ratio(np.diff(pairs, prepend=0), np.diff(expected, prepend=0))
-    return Curve(r, values, np.ones(len(r)), "autocorrelogram", rate, "lag", True)
+    return Curve(r, values, np.ones(len(r)), "autocorrelogram", rate, "lag", True, _unit(records))

@@ -58,3 +58,47 @@ def test_f_and_g_of_poisson_replicates(window, correction):
     f = summaries.f_function(data, [0.3, 0.6], correction=correction, n_grid=n_grid)
     for curve in (f, summaries.g_function(data, f.r, correction=correction)):
         np.testing.assert_allclose(curve.values, curve.null, atol=0.025)
+
+
+def test_repeated_points_neither_collapse_the_bandwidth_nor_hide_structure():
+    rng = np.random.default_rng(0)
+    for dim in (1, 2):
+        homes = rng.random((200, dim))
+        cases = pp.Pattern(np.repeat(homes, 1 + rng.poisson(1.5, 200), axis=0), ((0, 1),) * dim)
+        assert summaries.kernel_intensity(cases).bandwidth > 0.1
+    # On a full lattice, the structure is all in how often each place repeats.
+    wavy = pp.Poisson(lambda x, y: 4000 * (1 + 0.8 * np.sin(12 * x))).simulate({}, SQUARE)
+    rounded = pp.Pattern((np.floor(20 * wavy.points) + 0.5) / 20, SQUARE)
+    assert 0.02 < summaries.kernel_intensity(rounded).bandwidth < 0.08
+
+
+def test_summaries_of_repeated_points_equal_the_plain_sums():
+    rng = np.random.default_rng(0)
+    points = np.repeat(rng.random((40, 2)), rng.integers(1, 4, 40), axis=0)
+    n = len(points)
+    marks = rng.random(n)
+    pattern = pp.Pattern(points, SQUARE, marks={"size": marks})
+    apart = np.linalg.norm(points[:, None] - points, axis=2) + np.diag(np.full(n, np.inf))
+    r = np.array([0.0, 0.02, 0.1])
+    plain = {"correction": "none"}
+    g = (apart.min(axis=1) <= r[:, None]).mean(axis=1)
+    np.testing.assert_allclose(summaries.g_function(pattern, r, **plain).values, g)
+    assert summaries.g_function(pattern, r).values[0] == pytest.approx(g[0])
+    assert summaries.j_function(pattern, r, n_grid=50).values[0] == pytest.approx(1 - g[0])
+    assert summaries.k_function(pattern, r).values[0] == pytest.approx(np.sum(apart == 0) / n / (n - 1))
+    kernel = np.maximum(1 - ((apart - r[1:, None, None]) / 0.05) ** 2, 0) * 0.75 / 0.05
+    plain["half_width"] = 0.05
+    weight = kernel.sum(axis=(1, 2))
+    expected = {
+        summaries.pair_correlation: weight / (2 * np.pi * r[1:] * n * (n - 1)),
+        summaries.mark_correlation: kernel @ marks @ marks / weight / marks.mean() ** 2,
+        summaries.mark_variogram: np.sum(kernel * (marks[:, None] - marks) ** 2 / 2, axis=(1, 2)) / weight,
+    }
+    for function, values in expected.items():
+        np.testing.assert_allclose(function(pattern, r[1:], **plain).values, values)
+
+
+def test_tied_times_are_intervals_of_zero():
+    events = pp.Events([1, 1, 1, 2, 4], (0, 10))
+    assert summaries.interval_distribution(events, [0.5, 1.5]).values == pytest.approx([2 / 5, 3 / 5])
+    assert summaries.autocorrelogram(events, [0.5]).values == pytest.approx(3 / (10 * (1 - 0.95**2)))
