@@ -7,6 +7,9 @@ import numpy as np
 from ppmodels._core.errors import check_choice, check_positive
 from ppmodels.data._clock import to_floats
 
+# Relative, for a matrix that may have been computed in single precision.
+_ROUNDING = 1e-5
+
 
 def norm_distance(products: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """A square that is only rounding error is zero. Its root would be far larger."""
@@ -18,7 +21,7 @@ def _symmetric(matrix: Any, name: str) -> np.ndarray:
     array = to_floats(matrix, name)
     if array.ndim != 2 or array.shape[0] != array.shape[1] or not array.size or not np.isfinite(array).all():
         raise ValueError(f"{name} must be a square matrix of finite numbers; got shape {array.shape}.")
-    if np.abs(array - array.T).max() > 1e-9 * np.abs(array).max():
+    if np.abs(array - array.T).max() > _ROUNDING * np.abs(array).max():
         raise ValueError(f"{name} must be symmetric: among the sequences of one collection.")
     return (array + array.T) / 2
 
@@ -33,7 +36,7 @@ def kernel_to_distance(kernel: Any, method: str = "norm", *, scale: float = 1.0)
     kernel = _symmetric(kernel, "kernel")
     own = np.diag(kernel)
     if method == "norm":
-        if np.any(2 * kernel - own - own[:, None] > 1e-9 * np.abs(kernel).max()):
+        if np.any(2 * kernel - own - own[:, None] > _ROUNDING * np.abs(kernel).max()):
             raise ValueError("Some squared distances are negative, so kernel is not an inner product.")
         return norm_distance(kernel, own[:, None], own)
     if method == "exponential":

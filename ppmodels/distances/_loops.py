@@ -53,31 +53,64 @@ def _half_gap(times: Any, i: int) -> float:
 
 
 @careful
+def _last_tied(times: Any, first: int) -> int:
+    last = first
+    while last + 1 < len(times) and times[last + 1] == times[first]:
+        last += 1
+    return last
+
+
+@careful
+def _likeness(r: Any, s: Any) -> float:
+    """The sum of ``exp(-q)`` over all pairs of two sets of marks."""
+    if not r.shape[1]:
+        return float(len(r) * len(s))
+    total = 0.0
+    for i in range(len(r)):
+        for j in range(len(s)):
+            total += math.exp(-_square(r, i, s, j))
+    return total
+
+
+@careful
 def _counted(x: Any, r: Any, y: Any, s: Any) -> float:
-    """Only an event's neighbours on either side, and those at its very time, can be within half a gap of it."""
-    total, low, high = 0.0, 0, 0
-    for i in range(len(x)):
+    """Only an event's neighbours on either side, and those at its very time, can be within half a gap of it.
+
+    Events at one time pair off, so they count as the smaller group does, times the correlation of the groups' marks.
+    """
+    total = 0.0
+    i = 0
+    low = 0
+    while i < len(x):
+        stop = _last_tied(x, i) + 1
         while low < len(y) and y[low] < x[i]:
             low += 1
-        while high < len(y) and y[high] <= x[i]:
-            high += 1
-        for j in (low - 1, high):
-            if 0 <= j < len(y) and abs(x[i] - y[j]) < min(_half_gap(x, i), _half_gap(y, j)):
-                total += math.exp(-_square(r, i, s, j))
-        for j in range(low, high if r.shape[1] else low):
-            total += math.exp(-_square(r, i, s, j))
-        total += 0 if r.shape[1] else high - low
+        if low < len(y) and y[low] == x[i]:
+            ours = r[i:stop]
+            theirs = s[low : _last_tied(y, low) + 1]
+            correlation = _likeness(ours, theirs) / math.sqrt(_likeness(ours, ours) * _likeness(theirs, theirs))
+            total += min(len(ours), len(theirs)) * correlation
+        else:
+            for j in (low - 1, low):
+                if 0 <= j < len(y) and abs(x[i] - y[j]) < min(_half_gap(x, i), _half_gap(y, j)):
+                    total += math.exp(-_square(r, i, s, j))
+        i = stop
     return total / math.sqrt(len(x) * len(y))
 
 
 @careful
 def _nearest(x: Any, r: Any, y: Any, s: Any, tau: float) -> float:
+    """Of several events at the nearest time, that with the closest marks counts."""
     total, left, right = 0.0, 0, 0
     for i in range(len(x)):
         while right < len(y) and y[right] < x[i]:
             left, right = right if y[right] > y[left] else left, right + 1  # the first of any tied events
         j = left if right == len(y) or (right > 0 and x[i] - y[left] <= y[right] - x[i]) else right
-        total += math.exp(-abs(x[i] - y[j]) / tau - _square(r, i, s, j))
+        square = _square(r, i, s, j)
+        if r.shape[1]:
+            for tied in range(j + 1, _last_tied(y, j) + 1):
+                square = min(square, _square(r, i, s, tied))
+        total += math.exp(-abs(x[i] - y[j]) / tau - square)
     return total / len(x)
 
 

@@ -229,6 +229,7 @@ def similarity(x: Any, y: Any, method: str, *, tau: Any = None, precision: Any =
     =========================  ==================================================================================
 
     Marks multiply a term by the overlap of two normal densities in the first two, and by ``exp(-q)`` in the next three.
+    In ``"cooccurrence"``, events at the same time pair off, each at most once.
 
     Args:
         x, y: ``Events``, or arrays of times.

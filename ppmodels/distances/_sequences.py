@@ -62,7 +62,10 @@ def _train(given: Any, k: int, names: Sequence[str]) -> Train:
         if values.dtype.kind not in "biuf" or not np.isfinite(values).all():
             raise ValueError(f"The mark {name!r} of sequence {k} is not all finite numbers. Name others with marks=.")
         columns.append(values.reshape(len(given), -1))
-    return Train(given.times - given.window[0], np.hstack(columns), given.duration)
+    marks = np.hstack(columns)
+    if (np.diff(given.times) == 0).any():  # the order in which tied events were listed must not matter
+        marks = marks[np.lexsort((*marks.T[::-1], given.times))]
+    return Train(given.times - given.window[0], marks, given.duration)
 
 
 def pooled_precision(trains: list[Train]) -> np.ndarray:
@@ -86,8 +89,14 @@ def precision_root(precision: Any, width: int) -> np.ndarray:
         raise ValueError("precision is for marks, and these sequences have none in use.")
     matrix = matrix * np.eye(width) if matrix.shape in ((), (width,)) else matrix
     is_square = matrix.shape == (width, width) and np.isfinite(matrix).all()
-    if not (is_square and np.allclose(matrix, matrix.T, 1e-9, 0) and np.all(np.linalg.eigvalsh(matrix) > 0)):
+    if not (is_square and _is_symmetric(matrix) and np.all(np.linalg.eigvalsh(matrix) > 0)):
         raise ValueError(
             f"precision must be a symmetric, positive definite {width} by {width} matrix; got {precision}."
         )
     return np.linalg.cholesky(matrix)
+
+
+def _is_symmetric(matrix: np.ndarray) -> bool:
+    """Up to the error of an inverse in single precision."""
+    scales = np.sqrt(np.abs(np.diag(matrix)))
+    return bool(np.all(np.abs(matrix - matrix.T) <= 1e-5 * np.outer(scales, scales)))

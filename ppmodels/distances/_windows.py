@@ -9,6 +9,7 @@ from ppmodels._core.limits import check_limit
 from ppmodels.data import Events
 from ppmodels.data._clock import Clock
 from ppmodels.data._counts import in_bins
+from ppmodels.data._single_precision import onto_edges
 
 
 def windows(
@@ -43,8 +44,11 @@ def windows(
         "bins", events.duration / stride, f"A stride of {stride:g}", 500 * events.duration / stride, "Use a longer one"
     )
     n = 1 + max(int(np.ceil(in_bins(np.array(end), start + width, stride))), 0)
-    firsts = np.searchsorted(in_bins(events.times, start, stride), np.arange(n))
-    stops = np.append(np.searchsorted(in_bins(events.times, start + width, stride), np.arange(n - 1)), len(events))
+    from_starts, from_ends = (
+        in_bins(onto_edges(events.times, edge, stride, events.window), edge, stride) for edge in (start, start + width)
+    )
+    firsts = np.searchsorted(from_starts, np.arange(n))
+    stops = np.append(np.searchsorted(from_ends, np.arange(n - 1)), len(events))
     if stride == width:  # so that rounding cannot put an event in both neighbours, or in neither
         stops[:-1] = firsts[1:]
     pieces = []

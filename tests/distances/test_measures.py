@@ -23,7 +23,8 @@ def marked(times, width=2):
 def twin(x, y, method, tau, precision):
     """The definitions, with every pair."""
     r, s = (np.reshape(list(each.marks.values()), (len(precision), len(each))).T for each in (x, y))
-    if method == "interval":
+    if method == "interval":  # events at one time are in the order of their marks
+        r, s = (marks[np.lexsort((*marks.T[::-1], each.times))] for marks, each in ((r, x), (s, y)))
         r, s = np.pad(r, ((1, 1), (0, 0))), np.pad(s, ((1, 1), (0, 0)))
     d, q = np.abs(x.times[:, None] - y.times), np.einsum("ijk,kl,ijl->ij", r[:, None] - s, precision, r[:, None] - s)
     overlap = np.sqrt(np.linalg.det(precision)) / (4 * np.pi) ** (len(precision) / 2) * np.exp(-q / 4)
@@ -34,10 +35,21 @@ def twin(x, y, method, tau, precision):
     if method == "cooccurrence":
         gaps = [np.diff(each.times, prepend=-np.inf, append=np.inf) for each in (x, y)]
         reach = np.minimum.outer(*(np.minimum(each[1:], each[:-1]) / 2 for each in gaps))
-        return np.sum(np.exp(-q) * ((d < reach) | (d == 0))) / np.sqrt(d.size)
+        total = np.sum(np.exp(-q) * ((d < reach) & (d > 0)))
+
+        def likeness(one, other):
+            return sum(np.exp(-(a - b) @ precision @ (a - b)) for a in one for b in other)
+
+        for time in np.intersect1d(x.times, y.times):
+            ours, theirs = r[x.times == time], s[y.times == time]
+            scale = np.sqrt(likeness(ours, ours) * likeness(theirs, theirs))
+            total += min(len(ours), len(theirs)) * likeness(ours, theirs) / scale
+        return total / np.sqrt(d.size)
     if method == "smooth_cooccurrence":
         e = np.exp(-d / tau - q)
-        return (e[range(len(x)), d.argmin(axis=1)].mean() + e[d.argmin(axis=0), range(len(y))].mean()) / 2
+        to_y = y.times == y.times[d.argmin(axis=1), None]
+        to_x = x.times[:, None] == x.times[d.argmin(axis=0)]
+        return ((e * to_y).max(axis=1).mean() + (e * to_x).max(axis=0).mean()) / 2
     ends, at = [np.concatenate([[0], each.times, [6]]) for each in (x, y)], np.arange(0.125, 6, 0.25)
     i, j = (np.searchsorted(each, at) - 1 for each in ends)
     u, v = np.diff(ends[0])[i], np.diff(ends[1])[j]
@@ -51,6 +63,20 @@ def test_the_fast_sums_equal_the_definitions_and_are_symmetric(method, x, y, wid
     for pair in ((x, y), (y, x)):
         found = ds.similarity(*pair, method, tau=tau, precision=precision if width else None)
         assert found == pytest.approx(twin(x, y, method, tau, precision), rel=1e-10, abs=1e-300)
+
+
+@pytest.mark.parametrize("method", [*FIVE, "van_rossum", "victor_purpura"])
+@given(TIMES, TIMES, st.sampled_from([0, 2]))
+def test_ties_keep_the_range_and_a_zero_distance_in_any_order(method, x, y, width):
+    x, y = marked(x + x[:3] + x[:1], width), marked(y + y[:2] + x[:2], width)
+    backwards = pp.Events(x.times[::-1], x.window, marks={name: each[::-1] for name, each in x.marks.items()})
+    assert ds.distance(x, backwards, method, tau=0.5) == 0
+    bounded = method in ("cooccurrence", "smooth_cooccurrence", "interval")
+    assert 0 <= ds.distance(x, y, method, tau=0.5) <= (1 if bounded else np.inf)
+
+
+def test_tied_events_pair_off():
+    assert ds.similarity([1, 2, 2, 2], [2, 2, 5], "cooccurrence") == pytest.approx(2 / np.sqrt(12))
 
 
 def test_every_reference_value(reference):
