@@ -33,7 +33,8 @@ class Bootstrap(Verdict):
     @property
     def finding(self) -> str:
         text = f"Before correction p {self.result._shown_p}, which is judged among {len(self.simulated)} refits."
-        return f"{text} {self.result.finding}"
+        # The plain test's finding explains its own verdict, which the correction may have overturned.
+        return f"{text} {self.result.finding}" if self.result.rejected == self.rejected else text
 
     def plot(self, ax: Any = None) -> Any:
         return self._titled(self.result.plot(ax)) if ax is not None else self.result.plot()

@@ -49,18 +49,25 @@ class CheckResults(Mapping[str, Verdict]):
         return self._fit.converged and self.p_value > LEVEL
 
     def __repr__(self) -> str:
-        lines = [repr(result) for result in self.values()] + self._remarks()
+        lines = [
+            f"{result.name}: {self._outcome(result)} (p {result._shown_p}). {self._finding(result)}"
+            for result in self.values()
+        ]
+        lines += self._remarks()
         wrapped = (textwrap.fill(line, 100, initial_indent="  ", subsequent_indent="    ") for line in lines)
         return "\n".join([self._heading, *wrapped])
 
     def _repr_html_(self) -> str:
         left, rows = 'style="text-align: left"', []
         for result in self.values():
-            colour = f"color: {ALERT_COLOUR}; " * result.rejected
-            outcome = f'<td style="{colour}white-space: nowrap">{result._outcome}, p {escape(result._shown_p)}</td>'
-            rows.append(
-                f"<tr><th {left}>{escape(result.name)}</th>{outcome}<td {left}>{escape(result.finding)}</td></tr>"
-            )
+            outcome = self._outcome(result)
+            colour = f"color: {ALERT_COLOUR}; " if outcome == "REJECTED" else ""
+            cells = [
+                f"<th {left}>{escape(result.name)}</th>",
+                f'<td style="{colour}white-space: nowrap">{outcome}, p {escape(result._shown_p)}</td>',
+                f"<td {left}>{escape(self._finding(result))}</td>",
+            ]
+            rows.append(f"<tr>{''.join(cells)}</tr>")
         remarks = "".join(f"<p>{escape(remark)}</p>" for remark in self._remarks())
         return f"<p><strong>{escape(self._heading)}</strong></p><table>{''.join(rows)}</table>{remarks}"
 
@@ -73,12 +80,28 @@ class CheckResults(Mapping[str, Verdict]):
 
     @property
     def _heading(self) -> str:
-        return f"Checks of {self._fit.model!r}: {'not rejected' if self.p_value > LEVEL else 'REJECTED'}"
+        if self.p_value <= LEVEL:
+            verdict = "REJECTED"
+        elif self._fit.converged:
+            verdict = "not rejected"
+        else:
+            verdict = "no verdict"
+        return f"Checks of {self._fit.model!r}: {verdict}"
+
+    def _may_be_chance(self, result: Verdict) -> bool:
+        """Whether a check that would reject alone does not among this many."""
+        return result.rejected and self.p_value > LEVEL
+
+    def _outcome(self, result: Verdict) -> str:
+        return "within chance" if self._may_be_chance(result) else result._outcome
+
+    def _finding(self, result: Verdict) -> str:
+        return f"If it is not chance: {result.finding}" if self._may_be_chance(result) else result.finding
 
     def _remarks(self) -> list[str]:
         remarks = [f"{name} was not run: {reason}." for name, reason in self.skipped.items()]
         if self.p_value > LEVEL and any(result.rejected for result in self.values()):
-            remarks.append(f"Among {len(self)} checks, such a rejection can be chance.")
+            remarks.append(f"Among {len(self)} checks, a p-value this low is no surprise.")
         if self.p_value > LEVEL and self._fit.method is not None and not self._held_out:
             remarks.append(
                 "The fit saw these data, so the checks are lenient. Held-out data or bootstrap sharpen them."

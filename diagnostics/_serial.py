@@ -9,6 +9,7 @@ from scipy.special import chdtrc, ndtr, ndtri
 from ppmodels._core.errors import check_integer, check_positive
 from ppmodels._core.plotting import axes, plain
 from ppmodels._core.precision import in_float64
+from ppmodels.data._clock import Clock
 from ppmodels.diagnostics._clock import Rescaled, joined, to_uniforms
 from ppmodels.diagnostics._rescaling import Uniformity
 from ppmodels.diagnostics._verdict import LEVEL, JointTest, Verdict, check_stateful
@@ -119,22 +120,33 @@ class SmoothedResiduals(Verdict):
     lower: np.ndarray
     upper: np.ndarray
     bandwidth: float
-    _axis: str
+    _clock: Clock
+    _of_replicates: bool
 
     @property
     def finding(self) -> str:
-        if not self.rejected:
-            return f"Within the band, at a bandwidth of {self.bandwidth:.3g}."
         k = np.argmax(np.abs(self.values) / np.maximum(self.upper - self.lower, 1e-300))
+        precision = self.times[1] - self.times[0]
+        if self._of_replicates:
+            place = f"{self._clock.with_unit(f'{self.times[k]:.3g}')} from the start of each replicate"
+        else:
+            place = self._clock.show_near(self.times[k], precision)
+        if not self.rejected:
+            bandwidth = self._clock.with_unit(f"{self.bandwidth:.3g}")
+            return f"Within the band, at a bandwidth of {bandwidth}. The largest residual is near {place}."
         word = "more" if self.values[k] > 0 else "fewer"
-        return f"There are {word} events than the model expects near {self.times[k]:.6g}: try a rate that varies."
+        return f"There are {word} events than the model expects near {place}: try a rate that varies."
 
     def plot(self, ax: Any = None) -> Any:
         ax = axes(ax, (6, 3.6))
         ax.fill_between(self.times, self.lower, self.upper, color="0.92", label="95% band for the whole curve")
         ax.axhline(0, color="0.6", linewidth=0.8)
         ax.plot(self.times, self.values, color=self._colour, linewidth=1.2)
-        ax.set(xlabel=plain(self._axis), ylabel="observed less expected rate")
+        axis = self._clock.label
+        if self._of_replicates:
+            unit = self._clock.with_unit("").strip() or "time"
+            axis = f"{unit} from the start of each replicate"
+        ax.set(xlabel=plain(axis), ylabel=plain(f"observed less expected, per {self._clock.word}"))
         return self._titled(ax, 1)
 
 
@@ -175,7 +187,13 @@ def smoothed_residuals(fit: Fit, data: Any = None, *, bandwidth: Any = None, see
     p_value = np.mean(1 + np.sum(null >= largest(counts, means)[:, None], axis=1)) / 1000
     reach, alone = np.quantile(null, 1 - LEVEL) * due ** (1 / 6), len(records) == 1
     lower, upper = (unit * (np.maximum(due ** (2 / 3) + sign * reach, 0) ** 1.5 - due) for sign in (-1, 1))
-    axis = records[0]._clock.label if alone else "time from the start of each replicate"
     return SmoothedResiduals(
-        float(p_value), times + alone * starts[0], kernel @ (counts - mean), lower, upper, sd, axis
+        float(p_value),
+        times + alone * starts[0],
+        kernel @ (counts - mean),
+        lower,
+        upper,
+        sd,
+        records[0]._clock,
+        not alone,
     )

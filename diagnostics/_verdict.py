@@ -84,7 +84,7 @@ class JointTest(Verdict):
             )
         failed = [part for part in self._worst if part.rejected]
         others = ", ".join(f"{part.name} (p {part._shown_p})" for part in failed[1:4]) + ", ..." * (len(failed) > 4)
-        return f"{failed[0].name}: {failed[0].finding}" + f" Also rejected: {others}." * bool(others)
+        return f"{failed[0].name}: {failed[0].finding}" + f" Also low: {others}." * bool(others)
 
     def plot(self, ax: Any = None) -> Any:
         """The parts with the lowest p-values: up to six, or one on given axes. Returns the axes."""

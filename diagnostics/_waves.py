@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ppmodels._core.errors import ApproximationWarning, check_integer, check_probability, warn
-from ppmodels._core.plotting import ALERT_COLOUR, axes
+from ppmodels._core.plotting import ALERT_COLOUR, axes, plain
 from ppmodels._core.precision import in_float64
 from ppmodels.data._clock import to_floats
 from ppmodels.data._region import mesh
@@ -31,6 +31,7 @@ class WaveSpectrum:
     wave_vectors: np.ndarray
     draws: np.ndarray
     cross_spectrum: np.ndarray | None
+    _time_unit: str = "unit of time"
 
     @property
     def power(self) -> np.ndarray:
@@ -97,7 +98,7 @@ class WaveSpectrum:
             mfc="none",
             color=ALERT_COLOUR,
         )
-        ax.set(xlabel="wave number", ylabel="frequency")
+        ax.set(xlabel="wave number", ylabel=plain(f"cycles per {self._time_unit}"))
         ax.figure.colorbar(drawn, ax=ax, label="power")
         return ax
 
@@ -170,9 +171,8 @@ def wave_spectrum(
         warn(message, ApproximationWarning)
         if not draws:
             raise ValueError(message)
-    return WaveSpectrum(
-        frequencies, vectors, np.array(draws), np.asarray(cross) / len(draws) if cross_spectrum else None
-    )
+    mean_cross = np.asarray(cross) / len(draws) if cross_spectrum else None
+    return WaveSpectrum(frequencies, vectors, np.array(draws), mean_cross, fit._records[0]._clock.word)
 
 
 def _transfer(process: Any, frequencies: np.ndarray) -> np.ndarray:

@@ -191,3 +191,30 @@ def test_checks_read_as_html_with_the_users_text_escaped():
     )
     page = dx.check(pp.fit(pp.Poisson(), events))._repr_html_()
     assert "REJECTED" in page and "<b>" not in page and "&lt;b&gt;" in page
+
+
+def test_a_printed_check_has_one_verdict():
+    fit = pp.Fit.from_params(pp.Poisson(), pp.Events([1.0], (0, 2)), {"rate": 1.0})
+
+    def printed(*p_values):
+        results = {k: dx.CountCheck(f"Check {k}", p, 1, np.arange(9.0)) for k, p in enumerate(p_values)}
+        checks = dx.CheckResults(fit, results, {}, False)
+        return repr(checks), checks._repr_html_()
+
+    for text in printed(0.03, 0.5, 0.6):
+        assert "not rejected" in text and "within chance" in text and "REJECTED" not in text
+    for text in printed(0.001, 0.5, 0.6):
+        assert text.count("REJECTED") == 2 and "not rejected" not in text
+
+
+@pytest.mark.parametrize(
+    ("start", "second", "place"),
+    [(np.datetime64("2020-03-01T12:00"), np.timedelta64(1, "s"), "2020-03-01T12:05:0"), (1.6e9, 1, "160000030")],
+)
+def test_residuals_are_placed_in_the_users_dates_and_units(start, second, place):
+    seconds = np.append(np.arange(0, 1000, 10), np.full(60, 305))
+    events = pp.Events(start + seconds * second, (start, start + 1000 * second), unit="s")
+    fit = pp.Fit.from_params(pp.Poisson(), events, {"rate": 0.1})
+    result = dx.smoothed_residuals(fit, bandwidth=3)
+    assert f"near {place}" in result.finding and result.plot().get_ylabel().endswith("per second")
+    assert "seconds" in dx.envelope(fit, "fano", n_sim=19).finding
