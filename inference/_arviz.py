@@ -1,18 +1,53 @@
 """The one module that knows how ArviZ 0.23 and ArviZ 1.x differ. It imports ArviZ when first needed."""
 
 import functools
-import warnings
+import os
+import tempfile
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
+from ppmodels._core.plotting import prepare_matplotlib
+from ppmodels._core.threads import ignoring_warnings, keeping_warning_filters
+
+_lock = threading.RLock()
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """One thread at a time, as ArviZ swaps the process's warning filters while it works."""
+    with _lock, keeping_warning_filters(), ignoring_warnings(), np.errstate(all="ignore"):
+        yield
+
 
 @functools.cache
 def _arviz() -> Any:
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", message=r"\s*ArviZ is undergoing", category=FutureWarning)
-        import arviz
+    with _quietly():
+        prepare_matplotlib()
+        try:
+            import arviz
+        except (OSError, RuntimeError):  # ArviZ 0.23 writes the date under the home folder, and there may be none
+            with _scratch_home():
+                import arviz
     return arviz
+
+
+@contextmanager
+def _scratch_home() -> Iterator[None]:
+    before = {name: os.environ.get(name) for name in ("HOME", "XDG_CACHE_HOME")}
+    with tempfile.TemporaryDirectory() as folder:
+        os.environ.update(dict.fromkeys(before, folder))
+        try:
+            yield
+        finally:
+            for name, value in before.items():
+                if value is None:
+                    del os.environ[name]
+                else:
+                    os.environ[name] = value
 
 
 def _is_legacy() -> bool:
@@ -38,8 +73,7 @@ def chain_diagnostics(draws: dict[str, np.ndarray]) -> dict[str, dict[str, np.nd
             values = values[:, : values.shape[1] // 2 * 2].reshape(2, -1, *values.shape[2:])
         variables[name] = (("chain", "draw", *(f"{name}_{k}" for k in range(values.ndim - 2))), values)
     data = xarray.Dataset(variables)
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")
+    with _quietly():
         tables = {
             "r_hat": az.rhat(data),
             "ess_bulk": az.ess(data),
@@ -55,8 +89,7 @@ def leave_one_out(terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     scores, shapes, varies = terms[0].copy(), np.zeros(terms.shape[1]), np.ptp(terms, axis=0) > 1e-9
     if varies.any():
         group = Dataset({"events": (("chain", "draw", "unit"), terms[None, :, varies])})
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("ignore")
+        with _quietly():
             found = _arviz().loo(container({"posterior": group, "log_likelihood": group}, {}), pointwise=True, reff=1.0)
         scores[varies], shapes[varies] = found.loo_i if _is_legacy() else found.elpd_i, found.pareto_k
     return scores, shapes

@@ -13,8 +13,15 @@ from typing import Any
 
 import numpy as np
 
+from ppmodels._core.digest import UNKNOWN
+from ppmodels.data._replicates import Records
 from ppmodels.inference._codec import Decoder, Encoder, replacing
+from ppmodels.inference._compilation import is_own_program
+from ppmodels.inference._density import Program, program_digest
 from ppmodels.inference._objects import ObjectEncoder
+from ppmodels.inference._witness import witness
+from ppmodels.models import Model
+from ppmodels.models._parameters import Parameter
 
 _FORMAT = 1
 
@@ -40,15 +47,34 @@ class _StateDecoder(Decoder):
         return self.kinds[node["class"]](**self(node["fields"]))
 
 
+def _own_code(model: Model, records: Records) -> str:
+    """What a user's functions compute, as text that is the same in every process."""
+    params = {each.name: _some_value(each) for each in model._parameters} | model._fixed()
+    text = " ".join(f"{value:.6g}" for value in witness(model, records, params))
+    if is_own_program(model):
+        digest = program_digest(Program(*model._prior_program(records), np.float64(1)))
+        text += "" if digest.startswith(UNKNOWN) else digest
+    return text
+
+
+def _some_value(parameter: Parameter) -> np.ndarray:
+    """In its range, with no two entries alike and none zero, so that every term counts."""
+    shares = np.linspace(0.1, 0.2, int(np.prod(parameter.shape))).reshape(parameter.shape)
+    lower = parameter.lower if parameter.lower > -np.inf else min(0, parameter.upper - 1)
+    return lower + shares * min(1, parameter.upper - lower)
+
+
 class Checkpoint:
     """For each run of chains within a fit, and each chain: the iterations done, the state, and the rows so far."""
 
     def __init__(self, path: str | os.PathLike[str], every: float, job: Any) -> None:
-        """``job`` is everything that the draws depend on."""
+        """``job`` is everything that the draws depend on, with the model and its records first."""
         encode = ObjectEncoder()
         digest = hashlib.sha256(json.dumps(encode(job, "model")).encode())
         for array in encode.arrays.values():
             digest.update(array.tobytes())
+        if encode.gaps:
+            digest.update(_own_code(*job[:2]).encode())
         self.path, self.every, self.fingerprint = Path(path), every, digest.hexdigest()
         self._lock, self._written, self._runs = threading.Lock(), time.monotonic(), Counter[int]()
         self._stored: dict[str, Any] = {}

@@ -7,7 +7,6 @@ import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import jax
@@ -16,11 +15,22 @@ import numpy as np
 from numpyro import handlers
 from numpyro.distributions import biject_to
 
+from ppmodels._core.digest import traced_digest
 from ppmodels._core.limits import check_parameters
 from ppmodels._core.padding import pad
+from ppmodels._core.threads import numpyro_lock
 from ppmodels.data._replicates import Records
 from ppmodels.distributions import PointProcess
+from ppmodels.inference._compilation import (
+    Structure,
+    compiler_for,
+    intensity_key,
+    is_own_program,
+    new_compiler,
+    own_intensities,
+)
 from ppmodels.models import Model
+from ppmodels.models._function import FunctionModel
 
 
 @dataclass(frozen=True)
@@ -41,14 +51,18 @@ class Program:
     packed: Any
     prior_weight: Any
 
+    def statements(self) -> dict[str, Any]:
+        """With no data, those of the prior alone. The caller holds ``numpyro_lock``."""
+        return self.model._sample() if self.packed is None else self.model._program(self.packed)
+
     def trace(self, choose: Callable[[dict[str, Any]], Any]) -> tuple[dict[str, Any], list[dict[str, Any]]]:
         """Run the model, with ``choose(site)`` as the value of each latent site."""
 
         def value(site: dict[str, Any]) -> Any:
             return choose(site) if site["type"] == "sample" and not site["is_observed"] else None
 
-        with handlers.trace() as trace, handlers.substitute(substitute_fn=value):
-            params = self.model._program(self.packed)
+        with numpyro_lock, handlers.trace() as trace, handlers.substitute(substitute_fn=value):
+            params = self.statements()
         return params, [site for site in trace.values() if site["type"] == "sample"]
 
     def run(self, z: Any) -> Run:
@@ -143,13 +157,14 @@ class Start:
 
 
 class Density:
-    """A frozen model on some records. Compiled code is kept, and shared by all of the same structure."""
+    """A frozen model on some records. Compiled code is kept, and shared by all that compute the same."""
 
     def __init__(self, model: Model, records: Records, use_priors: bool = True) -> None:
         self.model, self.records, self.use_priors = model, records, use_priors
         check_parameters(sum(math.prod(each.shape) for each in model._parameters))
         program = Program(model, model._pack(records), np.float64(use_priors))
-        leaves, self._structure = jax.tree.flatten(program)
+        self._compiled, self._structure = compiled_code(program, records)
+        leaves = jax.tree.leaves(program)
         # Small arrays are quicker to pass with every call than to place on the device.
         self._leaves = [jax.device_put(leaf) if np.size(leaf) > 256 else leaf for leaf in leaves]
 
@@ -161,7 +176,7 @@ class Density:
 
     def call(self, function: Callable[..., Any], *args: Any, **static: Any) -> Any:
         """``function(program, *args, **static)``, compiled. It must be a module-level function."""
-        return _compiled(function, tuple(static.items()), self._structure, self._leaves, args)
+        return self._compiled(function, tuple(static.items()), self._structure, self._leaves, args)
 
     def at(self, z: np.ndarray) -> Point:
         (value, log_likelihood), gradient, hessian = jax.device_get(self.call(_derivatives, z))
@@ -200,9 +215,30 @@ def chunks(array: np.ndarray, size: int) -> list[np.ndarray]:
     return [array[part] for part in rows.reshape(-1, size)]
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
-def _compiled(function: Callable[..., Any], static: Any, structure: Any, leaves: Any, args: Any) -> Any:
-    return function(jax.tree.unflatten(structure, leaves), *args, **dict(static))
+_compiled = new_compiler()
+
+
+def compiled_code(program: Program, records: Records) -> tuple[Any, Structure]:
+    """What runs functions of this program as it is at present, and the static argument that stands for it."""
+    tree = jax.tree.structure(program)
+    if is_own_program(program.model):
+        key = type(program.model).__name__, program.model._parameters, program_digest(program)
+        # The digest covers the function and its data, which are new objects in every fit.
+        is_function = isinstance(program.model, FunctionModel)
+        return compiler_for(key), Structure(tree, None if is_function else tree)
+    keys = tuple(intensity_key(form, records) for form in own_intensities(program.model))
+    return compiler_for(keys) if keys else _compiled, Structure(tree, tree)
+
+
+def program_digest(program: Program) -> str:
+    """Of the log density, its gradient and the reported parameters."""
+
+    def outputs(program: Program, z: Any) -> Any:
+        return jax.value_and_grad(program.objective, has_aux=True)(z), program.run(z).params
+
+    # The vector has at most as many entries as the parameters.
+    size = sum(math.prod(each.shape) for each in program.model._parameters)
+    return traced_digest(outputs, program, jax.ShapeDtypeStruct((size,), float))
 
 
 def _derivatives(program: Program, z: Any) -> Any:

@@ -1,6 +1,7 @@
 """One model fitted to many data sets."""
 
 from collections.abc import Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +9,7 @@ from ppmodels._core.errors import ApproximationWarning, ConvergenceWarning, chec
 from ppmodels._core.parallel import run_each
 from ppmodels.inference._dispatch import fit_quietly
 from ppmodels.inference._fit import Fit, check_model
+from ppmodels.inference._witness import agree, holds_own_code, witness
 
 
 @dataclass(frozen=True)
@@ -65,6 +67,8 @@ def fit_many(
         return fitted
 
     fits = dict(zip(named, run_each(one, named.values(), executor, "fitting", progress, lost=FailedFit), strict=True))
+    if executor is not None and not isinstance(executor, ThreadPoolExecutor) and holds_own_code(model):
+        _check_workers([fit for fit in fits.values() if fit][:1], executor)
     troubles: list[tuple[str, dict[Any, Any], type[Warning]]] = [
         ("failed", {key: fit.error for key, fit in fits.items() if not fit}, UserWarning),
         (
@@ -82,3 +86,17 @@ def fit_many(
         for key, reason in list(found.items())[:1]:
             warn(f"{len(found)} of {len(fits)} fits {what}. The first is {key!r}: {reason}", category)
     return fits if isinstance(datasets, Mapping) else list(fits.values())
+
+
+def _check_workers(fits: list[Fit], executor: Any) -> None:
+    """A worker imports a module afresh, and so misses any change that was made here to its globals."""
+
+    def witness_of(fit: Fit) -> list[float]:
+        return witness(fit.model, fit._records, fit.params)
+
+    for fit, there in zip(fits, run_each(witness_of, fits, executor, "checking", False), strict=True):
+        if not agree(witness_of(fit), there):
+            raise ValueError(
+                f"A function of yours in {fit.model!r} gives other values on the workers than here. They import its "
+                "module afresh, and do not see changes to its globals. Bind those with functools.partial, or a closure."
+            )

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ppmodels._core.precision import in_float64
+from ppmodels._core.parallel import as_task
 from ppmodels._core.progress import progress_bar
-from ppmodels._core.threads import cores, one_blas_thread
+from ppmodels._core.threads import cores, keeping_warning_filters, one_blas_thread
 from ppmodels.inference._result import NONE, Result, single_draw
 from ppmodels.inference._search import Job
 from ppmodels.models import Model
@@ -22,7 +22,7 @@ _STATS: dict[str, Callable[..., Any]] = {"diverging": np.any, "lp": np.sum, "ene
 def in_parts(backend: Callable[..., Result], job: Job, parts: list[Model], options: dict[str, Any]) -> Result:
     names = job.records[0]._names
 
-    @in_float64
+    @as_task
     def fitted(k: int) -> Result:
         result = backend(replace(job, model=parts[k], seed=job.seed * len(parts) + k, progress=False), **options)
         bar.update()
@@ -31,7 +31,7 @@ def in_parts(backend: Callable[..., Result], job: Job, parts: list[Model], optio
     with progress_bar("fitting channels", len(parts), job.progress) as bar, one_blas_thread():
         # The first goes alone, so that the features which all share are built once.
         results = [fitted(0)]
-        with ThreadPoolExecutor(min(cores(), _MOST_AT_ONCE)) as pool:
+        with keeping_warning_filters(), ThreadPoolExecutor(min(cores(), _MOST_AT_ONCE)) as pool:
             results += pool.map(fitted, range(1, len(parts)))
     first = results[0]
 

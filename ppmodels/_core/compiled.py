@@ -1,15 +1,33 @@
 """Numba settings, and the geometry that compiled loops share. Import it only inside functions: Numba loads slowly."""
 
 import math
+import os
+from collections.abc import Callable
 from typing import Any
 
 import numba
 import numpy as np
 
+# With no home and a read-only install, Numba would make a folder named "~" in the working directory.
+_MAY_CACHE = bool(
+    os.path.expanduser("~") != "~" or os.access(os.path.dirname(__file__), os.W_OK) or os.environ.get("NUMBA_CACHE_DIR")
+)
+
+
+def _cached_if_possible(**options: Any) -> Callable[[Any], Any]:
+    def decorate(function: Any) -> Any:
+        try:
+            return numba.njit(cache=_MAY_CACHE, **options)(function)
+        except RuntimeError:  # Numba found no folder to write in, so each process compiles for itself
+            return numba.njit(**options)(function)
+
+    return decorate
+
+
 # Contraction and reciprocals let loops use vector instructions. Sums are never reordered, so results are repeatable.
-compiled = numba.njit(nogil=True, cache=True, error_model="numpy", fastmath={"contract", "nnan", "ninf", "nsz"})
+compiled = _cached_if_possible(nogil=True, error_model="numpy", fastmath={"contract", "nnan", "ninf", "nsz"})
 # For loops in which a log density may be -inf.
-careful = numba.njit(nogil=True, cache=True, error_model="numpy")
+careful = _cached_if_possible(nogil=True, error_model="numpy")
 inlined = numba.njit(inline="always", error_model="numpy", fastmath={"contract", "nnan", "ninf", "nsz"})
 
 

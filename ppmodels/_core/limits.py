@@ -1,6 +1,9 @@
 """Limits on the size of a job, so that a slip such as a bin width in the wrong unit does not fill the memory."""
 
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -29,7 +32,8 @@ class Limits:
 
 
 _lock = threading.Lock()
-_current = Limits()
+_of_process = Limits()
+_of_task: ContextVar[Limits | None] = ContextVar("limits", default=None)
 
 
 def limits(**changes: float) -> Limits:
@@ -39,23 +43,36 @@ def limits(**changes: float) -> Limits:
         >>> pp.limits().channels
         20000
     """
-    global _current
+    global _of_process
     whole: dict[str, Any] = {}
     for name, value in changes.items():
-        check_choice("limit", name, asdict(_current))
+        check_choice("limit", name, asdict(_of_process))
         whole[name] = check_integer(name, int(value) if isinstance(value, float) and value.is_integer() else value)
-    if whole:
+    of_task = _of_task.get()
+    if whole and of_task is not None:
+        _of_task.set(replace(of_task, **whole))
+    elif whole:
         with _lock:
-            _current = replace(_current, **whole)
-    return _current
+            _of_process = replace(_of_process, **whole)
+    return _of_task.get() or _of_process
+
+
+@contextmanager
+def task_limits(given: Limits) -> Iterator[None]:
+    """Run a task under the limits of whoever handed it out, leaving those of the worker's other threads alone."""
+    token = _of_task.set(given)
+    try:
+        yield
+    finally:
+        _of_task.reset(token)
 
 
 def check_limit(name: str, size: float, job: str, n_bytes: float, remedy: str) -> None:
-    if not size <= getattr(_current, name):
+    if not size <= getattr(limits(), name):
         unit, power = next((each for each in (("TB", 1e12), ("GB", 1e9)) if n_bytes >= each[1]), ("MB", 1e6))
         raise ValueError(
             f"{job} would need {size:,.0f} {name} and about {n_bytes / power:,.3g} {unit} of memory, over the limit of "
-            f"{getattr(_current, name):,}. {remedy}, or raise the limit with pp.limits({name}=...)."
+            f"{getattr(limits(), name):,}. {remedy}, or raise the limit with pp.limits({name}=...)."
         )
 
 
@@ -74,7 +91,7 @@ def check_weights(shape: tuple[int, ...]) -> None:
 
 
 def event_cap(max_events: int | None) -> int:
-    return _current.events if max_events is None else check_integer("max_events", max_events)
+    return limits().events if max_events is None else check_integer("max_events", max_events)
 
 
 def check_parameters(size: int) -> None:

@@ -4,13 +4,12 @@ import functools
 import pickle
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
-from dataclasses import asdict
 from typing import Any
 
-from ppmodels._core.limits import limits
+from ppmodels._core.limits import Limits, limits, task_limits
 from ppmodels._core.precision import in_float64
 from ppmodels._core.progress import progress_bar
-from ppmodels._core.threads import cores
+from ppmodels._core.threads import cores, keeping_warning_filters, one_blas_thread
 
 # Tasks for other processes go in at most so many parcels, each with a copy of the function and all that it holds.
 _MOST_PARCELS = 64
@@ -41,6 +40,18 @@ def run_each(
     return results
 
 
+def as_task(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """The function for another thread: in float64, and under the limits that are in force here."""
+    given = limits()
+
+    @in_float64
+    def task(item: Any) -> Any:
+        with task_limits(given):
+            return function(item)
+
+    return task
+
+
 def check_executor(executor: Any) -> None:
     if executor is not None and not (isinstance(executor, Executor) or hasattr(executor, "scheduler_info")):
         raise ValueError(f"executor must be a concurrent.futures executor or a Dask Client; got {executor!r}.")
@@ -56,10 +67,11 @@ def _results(function: Any, items: list[Any], executor: Any, threads: bool, lost
     if executor is None and not threads:
         yield from map(in_float64(function), items)
     elif executor is None:
-        with ThreadPoolExecutor(cores()) as pool:
-            yield from pool.map(in_float64(function), items)
+        with keeping_warning_filters(), one_blas_thread(), ThreadPoolExecutor(cores()) as pool:
+            yield from pool.map(as_task(function), items)
     elif isinstance(executor, ThreadPoolExecutor):
-        yield from executor.map(in_float64(function), items)
+        with keeping_warning_filters(), one_blas_thread():
+            yield from executor.map(as_task(function), items)
     else:
         yield from _elsewhere(function, items, executor, lost)
 
@@ -72,8 +84,7 @@ def _elsewhere(function: Any, items: list[Any], executor: Any, lost: Any) -> Ite
     parcels = [items[first : first + size] for first in range(0, len(items), size)]
     options = {} if isinstance(executor, Executor) else {"pure": False}
     futures = [
-        executor.submit(_run_parcel, payload, cloudpickle.dumps(parcel), asdict(limits()), **options)
-        for parcel in parcels
+        executor.submit(_run_parcel, payload, cloudpickle.dumps(parcel), limits(), **options) for parcel in parcels
     ]
     try:
         for parcel, future in zip(parcels, futures, strict=True):
@@ -89,13 +100,13 @@ def _elsewhere(function: Any, items: list[Any], executor: Any, lost: Any) -> Ite
             future.cancel()
 
 
-# One copy in each worker, as compiled code is kept by the identity of a user's functions.
+# One copy in each worker, so that its parcels share compiled code. Other values in a closure make another payload.
 _unpacked = functools.lru_cache(maxsize=2)(pickle.loads)
 
 
 @in_float64
-def _run_parcel(payload: bytes, parcel: bytes, sizes: dict[str, int]) -> bytes:
+def _run_parcel(payload: bytes, parcel: bytes, given: Limits) -> bytes:
     import cloudpickle
 
-    limits(**sizes)
-    return cloudpickle.dumps([_unpacked(payload)(item) for item in pickle.loads(parcel)])
+    with keeping_warning_filters(), task_limits(given):
+        return cloudpickle.dumps([_unpacked(payload)(item) for item in pickle.loads(parcel)])

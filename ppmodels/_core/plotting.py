@@ -1,5 +1,10 @@
 """The look that all plots share. Matplotlib is imported only when one is drawn."""
 
+import atexit
+import os
+import shutil
+import tempfile
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,23 +14,39 @@ DATA_COLOUR = "#222222"
 ALERT_COLOUR = "#c0392b"
 
 
+def prepare_matplotlib() -> None:
+    """Call it before importing Matplotlib, which until 3.11 raises an error for a user who has no home folder."""
+    if os.environ.get("MPLCONFIGDIR"):
+        return
+    try:
+        Path.home()
+    except RuntimeError:
+        # What Matplotlib does itself where the folder cannot be written to.
+        folder = tempfile.mkdtemp(prefix="matplotlib-")
+        atexit.register(shutil.rmtree, folder, ignore_errors=True)
+        os.environ["MPLCONFIGDIR"] = folder
+
+
+def pyplot() -> Any:
+    prepare_matplotlib()
+    import matplotlib.pyplot
+
+    return matplotlib.pyplot
+
+
 def axes(ax: Any = None, size: tuple[float, float] = (7.0, 3.6)) -> Any:
     """The given axes, or new ones."""
     if ax is None:
-        import matplotlib.pyplot as plt
-
-        ax = plt.subplots(figsize=size, layout="constrained")[1]
+        ax = pyplot().subplots(figsize=size, layout="constrained")[1]
     ax.spines[["top", "right"]].set_visible(False)
     return ax
 
 
 def panels(n: int, size: tuple[float, float] = (4.2, 3.8)) -> tuple[Any, list[Any]]:
     """A figure with ``n`` axes in rows of up to three."""
-    import matplotlib.pyplot as plt
-
     columns = min(n, 3)
     rows = -(-n // columns)
-    figure = plt.figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+    figure = pyplot().figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
     return figure, [figure.add_subplot(rows, columns, k + 1) for k in range(n)]
 
 
@@ -47,12 +68,12 @@ def spatial_axes(ax: Any, region: Any) -> Any:
 
 def map_panels(n: int, region: Any) -> Any:
     """Axes for ``n`` maps of a region: side by side, or stacked if it is wide."""
-    import matplotlib.pyplot as plt
-
     aspect = float(np.clip(region.sides[1] / region.sides[0], 0.2, 2))
     if aspect < 0.7:
-        return plt.subplots(n, 1, figsize=(8, n * (6.0 * aspect + 0.7)), layout="compressed", squeeze=False)[1][:, 0]
-    return plt.subplots(1, n, figsize=(n * (3.8 / aspect + 1.5), 4.4), layout="compressed", squeeze=False)[1][0]
+        return pyplot().subplots(n, 1, figsize=(8, n * (6.0 * aspect + 0.7)), layout="compressed", squeeze=False)[1][
+            :, 0
+        ]
+    return pyplot().subplots(1, n, figsize=(n * (3.8 / aspect + 1.5), 4.4), layout="compressed", squeeze=False)[1][0]
 
 
 def draw_map(ax: Any, pattern: Any, at: Any, values: Any, title: str, label: str, **style: Any) -> None:
@@ -74,6 +95,4 @@ def draw_map(ax: Any, pattern: Any, at: Any, values: Any, title: str, label: str
 
 def stacked_panels(n: int) -> Any:
     """Axes one above another, on one time axis."""
-    import matplotlib.pyplot as plt
-
-    return plt.subplots(n, 1, figsize=(8, 1 + 1.5 * n), sharex=True, layout="constrained", squeeze=False)[1][:, 0]
+    return pyplot().subplots(n, 1, figsize=(8, 1 + 1.5 * n), sharex=True, layout="constrained", squeeze=False)[1][:, 0]

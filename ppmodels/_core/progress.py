@@ -1,10 +1,20 @@
 """Progress bars: shown in terminals and notebooks, never in a pipe, and only for slow work."""
 
+import functools
 import os
 import sys
-import warnings
 from collections.abc import Iterable, Iterator
 from typing import Any
+
+from ppmodels._core.threads import ignoring_warnings
+
+
+@functools.cache
+def _tqdm() -> Any:
+    # Without ipywidgets tqdm falls back to a text bar, which is fine.
+    with ignoring_warnings("IProgress not found"):
+        from tqdm.auto import tqdm
+    return tqdm
 
 
 def progress_bar(label: str, total: int | None, show: bool | None) -> Any:
@@ -12,11 +22,7 @@ def progress_bar(label: str, total: int | None, show: bool | None) -> Any:
     in_notebook = "ipykernel" in sys.modules
     watched = in_notebook or (sys.stderr is not None and sys.stderr.isatty())
     visible = watched and not os.environ.get("TQDM_DISABLE") if show is None else show
-    with warnings.catch_warnings():
-        # Without ipywidgets tqdm falls back to a text bar, which is fine.
-        warnings.filterwarnings("ignore", message="IProgress not found")
-        from tqdm.auto import tqdm
-    return tqdm(desc=label, total=total, disable=not visible, leave=False, delay=0 if show else 1)
+    return _tqdm()(desc=label, total=total, disable=not visible, leave=False, delay=0 if show else 1)
 
 
 def with_progress(items: Iterable[Any], label: str, total: int) -> Iterator[Any]:

@@ -1,6 +1,7 @@
 """A user's own NumPyro function, under the model contract."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -10,6 +11,7 @@ from numpyro import handlers
 from numpyro.infer import init_to_feasible
 from numpyro.primitives import Messenger
 
+from ppmodels._core.threads import numpyro_lock
 from ppmodels.data._record import Record
 from ppmodels.data._replicates import Records, as_given, as_records, difference
 from ppmodels.distributions import PointProcess
@@ -35,6 +37,13 @@ class _Refine(Messenger):
     def process_message(self, msg: dict[str, Any]) -> None:
         if msg["type"] == "sample" and isinstance(msg["fn"], PointProcess):
             msg["fn"] = msg["fn"]._at_resolution(self.resolution)
+
+
+@contextmanager
+def _alone() -> Iterator[None]:
+    """Statements inside are hidden from other threads' handlers, and from any model that this is called within."""
+    with numpyro_lock, handlers.block():
+        yield
 
 
 class FunctionModel(Model):
@@ -67,7 +76,8 @@ class FunctionModel(Model):
         if self._is_frozen:
             return self
         feasible = handlers.substitute(handlers.seed(self._function, 0), substitute_fn=init_to_feasible)
-        trace = handlers.trace(feasible).get_trace(self._data)
+        with _alone():
+            trace = handlers.trace(feasible).get_trace(self._data)
         for site in trace.values():
             _check_site(site)
         self._observed(trace)
@@ -92,14 +102,15 @@ class FunctionModel(Model):
     def _checked(self, params: Params) -> dict[str, np.ndarray]:
         free = self._replace(_parameters=tuple(p for p in self._parameters if p.name not in self._derived))
         checked = Model._checked(free, {k: v for k, v in params.items() if k not in self._derived})
-        complete = handlers.substitute(self._program, checked)(_Untraced(self._data, self._resolution))
+        with _alone():
+            complete = handlers.substitute(self._program, checked)(_Untraced(self._data, self._resolution))
         return {name: np.asarray(value) for name, value in complete.items()}
 
     def _pack(self, records: Records) -> _Untraced:
         return _Untraced(as_given(records, self._data), self._resolution)
 
     def _program(self, packed: _Untraced) -> dict[str, Any]:
-        with handlers.trace() as trace, _Refine(packed.resolution):
+        with numpyro_lock, handlers.trace() as trace, _Refine(packed.resolution):
             self._function(packed.data)
         return {name: site["value"] for name, site in trace.items() if _is_reported(site)}
 
@@ -111,7 +122,7 @@ class FunctionModel(Model):
 
     def _sites(self, params: Params, records: Records) -> Sites:
         free = {name: value for name, value in params.items() if name not in self._derived}
-        with handlers.trace() as trace, handlers.substitute(data=free), _Refine(self._resolution):
+        with _alone(), handlers.trace() as trace, handlers.substitute(data=free), _Refine(self._resolution):
             self._function(self._data)
         sites = self._observed(trace)
         if len(sites) == 1:

@@ -246,8 +246,10 @@ class Custom(Form):
         return Adapted(replace(self, n_channels=n_channels), self.possible(), {})
 
     def rate(self, params: Params) -> Rate:
-        integral = None if self.integral is None else partial(self.integral, **params)
-        return FunctionRate(partial(self.function, **params), integral, self.n_channels)
+        # As a baseline, it is handed the parameters of the whole model.
+        own = {each.name: params[each.name] for each in self.parameters}
+        integral = None if self.integral is None else partial(self.integral, **own)
+        return FunctionRate(partial(self.function, **own), integral, self.n_channels)
 
     def arguments(self) -> list[str]:
         return [_name(self.function)]
