@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 
 _INLINE = 16
+_MOST_TEXT_BYTES = 2**31
 
 
 class Encoder:
@@ -72,6 +73,9 @@ class Decoder:
 
     def _array(self, node: dict[str, Any]) -> Any:
         dtype, values = np.dtype(node["dtype"]), self.arrays[node["name"]] if "name" in node else self(node["items"])
+        is_huge = dtype.kind == "U" and dtype.itemsize * len(values) > _MOST_TEXT_BYTES
+        if dtype.kind not in "biufmMOU" or is_huge:
+            raise ValueError(f"An array cannot hold {len(values)} values of type {dtype}.")
         if dtype.kind == "O":
             return np.fromiter(values, dtype=object, count=len(values)).reshape(node["shape"])
         array = np.array(values, dtype=np.int64).view(dtype) if dtype.kind in "mM" else np.array(values, dtype=dtype)

@@ -15,11 +15,15 @@ from ppmodels import bases, models
 from ppmodels._core.errors import check_choice
 from ppmodels.data import Counts, Events, Pattern, Raster, Signal
 from ppmodels.data._clock import Clock
+from ppmodels.data._record import Record
 from ppmodels.data._region import Box, Region, as_region
+from ppmodels.data._replicates import as_records
 from ppmodels.distributions._process import Resolution
 from ppmodels.inference._codec import Decoder, Encoder, argument_names
+from ppmodels.inference._restored import RESTORERS, of_type, require
 from ppmodels.models import Model
 from ppmodels.models._function import FunctionModel
+from ppmodels.models._parameters import support_bounds
 
 _LABELLED = {"codes": "_codes", "names": "_names", "marks": "_marks"}
 # For each plain class, the attribute behind each name in the file.
@@ -33,8 +37,8 @@ _FIELDS: dict[type, dict[str, str]] = {
     Clock: {"origin": "origin", "unit": "unit"},
     Resolution: {"breaks": "breaks", "halvings": "halvings"},
 }
-_PLAIN = {kind.__name__: kind for kind in _FIELDS}
-_OURS = {name: getattr(module, name) for module in (bases, models) for name in module.__all__}
+_BASES = {name: getattr(bases, name) for name in bases.__all__}
+_MODELS = {name: getattr(models, name) for name in models.__all__}
 _NUMPYRO = {
     name: kind
     for module in (dist, dist.truncated, transforms)
@@ -42,14 +46,20 @@ _NUMPYRO = {
     if isinstance(kind, type) and issubclass(kind, dist.Distribution | transforms.Transform)
 }
 _CONSTRAINTS = {name: each for name, each in vars(constraints).items() if isinstance(each, constraints.Constraint)}
+# Arguments of models and priors that set the size of arrays.
+_SIZES = {"state_dim", "n_exponentials", "n_blocks", "dimension", "num_steps", "batch_shape", "event_shape"}
+_ALWAYS_SMALL = 100
+_PLACES_FOR_GAPS = {("model", "class"), ("model", "arguments"), ("basis", "arguments"), ("tuple", "items")}
+_NOWHERE = "nowhere"
 
 
 class ObjectEncoder(Encoder):
-    """``gaps`` holds what could not be written, by its path."""
+    """``gaps`` holds what could not be written, by its path, and ``models`` those of a user's own class."""
 
     def __init__(self) -> None:
         super().__init__()
         self.gaps: dict[str, Any] = {}
+        self.models: dict[str, Model] = {}
         self._seen: dict[int, Any] = {}
 
     def _other(self, value: Any, path: str) -> Any:
@@ -67,7 +77,7 @@ class ObjectEncoder(Encoder):
             )
         if isinstance(value, Model):
             return self._model(value, path)
-        if _OURS.get(name) is type(value):
+        if _BASES.get(name) is type(value):
             arguments = self(value._recipe, path) if name != "Tensor" else self({"factors": value.factors})
             return {"is": "basis", "class": name, "arguments": arguments, "domain": self(value.domain)}
         if isinstance(value, dist.Distribution):
@@ -82,7 +92,8 @@ class ObjectEncoder(Encoder):
         node: dict[str, Any] = {"is": "model", "class": type(model).__name__, "resolution": self(model._resolution)}
         if isinstance(model, FunctionModel):
             return node | {"class": self._gap(model._function, path), "source": self(model._data)}
-        if _OURS.get(node["class"]) is not type(model):
+        if _MODELS.get(node["class"]) is not type(model):
+            self.models[path] = model
             node["class"] = self._gap(type(model), path)
         node["arguments"] = self(model._saved_arguments(), path)
         if model._is_frozen:
@@ -121,43 +132,107 @@ class ObjectEncoder(Encoder):
         return {"is": "numpyro", "class": type(value).__name__, "arguments": arguments}
 
 
+def check_gaps(node: Any, path: str) -> None:
+    """A gap must stand at its own path, so that a file cannot put a user's function to another use."""
+    if isinstance(node, list):
+        for k, each in enumerate(node):
+            check_gaps(each, f"{path}[{k}]")
+    elif not isinstance(node, dict):
+        return
+    elif node.get("is") == "gap":
+        require(node["path"] == path, f"Your code for {node['path']} is asked for in another place.")
+    elif node.get("is") == "dict":
+        for key, value in node["items"]:
+            check_gaps(key, _NOWHERE)
+            check_gaps(value, f"{path}.{key}")
+    else:
+        for key, value in node.items():
+            check_gaps(value, path if (node.get("is"), key) in _PLACES_FOR_GAPS else _NOWHERE)
+
+
+def _check_defaults(model: Model, defaults: dict[str, Any]) -> None:
+    """A stored prior must keep to its parameter's range, or to that of the model's own default."""
+    parameters = {each.name: each for each in model._parameters}
+    for name, prior in defaults.items():
+        own = model._priors.get(name)
+        if not (isinstance(own, dist.Distribution) and support_bounds(own) == support_bounds(prior)):
+            parameters[name].check_prior(prior)
+
+
 class ObjectDecoder(Decoder):
-    def __init__(self, arrays: Any, fillings: dict[str, Any]) -> None:
+    """It calls the constructors of listed classes alone.
+
+    Args:
+        fillings: The user's code, by the path of its gap.
+        most: The number of values in the fit's parameters, which bounds the size of anything in its model.
+        models: The user's own models, by path.
+    """
+
+    def __init__(
+        self, arrays: Any, fillings: dict[str, Any], most: float = np.inf, models: dict[str, Model] | None = None
+    ) -> None:
         super().__init__(arrays)
         self.fillings = fillings
+        self.most = max(most, _ALWAYS_SMALL)
+        self.models = models or {}
 
     def _other(self, node: dict[str, Any]) -> Any:
         kind = node["is"]
         if kind == "data":
-            made: Any = object.__new__(_PLAIN[node["class"]])
-            fields = self(node["fields"])
-            values = {attribute: fields[key] for key, attribute in _FIELDS[type(made)].items()}
-            vars(made).update(values)
-            return made._replace(**values) if hasattr(made, "_replace") else made
+            return RESTORERS[node["class"]](**self(node["fields"]))
         if kind == "window":
             import shapely
 
             return as_region(self(node["box"]) if "box" in node else shapely.from_wkb(node["wkb"]))
         if kind == "basis":
             arguments = self(node["arguments"])
-            basis = _OURS[node["class"]](*arguments.pop("factors", ()), **arguments)
+            basis = _BASES[node["class"]](*arguments.pop("factors", ()), **arguments)
             return basis if node["domain"] is None else basis.over(self(node["domain"]))
         if kind == "numpyro":
-            return _NUMPYRO[node["class"]](**{name: self(value) for name, value in node["arguments"].items()})
+            maker = _NUMPYRO[node["class"]]
+            return maker(**self._sized({name: self(value) for name, value in node["arguments"].items()}))
         if kind == "gap":
             check_choice("part of the given model", node["path"], self.fillings)
             return self.fillings[node["path"]]
-        return {"constraint": lambda node: _CONSTRAINTS[node["name"]], "model": self._model}[kind](node)
+        if kind == "constraint":
+            return _CONSTRAINTS[node["name"]]
+        if kind == "model":
+            return self._model(node)
+        raise KeyError(kind)
+
+    def _sized(self, arguments: dict[str, Any]) -> dict[str, Any]:
+        for name in _SIZES & arguments.keys():
+            size = np.prod(np.asarray(arguments[name], dtype=float))
+            require(size <= self.most, f"{name}={arguments[name]} is larger than the parameters allow.")
+        return arguments
 
     def _model(self, node: dict[str, Any]) -> Model:
-        maker, source = (
-            _OURS[node["class"]] if isinstance(node["class"], str) else self(node["class"]),
-            self(node.get("source")),
-        )
-        model = maker(**self(node["arguments"])) if "arguments" in node else FunctionModel(maker, source)
+        source = self(node.get("source"))
+        records = tuple(source) if isinstance(source, list) else (source,)
+        for record in () if source is None else records:
+            of_type(record, Record, "The model's data")
+        model = self._unfrozen(node, source)
         if source is not None:
-            model = model._frozen(tuple(source) if isinstance(source, list) else (source,))
+            model = model._frozen(as_records(source))
         if node.get("defaults"):
+            # The priors are the file's, whatever the defaults are in this version.
             defaults = {name: self(prior) for name, prior in node["defaults"].items()}
+            _check_defaults(model, defaults)
             model = model._replace(_defaults=model._defaults | defaults)._with_priors(model._given)
-        return model._replace(_resolution=self(node["resolution"]))
+        return model._replace(_resolution=of_type(self(node["resolution"]), Resolution, "The resolution"))
+
+    def _unfrozen(self, node: dict[str, Any], source: Any) -> Model:
+        if isinstance(node["class"], str):
+            return _MODELS[node["class"]](**self._sized(self(node["arguments"])))
+        require(node["class"]["is"] == "gap", "A model's class must be one of ppmodels', or your own.")
+        own = self(node["class"])
+        given = self.models.get(node["class"]["path"])
+        if given is None:
+            require("arguments" not in node, "It holds a model with arguments, and a function was given.")
+            require(callable(own) and not isinstance(own, type), "It needs a model function.")
+            return FunctionModel(own, source)
+        arguments = self._sized(self(node["arguments"]))
+        if not own.__init__.__module__.startswith("ppmodels."):
+            # A user's constructor gets the arguments that they gave it, and priors.
+            arguments = given._saved_arguments() | {"priors": of_type(arguments["priors"], dict, "priors")}
+        return own(**arguments)
