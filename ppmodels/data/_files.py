@@ -7,16 +7,17 @@ import gzip
 import io
 import os
 import re
-import warnings
 import zlib
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from ppmodels._core.errors import check_choice
+from ppmodels._core.errors import check_choice, warn
+from ppmodels._core.threads import ignoring_warnings
 from ppmodels.data._table import Table
 
 _MARKS = ((codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"))
@@ -39,7 +40,7 @@ def read_table(path: str | os.PathLike[str], encoding: str | None, decimal: str 
     except (OSError, EOFError, zlib.error) as error:
         raise ValueError(f"{source} is a damaged gzip file ({error}).") from None
     if raw.startswith(b"PK\x03\x04"):
-        return _with_header(_sheet_rows(raw, source, sheet), source, decimal)
+        return _with_header(*_sheet_rows(raw, source, sheet), source, decimal)
     if sheet is not None:
         raise ValueError(f"sheet= is for xlsx files, and {source} is not one.")
     if raw.startswith(b"PAR1"):
@@ -47,8 +48,12 @@ def read_table(path: str | os.PathLike[str], encoding: str | None, decimal: str 
     if raw.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError(f"{source} is an old xls workbook, or an encrypted one. Save it as xlsx or CSV.")
     text, guessed = _decode(raw, encoding, source)
-    lines = _without_comments(io.StringIO(text, newline=None).readlines())
-    return replace(_with_header(_split(lines, _delimiter(lines), source), source, decimal), guessed_encoding=guessed)
+    lines = io.StringIO(text, newline=None).readlines()
+    try:
+        rows, comments = _split(lines, _without_comments(lines), source)
+    except csv.Error as error:
+        raise ValueError(f"{source} is not a table: {error}. Check the quotes.") from None
+    return replace(_with_header(rows, comments, source, decimal), guessed_encoding=guessed)
 
 
 def _without_comments(lines: list[str]) -> list[str]:
@@ -73,7 +78,7 @@ def _without_comments(lines: list[str]) -> list[str]:
     return kept
 
 
-def _with_header(rows: Rows, source: str, decimal: str | None) -> Table:
+def _with_header(rows: Rows, comments: Rows, source: str, decimal: str | None) -> Table:
     if not rows:
         raise ValueError(f"{source} is empty. A file with no events still needs a header.")
     numbered, usual = list(rows), Counter(sum(map(bool, row)) for row in rows.values()).most_common(1)[0][0]
@@ -92,31 +97,54 @@ def _with_header(rows: Rows, source: str, decimal: str | None) -> Table:
                 f"{source}, line {line}: {len(row)} cells where the table has {len(names)} columns. Quote "
                 "cells that hold the delimiter; with decimal commas, separate columns by semicolons."
             )
-    cells = pd.DataFrame(list(body.values()), index=list(body), dtype=object)
-    return Table(source, names, cells.reindex(columns=range(len(names))).fillna("").astype(str), decimal)
+    header_line = numbered[first - 1] if first else 0
+    _check_comments({line: row for line, row in comments.items() if line > header_line}, len(names), source)
+    filled = [(row + [""] * (len(names) - len(row)))[: len(names)] for row in body.values()]
+    cells = pd.DataFrame(filled, index=list(body), columns=range(len(names)), dtype=object)
+    return Table(source, names, cells.astype(str), decimal)
+
+
+def _check_comments(comments: Rows, width: int, source: str) -> None:
+    """A row whose first cell is a label such as "# 3" cannot be told from a row that was commented out."""
+    doubtful = [
+        line
+        for line, row in comments.items()
+        if len(row) == width > 1 and any(_VALUE.fullmatch(cell.strip()) for cell in row[1:])
+    ]
+    if doubtful:
+        warn(
+            f"{source}: {len(doubtful)} line(s) that look like rows are left out as comments, the first at line "
+            f"{doubtful[0]}. If they are data, change their first cell."
+        )
 
 
 def _parquet(raw: bytes, source: str) -> pd.DataFrame:
     try:
+        import pyarrow.parquet
+
+        pyarrow.parquet.read_table(io.BytesIO(raw)).validate(full=True)  # pandas would meet bad text only on using it
         return pd.read_parquet(io.BytesIO(raw))
     except ImportError:
         raise ValueError(f"{source} is a Parquet file, which needs pyarrow: pip install pyarrow.") from None
-    except (OSError, ValueError) as error:
+    except Exception as error:  # the reader raises many kinds for a damaged file
         raise ValueError(f"{source} is a damaged Parquet file ({error}).") from None
 
 
-def _sheet_rows(raw: bytes, source: str, sheet: Any) -> Rows:
+def _sheet_rows(raw: bytes, source: str, sheet: Any) -> tuple[Rows, Rows]:
+    """The rows, and the comments."""
     import openpyxl
 
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about styles and extensions, which hold no data
+        with ignoring_warnings():  # about styles and extensions, which hold no data
             book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
-            sheets = {}
+            sheets: dict[str, Rows] = {}
+            comments: dict[str, Rows] = {}
             for each in book.worksheets:
                 each.reset_dimensions()  # some programs record too few
                 rows = enumerate(([_cell(value) for value in row] for row in each.iter_rows(values_only=True)), 1)
-                sheets[each.title] = {line: row for line, row in rows if any(row) and not _COMMENT.match(row[0])}
+                used = {line: row for line, row in rows if any(row)}
+                comments[each.title] = {line: row for line, row in used.items() if _COMMENT.match(row[0])}
+                sheets[each.title] = {line: row for line, row in used.items() if line not in comments[each.title]}
     except Exception as error:  # the reader raises many kinds for a damaged file
         raise ValueError(f"{source} is a zip file, but not an xlsx workbook that can be read ({error}).") from None
     if sheet is None:
@@ -127,7 +155,7 @@ def _sheet_rows(raw: bytes, source: str, sheet: Any) -> Rows:
     sheet = list(sheets)[sheet] if isinstance(sheet, int) and 0 <= sheet < len(sheets) else sheet
     check_choice(f"sheet of {source}", sheet, sheets)
     blank = min((next(k for k, cell in enumerate(row) if cell) for row in sheets[sheet].values()), default=0)
-    return {line: row[blank:] for line, row in sheets[sheet].items()}
+    return {line: row[blank:] for line, row in sheets[sheet].items()}, comments[sheet]
 
 
 def _cell(value: Any) -> str:
@@ -174,18 +202,34 @@ def _delimiter(lines: list[str]) -> str:
         return sample[0][4]
     for delimiter in "\t;|,":
         widths = Counter(len(row) for row in csv.reader(sample, delimiter=delimiter))
-        if any(width > 1 and 2 * count > len(sample) for width, count in widths.items()):
+        if any(width > 1 and 2 * count > widths.total() for width, count in widths.items()):
             return delimiter
     dated = any(re.search(r"\d \d\d?:\d\d", line) for line in sample)
     return " " if not dated and sample and len(sample[-1].split()) > 1 else ","
 
 
-def _split(lines: list[str], delimiter: str, source: str) -> dict[int, list[str]]:
-    if delimiter == " ":
-        lines = [line.strip() + "\n" for line in lines]
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
+def _split(lines: list[str], kept: list[str], source: str) -> tuple[Rows, Rows]:
+    """The rows, and the comments cut up as if they were rows. ``kept`` has the comments blanked."""
+    delimiter = _delimiter(kept)
+    rows: Rows = {}
+    comments: Rows = {}
+    rows_end = 0
+
+    def feed() -> Iterator[str]:
+        for k, line in enumerate(lines):
+            if k == rows_end and kept[k] != line:  # within a quoted cell, nothing is a comment
+                comments[k + 1] = line.split() if delimiter == " " else line.strip("\n").split(delimiter)
+                line = kept[k]
+            yield line.strip() + "\n" if delimiter == " " else line
+
+    reader = csv.reader(feed(), delimiter=delimiter, skipinitialspace=True, strict=True)
     try:
-        rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
+        for row in reader:
+            rows_end = reader.line_num
+            cells = [cell.strip() for cell in row]
+            names_delimiter = not rows and cells[:1] == ["sep="]
+            if any(cells) and not names_delimiter:
+                rows[rows_end] = cells
     except csv.Error as error:
         raise ValueError(f"{source}, line {reader.line_num}: {error}. Check the quotes.") from None
-    return {line: row for line, row in rows if any(row) and row[0] != "sep="}
+    return rows, comments
