@@ -35,8 +35,8 @@ docs: setup
 notebooks: setup
 	PATH="$(BIN):$$PATH" $(BIN)/python notebooks/run.py $(ONLY) $(SAVE)
 
-# The main job, away from the checkout, after installing from each of FROM.
-FROM ?= wheel sdist git
+# The main job, away from the checkout, after installing in each of the ways in FROM.
+FROM ?= wheel sdist git read-only lowest
 installs: setup
 	PYTHON=$(BIN)/python tests/installs.sh $(FROM)
 

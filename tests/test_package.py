@@ -12,8 +12,11 @@ from pathlib import Path
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from packaging.version import Version
 
 import ppmodels as pp
+
+from floors import floors
 
 ROOT = Path(__file__).parents[1]
 LAYERS = ["_core", "data", "datasets", "bases", "distributions", "models", "summaries", "distances"]
@@ -50,6 +53,13 @@ def test_no_backend_names_a_model():
 def test_every_folder_is_packaged():
     listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
     assert {f"ppmodels.{layer}" for layer, _ in FILES} <= set(listed)
+
+
+def test_every_dependency_has_a_floor_that_the_development_pins_meet():
+    pinned = re.findall(r"^([\w-]+)==([\d.]+)", (ROOT / "constraints.txt").read_text(), re.M)
+    lowest = dict(pin.split("==") for pin in floors())
+    assert lowest.keys() <= {name for name, _ in pinned}
+    assert all(Version(version) >= Version(lowest[name]) for name, version in pinned if name in lowest)
 
 
 def test_import_and_fit_leave_global_state_and_heavy_modules_alone():
