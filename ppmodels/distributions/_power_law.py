@@ -1,7 +1,7 @@
 """A power law of the lag as a sum of exponentials, so that a likelihood is linear in the events.
 
-``(lag + c)^-p`` is the integral over log s of ``s^p exp(-s (lag + c)) / gamma(p)``. The trapezoid rule makes each of its
-nodes an exponential. For lags up to the span, the error is under 1e-5 of the value plus 1e-15 of the peak.
+``(lag + c)^-p`` is the integral over log s of ``s^p exp(-s (lag + c)) / gamma(p)``. The trapezoid rule makes each of
+its nodes an exponential. For lags up to the span, the error is under 1e-5 of the value plus 1e-15 of the peak.
 """
 
 from dataclasses import dataclass
