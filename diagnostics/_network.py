@@ -14,6 +14,7 @@ from ppmodels.data._replicates import time_span
 from ppmodels.diagnostics._verdict import check_fit
 from ppmodels.inference import Estimate, Fit
 from ppmodels.inference._draws import count, flat_draws
+from ppmodels.inference._stability import branching_matrix, spectral_radius
 
 _MOST_PANELS = 8
 
@@ -28,19 +29,6 @@ def processes(fit: Fit, most: int) -> Iterator[Any]:
                 f"This needs one self-exciting process for all the data, which {fit.model!r} does not have."
             )
         yield sites[0][0]
-
-
-def branching_matrix(process: Any, span: float) -> np.ndarray:
-    """Direct offspring by target and source. A kernel with a heavy tail is followed for ``span``."""
-    components, weights = process._filters()
-    marks = getattr(process, "magnitudes", None)
-    if marks is None:
-        return np.einsum("cms,m->cs", weights, components.between(np.zeros(1), np.array([np.inf]))[0])
-    sizes = marks.quantiles((np.arange(100_000) + 0.5) / 100_000)
-    return (
-        np.einsum("cms,m->cs", weights, components.between(np.zeros(1), np.array([span]))[0])
-        * components.amplitudes(sizes).mean()
-    )
 
 
 @dataclass(frozen=True, repr=False)
@@ -98,8 +86,7 @@ def network(fit: Fit, level: float = 0.9) -> Network:
         raise ValueError("Only the identity link has a branching matrix. Use pp.diagnostics.kernels.")
     matrices = np.array([branching_matrix(process, float(np.diff(time_span(fit._records))[0])) for process in found])
     targets, sources = found[0]._labels(fit._records)
-    radii = np.abs(np.linalg.eigvals(matrices[:, :, : len(targets)])).max(axis=1)
-    return Network(matrices, Estimate.of(radii, level), targets, sources)
+    return Network(matrices, Estimate.of(spectral_radius(matrices), level), targets, sources)
 
 
 @dataclass(frozen=True, repr=False)

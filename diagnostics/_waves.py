@@ -12,8 +12,9 @@ from ppmodels._core.precision import in_float64
 from ppmodels.data._clock import to_floats
 from ppmodels.data._region import mesh
 from ppmodels.data._replicates import time_span
-from ppmodels.diagnostics._network import branching_matrix, processes
+from ppmodels.diagnostics._network import processes
 from ppmodels.inference import Fit
+from ppmodels.inference._stability import branching_matrix
 
 
 @dataclass(frozen=True, repr=False)

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ppmodels._core.precision import in_float64
+from ppmodels._core.parallel import as_task
 from ppmodels._core.progress import progress_bar
 from ppmodels._core.threads import cores
 from ppmodels.data._replicates import Records
-from ppmodels.inference._arviz import chain_diagnostics
+from ppmodels.inference._convergence import chain_diagnostics
 from ppmodels.inference._result import EXACT, Result, log_likelihood_at
 from ppmodels.inference._search import Job
 from ppmodels.models import Model
@@ -20,17 +20,27 @@ _MAX_R_HAT = 1.05
 _MIN_EFFECTIVE = 100
 _MAX_DIVERGENT = 0.005
 
+Advance = Callable[[Any, int], tuple[Any, dict[str, Any]]]
+Rows = dict[str, np.ndarray]
+
 
 def run_chains(
-    advance: Callable[[Any, int], tuple[Any, dict[str, Any]]],
+    advance: Advance, states: list[Any], num_warmup: int, num_samples: int, batch: int, job: Job, threads: bool = True
+) -> Rows:
+    """What ``advance(state, n)`` records after the warm-up, shaped ``(chain, draw, ...)``."""
+    return advance_chains(advance, states, num_warmup, num_samples, batch, job, threads)[1]
+
+
+def advance_chains(
+    advance: Advance,
     states: list[Any],
     num_warmup: int,
     num_samples: int,
     batch: int,
     job: Job,
     threads: bool = True,
-) -> dict[str, np.ndarray]:
-    """What ``advance(state, n)`` records after the warm-up, shaped ``(chain, draw, ...)``.
+) -> tuple[list[Any], Rows]:
+    """The last states, and the rows of ``run_chains``.
 
     Compiled code releases the interpreter lock, so threads run in parallel with no XLA flag. A sampler made of many
     small NumPy calls only fights over that lock, and is faster without ``threads``.
@@ -44,20 +54,20 @@ def run_chains(
         else job.checkpoint.resumed(states, job.seed)
     )
 
-    @in_float64
-    def run(chain: int) -> dict[str, np.ndarray]:
+    @as_task
+    def run(chain: int) -> tuple[Any, Rows]:
         first, state, parts = starts[chain]
         bar.update(first)
         for done in range(first, total, batch):
             if stop.is_set():
-                return {}
+                return state, {}
             n = min(batch, total - done)
             state, rows = advance(state, n)
             parts = [*parts, {name: row[max(num_warmup - done, 0) : n] for name, row in rows.items()}]
             if job.checkpoint is not None:
                 job.checkpoint.record(number, chain, (done + n, state, parts), done + n == total)
             bar.update(n)
-        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        return state, {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
     advance(states[0], 0)  # compile once, before the threads would each do so
     with (
@@ -65,10 +75,10 @@ def run_chains(
         ThreadPoolExecutor(cores() if threads else 1) as pool,
     ):
         try:
-            chains = list(pool.map(run, range(len(states))))
+            last, chains = zip(*pool.map(run, range(len(states))), strict=True)
         finally:
             stop.set()  # so that an interrupt does not wait for the other chains
-    return {name: np.stack([chain[name] for chain in chains]) for name in chains[0]}
+    return list(last), {name: np.stack([chain[name] for chain in chains]) for name in chains[0]}
 
 
 def sampled_result(

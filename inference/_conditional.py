@@ -18,6 +18,7 @@ from ppmodels.data._replicates import Records
 from ppmodels.inference._density import Density, Point, Program, Start, second_order
 from ppmodels.inference._gaussian import at_mode
 from ppmodels.inference._newton import newton, rounding
+from ppmodels.inference._repair import gradients
 from ppmodels.inference._search import starts_of
 from ppmodels.models import Model
 from ppmodels.models._latent import LatentField, Precision
@@ -53,6 +54,11 @@ class Conditional:
         correction is ``-covariance @ gradient(trace(covariance @ curvature)) / 2``.
         """
         return self.block.moments(self)
+
+    @cached_property
+    def mean(self) -> np.ndarray:
+        """It outlasts ``forget``."""
+        return self.moments[0]
 
     def forget(self) -> None:
         """Free the covariance, which is as large as the factor."""
@@ -135,13 +141,25 @@ class FieldBlock:
         return differences(self.expected_log_prior(at), at.theta, np.full(len(at.theta), 1e-3))
 
     def draw(self, at: Conditional, noise: np.ndarray) -> np.ndarray:
-        return at.moments[0] + at.factor.colour(noise.T).T
+        return at.mean + at.factor.colour(noise.T).T
 
     def log_joint(self, at: Conditional, xs: np.ndarray) -> np.ndarray:
         """Less the Gaussian's log normaliser."""
         prior, log_prior = self.prior(at.theta)
         joint = np.array([self.field.likelihood(x)[0] - x @ (prior.matrix @ x) / 2 for x in xs])
         return joint + log_prior + (prior.log_determinant - at.factor.log_determinant) / 2
+
+    def pulls(self, at: Conditional, xs: np.ndarray) -> np.ndarray:
+        """The Gaussian's covariance times the log joint's gradient, at each row."""
+        precision = self.prior(at.theta)[0].matrix
+        slopes = np.array([self.field.likelihood(x)[1] - precision @ x for x in xs])
+        return at.factor.solve(slopes.T).T
+
+    def variances(self, at: Conditional) -> np.ndarray:
+        covariance = at.moments[1]
+        weights = np.arange(covariance.layout.n)
+        own = covariance.band.ravel()[covariance.layout.slots(weights, weights)[0]]
+        return np.append(own, np.diag(covariance.corner))
 
     def params(self, thetas: np.ndarray, xs: np.ndarray) -> dict[str, np.ndarray]:
         fixed = {
@@ -188,10 +206,17 @@ class DenseBlock:
         return differences(lambda theta: self.given(theta, at.mode).value, at.theta, 0.01 * self.outer_scale)
 
     def draw(self, at: Conditional, noise: np.ndarray) -> np.ndarray:
-        return at.moments[0] + noise @ at.factor.T
+        return at.mean + noise @ at.factor.T
 
     def log_joint(self, at: Conditional, xs: np.ndarray) -> np.ndarray:
         return self.density.values(self.joined(at.theta, xs)) + np.linalg.slogdet(at.factor)[1]
+
+    def pulls(self, at: Conditional, xs: np.ndarray) -> np.ndarray:
+        slopes = gradients(self.density, self.joined(at.theta, xs))[:, self.inner]
+        return slopes @ at.factor @ at.factor.T
+
+    def variances(self, at: Conditional) -> np.ndarray:
+        return np.sum(at.factor**2, axis=1)
 
     def params(self, thetas: np.ndarray, xs: np.ndarray) -> dict[str, np.ndarray]:
         return self.density.constrain(self.joined(thetas, xs))

@@ -32,6 +32,7 @@ from ppmodels.inference._path import path_em, path_laplace
 from ppmodels.inference._path_sampler import path_mcmc
 from ppmodels.inference._result import Result
 from ppmodels.inference._search import Job
+from ppmodels.inference._stability import instability_advice
 from ppmodels.inference._svi import svi
 from ppmodels.models import Model
 
@@ -82,7 +83,8 @@ def fit(
         progress: Whether to show a progress bar; by default, for long work in a terminal or a notebook.
         **options: Every method with draws takes ``num_samples`` (for each chain) and ``num_chains``. Optimisers
             take ``max_iter`` and ``tol``. ``"em"`` takes ``use_priors``, ``"svi"`` takes ``learning_rate``,
-            ``"laplace"`` takes ``latent`` (the sites of your own model to integrate out), and
+            ``"laplace"`` takes ``latent`` (the sites of your own model to integrate out; by default they are found) and
+            ``repair`` (false keeps the Gaussian even if it fails its check), and
             ``"mcmc"`` takes ``num_warmup``, ``target_accept_prob`` and ``max_tree_depth``, and
             ``checkpoint``: a file that it writes every ``checkpoint_every`` seconds (30) and resumes from. Models with
             no tractable likelihood have their own; an unknown option's error lists them.
@@ -133,9 +135,14 @@ def fit_quietly(model: Any, data: Any, method: str | None, seed: int, progress: 
             job, checkpoint=Checkpoint(saving["checkpoint"], every, [model, records, seed, sorted(options.items())])
         )
     parts = model._parts(records)
-    result = in_parts(backend, job, parts, options) if parts else backend(grown(job) if may_grow else job, **options)
+    if parts:
+        result = in_parts(backend, replace(job, n_parts=len(parts)), parts, options)
+    else:
+        result = backend(grown(job) if may_grow else job, **options)
     result = replace(result, advice=result.advice + result.model._advice(result.draws, records) + _unobserved(records))
-    return Fit(result, as_given(records, data), method, seed, options)
+    fitted = Fit(result, as_given(records, data), method, seed, options)
+    fitted._result = replace(result, advice=result.advice + instability_advice(fitted))
+    return fitted
 
 
 def _unobserved(records: Any) -> tuple[str, ...]:

@@ -20,9 +20,10 @@ from ppmodels._core.threads import one_blas_thread
 from ppmodels.distributions import PointProcess
 from ppmodels.inference._conditional import Conditional, differences
 from ppmodels.inference._density import Density, Point, Program, Start, scaled, second_order, site_log_prob
-from ppmodels.inference._laplace import posterior_at_mode
+from ppmodels.inference._integration import integrated
+from ppmodels.inference._laplace import around_mode
 from ppmodels.inference._mle import maximum_likelihood
-from ppmodels.inference._nested import STEP_SCALE, Peak, find_peak, integrated, marginal_point
+from ppmodels.inference._nested import STEP_SCALE, Peak, find_peak, marginal_point
 from ppmodels.inference._newton import (
     MAX_STEP,
     Optimum,
@@ -31,6 +32,7 @@ from ppmodels.inference._newton import (
     predicted_gain,
     rounding,
 )
+from ppmodels.inference._repair import Shape
 from ppmodels.inference._result import Result
 from ppmodels.inference._search import Job, find_mode
 
@@ -51,10 +53,10 @@ def em(
             raise ValueError(f'EM for {job.model!r} needs normal priors on its linear terms. Use method="laplace".')
         with one_blas_thread():
             peak = find_peak(job, max_iter, tol, use_priors=use_priors, climb=_climb_hyperparameters)
-            return integrated(job, peak, num_chains, num_samples, check=False)
+            return integrated(job, peak, Shape(num_chains, num_samples))
     density, optimum = find_mode(job, max_iter, 1e-7 if tol is None else tol, use_priors=use_priors, climb=_climb)
     if use_priors:
-        return posterior_at_mode(density, optimum, job.seed, num_chains, num_samples, check=False)
+        return around_mode(job, density, optimum, Shape(num_chains, num_samples)).result
     return maximum_likelihood(density, optimum, job.seed, num_chains, num_samples)
 
 

@@ -17,11 +17,15 @@ from ppmodels._core.threads import one_blas_thread
 from ppmodels.inference._chains import run_chains, sampled_result
 from ppmodels.inference._density import Density, Program
 from ppmodels.inference._gaussian import at_mode, standard_noise
-from ppmodels.inference._laplace import posterior_at_mode
+from ppmodels.inference._laplace import around_mode, repaired
 from ppmodels.inference._newton import Optimum, newton, out_of_iterations
 from ppmodels.inference._nuts import BATCH, Nuts
+from ppmodels.inference._repair import Shape
 from ppmodels.inference._result import Result
 from ppmodels.inference._search import Job
+
+_WARMUP = 200
+_CERTAIN = 0.9
 
 
 def _terms(program: Program, z: Any) -> Any:
@@ -157,15 +161,33 @@ def label_em(
 ) -> Result:
     """The objective is a lower bound on the log posterior with the labels summed out, tight when they are certain."""
     best, scores = _solve(job, restarts, max_iter, tol)
-    result = posterior_at_mode(best.density, best.optimum, job.seed, num_chains, num_samples, check=False)
+    shape = Shape(num_chains, num_samples)
+    attempt = around_mode(job, best.density, best.optimum, shape)
+    result = attempt.result
     labels = _sampled_labels(best.shares, (num_chains, num_samples), np.random.default_rng(job.seed))
-    return replace(
+    params = result.params | {"blocks": best.shares.argmax(axis=1)}
+    result = replace(
         result,
         model=job.model,
+        params=params,
         draws=result.draws | {"blocks": labels},
-        log_likelihood=job.model.log_likelihood(list(job.records), result.params),
-        diagnostics={"memberships": best.shares, "restarts": scores},
+        log_likelihood=job.model.log_likelihood(list(job.records), params),
+        advice=result.advice + _doubt_of(best.shares),
+        diagnostics=result.diagnostics | {"memberships": best.shares, "restarts": scores},
     )
+
+    def sample(num_chains: int, num_samples: int) -> Result:
+        sampled = _sample_from(job, best, num_chains, num_samples, _WARMUP)
+        return replace(sampled, diagnostics=sampled.diagnostics | {"restarts": scores})
+
+    return repaired(result, None if result.failures or attempt.sampler is None else sample, shape)
+
+
+def _doubt_of(shares: np.ndarray) -> tuple[str, ...]:
+    """The bound takes the labels and the parameters as independent, which holds only if the labels are certain."""
+    if shares.max(axis=1).min() > _CERTAIN:
+        return ()
+    return ('The blocks are uncertain, and the intervals leave out what follows from that; use method="mcmc".',)
 
 
 def label_mcmc(
@@ -173,8 +195,12 @@ def label_mcmc(
 ) -> Result:
     """NUTS on the parameters, in turn with a Gibbs sweep over the labels. All chains start from EM's labelling."""
     check_integer("num_samples", num_samples, least=8)
+    return _sample_from(job, _solve(job, restarts, 50, 0.1)[0], num_chains, num_samples, num_warmup)
+
+
+def _sample_from(job: Job, best: Solution, num_chains: int, num_samples: int, num_warmup: int) -> Result:
     model: Any = job.model
-    best, certain = _solve(job, restarts, 50, 0.1)[0], np.eye(model.n_blocks)
+    certain = np.eye(model.n_blocks)
     gaussian = at_mode(best.optimum)[0]
     nuts = Nuts(best.density, job.seed, num_warmup, 0.9, 10, True)
 

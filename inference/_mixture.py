@@ -10,6 +10,7 @@ import numpy as np
 from ppmodels.data._region import mesh
 from ppmodels.inference._conditional import Conditional
 from ppmodels.inference._gaussian import Gaussian
+from ppmodels.inference._resampling import stratified
 
 # In standard deviations. A trapezoid rule this coarse still gets a Gaussian's variance to within 1%.
 _SPACING = 1.5
@@ -22,22 +23,22 @@ _SUBCELLS = 9
 @dataclass(frozen=True)
 class Mixture:
     nodes: list[Conditional]
-    assigned: np.ndarray
-    thetas: np.ndarray
+    # For a number of draws: the node of each, and its hyperparameters.
+    draw: Callable[[int, np.random.Generator], tuple[np.ndarray, np.ndarray]]
     # Of the marginal density, up to a constant that depends only on the sizes.
     log_integral: float
     advice: tuple[str, ...] = ()
 
 
-def mixture(
-    centre: Conditional, gaussian: Gaussian, n: int, rng: np.random.Generator, tick: Callable[[], Any]
-) -> Mixture:
+def mixture(centre: Conditional, gaussian: Gaussian, tick: Callable[[], Any], rng: np.random.Generator) -> Mixture:
     if len(centre.theta) == 0:
-        return Mixture([centre], np.zeros(n, dtype=int), np.zeros((n, 0)), centre.value)
-    return (_on_lattice if len(centre.theta) <= 2 else _by_importance)(centre, gaussian, n, rng, tick)
+        return Mixture([centre], lambda n, _: (np.zeros(n, dtype=int), np.zeros((n, 0))), centre.value)
+    if len(centre.theta) <= 2:
+        return _on_lattice(centre, gaussian, tick)
+    return _by_importance(centre, gaussian, tick, rng)
 
 
-def _on_lattice(centre: Conditional, gaussian: Gaussian, n: int, rng: Any, tick: Callable[[], Any]) -> Mixture:
+def _on_lattice(centre: Conditional, gaussian: Gaussian, tick: Callable[[], Any]) -> Mixture:
     """The lattice spreads wherever the density is, so it follows a skewed or curved posterior."""
     from scipy.interpolate import RBFInterpolator
 
@@ -59,14 +60,19 @@ def _on_lattice(centre: Conditional, gaussian: Gaussian, n: int, rng: Any, tick:
     surface = RBFInterpolator(lattice, np.maximum(values, -25), kernel="cubic", degree=2)
     within = mesh([(np.arange(_SUBCELLS) + 0.5) / _SUBCELLS - 0.5] * d)
     fine = (lattice[usable, None] + within).reshape(-1, d)
-    chosen = _stratified(np.minimum(surface(fine), values.max() + 0.5), n, rng)
-    points = fine[chosen] + rng.uniform(-0.5, 0.5, (n, d)) / _SUBCELLS
+    heights = np.minimum(surface(fine), values.max() + 0.5)
+
+    def draw(n: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        chosen = _stratified(heights, n, rng)
+        points = fine[chosen] + rng.uniform(-0.5, 0.5, (n, d)) / _SUBCELLS
+        return usable[chosen // len(within)], gaussian.at(_SPACING * points)
+
     advice = ('The hyperparameters\' posterior is too spread out to integrate over. Use "mcmc".',) * bool(queue)
     total = centre.value + np.logaddexp.reduce(values) + np.linalg.slogdet(_SPACING * gaussian.factor)[1]
-    return Mixture(list(found.values()), usable[chosen // len(within)], gaussian.at(_SPACING * points), total, advice)
+    return Mixture(list(found.values()), draw, total, advice)
 
 
-def _by_importance(centre: Conditional, gaussian: Gaussian, n: int, rng: Any, tick: Callable[[], Any]) -> Mixture:
+def _by_importance(centre: Conditional, gaussian: Gaussian, tick: Callable[[], Any], rng: Any) -> Mixture:
     """With three or more hyperparameters a lattice is too large, so nodes are quasi-random Student t points."""
     from scipy import stats
 
@@ -79,11 +85,14 @@ def _by_importance(centre: Conditional, gaussian: Gaussian, n: int, rng: Any, ti
     logs = [node.value for node in nodes] + (freedom + 1) / 2 * np.log1p(noise**2 / freedom).sum(axis=1)
     effective = np.exp(2 * np.logaddexp.reduce(logs) - np.logaddexp.reduce(2 * logs))
     advice = (f'The hyperparameters rest on about {effective:.0f} nodes. Use "mcmc".',) * bool(effective < 50)
-    chosen = _stratified(logs, n, rng)
+
+    def draw(n: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        chosen = _stratified(logs, n, rng)
+        return chosen, gaussian.at(noise[chosen])
+
     total = np.logaddexp.reduce(logs) + np.linalg.slogdet(gaussian.factor)[1]
-    return Mixture(nodes, chosen, gaussian.at(noise[chosen]), total, advice)
+    return Mixture(nodes, draw, total, advice)
 
 
 def _stratified(log_weights: np.ndarray, n: int, rng: np.random.Generator) -> np.ndarray:
-    totals = np.cumsum(np.exp(log_weights - log_weights.max()))
-    return rng.permutation(np.searchsorted(totals, (np.arange(n) + rng.random(n)) / n * totals[-1]))
+    return stratified(np.exp(log_weights - log_weights.max()), n, rng)

@@ -15,15 +15,18 @@ from ppmodels._core.progress import progress_bar
 from ppmodels._core.threads import one_blas_thread
 from ppmodels.inference._conditional import Conditional, DenseBlock, FieldBlock, differences
 from ppmodels.inference._density import Density, Point, Start
-from ppmodels.inference._gaussian import MAX_CHECKED_DIMENSION, Gaussian, advice_from, at_mode, reweighting
+from ppmodels.inference._gaussian import Gaussian, at_mode
 from ppmodels.inference._mixture import mixture
 from ppmodels.inference._newton import Optimum, ascent_step, out_of_iterations
-from ppmodels.inference._result import GAUSSIAN, Result
 from ppmodels.inference._search import REFINEMENTS, UNSETTLED, Job
 
 OUTER_TOL = 1e-3
 # Hyperparameters take shorter steps than Newton's default, as each step is costly.
 STEP_SCALE = 0.3
+
+
+class NoMode(ValueError):
+    """A latent block has no mode, so it cannot be integrated out."""
 
 
 @dataclass(frozen=True)
@@ -100,7 +103,7 @@ def find_peak(
             start, guess = block.start(job.seed)
             at = block.given(start.z, guess) if peak is None else block.given(peak.centre.theta, peak.centre.mode)
             if not np.isfinite(at.value):
-                raise ValueError(
+                raise NoMode(
                     f"The latent block of {job.model!r} has no mode at the starting hyperparameters. Check the "
                     'priors and the fixed values, or use method="mcmc".'
                 )
@@ -124,56 +127,27 @@ def grown(job: Job) -> Job:
             job = replace(job, model=finer)
 
 
-def integrated(job: Job, peak: Peak, num_chains: int, num_samples: int, check: bool = True) -> Result:
-    """Draws of the hyperparameters from their marginal, and of the block from the Gaussian at the nearest node."""
-    block, rng, n = peak.centre.block, np.random.default_rng(job.seed), num_chains * num_samples
-    gaussian, is_maximum = at_mode(peak.optimum)
-    failure = peak.optimum.failure or (None if is_maximum else "the hyperparameters are not identified; use priors")
-    with progress_bar("integrating", None, job.progress) as bar:
-        mixed = mixture(peak.centre, gaussian, n, rng, bar.update)
-    xs, ratios = rng.standard_normal((n, block.size)), np.zeros(n)
-    check = check and failure is None and block.size <= MAX_CHECKED_DIMENSION and n >= 100
-    for k, node in enumerate(mixed.nodes):
-        own = np.flatnonzero(mixed.assigned == k)
-        if len(own):
-            noise, xs[own] = xs[own], block.draw(node, xs[own])
-            node.forget()
-            if check:
-                ratios[own] = block.log_joint(node, xs[own]) - node.value + np.sum(noise**2, axis=1) / 2
-    checked = reweighting(xs, ratios) if check else {}
-    shape = num_chains, num_samples
-    return Result(
-        model=block.model,
-        params=block.params(peak.centre.theta, peak.centre.mode),
-        draws=block.params(mixed.thetas.reshape(*shape, len(gaussian.mean)), xs.reshape(*shape, block.size)),
-        log_likelihood=peak.centre.log_likelihood,
-        uncertainty=GAUSSIAN,
-        failures=() if failure is None else (failure,),
-        advice=advice_from(checked) + mixed.advice,
-        diagnostics=checked | {"nodes": len(mixed.nodes)},
-        objective=peak.optimum.history,
-    )
-
-
 def log_evidence(job: Job) -> float:
     """The log probability of the data with everything integrated out, up to a constant of the model alone."""
     with one_blas_thread():
         peak = find_peak(job, 200, None)
-        return float(
-            mixture(peak.centre, at_mode(peak.optimum)[0], 1, np.random.default_rng(0), lambda: None).log_integral
-        )
+        mixed = mixture(peak.centre, at_mode(peak.optimum)[0], lambda: None, np.random.default_rng(0))
+        return float(mixed.log_integral)
 
 
-def nested_frame(job: Job, max_iter: int) -> tuple[Density, Gaussian]:
+def nested_frame(job: Job, peak: Peak) -> tuple[Density, Gaussian]:
     """One Gaussian over all of a model's coordinates, to start and precondition another method."""
-    peak = find_peak(job, max_iter, None)
-    density, outer = Density(peak.centre.block.model, job.records), at_mode(peak.optimum)[0]
-    block = DenseBlock(density, job.model._latent_sites())
-    at = block.given(outer.mean, block.start(job.seed)[1])
+    outer = at_mode(peak.optimum)[0]
+    block = peak.centre.block
+    if isinstance(block, DenseBlock):
+        at = peak.centre
+    else:
+        block = DenseBlock(Density(block.model, job.records), job.model._latent_sites())
+        at = block.given(outer.mean, block.start(job.seed)[1])
 
     def mode(noise: np.ndarray) -> np.ndarray:
         return block.given(outer.at(noise), at.mode).mode
 
     drift = differences(mode, 0 * outer.mean, np.full(len(outer.mean), 0.1)).reshape(-1, block.size)
     columns = np.concatenate([block.joined(outer.factor.T, drift), block.joined(0 * outer.mean, at.factor.T)])
-    return density, Gaussian(block.joined(at.theta, at.moments[0]), columns.T)
+    return block.density, Gaussian(block.joined(at.theta, at.moments[0]), columns.T)

@@ -18,12 +18,16 @@ class Surface(Protocol):
 
 @dataclass(frozen=True)
 class Optimum:
-    """Where a search ended. ``failure`` says why, if that is not a maximum."""
+    """Where a search ended. ``failure`` says why, if that is not a maximum.
+
+    ``others`` are the ends of the searches from other starts.
+    """
 
     point: Point
     start: Start
     history: tuple[float, ...]
     failure: str | None = None
+    others: tuple["Optimum", ...] = ()
 
 
 def ascent_step(gradient: Any, hessian: Any, scale: Any, xp: Any = np) -> tuple[Any, Any]:

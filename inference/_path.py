@@ -14,8 +14,10 @@ from ppmodels._core.errors import check_integer, check_positive
 from ppmodels._core.limits import check_parameters
 from ppmodels._core.progress import progress_bar
 from ppmodels._core.threads import one_blas_thread
-from ppmodels.inference._gaussian import MAX_CHECKED_DIMENSION, Gaussian, advice_from, reweighting, standard_noise
+from ppmodels.inference._approximation import UNCHECKED
+from ppmodels.inference._gaussian import Gaussian, standard_noise
 from ppmodels.inference._newton import out_of_iterations, rounding
+from ppmodels.inference._repair import Shape, checked_draws, unchecked_draws
 from ppmodels.inference._result import GAUSSIAN, NONE, Result, log_likelihood_at, single_draw
 from ppmodels.inference._search import Job
 
@@ -27,6 +29,10 @@ MAX_ITER = 2000
 # The least curvature, in units of the priors' scales.
 _FLAT = 0.02
 _CENTRING_PAIRS = 64
+_CHECKED = 200
+# Each draw takes a pass over the path, so only short records are worth a few rounds of resampling.
+_RESAMPLING_BUDGET = 2000
+_MOST_ROUNDS = 4
 
 
 @dataclass(frozen=True)
@@ -98,7 +104,7 @@ def _result(job: Job, summit: Summit) -> Result:
         log_likelihood=log_likelihood_at(job.model, job.records, params),
         uncertainty=NONE,
         failures=() if summit.failure is None else (summit.failure,),
-        diagnostics={"restart_scores": np.array(summit.scores)} if summit.scores else {},
+        diagnostics=UNCHECKED | ({"restart_scores": np.array(summit.scores)} if summit.scores else {}),
         objective=summit.history,
     )
 
@@ -147,6 +153,32 @@ def _centred(problem: Any, centre: Any, gaussian: Gaussian, seed: int) -> Gaussi
     )
 
 
+@dataclass(frozen=True)
+class _Bound:
+    """The objective as a ``Posterior``, with the path found anew from the one at the mode."""
+
+    problem: Any
+    centre: Any
+
+    def values(self, zs: np.ndarray) -> np.ndarray:
+        found = [self._at(z) for z in zs]
+        return np.array([-np.inf if each is None else each.value for each in found])
+
+    def gradients(self, zs: np.ndarray) -> np.ndarray:
+        found = [self._at(z) for z in zs]
+        return np.array(
+            [np.full(zs.shape[1], np.inf) if each is None else self.problem.gradient(each) for each in found]
+        )
+
+    def _at(self, z: np.ndarray) -> Any:
+        """None where it cannot be computed."""
+        if not self.problem.allows(z):
+            return None
+        with np.errstate(all="ignore"):
+            iterate = self.problem.at(z, self.centre.path, 0.01)
+        return iterate if np.isfinite(iterate.value) else None
+
+
 def path_laplace(
     job: Job,
     *,
@@ -160,18 +192,18 @@ def path_laplace(
         summit = find_summit(job, max_iter, tol, restarts)
         problem, (centre, gaussian, is_maximum) = summit.problem, around(summit, job.progress)
         gaussian = _centred(problem, centre, gaussian, job.seed) if is_maximum else gaussian
-        noise = standard_noise(job.seed, num_chains, num_samples, gaussian.factor.shape[1])
-        tried, checked = noise.reshape(-1, noise.shape[-1])[:200], {}
-        if summit.failure is None and is_maximum and tried.shape[1] <= MAX_CHECKED_DIMENSION and len(tried) == 200:
-            with np.errstate(all="ignore"):
-                values = [problem.at(z, centre.path, 0.01).value for z in gaussian.at(tried)]
-            checked = reweighting(tried, values + np.sum(tried**2, axis=1) / 2)
+        shape = Shape(num_chains, num_samples)
+        if summit.failure is None and is_maximum:
+            rounds = int(min(_RESAMPLING_BUDGET / centre.path.mean.size, _MOST_ROUNDS))
+            found = checked_draws(_Bound(problem, centre), [gaussian], job.seed, shape, _CHECKED, rounds)
+        else:
+            found = unchecked_draws(gaussian, job.seed, shape)
         result = _result(job, summit)
     flat = 'The posterior is flat in some direction, as when a state is not needed. Lower state_dim, or use "mcmc".'
     return replace(
         result,
-        draws=problem.params(gaussian.at(noise)),
+        draws=problem.params(found.points),
         uncertainty=GAUSSIAN,
-        advice=advice_from(checked) + (flat,) * (not is_maximum and summit.failure is None),
-        diagnostics=result.diagnostics | checked,
+        advice=found.advice + (flat,) * (not is_maximum and summit.failure is None),
+        diagnostics=result.diagnostics | found.diagnostics,
     )

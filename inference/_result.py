@@ -39,5 +39,10 @@ def single_draw(params: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     return {name: np.asarray(value)[None, None] for name, value in params.items()}
 
 
+def posterior_mean(model: Model, draws: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Fixed values are kept to the last digit."""
+    return {name: values.mean(axis=(0, 1)) for name, values in draws.items()} | model._fixed()
+
+
 def log_likelihood_at(model: Model, records: Records, params: dict[str, np.ndarray]) -> float | None:
     return model.log_likelihood(list(records), params) if model._has_likelihood else None

@@ -24,13 +24,17 @@ UNSETTLED = "the quadrature of the intensity did not settle; give its integral"
 
 @dataclass(frozen=True)
 class Job:
-    """What every backend is given: a frozen model, its data, and the options common to all."""
+    """What every backend is given: a frozen model, its data, and the options common to all.
+
+    ``n_parts`` is the number of such jobs that make up the fit, and so share the effort that it may take.
+    """
 
     model: Model
     records: Records
     seed: int
     progress: bool | None
     checkpoint: Any = None
+    n_parts: int = 1
 
 
 def find_mode(
@@ -47,10 +51,11 @@ def find_mode(
                 "must be positive at every event and nowhere negative: check the fixed values and the "
                 "priors, and whether the intensity needs a background rate."
             )
+        others = tuple(each for each in found if each is not best)
         for _ in range(REFINEMENTS):
             finer = density.model._refined(density.constrain(best.point.z), job.records)
             if finer is None:
-                return density, best
+                return density, replace(best, others=others)
             density = Density(finer, job.records, use_priors)
             best = climb(density, replace(best.start, z=best.point.z), max_iter, tol, bar.update)
     return density, replace(best, failure=UNSETTLED)

@@ -8,8 +8,10 @@ import numpy as np
 import pandas as pd
 
 from ppmodels._core.errors import check_probability
+from ppmodels.inference._approximation import UNCHECKED
 from ppmodels.inference._draws import flat_draws
-from ppmodels.inference._result import NONE, PRIOR
+from ppmodels.inference._result import CALIBRATED, GAUSSIAN, NONE, PRIOR
+from ppmodels.inference._stability import stability_line
 
 if TYPE_CHECKING:
     from ppmodels.inference._fit import Fit
@@ -20,7 +22,9 @@ _DIAGNOSTICS = {
     "divergences": "{} divergences",
     "importance_shift": "reweighting moves it by {:.2f} sd",
     "pareto_k": "Pareto k {:.2f}",
+    "gradient_shift": "gradients move it by {:.2f} sd",
 }
+_REPAIRED = "repaired by importance resampling, {resampled_ess:.0f} effective draws, Pareto k {resampled_pareto_k:.2f}"
 
 
 def summary_table(fit: "Fit", level: float, latent: bool) -> pd.DataFrame:
@@ -60,9 +64,25 @@ def headline(fit: "Fit") -> list[str]:
     scores = "no tractable likelihood" if fit.log_likelihood is None else f"log-likelihood {fit.log_likelihood:.3f}"
     if fit.aic is not None:
         scores += f", AIC {fit.aic:.2f}, BIC {fit.bic:.2f}"
-    checks = [form.format(fit.diagnostics[name]) for name, form in _DIAGNOSTICS.items() if name in fit.diagnostics]
-    uncertainty = f"uncertainty: {fit.uncertainty}" + (f" ({', '.join(checks)})" if checks else "")
-    return [f"{fit.model!r} {how}, on {data}", scores, uncertainty]
+    lines = [f"{fit.model!r} {how}, on {data}", scores, _uncertainty(fit)]
+    stability = stability_line(fit)
+    return lines if stability is None else [*lines, stability]
+
+
+def _uncertainty(fit: "Fit") -> str:
+    """What the draws are, and what was found when they were checked."""
+    found = fit.diagnostics
+    text = f"uncertainty: {fit.uncertainty}"
+    if "sampled_because" in found:
+        text += f", as {found['sampled_because']}"
+    if "resampled_ess" in found:
+        return f"{text} ({_REPAIRED.format(**found)})"
+    checks = [form.format(found[name]) for name, form in _DIAGNOSTICS.items() if name in found]
+    if checks:
+        return f"{text} ({', '.join(checks)})"
+    if fit.uncertainty in (GAUSSIAN, CALIBRATED) or found.get("check") == UNCHECKED["check"]:
+        return f"{text} (the approximation was not checked)"
+    return text
 
 
 def settings(fit: "Fit") -> dict[str, str]:

@@ -13,10 +13,11 @@ from numpyro.optim import ClippedAdam
 from ppmodels._core.errors import check_integer, check_positive
 from ppmodels._core.progress import progress_bar
 from ppmodels.inference._density import Density, Program
-from ppmodels.inference._gaussian import Gaussian, advice_from, at_mode, importance_check, standard_noise
-from ppmodels.inference._nested import nested_frame
+from ppmodels.inference._gaussian import Gaussian, at_mode
+from ppmodels.inference._nested import find_peak, nested_frame
 from ppmodels.inference._newton import out_of_iterations
-from ppmodels.inference._result import GAUSSIAN, Result
+from ppmodels.inference._repair import Compiled, Shape, unchecked_draws
+from ppmodels.inference._result import GAUSSIAN, Result, posterior_mean
 from ppmodels.inference._search import Job, find_mode
 
 _ROUND = 250
@@ -38,7 +39,6 @@ def svi(
     check_positive("learning_rate", learning_rate)
     density, frame = _frame(job)
     d = len(frame.mean)
-    noise = standard_noise(job.seed, num_chains, num_samples, d)
     guide = {
         "mean": np.zeros(d),
         "log_sd": np.zeros(d),
@@ -60,9 +60,13 @@ def svi(
                 break
     root = np.asarray(_root(guide))
     gaussian = Gaussian(frame.at(guide["mean"]), frame.factor @ (np.diag(root) if root.ndim == 1 else root))
-    draws = density.constrain(gaussian.at(noise))
-    params = {name: values.mean(axis=(0, 1)) for name, values in draws.items()} | density.model._fixed()
-    checked: dict[str, Any] = {} if failures else importance_check(density, gaussian, noise)
+    shape = Shape(num_chains, num_samples)
+    if failures:
+        found = unchecked_draws(gaussian, job.seed, shape)
+    else:
+        found = Compiled.of(job, density, gaussian.mean).checked_draws([gaussian], job.seed, shape)
+    draws = density.constrain(found.points)
+    params = posterior_mean(density.model, draws)
     return Result(
         model=density.model,
         params=params,
@@ -70,15 +74,15 @@ def svi(
         log_likelihood=density.model.log_likelihood(list(job.records), params),
         uncertainty=GAUSSIAN,
         failures=failures,
-        advice=advice_from(checked),
-        diagnostics=checked,
+        advice=found.advice,
+        diagnostics=found.diagnostics,
         objective=tuple(np.array(bounds) + np.linalg.slogdet(frame.factor)[1] + d * np.log(2 * np.pi) / 2),
     )
 
 
 def _frame(job: Job) -> tuple[Density, Gaussian]:
     if job.model._latent_sites():
-        return nested_frame(job, 200)
+        return nested_frame(job, find_peak(job, 200, None))
     density, optimum = find_mode(job, 200, 1e-6)
     start = optimum.start
     return density, Gaussian(start.z, np.diag(start.scale) / 10) if optimum.failure else at_mode(optimum)[0]

@@ -140,7 +140,7 @@ def study_em() -> None:
 
 def study_mcmc() -> None:
     """Effective draws a second for 100,000 events, warm-up included."""
-    from ppmodels.inference._arviz import chain_diagnostics
+    from ppmodels.inference._convergence import chain_diagnostics
 
     data, rates = sample(100_000), []
     ours, plain = measure(ppmodels_mcmc, *data, repeats=1), measure(plain_nuts, *data, repeats=1)

@@ -14,7 +14,8 @@ from ppmodels.data._replicates import Records, mean_rate
 from ppmodels.distributions import MultivariateHawkesProcess
 from ppmodels.models._hawkes import BASELINE, DECAY, RATIO
 from ppmodels.models._hawkes_start import profile_starts
-from ppmodels.models._intensities import channel_axes, log_normal
+from ppmodels.models._intensities import channel_axes
+from ppmodels.models._links import STRENGTH_RATE, network_baseline
 from ppmodels.models._model import Model, Params
 from ppmodels.models._parameters import Parameter
 
@@ -72,9 +73,12 @@ class BlockHawkes(Model):
             DECAY,
             Parameter("blocks", 0, self.n_blocks - 1, closed=True, axes=channels, latent=True),
         )
+        baseline, strength_rate = network_baseline(records, not {BASELINE.name, RATIO.name} & set(self._given))
+        # A target's links add up to a half on average. The blocks' entries share any pull of the baselines.
+        link_rate = len(rates) * (STRENGTH_RATE + (strength_rate - STRENGTH_RATE) / self.n_blocks**2)
         defaults = {
-            "baseline": log_normal(rates / 2, 1.5),
-            RATIO.name: dist.HalfNormal(self.n_blocks / len(rates)),
+            "baseline": baseline,
+            RATIO.name: dist.Exponential(link_rate),
             "decay": dist.LogNormal(np.log(rates.sum()), 2.5),
             "blocks": dist.Uniform(0.0, self.n_blocks),
         }

@@ -1,10 +1,12 @@
 """The point-process GLM."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
+import numpyro.distributions as dist
 
 from ppmodels._core.errors import check_choice, check_positive
 from ppmodels.data import Counts, Events, Signal
@@ -12,12 +14,15 @@ from ppmodels.data._clock import Clock
 from ppmodels.data._replicates import Records, mean_rate
 from ppmodels.data._single_precision import single_precision_error
 from ppmodels.distributions._components import Sources
+from ppmodels.distributions._excitation import Excitation
 from ppmodels.distributions._glm import LINKS, GLMProcess
 from ppmodels.distributions._glm_design import HistoryDesign
 from ppmodels.distributions._kernels import array_module
+from ppmodels.distributions._link_prior import LinkPrior
 from ppmodels.models._design import Design, bind, named_covariates
 from ppmodels.models._hawkes import check_lag_basis
 from ppmodels.models._intensities import channel_axes, log_normal, normal
+from ppmodels.models._links import STRENGTH_RATE, FreeLinks, Links, link_layout, link_prior
 from ppmodels.models._model import Model, Params
 from ppmodels.models._parameters import Parameter
 
@@ -133,8 +138,8 @@ class GLM(Model):
         effect = np.concatenate(flows, axis=-1)[..., None] * areas
         mean, sd, _ = design.linear.moments(records)
         if self._link == "identity":
-            even = rate[..., None, None] / (2 * effect * np.prod(effect.shape[-2:]))
-            defaults = {"baseline": log_normal(rate / 3, 1.5), "weights": log_normal(even / 3, 2.0)}
+            weights = link_prior(effect / rate[..., None, None], np.prod(effect.shape[-2:]), STRENGTH_RATE, rate.ndim)
+            defaults = {"baseline": log_normal(rate / 3, 1.5), "weights": weights}
             defaults["coef"] = log_normal(rate[..., None] / (3 * np.hypot(mean, sd)), 2.0)
         else:
             is_signal = np.array(
@@ -168,14 +173,31 @@ class GLM(Model):
             return []
         return [self._for_targets((k,), (), records)._with_priors(self._given) for k in self._targets]
 
-    def _starts(self, records: Records) -> list[dict[str, Any]]:
-        medians = {name: prior.loc for name, prior in self._defaults.items()}
-        return [
-            {
-                name: np.exp(loc) if name == "baseline" or self._link == "identity" else loc
-                for name, loc in medians.items()
-            }
+    def _links(self, records: Records) -> Links | None:
+        """Offered for one target under the identity link."""
+        if self._link != "identity" or self._binary or len(self._targets) > 1:
+            return None
+        features, counts, _, (exposure, totals) = self._pack(records).targets[0]
+        rates = np.ascontiguousarray(np.repeat(features, counts.astype(int), axis=0).T)
+        baseline, *weights = self._parameters
+        sizes = [math.prod(each.shape) for each in weights]
+        parts = [
+            FreeLinks(np.ones((1, size), dtype=bool), self._priors[each.name], each.shape)
+            for each, size in zip(weights, sizes, strict=True)
         ]
+        layout = link_layout(np.array([0, rates.shape[1]]), exposure, self._priors[baseline.name], parts)
+        if layout is None:
+            return None
+
+        def params(baselines: np.ndarray, free: np.ndarray, kernel: Params) -> dict[str, np.ndarray]:
+            columns = [baselines, *np.split(free, np.cumsum(sizes)[:-1], axis=-1)]
+            pairs = zip(self._parameters, columns, strict=True)
+            return {each.name: values.reshape(free.shape[:-1] + each.shape) for each, values in pairs}
+
+        return Links(layout, (), False, lambda kernel: Excitation(rates, np.array(totals)[None]), params)
+
+    def _starts(self, records: Records) -> list[dict[str, Any]]:
+        return [{name: _typical(prior) for name, prior in self._defaults.items()}]
 
     def _channel_names(self, params: Params) -> tuple[Any, ...] | None:
         shape = np.shape(params.get("baseline", 0))
@@ -186,6 +208,13 @@ class GLM(Model):
         inputs = [f"inputs={list(options['inputs'])}"] if options["inputs"] else []
         history = [] if options["history"] == "all" else [f"history={options['history']!r}"]
         return [repr(options["basis"]), f"link={self._link!r}", *history, *inputs, *options["linear"].arguments()]
+
+
+def _typical(prior: Any) -> np.ndarray:
+    """Of a default prior."""
+    if isinstance(prior, LinkPrior):
+        return prior.scales / 4
+    return np.exp(prior.loc) if isinstance(prior, dist.LogNormal) else prior.loc
 
 
 def _flow(sources: Sources) -> float:

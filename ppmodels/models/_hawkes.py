@@ -11,13 +11,17 @@ import numpyro.distributions as dist
 from ppmodels._core.errors import check_choice, check_integer, check_positive
 from ppmodels._core.limits import check_parameters
 from ppmodels.bases import BSpline
-from ppmodels.data._replicates import Records, mean_rate
+from ppmodels.data._replicates import Records, mean_rate, total_exposure
 from ppmodels.distributions import HawkesProcess, PointProcess, PoissonProcess
 from ppmodels.distributions._components import Lagged
-from ppmodels.distributions._kernels import Kernel, exponential_kernel, omori_kernel
-from ppmodels.distributions._self_exciting import SelfExciting
+from ppmodels.distributions._excitation import Excitation, Network
+from ppmodels.distributions._kernels import Kernel, exponential_kernel, power_law_kernel
+from ppmodels.distributions._link_prior import LinkPrior
+from ppmodels.distributions._power_law import PowerLaw
+from ppmodels.distributions._self_exciting import SelfExciting, longest_lag
 from ppmodels.models._hawkes_start import profile_starts
 from ppmodels.models._intensities import channel_axes, channel_rates, log_normal
+from ppmodels.models._links import FreeLinks, Links, link_layout, link_prior, network_baseline, relative_rates
 from ppmodels.models._model import Model, Params
 from ppmodels.models._parameters import Parameter
 from ppmodels.models._poisson import FormModel
@@ -34,11 +38,6 @@ _KERNELS = {
 }
 
 
-def longest_span(records: Records) -> np.float64:
-    """The longest lag that a record holds."""
-    return np.float64(max(record._with_history().duration for record in records))
-
-
 class Hawkes(Model):
     """Events that trigger more events, in their own channel and in others.
 
@@ -53,8 +52,8 @@ class Hawkes(Model):
         n_exponentials: How many a sum has.
         decay_per_target: Whether each channel has its own decay, for the exponential kernel.
         mask: Booleans by target and source. Where it is false, the branching ratio is exactly zero.
-        sparsity: A small branching ratio, such as 0.005. Each entry's prior is then half-Cauchy of this scale, which
-            pulls weak links toward zero and leaves strong ones.
+        sparsity: A small branching ratio, such as 0.005. Each entry's prior is then half-Cauchy of this scale. By
+            default the prior of several channels learns how strong and how sparse their links are.
         priors: A NumPyro distribution for any parameter, or a number to fix it.
 
     Example:
@@ -118,7 +117,8 @@ class Hawkes(Model):
         for parameter in self._parameters[len(params) :]:
             name, prior = parameter.name, self._priors[parameter.name]
             if name == RATIO.name and self._mask is not None and isinstance(prior, dist.Distribution):
-                free = numpyro.sample(f"free_{name}", prior.expand([int(np.sum(self._mask))]).to_event(1))
+                each = prior if prior.event_shape else prior.expand([int(np.sum(self._mask))]).to_event(1)
+                free = numpyro.sample(f"free_{name}", each)
                 params[name] = numpyro.deterministic(
                     name, jnp.zeros(parameter.shape).at[np.nonzero(np.array(self._mask))].set(free)
                 )
@@ -133,13 +133,11 @@ class Hawkes(Model):
         ratio = params["branching_ratio"] * (1 if self._mask is None else np.array(self._mask))
         return SelfExciting(baseline, ratio.reshape(2 * (ratio.shape[:1] or (1,))), self._shape(params))
 
-    def _shape(self, params: Params) -> Kernel:
+    def _shape(self, params: Params) -> Kernel | PowerLaw:
         if self._kernel == "spline":
             return Kernel(Lagged(self._basis), (params["shares"] / self._constants["areas"])[None])
         if self._kernel == "power_law":
-            c, p = params["c"], params["p"]
-            kernel = omori_kernel(c, p, self._constants["span"])
-            return replace(kernel, weights=kernel.weights * (p - 1) * c ** (p - 1))
+            return PowerLaw(params["c"], params["p"], self._constants["span"], unit_mass=True)
         return exponential_kernel(params["decay"], params.get("shares"))
 
     def _adapted(self, records: Records) -> Self:
@@ -157,16 +155,18 @@ class Hawkes(Model):
         axes["decay"] = components if self._kernel == "sum_of_exponentials" else channels * options["each"]
         defaults = {
             "baseline": log_normal(channel_rates(records) / 2, 1.5),
-            "branching_ratio": dist.HalfNormal(n**-0.5)
-            if options["sparsity"] is None
-            else dist.HalfCauchy(options["sparsity"]),
+            "branching_ratio": dist.HalfNormal(1.0),
             "decay": dist.LogNormal(np.log(rate), 2.5),
         }
+        if n > 1:
+            defaults |= self._network_defaults(records)
+        if options["sparsity"] is not None:
+            defaults["branching_ratio"] = dist.HalfCauchy(options["sparsity"])
         if self._kernel != "exponential":
             defaults |= {"shares": dist.Dirichlet(np.ones(m)), "c": dist.LogNormal(-np.log(rate) - 1, 2.5)}
             defaults["p"] = dist.TruncatedNormal(1.5, 1.0, low=1.0)
             constants |= {
-                "span": longest_span(records),
+                "span": longest_lag(records),
                 "areas": None if self._basis is None else self._basis.integrals(),
             }
         if self._kernel == "sum_of_exponentials":
@@ -182,6 +182,57 @@ class Hawkes(Model):
         plain = self._kernel == "exponential" and self._baseline is None and labels is None
         simple = plain and all(getattr(record, "_history", None) is None for record in records)
         return self._replace(_parameters=parameters, _defaults=defaults, _constants=constants, _is_simple=simple)
+
+    def _network_defaults(self, records: Records) -> dict[str, Any]:
+        rates = mean_rate(records)
+        reach = relative_rates(rates, rates)
+        if self._mask is not None:
+            reach = reach[np.array(self._mask)]
+        is_default = self._baseline is None and not {BASELINE.name, RATIO.name} & set(self._given)
+        baseline, strength_rate = network_baseline(records, is_default and self._options["sparsity"] is None)
+        links = link_prior(reach, reach.size / len(rates), strength_rate)
+        return {BASELINE.name: baseline, RATIO.name: links if reach.size else dist.HalfNormal(1.0)}
+
+    def _with_priors(self, given: dict[str, Any]) -> Self:
+        """Under a mask, the default prior is for the free links alone, and so has not the matrix's shape."""
+        prior = (self._defaults | given)[RATIO.name]
+        if self._mask is None or not isinstance(prior, LinkPrior):
+            return super()._with_priors(given)
+        model = super()._with_priors(given | {RATIO.name: dist.HalfNormal(1.0)})
+        return model._replace(_given=given, _priors=model._priors | {RATIO.name: prior})
+
+    def _links(self, records: Records) -> Links | None:
+        """Offered for several channels with constant baselines, under the usual families of priors."""
+        n = records[0]._n_channels
+        if n == 1 or self._baseline is not None:
+            return None
+        process = self._blank_process()
+        network = Network([process._sources(each) for each in records], [len(each) for each in records], n)
+        is_free = np.ones((n, n), dtype=bool) if self._mask is None else np.array(self._mask)
+        shape = (n, n) if self._mask is None else (int(is_free.sum()),)
+        parts = [FreeLinks(is_free, self._priors[RATIO.name], shape)]
+        layout = link_layout(network.edges, total_exposure(records), self._priors[BASELINE.name], parts)
+        if layout is None or not is_free.any():
+            return None
+        fixed = self._fixed()
+        kernel = tuple(each.name for each in _KERNELS[self._kernel] if each.name not in fixed)
+        per_target = bool(self._options["each"] and kernel and not self._priors[DECAY.name].event_shape)
+        longest = longest_lag(records)
+
+        def excitation(values: Params) -> Excitation:
+            shape = self._shape(fixed | dict(values))
+            if isinstance(shape, PowerLaw):
+                shape = power_law_kernel(shape, replace(shape, span=longest).nodes())
+            return network.excitation(shape)
+
+        def params(baselines: np.ndarray, free: np.ndarray, values: Params) -> dict[str, np.ndarray]:
+            matrix = np.zeros((*free.shape[:-1], n, n))
+            matrix[..., is_free] = free
+            constant = {name: np.broadcast_to(value, free.shape[:-1] + value.shape) for name, value in fixed.items()}
+            found = {BASELINE.name: baselines, RATIO.name: matrix, **constant, **values}
+            return {each.name: found[each.name] for each in self._parameters}
+
+        return Links(layout, kernel, per_target, excitation, params)
 
     def _checked(self, params: Params) -> dict[str, np.ndarray]:
         values = super()._checked(params)

@@ -1,0 +1,57 @@
+"""Compiled sums of exponential kernels over the earlier events of each source."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ppmodels._core.compiled import compiled
+
+# Added to every sum, since numbers that decay to subnormal ones are many times slower.
+_FLOOR = 1e-200
+_FORGOTTEN = 200.0
+
+
+@compiled
+def decayed_rates(gaps: Any, codes: Any, slots: Any, n_events: int, decays: Any, weights: Any) -> Any:
+    """Shape ``(sources, events)``. Events at one time join the sums only once time has moved on."""
+    n = len(weights)
+    rates = np.empty((n, n_events))
+    sums = np.zeros((len(decays), n))
+    row = np.empty(n)
+    joined = 0
+    for i in range(len(gaps)):
+        if gaps[i] > 0:
+            for m in range(len(decays)):
+                for j in range(joined, i):
+                    sums[m, codes[j]] += 1.0
+                exponent = decays[m] * gaps[i]
+                factor = math.exp(-exponent) if exponent < _FORGOTTEN else 0.0
+                for s in range(n):
+                    sums[m, s] = sums[m, s] * factor + _FLOOR
+            joined = i
+        if slots[i] < 0:
+            continue
+        row[:] = 0.0
+        for m in range(len(decays)):
+            weight = weights[codes[i], m]
+            if weight > 1e-100:
+                for s in range(n):
+                    row[s] += weight * sums[m, s]
+        for s in range(n):
+            rates[s, slots[i]] = row[s]
+    return rates
+
+
+@compiled
+def decayed_totals(since: Any, until: Any, codes: Any, decays: Any, n: int) -> Any:
+    """The integral over the window of each exponential, added up by source: ``(decays, sources)``."""
+    totals = np.zeros((len(decays), n))
+    for m in range(len(decays)):
+        for i in range(len(codes)):
+            exponent = decays[m] * (until[i] - since[i])
+            share = -math.expm1(-exponent) if exponent < 40 else 1.0
+            if since[i] > 0:
+                share *= math.exp(-decays[m] * since[i])
+            totals[m, codes[i]] += share / decays[m]
+    return totals
