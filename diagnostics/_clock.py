@@ -13,10 +13,11 @@ import numpy as np
 from ppmodels.data import Counts
 from ppmodels.data._record import Timed
 from ppmodels.data._replicates import total_count
-from ppmodels.diagnostics._held_out import HeldOut, held_out
+from ppmodels.diagnostics._held_out import HeldOut, conditioned, held_out
 from ppmodels.diagnostics._verdict import check_fit
 from ppmodels.inference import Fit
 from ppmodels.inference._draws import at_places, each_draw, flat_draws
+from ppmodels.models._model import window_boxes
 
 _MOST_VALUES = 10_000_000
 
@@ -126,8 +127,16 @@ class Rescaled:
 
     def __init__(self, fit: Fit, data: Any, most: int, least: int = 1) -> None:
         own = check_fit(fit, Timed, "Time rescaling needs data in time.")._records
-        self.target = HeldOut(fit, own, own, (0,) * len(own)) if data is None else held_out(fit, data)
+        if data is not None:
+            self.target = held_out(fit, data)
+        elif fit.method is None:  # given parameters may have been made for another window
+            self.target = HeldOut(fit._covering(window_boxes(own)), own, own, (0,) * len(own))
+        else:
+            self.target = HeldOut(fit, own, own, (0,) * len(own))
         self.records, self.conservative = self.target.scored, data is None and fit.method is not None
+        if (refitted := conditioned(self.target)) is not None:
+            self.target = refitted
+            self.conservative = True
         self.n_events = total_count(self.records)
         if self.n_events < least:
             raise ValueError(f"This check needs at least {least} event(s), and these data have {self.n_events}.")

@@ -1,15 +1,22 @@
 """How new data stand to the fitted ones."""
 
 import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from ppmodels._core.errors import ApproximationWarning, warn
 from ppmodels.data import Events
 from ppmodels.data._record import Timed
 from ppmodels.data._replicates import Records, aligned, as_records, difference, mean_rate, total_exposure
+from ppmodels.diagnostics._verdict import warn_of_refits
 from ppmodels.inference import Fit
+from ppmodels.inference._dispatch import fit_quietly
+from ppmodels.models._model import point_boxes, window_boxes
+
+# A tracked path nearly always strays a little from the box that it was fitted in.
+_NEGLIGIBLE_SHARE = 0.05
 
 
 @dataclass(frozen=True)
@@ -31,6 +38,11 @@ class HeldOut:
         """Whether ``whole`` holds the fitted data."""
         return all(part is not all_ for part, all_ in zip(self.scored, self.whole, strict=True))
 
+    @property
+    def with_fitted(self) -> Records:
+        """The fitted data and the new ones together."""
+        return self.whole if self.continues else (*self.fit._records, *self.scored)
+
 
 def held_out(fit: Fit, data: Any) -> HeldOut:
     """A record continues the fitted one if it starts where that ends, or holds it and goes on.
@@ -48,9 +60,33 @@ def held_out(fit: Fit, data: Any) -> HeldOut:
     if len({part is all_ for part, all_ in pairs}) > 1:
         raise ValueError("Some of the new records continue the fitted ones and others do not. Score them apart.")
     # The quadrature was refined for the fitted windows only.
+    fit = fit._covering(window_boxes(whole))
     refined = copy.copy(fit)
     refined.model = fit.model._refined(fit.params, whole) or fit.model
     return HeldOut(refined, scored, whole, tuple(len(all_) - len(part) for part, all_ in pairs))
+
+
+def conditioned(target: HeldOut) -> HeldOut | None:
+    """For a check in time, a fit to the new data as well, if they lie where the field has only its prior.
+
+    A field drawn from its prior is not the one that made the new events, so a true model would fail on it. One drawn
+    given those events is as good as the true one.
+    """
+    fit = target.fit
+    times = np.concatenate([np.linspace(record.window[0], record.window[1], 1000) for record in target.scored])
+    if fit._continuation is None or fit.model._uncovered(point_boxes(times)).mean() < _NEGLIGIBLE_SHARE:
+        return None
+    if fit.method is None:
+        warn(
+            "These events lie beyond the field's basis, where it is drawn from its prior and cannot follow them. The "
+            "check may reject a true model. predictive_log_likelihood allows for that.",
+            ApproximationWarning,
+        )
+        return None
+    records = target.with_fitted
+    both = fit_quietly(fit.model._widened(records), list(records), "laplace", fit.seed, False, {"num_samples": 100})
+    warn_of_refits([both.converged], "the check")
+    return replace(target, fit=both)
 
 
 def _joined(past: Any, new: Any, has_memory: bool) -> tuple[Any, Any]:

@@ -59,7 +59,8 @@ def predictive_log_likelihood(fit: Fit, data: Any, *, n_blocks: int | None = Non
     """Score held-out data: ``log(mean over draws of p(data | draw, history))``.
 
     For a latent field, where too few draws carry that mean, the same quantity is computed as the ratio of the
-    Laplace evidences with and without the new data, and ``pointwise`` has one entry.
+    Laplace evidences with and without the new data, and ``pointwise`` has one entry. Beyond the fitted window the
+    field follows its prior, given the fitted part.
 
     Args:
         fit: Any fit with a likelihood.
@@ -83,7 +84,7 @@ def predictive_log_likelihood(fit: Fit, data: Any, *, n_blocks: int | None = Non
         parts: Any = np.where(np.isfinite(joint), np.diff(joint, prepend=0), -np.inf).reshape(terms.shape[1:])
         ratios = np.exp(running[:, -1] - joint[-1]) if np.isfinite(joint[-1]) else np.ones(len(terms))
     effective, error = len(ratios) / np.mean(ratios**2), float(np.std(ratios) / np.sqrt(len(ratios)))
-    if effective < min(_ENOUGH_FOR_A_FIELD, len(ratios) / 2) and fit.model._latent_sites():
+    if effective < min(_ENOUGH_FOR_A_FIELD, len(ratios) / 2) and fit.model._latent_sites() and fit.method:
         # No draw of a field suits the new data everywhere at once, so the mean over draws would be far too low.
         parts, error = np.array([[_by_evidence(target)]]), 0.0
     elif effective < min(_FEWEST_EFFECTIVE, len(ratios) / 10):
@@ -116,7 +117,8 @@ def _terms(target: HeldOut, n_blocks: int | None) -> np.ndarray:
 
 def _by_evidence(target: HeldOut) -> float:
     old, new = target.fit._records, target.scored
-    both, shift = target.whole if target.continues else (*old, *new), 0.0
+    both = target.with_fitted
+    shift = 0.0
     if (share := target.share) != 1:
         # Independent Poisson parts on one window are one pattern at the summed rate, with its points dealt at random.
         # The level's prior is taken to be wide enough not to notice that rate.
@@ -124,5 +126,6 @@ def _by_evidence(target: HeldOut) -> float:
             raise ValueError("A thinned pattern must have the window of the one that was fitted.")
         both = tuple(each._like(np.vstack([each.points, other.points])) for each, other in zip(old, new, strict=True))
         shift = total_count(new) * np.log(share) - total_count(both) * np.log1p(share)
-    after, before = (log_evidence(Job(target.fit.model, each, target.fit.seed, False)) for each in (both, old))
+    model = target.fit.model._widened(both)
+    after, before = (log_evidence(Job(model, each, target.fit.seed, False)) for each in (both, old))
     return after - before + shift

@@ -1,27 +1,32 @@
-"""The posterior intensity: its pointwise band, exceedance probabilities and expected counts."""
+"""The posterior intensity: its pointwise band and exceedance probabilities."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ppmodels._core.errors import check_choice, check_probability
+from ppmodels._core.errors import check_choice, check_probability, warn
 from ppmodels.data import Pattern
 from ppmodels.data._pattern import check_locations
 from ppmodels.inference._band_plots import plot_curve, plot_maps
-from ppmodels.inference._draws import at_places, flat_draws, per_record
+from ppmodels.inference._draws import at_places, flat_draws
+from ppmodels.models._model import point_boxes
 
 if TYPE_CHECKING:
     from ppmodels.inference._fit import Fit
 
 _VALUES_AT_ONCE = 20_000_000
 _MOST_DRAWS = 2000
+_MOST_WEIGHTS = 10_000
 
 
 @dataclass(frozen=True, repr=False)
 class Band:
-    """The posterior mean of the intensity and its central interval at each place, with a column a channel."""
+    """The posterior mean of the intensity and its central interval at each place, with a column a channel.
+
+    ``covariates`` has the values at which ``rate_map`` held any covariates, by name.
+    """
 
     at: np.ndarray
     mean: np.ndarray
@@ -31,10 +36,16 @@ class Band:
     _record: Any
     _unit: str
     _is_point: bool = False
+    covariates: Mapping[str, Any] = field(default_factory=dict)
+    # Those values in words, and the name of a covariate if ``at`` holds its values.
+    _held: str = ""
+    _along: str | None = None
 
     def __repr__(self) -> str:
         span = f"{self.mean.min():.4g} to {self.mean.max():.4g}"
-        return f"Band({len(self.at)} places, mean {span}, {'no' if self._is_point else f'{self.level:.0%}'} intervals)"
+        intervals = "no intervals" if self._is_point else f"{self.level:.0%} intervals"
+        parts = [f"{len(self.at)} places", f"mean {span}", intervals, self._held]
+        return f"Band({', '.join(filter(None, parts))})"
 
     def plot(self, ax: Any = None) -> Any:
         """Along a line, the mean and the band over a rug of the events; returns the axes. More than eight
@@ -49,13 +60,14 @@ class Band:
 
 @dataclass(frozen=True, repr=False)
 class Estimate:
-    """A posterior mean, its central interval, and the draws."""
+    """A posterior mean, its central interval, and the draws. ``clipped`` is the share of a region that was left out."""
 
     mean: float
     lower: float
     upper: float
     level: float
     draws: np.ndarray
+    clipped: float = 0.0
 
     @classmethod
     def of(cls, draws: np.ndarray, level: float) -> "Estimate":
@@ -63,9 +75,12 @@ class Estimate:
         return cls(float(draws.mean()), float(lower), float(upper), level, draws)
 
     def __repr__(self) -> str:
+        note = ""
+        if self.clipped:
+            note = f", clipped to the window, which leaves out {100 * self.clipped:.3g}% of the region"
         if len(self.draws) == 1:
-            return f"Estimate({self.mean:.5g}, from a fit with no uncertainty)"
-        return f"Estimate({self.mean:.5g}, {self.level:.0%} interval {self.lower:.5g} to {self.upper:.5g})"
+            return f"Estimate({self.mean:.5g}, from a fit with no uncertainty{note})"
+        return f"Estimate({self.mean:.5g}, {self.level:.0%} interval {self.lower:.5g} to {self.upper:.5g}{note})"
 
 
 def _tails(level: float) -> list[float]:
@@ -80,6 +95,8 @@ def replicate_of(fit: "Fit", replicate: int) -> Any:
 def _places(fit: "Fit", record: Any, at: Any) -> np.ndarray:
     if isinstance(record, Pattern):
         places = record._region.display_pixels() if at is None else check_locations(at, record.dim, "at")
+        if "parents" in fit.draws and not record._region.contains(places).all():
+            warn("Parents were sampled for the window only, so far outside it this intensity is too low.")
     elif at is None:
         places = np.linspace(record.window[0], record.window[1], 1000)
     else:
@@ -97,6 +114,12 @@ def _places(fit: "Fit", record: Any, at: Any) -> np.ndarray:
 
 def _reduced(fit: "Fit", places: np.ndarray, replicate: int, reduce: Callable[[np.ndarray], Any]) -> np.ndarray:
     """``reduce`` turns ``(draws, places, channels)`` into a list of statistics. It sees a few places at a time."""
+    if _spread_too_far(fit, places):
+        # The statistics are pointwise, so places that are far apart need not share one continued field.
+        order = np.argsort(places[:, np.ptp(places, axis=0).argmax()])
+        halves = [_reduced(fit, places[half], replicate, reduce) for half in np.array_split(order, 2)]
+        return np.concatenate(halves, axis=1)[:, np.argsort(order)]
+    fit = fit._covering(point_boxes(places))
     records, draws, parts = fit._records, flat_draws(fit, _MOST_DRAWS), []
     step = max(1, _VALUES_AT_ONCE // (min(fit._n_draws, _MOST_DRAWS) * records[0]._n_channels))
     for first in range(0, len(places), step):
@@ -107,6 +130,13 @@ def _reduced(fit: "Fit", places: np.ndarray, replicate: int, reduce: Callable[[n
     return np.concatenate(parts, axis=1)[..., slice(None) if records[0]._names else 0]
 
 
+def _spread_too_far(fit: "Fit", places: np.ndarray) -> bool:
+    """Whether a field that covered them all would be far larger than one that covers the first."""
+    boxes = point_boxes(places)
+    size = fit.model._continued_size
+    return places.ndim == 2 and size(boxes) > max(_MOST_WEIGHTS, 4 * size(boxes[:1]))
+
+
 def intensity_band(fit: "Fit", at: Any, level: float, replicate: int, unit: str | None = None) -> Band:
     record, tails = replicate_of(fit, replicate), _tails(level)
     places = _places(fit, record, at)
@@ -114,7 +144,8 @@ def intensity_band(fit: "Fit", at: Any, level: float, replicate: int, unit: str 
     if unit is None:
         spatial = isinstance(record, Pattern)
         unit = f"points per unit {('length', 'area', 'volume')[record.dim - 1]}" if spatial else rate_unit(record)
-    return Band(places, mean, lower, upper, level, record, unit, fit._n_draws == 1)
+    is_point = fit._n_draws == 1 and np.array_equal(lower, upper)
+    return Band(places, mean, lower, upper, level, record, unit, is_point)
 
 
 def rate_unit(record: Any) -> str:
@@ -128,20 +159,3 @@ def exceedance(fit: "Fit", at: Any, threshold: float, replicate: int) -> np.ndar
         raise ValueError("This fit has no uncertainty, so it gives no probabilities. Fit by laplace or mcmc.")
     places = _places(fit, replicate_of(fit, replicate), at)
     return _reduced(fit, places, replicate, lambda values: [np.mean(values > threshold, axis=0)])[0]
-
-
-def expected_count(fit: "Fit", region: Any, level: float, replicate: int) -> Estimate:
-    record, records = replicate_of(fit, replicate), fit._records
-    if isinstance(record, Pattern):
-        empty = (record if region is None else record.within(region))._like(np.zeros((0, record.dim)))
-        parts = (empty,) * len(records)
-        found = per_record(
-            fit, parts, flat_draws(fit), [1] * len(parts), lambda process, own: process._integrals(parts[: len(own)])
-        )
-        return Estimate.of(np.concatenate([part[replicate][:, 0] for part in found]), level)
-    ends = np.array(record.window) if region is None else record._clock.numbers(region, "region")
-    if ends.shape != (2,) or not record.window[0] <= ends[0] < ends[1] <= record.window[1]:
-        raise ValueError(f"region must be (start, end) inside the window of {record!r}; got {region!r}.")
-    at = [ends[: 2 * (k == replicate)] for k in range(len(records))]
-    totals = np.concatenate([part[replicate] for part in at_places(fit, "_compensator", records, at, flat_draws(fit))])
-    return Estimate.of((totals[:, 1] - totals[:, 0]).sum(axis=1), level)

@@ -13,20 +13,26 @@ _MOST_CURVES = 8
 def plot_curve(band: Any, ax: Any) -> Any:
     ax, record, at = axes(ax), band._record, band.at.ravel()
     order = np.argsort(at)
+    if band._held:
+        ax.set_title(plain(f"Rate {band._held}"))
     mean, lower, upper = (values.reshape(len(at), -1)[order].T for values in (band.mean, band.lower, band.upper))
     if len(mean) > _MOST_CURVES:
         return _plot_rows(band, ax, at[order], mean)
     for k, name in enumerate(record._names or ["estimate" if band._is_point else f"mean and {band.level:.0%} band"]):
         colour = f"C{k}" if record._names else MODEL_COLOUR
         ax.fill_between(at[order], lower[k], upper[k], color=colour, alpha=0.3, linewidth=0)
-        ax.plot(at[order], mean[k], color=colour, linewidth=1, label=plain(name))
+        marker = "o" if len(at) == 1 else None
+        ax.plot(at[order], mean[k], color=colour, linewidth=1, marker=marker, label=plain(name))
+        if len(at) == 1:
+            ax.vlines(at, lower[k], upper[k], color=colour)
     events = record.points[:, 0] if isinstance(record, Pattern) else record._event_times()
     events = events[(events >= at.min()) & (events <= at.max())]
-    if len(events) <= 20_000:
+    if len(events) <= 20_000 and band._along is None:
         style = {"color": DATA_COLOUR, "alpha": 0.4, "markeredgewidth": 0.5, "markersize": 7}
         ax.plot(events, np.full(len(events), 0.02), "|", transform=ax.get_xaxis_transform(), **style)
     ax.set_ylim(np.array([-0.06, 1.18]) * (upper.max() or 1))
-    ax.set(xlabel="position" if isinstance(record, Pattern) else plain(record._clock.label), ylabel=plain(band._unit))
+    label = "position" if isinstance(record, Pattern) else record._clock.label
+    ax.set(xlabel=plain(band._along or label), ylabel=plain(band._unit))
     ax.legend(frameon=False, loc="upper right", ncols=5)
     return ax
 
@@ -39,7 +45,7 @@ def _plot_rows(band: Any, ax: Any, at: np.ndarray, mean: np.ndarray) -> Any:
     )
     ticks = range(0, len(names), -(-len(names) // 12))
     ax.set_yticks(ticks, [plain(names[k]) for k in ticks])
-    ax.set(xlabel=plain(band._record._clock.label), ylabel=band._record._label)
+    ax.set(xlabel=plain(band._along or band._record._clock.label), ylabel=band._record._label)
     ax.figure.colorbar(drawn, ax=ax, pad=0.02, label=plain(band._unit))
     return ax
 
@@ -55,6 +61,8 @@ def plot_maps(band: Any, ax: Any) -> Any:
     known = mean[~(ratio > 1000)]
     vague = mean > (known.max() if len(known) else np.inf)
     title = "Mean intensity" + " (blank where barely known)" * bool(vague.any())
+    if band._held:
+        title += f"\n{plain(band._held)}"
     mean = np.where(vague, np.nan, mean)
     maps = [
         (mean, title, plain(band._unit), {"cmap": "YlGnBu", "norm": _scale(mean)}),

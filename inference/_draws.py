@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 _NUMBERS_AT_ONCE = 4_000_000
 # Each draw of a model with a hidden state takes a pass of its filter.
 STATE_DRAWS = 200
+# Among the draws of a fit whose field is continued, the number that seeds each one's continuation.
+CONTINUATION = "continuation"
 
 Draws = dict[str, np.ndarray]
 
@@ -38,6 +40,19 @@ def count(draws: Draws) -> int:
     return len(next(iter(draws.values()), [None]))
 
 
+def _continued(fit: "Fit", draws: Draws) -> Draws:
+    """With each draw's field going on beyond its basis. Only a few draws are ever held in that form."""
+    if fit._continuation is None:
+        return draws
+    completed = []
+    for k, number in enumerate(draws[CONTINUATION]):
+        params = {name: values[k] for name, values in draws.items() if name != CONTINUATION}
+        # A stream apart from that of the fit's own draws.
+        rng = np.random.default_rng([fit.seed, number, 1])
+        completed.append(fit._continuation.completed(params, rng))
+    return {name: np.stack([params[name] for params in completed]) for name in completed[0]}
+
+
 def per_record(
     fit: "Fit", records: Records, draws: Draws, sizes: Sequence[int], evaluate: Callable[..., Any]
 ) -> Iterator[list[np.ndarray]]:
@@ -47,6 +62,8 @@ def per_record(
     """
     sites = fit.model._sites(fit.params, records)
     footprint = sum(process._footprint(tuple(records[k] for k in own)) for process, own in sites) + sum(sizes)
+    if fit._continuation is not None:
+        footprint += fit._continuation.basis.n_basis
     total = count(draws)
     size = 1 if total == 1 else int(np.clip(2 ** int(np.log2(_NUMBERS_AT_ONCE / footprint)), 1, 256))
 
@@ -55,7 +72,7 @@ def per_record(
 
     for first, rows in zip(range(0, total, size), chunks(np.arange(total), size), strict=True):
         if all(process._vectorised for process, _ in sites):
-            joined = jax.vmap(one)(rows, {name: values[rows] for name, values in draws.items()})
+            joined = jax.vmap(one)(rows, _continued(fit, {name: values[rows] for name, values in draws.items()}))
         else:
             each = [one(row, {name: values[row] for name, values in draws.items()}) for row in rows[: total - first]]
             joined = [np.stack(values) for values in zip(*each, strict=True)]

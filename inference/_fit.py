@@ -4,6 +4,7 @@ import copy
 import math
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from types import MappingProxyType
 from typing import Any
@@ -16,20 +17,28 @@ from ppmodels._core.precision import in_float64
 from ppmodels.data import Counts
 from ppmodels.data._record import Timed
 from ppmodels.data._replicates import Records, as_given, as_records, total_count
-from ppmodels.inference._band import Band, Estimate, exceedance, expected_count, intensity_band, rate_unit
-from ppmodels.inference._draws import STATE_DRAWS, flat_draws
+from ppmodels.inference._band import Band, Estimate, intensity_band
+from ppmodels.inference._draws import CONTINUATION, STATE_DRAWS, flat_draws
+from ppmodels.inference._expected_count import expected_count
 from ppmodels.inference._export import to_arviz
 from ppmodels.inference._predict import Simulations, collected, future_of, simulated
 from ppmodels.inference._prior import prior_draws
+from ppmodels.inference._rate_map import map_exceedance, rate_map
 from ppmodels.inference._result import NONE, PRIOR, Result, log_likelihood_at, single_draw
 from ppmodels.inference._saving import read, save
 from ppmodels.inference._states import states
 from ppmodels.inference._summary import describe_fit, summary_table
 from ppmodels.models import Model
+from ppmodels.models._field_continuation import Continuation
 from ppmodels.models._function import FunctionModel
+from ppmodels.models._model import window_boxes
 from ppmodels.models._parameters import check_mapping
 
 _PATHS = 400
+# A fit with fewer draws has each continued several times. A very wide field gets fewer.
+_CONTINUED_DRAWS = 1000
+_FEWEST_CONTINUED = 250
+_MOST_CONTINUED_WEIGHTS = 10_000_000
 
 
 def check_model(model: Any) -> None:
@@ -58,6 +67,8 @@ class Fit:
         diagnostics: The method's checks on itself, such as ``r_hat`` or ``pareto_k``.
         objective: The optimiser's objective at each iteration.
     """
+
+    _continuation: Continuation | None = None
 
     def __init__(
         self,
@@ -89,7 +100,10 @@ class Fit:
         model = frozen_model(model._for_params(params, records) if isinstance(model, Model) else model, data)
         values = model._checked(params)
         model = model._refined(values, records) or model
-        result = Result(model, values, single_draw(values), log_likelihood_at(model, records, values), NONE)
+        scored, at = model, values
+        if model._uncovered(window_boxes(records)).any():
+            scored, at = model._at_field_mean(values, records)
+        result = Result(model, values, single_draw(values), log_likelihood_at(scored, records, at), NONE)
         return cls(result, data, None, 0, {})
 
     @classmethod
@@ -149,28 +163,53 @@ class Fit:
     def intensity(self, at: Any = None, level: float = 0.9, *, replicate: int = 0) -> Band:
         """The intensity over the draws, given the replicate's earlier events. ``at`` defaults to a grid.
 
+        Beyond the window a field follows its prior, given the fitted part, so the band widens.
         For a state-space model it is smoothed: it is over draws of the path given the whole replicate.
         """
         return intensity_band(self._path_view, at, level, replicate)
 
     @in_float64
-    def rate_map(self, at: Any = None, level: float = 0.9) -> Band:
+    def rate_map(self, at: Any = None, level: float = 0.9, *, covariates: Mapping[str, Any] | None = None) -> Band:
         """For a field over a tracked variable, the rate at positions ``(n, d)``, with covariates at their means.
 
-        For any other model it is ``intensity``.
+        For any other model it is ``intensity``, so in time ``at`` holds times, unless ``covariates`` is given.
+
+        Args:
+            at: The default is a grid.
+            level: Of the band.
+            covariates: Values by name, at which to hold the covariates of a ``Poisson`` or ``LGCP`` model. The others,
+                and any offset, are at their means, and the band's ``covariates`` lists them all. Where the rate
+                depends on covariates alone, leave out ``at``; rows of values then give a curve.
+
+        Example:
+            >>> fit = pp.fit(pp.Poisson(covariates={"year": lambda t: t}), pp.datasets.coal(), "mle")
+            >>> fit.rate_map(covariates={"year": [1860, 1920]}).mean.round(1)
+            array([3.4, 1.1])
         """
-        view = self._map_view
-        return intensity_band(view._path_view, at, level, 0, None if view is self else rate_unit(self._records[0]))
+        return rate_map(self, at, level, covariates)
 
     @in_float64
-    def exceedance(self, at: Any, threshold: float, *, replicate: int = 0) -> np.ndarray:
-        """The probability that the intensity is above a threshold, at each place of ``rate_map(at)``."""
-        return exceedance(self._map_view._path_view, at, threshold, replicate)
+    def exceedance(
+        self, at: Any, threshold: float, *, replicate: int = 0, covariates: Mapping[str, Any] | None = None
+    ) -> np.ndarray:
+        """The probability that the intensity is above a threshold, at each place of ``rate_map``."""
+        return map_exceedance(self, at, threshold, replicate, covariates)
 
     @in_float64
-    def expected_count(self, region: Any = None, level: float = 0.9, *, replicate: int = 0) -> Estimate:
-        """The integral of the intensity over an interval of the window, or over the part of it in a box or polygon."""
-        return expected_count(self._path_view, region, level, replicate)
+    def expected_count(
+        self, region: Any = None, level: float = 0.9, *, replicate: int = 0, clip: bool | None = None
+    ) -> Estimate:
+        """The integral of the intensity over an interval, a box or a polygon. The default is the window.
+
+        Args:
+            region: ``(start, end)`` in time; in space, given like a window.
+            level: Of the interval.
+            replicate: Whose window and history to use.
+            clip: True counts only the part of the region in the window, and False all of it. By default a region in
+                space is clipped, with a warning, and an interval is not. A model with a memory needs ``forecast``
+                beyond its window.
+        """
+        return expected_count(self._path_view, region, level, replicate, clip)
 
     def plot(self, ax: Any = None, *, level: float = 0.9, replicate: int = 0) -> Any:
         """The intensity or the rate map, with its uncertainty and the data. See ``Band.plot``."""
@@ -294,11 +333,28 @@ class Fit:
 
     @property
     def _map_view(self) -> "Fit":
+        """Over its tracked variable, if it has one."""
         mapped = self.model._mapped(self._records)
-        if mapped is None:
-            return self
+        return self if mapped is None else self._with_model(*mapped)
+
+    def _with_model(self, model: Model, records: Records) -> "Fit":
         view = copy.copy(self)
-        view.model, view._records = mapped
+        view.model = model
+        view._records = records
+        return view
+
+    def _covering(self, boxes: np.ndarray) -> "Fit":
+        """Ready to be evaluated on boxes ``(n, dim, 2)``. Beyond its basis, each draw's field follows its prior."""
+        continuation = self.model._continuation(boxes, self.params)
+        if continuation is None:
+            return self
+        most = max(_FEWEST_CONTINUED, _MOST_CONTINUED_WEIGHTS // continuation.basis.n_basis)
+        copies = math.ceil(min(most, _CONTINUED_DRAWS) / self._n_draws)
+        draws = {name: np.repeat(values, copies, axis=0)[None] for name, values in flat_draws(self, most).items()}
+        view = self._with_draws(draws | {CONTINUATION: np.arange(draws["weights"].shape[1])[None]})
+        view.model = self.model._on_basis(continuation.basis)
+        view.params = continuation.completed(self.params, None)
+        view._continuation = continuation
         return view
 
     @property
@@ -346,4 +402,6 @@ def load(path: str | os.PathLike[str], model: Any = None) -> Fit:
         model: The same model again, if it held a function of your own or was one. Only those are taken from it.
     """
     result, settings = read(path, model)
+    if model is not None and result.uncertainty != PRIOR:
+        result = replace(result, model=result.model._reloaded(result.params, as_records(settings["data"])))
     return Fit(result, **settings)

@@ -11,6 +11,7 @@ from ppmodels._core.progress import with_progress
 from ppmodels.data import Counts
 from ppmodels.data._replicates import Records, as_given, total_count
 from ppmodels.inference._draws import flat_draws
+from ppmodels.models._model import window_boxes
 
 if TYPE_CHECKING:
     from ppmodels.inference._fit import Fit
@@ -32,11 +33,21 @@ def simulated(
         usual = total_count(fit._records) * sizes[1] / (sizes[0] or 1)
         max_events = int(min(max(100_000, 100 * usual), max(limits().events, 2 * usual)))
     cap, draws, rng = check_integer("max_events", max_events), flat_draws(fit), np.random.default_rng(seed)
+    model = fit.model
+    typical = fit.params
+    continuation = model._continuation(window_boxes(likes), fit.params)
+    if continuation is not None:
+        model = model._on_basis(continuation.basis)
+        typical = continuation.completed(fit.params, None)
+    if future:
+        model = model._sharpened(typical, future)
     for index in np.resize(rng.permutation(fit._n_draws), n) if order is None else order:
         params = {name: values[index] for name, values in draws.items()}
+        if continuation is not None:
+            params = continuation.completed(params, rng)
         made = {}
         try:
-            for process, own in fit.model._sites(params, likes):
+            for process, own in model._sites(params, likes):
                 for k in own:
                     made[k] = process._simulate(likes[k], rng, cap, fit._records[k] if future else None)
             yield tuple(made[k] for k in range(len(likes)))

@@ -76,6 +76,25 @@ def study_coverage() -> None:
         target(f"coverage, {name}", float(np.mean(covered)), 0.87, 0.93)
 
 
+def study_forecasts() -> None:
+    """90% intervals of the count over the next window length and the next ten, for 100 exact Matérn fields."""
+    step = 0.5
+    centres = np.arange(step / 2, 1100, step)
+    lags = np.sqrt(3) * np.abs(centres[:, None] - centres) / 8
+    root = 0.7 * np.linalg.cholesky((1 + lags) * np.exp(-lags) + 1e-8 * np.eye(len(lags)))
+    rng = np.random.default_rng(0)
+    covered: dict[int, list[bool]] = {200: [], 1100: []}
+    for seed in range(100):
+        times = np.repeat(centres, rng.poisson(4 * step * np.exp(root @ rng.standard_normal(len(root)))))
+        times = times + rng.uniform(-step / 2, step / 2, len(times))
+        fit = pp.fit(pp.LGCP(30), pp.Events(times[times < 100], (0, 100)), seed=seed, num_samples=100)
+        for until, hits in covered.items():
+            low, high = np.quantile(rng.poisson(fit.expected_count((100, until)).draws), [0.05, 0.95])
+            hits.append(low <= np.sum((times > 100) & (times < until)) <= high)
+    for until, hits in covered.items():
+        target(f"coverage of the count until {until}", float(np.mean(hits)), 0.83, 0.97)
+
+
 def study_place_fields() -> None:
     """linear_track units with 100 or more spikes: fields over (x, y) from the first half, scored on the second."""
     spikes = pp.read_events(shared_file("linear_track_spikes.csv"), window=(4396, 6366), channel="unit")

@@ -27,6 +27,8 @@ class FieldRate(LinearRate):
     The features of a place are the indices of the splines that reach it, their values, and the linear terms.
     """
 
+    has_log_link = True
+
     def __init__(self, design: Any, coefficients: Any, weights: Any) -> None:
         super().__init__(design, coefficients)
         self.weights = weights
@@ -37,9 +39,6 @@ class FieldRate(LinearRate):
 
     def tolerance(self, count: int) -> float:
         return statistical_tolerance(count)
-
-    def features(self, at: np.ndarray) -> np.ndarray:
-        return np.column_stack([*self.design.local(at), self.design.linear(at)])
 
     def values(self, features: Any) -> jax.Array:
         return _scattered(features, self.weights, self.coefficients)

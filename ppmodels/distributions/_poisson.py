@@ -81,6 +81,9 @@ class PoissonProcess(PointProcess):
     def _needed_resolution(self, records: Records) -> Resolution | None:
         return None if isinstance(self._rate, ConstantRate) else self._on(records).needed_resolution()
 
+    def _narrow_resolution(self, records: Records) -> Resolution | None:
+        return self._on(records).narrow_resolution()
+
     def _intensity(self, records: Records, at: Sequence[np.ndarray]) -> jax.Array:
         return self._rate.padded(np.concatenate(at))
 

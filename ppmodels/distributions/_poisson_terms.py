@@ -42,6 +42,10 @@ class Setting:
     def places(self) -> np.ndarray:
         return np.concatenate([record._places for record in self.records])
 
+    def narrow_resolution(self) -> Resolution | None:
+        """Quadrature for any features that are narrow at these parameters."""
+        return None
+
     def events(self) -> Any:
         codes = np.concatenate([record._codes for record in self.records])
         return self.rate.summary(self.places(), codes[:, None] == np.arange(self.rate.n_channels))

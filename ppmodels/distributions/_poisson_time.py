@@ -11,10 +11,13 @@ import numpy as np
 
 from ppmodels._core.padding import pad
 from ppmodels.data import Events
+from ppmodels.data._narrow import find_guide
+from ppmodels.data._region import as_region
 from ppmodels.data._replicates import time_span, total_count
+from ppmodels.data._sweep import lobatto, swept_breaks
 from ppmodels.distributions._poisson_terms import Setting, Terms, poisson_counts, thin
 from ppmodels.distributions._process import Resolution
-from ppmodels.distributions._quadrature import coverage, gauss, lobatto, nodes_in, panel_breaks, refine
+from ppmodels.distributions._quadrature import coverage, gauss, nodes_in, panel_breaks, refine
 from ppmodels.distributions._rates import ConstantRate, FunctionRate
 
 
@@ -83,11 +86,20 @@ class InTime(Setting):
             out[copies > 0] = np.maximum(beyond_rounding, 0)
         return out * copies
 
+    def narrow_resolution(self) -> Resolution | None:
+        probe = self.rate.probe()
+        if probe is None:
+            return None
+        regions = tuple(dict.fromkeys(as_region(window) for window in self.windows()))
+        guide = find_guide(probe, regions, self.places()[:, None])
+        return None if guide is None else Resolution(swept_breaks(regions, (guide,)))
+
     def needed_resolution(self) -> Resolution | None:
         tolerance, numeric = self.rate.tolerance(total_count(self.records)), replace(self, rate=copy.copy(self.rate))
         numeric.rate.integral = None
         # A peak too narrow for any node would still hold events, so the reference cuts at those too.
-        finer = Resolution(refine(numeric.errors, self.cuts(self.some_times(400)), tolerance / 10))
+        narrow = self.narrow_resolution() or Resolution()
+        finer = Resolution(refine(numeric.errors, self.cuts(self.some_times(400), narrow.breaks), tolerance / 10))
         used, reference = self.total(), replace(numeric, resolution=finer).total()
         if self.rate.integral is None:
             return finer if abs(used - reference) > tolerance else None
@@ -120,7 +132,7 @@ class InTime(Setting):
             return rng.uniform(left[panel], right[panel]), panel
 
         # Where panels are many they are short, and their middles and neighbours bound them well enough.
-        if len(left) > 2000:
+        if len(left) > 2000 and not self.rate.guides() and not len(self.resolution.breaks):
             middle = np.pad(self.rate((left + right) / 2).sum(axis=1), 1)
             highest = np.max([middle[:-2], middle[1:-1], middle[2:]], axis=0)
         else:

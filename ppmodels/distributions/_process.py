@@ -16,6 +16,7 @@ from ppmodels._core.padding import pad, padded_size
 from ppmodels._core.precision import in_float64, warn_if_float32
 from ppmodels.data import Events, Pattern
 from ppmodels.data._blocks import Blocks, default_blocks
+from ppmodels.data._narrow import Guide
 from ppmodels.data._record import Record
 from ppmodels.data._region import is_spatial
 from ppmodels.data._replicates import Records, as_records, total_count
@@ -30,13 +31,18 @@ class Packed:
 
 @dataclass(frozen=True, eq=False)
 class Resolution:
-    """How far quadrature has been refined: extra breaks in time, and halvings of the grid in space."""
+    """How far quadrature has been refined: extra breaks in time, and in space halvings of the grid and guides.
+
+    Guides hold functions, so they are not saved. ``Model._reloaded`` finds them again.
+    """
 
     breaks: np.ndarray = field(default_factory=lambda: np.zeros(0))
     halvings: int = 0
+    guides: tuple[Guide, ...] = ()
 
     def __or__(self, other: "Resolution") -> "Resolution":
-        return Resolution(np.union1d(self.breaks, other.breaks), max(self.halvings, other.halvings))
+        guides = tuple(dict.fromkeys(self.guides + other.guides))
+        return Resolution(np.union1d(self.breaks, other.breaks), max(self.halvings, other.halvings), guides)
 
 
 class _AnyRecord(constraints.ParameterFreeConstraint):
@@ -133,6 +139,10 @@ class PointProcess(dist.Distribution):
 
     def _needed_resolution(self, records: Records) -> Resolution | None:
         """Finer quadrature if the present one is too coarse at these parameters, else None."""
+        return None
+
+    def _narrow_resolution(self, records: Records) -> Resolution | None:
+        """Quadrature that sees any narrow features, with no check of its error. That is enough to simulate by."""
         return None
 
     def _at_resolution(self, resolution: Resolution) -> Self:

@@ -20,17 +20,6 @@ def gauss(order: int = ORDER) -> Rule:
     return nodes, weights / 2
 
 
-@functools.cache
-def lobatto() -> Rule:
-    """A seven-point rule that reaches the panel's ends, and so sees a jump that Gauss nodes would miss.
-
-    The end nodes lie just inside, so that a jump exactly on a break belongs to neither panel.
-    """
-    sixth = legendre.Legendre.basis(6)
-    nodes = np.concatenate([[-1.0], np.sort(sixth.deriv().roots().real), [1.0]])
-    return nodes * np.array([1 - 1e-7, 1, 1, 1, 1, 1, 1 - 1e-7]), 1 / (42 * sixth(nodes) ** 2)
-
-
 def nodes_in(left: np.ndarray, right: np.ndarray, rule: Rule) -> np.ndarray:
     """Shape ``(panels, order)``."""
     return left[:, None] + (right - left)[:, None] * (rule[0] + 1) / 2

@@ -9,10 +9,15 @@ import numpy as np
 
 from ppmodels._core.padding import pad
 from ppmodels.data._grid import AxisPlan, Grid
+from ppmodels.data._narrow import Guide, Probe
+from ppmodels.data._sweep import Nodes
 from ppmodels.distributions._quadrature import ORDER, gauss
 
+# As many as the default grid in the plane has nodes, so that the same compiled operations serve.
+_PLACES_AT_ONCE = 2**14
 
-def statistical_tolerance(count: int) -> float:
+
+def statistical_tolerance(count: float) -> float:
     """An error in the integral of a hundredth of the count's own standard deviation."""
     return 0.01 * float(np.sqrt(max(count, 1)))
 
@@ -29,6 +34,7 @@ class Rate:
     order = ORDER
     # Then the events enter the likelihood only through their mean features.
     is_log_linear = False
+    has_basis = False
     integral: Callable[[Any, Any], Any] | None = None
 
     def breaks(self, span: tuple[float, float]) -> np.ndarray:
@@ -38,6 +44,14 @@ class Rate:
     def plans(self, bounds: np.ndarray) -> list[AxisPlan]:
         """How to cut each axis of a box in space."""
         return [smooth_plan(bounds, axis) for axis in range(len(bounds))]
+
+    def guides(self) -> tuple[Guide, ...]:
+        """The narrow features that it has at any parameters."""
+        return ()
+
+    def probe(self) -> Probe | None:
+        """At these parameters, the part of it that is given by functions, and so could have any shape."""
+        return None
 
     def tolerance(self, count: int) -> float:
         """The error allowed in an integral over time, in events."""
@@ -73,6 +87,10 @@ class Rate:
 
     def cell_features(self, grid: Grid) -> Any:
         return pad(self.features(grid.points), 128, repeat=True)
+
+    def node_features(self, nodes: Nodes) -> np.ndarray:
+        """Shape ``(padded nodes, features)``."""
+        return pad(self.features(nodes.points), 128, repeat=True)
 
     def cell_values(self, cells: Any) -> jax.Array:
         """Shape ``(padded cells, channels)``."""
@@ -121,9 +139,12 @@ class ConstantRate(Rate):
 class LinearRate(Rate):
     """``design(at) @ coefficients.T``, or a function of that. Compiled code never calls the design."""
 
+    has_log_link = False
+
     def __init__(self, design: Any, coefficients: Any) -> None:
         self.design, self.coefficients = design, coefficients
         self.n_channels = coefficients.shape[0]
+        self.has_basis = getattr(design, "basis", None) is not None
 
     def breaks(self, span: tuple[float, float]) -> np.ndarray:
         return self.design.breaks(span)
@@ -133,6 +154,15 @@ class LinearRate(Rate):
 
     def cell_features(self, grid: Grid) -> Any:
         return self.design.on_cells(grid)
+
+    def node_features(self, nodes: Nodes) -> np.ndarray:
+        return self.design.on_cells(nodes)
+
+    def guides(self) -> tuple[Guide, ...]:
+        return self.design.guides
+
+    def probe(self) -> Probe | None:
+        return self.design.probe(np.asarray(self.coefficients), self.has_log_link)
 
     def features(self, at: np.ndarray) -> np.ndarray:
         return self.design(at)
@@ -145,6 +175,7 @@ class LinearRate(Rate):
 
 
 class LogLinearRate(LinearRate):
+    has_log_link = True
     is_log_linear = True
 
     def values(self, features: Any) -> jax.Array:
@@ -181,6 +212,19 @@ class FunctionRate(Rate):
 
     def features(self, at: np.ndarray) -> np.ndarray:
         return at[:, None] if at.ndim == 1 else at
+
+    def probe(self) -> Probe:
+        return Probe(self._totals, "The intensity")
+
+    def _totals(self, at: np.ndarray) -> np.ndarray:
+        totals = np.empty(len(at))
+        for first in range(0, len(at), _PLACES_AT_ONCE):
+            own = at[first : first + _PLACES_AT_ONCE]
+            # A guide is called from NumPy code, which may be preparing data in the middle of a trace.
+            with jax.ensure_compile_time_eval():
+                values = np.asarray(self.values(pad(own, _PLACES_AT_ONCE, repeat=True)))
+            totals[first : first + len(own)] = values[: len(own)].sum(axis=1)
+        return totals
 
     def values(self, features: Any) -> jax.Array:
         flat = jnp.reshape(features, (-1, features.shape[-1]))

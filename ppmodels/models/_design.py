@@ -3,7 +3,7 @@
 import functools
 import inspect
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,10 @@ from ppmodels.bases._basis import check_covers
 from ppmodels.data import Counts, Pattern, Raster, Signal
 from ppmodels.data._clock import to_floats
 from ppmodels.data._grid import AxisPlan, Grid, make_grid
+from ppmodels.data._narrow import Guide, Probe, find_guides
+from ppmodels.data._region import as_region
 from ppmodels.data._replicates import Records, extent, regions_of, time_span
+from ppmodels.data._sweep import Nodes, swept_breaks, swept_nodes
 from ppmodels.distributions._quadrature import coverage, gauss, nodes_in, panel_breaks
 from ppmodels.distributions._rates import smooth_plan
 
@@ -86,8 +89,25 @@ def evaluate(covariate: Covariate, name: str, at: np.ndarray) -> np.ndarray:
     return values
 
 
+def _is_plain(covariate: Covariate | None) -> bool:
+    """Whether it is a function of unknown shape. Samples and pixels say where they change."""
+    return covariate is not None and not isinstance(covariate, Signal | Raster)
+
+
+def _guides(probes: list[Probe], records: Records) -> tuple[Guide, ...]:
+    """Counts need none, as their rate is taken at the centres of bins."""
+    if not probes or isinstance(records[0], Counts):
+        return ()
+    places = np.concatenate([record._places for record in records])
+    if isinstance(records[0], Pattern):
+        return find_guides(probes, regions_of(records), places)
+    return find_guides(probes, tuple(as_region(record.window) for record in records), places[:, None])
+
+
 class _Columns:
-    """A matrix with a row for each place."""
+    """A matrix with a row for each place. ``guides`` are to the narrow features of its functions."""
+
+    guides: tuple[Guide, ...]
 
     def __call__(self, at: np.ndarray) -> np.ndarray:
         raise NotImplementedError
@@ -95,12 +115,13 @@ class _Columns:
     def functions(self) -> list[Covariate]:
         raise NotImplementedError
 
-    def on_cells(self, grid: Grid) -> np.ndarray:
+    def on_cells(self, grid: Grid | Nodes) -> np.ndarray:
         return _on_cells(self, grid)
 
     def breaks(self, span: tuple[float, float], basis: Basis | None = None) -> np.ndarray:
         signals = [each.times for each in self.functions() if isinstance(each, Signal)]
-        return np.concatenate([np.zeros(0) if basis is None else basis._breaks(), *signals])
+        narrow = [swept_breaks((as_region(span),), self.guides)] if self.guides else []
+        return np.concatenate([np.zeros(0) if basis is None else basis._breaks(), *signals, *narrow])
 
     def plans(self, bounds: np.ndarray, basis: Basis | None = None) -> list[AxisPlan]:
         """Cut at every knot and pixel edge. If all is constant between those, one node a cell is exact."""
@@ -116,7 +137,7 @@ class _Columns:
 
 
 @functools.lru_cache(maxsize=4)
-def _on_cells(columns: _Columns, grid: Grid) -> np.ndarray:
+def _on_cells(columns: _Columns, grid: Grid | Nodes) -> np.ndarray:
     return pad(columns(grid.points), 128, repeat=True)
 
 
@@ -127,6 +148,7 @@ class Design(_Columns):
     basis: Basis | None
     covariates: dict[str, Covariate]
     offset: Covariate | None = None
+    guides: tuple[Guide, ...] = ()
 
     def __call__(self, at: np.ndarray) -> np.ndarray:
         first = np.ones((len(at), 1)) if self.basis is None else self.basis.design(at)
@@ -135,11 +157,29 @@ class Design(_Columns):
 
     def on(self, records: Records) -> "Design":
         """With the basis over the data's window, and covariates in the data's coordinates."""
-        return Design(
+        design = Design(
             None if self.basis is None else check_covers(self.basis.over(extent(records)), extent(records)),
             {name: bind(each, f"The covariate {name!r}", records) for name, each in self.covariates.items()},
             None if self.offset is None else bind(self.offset, "The offset", records),
         )
+        return replace(design, guides=_guides(design._probes(), records))
+
+    def _probes(self) -> list[Probe]:
+        named = [(f"The covariate {name!r}", each, False) for name, each in self.covariates.items()]
+        return [
+            Probe(functools.partial(evaluate, each, name), name, is_log)
+            for name, each, is_log in [*named, ("The offset", self.offset, True)]
+            if each is not None and _is_plain(each)
+        ]
+
+    def probe(self, coefficients: np.ndarray, is_log: bool) -> Probe | None:
+        """The terms of the predictor that are plain functions. A smooth covariate can still give a narrow rate."""
+        probes = self._probes()
+        if not probes:
+            return None
+        plain = [_is_plain(each) for each in (*self.covariates.values(), self.offset)]
+        slopes = coefficients[:, -len(plain) :][:, plain]
+        return Probe(functools.partial(_steepest, probes, slopes), "The intensity", is_log)
 
     def arguments(self) -> list[str]:
         basis = [] if self.basis is None else [repr(self.basis)]
@@ -171,7 +211,9 @@ class Design(_Columns):
 
     def _grid(self, records: Records) -> tuple[np.ndarray, np.ndarray]:
         if isinstance(records[0], Pattern):
-            grid = make_grid(regions_of(records), tuple(self.plans(extent(records))))
+            regions = regions_of(records)
+            plans = tuple(self.plans(extent(records)))
+            grid = swept_nodes(regions, plans, self.guides) if self.guides else make_grid(regions, plans)
             return grid.points, grid.volumes
         if isinstance(records[0], Counts):
             widths = [np.full(len(record), record.bin_width) for record in records]
@@ -182,11 +224,18 @@ class Design(_Columns):
         return nodes_in(cuts[:-1], cuts[1:], gauss())[weights > 0], weights[weights > 0]
 
 
+def _steepest(probes: list[Probe], slopes: np.ndarray, at: np.ndarray) -> np.ndarray:
+    """The predictor of the channel whose slopes are largest."""
+    own = slopes[np.argmax(np.abs(slopes).sum(axis=1))]
+    return np.sum([slope * probe.function(at) for slope, probe in zip(own, probes, strict=True)], axis=0)
+
+
 @dataclass(frozen=True, eq=False)
 class KnownIntensity(_Columns):
     """A design whose only column is an intensity with no parameters."""
 
     function: Covariate
+    guides: tuple[Guide, ...] = ()
 
     def __call__(self, at: np.ndarray) -> np.ndarray:
         values = evaluate(self.function, "The intensity", at)
@@ -196,3 +245,8 @@ class KnownIntensity(_Columns):
 
     def functions(self) -> list[Covariate]:
         return [self.function]
+
+    def probe(self, coefficients: np.ndarray, is_log: bool) -> Probe | None:
+        if not _is_plain(self.function):
+            return None
+        return Probe(functools.partial(evaluate, self.function, "The intensity"), "The intensity")

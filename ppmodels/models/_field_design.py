@@ -1,16 +1,19 @@
 """Where a field lives: its basis, the variable that it is a function of, and the linear terms beside it."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 
+from ppmodels._core.padding import pad
 from ppmodels.bases import BSpline, Tensor
 from ppmodels.bases._basis import check_covers
 from ppmodels.data import Signal
 from ppmodels.data._grid import AxisPlan
+from ppmodels.data._narrow import Guide, Probe
 from ppmodels.data._replicates import Records, extent, time_span
+from ppmodels.data._sweep import Nodes
 from ppmodels.distributions._quadrature import ORDER
 from ppmodels.models._design import Design, bind
 
@@ -41,8 +44,35 @@ class FieldDesign:
             )
         return values
 
+    def reached(self, boxes: np.ndarray) -> np.ndarray:
+        """From boxes ``(n, dim, 2)`` in the data's coordinates to boxes in the field's."""
+        if self.over is None:
+            return boxes
+        ends = [self._unwrapped(times).reshape(len(times), self.basis.dim) for times in boxes[:, 0].T]
+        reached = np.stack([np.fmin(*ends), np.fmax(*ends)], axis=2)
+        values = self._unwrapped.values.reshape(len(self.over), -1)
+        samples = np.searchsorted(self.over.times, boxes[:, 0])
+        for k in np.flatnonzero(samples[:, 0] < samples[:, 1]):
+            path = np.vstack([reached[k].T, values[samples[k, 0] : samples[k, 1]]])
+            reached[k] = np.column_stack([np.fmin.reduce(path), np.fmax.reduce(path)])
+        return reached
+
     def local(self, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self.basis._local(self.coordinates(at))
+
+    def __call__(self, at: np.ndarray) -> np.ndarray:
+        """The indices of the splines that reach each place, their values, and the linear terms."""
+        return np.column_stack([*self.local(at), self.linear(at)])
+
+    def on_cells(self, nodes: Nodes) -> np.ndarray:
+        return _on_nodes(self, nodes)
+
+    @property
+    def guides(self) -> tuple[Guide, ...]:
+        return self.linear.guides
+
+    def probe(self, coefficients: np.ndarray, is_log: bool) -> Probe | None:
+        return self.linear.probe(coefficients, is_log)
 
     def breaks(self, span: tuple[float, float]) -> np.ndarray:
         own = self.basis._breaks() if self.over is None else self._tracked_breaks
@@ -75,6 +105,11 @@ class FieldDesign:
         moves = np.abs(np.diff(self._unwrapped.values, axis=0)) / [factor._spacing for factor in self.basis.factors]
         steps = np.append(0, np.cumsum(np.clip(np.ceil(4 * np.nan_to_num(moves).max(axis=1)), 1, 4000)))
         return np.interp(np.arange(steps[-1] + 1), steps, self.over.times)
+
+
+@lru_cache(maxsize=2)
+def _on_nodes(design: FieldDesign, nodes: Nodes) -> np.ndarray:
+    return pad(design(nodes.points), 128, repeat=True)
 
 
 def field_domain(records: Records, over: Signal | None) -> np.ndarray:

@@ -17,6 +17,7 @@ import numpy as np
 from ppmodels._core.banded import Layout, cholesky, inverse_from
 from ppmodels.bases import BSpline, Tensor
 from ppmodels.bases._basis import from_local
+from ppmodels.bases._extended import numbers_of
 from ppmodels.data._region import mesh
 from ppmodels.distributions._field import contract
 
@@ -28,6 +29,7 @@ _NUGGET = 1e-6
 _REACH = {1: 12, 2: 3, 3: 2}
 _ACROSS = {1: 12, 2: 5, 3: 2}
 _SMALLEST_BLOCK = 64
+_MOST_FREQUENCIES = {1: 50_000, 2: 1000, 3: 128}
 
 
 def matern(distance: Any, length_scale: Any, smoothness: Any, xp: Any = np) -> Any:
@@ -80,6 +82,19 @@ class FieldPrior:
         """The band, and the log determinant."""
         raise NotImplementedError
 
+    # The same prior on a wider basis.
+
+    def places(self, factor: BSpline) -> np.ndarray:
+        """Where the prior takes the weights along an axis to be, in knot spacings."""
+        raise NotImplementedError
+
+    def covariances(self, lags: list[np.ndarray], length_scale: float) -> np.ndarray:
+        """Of two weights, for every combination of the lags between their places along each axis."""
+        raise NotImplementedError
+
+    def widened(self, basis: Tensor) -> "FieldPrior":
+        raise NotImplementedError
+
 
 def _overlaps(basis: Tensor) -> dict[str, np.ndarray]:
     """The distinct distances between splines that overlap, and the total of the Gram matrix at each."""
@@ -98,7 +113,25 @@ def _field_variance(arrays: Any, length_scale: Any, xp: Any) -> Any:
     return arrays["shares"] @ matern(arrays["lags"], length_scale, arrays["smoothness"], xp)
 
 
-class DenseMatern(FieldPrior):
+class _Matern(FieldPrior):
+    def places(self, factor: BSpline) -> np.ndarray:
+        return (factor.greville - factor.greville[0]) / factor._spacing
+
+    def covariances(self, lags: list[np.ndarray], length_scale: float) -> np.ndarray:
+        squares = [_chord(f, own * f._spacing) ** 2 for f, own in zip(self.basis.factors, lags, strict=True)]
+        distances = np.sqrt(functools.reduce(np.add.outer, squares))
+        values = matern(distances, length_scale, self.arrays["smoothness"]) + _NUGGET * (distances == 0)
+        return np.where(values < 1e-30, 0, values) / _field_variance(self.arrays, length_scale, np)
+
+    def widened(self, basis: Tensor) -> FieldPrior:
+        """Scaled as this one is, so that it says the same of the old weights."""
+        stays_dense = isinstance(self, DenseMatern) and basis.n_basis <= 2 * MOST_DENSE
+        wider = (DenseMatern if stays_dense else BandedMatern)(basis, self.arrays["smoothness"])
+        wider.arrays |= _overlaps(self.basis)
+        return wider
+
+
+class DenseMatern(_Matern):
     reach = 0
 
     def __init__(self, basis: Tensor, smoothness: float) -> None:
@@ -131,7 +164,7 @@ class DenseMatern(FieldPrior):
         return inverse_from(factor)[None], -2 * float(np.log(factor.diagonal()).sum())
 
 
-class BandedMatern(FieldPrior):
+class BandedMatern(_Matern):
     """Vecchia's approximation: each weight has its Matérn distribution given only the nearby earlier ones."""
 
     def __init__(self, basis: Tensor, smoothness: float) -> None:
@@ -224,6 +257,28 @@ class PSpline(FieldPrior):
         slots = layout.slots(np.append(entries.row, diagonal), np.append(entries.col, diagonal))
         values = variance * np.append(length_scale**4 * entries.data, np.ones(layout.n))
         return layout.band(slots, values), float(np.log(variance * spectrum).sum())
+
+    def places(self, factor: BSpline) -> np.ndarray:
+        return numbers_of(factor)
+
+    def covariances(self, lags: list[np.ndarray], length_scale: float) -> np.ndarray:
+        """With no ends the penalty is diagonal in waves, and the covariance is a mean over their frequencies."""
+        roughness, waves = [], []
+        for factor, own, weight in zip(self.basis.factors, lags, self._weights, strict=True):
+            n = int(min(32 + 16 * length_scale / factor._spacing, _MOST_FREQUENCIES[self.basis.dim]))
+            frequencies = np.pi * (np.arange(n) + 0.5) / n
+            if factor.periodic:
+                n = factor.n_basis
+                frequencies = 2 * np.pi * np.arange(n) / n
+            roughness.append(weight * (2 * np.sin(frequencies / 2)) ** 4)
+            waves.append(np.cos(np.outer(own, frequencies)) * (own <= n)[:, None] / n)
+        spectrum = 1 / (1 + length_scale**4 * functools.reduce(np.add.outer, roughness))
+        covariances = contract(spectrum, waves)
+        covariances.flat[0] *= 1 + 1e-12
+        return covariances / (self.arrays["shares"] @ (1 / (1 + length_scale**4 * self.arrays["roughness"])))
+
+    def widened(self, basis: Tensor) -> FieldPrior:
+        return PSpline(basis, 0)
 
     @functools.cached_property
     def _penalty(self) -> Any:

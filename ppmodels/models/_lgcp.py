@@ -11,11 +11,13 @@ import numpyro.distributions as dist
 from ppmodels._core.errors import check_choice, check_integer
 from ppmodels._core.limits import check_weights
 from ppmodels.bases import BSpline, Tensor
+from ppmodels.bases._extended import extended_size, uncovered
 from ppmodels.data import Pattern, Signal
 from ppmodels.data._grid import check_cells
 from ppmodels.data._replicates import Records, total_count
 from ppmodels.distributions import PoissonProcess
 from ppmodels.distributions._field import FieldRate
+from ppmodels.models._field_continuation import Continuation, wider_basis
 from ppmodels.models._field_design import (
     MOST_BY_DEFAULT,
     FieldDesign,
@@ -28,7 +30,7 @@ from ppmodels.models._field_design import (
 from ppmodels.models._field_latent import CoxField, LinearTerms
 from ppmodels.models._field_priors import MOST_DENSE, BandedMatern, DenseMatern, FieldPrior, PSpline
 from ppmodels.models._intensities import Linear, linear_form
-from ppmodels.models._model import Params
+from ppmodels.models._model import Params, window_boxes
 from ppmodels.models._parameters import Parameter, check_mapping
 from ppmodels.models._poisson import FormModel
 
@@ -40,6 +42,7 @@ class LGCP(FormModel):
 
     The field is a B-spline with Gaussian ``weights``. Its ``length_scale`` and ``field_sd`` are learned, and
     ``field_sd`` is the prior standard deviation of the field itself, not of its weights. Replicates share the field.
+    Beyond the fitted window, the field follows its prior given the fitted part.
 
     Args:
         n_basis: The number of splines along every axis, or one number for each. By default ``pp.fit`` starts from
@@ -53,7 +56,8 @@ class LGCP(FormModel):
         smoothness: Of the Matérn correlation: 0.5, 1.5 or 2.5.
         banded: Whether the Matérn prior conditions each weight on its near neighbours only, which makes large
             bases affordable. By default it does above 400 weights.
-        n_cells: For patterns, equal quadrature cells along each axis. The default grid checks its own error.
+        n_cells: For patterns, equal quadrature cells along each axis, at least as many as there are splines. The
+            default grid checks its own error.
         priors: A NumPyro distribution for any parameter but the weights, or a number to fix it.
 
     ``simulate`` draws the weights from their prior if ``params`` has none.
@@ -134,6 +138,9 @@ class LGCP(FormModel):
         bounds = field_domain(records, over)
         sizes = self._per_axis("n_basis", bounds) or self._default_sizes
         sizes = sizes or default_sizes(bounds, total_count(records), options["degree"])
+        cells = self._per_axis("n_cells", bounds) if isinstance(records[0], Pattern) else None
+        if cells is not None and self._may_grow:
+            sizes = np.maximum(np.minimum(sizes, cells), options["degree"] + 1).tolist()
         basis = basis_for(options["basis"], list(sizes), options["degree"], bounds)
         check_cells(list(self._per_axis("n_cells", bounds) or [1]))
         banded = basis.n_basis > MOST_DENSE if options["banded"] is None else options["banded"]
@@ -184,7 +191,18 @@ class LGCP(FormModel):
         noise = jnp.asarray(rng.standard_normal(self._parameters[-1].shape))
         return params | {"weights": np.asarray(self._coloured(hyper, noise))}
 
+    def _check_grid(self, records: Records) -> None:
+        """With fewer cells than splines, some mix of the splines is 0 on every cell, and could rise without cost."""
+        cells = self._design.n_cells
+        shape = self._design.basis.shape
+        if cells is not None and isinstance(records[0], Pattern) and np.less(cells, shape).any():
+            raise ValueError(
+                f"n_cells={cells} is coarser than the basis of {shape} splines, so the integral cannot follow the "
+                "field. Give at least one cell a spline, and better four, or leave n_cells out."
+            )
+
     def _starts(self, records: Records) -> list[dict[str, Any]]:
+        self._check_grid(records)
         linear: dict[str, Any] = {
             name: self._defaults[name] for name in ("intercept", "coef") if name in self._defaults
         }
@@ -196,6 +214,7 @@ class LGCP(FormModel):
 
     def _latent_field(self, records: Records) -> CoxField | None:
         """Offered if each linear term is fixed or has a normal prior, and so joins the Gaussian block."""
+        self._check_grid(records)
         means, sds = [], []
         for parameter in self._parameters[:-3]:
             prior = self._priors[parameter.name]
@@ -210,6 +229,11 @@ class LGCP(FormModel):
         return CoxField(self._field_prior, LinearTerms(uncentre @ [*means, 1.0], loadings), self._pack(records))
 
     def _advice(self, draws: Params, records: Records) -> tuple[str, ...]:
+        if self._uncovered(window_boxes(records)).any():
+            return (
+                "The data go beyond the basis that this model was frozen with, and the fit holds the field there at "
+                "its edge value. Fit a new pp.LGCP, which covers all the data.",
+            )
         basis, scale = self._design.basis, float(np.median(draws["length_scale"]))
         spacing = max(factor._spacing for factor in basis.factors)
         if scale >= spacing:
@@ -233,20 +257,57 @@ class LGCP(FormModel):
         if shortfall <= 1 or total < 1.2 * basis.n_basis:
             return None
         sizes = sizes_for(np.array(basis.domain), total, options["degree"])
-        return self._replace(_is_frozen=False, _default_sizes=sizes)._frozen(records)
+        finer = self._replace(_is_frozen=False, _default_sizes=sizes)._frozen(records)
+        return finer if finer._design.basis.n_basis > basis.n_basis else None
+
+    def _held(self, records: Records, covariates: Params) -> tuple[Self, dict[str, Any]]:
+        model, values = super()._held(records, covariates)
+        return model._replace(_design=replace(self._design, linear=model._form.design)), values
 
     def _mapped(self, records: Records) -> tuple[Self, Records] | None:
-        """The field alone, over the positions at the events, with covariates and offset at their means."""
+        """Over the positions at the events. Its covariates must be held before it is evaluated."""
         design = self._design
         if design.over is None:
             return None
-        mean, _, level = design.linear.moments(records)
-        covariates = {name: _constant(value) for name, value in zip(design.linear.covariates, mean, strict=True)}
-        linear = replace(design.linear, covariates=covariates, offset=_constant(level))
         events = np.concatenate([record._event_times() for record in records])
         places = zip(design.basis.factors, design.coordinates(events).T, strict=True)
         pattern = Pattern(np.column_stack([factor._folded(column) for factor, column in places]), design.basis.domain)
-        return self._replace(_design=replace(design, over=None, linear=linear)), (pattern,)
+        return self._replace(_design=replace(design, over=None)), (pattern,)
+
+    def _uncovered(self, boxes: np.ndarray) -> np.ndarray:
+        return uncovered(self._field_prior.basis, self._design.reached(boxes))
+
+    def _continued_size(self, boxes: np.ndarray) -> float:
+        return extended_size(self._field_prior.basis, self._design.reached(boxes))
+
+    def _continuation(self, boxes: np.ndarray, params: Params) -> Continuation | None:
+        if not self._uncovered(boxes).any():
+            return None
+        params = self._fixed() | dict(params)
+        if not all(each.name in params for each in _HYPERPARAMETERS):
+            raise ValueError(
+                f"The window goes beyond the basis, {self._design.basis!r}. To continue the field there, params "
+                "needs length_scale and field_sd."
+            )
+        length_scale = float(_HYPERPARAMETERS[0].check_value(params["length_scale"]))
+        return Continuation(self._field_prior, self._design.reached(boxes), length_scale)
+
+    def _on_basis(self, basis: Tensor) -> Self:
+        *others, weights = self._parameters
+        axes = tuple((name, tuple(range(size))) for (name, _), size in zip(weights.axes, basis.shape, strict=True))
+        design = replace(self._design, basis=basis, n_cells=None)
+        return self._replace(_parameters=(*others, replace(weights, axes=axes)), _design=design)
+
+    def _widened(self, records: Records) -> Self:
+        if not self._uncovered(window_boxes(records)).any():
+            return self
+        boxes = self._design.reached(window_boxes(records))
+        if self._prior_kind is PSpline:  # its penalty knows of no gaps
+            ends = np.concatenate([boxes, [self._field_prior.basis.domain]])
+            boxes = np.column_stack([ends.min(axis=(0, 2)), ends.max(axis=(0, 2))])[None]
+        prior = self._field_prior.widened(wider_basis(self._field_prior.basis, boxes))
+        constants = self._constants | {"field": prior.arrays}
+        return self._on_basis(prior.basis)._replace(_field_prior=prior, _prior_kind=type(prior), _constants=constants)
 
     def _saved_arguments(self) -> dict[str, Any]:
         """With what was left to the data settled."""
@@ -266,7 +327,3 @@ class LGCP(FormModel):
         kinds = {PSpline: "P-spline", DenseMatern: "Matérn {}", BandedMatern: "Matérn {}, banded"}
         kind = kinds[self._prior_kind].format(self._options["smoothness"])
         return super()._settings() | {"weights": f"{kind}, on {self._design.basis!r}"}
-
-
-def _constant(value: float) -> Any:
-    return lambda *coordinates: value

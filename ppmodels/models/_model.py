@@ -3,6 +3,7 @@
 import functools
 import operator
 from collections.abc import Mapping
+from dataclasses import replace
 from types import MappingProxyType
 from typing import Any, ClassVar, Self
 
@@ -11,17 +12,31 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
+from ppmodels._core.errors import warn
 from ppmodels._core.immutable import Remade
 from ppmodels._core.limits import event_cap
 from ppmodels._core.precision import in_float64
-from ppmodels.data._replicates import Records, as_records
+from ppmodels.bases import Tensor
+from ppmodels.data import Pattern
+from ppmodels.data._replicates import Records, as_records, extent
 from ppmodels.distributions._process import PointProcess, Resolution, empty_record
+from ppmodels.models._field_continuation import Continuation
 from ppmodels.models._latent import LatentField
 from ppmodels.models._parameters import Parameter, check_known, check_mapping, describe
 
 Params = Mapping[str, Any]
 # Each observed site: its process, and the positions of its records among the replicates.
 Sites = list[tuple[PointProcess, tuple[int, ...]]]
+
+
+def window_boxes(records: Records) -> np.ndarray:
+    """The box around each window, shape ``(records, dim, 2)``."""
+    return np.array([extent((record,)) for record in records])
+
+
+def point_boxes(places: np.ndarray) -> np.ndarray:
+    """Times or points as boxes with no extent."""
+    return np.repeat(places.reshape(len(places), -1, 1), 2, axis=2)
 
 
 class Model(Remade):
@@ -90,7 +105,9 @@ class Model(Remade):
         records = as_records(data)
         params = check_mapping(params, "params")
         model = self._for_params(params, records)._frozen(records)
-        params = model._checked(model._completed(params))
+        model, params = model._at_field_mean(params, records)
+        # Guides were made for other parameters. Without them, a fit gives the same number once it is loaded.
+        model = model._replace(_resolution=replace(model._resolution, guides=()))
         model = model._refined(params, records) or model
         sites = model._sites(params, records)
         return sum(float(process.log_prob([records[k] for k in own])) for process, own in sites)
@@ -106,10 +123,18 @@ class Model(Remade):
         max_events: int | None = None,
         **options: Any,
     ) -> Any:
-        """One exact draw on a window. Past ``max_events`` it stops with an ``ExplosionError``."""
+        """One exact draw on a window. Past ``max_events`` it stops with an ``ExplosionError``.
+
+        Beyond the basis of a frozen model, a field is drawn from its prior given the weights.
+        """
         like = self._blank_record(check_mapping(params, "params"), window, unit, options)
         model, rng = self._for_params(params, (like,))._frozen((like,)), np.random.default_rng(seed)
-        [(process, _)] = model._sites(model._checked(model._completed(params, rng)), (like,))
+        continuation = model._continuation(window_boxes((like,)), params)
+        params = model._checked(model._completed(params, rng))
+        if continuation is not None:
+            model = model._on_basis(continuation.basis)
+            params = continuation.completed(params, rng)
+        [(process, _)] = model._sharpened(params, (like,))._sites(params, (like,))
         return process._simulate(like, rng, event_cap(max_events), **options)
 
     # What a family defines.
@@ -193,6 +218,60 @@ class Model(Remade):
         """If the rate is a function of a tracked variable, the same model and data in that variable's space."""
         return None
 
+    def _held(self, records: Records, covariates: Params) -> tuple["Model", dict[str, Any]]:
+        """With its covariates held at the given values or else at their means, and all those values."""
+        raise ValueError(f"covariates= is for Poisson and LGCP models with covariates; this is {self!r}.")
+
+    @property
+    def _has_own_shape(self) -> bool:
+        """Whether the rate varies when its covariates and offset do not."""
+        return True
+
+    # Beyond the domain of a basis. Boxes are ``(n, dim, 2)``, in the data's coordinates. A model that holds another
+    # among its constants, as a baseline, passes these on to it.
+
+    @property
+    def _inner(self) -> "Model | None":
+        return next((each for each in self._constants.values() if isinstance(each, Model)), None)
+
+    def _with_inner(self, inner: "Model") -> Self:
+        constants = {name: inner if each is self._inner else each for name, each in self._constants.items()}
+        changed = {each.name: each for each in inner._parameters}
+        parameters = tuple(changed.get(each.name, each) for each in self._parameters)
+        return self._replace(_constants=constants, _parameters=parameters)
+
+    def _uncovered(self, boxes: np.ndarray) -> np.ndarray:
+        """Which of the boxes reach beyond its splines."""
+        return np.zeros(len(boxes), dtype=bool) if self._inner is None else self._inner._uncovered(boxes)
+
+    def _continued_size(self, boxes: np.ndarray) -> float:
+        """How many weights its field would need, to cover the boxes."""
+        return 0 if self._inner is None else self._inner._continued_size(boxes)
+
+    def _continuation(self, boxes: np.ndarray, params: Params) -> Continuation | None:
+        """How its field goes on to cover the boxes, if it must. Splines with no prior to follow give a warning."""
+        return None if self._inner is None else self._inner._continuation(boxes, params)
+
+    def _on_basis(self, basis: Tensor) -> Self:
+        """With its field on a continuation's basis, to be evaluated."""
+        return self if self._inner is None else self._with_inner(self._inner._on_basis(basis))
+
+    def _widened(self, records: Records) -> Self:
+        """With its field and the field's prior over these records too, to be fitted."""
+        return self if self._inner is None else self._with_inner(self._inner._widened(records))
+
+    def _at_field_mean(self, params: Params, records: Records) -> tuple[Self, dict[str, Any]]:
+        """The model and checked parameters that give these records one likelihood."""
+        continuation = self._continuation(window_boxes(records), params)
+        values = self._checked(self._completed(params))
+        if continuation is None:
+            return self, values
+        warn(
+            "These data go beyond the field's basis, where its weights say little. The log-likelihood takes the "
+            "field there at its mean given the weights. predictive_log_likelihood averages over it."
+        )
+        return self._on_basis(continuation.basis), continuation.completed(values, None)
+
     # What backends and diagnostics call.
 
     def _frozen(self, records: Records) -> Self:
@@ -274,6 +353,20 @@ class Model(Remade):
         needed = [process._needed_resolution(tuple(records[k] for k in own)) for process, own in sites]
         found = [resolution for resolution in needed if resolution is not None]
         return self._replace(_resolution=functools.reduce(operator.or_, found, self._resolution)) if found else None
+
+    def _sharpened(self, params: Params, records: Records) -> Self:
+        """With quadrature that sees any narrow features on these windows."""
+        resolution = self._resolution
+        for process, own in self._sites(params, records):
+            resolution = resolution | (process._narrow_resolution(tuple(records[k] for k in own)) or Resolution())
+        return self._replace(_resolution=resolution)
+
+    def _reloaded(self, params: Params, records: Records) -> Self:
+        """With the guides that its quadrature had before it was saved, as far as these parameters show them."""
+        if not isinstance(records[0], Pattern):
+            return self
+        guides = (self._refined(params, records) or self)._resolution.guides
+        return self._replace(_resolution=replace(self._resolution, guides=guides))
 
 
 class PriorsOf(Model):

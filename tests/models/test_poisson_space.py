@@ -62,7 +62,7 @@ def test_blocks_and_counts_in_a_polygon():
     areas = (counts * np.log(300) - blocks) / 300
     assert counts.sum() == len(pattern) and (areas > 0).all() and areas.sum() == pytest.approx(ISLANDS.area)
     disc = shapely.Point(0.9, 0.5).buffer(0.3)
-    assert fit.expected_count(disc).mean == pytest.approx(300 * (disc & ISLANDS).area)
+    assert fit.expected_count(disc, clip=True).mean == pytest.approx(300 * (disc & ISLANDS).area)
 
 
 def test_a_raster_may_be_missing_outside_the_window_only():
