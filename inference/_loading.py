@@ -214,13 +214,12 @@ def _change(manifest: dict[str, Any], result: Result, records: Records) -> str |
         if "moments" in manifest and not agree(witness(model, records, result.params), manifest["moments"]):
             return "its trend or its pair correlation is different"
         return None
-    # A backend's own value may leave out what the plain one has: a user's function can rescale its sites.
     stored = [manifest["witness"]]
-    if not manifest["gaps"] or manifest["witness"] is None:
+    if manifest.get("is_plain", manifest["witness"] is None):
         stored.append(result.log_likelihood)
     stored = [value for value in stored if value is not None]
     if not stored:
-        require(result.uncertainty == PRIOR, "The log-likelihood is missing.")
+        require(result.uncertainty == PRIOR or result.log_likelihood is not None, "The log-likelihood is missing.")
         return None
     [now] = witness(model, records, result.params)
     for value in stored:

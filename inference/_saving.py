@@ -7,12 +7,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ppmodels.distributions._process import Resolution
 from ppmodels.inference._codec import replacing
 from ppmodels.inference._export import groups_of
 from ppmodels.inference._format import FORMAT, RESULT, SETTINGS, checksum, stored_name
 from ppmodels.inference._loading import read
 from ppmodels.inference._objects import ObjectEncoder
-from ppmodels.inference._witness import witness
+from ppmodels.inference._witness import agree, witness
 
 if TYPE_CHECKING:
     from ppmodels.inference._fit import Fit
@@ -47,10 +48,14 @@ def save(fit: "Fit", path: str | os.PathLike[str], log_likelihood: bool) -> None
 
 def _witnesses(fit: "Fit") -> dict[str, Any]:
     """They show, at loading, whether the model was rebuilt as it was."""
-    values = witness(fit.model, fit._records, fit.params)
+    # With only as much of the quadrature as the file holds.
+    resolution = Resolution(fit.model._resolution.breaks, fit.model._resolution.halvings)
+    values = witness(fit.model._replace(_resolution=resolution), fit._records, fit.params)
     if not fit.model._has_likelihood:
         return {"witness": None, "moments": values}
-    return {"witness": None if np.isnan(values[0]) else values[0]}
+    # A backend's own value may differ: a user's function can rescale its sites, for one.
+    is_plain = fit.log_likelihood is not None and agree(values[0], fit.log_likelihood)
+    return {"witness": None if np.isnan(values[0]) else values[0], "is_plain": is_plain}
 
 
 def _storable(group: Any) -> Any:
