@@ -59,8 +59,9 @@ def held_out(fit: Fit, data: Any) -> HeldOut:
     scored, whole = zip(*pairs, strict=True)
     if len({part is all_ for part, all_ in pairs}) > 1:
         raise ValueError("Some of the new records continue the fitted ones and others do not. Score them apart.")
+    # Repeats of a few draws would pass for many in the error of a score. Known parameters have no such error.
+    fit = fit._covering(window_boxes(whole), repeat=fit._n_draws == 1)
     # The quadrature was refined for the fitted windows only.
-    fit = fit._covering(window_boxes(whole))
     refined = copy.copy(fit)
     refined.model = fit.model._refined(fit.params, whole) or fit.model
     return HeldOut(refined, scored, whole, tuple(len(all_) - len(part) for part, all_ in pairs))

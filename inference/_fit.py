@@ -35,8 +35,8 @@ from ppmodels.models._model import window_boxes
 from ppmodels.models._parameters import check_mapping
 
 _PATHS = 400
-# A fit with fewer draws has each continued several times. A very wide field gets fewer.
 _CONTINUED_DRAWS = 1000
+# A very wide field gets fewer draws.
 _FEWEST_CONTINUED = 250
 _MOST_CONTINUED_WEIGHTS = 10_000_000
 
@@ -343,13 +343,16 @@ class Fit:
         view._records = records
         return view
 
-    def _covering(self, boxes: np.ndarray) -> "Fit":
-        """Ready to be evaluated on boxes ``(n, dim, 2)``. Beyond its basis, each draw's field follows its prior."""
+    def _covering(self, boxes: np.ndarray, repeat: bool = True) -> "Fit":
+        """Ready to be evaluated on boxes ``(n, dim, 2)``. Beyond its basis, each draw's field follows its prior.
+
+        With ``repeat``, a fit with few draws has each continued several times.
+        """
         continuation = self.model._continuation(boxes, self.params)
         if continuation is None:
             return self
         most = max(_FEWEST_CONTINUED, _MOST_CONTINUED_WEIGHTS // continuation.basis.n_basis)
-        copies = math.ceil(min(most, _CONTINUED_DRAWS) / self._n_draws)
+        copies = math.ceil(min(most, _CONTINUED_DRAWS) / self._n_draws) if repeat else 1
         draws = {name: np.repeat(values, copies, axis=0)[None] for name, values in flat_draws(self, most).items()}
         view = self._with_draws(draws | {CONTINUATION: np.arange(draws["weights"].shape[1])[None]})
         view.model = self.model._on_basis(continuation.basis)

@@ -107,9 +107,10 @@ def halves():
 def test_bands_are_continuous_at_the_edge_and_widen_to_the_prior(known):
     band = known.intensity([100, 100.0001, 300, -1e6])
     assert [*band.lower[:2], *band.upper[:2]] == pytest.approx([np.exp(2.5)] * 4, rel=1e-3)
-    assert pytest.approx(
-        np.tile(1 + 0.7 * 1.645 * np.array([-1, 1]), (2, 1)), abs=0.15
-    ) == np.log([band.lower[2:], band.upper[2:]]).T
+    assert (
+        pytest.approx(np.tile(1 + 0.7 * 1.645 * np.array([-1, 1]), (2, 1)), abs=0.15)
+        == np.log([band.lower[2:], band.upper[2:]]).T
+    )
     np.testing.assert_array_equal(known.intensity([100, 100.0001, 300, -1e6]).mean, band.mean)
     assert known.exceedance([300], np.e) == pytest.approx(0.5, abs=0.05)
 

@@ -148,8 +148,8 @@ def test_masked_counts_give_no_exposure():
 def test_silent_and_busy_channels_with_a_duplicated_covariate():
     counts = pp.Counts(np.random.default_rng(0).poisson([0, 50], (1000, 2)), 1.0)
     model = pp.Poisson(covariates=[np.sin, np.sin])
-    with pytest.warns(pp.ApproximationWarning, match="mcmc"):
-        fit = pp.fit(model, counts)
+    fit = pp.fit(model, counts)
+    assert fit.converged
     assert np.isfinite(fit.summary().to_numpy()).all() and (fit.summary()["sd"] > 0).all()
     with pytest.warns(pp.ConvergenceWarning, match="coef is not identified"):
         busy = pp.fit(model, pp.Counts(counts.counts[:, 1], 1.0), "mle")
