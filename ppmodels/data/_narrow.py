@@ -15,7 +15,10 @@ from ppmodels.data._region import Region, mesh
 # The nodes along an axis of the default grid, by dimension.
 _GRID_NODES = {1: 500, 2: 128, 3: 32}
 # Distances from a place at which the function is probed, in those nodes' spacing.
-_RADII = 4 * 2.0 ** (np.arange(-30, 1) / 2)
+# They and the offset of places within their cells are irrational, so that none lands on an edge or a round number,
+# where a function such as log(x) may be infinite.
+_RADII = 4 * 2.0 ** (np.arange(-30, 1) / 2 - 0.01)
+_OFFSET = np.sqrt(0.24)
 _SCAN = 2**14
 _SCAN_WITHOUT_EVENTS = 2**19
 _LINE = 2**13
@@ -182,12 +185,12 @@ def _samples(regions: tuple[Region, ...], n: int) -> tuple[np.ndarray, ...]:
     """Inside the windows: a scan, a grid as coarse as the default one, and two finely stepped lines along each axis."""
     bounds = bounds_of(regions)
     dim = len(bounds)
-    grid = mesh([(np.arange(_GRID_NODES[dim]) + 0.5) / _GRID_NODES[dim]] * dim)
+    grid = mesh([(np.arange(_GRID_NODES[dim]) + _OFFSET) / _GRID_NODES[dim]] * dim)
     lines = []
     for axis in range(dim):
         for through in _sequence(min(dim, 2), dim):
             line = np.tile(through, (_LINE, 1))
-            line[:, axis] = (np.arange(_LINE) + 0.5) / _LINE
+            line[:, axis] = (np.arange(_LINE) + _OFFSET) / _LINE
             lines.append(line)
     scaled = [bounds[:, 0] + np.diff(bounds)[:, 0] * each for each in (_sequence(n, dim), grid, np.concatenate(lines))]
     return tuple(each[_inside(regions, each)] for each in scaled)

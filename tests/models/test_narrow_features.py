@@ -123,6 +123,12 @@ def test_smooth_functions_keep_the_plain_grid(sightings):
     assert not pp.Poisson(covariates=covariates)._frozen((sightings,))._form.design.guides
 
 
+def test_a_function_is_not_probed_on_the_edge():
+    pattern = pp.Pattern([[0.5, 0.5]], ((0, 1), (0, 1)))
+    model = pp.Poisson(covariates=[lambda x, y: np.log(x)])
+    assert model.log_likelihood(pattern, {"intercept": 0, "coef": [1]}) == pytest.approx(np.log(0.5) - 0.5)
+
+
 def test_what_cannot_be_integrated_is_refused(sightings):
     x0, y0 = sightings.points[0]
     with pytest.raises(ValueError, match="'nest' is too rough.*wide"):
