@@ -40,6 +40,7 @@ nav:
       - lgcp.md
       - interacting.md
       - hawkes.md
+      - etas.md
       - glm.md
       - state-space.md
       - own-model.md

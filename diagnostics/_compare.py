@@ -174,7 +174,9 @@ def _shared_blocks(fits: Mapping[str, Fit], n_blocks: int | None, scheme: str) -
     asked = {name: fit.n_blocks for name, fit in fits.items()}
     if n_blocks is None and len(set(asked.values())) > 1:
         raise ValueError(f"The fits have different blocks: n_blocks is {asked}. Give compare one n_blocks for all.")
-    n_blocks, records = n_blocks or next(iter(asked.values())), next(iter(fits.values()))._records
+    if n_blocks is None:
+        n_blocks = next(iter(asked.values()))
+    records = next(iter(fits.values()))._records
     widths = [[getattr(each, "bin_width", fit.model._bin_width) for each in fit._records] for fit in fits.values()]
     steps = None
     if any(own[0] for own in widths):

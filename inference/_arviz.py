@@ -63,25 +63,6 @@ def container(groups: dict[str, Any], attrs: dict[str, Any]) -> Any:
     return xarray.DataTree.from_dict({"/": xarray.Dataset(attrs=attrs), **groups})
 
 
-def chain_diagnostics(draws: dict[str, np.ndarray]) -> dict[str, dict[str, np.ndarray]]:
-    """Rank-normalised R-hat and effective sizes, for every entry of arrays shaped ``(chain, draw, ...)``."""
-    import xarray
-
-    az, variables = _arviz(), {}
-    for name, values in draws.items():
-        if len(values) == 1:  # ArviZ wants two chains, and the halves of one serve
-            values = values[:, : values.shape[1] // 2 * 2].reshape(2, -1, *values.shape[2:])
-        variables[name] = (("chain", "draw", *(f"{name}_{k}" for k in range(values.ndim - 2))), values)
-    data = xarray.Dataset(variables)
-    with _quietly():
-        tables = {
-            "r_hat": az.rhat(data),
-            "ess_bulk": az.ess(data),
-            "ess_tail": az.ess(data, method="tail", prob=(0.05, 0.95)),
-        }
-    return {column: {name: np.asarray(table[name]) for name in draws} for column, table in tables.items()}
-
-
 def leave_one_out(terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """ArviZ's score and Pareto k for each column of log-likelihoods, by draw and unit."""
     from xarray import Dataset

@@ -58,13 +58,14 @@ class Fit:
         model: The model, with its priors, knots and standardisation frozen.
         data: The data object, or the list of replicates.
         method: The method's name, or None for given parameters. ``seed``, ``options`` and ``n_blocks`` are as given.
-        params: The optimum, or the posterior mean after ``"mcmc"`` and ``"svi"``.
+        params: The optimum, or the posterior mean if the draws were sampled or come from ``"svi"``.
         draws: Arrays shaped ``(chain, draw, ...)``. A fit with no uncertainty has one draw.
         log_likelihood: At ``params``; None for a model with no tractable likelihood.
         converged: Whether the method reached a trustworthy answer. If not, ``notes`` says why.
         uncertainty: What the draws are: ``"exact sampling"``, ``"Gaussian approximation"``,
             ``"calibrated composite likelihood"``, ``"prior"`` or ``"none"``.
-        diagnostics: The method's checks on itself, such as ``r_hat`` or ``pareto_k``.
+        diagnostics: The method's checks on itself, such as ``r_hat`` or ``pareto_k``. For an approximation, ``check``
+            says how it was checked. ``resampled_ess`` or ``sampled_because`` is there if it was repaired.
         objective: The optimiser's objective at each iteration.
     """
 
@@ -233,7 +234,7 @@ class Fit:
         if not isinstance(self._records[0], Timed):
             raise ValueError("A pattern has no future to forecast. Use fit.simulate.")
         future = tuple(future_of(record, until, self.model._bin_width) for record in self._records)
-        return collected(self, simulated(self._affordable, n, seed, max_events, future), n)
+        return collected(self, simulated(self._forecast_view, n, seed, max_events, future), n)
 
     @in_float64
     def filter(self, data: Any = None, *, method: str = "newton", level: float = 0.9) -> Any:
@@ -280,7 +281,7 @@ class Fit:
         """
         if self._n_draws == 1:
             warn("This fit has no draws, so the export has one, and az.loo cannot use it. pp.compare can.")
-        return to_arviz(self, n_blocks or self.n_blocks, n_sim)
+        return to_arviz(self, self.n_blocks if n_blocks is None else n_blocks, n_sim)
 
     @in_float64
     def save(self, path: str | os.PathLike[str], *, log_likelihood: bool = True) -> None:
@@ -323,13 +324,28 @@ class Fit:
         return self._thinned(STATE_DRAWS) if self._has_state and self._n_draws > STATE_DRAWS else self
 
     @property
+    def _forecast_view(self) -> "Fit":
+        """With a hidden state, a point estimate stands for draws about it."""
+        if not self._has_state or self._n_draws > 1 or self.method is None:
+            return self._affordable
+        model: Any = self.model
+        draws = model._plausible(self.params, self._records, STATE_DRAWS // 2, np.random.default_rng(self.seed))
+        return self._with_draws({name: values[None] for name, values in draws.items()})
+
+    @property
     def _path_view(self) -> "Fit":
         """With a hidden state, each draw of the parameters stands for several draws of the path."""
         if not self._has_state:
             return self
         few = flat_draws(self, _PATHS // 20)
         draws = {name: np.repeat(values, _PATHS // len(values), axis=0)[None] for name, values in few.items()}
-        return self._with_draws(draws | {"path": np.arange(self._with_draws(draws)._n_draws)[None]})
+        n = self._with_draws(draws)._n_draws
+        if self._n_draws == 1 and self.method is not None:
+            # A point estimate has errors of its own, which with many channels outweigh those of the path.
+            model: Any = self.model
+            errors = model._weight_errors(self.params, self._records, n, np.random.default_rng(self.seed))
+            draws["weight_errors"] = errors[None]
+        return self._with_draws(draws | {"path": np.arange(n)[None]})
 
     @property
     def _map_view(self) -> "Fit":
@@ -406,5 +422,6 @@ def load(path: str | os.PathLike[str], model: Any = None) -> Fit:
     """
     result, settings = read(path, model)
     if model is not None and result.uncertainty != PRIOR:
-        result = replace(result, model=result.model._reloaded(result.params, as_records(settings["data"])))
+        params = {name: np.asarray(value) for name, value in result.params.items()}
+        result = replace(result, model=result.model._reloaded(params, as_records(settings["data"])))
     return Fit(result, **settings)

@@ -18,6 +18,7 @@ from ppmodels.data._clock import Clock
 from ppmodels.data._record import Record
 from ppmodels.data._region import Box, Region, as_region
 from ppmodels.data._replicates import as_records
+from ppmodels.distributions._link_prior import LinkPrior
 from ppmodels.distributions._process import Resolution
 from ppmodels.inference._codec import Decoder, Encoder, argument_names
 from ppmodels.inference._restored import RESTORERS, of_type, require
@@ -44,7 +45,7 @@ _NUMPYRO = {
     for module in (dist, dist.truncated, transforms)
     for name, kind in vars(module).items()
     if isinstance(kind, type) and issubclass(kind, dist.Distribution | transforms.Transform)
-}
+} | {"LinkPrior": LinkPrior}
 _CONSTRAINTS = {name: each for name, each in vars(constraints).items() if isinstance(each, constraints.Constraint)}
 # Arguments of models and priors that set the size of arrays.
 _SIZES = {"state_dim", "n_exponentials", "n_blocks", "dimension", "num_steps", "batch_shape", "event_shape"}

@@ -196,14 +196,17 @@ def _check_title(above: list[tuple[int, list[str]]], source: str) -> None:
 
 
 def _delimiter(lines: list[str]) -> str:
-    """The first candidate that cuts most rows into the same number of cells."""
+    """The first candidate that cuts every row, or else most rows, into the same number of cells."""
     sample = [line for line in lines[:200] if line.strip()]
     if sample and re.fullmatch(r"sep=.\n?", sample[0]):
         return sample[0][4]
+    shares = {}
     for delimiter in "\t;|,":
         widths = Counter(len(row) for row in csv.reader(sample, delimiter=delimiter))
-        if any(width > 1 and 2 * count > widths.total() for width, count in widths.items()):
-            return delimiter
+        shares[delimiter] = max((count / widths.total() for width, count in widths.items() if width > 1), default=0)
+    chosen = [each for each in shares if shares[each] == 1] or [each for each in shares if shares[each] > 0.5]
+    if chosen:
+        return chosen[0]
     dated = any(re.search(r"\d \d\d?:\d\d", line) for line in sample)
     return " " if not dated and sample and len(sample[-1].split()) > 1 else ","
 

@@ -36,6 +36,10 @@ class LinkPrior(dist.Distribution):
         self.strength_rate = strength_rate
         super().__init__(np.shape(scales)[:batch_ndim], np.shape(scales)[batch_ndim:], validate_args=False)
 
+    @property
+    def batch_ndim(self) -> int:
+        return len(self.batch_shape)
+
     @dist.constraints.dependent_property
     def support(self) -> Any:
         return dist.constraints.independent(dist.constraints.positive, len(self.event_shape))

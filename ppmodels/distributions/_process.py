@@ -102,10 +102,10 @@ class PointProcess(dist.Distribution):
         """Raise a ValueError if this process cannot describe the data."""
         if not isinstance(records[0], self._kinds):
             kinds = " or ".join(kind.__name__ for kind in self._kinds)
-            raise ValueError(f"{type(self).__name__} describes {kinds}; got {records[0]!r}.")
+            raise ValueError(f"This model describes {kinds}; got {records[0]!r}.")
         if records[0]._n_channels != self._channel_count():
             raise ValueError(
-                f"This {type(self).__name__} has {self._channel_count()} channel(s), but the data have "
+                f"This model has {self._channel_count()} channel(s), but the data have "
                 f"{records[0]._n_channels}. Use events.channel(name) for one, or events.pooled() for all."
             )
 

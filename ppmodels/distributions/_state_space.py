@@ -3,7 +3,7 @@
 import functools
 import weakref
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -67,7 +67,10 @@ class StateDesign:
 
 
 class StateSpaceProcess(PointProcess):
-    """Its likelihood comes from the filter. Its intensity is along the smoother's draw of the path number ``path``."""
+    """Its likelihood comes from the filter. Its intensity is along the smoother's draw of the path number ``path``.
+
+    ``weight_errors`` are added to the outputs' weights in that intensity alone.
+    """
 
     arg_constraints: ClassVar[dict[str, Any]] = {}
     _kinds = (Counts, Events)
@@ -76,8 +79,11 @@ class StateSpaceProcess(PointProcess):
     _is_linear = False
     _vectorised = False
 
-    def __init__(self, system: System, design: StateDesign, path: int = 0) -> None:
-        self.system, self.design, self.path = system, design, path
+    def __init__(self, system: System, design: StateDesign, path: int = 0, weight_errors: Any = 0.0) -> None:
+        self.system = system
+        self.design = design
+        self.path = path
+        self.weight_errors = weight_errors
         super().__init__()
 
     def _channel_count(self) -> int:
@@ -136,7 +142,8 @@ class StateSpaceProcess(PointProcess):
             raise ValueError("This model has signals and no events, so no intensity. Use fit.smooth().")
         series, mean, factor = _smoothed(self.system, self.design, record)
         states = mean + factor.colour(np.random.default_rng(self.path).standard_normal(mean.shape))
-        return np.exp(self.system.predictors(states[rows], series.covariates[rows])[:, : self.system.n_channels])
+        system = replace(self.system, weights=self.system.weights + self.weight_errors)
+        return np.exp(system.predictors(states[rows], series.covariates[rows])[:, : system.n_channels])
 
     def _bins(self, record: Any, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The bin of each time, and how far into it that is."""

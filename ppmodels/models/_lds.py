@@ -14,10 +14,12 @@ from ppmodels._core.errors import check_integer, check_positive
 from ppmodels.data import Counts, Events, Signal
 from ppmodels.data._replicates import Records, mean_rate, time_span
 from ppmodels.distributions._contraction import FreeTransition, contracted_in_jax
+from ppmodels.distributions._smoother import variational
 from ppmodels.distributions._state_space import StateDesign, StateSpaceProcess
 from ppmodels.distributions._system import Series, System
 from ppmodels.models._design import Design, named_covariates
 from ppmodels.models._intensities import normal
+from ppmodels.models._lds_errors import plausible_systems, weight_errors
 from ppmodels.models._lds_priors import Priors, Stable
 from ppmodels.models._lds_problem import StateProblem
 from ppmodels.models._model import Model, Params
@@ -183,7 +185,20 @@ class StateSpaceModel(Model):
         return {each.name: values[each.name] for each in self._parameters}
 
     def _process(self, params: Params) -> StateSpaceProcess:
-        return StateSpaceProcess(self._system(params), self._design, int(params.get("path", 0)))
+        path = int(params.get("path", 0))
+        return StateSpaceProcess(self._system(params), self._design, path, params.get("weight_errors", 0.0))
+
+    def _weight_errors(self, params: Params, records: Records, n: int, rng: np.random.Generator) -> np.ndarray:
+        """Draws of the error in a point estimate of the outputs' weights, from their curvature given the path."""
+        system = self._system(params)
+        return weight_errors(system, variational(system, self._pack(records)), Priors.of(self), n, rng)
+
+    def _plausible(self, params: Params, records: Records, n: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
+        """Draws about a point estimate, for forecasts."""
+        system = self._system(params)
+        systems = plausible_systems(system, variational(system, self._pack(records)), Priors.of(self), n, rng)
+        draws = [self._params_of(each) for each in systems]
+        return {name: np.array([each[name] for each in draws]) for name in draws[0]}
 
     def _adapted(self, records: Records) -> Self:
         design, first = self._design, records[0]
@@ -252,7 +267,8 @@ class StateSpaceModel(Model):
         sizes = [len(np.atleast_1d(known.get(f"{prefix}loadings", 0))) for prefix in self._prefixes]
         names = self._channel_names(params) or tuple(range(sizes[0]))
         empty = Events([], window, unit=unit, channel_names=names if len(names) > 1 else None)
-        like: Counts = empty.bin(options.pop("bin_width", None) or self._design.bin_width or 1.0)
+        width = options.pop("bin_width", None)
+        like: Counts = empty.bin((self._design.bin_width or 1.0) if width is None else width)
         return like._replace(signals=np.zeros((len(like), sizes[1])) if self._design.has_signals else None)
 
     def _latent_path(self, records: Records) -> StateProblem:

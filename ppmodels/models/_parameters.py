@@ -11,6 +11,7 @@ import numpyro.distributions as dist
 
 from ppmodels._core.errors import suggestion
 from ppmodels.data._clock import to_floats
+from ppmodels.distributions._link_prior import LinkPrior
 
 Axis = tuple[str, tuple[Any, ...]]
 
@@ -116,6 +117,8 @@ def describe(prior: Any) -> str:
     """A prior or a fixed value in a few characters."""
     if not isinstance(prior, dist.Distribution):
         return f"fixed at {_short(prior)}"
+    if isinstance(prior, LinkPrior):
+        return f"Gamma links of learned sparsity, and a shared strength Gamma(0.5, {_short(prior.strength_rate)})"
     names = [name for name in prior.arg_constraints if getattr(prior, name, None) is not None]
     parts = [f"{name}={_short(getattr(prior, name))}" for name in names]
     inner = getattr(prior, "base_dist", None)

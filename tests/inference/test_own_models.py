@@ -67,16 +67,23 @@ def test_it_can_be_compared_with_built_in_models(coal):
     assert table["elpd_diff"].max() < 1e-2
 
 
-def test_a_funnel_has_no_mode_and_says_so():
+def test_a_funnel_has_no_joint_mode_and_is_integrated():
     def centred(trials):
         spread = numpyro.sample("spread", dist.HalfNormal(1))
         rates = jnp.exp(numpyro.sample("logs", dist.Normal(0, spread).expand([3]).to_event(1)))
         for k, trial in enumerate(trials):
             numpyro.sample(f"events_{k}", PoissonProcess(rates[k]), obs=trial)
 
+    trials = [pp.Events([0.5], (0, 1)) for _ in range(3)]
     with pytest.warns(pp.ConvergenceWarning):
-        fit = pp.fit(centred, [pp.Events([0.5], (0, 1)) for _ in range(3)])
+        fit = pp.fit(centred, trials, latent=[], repair=False)
     assert np.isfinite(fit.summary().to_numpy()).all()
+    spreads, (nodes, weights) = np.linspace(0, 5, 1000), np.polynomial.hermite_e.hermegauss(80)
+    logs = np.outer(spreads, nodes)
+    density = np.exp(-(spreads**2) / 2) * (np.exp(logs - np.exp(logs)) @ weights) ** 3
+    assert pp.fit(centred, trials).draws["spread"].mean() == pytest.approx(
+        np.average(spreads, weights=density), abs=0.04
+    )
 
 
 @pytest.mark.parametrize(

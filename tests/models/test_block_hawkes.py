@@ -22,7 +22,9 @@ def test_twelve_channels_in_two_blocks_and_a_silent_one(method, options):
     together = pp.diagnostics.co_membership(fit).to_numpy()[:12, :12]
     assert np.abs(together - (labels[:, None] == labels)).max() < 0.1
     links = pp.diagnostics.network(fit).draws.mean(axis=0)[:12, :12]
-    np.testing.assert_allclose(links, matrix[labels[:, None], labels], atol=0.02)
+    # The silent channel shares the links of its block's six others, and so dilutes them.
+    dilution = 1 - pp.diagnostics.co_membership(fit).to_numpy()[:12, 12:] / 7
+    np.testing.assert_allclose(links, dilution * matrix[labels[:, None], labels], atol=0.02)
     assert fit.uncertainty in repr(fit) and len(fit.simulate(1)) == 1
     checks = pp.diagnostics.check(fit)
     # Every block is excited, so the model cannot keep the thirteenth channel silent. Only that table shows it.

@@ -106,14 +106,17 @@ def test_one_link_among_three_channels_and_a_mask(method):
     matrix = np.zeros((3, 3))
     matrix[1, 0] = 0.6
     events = pp.Hawkes().simulate({"baseline": [0.5, 0.3, 0.4], "branching_ratio": matrix, "decay": 3.0}, (0, 9000))
-    assert np.abs(pp.fit(pp.Hawkes(), events, method).params["branching_ratio"] - matrix).max() < 0.08
+    found = pp.fit(pp.Hawkes(), events, method).params["branching_ratio"]
+    assert np.abs(found - matrix).max() < 0.08
     masked = pp.fit(pp.Hawkes(mask=np.tril(np.ones((3, 3)), -1)), events, method)
     assert not np.triu(masked.draws["branching_ratio"]).any() and masked.params["branching_ratio"][1, 0] > 0.5
     if method == "laplace":
-        sparse, plain = (
-            pp.fit(model, events).params["branching_ratio"] for model in (pp.Hawkes(sparsity=0.002), pp.Hawkes())
+        sparse, flat = (
+            pp.fit(model, events).params["branching_ratio"]
+            for model in (pp.Hawkes(sparsity=0.002), pp.Hawkes(priors={"branching_ratio": dist.HalfNormal(0.5)}))
         )
-        assert sparse[matrix == 0].sum() < plain[matrix == 0].sum() / 2 and sparse[1, 0] > 0.5
+        assert sparse[1, 0] > 0.5
+        assert max(sparse[matrix == 0].sum(), found[matrix == 0].sum()) < flat[matrix == 0].sum() / 2
 
 
 @pytest.mark.parametrize("baseline", [pp.Poisson(pp.bases.BSpline(8)), pp.LGCP(10)], ids=["spline", "field"])
