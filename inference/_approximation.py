@@ -42,16 +42,22 @@ class WeightCheck:
         efficiency: The share of the draws that stay effective.
         pareto_k: The shape of the weights' tail.
         noise: The shift that chance alone would give some coordinate.
+        size: The number of coordinates.
     """
 
     shift: float
     efficiency: float
     pareto_k: float
     noise: float
+    size: int
 
     @property
     def is_close(self) -> bool:
-        """Whether there is nothing worth repairing."""
+        """Whether there is nothing worth repairing. In a few coordinates, a skew shows in the efficiency alone."""
+        return self._moves_little and self.efficiency >= 0.93**self.size
+
+    @property
+    def _moves_little(self) -> bool:
         return self.efficiency >= 0.5 and self.shift <= max(0.15, self.noise)
 
     @property
@@ -59,7 +65,7 @@ class WeightCheck:
         """Pareto k ignores how much the weights vary, so alone it would also condemn a nearly exact Gaussian."""
         # With a heavy tail the reweighted moments understate the error, so less of it is tolerated.
         tolerated = 0.25 if self.pareto_k > 0.7 else 0.3
-        return self.is_close or (self.efficiency >= 0.2 and self.shift <= tolerated)
+        return self._moves_little or (self.efficiency >= 0.2 and self.shift <= tolerated)
 
     @property
     def finding(self) -> str:
@@ -127,7 +133,7 @@ def by_weights(points: np.ndarray, log_ratios: np.ndarray) -> WeightCheck:
     error = np.sqrt(max(1 / efficiency - 1, 0) / len(weights))
     largest_of_many = 1 + np.sqrt(2 * np.log(points.shape[1] + 1))
     shift = float(np.abs([mean, log_sd]).max(initial=0))
-    return WeightCheck(shift, efficiency, shape, float(error * largest_of_many))
+    return WeightCheck(shift, efficiency, shape, float(error * largest_of_many), points.shape[1])
 
 
 def by_gradients(offsets: np.ndarray, pulls: np.ndarray, variances: np.ndarray) -> GradientCheck:

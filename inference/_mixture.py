@@ -12,8 +12,9 @@ from ppmodels.inference._conditional import Conditional
 from ppmodels.inference._gaussian import Gaussian
 from ppmodels.inference._resampling import stratified
 
-# In standard deviations. A trapezoid rule this coarse still gets a Gaussian's variance to within 1%.
-_SPACING = 1.5
+# In standard deviations, by dimension. A trapezoid rule as coarse as the second still gets a Gaussian's variance to
+# within 1%. A single hyperparameter is usually a spread, whose log is very skewed, and nodes along a line are cheap.
+_SPACINGS = {1: 0.6, 2: 1.5}
 # The lattice grows from every node whose log density is within this of the top.
 _DROP = 3.5
 _MOST_NODES = 512
@@ -43,6 +44,7 @@ def _on_lattice(centre: Conditional, gaussian: Gaussian, tick: Callable[[], Any]
     from scipy.interpolate import RBFInterpolator
 
     d = len(centre.theta)
+    spacing = _SPACINGS[d]
     found, queue = {(0,) * d: centre}, [(0,) * d]
     while queue and len(found) < _MOST_NODES:
         here = queue.pop(0)
@@ -50,7 +52,7 @@ def _on_lattice(centre: Conditional, gaussian: Gaussian, tick: Callable[[], Any]
             there = tuple(np.add(here, move))
             # Diagonal moves only from the centre, where they make sure of a quadratic's worth of nodes.
             if there not in found and (np.count_nonzero(move) == 1 or not any(here)):
-                found[there] = centre.block.given(gaussian.at(_SPACING * np.array(there)), found[here].mode)
+                found[there] = centre.block.given(gaussian.at(spacing * np.array(there)), found[here].mode)
                 tick()
                 if found[there].value > centre.value - _DROP:
                     queue.append(there)
@@ -65,10 +67,10 @@ def _on_lattice(centre: Conditional, gaussian: Gaussian, tick: Callable[[], Any]
     def draw(n: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         chosen = _stratified(heights, n, rng)
         points = fine[chosen] + rng.uniform(-0.5, 0.5, (n, d)) / _SUBCELLS
-        return usable[chosen // len(within)], gaussian.at(_SPACING * points)
+        return usable[chosen // len(within)], gaussian.at(spacing * points)
 
     advice = ('The hyperparameters\' posterior is too spread out to integrate over. Use "mcmc".',) * bool(queue)
-    total = centre.value + np.logaddexp.reduce(values) + np.linalg.slogdet(_SPACING * gaussian.factor)[1]
+    total = centre.value + np.logaddexp.reduce(values) + np.linalg.slogdet(spacing * gaussian.factor)[1]
     return Mixture(list(found.values()), draw, total, advice)
 
 

@@ -22,7 +22,7 @@ def test_a_ring_and_independent_channels(n, strength):
     low, high = np.quantile(fit.draws["baseline"], [0.05, 0.95], axis=(0, 1))
     assert np.mean((low < 0.5) & (high > 0.5)) >= 0.8
     assert "spectral radius" in repr(fit) and "near zero" in repr(fit)
-    counts = fit._thinned(100).expected_count().draws.sum(axis=-1)
+    counts = fit._thinned(100).expected_count().draws
     assert np.quantile(counts, 0.05) < len(events) < np.quantile(counts, 0.95)
 
 

@@ -236,14 +236,14 @@ def test_bad_input(make, message):
 
 def test_bands_and_far_forecasts_of_a_point_estimate_allow_for_its_errors():
     rng, in_band, in_forecast = np.random.default_rng(0), [], []
-    for _ in range(16):
+    for _ in range(24):
         truth = {"transition": 0.9, "loadings": rng.normal(0, 0.6, (30, 1)), "bias": -0.5}
-        counts, states = pp.PoissonLDS(1).simulate(truth, (0, 900), rng, return_states=True)
-        past, future = counts.split(150)
+        counts, states = pp.PoissonLDS(1).simulate(truth, (0, 1600), rng, return_states=True)
+        past, future = counts.split(400)
         fit = pp.fit(pp.PoissonLDS(1), past)
-        band, rates = fit.intensity(past.centres[::15]), np.exp(states[:150:15] @ truth["loadings"].T - 0.5)
+        band, rates = fit.intensity(past.centres[::40]), np.exp(states[:400:40] @ truth["loadings"].T - 0.5)
         in_band.append((band.lower < rates) & (rates < band.upper))
-        low, high = np.quantile([each.counts.sum(axis=0) for each in fit.forecast(900, 100)], [0.05, 0.95], axis=0)
+        low, high = np.quantile([each.counts.sum(axis=0) for each in fit.forecast(1600, 60)], [0.05, 0.95], axis=0)
         in_forecast.append((low < future.counts.sum(axis=0)) & (future.counts.sum(axis=0) < high))
     assert np.mean(in_band) == pytest.approx(0.9, abs=0.05)
     assert np.mean(in_forecast) == pytest.approx(0.9, abs=0.07)
