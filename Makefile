@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 SOURCE := $(CURDIR)
 
-.PHONY: demo test lint types docs notebooks installs calibrate bench setup
+.PHONY: demo test test-slow lint types docs notebooks installs calibrate bench setup
 
 demo: setup
 	$(BIN)/ppmodels fit ppmodels/datasets/files/ridgecrest.csv --window 2019-07-06T03:20 2019-07-13T03:20 \
@@ -12,7 +12,10 @@ demo: setup
 
 # Two workers on two cores would fight over BLAS threads.
 test: setup
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile -m "not slow"
+
+test-slow: setup
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal -m slow
 
 lint: setup
 	$(BIN)/ruff check .
@@ -44,8 +47,9 @@ installs: setup
 calibrate: setup
 	$(BIN)/python benchmarks/calibrate.py $(ONLY)
 
-bench: setup .venv-peers/installed
-	$(BIN)/python benchmarks/bench.py $(ONLY)
+# AGAINST=commit times the library against itself at that commit, and leaves the peers out.
+bench: setup $(if $(AGAINST),,.venv-peers/installed)
+	AGAINST=$(AGAINST) $(BIN)/python benchmarks/bench.py $(ONLY)
 
 setup: $(VENV)/installed
 

@@ -44,6 +44,7 @@ nav:
       - glm.md
       - state-space.md
       - own-model.md
+      - extending.md
   - checks.md
   - summaries.md
   - distances.md
@@ -61,5 +62,6 @@ nav:
       - reference/distances.md
       - reference/bases.md
       - reference/distributions.md
+      - reference/contracts.md
       - reference/datasets.md
       - reference/results.md

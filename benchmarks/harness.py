@@ -20,6 +20,8 @@ from typing import Any
 
 ROOT = Path(__file__).resolve().parents[1]
 SHARED = ROOT.parent / "shared"
+# A commit to time each of our sides at as well, in place of the peers.
+AGAINST = os.environ.get("AGAINST")
 misses: list[str] = []
 # As at the start. A Dask cluster leaves settings behind that slow the memory allocator of every later process.
 _ENVIRONMENT = dict(os.environ)
@@ -92,12 +94,38 @@ def native_environment() -> dict[str, str]:
 
 def measure(side: Callable[..., Any], *inputs: Any, peer: bool = False, repeats: int = 5) -> Timing:
     """The first call, and the median of ``repeats`` more. With no repeats, the first call counts as warm."""
+    if peer and AGAINST:
+        raise Unavailable("peers are left out of a run against a commit")
     python = ROOT / ".venv-peers" / "bin" / "python" if peer else Path(sys.executable)
-    with tempfile.TemporaryDirectory() as folder:
-        exchange = Path(folder) / "exchange"
-        exchange.write_bytes(pickle.dumps((side.__code__.co_filename, side.__name__, inputs, repeats)))
-        subprocess.run([python, __file__, exchange], check=True, env=native_environment())
-        return show(Timing(side.__name__, *pickle.loads(exchange.read_bytes())))
+
+    def timed(name: str, environment: dict[str, str]) -> Timing:
+        with tempfile.TemporaryDirectory() as folder:
+            exchange = Path(folder) / "exchange"
+            exchange.write_bytes(pickle.dumps((side.__code__.co_filename, side.__name__, inputs, repeats)))
+            subprocess.run([python, __file__, exchange], check=True, env=environment)
+            return show(Timing(name, *pickle.loads(exchange.read_bytes())))
+
+    ours = timed(side.__name__, native_environment())
+    if AGAINST and side.__name__.startswith("ppmodels"):
+        earlier = timed(f"at {AGAINST}", native_environment() | {"PYTHONPATH": str(_exported(AGAINST))})
+        target(
+            f"{Path(side.__code__.co_filename).stem}.{side.__name__}, time over that of {AGAINST}",
+            ours.warm / earlier.warm,
+            high=1.1,
+        )
+    return ours
+
+
+def _exported(commit: str) -> Path:
+    """A folder with the library as it was at a commit, in the installed shape."""
+    folder = ROOT / "build" / "commits" / commit
+    if not folder.exists():
+        folder.mkdir(parents=True)
+        archive = subprocess.run(["git", "archive", commit], cwd=ROOT, check=True, capture_output=True).stdout
+        subprocess.run(["tar", "-x", "ppmodels", "inference", "diagnostics"], cwd=folder, input=archive, check=True)
+        for name in ("inference", "diagnostics"):
+            (folder / name).rename(folder / "ppmodels" / name)
+    return folder
 
 
 _R_TIMER = """
@@ -110,6 +138,8 @@ jsonlite::write_json(list(seconds[1], median(seconds[-1]), peak, answer), path, 
 
 def measure_r(name: str, program: str, inputs: dict[str, Any], repeats: int = 3) -> Timing:
     """The same for an R program, which reads the list ``input`` and defines ``run()``."""
+    if AGAINST:
+        raise Unavailable("peers are left out of a run against a commit")
     if shutil.which("Rscript") is None:
         raise Unavailable("needs R; docs/benchmarks.md lists the Debian packages")
     with tempfile.TemporaryDirectory() as folder:

@@ -1,37 +1,37 @@
 """Whatever judges a fit: checks over its posterior draws, predictive scores and comparison."""
 
-from ppmodels.diagnostics._bootstrap import Bootstrap, bootstrap
 from ppmodels.diagnostics._calibration import Calibration, simulation_based_calibration
 from ppmodels.diagnostics._check import CheckResults, check
-from ppmodels.diagnostics._compare import compare
-from ppmodels.diagnostics._count import CountCheck, count_check, prior_check
-from ppmodels.diagnostics._envelope import envelope
-from ppmodels.diagnostics._envelope_result import Envelope
-from ppmodels.diagnostics._network import Kernels, Network, co_membership, kernels, network
-from ppmodels.diagnostics._population import Contingency, mark_check, population_check
-from ppmodels.diagnostics._predictive import PredictiveScore, predictive_log_likelihood
-from ppmodels.diagnostics._profile import RadiusProfile, radius_profile
-from ppmodels.diagnostics._ranking import plot_comparison
 from ppmodels.diagnostics._report import report
-from ppmodels.diagnostics._rescaling import Rescaling, Uniformity, discrete_rescaling, time_rescaling
-from ppmodels.diagnostics._residuals import ResidualMap, residual_map
-from ppmodels.diagnostics._sequence_tests import DistanceTest, distance_check, two_sample_test
-from ppmodels.diagnostics._serial import (
-    Autocorrelation,
-    SmoothedResiduals,
-    innovation_check,
-    interval_autocorrelation,
-    smoothed_residuals,
-)
-from ppmodels.diagnostics._state_scores import (
+from ppmodels.diagnostics._verdict import JointTest
+from ppmodels.diagnostics.comparison._compare import compare
+from ppmodels.diagnostics.comparison._predictive import PredictiveScore, predictive_log_likelihood
+from ppmodels.diagnostics.comparison._ranking import plot_comparison
+from ppmodels.diagnostics.comparison._state_scores import (
     ChannelScore,
     DimensionChoice,
     choose_state_dim,
     marginal_log_predictive,
     predict_channels,
 )
-from ppmodels.diagnostics._verdict import JointTest
-from ppmodels.diagnostics._waves import WaveSpectrum, wave_spectrum
+from ppmodels.diagnostics.spatial._envelope import envelope
+from ppmodels.diagnostics.spatial._envelope_result import Envelope
+from ppmodels.diagnostics.spatial._profile import RadiusProfile, radius_profile
+from ppmodels.diagnostics.spatial._residuals import ResidualMap, residual_map
+from ppmodels.diagnostics.structure._network import Kernels, Network, co_membership, kernels, network
+from ppmodels.diagnostics.structure._waves import WaveSpectrum, wave_spectrum
+from ppmodels.diagnostics.temporal._bootstrap import Bootstrap, bootstrap
+from ppmodels.diagnostics.temporal._count import CountCheck, count_check, prior_check
+from ppmodels.diagnostics.temporal._population import Contingency, mark_check, population_check
+from ppmodels.diagnostics.temporal._rescaling import Rescaling, Uniformity, discrete_rescaling, time_rescaling
+from ppmodels.diagnostics.temporal._sequence_tests import DistanceTest, distance_check, two_sample_test
+from ppmodels.diagnostics.temporal._serial import (
+    Autocorrelation,
+    SmoothedResiduals,
+    innovation_check,
+    interval_autocorrelation,
+    smoothed_residuals,
+)
 
 __all__ = [
     "Autocorrelation",

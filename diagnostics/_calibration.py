@@ -17,9 +17,9 @@ from ppmodels.data._replicates import as_given
 from ppmodels.diagnostics._verdict import LEVEL, Verdict, simes
 from ppmodels.inference import Fit
 from ppmodels.inference._dispatch import fit_quietly
-from ppmodels.inference._draws import block_log_likelihood, flat_draws
-from ppmodels.inference._predict import simulated
-from ppmodels.inference._summary import entry_names
+from ppmodels.inference.posterior._draws import block_log_likelihood, flat_draws
+from ppmodels.inference.posterior._predict import simulated
+from ppmodels.inference.posterior._summary import entry_names
 
 _FEWEST_RANKED, _MOST_RANKED = 19, 256
 
@@ -99,11 +99,11 @@ def simulation_based_calibration(
     from scipy.stats import kstest
 
     prior = Fit.from_prior(model, data, num_samples=check_integer("n_sim", n_sim, 2), seed=seed)
-    free = [each for each in prior.model._parameters if np.ptp(prior.draws[each.name], axis=1).any()]
+    free = [each for each in prior.model.parameters if np.ptp(prior.draws[each.name], axis=1).any()]
     for name in parameters or ():
         check_choice("free parameter", name, [each.name for each in free])
     ranked = [each for each in free if (not each.latent if parameters is None else each.name in parameters)]
-    has_likelihood = prior.model._has_likelihood
+    has_likelihood = prior.model.traits.has_likelihood
 
     def quantities(fit: Fit, records: Any) -> np.ndarray:
         draws = flat_draws(fit)
@@ -122,7 +122,7 @@ def simulation_based_calibration(
         if isinstance(records, ExplosionError):
             return None
         fit = fit_quietly(
-            prior.model._refitted_to(records), as_given(records, data), method, int(rng.integers(2**31)), False, options
+            prior.model.refitted_to(records), as_given(records, data), method, int(rng.integers(2**31)), False, options
         )
         if fit._n_draws == 1:
             raise ValueError(f"The method {fit.method!r} gave no draws, so there is nothing to calibrate.")

@@ -6,20 +6,19 @@ from html import escape
 from typing import Any
 
 from ppmodels._core.plotting import ALERT_COLOUR, panels
-from ppmodels.data import Events
 from ppmodels.data._record import Timed
 from ppmodels.data._replicates import as_records, total_count
-from ppmodels.diagnostics._count import count_check
-from ppmodels.diagnostics._envelope import envelope
-from ppmodels.diagnostics._population import FEWEST_EVENTS, mark_check, population_check
-from ppmodels.diagnostics._rescaling import time_rescaling
-from ppmodels.diagnostics._serial import (
+from ppmodels.diagnostics._verdict import LEVEL, Verdict, check_fit, simes
+from ppmodels.diagnostics.spatial._envelope import envelope
+from ppmodels.diagnostics.temporal._count import count_check
+from ppmodels.diagnostics.temporal._population import FEWEST_EVENTS, magnitudes_of, mark_check, population_check
+from ppmodels.diagnostics.temporal._rescaling import time_rescaling
+from ppmodels.diagnostics.temporal._serial import (
     FEWEST_INTERVALS,
     innovation_check,
     interval_autocorrelation,
     smoothed_residuals,
 )
-from ppmodels.diagnostics._verdict import LEVEL, Verdict, check_fit, simes
 from ppmodels.inference import Fit
 
 
@@ -121,24 +120,25 @@ def check(fit: Fit, data: Any = None, *, seed: int = 0) -> CheckResults:
         False
     """
     results, skipped = dict[str, Verdict](), {}
-    records, process = check_fit(fit)._records if data is None else as_records(data), check_fit(fit)._processes[0]
+    check_fit(fit)
+    records = fit._records if data is None else as_records(data)
     if isinstance(records[0], Timed):
         suited: list[tuple[Any, int]] = [
             (time_rescaling, 1),
             (interval_autocorrelation, FEWEST_INTERVALS),
             (smoothed_residuals, 0),
         ]
-        suited += [(population_check, FEWEST_EVENTS)] * (records[0]._n_channels > 1)
-        suited += [(mark_check, FEWEST_EVENTS)] * (
-            isinstance(records[0], Events) and bool(getattr(process, "magnitudes", None))
-        )
+        if records[0]._n_channels > 1:
+            suited.append((population_check, FEWEST_EVENTS))
+        if magnitudes_of(fit) is not None:
+            suited.append((mark_check, FEWEST_EVENTS))
         n = total_count(records)
-        for test, least in suited if fit._has_events else ():
+        for test, least in suited if fit._traits.has_events else ():
             if n >= least:
                 results[test.__name__] = test(fit, data, seed=seed)
             else:
                 skipped[test.__name__] = f"it needs {least} events" if n else "there are no events"
-        if fit._has_signals:
+        if fit._traits.has_signals:
             results["innovation_check"] = innovation_check(fit, data)
     elif data is not None:
         raise ValueError("data= is for fits in time. For a pattern, use envelope(fit, holdout=0.5).")
@@ -146,6 +146,6 @@ def check(fit: Fit, data: Any = None, *, seed: int = 0) -> CheckResults:
         results["envelope"] = envelope(fit, n_sim=199, seed=seed)
     else:
         skipped["envelope"] = "there are no pairs of points"
-    if fit._has_events and data is None:
+    if fit._traits.has_events and data is None:
         results["count_check"] = count_check(fit, seed=seed)
     return CheckResults(fit, results, skipped, data is not None)

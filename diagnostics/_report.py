@@ -13,11 +13,11 @@ import pandas as pd
 
 from ppmodels.data._record import Timed
 from ppmodels.diagnostics._check import CheckResults, check
-from ppmodels.diagnostics._compare import compare, is_comparable
-from ppmodels.diagnostics._ranking import conclusion, plot_comparison
 from ppmodels.diagnostics._verdict import check_fit
+from ppmodels.diagnostics.comparison._compare import compare, is_comparable
+from ppmodels.diagnostics.comparison._ranking import conclusion, plot_comparison
 from ppmodels.inference import Fit
-from ppmodels.inference._summary import format_number, headline, settings
+from ppmodels.inference.posterior._summary import format_number, headline, settings
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #222; max-width: 58rem; margin: 2rem auto; padding: 0 1rem; }
@@ -47,7 +47,7 @@ def compare_some(fits: Mapping[str, Fit], seed: int) -> pd.DataFrame | None:
     """Leaving out the models that cannot be ranked."""
     kept = {name: fit for name, fit in fits.items() if is_comparable(check_fit(fit))}
     # Models of signals are ranked only among themselves, and only if they are all there is.
-    alike = {name: fit for name, fit in kept.items() if not fit._has_signals}
+    alike = {name: fit for name, fit in kept.items() if not fit._traits.has_signals}
     kept = alike or {
         name: fit for name, fit in kept.items() if type(fit.model) is type(next(iter(kept.values())).model)
     }
@@ -90,10 +90,10 @@ def _section(name: str, fit: Fit, checks: CheckResults) -> list[str]:
     parts.append(_table(fit.summary()))
     if settings(fit):
         parts.append(_tag("p", "Priors. " + "; ".join(f"{k}: {v}" for k, v in settings(fit).items()), "aside"))
-    if not fit._has_events:
+    if not fit._traits.has_events:
         draw = np.ravel(fit.smooth())[0].plot
     else:
-        draw = fit.plot if fit._processes[0]._has_intensity else fit._records[0].plot
+        draw = fit.plot if fit._traits.has_intensity else fit._records[0].plot
     size = (9, 3.4) if isinstance(fit._records[0], Timed) else (6.5, 5)
     parts += [_picture(draw, f"Fit and data of {name}", size), checks._repr_html_()]
     return parts + [_picture(result.plot, result.name, (4.6, 3.6), "panel") for result in checks.values()]

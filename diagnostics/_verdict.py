@@ -109,13 +109,13 @@ def check_fit(fit: Any, kind: type = object, instead: str = "") -> Fit:
 
 
 def check_scorable(fit: Any) -> Fit:
-    if not check_fit(fit).model._has_likelihood:
+    if not check_fit(fit).model.traits.has_likelihood:
         raise ValueError(f"{fit.model!r} has no tractable likelihood to score or rank. Use pp.diagnostics.envelope.")
     return fit
 
 
 def check_stateful(fit: Any) -> Fit:
-    if not check_fit(fit)._has_state:
+    if not check_fit(fit)._traits.has_state:
         raise ValueError(f"This is for state-space models; got a fit of {fit.model!r}.")
     return fit
 

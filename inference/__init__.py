@@ -1,11 +1,30 @@
-"""Fitting: ``fit``, the ``Fit`` that it returns, and one module for each backend."""
+"""Fitting: ``fit``, the ``Fit`` that it returns, and what a backend is written with."""
 
-from ppmodels.inference._band import Band, Estimate
-from ppmodels.inference._decode import decode
 from ppmodels.inference._dispatch import fit
-from ppmodels.inference._fit import Fit, load
 from ppmodels.inference._many import FailedFit, fit_many
-from ppmodels.inference._predict import Simulations
-from ppmodels.inference._states import States
+from ppmodels.inference._routes import ROUTES
+from ppmodels.inference.core._density import Density
+from ppmodels.inference.core._result import Result
+from ppmodels.inference.core._search import Job
+from ppmodels.inference.posterior._band import Band, Estimate
+from ppmodels.inference.posterior._decode import decode
+from ppmodels.inference.posterior._fit import Fit, load
+from ppmodels.inference.posterior._predict import Simulations
+from ppmodels.inference.posterior._states import States
 
-__all__ = ["Band", "Estimate", "FailedFit", "Fit", "Simulations", "States", "decode", "fit", "fit_many", "load"]
+__all__ = [
+    "ROUTES",
+    "Band",
+    "Density",
+    "Estimate",
+    "FailedFit",
+    "Fit",
+    "Job",
+    "Result",
+    "Simulations",
+    "States",
+    "decode",
+    "fit",
+    "fit_many",
+    "load",
+]

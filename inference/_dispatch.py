@@ -1,7 +1,6 @@
-"""``pp.fit``: from a method's name to its backend."""
+"""``pp.fit``: from a method's name to a route, and from its result to a ``Fit``."""
 
 import inspect
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -15,50 +14,19 @@ from ppmodels._core.errors import (
 )
 from ppmodels._core.precision import in_float64
 from ppmodels.data._replicates import as_given, as_records, total_exposure
-from ppmodels.inference._birth_death import birth_death
-from ppmodels.inference._checkpoint import Checkpoint
-from ppmodels.inference._composite import calibrated_laplace, composite
-from ppmodels.inference._contrast import contrast
-from ppmodels.inference._em import em
-from ppmodels.inference._exchange import exchange
-from ppmodels.inference._fit import Fit, frozen_model
-from ppmodels.inference._labels import label_em, label_mcmc
-from ppmodels.inference._laplace import laplace
-from ppmodels.inference._mcmc import mcmc
-from ppmodels.inference._mle import mle
-from ppmodels.inference._nested import grown
-from ppmodels.inference._parts import in_parts
-from ppmodels.inference._path import path_em, path_laplace
-from ppmodels.inference._path_sampler import path_mcmc
-from ppmodels.inference._result import Result
-from ppmodels.inference._search import Job
-from ppmodels.inference._stability import instability_advice
-from ppmodels.inference._svi import svi
-from ppmodels.models import Model
+from ppmodels.inference._routes import route_for
+from ppmodels.inference.core._result import Result
+from ppmodels.inference.core._search import Job
+from ppmodels.inference.io._checkpoint import Checkpoint
+from ppmodels.inference.posterior._fit import Fit, check_model
+from ppmodels.inference.posterior._stability import instability_advice
+from ppmodels.inference.structured._nested import grown
+from ppmodels.inference.structured._parts import in_parts
+from ppmodels.models._function import as_model
+from ppmodels.structures import IndependentParts, Route
+from ppmodels.structures._structure import ROUTES
 
-BACKENDS: dict[str, Callable[..., Result]] = {
-    "laplace": laplace,
-    "mle": mle,
-    "em": em,
-    "mcmc": mcmc,
-    "svi": svi,
-    "composite": composite,
-    "contrast": contrast,
-}
-_WITH_A_PATH: dict[str, Callable[..., Result]] = {"em": path_em, "laplace": path_laplace, "mcmc": path_mcmc}
-
-
-def backend_for(model: Model, method: str) -> Callable[..., Result]:
-    """With a latent path, discrete labels, or no likelihood to differentiate, a method takes another route."""
-    if hasattr(model, "_latent_path"):
-        return _WITH_A_PATH[method]
-    if hasattr(model, "_given_memberships"):
-        return label_em if method == "em" else label_mcmc
-    if model._has_likelihood or method not in ("laplace", "mcmc"):
-        return BACKENDS[method]
-    if method == "laplace":
-        return calibrated_laplace
-    return exchange if hasattr(model._blank_process(), "sufficient_statistics") else birth_death
+_LEAST = {"num_samples": 1, "num_chains": 1, "num_warmup": 0}
 
 
 def fit(
@@ -109,46 +77,56 @@ def fit(
 @in_float64
 def fit_quietly(model: Any, data: Any, method: str | None, seed: int, progress: bool | None, options: Any) -> Fit:
     """For refits, whose caller reports on them all together."""
-    records, may_grow = as_records(data), isinstance(model, Model) and model._may_grow and not model._is_frozen
-    model = frozen_model(model, as_given(records, data))
+    records = as_records(data)
+    check_model(model)
+    given = as_model(model, as_given(records, data), method)
+    model = given.frozen(records)
     method = model.methods[0] if method is None else method
     if method not in model.methods:
         raise ValueError(f"{model!r} has no method {method!r}. {suggestion(method, model.methods)}")
-    backend, options = backend_for(model, method), dict(options)
-    saving = {
-        name: options.pop(name) for name in ("checkpoint", "checkpoint_every") if name in options and method == "mcmc"
-    }
-    known = list(inspect.signature(backend).parameters)[1:]
-    for name in options:
-        if name not in known:
-            raise ValueError(f"The method {method!r} has no option {name!r}. {suggestion(name, known)}")
-    for name, least in {"num_samples": 1, "num_chains": 1, "num_warmup": 0}.items():
-        if name in options:
-            check_integer(name, options[name], least)
-    seed = check_integer("seed", seed, least=0)
-    if model._is_known:
+    options = dict(options)
+    checkpoint = options.pop("checkpoint", None) if method == "mcmc" else None
+    every = options.pop("checkpoint_every", 30) if method == "mcmc" else None
+    _check_options([each for each in ROUTES if each.method == method and each.structure in model.offers], options)
+    job = Job(model, records, check_integer("seed", seed, least=0), progress)
+    if model.is_known:
         return Fit.from_params(model, data, {})
-    job = Job(model, records, seed, progress)
-    if saving.get("checkpoint") is not None:
-        every = check_positive("checkpoint_every", saving.get("checkpoint_every", 30))
-        job = replace(
-            job, checkpoint=Checkpoint(saving["checkpoint"], every, [model, records, seed, sorted(options.items())])
-        )
-    parts = model._parts(records)
-    if parts:
-        result = in_parts(backend, replace(job, n_parts=len(parts)), parts, options)
-    else:
-        result = backend(grown(job) if may_grow else job, **options)
-    result = replace(result, advice=result.advice + result.model._advice(result.draws, records) + _unobserved(records))
-    fitted = Fit(result, as_given(records, data), method, seed, options)
+    if checkpoint is not None:
+        identity = [model, records, job.seed, sorted(options.items())]
+        job = replace(job, checkpoint=Checkpoint(checkpoint, check_positive("checkpoint_every", every), identity))
+
+    def solve(job: Job) -> Result:
+        route, structure = route_for(job.model, method, job.records)
+        _check_options([route], options)
+        return route.backend(replace(job, structure=structure), **options).by(route.structure)
+
+    parts = model.structure(IndependentParts, records) if IndependentParts in model.offers else None
+    result = solve(job if given.is_frozen else grown(job)) if parts is None else in_parts(solve, job, parts.models)
+    result = replace(result, advice=result.advice + result.model.advice(result.draws, records) + _unobserved(records))
+    if not model.traits.has_likelihood:
+        result = replace(result, log_likelihood=None)
+    fitted = Fit(result, as_given(records, data), method, job.seed, options)
     fitted._result = replace(result, advice=result.advice + instability_advice(fitted))
     return fitted
+
+
+def _check_options(routes: list[Route], options: dict[str, Any]) -> None:
+    """A backend's signature is its list of options."""
+    known = [name for route in routes for name in list(inspect.signature(route.backend).parameters)[1:]]
+    for name, value in options.items():
+        if name not in known:
+            hint = suggestion(name, list(dict.fromkeys(known)))
+            raise ValueError(f"The method {routes[0].method!r} has no option {name!r}. {hint}")
+        if name in _LEAST:
+            check_integer(name, value, _LEAST[name])
 
 
 def _unobserved(records: Any) -> tuple[str, ...]:
     exposure = total_exposure(records)
     names = [name for name, own in zip(records[0]._names or (), exposure, strict=False) if not own]
-    return (f"The channels {names} are masked throughout, so their parameters are from the prior alone.",) * bool(names)
+    if not names:
+        return ()
+    return (f"The channels {names} are masked throughout, so their parameters are from the prior alone.",)
 
 
 def refit(fitted: Fit, records: Any, method: str | None = None) -> Fit:
@@ -156,5 +134,5 @@ def refit(fitted: Fit, records: Any, method: str | None = None) -> Fit:
     data = list(records) if len(records) > 1 else as_given(records, fitted.data)
     if fitted.method is None:
         return Fit.from_params(fitted.model, data, fitted.params)
-    model = fitted.model._refitted_to(records)
+    model = fitted.model.refitted_to(records)
     return fit_quietly(model, data, method or fitted.method, fitted.seed, False, {} if method else fitted.options)

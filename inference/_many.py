@@ -8,8 +8,8 @@ from typing import Any
 from ppmodels._core.errors import ApproximationWarning, ConvergenceWarning, check_integer, warn
 from ppmodels._core.parallel import run_each
 from ppmodels.inference._dispatch import fit_quietly
-from ppmodels.inference._fit import Fit, check_model
-from ppmodels.inference._witness import agree, holds_own_code, witness
+from ppmodels.inference.io._witness import agree, holds_own_code, witness
+from ppmodels.inference.posterior._fit import Fit, check_model
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,20 @@
 """Bayesian point processes: data, model, fit, check, compare."""
 
-from ppmodels import bases, datasets, diagnostics, distances, distributions, summaries
+from ppmodels import (
+    bases,
+    datasets,
+    diagnostics,
+    distances,
+    distributions,
+    domains,
+    inference,
+    kernels,
+    models,
+    parameters,
+    structures,
+    summaries,
+    terms,
+)
 from ppmodels._core.errors import ApproximationWarning, ConvergenceWarning, ExplosionError
 from ppmodels._core.limits import limits
 from ppmodels.data import Counts, Events, Pattern, Raster, Signal, read_events, read_pattern, read_window
@@ -60,12 +74,19 @@ __all__ = [
     "diagnostics",
     "distances",
     "distributions",
+    "domains",
     "fit",
     "fit_many",
+    "inference",
+    "kernels",
     "limits",
     "load",
+    "models",
+    "parameters",
     "read_events",
     "read_pattern",
     "read_window",
+    "structures",
     "summaries",
+    "terms",
 ]

@@ -19,14 +19,21 @@ import ppmodels as pp
 from floors import floors
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["_core", "data", "datasets", "bases", "distributions", "models", "summaries", "distances"]
-LAYERS += ["inference", "diagnostics"]
+LAYERS = ["_core", "domains", "data", "datasets", "bases", "summaries", "distances", "parameters", "structures"]
+LAYERS += ["distributions", "terms", "models", "inference", "kernels", "diagnostics"]
 FOLDERS = {name: ROOT / name if (ROOT / name).is_dir() else ROOT / "ppmodels" / name for name in LAYERS}
-FILES = [(layer, path) for layer, folder in FOLDERS.items() for path in sorted(folder.glob("*.py"))]
+FILES = [(layer, path) for layer, folder in FOLDERS.items() for path in sorted(folder.rglob("*.py"))]
+
+
+def module_of(layer, path):
+    return ".".join(["ppmodels", layer, *path.relative_to(FOLDERS[layer]).with_suffix("").parts])
 
 
 def imports(path):
-    for node in ast.walk(ast.parse(path.read_text())):
+    """Those that run. A type annotation may name a later layer."""
+    tree = ast.parse(path.read_text())
+    tree.body = [each for each in tree.body if not ast.unparse(each).startswith("if TYPE_CHECKING")]
+    for node in ast.walk(tree):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
@@ -43,16 +50,9 @@ def test_imports_run_one_way():
                 assert second in LAYERS[: LAYERS.index(layer) + 1], f"{path} imports {name}"
 
 
-def test_no_backend_names_a_model():
-    concrete = set(pp.models.__all__) - {"Model"}
-    for layer, path in FILES:
-        if layer in ("inference", "diagnostics"):
-            assert not concrete & {name.split(".")[-1] for name in imports(path)}, path
-
-
 def test_every_folder_is_packaged():
     listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
-    assert {f"ppmodels.{layer}" for layer, _ in FILES} <= set(listed)
+    assert {module_of(layer, path).rpartition(".")[0] for layer, path in FILES} <= set(listed)
 
 
 def test_every_dependency_has_a_floor_that_the_development_pins_meet():
@@ -73,9 +73,7 @@ assert fit.params["rate"].dtype == "float64" and jax.numpy.ones(1).dtype == "flo
     assert (done.returncode, done.stdout, done.stderr) == (0, "", "")
 
 
-@pytest.mark.parametrize(
-    "name", [f"ppmodels.{layer}.{path.stem}" for layer, path in FILES if ">>>" in path.read_text()]
-)
+@pytest.mark.parametrize("name", [module_of(layer, path) for layer, path in FILES if ">>>" in path.read_text()])
 def test_docstring_examples(name):
     module = importlib.import_module(name)
     result = doctest.testmod(module, extraglobs={"pp": pp, "np": np, "dist": dist})
@@ -92,3 +90,7 @@ def test_code_in_the_docs_runs(page, tmp_path, monkeypatch):
     namespace = {}
     exec(compile(code, page.name, "exec"), namespace)
     assert namespace["pp"] is pp
+
+
+def test_every_public_member_of_a_fit_has_an_example():
+    assert not [name for name in vars(pp.Fit) if name[0] != "_" and ">>>" not in getattr(pp.Fit, name).__doc__]

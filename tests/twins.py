@@ -46,6 +46,6 @@ def assert_same_fit(one, other):
     pd.testing.assert_frame_equal(one.summary(latent=True), other.summary(latent=True))
     records = [as_records(each.simulate(1)[0]) for each in (one, other)]
     assert difference(one._records, other._records) is None and difference(*records) is None
-    if other._processes[0]._has_intensity and "GaussianLDS" not in repr(other):
+    if other._traits.has_intensity and "GaussianLDS" not in repr(other):
         bands = [each._thinned(2).intensity(other._records[0]._places[:5]) for each in (one, other)]
         assert np.array_equal(bands[0].mean, bands[1].mean)

@@ -74,7 +74,7 @@ def study_shortcuts() -> None:
     """Importance sampling against a refit for every block."""
     from ppmodels._core.precision import in_float64
     from ppmodels.data._blocks import default_blocks
-    from ppmodels.diagnostics._schemes import Plan, leave_block_out, leave_future_out
+    from ppmodels.diagnostics.comparison._schemes import Plan, leave_block_out, leave_future_out
 
     warnings.simplefilter("ignore", pp.ApproximationWarning)
     events = pp.Hawkes().simulate({"baseline": 0.5, "branching_ratio": 0.5, "decay": 3.0}, (0, 1000))

@@ -27,10 +27,10 @@ def calibrated(model: Any, like: Any, n_sim: int, **options: Any) -> float:
 class Doubled(pp.Hawkes):
     """Counts its likelihood twice."""
 
-    def _program(self, packed: Any) -> dict[str, Any]:
-        params = self._sample()
+    def program(self, packed: Any) -> dict[str, Any]:
+        params = self.sample_parameters()
         with numpyro.handlers.scale(scale=2.0):
-            numpyro.sample("events", self._process(params), obs=packed)
+            numpyro.sample("events", self.process(params), obs=packed)
         return params
 
 

@@ -2,13 +2,12 @@
 
 import subprocess
 import sys
-import time
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from harness import measure, native_environment, target
+from harness import AGAINST, measure, target
 
 Side = Callable[[], dict[str, Any]]
 TRUTH = {"baseline": 0.5, "branching_ratio": 0.5, "decay": 1.5}
@@ -140,10 +139,13 @@ def study_em() -> None:
 
 def study_mcmc() -> None:
     """Effective draws a second for 100,000 events, warm-up included."""
-    from ppmodels.inference._convergence import chain_diagnostics
+    from ppmodels.inference.core._convergence import chain_diagnostics
 
     data, rates = sample(100_000), []
-    ours, plain = measure(ppmodels_mcmc, *data, repeats=1), measure(plain_nuts, *data, repeats=1)
+    ours = measure(ppmodels_mcmc, *data, repeats=1)
+    if AGAINST:
+        return
+    plain = measure(plain_nuts, *data, repeats=1)
     for timing in (ours, plain):
         effective = min(chain_diagnostics(timing.answer)["ess_bulk"].values())
         rates.append(effective / timing.warm)
@@ -153,11 +155,15 @@ def study_mcmc() -> None:
     target("mcmc, times the effective draws a second", rates[0] / rates[1], low=10)
 
 
+def ppmodels_start_up() -> Side:
+    def run() -> dict[str, Any]:
+        program = "import ppmodels as pp; pp.fit(pp.Hawkes(), pp.datasets.ridgecrest())"
+        subprocess.run([sys.executable, "-P", "-c", program], check=True)
+        return {}
+
+    return run
+
+
 def study_start_up() -> None:
     """A new process imports the library and fits Ridgecrest by Laplace."""
-    program, seconds = "import ppmodels as pp; pp.fit(pp.Hawkes(), pp.datasets.ridgecrest())", []
-    for _ in range(3):
-        start = time.perf_counter()
-        subprocess.run([sys.executable, "-c", program], check=True, env=native_environment())
-        seconds.append(time.perf_counter() - start)
-    target("start-up, seconds", float(np.median(seconds)), high=5)
+    target("start-up, seconds", measure(ppmodels_start_up, repeats=3).warm, high=5)

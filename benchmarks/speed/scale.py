@@ -3,33 +3,36 @@
 import contextlib
 import time
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from harness import target
+from harness import measure, target
 
 
-def study_many_fits() -> None:
-    """1,000 Laplace fits of Hawkes records with about 200 events, after a first few have compiled."""
+def ppmodels_many(trains: list[np.ndarray], n_workers: int) -> Callable[[], dict[str, Any]]:
     from distributed import Client, LocalCluster
 
     import ppmodels as pp
 
     warnings.simplefilter("ignore", pp.ApproximationWarning)
+    records = [pp.Events(times, (0, 200)) for times in trains]
+    client = (
+        Client(LocalCluster(n_workers=n_workers, threads_per_worker=1, dashboard_address=None)) if n_workers else None
+    )
+    pp.fit_many(pp.Hawkes(), records[:20], executor=client)
+    return lambda: {"decay": [fit.draws["decay"].mean() for fit in pp.fit_many(pp.Hawkes(), records, executor=client)]}
+
+
+def study_many_fits() -> None:
+    """1,000 Laplace fits of Hawkes records with about 200 events, once a few have compiled: here, and on Dask."""
+    import ppmodels as pp
+
     truth = {"baseline": 0.5, "branching_ratio": 0.5, "decay": 3.0}
-    records = [pp.Hawkes().simulate(truth, (0, 200), seed) for seed in range(1000)]
-
-    def run(name: str, executor: Any) -> list[float]:
-        pp.fit_many(pp.Hawkes(), records[:20], executor=executor)
-        start = time.perf_counter()
-        fits = pp.fit_many(pp.Hawkes(), records, executor=executor)
-        print(f"  {name}: {len(fits) / (time.perf_counter() - start):.1f} fits a second")
-        return [fit.draws["decay"].mean() for fit in fits]
-
-    here = run("local", None)
-    with LocalCluster(n_workers=2, threads_per_worker=1, dashboard_address=None) as cluster, Client(cluster) as client:
-        target("largest difference", np.abs(np.subtract(here, run("Dask, two workers", client))).max(), high=1e-9)
+    trains = [pp.Hawkes().simulate(truth, (0, 200), seed).times for seed in range(1000)]
+    here, there = (measure(ppmodels_many, trains, n_workers, repeats=0) for n_workers in (0, 2))
+    target("largest difference", np.abs(np.subtract(here.answer["decay"], there.answer["decay"])).max(), high=1e-9)
 
 
 def study_refusals() -> None:

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 # Their rules are Python functions, which show only in the trace of a derivative.
-_WITH_RULES = ("custom_jvp_call", "custom_vjp_call")
+WITH_RULES = ("custom_jvp_call", "custom_vjp_call")
 UNKNOWN = "unknown-"
 
 
@@ -25,6 +25,16 @@ def traced_digest(function: Callable[..., Any], *args: Any) -> str:
         digest.update(str(jax.tree.structure(shapes)).encode())
         _add(digest, traced)
     except Exception:  # whoever compiles the function meets any real error, and reports it
+        return f"{UNKNOWN}{uuid.uuid4().hex}"
+    return digest.hexdigest()
+
+
+def operations_digest(jaxpr: Any) -> str:
+    """Of a trace, without the values of its outermost constants."""
+    digest = hashlib.sha256()
+    try:
+        _add_operations(digest, jaxpr)
+    except ValueError:
         return f"{UNKNOWN}{uuid.uuid4().hex}"
     return digest.hexdigest()
 
@@ -68,6 +78,6 @@ def _add_operations(digest: Any, jaxpr: Any) -> None:
         add_variables(equation.invars)
         add_variables(equation.outvars)
         for key, value in sorted(equation.params.items()):
-            if name not in _WITH_RULES or hasattr(value, "eqns"):
+            if name not in WITH_RULES or hasattr(value, "eqns"):
                 _add(digest, (key, value))
     add_variables(jaxpr.outvars)

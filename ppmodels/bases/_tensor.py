@@ -10,7 +10,7 @@ from ppmodels._core.limits import check_weights
 from ppmodels.bases._basis import Basis, from_local
 from ppmodels.bases._spline import BSpline
 from ppmodels.data._pattern import check_locations
-from ppmodels.data._region import mesh
+from ppmodels.domains._region import mesh
 
 
 class Tensor(Basis):

@@ -12,9 +12,9 @@ from typing import Any
 import ppmodels as pp
 from ppmodels.cli._arguments import in_flags, parser
 from ppmodels.cli._models import data_for, models_of, read
-from ppmodels.diagnostics._ranking import conclusion
 from ppmodels.diagnostics._report import compare_some, render
-from ppmodels.inference._summary import format_number
+from ppmodels.diagnostics.comparison._ranking import conclusion
+from ppmodels.inference.posterior._summary import format_number
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -9,8 +9,8 @@ import numpy as np
 
 import ppmodels as pp
 from ppmodels.data._counts import in_bins
-from ppmodels.data._files import read_table
-from ppmodels.data._stamps import read_times, time_columns
+from ppmodels.data.io._files import read_table
+from ppmodels.data.io._stamps import read_times, time_columns
 
 TIME, SPACE = "events", "patterns"
 

@@ -2,10 +2,10 @@
 
 from ppmodels.data._counts import Counts
 from ppmodels.data._events import Events
-from ppmodels.data._geo import read_window
 from ppmodels.data._pattern import Pattern
 from ppmodels.data._raster import Raster
-from ppmodels.data._read import read_events, read_pattern
 from ppmodels.data._signal import Signal
+from ppmodels.data.io._geo import read_window
+from ppmodels.data.io._read import read_events, read_pattern
 
 __all__ = ["Counts", "Events", "Pattern", "Raster", "Signal", "read_events", "read_pattern", "read_window"]

@@ -7,9 +7,9 @@ import numpy as np
 
 from ppmodels._core.errors import check_integer
 from ppmodels.data._counts import Counts
-from ppmodels.data._pattern import Pattern
-from ppmodels.data._region import as_region, mesh, overlap
 from ppmodels.data._replicates import Records, total_count
+from ppmodels.domains import Bins
+from ppmodels.domains._region import as_region, mesh, overlap
 
 
 @dataclass(frozen=True)
@@ -128,18 +128,11 @@ def default_blocks(records: Records, n_blocks: int | None = None, steps: list[in
     if n_blocks is None:
         n_blocks = max(5, int(np.clip(total_count(records) // 4, 20, 100)) // len(records))
     n_blocks = check_integer("n_blocks", n_blocks)
-    if isinstance(records[0], Pattern):
-        side = max(1, round(n_blocks ** (1 / records[0].dim)))
-        cuts = [np.linspace(each._region.bounds[:, 0], each._region.bounds[:, 1], side + 1).T for each in records]
-        return Tiles(np.array(cuts), (0,) * len(records))
-    if steps or isinstance(records[0], Counts):
-        steps = steps or [len(record) for record in records]
-        n_blocks = min(n_blocks, *steps)
-        pairs = zip(records, steps, strict=True)
-        edges = [
-            np.linspace(each.window[0], each.window[1], n + 1)[np.arange(n_blocks + 1) * n // n_blocks]
-            for each, n in pairs
-        ]
-    else:
-        edges = [np.linspace(record.window[0], record.window[1], n_blocks + 1) for record in records]
-    return Blocks(np.array(edges), (0,) * len(records))
+    domains = [record.domain for record in records]
+    if steps:
+        domains = [Bins(domain.start, domain.end, n) for domain, n in zip(domains, steps, strict=True)]
+    if isinstance(domains[0], Bins):
+        n_blocks = min(n_blocks, *(domain.n_bins for domain in domains))
+    edges = np.array([domain.block_edges(n_blocks) for domain in domains])
+    kind = Blocks if edges.ndim == 2 else Tiles
+    return kind(edges, (0,) * len(records))

@@ -9,6 +9,7 @@ from ppmodels._core.errors import check_positive
 from ppmodels.data._clock import Clock, to_floats
 from ppmodels.data._columns import check_names
 from ppmodels.data._record import Timed
+from ppmodels.domains import Bins
 
 
 def in_bins(times: np.ndarray, start: float, width: float) -> np.ndarray:
@@ -143,6 +144,11 @@ class Counts(Timed):
         shift, factor = self._clock.converter(clock)
         window = tuple(shift + factor * edge for edge in self.window)
         return self._replace(window=window, bin_width=self.bin_width * factor, _clock=clock)
+
+    @property
+    def domain(self) -> Bins:
+        """The window, in its bins."""
+        return Bins(*self.window, len(self))
 
     @property
     def _places(self) -> np.ndarray:

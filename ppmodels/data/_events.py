@@ -10,11 +10,11 @@ from ppmodels._core.limits import check_bins
 from ppmodels.data._clock import Clock, is_datetime, to_stamps
 from ppmodels.data._columns import check_marks, encode_labels
 from ppmodels.data._counts import Counts, in_bins
-from ppmodels.data._from_table import Marks, events_of
 from ppmodels.data._record import Labelled, Timed
 from ppmodels.data._single_precision import onto_edges, single_precision_error
-from ppmodels.data._table import Table
-from ppmodels.data._trains import from_neo, from_pynapple, from_trains
+from ppmodels.data.io._from_table import Marks, events_of
+from ppmodels.data.io._table import Table
+from ppmodels.data.io._trains import from_neo, from_pynapple, from_trains
 
 
 class Events(Labelled, Timed):

@@ -9,10 +9,11 @@ from ppmodels._core.errors import OutsideWindow, check_probability
 from ppmodels._core.plotting import DATA_COLOUR, plain, spatial_axes
 from ppmodels.data._clock import to_floats
 from ppmodels.data._columns import check_marks, encode_labels
-from ppmodels.data._from_table import Marks, pattern_of_frame
-from ppmodels.data._geo import as_window, projected, transformed
 from ppmodels.data._record import Labelled
-from ppmodels.data._region import Region, as_region, overlap
+from ppmodels.data.io._from_table import Marks, pattern_of_frame
+from ppmodels.data.io._geo import as_window, projected, transformed
+from ppmodels.domains import Area
+from ppmodels.domains._region import Region, as_region, overlap
 
 
 class Pattern(Labelled):
@@ -146,6 +147,11 @@ class Pattern(Labelled):
         if self._names:
             ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
         return ax
+
+    @property
+    def domain(self) -> Area:
+        """The window."""
+        return Area(self._region)
 
     @property
     def _places(self) -> np.ndarray:

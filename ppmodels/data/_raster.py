@@ -7,9 +7,9 @@ import numpy as np
 from ppmodels._core.errors import check_choice
 from ppmodels._core.immutable import Immutable
 from ppmodels.data._clock import to_floats
-from ppmodels.data._geo import LATITUDES, LONGITUDES, transformed
-from ppmodels.data._region import mesh
 from ppmodels.data._single_precision import single_precision_error
+from ppmodels.data.io._geo import LATITUDES, LONGITUDES, transformed
+from ppmodels.domains._region import mesh
 
 
 class Raster(Immutable):

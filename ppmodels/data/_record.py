@@ -10,6 +10,7 @@ from ppmodels._core.errors import check_choice
 from ppmodels._core.immutable import Immutable
 from ppmodels.data._clock import Clock
 from ppmodels.data._columns import decode_labels, recode
+from ppmodels.domains import Domain, Interval
 
 
 class Record(Immutable):
@@ -26,6 +27,11 @@ class Record(Immutable):
     @property
     def _n_channels(self) -> int:
         return len(self._names) if self._names else 1
+
+    @property
+    def domain(self) -> Domain:
+        """Where it was observed."""
+        raise NotImplementedError
 
     def _totals(self) -> np.ndarray:
         """The number of events in each channel."""
@@ -105,6 +111,11 @@ class Timed(Record):
     def duration(self) -> float:
         """The length of the window."""
         return self.window[1] - self.window[0]
+
+    @property
+    def domain(self) -> Interval:
+        """The window."""
+        return Interval(*self.window)
 
     @property
     def unit(self) -> str | None:

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ppmodels.data._grid import bounds_of
 from ppmodels.data._record import Record, Timed
-from ppmodels.data._region import Region
+from ppmodels.domains import Integrand, Quadrature
+from ppmodels.domains._grid import bounds_of
+from ppmodels.domains._region import Region
 
 # All of one kind. Which kind is known only at run time, and each model checks for its own.
 Records = tuple[Any, ...]
@@ -72,11 +73,26 @@ def time_span(records: Records) -> tuple[float, float]:
 
 def extent(records: Records) -> np.ndarray:
     """The box around all the windows, in time or in space: ``(dim, 2)``."""
-    return np.array([time_span(records)]) if isinstance(records[0], Timed) else bounds_of(regions_of(records))
+    return bounds_of(regions_of(records))
 
 
 def regions_of(records: Records) -> tuple[Region, ...]:
-    return tuple(record._region for record in records)
+    return tuple(record.domain.region for record in records)
+
+
+def window_boxes(records: Records) -> np.ndarray:
+    """The box around each window, shape ``(records, dim, 2)``."""
+    return np.array([record.domain.bounds for record in records])
+
+
+def point_boxes(places: np.ndarray) -> np.ndarray:
+    """Times or points as boxes with no extent."""
+    return np.repeat(places.reshape(len(places), -1, 1), 2, axis=2)
+
+
+def quadrature_over(records: Records, integrand: Integrand) -> Quadrature:
+    domains = [record.domain for record in records]
+    return domains[0].quadrature(domains, integrand)
 
 
 def difference(first: Records, second: Records) -> str | None:

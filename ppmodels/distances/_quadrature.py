@@ -7,7 +7,7 @@ import numpy as np
 
 from ppmodels.data._clock import to_floats
 from ppmodels.data._record import Timed
-from ppmodels.distributions._quadrature import gauss, nodes_in
+from ppmodels.domains._quadrature import gauss, nodes_in
 
 _NEGLIGIBLE = 1e-9
 _PANELS = 64

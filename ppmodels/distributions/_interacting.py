@@ -1,24 +1,23 @@
 """What processes with no tractable likelihood share."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
+from ppmodels._core.padding import padded_size
 from ppmodels.data import Pattern
-from ppmodels.data._replicates import Records
+from ppmodels.data._replicates import Records, total_count
 from ppmodels.distributions._process import PointProcess
+from ppmodels.distributions._traits import Traits
 
 
 class InteractingProcess(PointProcess):
     """A process in the plane that is simulated, and evaluated a draw at a time in NumPy."""
 
-    arg_constraints: ClassVar[dict[str, Any]] = {}
-    _kinds = (Pattern,)
-    _has_likelihood = False
-    _vectorised = False
+    traits = Traits(kinds=(Pattern,), has_memory=False, has_likelihood=False, is_vectorised=False)
 
-    def _check(self, records: Records) -> None:
+    def check(self, records: Records) -> None:
         if not isinstance(records[0], Pattern) or records[0].dim != 2:
             raise ValueError(f"This model describes a Pattern in the plane; got {records[0]!r}.")
         if records[0]._n_channels > 1:
@@ -26,11 +25,14 @@ class InteractingProcess(PointProcess):
                 f"This model has one type of point, but {records[0]!r} has several. Use of_type or pooled."
             )
 
-    def _pack(self, records: Records) -> Any:
+    def pack(self, records: Records) -> Any:
         raise ValueError("This process has no likelihood that can be computed. Fit its model with pp.fit.")
 
-    def _intensity(self, records: Records, at: Sequence[np.ndarray]) -> Any:
+    def footprint(self, records: Records) -> int:
+        return padded_size(total_count(records))
+
+    def intensities(self, records: Records, at: Sequence[np.ndarray]) -> Any:
         raise ValueError("This model's intensity has no closed form. Count the points of fit.simulate(n).")
 
-    def _integrals(self, records: Records) -> Any:
-        return self._intensity(records, [])
+    def integrals(self, records: Records) -> Any:
+        return self.intensities(records, [])

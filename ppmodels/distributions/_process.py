@@ -1,7 +1,7 @@
 """The contract between a likelihood and everything that fits, simulates or judges it."""
 
+import copy
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 from typing import Any, ClassVar, Self
 
 import jax
@@ -10,39 +10,20 @@ import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
-from ppmodels._core.errors import ExplosionError
 from ppmodels._core.limits import event_cap
-from ppmodels._core.padding import pad, padded_size
+from ppmodels._core.padding import pad
 from ppmodels._core.precision import in_float64, warn_if_float32
 from ppmodels.data import Events, Pattern
 from ppmodels.data._blocks import Blocks, default_blocks
-from ppmodels.data._narrow import Guide
 from ppmodels.data._record import Record
-from ppmodels.data._region import is_spatial
-from ppmodels.data._replicates import Records, as_records, total_count
-
-
-class Packed:
-    """Replicates as padded arrays: a pytree that compiled code takes as an argument."""
-
-    shape: ClassVar[tuple[int, ...]] = ()
-    ndim: ClassVar[int] = 0
-
-
-@dataclass(frozen=True, eq=False)
-class Resolution:
-    """How far quadrature has been refined: extra breaks in time, and in space halvings of the grid and guides.
-
-    Guides hold functions, so they are not saved. ``Model._reloaded`` finds them again.
-    """
-
-    breaks: np.ndarray = field(default_factory=lambda: np.zeros(0))
-    halvings: int = 0
-    guides: tuple[Guide, ...] = ()
-
-    def __or__(self, other: "Resolution") -> "Resolution":
-        guides = tuple(dict.fromkeys(self.guides + other.guides))
-        return Resolution(np.union1d(self.breaks, other.breaks), max(self.halvings, other.halvings), guides)
+from ppmodels.data._replicates import Records, as_records
+from ppmodels.distributions import _from_intensity as from_intensity
+from ppmodels.distributions._abilities import HiddenState, SelfExcitation
+from ppmodels.distributions._packed import Concrete, Packed, Resolution
+from ppmodels.distributions._plate import Plate, member_of, stacked_log_probs
+from ppmodels.distributions._thinning import draw_by_thinning
+from ppmodels.distributions._traits import Traits
+from ppmodels.domains._region import is_spatial
 
 
 class _AnyRecord(constraints.ParameterFreeConstraint):
@@ -54,30 +35,68 @@ class PointProcess(dist.Distribution):
     """A distribution over whole records. It holds parameters only: the window belongs to the data.
 
     ``log_prob(data)`` is ``sum(log intensity at events) - integral of intensity``, added over replicates.
+
+    A process in time needs one method, ``log_intensity``. Its likelihood, simulation, checks and forecasts follow from
+    that. An exact ``compensator`` is optional. The other methods are there to be replaced by faster ones.
+
+    Attributes:
+        traits: What kind of process it is.
+        n_channels: The number of channels or types.
+        resolution: How far its quadrature has been refined.
+
+    Example:
+        >>> class SelfCorrecting(pp.distributions.PointProcess):
+        ...     def __init__(self, growth, drop):
+        ...         super().__init__()
+        ...         self.growth, self.drop = growth, drop
+        ...
+        ...     def log_intensity(self, events, at):
+        ...         return self.growth * at - self.drop * np.searchsorted(events.times, at)
+        >>> abs(len(SelfCorrecting(2.0, 1.0).simulate((0, 50))) - 100) < 5
+        True
     """
 
+    arg_constraints: ClassVar[dict[str, Any]] = {}
     support = _AnyRecord()
 
-    _kinds: ClassVar[tuple[type[Record], ...]] = (Events,)
-    _has_memory: ClassVar[bool] = False
-    # Whether a hidden state moves from bin to bin. The process then has ``_filtered`` and ``_predicted_logs``.
-    _has_state: ClassVar[bool] = False
-    # Whether it is Poisson given a draw, so that a random thinning splits it into independent parts.
-    _is_cox: ClassVar[bool] = False
-    _has_likelihood: ClassVar[bool] = True
-    # Whether the effects of earlier events add up to the intensity.
-    _is_linear = True
-    # Whether a bin records only that some event happened.
-    _is_binary = False
-    _has_intensity: ClassVar[bool] = True
-    # Whether the cold path is JAX, and so takes many draws at once.
-    _vectorised: ClassVar[bool] = True
+    traits: Traits = Traits()
+    n_channels: int = 1
+    resolution: Resolution = Resolution()
+
+    # What a new process defines.
+
+    def log_intensity(self, events: Events, at: np.ndarray) -> Any:
+        """At each time, given the events strictly before it. Shape ``(len(at),)``, or ``(len(at), n_channels)``.
+
+        ``events`` and ``at`` are concrete, so NumPy may be used on them. Whatever meets a parameter must be JAX.
+        """
+        if type(self).intensities is PointProcess.intensities:
+            raise NotImplementedError(f"{type(self).__name__} must define log_intensity(self, events, at).")
+        return jnp.log(self._for_one(self.intensities((events,), [np.asarray(at, dtype=float)]), at))
+
+    def compensator(self, events: Events, at: np.ndarray) -> Any:
+        """The integral of the intensity from the window's start to each time, shaped like ``log_intensity``.
+
+        If it is not replaced by an exact one, it comes from quadrature that checks its own error.
+        """
+        at = np.asarray(at, dtype=float)
+        if type(self).compensators is PointProcess.compensators:
+            return self._for_one(from_intensity.by_quadrature(self, events, at), at)
+        return self._for_one(self.compensators((events,), [at]), at)
+
+    def breaks(self, events: Events) -> np.ndarray:
+        """Times other than the events' at which the intensity jumps or bends, for the quadrature."""
+        return np.zeros(0)
+
+    # What a user calls.
 
     def log_prob(self, value: Any, intermediates: Any = None) -> jax.Array:
+        """Of a record, or of a list of independent ones."""
         warn_if_float32()
-        return self._log_prob(self._packed(value))
+        return self.packed_log_prob(self.packed(value))
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Any:
+        """A record cannot be drawn in JAX. Use ``simulate``."""
         raise NotImplementedError(
             "A record has a random number of events, which JAX cannot sample. Observe the site with "
             "obs=data, and draw records with .simulate() of the process, the model or the fit."
@@ -85,101 +104,136 @@ class PointProcess(dist.Distribution):
 
     @in_float64
     def simulate(self, window: Any, seed: Any = 0, *, max_events: int | None = None, **options: Any) -> Any:
-        """One exact draw on a window. Past ``max_events`` it stops with an ``ExplosionError``."""
+        """One draw on a window. Past ``max_events`` it stops with an ``ExplosionError``."""
         like = empty_record(window)
-        if self._channel_count() > 1:
-            like = like._with_names(tuple(range(self._channel_count())))
-        return self._simulate(like, np.random.default_rng(seed), event_cap(max_events), **options)
+        if self.n_channels > 1:
+            like = like._with_names(tuple(range(self.n_channels)))
+        return self.draw(like, np.random.default_rng(seed), event_cap(max_events), **options)
 
-    def _packed(self, value: Any) -> Any:
-        if isinstance(value, Packed):
-            return value
-        records = as_records(value)
-        self._check(records)
-        return self._pack(records)
+    # Under a plate, which calls ``expand``.
 
-    def _check(self, records: Records) -> None:
+    def expand(self, batch_shape: Sequence[int]) -> dist.Distribution:
+        """One process for each of some records. See ``member``."""
+        return Plate(self, tuple(batch_shape)) if len(batch_shape) else self
+
+    def member(self, index: Any, records: Records) -> Self:
+        """Under a plate, the process of the record at an index, which may be traced.
+
+        An array attribute whose first axis is as long as the plate has an entry for each record. To share a vector
+        that may be as long, declare it in ``arg_constraints``, as ``constraints.real_vector``.
+        """
+        return member_of(self, index, len(records))
+
+    def member_log_probs(self, records: Records) -> jax.Array:
+        """Under a plate, the log-likelihood of each record."""
+        return stacked_log_probs(self, records)
+
+    # The likelihood: NumPy once for the data, then JAX alone for every evaluation.
+
+    def check(self, records: Records) -> None:
         """Raise a ValueError if this process cannot describe the data."""
-        if not isinstance(records[0], self._kinds):
-            kinds = " or ".join(kind.__name__ for kind in self._kinds)
+        if not isinstance(records[0], self.traits.kinds):
+            kinds = " or ".join(kind.__name__ for kind in self.traits.kinds)
             raise ValueError(f"This model describes {kinds}; got {records[0]!r}.")
-        if records[0]._n_channels != self._channel_count():
+        if records[0]._n_channels != self.n_channels:
             raise ValueError(
-                f"This model has {self._channel_count()} channel(s), but the data have "
+                f"This model has {self.n_channels} channel(s), but the data have "
                 f"{records[0]._n_channels}. Use events.channel(name) for one, or events.pooled() for all."
             )
 
-    @property
-    def _is_uniform(self) -> bool:
-        """Whether, given their number, the points are independent and uniform."""
-        return False
+    def pack(self, records: Records) -> Packed:
+        """Whatever ``packed_log_prob`` needs of the data. It must not depend on the parameters' values."""
+        return Concrete(records, self.resolution)
 
-    def _labels(self, records: Records) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
-        """Of the targets and the sources of excitation."""
-        return (names := records[0]._names or ("events",)), names
+    def packed(self, value: Any) -> Any:
+        """Checked and packed, unless it is so already."""
+        if isinstance(value, Packed):
+            return value
+        records = as_records(value)
+        with jax.ensure_compile_time_eval():
+            self.check(records)
+            return self.pack(records)
 
-    def _channel_count(self) -> int:
-        return 1
+    def packed_log_prob(self, packed: Any) -> jax.Array:
+        """The log-likelihood."""
+        return from_intensity.log_likelihood(self, packed.data)
 
-    # The hot path: NumPy once for the data, then JAX alone for every evaluation.
+    def expect(self, packed: Any) -> tuple[jax.Array, Any]:
+        """The E-step: the log-likelihood, and the expected statistics of any missing data."""
+        return self.packed_log_prob(packed), None
 
-    def _pack(self, records: Records) -> Packed:
-        raise NotImplementedError
-
-    def _log_prob(self, packed: Any) -> jax.Array:
-        raise NotImplementedError
-
-    def _expect(self, packed: Any) -> tuple[jax.Array, Any]:
-        """The E-step: the log-likelihood, and the expected statistics of the latent structure."""
-        return self._log_prob(packed), None
-
-    def _expected_log_prob(self, statistics: Any, packed: Any) -> jax.Array:
+    def expected_log_prob(self, statistics: Any, packed: Any) -> jax.Array:
         """The expected complete-data log-likelihood, up to a constant."""
-        return self._log_prob(packed)
+        return self.packed_log_prob(packed)
 
-    def _needed_resolution(self, records: Records) -> Resolution | None:
+    def needed_resolution(self, records: Records) -> Resolution | None:
         """Finer quadrature if the present one is too coarse at these parameters, else None."""
-        return None
+        if type(self).pack is not PointProcess.pack:
+            return None
+        return from_intensity.needed_resolution(self, records)
 
-    def _narrow_resolution(self, records: Records) -> Resolution | None:
+    def narrow_resolution(self, records: Records) -> Resolution | None:
         """Quadrature that sees any narrow features, with no check of its error. That is enough to simulate by."""
         return None
 
-    def _at_resolution(self, resolution: Resolution) -> Self:
-        return self
+    def at_resolution(self, resolution: Resolution) -> Self:
+        """A copy with that quadrature."""
+        finer = copy.copy(self)
+        finer.resolution = resolution
+        return finer
 
-    # The cold path runs under an eager vmap over draws. It may prepare data in NumPy, and it returns arrays
-    # whose first axis is padded, so that its operations compile for a few shapes only.
+    # After the fit, these run under an eager vmap over draws. They may prepare data in NumPy. They return arrays
+    # whose first axis is padded, so that their operations compile for a few shapes only.
 
-    def _intensity(self, records: Records, at: Sequence[np.ndarray]) -> Any:
-        """The intensity at ``at[k]`` in record ``k``, given the earlier events: ``(padded, channels)``."""
-        raise NotImplementedError
+    def intensities(self, records: Records, at: Sequence[np.ndarray]) -> Any:
+        """The intensity at ``at[k]`` in record ``k``, record after record: ``(padded, channels)``."""
+        return from_intensity.intensities(self, records, at)
 
-    def _compensator(self, records: Records, at: Sequence[np.ndarray]) -> jax.Array:
-        """The integral of the intensity from each window's start, laid out like ``_intensity``."""
-        raise NotImplementedError
+    def compensators(self, records: Records, at: Sequence[np.ndarray]) -> Any:
+        """The integral of the intensity from each window's start, laid out like ``intensities``."""
+        return from_intensity.compensators(self, records, at)
 
-    def _block_log_prob(self, records: Records, blocks: Blocks) -> jax.Array:
+    def block_log_probs(self, records: Records, blocks: Blocks) -> Any:
         """Each block's event terms minus its integral, record after record."""
-        times = [record.times for record in records]
+        n_records, n_blocks = blocks.shape
+        rates = self.intensities(records, [record.times for record in records])
+        integrals = self.compensators(records, list(blocks.edges))
         index = pad(1 + blocks.indices(records))
         codes = pad(np.concatenate([record._codes for record in records]))
-        n_records, n_blocks = blocks.shape
         left = (np.arange(n_records)[:, None] * (n_blocks + 1) + np.arange(n_blocks)).ravel()
-        rates, integrals = self._intensity(records, times), self._compensator(records, list(blocks.edges))
         return _block_sums(rates, codes, index, integrals, pad(left, least=128))
 
-    def _integrals(self, records: Records) -> Any:
+    def integrals(self, records: Records) -> Any:
         """The integral of the intensity over the window of each of some empty records, padded."""
-        return -self._block_log_prob(records, default_blocks(records, 1))
+        return -self.block_log_probs(records, default_blocks(records, 1))
 
-    def _footprint(self, records: Records) -> int:
-        """About how many numbers the cold path holds for one draw."""
-        return padded_size(total_count(records)) * records[0]._n_channels
+    def footprint(self, records: Records) -> int:
+        """About how many numbers those hold for one draw."""
+        return from_intensity.footprint(self, records)
 
-    def _simulate(self, like: Any, rng: np.random.Generator, cap: int, history: Any = None) -> Any:
-        """A record laid out as ``like``, continuing ``history`` if that is given."""
-        raise NotImplementedError
+    # With concrete parameters.
+
+    def draw(self, like: Any, rng: np.random.Generator, cap: int, history: Any = None) -> Any:
+        """A record laid out as ``like``, of at most ``cap`` events, continuing ``history`` if that is given."""
+        return draw_by_thinning(self, like, rng, cap, history)
+
+    def uncovered(self, boxes: np.ndarray) -> np.ndarray:
+        """Which of some boxes ``(n, dim, 2)`` reach beyond its splines, where those hold their end values."""
+        return np.zeros(len(boxes), dtype=bool)
+
+    @property
+    def excitation(self) -> SelfExcitation | None:
+        """Its kernels and their branching, if it has any."""
+        return None
+
+    @property
+    def hidden_state(self) -> HiddenState | None:
+        """Its filter and smoother, if it has a state."""
+        return None
+
+    def _for_one(self, padded: Any, at: np.ndarray) -> Any:
+        values = padded[: len(at)]
+        return values[:, 0] if self.n_channels == 1 else values
 
 
 @jax.jit
@@ -190,14 +244,5 @@ def _block_sums(rates: Any, codes: Any, index: Any, integrals: Any, left: Any) -
     return jax.ops.segment_sum(logs, index, len(left) + 1)[1:] - (cumulative[left + 1] - cumulative[left])
 
 
-def empty_record(window: Any, unit: str | None = None) -> Any:
+def empty_record(window: Any, unit: str | None = None) -> Record:
     return Pattern([], window) if is_spatial(window) else Events([], window, unit=unit)
-
-
-def check_cap(count: Any, cap: int, cause: str, margin: int = 0) -> None:
-    """An expected count, not yet drawn, is let be ``margin`` times the cap."""
-    if not count <= (margin * cap + 100 if margin else cap):
-        raise ExplosionError(
-            f"The simulation stopped at the cap of {cap:,} events: {cause}. Use a shorter window, or raise "
-            "max_events if that many are expected."
-        )

@@ -1,9 +1,9 @@
 """A Hawkes model whose channels belong to hidden blocks."""
 
+import functools
 from dataclasses import replace
 from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -12,12 +12,14 @@ import numpyro.distributions as dist
 from ppmodels._core.errors import check_integer
 from ppmodels.data._replicates import Records, mean_rate
 from ppmodels.distributions import MultivariateHawkesProcess
+from ppmodels.distributions.excitation._blocks import BlockLikelihood, HiddenLabels
+from ppmodels.distributions.excitation._links import STRENGTH_RATE, network_baseline
+from ppmodels.distributions.excitation._start import profile_starts
 from ppmodels.models._hawkes import BASELINE, DECAY, RATIO
-from ppmodels.models._hawkes_start import profile_starts
-from ppmodels.models._intensities import channel_axes
-from ppmodels.models._links import STRENGTH_RATE, network_baseline
-from ppmodels.models._model import Model, Params
-from ppmodels.models._parameters import Parameter
+from ppmodels.models._model import Kind, Model
+from ppmodels.parameters._defaults import channel_axes
+from ppmodels.parameters._parameter import Parameter, Params
+from ppmodels.structures import Labels
 
 _CONTINUOUS = [BASELINE, RATIO, DECAY]
 
@@ -34,36 +36,36 @@ class BlockHawkes(Model):
         array([0, 1, 0, 1])
     """
 
-    methods = ("em", "mcmc")
+    offers = (Labels,)
     n_blocks: int
 
     def __init__(self, n_blocks: int, *, priors: Params | None = None) -> None:
         super().__init__(priors, _CONTINUOUS)
         self._set(n_blocks=check_integer("n_blocks", n_blocks))
 
-    def _program(self, packed: Any) -> dict[str, Any]:
-        params = {each.name: each.sample(self._priors[each.name]) for each in self._parameters[:3]}
+    def program(self, data: Any) -> dict[str, Any]:
+        params = {each.name: each.sample(self._priors[each.name]) for each in self.parameters[:3]}
         if "memberships" not in self._constants:
-            labels = dist.Categorical(logits=jnp.zeros((len(params["baseline"]), len(params[RATIO.name]))))
-            params["blocks"] = numpyro.sample("blocks", labels.to_event(1))
-            numpyro.sample("events", self._process(params), obs=packed)
+            labels = HiddenLabels.of(len(params["baseline"]), len(params[RATIO.name]))
+            params["blocks"] = numpyro.sample("blocks", labels)
+            self._observe(self.process(params), data)
             return params
         # The variational bound for soft labels, which is the likelihood itself for certain ones.
         shares, matrix = self._constants["memberships"], params[RATIO.name]
         geometric = jnp.exp(shares @ jnp.log(jnp.maximum(matrix, 1e-300)) @ shares.T)
         process = MultivariateHawkesProcess(params["baseline"], geometric, params["decay"])
-        numpyro.sample("events", process, obs=packed)
-        mass = params["decay"] * process.kernel.components.totals(packed.history, len(shares))[0]
+        numpyro.sample("events", process, obs=data)
+        mass = params["decay"] * process.kernel.components.totals(data.history, len(shares))[0]
         numpyro.factor("soft_labels", jnp.sum((geometric - shares @ matrix @ shares.T) * mass))
         return params | {"blocks": jnp.argmax(shares, axis=1)}
 
-    def _process(self, params: Params) -> MultivariateHawkesProcess:
+    def process(self, params: Params) -> MultivariateHawkesProcess:
         labels = params["blocks"].astype(int) % len(params[RATIO.name])
         return MultivariateHawkesProcess(
             params["baseline"], params[RATIO.name][labels[:, None], labels], params["decay"]
         )
 
-    def _adapted(self, records: Records) -> Self:
+    def adapted(self, records: Records) -> Self:
         channels, rates, blocks = channel_axes(records), mean_rate(records), tuple(range(self.n_blocks))
         if len(rates) < max(self.n_blocks, 2):
             raise ValueError(f"{self!r} needs at least {max(self.n_blocks, 2)} channels; got {records[0]!r}.")
@@ -82,18 +84,18 @@ class BlockHawkes(Model):
             "decay": dist.LogNormal(np.log(rates.sum()), 2.5),
             "blocks": dist.Uniform(0.0, self.n_blocks),
         }
-        return self._replace(_parameters=parameters, _defaults=defaults)
+        return self._replace(parameters=parameters, _defaults=defaults)
 
-    def _checked(self, params: Params) -> dict[str, np.ndarray]:
-        values = super()._checked(params)
+    def checked(self, params: Params) -> dict[str, np.ndarray]:
+        values = super().checked(params)
         if (values["blocks"] % 1).any():
             raise ValueError(f"blocks must be whole numbers; got {values['blocks']}.")
         return values | {"blocks": values["blocks"].astype(int)}
 
-    def _as_reported(self, draws: dict[str, np.ndarray], records: Records) -> dict[str, np.ndarray]:
+    def as_reported(self, draws: dict[str, np.ndarray], records: Records) -> dict[str, np.ndarray]:
         return draws | {"blocks": draws["blocks"].astype(int)}
 
-    def _starts(self, records: Records) -> list[dict[str, Any]]:
+    def starts(self, records: Records) -> list[dict[str, Any]]:
         rates, pooled = mean_rate(records), profile_starts(records)[0]
         return [{"baseline": rates / 2, RATIO.name: 0.5 / len(rates), "decay": pooled["decay"]}]
 
@@ -103,19 +105,31 @@ class BlockHawkes(Model):
     def _arguments(self) -> list[str]:
         return [str(self.n_blocks)]
 
-    def _settings(self) -> dict[str, str]:
-        return super()._settings() | {"blocks": "each equally likely"}
+    def settings(self) -> dict[str, str]:
+        return super().settings() | {"blocks": "each equally likely"}
 
-    # What a backend for discrete labels uses.
+    def structure(self, kind: type[Kind], records: Records) -> Any:
+        if kind is not Labels:
+            return None
+        likelihood = functools.partial(BlockLikelihood, sum(record.duration for record in records))
+        return Labels("blocks", records[0]._n_channels, self.n_blocks, self._given_memberships, _terms, likelihood)
+
+    def _unobserved_program(self, records: Records) -> dict[str, Any]:
+        continuous = self._replace(parameters=self.parameters[:3])
+        params = Model._unobserved_program(continuous, records)
+        return params | {"blocks": numpyro.sample("blocks", HiddenLabels.of(records[0]._n_channels, self.n_blocks))}
 
     def _given_memberships(self, shares: np.ndarray) -> Self:
         """With each channel's chance of each block held fixed, so that only continuous sites are left."""
         return self._replace(_constants={"memberships": shares})
 
-    def _label_terms(self, params: Params, packed: Any) -> Any:
-        """In JAX: the excitation from each source at each event, and each source's mass in the window."""
-        components, n = self._process(params).kernel.components, len(params["baseline"])
-        sums = components.sums(packed.history, n)[:, :, 0].reshape(-1, n)
-        terms = {"excitation": sums, "mass": components.totals(packed.history, n)[0]}
-        targets = jnp.where(packed.real, packed.targets[:, None], -1).ravel()
-        return jax.tree.map(lambda term: params["decay"] * term, terms) | {"targets": targets}
+
+def _terms(model: Any, params: Params, packed: Any) -> Any:
+    """In JAX: the excitation from each source at each event, and each source's mass in the window."""
+    components = model.process(params).kernel.components
+    n = len(params["baseline"])
+    return {
+        "excitation": params["decay"] * components.sums(packed.history, n)[:, :, 0].reshape(-1, n),
+        "mass": params["decay"] * components.totals(packed.history, n)[0],
+        "targets": jnp.where(packed.real, packed.targets[:, None], -1).ravel(),
+    }

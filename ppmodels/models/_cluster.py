@@ -1,5 +1,6 @@
 """Cluster models."""
 
+import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -7,13 +8,15 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
-from ppmodels.data._replicates import Records, total_count
+from ppmodels.data._replicates import Records, as_records, total_count
 from ppmodels.distributions import PoissonProcess
-from ppmodels.distributions._cluster import ClusterProcess, GivenParents, padded
-from ppmodels.distributions._offspring import DiscOffspring, GaussianOffspring, Offspring, TabulatedOffspring
+from ppmodels.distributions.cluster._birth_death import BirthDeath, Clusters
+from ppmodels.distributions.cluster._offspring import DiscOffspring, GaussianOffspring, Offspring, TabulatedOffspring
+from ppmodels.distributions.cluster._process import ClusterProcess, GivenParents, ParentCount, padded
 from ppmodels.models._interacting import MomentModel
-from ppmodels.models._model import Params
-from ppmodels.models._parameters import Parameter
+from ppmodels.models._model import Kind
+from ppmodels.parameters._parameter import Parameter, Params
+from ppmodels.structures import CompositeLikelihood, LatentPoints, Moments
 
 
 class ClusterModel(MomentModel):
@@ -26,7 +29,7 @@ class ClusterModel(MomentModel):
     clusters are. ``simulate(..., return_parents=True)`` gives the pattern and its parents.
     """
 
-    methods = ("mcmc", "laplace", "composite", "contrast")
+    offers = (LatentPoints, CompositeLikelihood, Moments)
     _own = Parameter("parent_rate", lower=0), Parameter("mean_offspring", lower=0), Parameter("scale", lower=0)
     _level, _shape = "mean_offspring", ("parent_rate", "scale")
     _offspring: Offspring
@@ -39,15 +42,21 @@ class ClusterModel(MomentModel):
             "scale": dist.LogUniform(widest * min(1, rate**-0.5 / side) / 100, widest),
         }
 
-    def _pack(self, records: Records) -> Records:  # type: ignore[override]
-        return records
+    def structure(self, kind: type[Kind], records: Records) -> Any:
+        if kind is not LatentPoints:
+            return super().structure(kind, records)
+        centre = self._design.means if self._is_centred else np.zeros(self._design.width)
+        clusters = Clusters(records, self._offspring, self._design, self._priors, centre)
+        return LatentPoints(functools.partial(BirthDeath, clusters))
 
-    def _program(self, packed: Records) -> dict[str, Any]:
-        params, capacity = self._sample(), 100 + 2 * total_count(packed)
-        for k, record in enumerate(packed):
-            suffix = f"_{k}" * (len(packed) > 1)
+    def program(self, data: Any) -> dict[str, Any]:
+        records = as_records(data)
+        params = self.sample_parameters()
+        capacity = 100 + 2 * total_count(records)
+        for k, record in enumerate(records):
+            suffix = f"_{k}" if len(records) > 1 else ""
             low, high = padded(record._region, self._offspring.reach * params["scale"]).T
-            count = numpyro.sample(f"n_parents{suffix}", dist.Poisson(params["parent_rate"] * jnp.prod(high - low)))
+            count = numpyro.sample(f"n_parents{suffix}", ParentCount(params["parent_rate"] * jnp.prod(high - low)))
             # Within the unit square, so that slots which are not live add nothing to the density.
             slots = numpyro.sample(f"slots{suffix}", dist.Uniform().expand([capacity, 2]).to_event(2))
             parents = numpyro.deterministic(f"parents{suffix}", low + (high - low) * slots)
@@ -56,7 +65,7 @@ class ClusterModel(MomentModel):
             numpyro.sample(f"events{suffix}", PoissonProcess(rate), obs=record)
         return params
 
-    def _process(self, params: Params) -> ClusterProcess:
+    def process(self, params: Params) -> ClusterProcess:
         parents = None
         if "parents" in params:
             live = np.atleast_2d(params["live"])

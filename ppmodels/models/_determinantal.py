@@ -5,11 +5,10 @@ from typing import Any
 import numpy as np
 import numpyro.distributions as dist
 
-from ppmodels.data._replicates import Records
-from ppmodels.distributions._determinantal import GaussianDeterminantal
+from ppmodels.distributions.determinantal._process import GaussianDeterminantal
 from ppmodels.models._interacting import MomentModel
-from ppmodels.models._model import Params
-from ppmodels.models._parameters import Parameter
+from ppmodels.parameters._parameter import Parameter, Params
+from ppmodels.structures import Moments
 
 
 class Determinantal(MomentModel):
@@ -23,7 +22,7 @@ class Determinantal(MomentModel):
         0.0564
     """
 
-    methods = ("contrast",)
+    offers = (Moments,)
     _own = Parameter("rate", lower=0), Parameter("scale", lower=0)
     _level, _shape = "rate", ("scale",)
 
@@ -38,8 +37,8 @@ class Determinantal(MomentModel):
     def _own_defaults(self, rate: float, side: float) -> dict[str, Any]:
         return {"rate": dist.LogNormal(np.log(rate), 2.0), "scale": dist.Uniform(0.0, self.largest_scale(rate))}
 
-    def _checked(self, params: Params) -> dict[str, np.ndarray]:
-        values = super()._checked(params)
+    def checked(self, params: Params) -> dict[str, np.ndarray]:
+        values = super().checked(params)
         if values["scale"] > self.largest_scale(float(values["rate"])) * (1 + 1e-9):
             raise ValueError(
                 f"At rate {values['rate']:g} the process exists only for scale up to "
@@ -47,10 +46,10 @@ class Determinantal(MomentModel):
             )
         return values
 
-    def _pack(self, records: Records) -> Any:
-        return list(records)
+    def program(self, data: Any) -> dict[str, Any]:
+        raise ValueError(f"{self!r} has no likelihood that can be computed, so NumPyro cannot run it. Use pp.fit.")
 
-    def _process(self, params: Params) -> GaussianDeterminantal:
+    def process(self, params: Params) -> GaussianDeterminantal:
         return GaussianDeterminantal(params["rate"], params["scale"])
 
     def _k(self, r: np.ndarray, params: Params) -> np.ndarray:

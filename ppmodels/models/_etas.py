@@ -14,13 +14,14 @@ from ppmodels.data._clock import to_floats
 from ppmodels.data._record import Record
 from ppmodels.data._replicates import Records, mean_rate
 from ppmodels.distributions import PoissonProcess
-from ppmodels.distributions._kernels import omori_integral
-from ppmodels.distributions._magnitudes import Magnitudes, Steps, rounding_slack
-from ppmodels.distributions._power_law import PowerLaw
-from ppmodels.distributions._self_exciting import SelfExciting, longest_lag
+from ppmodels.distributions.excitation._kernels import omori_integral
+from ppmodels.distributions.excitation._magnitudes import Magnitudes, Steps, rounding_slack
+from ppmodels.distributions.excitation._power_law import PowerLaw
+from ppmodels.distributions.excitation._self_exciting import SelfExciting, longest_lag
 from ppmodels.models._hawkes import BASELINE
-from ppmodels.models._model import Model, Params
-from ppmodels.models._parameters import Parameter
+from ppmodels.models._model import Model
+from ppmodels.parameters._parameter import Parameter, Params
+from ppmodels.structures import Likelihood, MissingData
 
 _PARAMETERS = (
     BASELINE,
@@ -53,7 +54,7 @@ class ETAS(Model):
         True
     """
 
-    methods = ("laplace", "mle", "em", "mcmc", "svi")
+    offers = (Likelihood, MissingData)
     _options: dict[str, Any]
     _magnitudes: Any = None
 
@@ -78,24 +79,24 @@ class ETAS(Model):
         options = {"threshold": threshold, "mark": mark, "b_value": b_value, "largest": max_magnitude}
         self._set(_options=options | {"step": magnitude_step})
 
-    def _sample(self) -> dict[str, Any]:
+    def sample_parameters(self) -> dict[str, Any]:
         """Productivity has units that depend on p, so its default prior is on a number of offspring instead."""
         if "sizes" not in self._constants:
-            return super()._sample()
-        baseline, productivity, *others = self._parameters
+            return super().sample_parameters()
+        baseline, productivity, *others = self.parameters
         params = {each.name: each.sample(self._priors[each.name]) for each in (baseline, *others)}
         size = jnp.mean(jnp.exp(params["alpha"] * self._constants["sizes"]))
         offspring = productivity.sample(self._priors[productivity.name], _OFFSPRING)
         value = offspring / size / omori_integral(self._constants["span"], params["c"], params["p"])
         return params | {productivity.name: numpyro.deterministic(productivity.name, value)}
 
-    def _process(self, params: Params) -> SelfExciting:
+    def process(self, params: Params) -> SelfExciting:
         kernel = PowerLaw(params["c"], params["p"], self._constants["span"], params["alpha"])
         return SelfExciting(
             PoissonProcess(params["baseline"]), params["productivity"].reshape(1, 1), kernel, self._magnitudes
         )
 
-    def _adapted(self, records: Records) -> Self:
+    def adapted(self, records: Records) -> Self:
         _check_catalogue(records[0])
         rate = mean_rate(records)[0]
         name = self._options["mark"]
@@ -115,7 +116,7 @@ class ETAS(Model):
         constants: dict[str, Any] = {"span": longest_lag(records)}
         if "productivity" not in self._given:
             constants["sizes"] = np.quantile(sizes, np.linspace(0, 1, 512))
-        return self._replace(_parameters=_PARAMETERS, _defaults=defaults, _constants=constants, _magnitudes=magnitudes)
+        return self._replace(parameters=_PARAMETERS, _defaults=defaults, _constants=constants, _magnitudes=magnitudes)
 
     def _law_of(self, name: str, values: np.ndarray) -> Magnitudes:
         """What was not given comes from the catalogue."""
@@ -140,9 +141,9 @@ class ETAS(Model):
         is_cut = options["largest"] is not None and values.max() <= largest + rounding_slack(values)
         return law.fitted(values, is_cut)
 
-    def _check(self, records: Records) -> None:
+    def check(self, records: Records) -> None:
         _check_catalogue(records[0])
-        super()._check(records)
+        super().check(records)
         name = self._magnitudes.name
         threshold = self._magnitudes.threshold
         least = threshold - rounding_slack(threshold)
@@ -153,7 +154,7 @@ class ETAS(Model):
                 f"compare, with events.select(events.marks[{name!r}] >= {threshold:g})."
             )
 
-    def _starts(self, records: Records) -> list[dict[str, Any]]:
+    def starts(self, records: Records) -> list[dict[str, Any]]:
         rate = mean_rate(records)[0]
         common = {"baseline": rate / 4, _OFFSPRING: 0.6, "productivity": 0.02 * rate**-0.15, "p": 1.15}
         return [common | {"alpha": 1.5, "c": 0.3 / rate}]
@@ -162,8 +163,8 @@ class ETAS(Model):
         threshold = self._magnitudes.threshold if self._magnitudes else self._options["threshold"]
         return [] if threshold is None else [f"threshold={threshold:g}"]
 
-    def _settings(self) -> dict[str, str]:
-        settings, marks = super()._settings(), self._magnitudes
+    def settings(self) -> dict[str, str]:
+        settings, marks = super().settings(), self._magnitudes
         if "sizes" in self._constants:
             settings["productivity"] += ", for an average event's direct offspring within the window's length"
         law = f"b-value {marks.b_value:.3g}, up to {marks.largest:.3g}"

@@ -2,31 +2,25 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
 from typing import Any, Self
 
-import jax
+import jax.numpy as jnp
 import numpy as np
 from numpyro import handlers
 from numpyro.infer import init_to_feasible
 from numpyro.primitives import Messenger
 
+from ppmodels._core.errors import warn
 from ppmodels._core.threads import numpyro_lock
-from ppmodels.data._record import Record
 from ppmodels.data._replicates import Records, as_given, as_records, difference
-from ppmodels.distributions import PointProcess
-from ppmodels.distributions._process import Resolution
-from ppmodels.models._model import Model, Params, Sites
-from ppmodels.models._parameters import Parameter, support_bounds
-
-
-@jax.tree_util.register_static
-@dataclass(frozen=True, eq=False)
-class _Untraced:
-    """Data that compiled code holds as constants, since a user's function may do anything with them."""
-
-    data: Any
-    resolution: Resolution
+from ppmodels.distributions import PointProcess, Resolution, Traits
+from ppmodels.distributions._packed import Concrete
+from ppmodels.distributions._plate import Plate
+from ppmodels.models._calls import Call, Listener
+from ppmodels.models._model import Kind, Model, Recipe, Sites
+from ppmodels.models._sites import Trace, check_call, check_site, is_reported, observed_sites, parameters_of
+from ppmodels.parameters._parameter import Params
+from ppmodels.structures import GaussianBlock, LatentProgram, Likelihood, MissingData
 
 
 class _Refine(Messenger):
@@ -35,8 +29,8 @@ class _Refine(Messenger):
         super().__init__()
 
     def process_message(self, msg: dict[str, Any]) -> None:
-        if msg["type"] == "sample" and isinstance(msg["fn"], PointProcess):
-            msg["fn"] = msg["fn"]._at_resolution(self.resolution)
+        if msg["type"] == "sample" and isinstance(msg["fn"], PointProcess | Plate):
+            msg["fn"] = msg["fn"].at_resolution(self.resolution)
 
 
 @contextmanager
@@ -46,146 +40,178 @@ def _alone() -> Iterator[None]:
         yield
 
 
+def _first_run(function: Callable[[Any], Any], data: Any, is_dry: bool) -> tuple[Trace, list[Call]]:
+    listener = Listener(is_dry)
+    feasible = handlers.substitute(substitute_fn=init_to_feasible)
+    with _alone(), handlers.trace() as trace, feasible, handlers.seed(rng_seed=0), listener:
+        function(data)
+    return trace, listener.calls
+
+
+def as_model(model: Any, data: Any, method: str | None = None) -> Model:
+    """A function that does nothing but call a built-in model on the data is that model, with its faster routes."""
+    if isinstance(model, Model):
+        return model
+    wrapped = FunctionModel(model, data)
+    trace, calls = _first_run(model, wrapped._data, is_dry=True)
+    if not calls:
+        return wrapped._frozen_from(trace, calls)
+    first = calls[0]
+    is_all = list(trace) == first.sites and difference(first.records, as_records(data)) is None
+    if len(calls) == 1 and first.is_plain and is_all and method in (None, *first.given.methods):
+        return first.given
+    return wrapped
+
+
 class FunctionModel(Model):
-    """``function(data)`` must observe every record once, with a distribution from ``pp.distributions``.
+    """``function(data)`` observes every record once, with a process from ``pp.distributions`` or a built-in model.
 
     Its processes are always built from the data that it was frozen on, and then applied to other records. So
     whatever the function derives from its data, such as a standardisation, stays as it was in the fit.
     """
 
-    methods = ("laplace", "mle", "em", "mcmc", "svi")
-    _static = ("_parameters", "_function")
-
-    _takes_any_records = False
+    static_fields = ("parameters", "_function")
+    offers = (GaussianBlock, Likelihood, MissingData, LatentProgram)
+    takes_any_records = False
+    reads_data_directly = True
 
     _function: Callable[[Any], Any]
     _data: Any
-    _derived: frozenset[str]
+    _traits: Traits
+    # Each built-in model that it calls, frozen, with its prefix and its records.
+    _inner: tuple[tuple[Model, str, Records], ...]
+    _scanned: frozenset[str]
+    _feasible: dict[str, np.ndarray]
 
     def __init__(self, function: Callable[[Any], Any], data: Any) -> None:
         super().__init__(None, [])
         self._set(_function=function, _data=as_given(as_records(data), data))
 
-    def __call__(self, data: Any) -> None:
-        self._function(data)
+    def __call__(self, data: Any) -> Any:
+        return self._function(data)
 
     def __repr__(self) -> str:
         return getattr(self._function, "__name__", "model function")
 
-    def _frozen(self, records: Records) -> Self:
-        if self._is_frozen:
+    def frozen(self, records: Records) -> Self:
+        if self.is_frozen:
             return self
-        feasible = handlers.substitute(handlers.seed(self._function, 0), substitute_fn=init_to_feasible)
-        with _alone():
-            trace = handlers.trace(feasible).get_trace(self._data)
+        trace, calls = _first_run(self._function, self._data, is_dry=True)
+        for call in calls:
+            check_call(call)
+        if calls:
+            trace, calls = _first_run(self._function, self._data, is_dry=False)
+        return self._frozen_from(trace, calls)
+
+    def _frozen_from(self, trace: Trace, calls: list[Call]) -> Self:
         for site in trace.values():
-            _check_site(site)
-        self._observed(trace)
-        parameters = [_parameter(site) for site in trace.values() if _is_reported(site)]
-        derived = frozenset(name for name, site in trace.items() if site["type"] == "deterministic")
-        return self._replace(_parameters=tuple(parameters), _derived=derived, _defaults={}, _is_frozen=True)
+            check_site(site)
+        sites = observed_sites(repr(self), trace, calls, as_records(self._data), {})
+        parameters = parameters_of(trace, calls)
+        return self._replace(
+            parameters=parameters,
+            is_frozen=True,
+            _defaults={},
+            _scanned=frozenset(name for name, site in trace.items() if site.get("_control_flow_done")),
+            _traits=Traits.joint([process.traits for process, _ in sites]),
+            _inner=tuple((call.frozen, call.prefix, call.records) for call in calls),
+            _feasible={each.name: np.asarray(trace[each.name]["value"]) for each in parameters},
+        )
 
     @property
-    def _has_likelihood(self) -> bool:
-        return True
+    def traits(self) -> Traits:
+        return self._traits
 
     @property
-    def _is_known(self) -> bool:
-        return not self._parameters
+    def is_known(self) -> bool:
+        return all(each.is_derived for each in self.parameters)
 
-    def _for_likelihood(self) -> Self:
+    def structure(self, kind: type[Kind], records: Records) -> Kind | None:
+        """It has a latent path or a Gaussian block if a model that it calls has one."""
+        has_path = any(LatentProgram in model.offers for model, _, _ in self._inner)
+        block = [prefix + site for model, prefix, _ in self._inner for site in model.predictor.gaussian_sites]
+        found: dict[type, Any] = {Likelihood: Likelihood(may_hide_a_block=True), MissingData: MissingData()}
+        if has_path:
+            found = {LatentProgram: LatentProgram()}
+        elif block:
+            found = {GaussianBlock: GaussianBlock(tuple(block))}
+        return found.get(kind)
+
+    def starts(self, records: Records) -> list[dict[str, Any]]:
+        """Those of the models that it calls, where a search among draws of the prior would have too far to go."""
+        if self.structure(Likelihood, records) is not None:
+            return []
+        start = dict(self._feasible)
+        for model, prefix, own in self._inner:
+            for values in model.starts(own)[:1]:
+                start |= {prefix + name: value for name, value in values.items()}
+        return [start]
+
+    def advice(self, draws: Params, records: Records) -> tuple[str, ...]:
+        advice: tuple[str, ...] = ()
+        for model, prefix, own in self._inner:
+            advice += model.advice({each.name: draws[prefix + each.name] for each in model.parameters}, own)
+        return advice
+
+    def continued(self, boxes: np.ndarray, params: Params) -> None:
+        if any(model.predictor.uncovered(boxes).any() for model, _, _ in self._inner):
+            warn(
+                f"Beyond the fitted window, a field or spline inside {self!r} holds its end value, and its uncertainty "
+                "does not grow. Fit pp.LGCP on its own, or use pp.terms.sample_field with a window that reaches as far."
+            )
+
+    def for_likelihood(self) -> Self:
         return self
 
-    def _settings(self) -> dict[str, str]:
+    def settings(self) -> dict[str, str]:
         return {}
 
-    def _checked(self, params: Params) -> dict[str, np.ndarray]:
-        free = self._replace(_parameters=tuple(p for p in self._parameters if p.name not in self._derived))
-        checked = Model._checked(free, {k: v for k, v in params.items() if k not in self._derived})
-        with _alone():
-            complete = handlers.substitute(self._program, checked)(_Untraced(self._data, self._resolution))
+    def check(self, records: Records) -> None:
+        for process, own in self.sites(self._feasible, records):
+            process.check(tuple(records[k] for k in own))
+
+    def checked(self, params: Params) -> dict[str, np.ndarray]:
+        free = self._replace(parameters=tuple(each for each in self.parameters if not each.is_derived))
+        checked = Model.checked(free, self._free(params))
+        with _alone(), self._substituted(checked):
+            complete = self.program(Concrete(self._data, self.resolution))
         return {name: np.asarray(value) for name, value in complete.items()}
 
-    def _pack(self, records: Records) -> _Untraced:
-        return _Untraced(as_given(records, self._data), self._resolution)
+    def _substituted(self, params: Params) -> Messenger:
+        """NumPy values are quicker, but a scan indexes its own in JAX."""
+        values = {name: jnp.asarray(each) if name in self._scanned else each for name, each in params.items()}
+        return handlers.substitute(data=values)
 
-    def _program(self, packed: _Untraced) -> dict[str, Any]:
-        with numpyro_lock, handlers.trace() as trace, _Refine(packed.resolution):
-            self._function(packed.data)
-        return {name: site["value"] for name, site in trace.items() if _is_reported(site)}
+    def _free(self, params: Params) -> dict[str, Any]:
+        derived = {each.name for each in self.parameters if each.is_derived}
+        return {name: value for name, value in params.items() if name not in derived}
 
-    def _prior_program(self, records: Records) -> tuple[Model, Any]:
-        return self, self._pack(records)
+    def pack(self, records: Records) -> Concrete:
+        return Concrete(as_given(records, self._data), self.resolution)
 
-    def _refitted_to(self, records: Records) -> Self:
+    def program(self, data: Concrete) -> dict[str, Any]:
+        with numpyro_lock, handlers.trace() as trace, _Refine(data.resolution):
+            self._function(data.data)
+        return {name: site["value"] for name, site in trace.items() if is_reported(site)}
+
+    def refitted_to(self, records: Records) -> Self:
         return self._replace(_data=as_given(records, self._data))
 
-    def _sites(self, params: Params, records: Records) -> Sites:
-        free = {name: value for name, value in params.items() if name not in self._derived}
-        with _alone(), handlers.trace() as trace, handlers.substitute(data=free), _Refine(self._resolution):
+    def sites(self, params: Params, records: Records) -> Sites:
+        listener = Listener()
+        known = self._substituted(self._free(params))
+        with _alone(), handlers.trace() as trace, known, _Refine(self.resolution), listener:
             self._function(self._data)
-        sites = self._observed(trace)
+        others = {name: value for name, value in params.items() if name not in trace}
+        sites = observed_sites(repr(self), trace, listener.calls, as_records(self._data), others)
         if len(sites) == 1:
             return [(sites[0][0], tuple(range(len(records))))]
         if len(records) != len(as_records(self._data)):
             raise ValueError(f"{self!r} has a process for each of its replicates, so it needs as many again.")
         return sites
 
-    def _observed(self, trace: dict[str, Any]) -> Sites:
-        records, sites = as_records(self._data), []
-        unseen = list(range(len(records)))
-        for name, site in trace.items():
-            if site["type"] == "sample" and isinstance(site["fn"], PointProcess):
-                site["fn"]._check(as_records(site["value"]))
-                own = []
-                for record in as_records(site["value"]):
-                    own.append(_position(record, records, unseen, name))
-                    unseen.remove(own[-1])
-                sites.append((site["fn"], tuple(own)))
-        if unseen:
-            raise ValueError(
-                f"{self!r} does not observe {records[unseen[0]]!r}. It must do so with a distribution from "
-                "pp.distributions: numpyro.sample('events', process, obs=data)."
-            )
-        return sites
+    def fingerprint(self, params: Params, records: Records) -> list[float]:
+        return super().fingerprint(params, records) if self.traits.has_likelihood else []
 
-
-def _position(record: Any, records: Records, unseen: list[int], site: str) -> int:
-    same = [k for k in unseen if records[k] is record]
-    same = same or [k for k in unseen if difference((records[k],), (record,)) is None]
-    if not same:
-        raise ValueError(
-            f"The site {site!r} observes {record!r}, which is not among the data, or is observed twice. "
-            "Select or split the data before the fit, and pass the records as a list."
-        )
-    return same[0]
-
-
-def _is_reported(site: dict[str, Any]) -> bool:
-    return site["type"] == "deterministic" or (site["type"] == "sample" and not site["is_observed"])
-
-
-def _check_site(site: dict[str, Any]) -> None:
-    name = site["name"]
-    if site["type"] == "param":
-        raise ValueError(f"{name!r} is a numpyro.param. Give it a prior and use numpyro.sample.")
-    if site["type"] != "sample":
-        return
-    if not site["is_observed"] and site["fn"].support.is_discrete:
-        raise ValueError(f"The latent site {name!r} is discrete. Sum it out, or run NumPyro's own samplers.")
-    holds_records = isinstance(site["value"], Record | list | tuple)
-    if isinstance(getattr(site["fn"], "base_dist", None), PointProcess) and holds_records:
-        raise ValueError(f"The site {name!r} is under a plate or a mask. Observe each record in a plain loop.")
-
-
-def _parameter(site: dict[str, Any]) -> Parameter:
-    shape = np.shape(site["value"])
-    frames = site["cond_indep_stack"] if site["type"] == "sample" else []
-    plates = {len(shape) - site["fn"].event_dim + frame.dim: frame.name for frame in frames}
-    axes = tuple((plates.get(k, f"{site['name']}_dim_{k}"), tuple(range(n))) for k, n in enumerate(shape))
-    parameter = Parameter(site["name"], closed=True, axes=axes)
-    if site["type"] == "deterministic":
-        return parameter
-    lower, upper = support_bounds(site["fn"])
-    # A support that depends on other parameters is not the same at other values.
-    return replace(parameter, lower=0) if (lower, upper) == (0, np.inf) else parameter
+    def recipe(self) -> Recipe:
+        return Recipe({}, self._data, {}, self._function)

@@ -1,5 +1,6 @@
 """Gibbs models."""
 
+import functools
 from typing import Any, ClassVar
 
 import numpy as np
@@ -7,10 +8,12 @@ import numpyro.distributions as dist
 
 from ppmodels._core.errors import check_positive
 from ppmodels.data._replicates import Records, mean_rate
-from ppmodels.distributions._gibbs import GibbsProcess, Interaction, conditionals
+from ppmodels.distributions.gibbs._process import GibbsProcess, Interaction, conditionals
+from ppmodels.models._criteria import pseudo_likelihood
 from ppmodels.models._interacting import InteractingModel
-from ppmodels.models._model import Params
-from ppmodels.models._parameters import Parameter
+from ppmodels.models._model import Kind
+from ppmodels.parameters._parameter import Parameter, Params
+from ppmodels.structures import CompositeLikelihood, ExponentialFamily
 
 _ACTIVITY = Parameter("activity", lower=0)
 
@@ -23,7 +26,7 @@ class GibbsModel(InteractingModel):
     that is quick, and else runs a chain whose length follows the number of points.
     """
 
-    methods = ("laplace", "composite", "mcmc")
+    offers = (CompositeLikelihood, ExponentialFamily)
     _level = "activity"
     _by_area: ClassVar[bool] = False
     radius: float
@@ -39,10 +42,15 @@ class GibbsModel(InteractingModel):
     def _own_defaults(self, rate: float, side: float) -> dict[str, Any]:
         return {"activity": dist.LogNormal(np.log(rate), 2.0)}
 
-    def _process(self, params: Params) -> GibbsProcess:
+    def process(self, params: Params) -> GibbsProcess:
         return GibbsProcess(params["activity"], params.get("interaction", 0.0), self._interaction, self._trend(params))
 
-    def _starts(self, records: Records) -> list[dict[str, Any]]:
+    def structure(self, kind: type[Kind], records: Records) -> Any:
+        if kind is CompositeLikelihood:
+            return CompositeLikelihood(functools.partial(pseudo_likelihood, self, records), self._interaction.reach)
+        return ExponentialFamily(self.process) if kind is ExponentialFamily else None
+
+    def starts(self, records: Records) -> list[dict[str, Any]]:
         return [self._as_sites({"activity": mean_rate(records)[0], "interaction": 0.5})]
 
     def _arguments(self) -> list[str]:
@@ -65,7 +73,7 @@ class Strauss(GibbsModel):
     def _own_defaults(self, rate: float, side: float) -> dict[str, Any]:
         return super()._own_defaults(rate, side) | {"interaction": dist.Beta(1.0, 1.0)}
 
-    def _advice(self, draws: Params, records: Records) -> tuple[str, ...]:
+    def advice(self, draws: Params, records: Records) -> tuple[str, ...]:
         terms = conditionals(records, self._interaction, self._design, self._interaction.reach, 8)
         coef = np.mean(draws["coef"], axis=(0, 1)) if "coef" in draws else np.zeros(0)
         logs = terms.nodes[:, 1:] @ coef
@@ -83,8 +91,8 @@ class Hardcore(GibbsModel):
 
     _own = (_ACTIVITY,)
 
-    def _check(self, records: Records) -> None:
-        super()._check(records)
+    def check(self, records: Records) -> None:
+        super().check(records)
         for record in records:
             if len(record) > 1 and self._interaction.total(record):
                 from scipy.spatial import KDTree

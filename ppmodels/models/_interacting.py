@@ -1,50 +1,45 @@
 """Models with no tractable likelihood, and the structure that they offer to backends in its place."""
 
+import functools
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
 import numpyro
-import numpyro.distributions as dist
 
 from ppmodels.data._clock import to_floats
 from ppmodels.data._replicates import Records, mean_rate
 from ppmodels.distributions._trend import Trend
-from ppmodels.models._design import Design, named_covariates
-from ppmodels.models._model import Model, Params, PriorsOf
-from ppmodels.models._parameters import Parameter
+from ppmodels.models._criteria import MatchedMoments, palm_likelihood
+from ppmodels.models._model import Kind, Model
+from ppmodels.parameters._parameter import Parameter, Params
+from ppmodels.structures import CompositeLikelihood, Moments
+from ppmodels.terms import Predictor
+from ppmodels.terms._columns import Covariates
 
-
-class _ScaledPriors(PriorsOf):
-    _static = ("_parameters", "_level")
-    _level: str
-
-    def __init__(self, model: "InteractingModel") -> None:
-        super().__init__(model, tuple(model._priors))
-        self._set(_level=model._level, _constants=model._constants)
-
-    def _sample(self) -> dict[str, Any]:
-        renamed = {self._level: f"centred_{self._level}"} if "means" in self._constants else {}
-        params = {each.name: each.sample(self._priors[each.name], renamed.get(each.name)) for each in self._parameters}
-        if renamed:
-            level = params[self._level] * jnp.exp(-params["coef"] @ self._constants["means"])
-            params[self._level] = numpyro.deterministic(self._level, level)
-        return params
+# As shares of the window's shortest side.
+_PROBED_DISTANCES = np.geomspace(0.001, 0.25, 8)
 
 
 class InteractingModel(Model):
     """A model in the plane whose parameter ``_level`` is scaled by ``exp(coef @ covariates)``."""
 
+    static_fields = ("parameters", "_is_centred")
+
     _own: ClassVar[tuple[Parameter, ...]]
     _level: ClassVar[str]
-    _design: Design
+    # Whether the level's prior holds at the covariates' means.
+    _is_centred = False
 
     def __init__(self, covariates: Any, priors: Params | None) -> None:
-        design = Design(None, named_covariates(covariates))
-        axes = (("covariate", tuple(design.covariates)),)
-        possible = [*self._own, *([Parameter("coef", axes=axes)] if design.covariates else [])]
+        predictor = Predictor([Covariates(covariates)])
+        possible = [*self._own, *predictor.parameters]
         super().__init__(priors, possible)
-        self._set(_design=design, _parameters=tuple(possible))
+        self._set(predictor=predictor, parameters=tuple(possible))
+
+    @property
+    def _design(self) -> Any:
+        return self.predictor.terms[0]
 
     def log_likelihood(self, data: Any, params: Params) -> float:
         """This family has none that can be computed."""
@@ -54,25 +49,26 @@ class InteractingModel(Model):
         """From the mean rate and the shortest side of a window."""
         raise NotImplementedError
 
-    def _adapted(self, records: Records) -> Self:
-        self._blank_process()._check(records)
-        design, constants = self._design.on(records), {}
+    def adapted(self, records: Records) -> Self:
+        self._blank_process().check(records)
+        predictor = self._adapted_predictor(tuple(record.pooled() for record in records))
         defaults = self._own_defaults(mean_rate(records)[0], min(record._region.sides.min() for record in records))
-        if design.covariates:
-            mean, sd, _ = design.moments(records)
-            defaults["coef"] = dist.Normal(np.zeros(len(sd)), 2.5 / sd)
-            # The level's default prior holds at the covariates' means. A user's is for the level as they see it.
-            constants = {} if self._level in self._given else {"means": mean}
-        return self._replace(_design=design, _defaults=defaults, _constants=constants)
+        # A prior of the user's is for the level as they see it.
+        is_centred = bool(predictor.parameters) and self._level not in self._given
+        return self._replace(predictor=predictor, _defaults=defaults | predictor.default_priors, _is_centred=is_centred)
 
-    def _sample(self) -> dict[str, Any]:
-        return self._priors_only()._sample()
+    def sample_parameters(self) -> dict[str, Any]:
+        if not self._is_centred:
+            return super().sample_parameters()
+        sites = {self._level: f"centred_{self._level}"}
+        params = {each.name: each.sample(self._priors[each.name], sites.get(each.name)) for each in self.parameters}
+        level = params[self._level] * jnp.exp(-self._design.mean_value(params))
+        return params | {self._level: numpyro.deterministic(self._level, level)}
 
-    def _priors_only(self) -> Model:
-        return _ScaledPriors(self)
-
-    def _prior_program(self, records: Records) -> tuple[Model, Any]:
-        return self._priors_only(), None
+    def fingerprint(self, params: Params, records: Records) -> list[float]:
+        """Sums over the points' trend."""
+        logs = self._trend(params).log(np.concatenate([pattern.points for pattern in records]))
+        return [float(logs.sum()), float(np.sum(logs**2))]
 
     def _trend(self, params: Params) -> Trend:
         return Trend(self._design, params.get("coef", np.zeros(0)))
@@ -84,10 +80,11 @@ class InteractingModel(Model):
     def _arguments(self) -> list[str]:
         return self._design.arguments()
 
-    def _settings(self) -> dict[str, str]:
-        means = zip(self._design.covariates, self._constants.get("means", ()), strict=False)
-        held = ", ".join(f"{name} = {mean:.6g}" for name, mean in means)
-        return super()._settings() | ({f"{self._level} prior holds at": held} if held else {})
+    def settings(self) -> dict[str, str]:
+        settings = super().settings()
+        if self._is_centred:
+            settings[f"{self._level} prior holds at"] = self._design.centre_in_words()
+        return settings
 
 
 class MomentModel(InteractingModel):
@@ -104,8 +101,19 @@ class MomentModel(InteractingModel):
         """The model's pair correlation at some distances."""
         return self._g(to_floats(r, "r"), self._shape_values(params))
 
+    def structure(self, kind: type[Kind], records: Records) -> Any:
+        if kind is Moments:
+            return MatchedMoments(self, records)
+        if kind is CompositeLikelihood and kind in self.offers:
+            return CompositeLikelihood(functools.partial(palm_likelihood, self, records))
+        return super().structure(kind, records)
+
+    def fingerprint(self, params: Params, records: Records) -> list[float]:
+        curve = self.pair_correlation(_PROBED_DISTANCES * records[0]._region.sides.min(), params)
+        return super().fingerprint(params, records) + curve.tolist()
+
     def _shape_values(self, params: Params) -> dict[str, Any]:
-        values = self._fixed() | dict(params)
+        values = self.fixed() | dict(params)
         for name in self._shape:
             if name not in values:
                 raise ValueError(f"params has no value for {name}.")

@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -12,20 +11,23 @@ import numpyro.distributions as dist
 
 from ppmodels._core.errors import check_integer, check_positive
 from ppmodels.data import Counts, Events, Signal
-from ppmodels.data._replicates import Records, mean_rate, time_span
-from ppmodels.distributions._contraction import FreeTransition, contracted_in_jax
-from ppmodels.distributions._smoother import variational
-from ppmodels.distributions._state_space import StateDesign, StateSpaceProcess
-from ppmodels.distributions._system import Series, System
-from ppmodels.models._design import Design, named_covariates
-from ppmodels.models._intensities import normal
-from ppmodels.models._lds_errors import plausible_systems, weight_errors
-from ppmodels.models._lds_priors import Priors, Stable
-from ppmodels.models._lds_problem import StateProblem
-from ppmodels.models._model import Model, Params
-from ppmodels.models._parameters import Parameter, check_mapping, describe
+from ppmodels.data._replicates import Records, as_records, mean_rate, time_span
+from ppmodels.distributions.state_space._contraction import FreeTransition, contracted_in_jax, freed
+from ppmodels.distributions.state_space._design import StateDesign
+from ppmodels.distributions.state_space._given_path import innovations_of, sample_outputs, sample_states
+from ppmodels.distributions.state_space._priors import PriorEntries, Priors, Stable, prior_entries
+from ppmodels.distributions.state_space._problem import StateProblem
+from ppmodels.distributions.state_space._process import FilteredProcess
+from ppmodels.distributions.state_space._smoother import variational
+from ppmodels.distributions.state_space._system import Series, System
+from ppmodels.models._model import Kind, Model
+from ppmodels.parameters._defaults import normal
+from ppmodels.parameters._parameter import Parameter, Params, check_mapping, describe
+from ppmodels.structures import LatentProgram, MarkovPath
+from ppmodels.terms._columns import Covariates
 
 _DERIVED = ("state_noise", "initial_cov")
+_STARTING_STEPS = 30
 _NOISE = Parameter("signal_noise", lower=0)
 
 
@@ -50,11 +52,12 @@ class _PerBin(Signal):
     pass
 
 
-def _in_time(design: Design, records: Records, width: float) -> Design:
+def _in_time(term: Covariates, records: Records, width: float) -> Covariates:
     def placed(each: Any) -> Any:
         return each._replace(times=time_span(records)[0] + width * each.times) if isinstance(each, _PerBin) else each
 
-    return Design(None, {name: placed(each) for name, each in design.on(records).covariates.items()})
+    bound = term.bound(records)
+    return bound._replace(functions={label: placed(each) for label, each in bound.functions.items()})
 
 
 class StateSpaceModel(Model):
@@ -74,13 +77,15 @@ class StateSpaceModel(Model):
         covariates: Given likewise. They act on each output directly, through ``coef``.
         transition_sd: Pulls the transition toward the identity, by a normal prior of this scale on each entry.
             By default it is uniform over the stable transitions of a whitened state.
-        priors: For a linear parameter, a ``Normal`` or a value to fix it. ``signal_noise`` takes an ``InverseGamma``.
+        priors: A NumPyro distribution for any parameter, or a value to fix it. ``Normal``, ``StudentT`` and ``Cauchy``
+            priors, and an ``InverseGamma`` for ``signal_noise``, keep the fast routes. With any other, every method
+            samples the NumPyro program, which is far slower.
 
     ``simulate`` gives ``Counts``. It takes ``bin_width`` (by default the model's, or 1) and ``return_states``.
     """
 
-    methods = ("em", "laplace", "mcmc")
-    _static = ("_parameters", "state_dim")
+    offers = (MarkovPath, LatentProgram)
+    static_fields = ("parameters", "state_dim")
     # Before the names of the parameters of counts and of signals; None if those are not modelled.
     _prefixes: ClassVar[tuple[str | None, str | None]]
     state_dim: int
@@ -96,7 +101,7 @@ class StateSpaceModel(Model):
         transition_sd: float | None = None,
         priors: Params | None = None,
     ) -> None:
-        designs = (Design(None, named_covariates(_per_bin(each))) for each in (inputs, covariates))
+        designs = (Covariates(_per_bin(each)) for each in (inputs, covariates))
         design = StateDesign(self._prefixes[0] is not None, self._prefixes[1] is not None, bin_width, *designs)
         self._set(state_dim=check_integer("state_dim", state_dim), _design=design)
         priors = check_mapping(priors, "priors")
@@ -112,8 +117,8 @@ class StateSpaceModel(Model):
         super().__init__(self._as_matrices(priors), self._possible((), ()))
 
     def _possible(self, channels: tuple[Any, ...], signals: tuple[Any, ...]) -> list[Parameter]:
-        states, inputs = tuple(range(self.state_dim)), tuple(self._design.inputs.covariates)
-        state, covariates = ("state", states), tuple(self._design.covariates.covariates)
+        states, inputs = tuple(range(self.state_dim)), self._design.inputs.names
+        state, covariates = ("state", states), self._design.covariates.names
         parameters = [
             Parameter("transition", axes=(state, ("previous_state", states))),
             Parameter("state_noise", axes=(state, ("other_state", states))),
@@ -130,7 +135,7 @@ class StateSpaceModel(Model):
                 parameters += [Parameter(f"{prefix}coef", axes=(axis, ("covariate", covariates)))] * bool(covariates)
         return parameters + [replace(_NOISE, axes=(("signal", signals),))] * self._design.has_signals
 
-    def _sample(self) -> dict[str, Any]:
+    def sample_parameters(self) -> dict[str, Any]:
         eye, prior = jnp.eye(self.state_dim), self._priors["transition"]
         transition = prior
         if isinstance(prior, dist.Distribution):
@@ -142,27 +147,20 @@ class StateSpaceModel(Model):
             p.name: numpyro.deterministic(p.name, derived[p.name])
             if p.name in derived
             else p.sample(self._priors[p.name])
-            for p in self._parameters
+            for p in self.parameters
         }
 
-    def _program(self, packed: Series) -> dict[str, Any]:
-        params = self._sample()
+    def program(self, data: Any) -> dict[str, Any]:
+        return self._statements(data if isinstance(data, Series) else self.pack(as_records(data)), are_observed=True)
+
+    def _unobserved_program(self, records: Records) -> dict[str, Any]:
+        """Counts and signals have a fixed shape, so NumPyro can draw them."""
+        return self._statements(self.pack(records), are_observed=False)
+
+    def _statements(self, series: Series, are_observed: bool) -> dict[str, Any]:
+        params = self.sample_parameters()
         system = self._system(params, jnp)
-        noise = numpyro.sample("innovations", dist.Normal().expand([len(packed), self.state_dim]).to_event(2))
-        steps = noise @ jnp.linalg.cholesky(system.state_noise).T + packed.inputs @ system.input_weights.T
-
-        def step(x: Any, row: Any) -> Any:
-            x = jnp.where(row[0], system.initial_mean + row[1], system.transition @ x + row[2])
-            return x, x
-
-        states = numpyro.deterministic("states", jax.lax.scan(step, noise[0], (packed.first, noise, steps))[1])
-        logs, means = jnp.split(jnp.hstack([states, packed.covariates]) @ system.weights.T, [system.n_channels], 1)
-        if self._design.has_counts:
-            counts = dist.Poisson(jnp.exp(logs) * packed.widths[:, None]).mask(packed.mask)
-            numpyro.sample("counts", counts.to_event(2), obs=packed.counts)
-        if self._design.has_signals:
-            signals = dist.Normal(means, jnp.sqrt(system.signal_noise)).mask(~np.isnan(packed.signals))
-            numpyro.sample("signals", signals.to_event(2), obs=np.nan_to_num(packed.signals))
+        sample_outputs(system, series, sample_states(system, series), are_observed)
         return params
 
     def _system(self, params: Params, xp: Any = np) -> System:
@@ -182,31 +180,20 @@ class StateSpaceModel(Model):
         values, d = vars(system).copy(), self.state_dim
         for prefix, rows in zip(self._prefixes, np.split(system.weights, [system.n_channels]), strict=True):
             values |= {f"{prefix}loadings": rows[:, :d], f"{prefix}bias": rows[:, d], f"{prefix}coef": rows[:, d + 1 :]}
-        return {each.name: values[each.name] for each in self._parameters}
+        return {each.name: values[each.name] for each in self.parameters}
 
-    def _process(self, params: Params) -> StateSpaceProcess:
+    def process(self, params: Params) -> FilteredProcess:
         path = int(params.get("path", 0))
-        return StateSpaceProcess(self._system(params), self._design, path, params.get("weight_errors", 0.0))
+        return FilteredProcess(self._system(params), self._design, path, params.get("weight_errors", 0.0))
 
-    def _weight_errors(self, params: Params, records: Records, n: int, rng: np.random.Generator) -> np.ndarray:
-        """Draws of the error in a point estimate of the outputs' weights, from their curvature given the path."""
-        system = self._system(params)
-        return weight_errors(system, variational(system, self._pack(records)), Priors.of(self), n, rng)
-
-    def _plausible(self, params: Params, records: Records, n: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
-        """Draws about a point estimate, for forecasts."""
-        system = self._system(params)
-        systems = plausible_systems(system, variational(system, self._pack(records)), Priors.of(self), n, rng)
-        draws = [self._params_of(each) for each in systems]
-        return {name: np.array([each[name] for each in draws]) for name in draws[0]}
-
-    def _adapted(self, records: Records) -> Self:
+    def adapted(self, records: Records) -> Self:
         design, first = self._design, records[0]
         binned = tuple(map(design.binned, records))
         width = binned[0].bin_width if design.bin_width is None else first._clock.duration(design.bin_width)
         inputs, covariates = (_in_time(each, records, width) for each in (design.inputs, design.covariates))
         design = replace(design, bin_width=width, inputs=inputs, covariates=covariates)
-        (mean, sd, _), drive = design.covariates.moments(binned), np.hypot(*design.inputs.moments(binned)[:2])
+        mean, sd = design.covariates.moments(binned)
+        drive = np.hypot(*design.inputs.moments(binned))
         defaults: dict[str, Any] = {
             "transition": Stable(),
             # One record says nothing about how records start.
@@ -238,17 +225,17 @@ class StateSpaceModel(Model):
             defaults[_NOISE.name] = dist.InverseGamma(np.ones(len(spread)), 0.01 * spread**2)
         parameters = self._possible(first._names or (0,), tuple(range(shapes.pop() or 0)))
         defaults = {each.name: defaults[each.name] for each in parameters if each.name in defaults}
-        return self._replace(_design=design, _parameters=tuple(parameters), _defaults=defaults)
+        return self._replace(_design=design, parameters=tuple(parameters), _defaults=defaults)
 
     def _as_matrices(self, params: Params) -> dict[str, Any]:
         scalars = [k for k in ("transition", *_DERIVED) if isinstance(params.get(k), int | float | np.number)]
         return {**params, **{name: params[name] * np.eye(self.state_dim) for name in scalars}}
 
-    def _checked(self, params: Params) -> dict[str, np.ndarray]:
+    def checked(self, params: Params) -> dict[str, np.ndarray]:
         from scipy.linalg import solve_discrete_lyapunov
 
         eye, given = np.eye(self.state_dim), self._as_matrices(params)
-        values = super()._checked({"initial_mean": 0.0} | self._fixed() | dict.fromkeys(_DERIVED, eye) | given)
+        values = super().checked({"initial_mean": 0.0} | self.fixed() | dict.fromkeys(_DERIVED, eye) | given)
         transition = values["transition"]
         if "state_noise" not in given:
             values["state_noise"] = eye - transition @ transition.T
@@ -263,7 +250,7 @@ class StateSpaceModel(Model):
         return values
 
     def _blank_record(self, params: Params, window: Any, unit: str | None, options: dict[str, Any]) -> Counts:
-        known = self._fixed() | dict(params)
+        known = self.fixed() | dict(params)
         sizes = [len(np.atleast_1d(known.get(f"{prefix}loadings", 0))) for prefix in self._prefixes]
         names = self._channel_names(params) or tuple(range(sizes[0]))
         empty = Events([], window, unit=unit, channel_names=names if len(names) > 1 else None)
@@ -271,14 +258,58 @@ class StateSpaceModel(Model):
         like: Counts = empty.bin((self._design.bin_width or 1.0) if width is None else width)
         return like._replace(signals=np.zeros((len(like), sizes[1])) if self._design.has_signals else None)
 
-    def _latent_path(self, records: Records) -> StateProblem:
-        return StateProblem.of(self, records)
+    def structure(self, kind: type[Kind], records: Records) -> Any:
+        if kind is not MarkovPath:
+            return super().structure(kind, records)
+        return None if self._unusual() else self._problem(records)
 
-    def _as_reported(self, draws: dict[str, np.ndarray], records: Records) -> dict[str, np.ndarray]:
-        try:
-            priors = Priors.of(self)
-        except ValueError:  # priors that no backend takes have no canonical frame
+    def _entries(self, parameter: Parameter, priors: Params) -> PriorEntries | None:
+        prior = priors.get(parameter.name, np.eye(self.state_dim))
+        return prior_entries(prior, parameter.shape, is_variance=parameter.name == _NOISE.name)
+
+    def _unusual(self) -> list[str]:
+        """The parameters whose priors the fast routes do not take."""
+        unusual = [each.name for each in self.parameters if self._entries(each, self._priors) is None]
+        noise_prior = self._priors.get(_NOISE.name)
+        return unusual + ([] if isinstance(noise_prior, dist.InverseGamma | np.ndarray | None) else [_NOISE.name])
+
+    def _usual_priors(self) -> Priors:
+        """With the default in place of any that is unusual."""
+        defaults = self._defaults | {"initial_mean": normal(0.0, 1.0)}
+        priors = self._priors | {name: defaults[name] for name in self._unusual()}
+        transition = priors["transition"]
+        if isinstance(transition, np.ndarray) and np.linalg.norm(transition, 2) >= 1:
+            raise ValueError(
+                "A fixed transition is of a whitened, stable state, so its singular values must be below 1."
+            )
+        entries: dict[str, Any] = {each.name: self._entries(each, priors) for each in self.parameters}
+        units = [self._defaults[f"{prefix}loadings"].scale[:, 0] for prefix in self._prefixes if prefix is not None]
+        return Priors.of(entries, self._system, np.concatenate(units))
+
+    def _problem(self, records: Records) -> StateProblem:
+        return StateProblem(
+            self.pack(records), self._usual_priors(), self._system, self._params_of, self._with_state_dim
+        )
+
+    def starts(self, records: Records) -> list[dict[str, Any]]:
+        """For the program: where some steps of EM lead under the usual priors."""
+        problem = self._problem(records)
+        iterate = problem.start(np.random.default_rng(0), 0.1)
+        for _ in range(_STARTING_STEPS):
+            iterate = problem.at(*problem.maximised(iterate))
+        system = problem.priors.canonical(problem.priors.system(iterate.z))
+        states = variational(system, problem.series).mean
+        latent = {
+            "free_transition": freed(system.transition),
+            "innovations": innovations_of(system, problem.series, states),
+        }
+        return [self._params_of(system) | latent]
+
+    def as_reported(self, draws: dict[str, np.ndarray], records: Records) -> dict[str, np.ndarray]:
+        """In the canonical frame, unless a prior singles out another."""
+        if any("state" in dict(each.axes) for each in self.parameters if each.name in self._unusual()):
             return draws
+        priors = self._usual_priors()
         each = [{name: values[k] for name, values in draws.items()} for k in range(len(draws["transition"]))]
         each = [self._params_of(priors.canonical(self._system(params))) for params in each]
         return {name: np.array([params[name] for params in each]) for name in draws}
@@ -292,18 +323,14 @@ class StateSpaceModel(Model):
         functions = {name: self._recipe.get(name) for name in ("inputs", "covariates")}
         return type(self)(state_dim, bin_width=design.bin_width, priors=given, **functions)
 
-    @property
-    def _bin_width(self) -> float:
-        return self._design.bin_width
-
     def _saved_arguments(self) -> dict[str, Any]:
         return super()._saved_arguments() | {"transition_sd": None}  # it is among the priors
 
     def _arguments(self) -> list[str]:
-        inputs = list(self._design.inputs.covariates)
+        inputs = list(self._design.inputs.names)
         return [str(self.state_dim), *[f"inputs={inputs}"] * bool(inputs), *self._design.covariates.arguments()]
 
-    def _settings(self) -> dict[str, str]:
+    def settings(self) -> dict[str, str]:
         settings = {name: describe(prior) for name, prior in self._priors.items()}
         flat = isinstance(self._priors["transition"], Stable)
         settings["transition"] = f"{'uniform' if flat else settings['transition']}, for a whitened and stable state"

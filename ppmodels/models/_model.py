@@ -2,10 +2,10 @@
 
 import functools
 import operator
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from types import MappingProxyType
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeVar
 
 import jax
 import numpy as np
@@ -16,53 +16,85 @@ from ppmodels._core.errors import warn
 from ppmodels._core.immutable import Remade
 from ppmodels._core.limits import event_cap
 from ppmodels._core.precision import in_float64
-from ppmodels.bases import Tensor
 from ppmodels.data import Pattern
-from ppmodels.data._replicates import Records, as_records, extent
-from ppmodels.distributions._process import PointProcess, Resolution, empty_record
-from ppmodels.models._field_continuation import Continuation
-from ppmodels.models._latent import LatentField
-from ppmodels.models._parameters import Parameter, check_known, check_mapping, describe
+from ppmodels.data._replicates import Records, as_given, as_records, window_boxes
+from ppmodels.distributions import Packed, PointProcess, Resolution, Traits
+from ppmodels.distributions._process import empty_record
+from ppmodels.models._calls import announced
+from ppmodels.parameters._parameter import Parameter, Params, check_known, check_mapping, describe, support_bounds
+from ppmodels.structures import GaussianBlock, Likelihood, Structure
+from ppmodels.structures._structure import methods_for
+from ppmodels.terms import Predictor
+from ppmodels.terms._term import register_fields
+from ppmodels.terms.field._continuation import Continuation
 
-Params = Mapping[str, Any]
 # Each observed site: its process, and the positions of its records among the replicates.
 Sites = list[tuple[PointProcess, tuple[int, ...]]]
+Kind = TypeVar("Kind", bound=Structure)
 
 
-def window_boxes(records: Records) -> np.ndarray:
-    """The box around each window, shape ``(records, dim, 2)``."""
-    return np.array([extent((record,)) for record in records])
+@dataclass(frozen=True)
+class Recipe:
+    """How to make a model again.
+
+    Attributes:
+        arguments: For its constructor. A user's NumPyro function has none, and is ``function``.
+        source: The data that it was frozen on, if it was.
+        defaults: The priors that were not among the arguments.
+    """
+
+    arguments: dict[str, Any]
+    source: Any
+    defaults: dict[str, Any]
+    function: Callable[[Any], Any] | None = None
 
 
-def point_boxes(places: np.ndarray) -> np.ndarray:
-    """Times or points as boxes with no extent."""
-    return np.repeat(places.reshape(len(places), -1, 1), 2, axis=2)
+class _Methods:
+    """The names of a model's methods, the default first. They follow from its structures and the table of routes."""
+
+    def __get__(self, model: "Model | None", owner: type["Model"]) -> tuple[str, ...]:
+        offers = owner.offers if model is None else model.offers
+        return methods_for(offers) if isinstance(offers, tuple) else ()
 
 
 class Model(Remade):
-    """An immutable NumPyro model: ``model(data)`` runs its ``numpyro.sample`` statements.
+    """An immutable NumPyro model: ``model(data)`` runs its ``numpyro.sample`` statements, and returns its parameters.
 
     A model takes its default priors, knots and standardisation from the data. ``fit.model`` is a copy with
     those frozen, which means the same on any other data.
+
+    It is a pytree, so that fits of similar data share compiled code. That code is specialised on the attributes named
+    in ``static_fields``, takes those in ``array_fields`` as arguments, and sees no others.
+
+    Attributes:
+        methods: The names that ``pp.fit`` takes, the default first.
+        offers: The kinds of structure that it may have.
+        parameters: Once it is frozen, all that a fit reports.
+        predictor: Its terms, if it has any.
+        resolution: How far its quadrature has been refined.
+        takes_any_records: Whether it can be refitted to any number of records, on any windows.
+        reads_data_directly: Whether its program takes the data themselves, as constants, and not packed arrays.
     """
 
-    methods: ClassVar[tuple[str, ...]]
+    static_fields: ClassVar[tuple[str, ...]] = ("parameters",)
+    array_fields: ClassVar[tuple[str, ...]] = ("_priors", "_constants", "predictor")
 
-    # A model is a pytree, so that fits of similar data share compiled code. That code takes `_priors` and
-    # `_constants` as arguments, is specialised on the attributes in `_static`, and sees no others.
-    _static: ClassVar[tuple[str, ...]] = ("_parameters",)
+    methods = _Methods()
+    offers: Any = (Likelihood,)
+    parameters: tuple[Parameter, ...] = ()
+    predictor = Predictor()
+    resolution = Resolution()
+    is_frozen = False
+    takes_any_records = True
+    reads_data_directly = False
 
+    # The priors given to it, those given to a model that it took its predictor from, the defaults, and all in force.
     _given: dict[str, Any]
-    _priors: dict[str, Any]
+    _inherited: Params = MappingProxyType({})
     _defaults: dict[str, Any]
+    _priors: dict[str, Any]
     _constants: dict[str, Any]
-    _parameters: tuple[Parameter, ...] = ()
-    _is_frozen = False
-    # The records that it was frozen on.
     _source: Records = ()
-    # Whether it can be refitted to any number of records, on any windows.
-    _takes_any_records = True
-    _resolution = Resolution()
 
     def __init__(self, priors: Params | None, possible: list[Parameter]) -> None:
         by_name = {parameter.name: parameter for parameter in possible}
@@ -72,31 +104,33 @@ class Model(Remade):
         self._set(_given=checked, _priors=checked, _constants={})
 
     def __init_subclass__(cls) -> None:
-        def flatten(model: Model) -> tuple[Any, Any]:
-            return (model._priors, model._constants), tuple(getattr(model, name) for name in cls._static)
+        register_fields(cls)
 
-        def unflatten(static: Any, children: Any) -> Model:
-            model = object.__new__(cls)
-            model.__dict__.update(zip((*cls._static, "_priors", "_constants"), (*static, *children), strict=True))
-            return model
-
-        jax.tree_util.register_pytree_node(cls, flatten, unflatten)
+    # What a user calls.
 
     @property
     def priors(self) -> Mapping[str, Any]:
         """Priors and fixed values: those given, and in ``fit.model`` the defaults too."""
         return MappingProxyType(self._priors)
 
-    def __call__(self, data: Any) -> None:
+    def __call__(self, data: Any) -> dict[str, Any]:
         records = as_records(data)
         with jax.ensure_compile_time_eval():
-            model = self._frozen(records)
-            packed = model._pack(records)
-        model._program(packed)
+            model = self.frozen(records)
+        with announced(self, model, records) as call:
+            if call.is_dry:
+                call.params = model.sample_parameters()
+            elif numpyro.get_mask() is False:  # as under Predictive
+                call.params = model._unobserved_program(records)
+            else:
+                call.params = model.program(as_given(records, data))
+        return call.params
 
     def __repr__(self) -> str:
-        priors = ", ".join(f"{name}: {describe(prior)}" for name, prior in self._given.items())
-        arguments = [*self._arguments(), *([f"priors={{{priors}}}"] if priors else [])]
+        arguments = self._arguments()
+        if self._given:
+            priors = ", ".join(f"{name}: {describe(prior)}" for name, prior in self._given.items())
+            arguments.append(f"priors={{{priors}}}")
         return f"{type(self).__name__}({', '.join(arguments)})"
 
     @in_float64
@@ -104,12 +138,12 @@ class Model(Remade):
         """``sum(log intensity at events) - integral of intensity``. Fixed parameters may be left out."""
         records = as_records(data)
         params = check_mapping(params, "params")
-        model = self._for_params(params, records)._frozen(records)
-        model, params = model._at_field_mean(params, records)
+        model = self.for_params(params, records).frozen(records)
+        model, params = model.at_field_mean(params, records)
         # Guides were made for other parameters. Without them, a fit gives the same number once it is loaded.
-        model = model._replace(_resolution=replace(model._resolution, guides=()))
-        model = model._refined(params, records) or model
-        sites = model._sites(params, records)
+        model = model.at_resolution(replace(model.resolution, guides=()))
+        model = model.refined(params, records) or model
+        sites = model.sites(params, records)
         return sum(float(process.log_prob([records[k] for k in own])) for process, own in sites)
 
     @in_float64
@@ -127,257 +161,282 @@ class Model(Remade):
 
         Beyond the basis of a frozen model, a field is drawn from its prior given the weights.
         """
-        like = self._blank_record(check_mapping(params, "params"), window, unit, options)
-        model, rng = self._for_params(params, (like,))._frozen((like,)), np.random.default_rng(seed)
-        continuation = model._continuation(window_boxes((like,)), params)
-        params = model._checked(model._completed(params, rng))
-        if continuation is not None:
-            model = model._on_basis(continuation.basis)
+        params = check_mapping(params, "params")
+        like = self._blank_record(params, window, unit, options)
+        model = self.for_params(params, (like,)).frozen((like,))
+        rng = np.random.default_rng(seed)
+        continued = model.continued(window_boxes((like,)), params)
+        params = model.checked(model.predictor.completed(params, model._priors, rng))
+        if continued is not None:
+            model, continuation = continued
             params = continuation.completed(params, rng)
-        [(process, _)] = model._sharpened(params, (like,))._sites(params, (like,))
-        return process._simulate(like, rng, event_cap(max_events), **options)
+        [(process, _)] = model.sharpened(params, (like,)).sites(params, (like,))
+        return process.draw(like, rng, event_cap(max_events), **options)
 
     # What a family defines.
 
-    def _adapted(self, records: Records) -> Self:
-        """A copy with ``_parameters``, their ``_defaults`` and whatever else depends on the data."""
+    def adapted(self, records: Records) -> Self:
+        """A copy with ``parameters``, their ``_defaults`` and whatever else depends on the data."""
+        predictor = self._adapted_predictor(records)
+        return self._replace(predictor=predictor, parameters=predictor.parameters, _defaults=predictor.default_priors)
+
+    def process(self, params: Params) -> PointProcess:
+        """What it observes, at some parameters."""
         raise NotImplementedError
 
-    def _process(self, params: Params) -> PointProcess:
-        raise NotImplementedError
+    def sample_parameters(self) -> dict[str, Any]:
+        """The NumPyro statements of the prior."""
+        in_predictor = {each.name for each in self.predictor.parameters}
+        params: dict[str, Any] = {}
+        for each in self.parameters:
+            if each.name not in in_predictor:
+                params[each.name] = each.sample(self._priors[each.name])
+            elif each.name not in params:
+                params |= self.predictor.sample(self._priors)
+        return params
 
-    def _starts(self, records: Records) -> list[dict[str, Any]]:
+    def program(self, data: Any) -> dict[str, Any]:
+        """The NumPyro statements, on records or on packed data. Returns the parameters that a fit reports."""
+        params = self.sample_parameters()
+        self._observe(self.process(params), data)
+        return params
+
+    def structure(self, kind: type[Kind], records: Records) -> Kind | None:
+        """One of the kinds that it ``offers``, or None if these priors or these data rule that out."""
+        if kind not in self.offers:
+            return None
+        built: Any = GaussianBlock(self.predictor.gaussian_sites) if kind is GaussianBlock else kind()
+        return built
+
+    def starts(self, records: Records) -> list[dict[str, Any]]:
         """Values of the sample sites to optimise from. With none, a backend searches among prior draws."""
-        return []
+        start = self.predictor.start()
+        return [start] if start else []
+
+    def advice(self, draws: Params, records: Records) -> tuple[str, ...]:
+        """What a posterior or its data say against the model's own settings."""
+        return self.predictor.advice(draws, records)
+
+    def settings(self) -> dict[str, str]:
+        """What was frozen, in words."""
+        return {each.name: describe(self._priors[each.name]) for each in self.parameters} | self.predictor.settings()
+
+    def as_reported(self, draws: dict[str, np.ndarray], records: Records) -> dict[str, np.ndarray]:
+        """Draws of the program, on one leading axis, in the form that a fit gives its own."""
+        return draws
+
+    def fingerprint(self, params: Params, records: Records) -> list[float]:
+        """Numbers that show later whether it is still the same model."""
+        return [self.log_likelihood(list(records), params)]
+
+    def mapped(self, records: Records) -> tuple["Model", Records] | None:
+        """If the rate is a function of a tracked variable, the same model and data in that variable's space."""
+        return None
+
+    def held(self, records: Records, covariates: Params) -> tuple["Model", dict[str, Any]]:
+        """With its covariates held at the given values or else at their means, and all those values."""
+        raise ValueError(f"covariates= is for Poisson and LGCP models with covariates; this is {self!r}.")
+
+    def _adapted_predictor(self, records: Records) -> Predictor:
+        return self.predictor.adapted(records, {*self._given, *self._inherited})
+
+    def _observe(self, process: PointProcess, data: Any) -> None:
+        numpyro.sample(
+            "events", process if isinstance(data, Packed) else process.at_resolution(self.resolution), obs=data
+        )
+
+    def _unobserved_program(self, records: Records) -> dict[str, Any]:
+        warn(
+            "A record has a random number of events, so NumPyro's Predictive gives this model's parameters alone. "
+            "Draw records with fit.simulate, or pp.Fit.from_prior(model, data).simulate."
+        )
+        return self.sample_parameters()
 
     def _arguments(self) -> list[str]:
         return []
 
     def _saved_arguments(self) -> dict[str, Any]:
-        """For the constructor, to make this model again."""
         return self._recipe | {"priors": self._given}
-
-    def _sample(self) -> dict[str, Any]:
-        return {each.name: each.sample(self._priors[each.name]) for each in self._parameters}
 
     def _blank_record(self, params: Params, window: Any, unit: str | None, options: dict[str, Any]) -> Any:
         """What a simulation fills in. Any options that shape it are taken out of ``options``."""
-        like, names = empty_record(window, unit), self._channel_names(params)
+        like = empty_record(window, unit)
+        names = self._channel_names(params)
         return like if names is None else like._with_names(names)
 
     def _channel_names(self, params: Params) -> tuple[Any, ...] | None:
         """The channels to simulate, where there are no data to take them from."""
-        return next((dict(p.axes)["channel"] for p in self._parameters if "channel" in dict(p.axes)), None)
+        return next((dict(p.axes)["channel"] for p in self.parameters if "channel" in dict(p.axes)), None)
 
-    def _settings(self) -> dict[str, str]:
-        """What was frozen, in words."""
-        return {each.name: describe(self._priors[each.name]) for each in self._parameters}
+    # What backends and diagnostics call: priors.
 
-    def _for_params(self, params: Params, records: Records) -> Self:
+    def frozen(self, records: Records) -> Self:
+        """With everything settled that it takes from the data. A frozen model only checks them."""
+        model = self
+        if not self.is_frozen:
+            model = self.adapted(records)._replace(_source=records)
+            check_known(self._given, [each.name for each in model.parameters], f"{self!r} on these data")
+            model = model._with_priors(self._given)
+        model.check(records)
+        return model
+
+    def _with_priors(self, given: dict[str, Any]) -> Self:
+        chosen = self._defaults | dict(self._inherited) | given
+        priors = {each.name: each.shaped_prior(chosen[each.name]) for each in self.parameters if each.name in chosen}
+        return self._replace(_given=given, _priors=priors, is_frozen=True)
+
+    def for_params(self, params: Params, records: Records) -> Self:
         """A copy that takes from given parameters what it would otherwise take from the data."""
+        if self.is_frozen or self.predictor.is_adapted:
+            return self
+        known = _fixed_among(self._inherited) | self.fixed() | dict(params)
+        return self._replace(predictor=self.predictor.with_terms(lambda term: term.for_params(known, records)))
+
+    def for_likelihood(self) -> Self:
+        """With default priors, which span each parameter's whole range, so that none constrains an optimum."""
+
+        def kept(priors: Params) -> dict[str, Any]:
+            return {name: each for name, each in priors.items() if name not in self._defaults} | _fixed_among(priors)
+
+        return self._replace(_inherited=kept(self._inherited))._with_priors(kept(self._given))
+
+    def priors_of(self, names: tuple[str, ...]) -> "Model":
+        """A model of some of the parameters under their priors, with no likelihood."""
+        return _PriorsOf(self, names)
+
+    def fixed(self) -> dict[str, np.ndarray]:
+        """The parameters that were given a value in place of a prior."""
+        return _fixed_among(self._priors)
+
+    @property
+    def is_known(self) -> bool:
+        """Whether every parameter is fixed."""
+        return len(self.fixed()) == len(self._priors)
+
+    def checked(self, params: Params) -> dict[str, np.ndarray]:
+        """Every parameter, in its range and its shape."""
+        names = [each.name for each in self.parameters]
+        params = self.fixed() | check_mapping(params, "params")
+        check_known(params, names, repr(self))
+        missing = [name for name in names if name not in params]
+        if missing:
+            raise ValueError(f"params has no value for {', '.join(missing)}. {self!r} needs {names}.")
+        return {each.name: each.shaped(params[each.name]) for each in self.parameters}
+
+    # Data and processes.
+
+    def _blank_process(self) -> PointProcess:
+        """A process for the steps that need no parameter values."""
+        [(process, _)] = self.sites({each.name: np.ones(each.shape) for each in self.parameters}, ())
+        return process
+
+    @property
+    def traits(self) -> Traits:
+        """Of its process."""
+        return self._blank_process().traits
+
+    def check(self, records: Records) -> None:
+        """Raise a ValueError if it cannot describe the data."""
+        self._blank_process().check(records)
+
+    def pack(self, records: Records) -> Any:
+        """The data as ``program`` takes them in compiled code."""
+        return self._blank_process().pack(records)
+
+    def sites(self, params: Params, records: Records) -> Sites:
+        """Each process at some parameters, with the positions of the records that it describes."""
+        return [(self.process(params).at_resolution(self.resolution), tuple(range(len(records))))]
+
+    def refitted_to(self, records: Records) -> Self:
+        """This frozen model, ready to be fitted to part of its data."""
         return self
 
-    def _completed(self, params: Params, rng: np.random.Generator | None = None) -> dict[str, Any]:
-        """With those that the likelihood does not need filled in and, given ``rng``, missing latents drawn."""
-        return dict(params)
+    # Quadrature.
 
-    def _parts(self, records: Records) -> list["Model"]:
-        """A model for each channel, if the posterior factors over them."""
-        return []
+    def at_resolution(self, resolution: Resolution) -> Self:
+        """A copy with that quadrature."""
+        return self._replace(resolution=resolution)
 
-    def _latent_sites(self) -> tuple[str, ...]:
-        """The sample sites of a latent Gaussian block, which Laplace integrates out."""
-        return ()
+    def refined(self, params: Params, records: Records) -> Self | None:
+        """A copy with finer quadrature, or None if the present one is accurate at these parameters."""
+        sites = self.sites(params, records)
+        needed = [process.needed_resolution(tuple(records[k] for k in own)) for process, own in sites]
+        found = [resolution for resolution in needed if resolution is not None]
+        return self.at_resolution(functools.reduce(operator.or_, found, self.resolution)) if found else None
 
-    def _latent_field(self, records: Records) -> LatentField | None:
-        """That block's structure, for backends that can use it."""
-        return None
+    def sharpened(self, params: Params, records: Records) -> Self:
+        """With quadrature that sees any narrow features on these windows."""
+        resolution = self.resolution
+        for process, own in self.sites(params, records):
+            resolution = resolution | (process.narrow_resolution(tuple(records[k] for k in own)) or Resolution())
+        return self.at_resolution(resolution)
 
-    @property
-    def _may_grow(self) -> bool:
-        """Whether the size of the latent block was left to the data."""
-        return False
+    def reloaded(self, params: Params, records: Records) -> Self:
+        """With the guides that its quadrature had before it was saved, as far as these parameters show them."""
+        if not isinstance(records[0], Pattern):
+            return self
+        guides = (self.refined(params, records) or self).resolution.guides
+        return self.at_resolution(replace(self.resolution, guides=guides))
 
-    def _finer(self, params: Params, records: Records) -> Self | None:
-        """A copy with a larger latent block, if this one is too small for these parameters."""
-        return None
+    # Beyond the domain of a basis. Boxes are ``(n, dim, 2)``, in the data's coordinates.
 
-    def _advice(self, draws: Params, records: Records) -> tuple[str, ...]:
-        """What a posterior or its data say against the model's own settings."""
-        return ()
+    def with_predictor(self, predictor: Predictor) -> Self:
+        """With other versions of the same terms."""
+        changed = {each.name: each for each in predictor.parameters}
+        parameters = tuple(changed.get(each.name, each) for each in self.parameters)
+        return self._replace(predictor=predictor, parameters=parameters)
 
-    def _prior_program(self, records: Records) -> tuple["Model", Any]:
-        """A model whose ``_sample`` draws the prior, and None; or one whose ``_program`` does, and its argument."""
-        return self, None
+    def continued(self, boxes: np.ndarray, params: Params) -> tuple[Self, Continuation] | None:
+        """If its field must go on to cover the boxes: a copy to evaluate, and how to draw the new weights."""
+        found = self.predictor.continued(boxes, self.fixed() | dict(params))
+        return None if found is None else (self.with_predictor(found[0]), found[1])
 
-    def _as_reported(self, draws: dict[str, np.ndarray], records: Records) -> dict[str, np.ndarray]:
-        """Prior draws, in the form that a fit gives its own."""
-        return draws
-
-    def _mapped(self, records: Records) -> tuple["Model", Records] | None:
-        """If the rate is a function of a tracked variable, the same model and data in that variable's space."""
-        return None
-
-    def _held(self, records: Records, covariates: Params) -> tuple["Model", dict[str, Any]]:
-        """With its covariates held at the given values or else at their means, and all those values."""
-        raise ValueError(f"covariates= is for Poisson and LGCP models with covariates; this is {self!r}.")
-
-    @property
-    def _has_own_shape(self) -> bool:
-        """Whether the rate varies when its covariates and offset do not."""
-        return True
-
-    # Beyond the domain of a basis. Boxes are ``(n, dim, 2)``, in the data's coordinates. A model that holds another
-    # among its constants, as a baseline, passes these on to it.
-
-    @property
-    def _inner(self) -> "Model | None":
-        return next((each for each in self._constants.values() if isinstance(each, Model)), None)
-
-    def _with_inner(self, inner: "Model") -> Self:
-        constants = {name: inner if each is self._inner else each for name, each in self._constants.items()}
-        changed = {each.name: each for each in inner._parameters}
-        parameters = tuple(changed.get(each.name, each) for each in self._parameters)
-        return self._replace(_constants=constants, _parameters=parameters)
-
-    def _uncovered(self, boxes: np.ndarray) -> np.ndarray:
-        """Which of the boxes reach beyond its splines."""
-        return np.zeros(len(boxes), dtype=bool) if self._inner is None else self._inner._uncovered(boxes)
-
-    def _continued_size(self, boxes: np.ndarray) -> float:
-        """How many weights its field would need, to cover the boxes."""
-        return 0 if self._inner is None else self._inner._continued_size(boxes)
-
-    def _continuation(self, boxes: np.ndarray, params: Params) -> Continuation | None:
-        """How its field goes on to cover the boxes, if it must. Splines with no prior to follow give a warning."""
-        return None if self._inner is None else self._inner._continuation(boxes, params)
-
-    def _on_basis(self, basis: Tensor) -> Self:
-        """With its field on a continuation's basis, to be evaluated."""
-        return self if self._inner is None else self._with_inner(self._inner._on_basis(basis))
-
-    def _widened(self, records: Records) -> Self:
+    def widened(self, records: Records) -> Self:
         """With its field and the field's prior over these records too, to be fitted."""
-        return self if self._inner is None else self._with_inner(self._inner._widened(records))
+        return self.with_predictor(self.predictor.with_terms(lambda term: term.widened(records)))
 
-    def _at_field_mean(self, params: Params, records: Records) -> tuple[Self, dict[str, Any]]:
+    def at_field_mean(self, params: Params, records: Records) -> tuple[Self, dict[str, Any]]:
         """The model and checked parameters that give these records one likelihood."""
-        continuation = self._continuation(window_boxes(records), params)
-        values = self._checked(self._completed(params))
-        if continuation is None:
+        continued = self.continued(window_boxes(records), params)
+        values = self.checked(self.predictor.completed(params, self._priors, None))
+        if continued is None:
             return self, values
         warn(
             "These data go beyond the field's basis, where its weights say little. The log-likelihood takes the "
             "field there at its mean given the weights. predictive_log_likelihood averages over it."
         )
-        return self._on_basis(continuation.basis), continuation.completed(values, None)
+        model, continuation = continued
+        return model, continuation.completed(values, None)
 
-    # What backends and diagnostics call.
+    # Saving.
 
-    def _frozen(self, records: Records) -> Self:
-        model = self
-        if not self._is_frozen:
-            model = self._adapted(records)._replace(_source=records)
-            check_known(self._given, [each.name for each in model._parameters], f"{self!r} on these data")
-            model = model._with_priors(self._given)
-        model._check(records)
-        return model
+    def recipe(self) -> Recipe:
+        """What a file must hold of it."""
+        if not self.is_frozen:
+            return Recipe(self._saved_arguments(), None, {})
+        defaults = {name: prior for name, prior in self._priors.items() if name not in self._given}
+        return Recipe(self._saved_arguments(), list(self._source), defaults)
 
-    def _check(self, records: Records) -> None:
-        self._blank_process()._check(records)
-
-    def _with_priors(self, given: dict[str, Any]) -> Self:
-        chosen = self._defaults | given
-        priors = {each.name: each.shaped_prior(chosen[each.name]) for each in self._parameters if each.name in chosen}
-        return self._replace(_given=given, _priors=priors, _is_frozen=True)
-
-    def _for_likelihood(self) -> Self:
-        """With default priors, which span each parameter's whole range, so that none constrains an optimum."""
-        kept = {
-            name: prior
-            for name, prior in self._given.items()
-            if name not in self._defaults or not isinstance(prior, dist.Distribution)
-        }
-        return self if len(kept) == len(self._given) else self._with_priors(kept)
-
-    def _refitted_to(self, records: Records) -> Self:
-        """This frozen model, ready to be fitted to part of its data."""
-        return self
-
-    @property
-    def _has_likelihood(self) -> bool:
-        return self._blank_process()._has_likelihood
-
-    @property
-    def _is_known(self) -> bool:
-        """Whether every parameter is fixed."""
-        return len(self._fixed()) == len(self._priors)
-
-    @property
-    def _bin_width(self) -> float | None:
-        """The width of the bins that the model puts events in, if it does."""
-        return None
-
-    def _fixed(self) -> dict[str, np.ndarray]:
-        return {name: value for name, value in self._priors.items() if isinstance(value, np.ndarray)}
-
-    def _checked(self, params: Params) -> dict[str, np.ndarray]:
-        names = [each.name for each in self._parameters]
-        params = self._fixed() | check_mapping(params, "params")
-        check_known(params, names, repr(self))
-        missing = [name for name in names if name not in params]
-        if missing:
-            raise ValueError(f"params has no value for {', '.join(missing)}. {self!r} needs {names}.")
-        return {each.name: each.shaped(params[each.name]) for each in self._parameters}
-
-    def _blank_process(self) -> PointProcess:
-        """A process for the steps that need no parameter values."""
-        [(process, _)] = self._sites({each.name: np.ones(each.shape) for each in self._parameters}, ())
-        return process
-
-    def _pack(self, records: Records) -> Any:
-        return self._blank_process()._pack(records)
-
-    def _program(self, packed: Any) -> dict[str, Any]:
-        """The NumPyro statements, on packed data. Returns the parameters that a fit reports."""
-        params = self._sample()
-        numpyro.sample("events", self._process(params), obs=packed)
-        return params
-
-    def _sites(self, params: Params, records: Records) -> Sites:
-        return [(self._process(params)._at_resolution(self._resolution), tuple(range(len(records))))]
-
-    def _refined(self, params: Params, records: Records) -> Self | None:
-        """A copy with finer quadrature, or None if the present one is accurate at these parameters."""
-        sites = self._sites(params, records)
-        needed = [process._needed_resolution(tuple(records[k] for k in own)) for process, own in sites]
-        found = [resolution for resolution in needed if resolution is not None]
-        return self._replace(_resolution=functools.reduce(operator.or_, found, self._resolution)) if found else None
-
-    def _sharpened(self, params: Params, records: Records) -> Self:
-        """With quadrature that sees any narrow features on these windows."""
-        resolution = self._resolution
-        for process, own in self._sites(params, records):
-            resolution = resolution | (process._narrow_resolution(tuple(records[k] for k in own)) or Resolution())
-        return self._replace(_resolution=resolution)
-
-    def _reloaded(self, params: Params, records: Records) -> Self:
-        """With the guides that its quadrature had before it was saved, as far as these parameters show them."""
-        if not isinstance(records[0], Pattern):
-            return self
-        guides = (self._refined(params, records) or self)._resolution.guides
-        return self._replace(_resolution=replace(self._resolution, guides=guides))
+    def with_defaults(self, defaults: dict[str, Any]) -> Self:
+        """With those of a recipe, whatever the defaults are in this version."""
+        parameters = {each.name: each for each in self.parameters}
+        for name, prior in defaults.items():
+            own = self._priors.get(name)
+            # A stored prior must keep to its parameter's range, or to that of the model's own default.
+            if not (isinstance(own, dist.Distribution) and support_bounds(own) == support_bounds(prior)):
+                parameters[name].check_prior(prior)
+        own_defaults = {name: prior for name, prior in defaults.items() if name not in self._inherited}
+        return self._replace(_defaults=self._defaults | own_defaults)._with_priors(self._given)
 
 
-class PriorsOf(Model):
-    """Some parameters of a frozen model under their priors, with no likelihood."""
+def _fixed_among(priors: Params) -> dict[str, np.ndarray]:
+    return {name: value for name, value in priors.items() if isinstance(value, np.ndarray)}
 
+
+class _PriorsOf(Model):
     def __init__(self, model: Model, names: tuple[str, ...]) -> None:
-        parameters = tuple(each for each in model._parameters if each.name in names)
-        self._set(_parameters=parameters, _priors={name: model._priors[name] for name in names}, _constants={})
+        parameters = tuple(each for each in model.parameters if each.name in names)
+        self._set(parameters=parameters, _priors={name: model._priors[name] for name in names}, _constants={})
 
-    def _pack(self, records: Records) -> None:
+    def pack(self, records: Records) -> None:
         return None
-
-    def _program(self, packed: Any) -> dict[str, Any]:
-        return self._sample()

@@ -2,63 +2,74 @@
 
 import contextlib
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 import numpyro.distributions as dist
 
-from ppmodels._core.errors import check_choice, warn
-from ppmodels.bases import BSpline, Tensor
-from ppmodels.bases._extended import uncovered
+from ppmodels._core.errors import check_choice
+from ppmodels.bases import Basis, Polynomial
 from ppmodels.data import Pattern
-from ppmodels.data._clock import to_floats
 from ppmodels.data._replicates import Records, total_count
 from ppmodels.distributions import PoissonProcess
-from ppmodels.models._intensities import Custom, Form, Linear, form_of
-from ppmodels.models._model import Model, Params, window_boxes
+from ppmodels.models._model import Model
+from ppmodels.parameters._parameter import Params, check_mapping
+from ppmodels.terms import Predictor, Term
+from ppmodels.terms._columns import Covariates, Curve, Intercept, KnownIntensity, Offset
+from ppmodels.terms._covariates import named_covariates
+from ppmodels.terms._whole import Constant, Function
 
-_HELD = (
-    "Beyond the window that its spline was made for, the spline holds its end value, and its uncertainty does not "
-    "grow. For a rate that goes on varying, use pp.LGCP."
-)
 
+class PoissonModel(Model):
+    """A Poisson process whose rate is its predictor."""
 
-class FormModel(Model):
-    """A model whose parameters and default priors begin with those of a ``Form``."""
+    def process(self, params: Params) -> PoissonProcess:
+        return PoissonProcess(self.predictor.rate(params))
 
-    _form: Form
-
-    def _adapted(self, records: Records) -> Self:
-        made = self._form.adapted(records)
-        # A prior of the user's is for the parameter as they see it, not for its centred version.
-        constants = {name: value for name, value in made.constants.items() if name not in self._given}
-        return self._replace(
-            _form=made.form, _parameters=tuple(made.parameters), _defaults=made.defaults, _constants=constants
-        )
+    def held(self, records: Records, covariates: Params) -> tuple[Self, dict[str, Any]]:
+        if self.predictor.link is None:
+            raise ValueError(f"{self!r} has no covariates to choose.")
+        predictor, values = self.predictor.held(records, covariates)
+        return self.with_predictor(predictor), values
 
     def _arguments(self) -> list[str]:
-        return self._form.arguments()
+        arguments = [text for term in self.predictor.terms for text in term.arguments()]
+        return arguments + (["link='identity'"] if self.predictor.link == "identity" else [])
 
-    def _settings(self) -> dict[str, str]:
-        return super()._settings() | self._form.settings(self._constants)
 
-    def _held(self, records: Records, covariates: Params) -> tuple[Self, dict[str, Any]]:
-        """An offset is held at its mean. For arrays of values, place ``k`` stands for the ``k``-th of each."""
-        if not isinstance(self._form, Linear):
-            raise ValueError(f"{self!r} has no covariates to choose.")
-        design = self._form.design
-        means, _, level = design.moments(records)
-        values: dict[str, Any] = dict(zip(design.covariates, means.tolist(), strict=True))
-        for name, value in covariates.items():
-            check_choice("covariate", name, design.covariates)
-            numbers = to_floats(value, f"The value of {name!r}")
-            if numbers.ndim > 1 or not numbers.size or not np.isfinite(numbers).all():
-                raise ValueError(f"The value of {name!r} must be a finite number, or a row of them; got {value!r}.")
-            values[name] = numbers if numbers.size > 1 else numbers.item()
-        held = {name: _held_at(value) for name, value in values.items()}
-        design = replace(design, covariates=held, offset=_held_at(level), guides=())
-        return self._replace(_form=replace(self._form, design=design)), values
+def linear_terms(basis: Basis | None, covariates: Any, link: str, offset: Any) -> list[Term]:
+    terms: list[Term] = []
+    if isinstance(basis, Polynomial | None):
+        terms.append(Intercept())
+    if basis is not None:
+        terms.append(Curve(basis, is_positive=link == "identity"))
+    if covariates := named_covariates(covariates):
+        terms.append(Covariates(covariates))
+    if offset is not None:
+        if link != "log":
+            raise ValueError("An offset is a term of the log rate, so it needs link='log'.")
+        terms.append(Offset(offset))
+    return terms
+
+
+def _predictor_of(intensity: Any, covariates: Any, link: str, offset: Any, integral: Any, priors: Params) -> Predictor:
+    has_others = bool(named_covariates(covariates)) or offset is not None
+    if callable(intensity):
+        if has_others or link != "log":
+            raise ValueError(
+                "An intensity function is the whole rate, so it takes no covariates, link or offset. To "
+                "scale a known intensity by covariates, give its log as the offset."
+            )
+        is_known = not priors and integral is None
+        return Predictor([KnownIntensity(intensity) if is_known else Function(intensity, integral, priors)], None)
+    if integral is not None or not isinstance(intensity, Basis | None):
+        raise ValueError(
+            "intensity must be None, a basis from pp.bases or a function, and only a function takes an "
+            f"integral; got {intensity!r}. To fix a constant rate, use priors={{'rate': value}}."
+        )
+    if intensity is None and not has_others:
+        return Predictor([Constant("rate")], None)
+    return Predictor(linear_terms(intensity, covariates, link, offset), link)
 
 
 def _centre(prior: dist.Distribution | np.ndarray) -> np.ndarray:
@@ -67,13 +78,7 @@ def _centre(prior: dist.Distribution | np.ndarray) -> np.ndarray:
     return prior if isinstance(prior, np.ndarray) else np.asarray(prior.mean)
 
 
-def _held_at(value: float | np.ndarray) -> Callable[..., Any]:
-    if isinstance(value, np.ndarray):
-        return lambda first, *others: value[first.astype(int)]
-    return lambda *coordinates: value
-
-
-class Poisson(FormModel):
+class Poisson(PoissonModel):
     """Independent events with a deterministic intensity. With channels or types, each has parameters of its own.
 
     ====================  ===========================================  ===============================
@@ -106,9 +111,6 @@ class Poisson(FormModel):
         -58.598
     """
 
-    methods = ("laplace", "mle", "mcmc", "svi")
-    _static = ("_parameters", "_form")
-
     def __init__(
         self,
         intensity: Any = None,
@@ -119,57 +121,29 @@ class Poisson(FormModel):
         integral: Callable[..., Any] | None = None,
         priors: Params | None = None,
     ) -> None:
-        form = form_of(intensity, covariates, link, offset, integral, priors)
-        super().__init__(priors, form.possible())
-        self._set(_form=form)
+        link = "log" if link == "exp" else link  # as a GLM names it
+        check_choice("link", link, ("log", "identity"))
+        predictor = _predictor_of(intensity, covariates, link, offset, integral, check_mapping(priors, "priors"))
+        super().__init__(priors, list(predictor.parameters))
+        self._set(predictor=predictor)
 
-    def _sample(self) -> dict[str, Any]:
-        return self._form.sample(self._parameters, self._priors, self._constants)
-
-    def _process(self, params: Params) -> PoissonProcess:
-        return PoissonProcess(self._form.rate(params))
-
-    def _frozen(self, records: Records) -> Self:
+    def frozen(self, records: Records) -> Self:
         """A function's narrow features are sought at the priors' centres, before a search can get events for free."""
-        model = super()._frozen(records)
+        model = super().frozen(records)
         in_space = isinstance(records[0], Pattern) and total_count(records) > 0
-        if self._is_frozen or not in_space or not isinstance(model._form, Custom):
+        if self.is_frozen or not in_space or not isinstance(model.predictor.terms[0], Function):
             return model
         # A prior may have no mean, and the function need not be sound there. The fit is checked again at its optimum.
         with contextlib.suppress(NotImplementedError, ValueError, TypeError):
             params = {name: _centre(prior) for name, prior in model._priors.items()}
-            sharpened = model._sharpened(params, records)
-            if sharpened._resolution.guides:
-                sharpened._pack(records)
+            sharpened = model.sharpened(params, records)
+            if sharpened.resolution.guides:
+                sharpened.pack(records)
                 return sharpened
         return model
 
-    def _starts(self, records: Records) -> list[dict[str, Any]]:
-        return self._form.starts(self._defaults)
-
-    @property
-    def _has_own_shape(self) -> bool:
-        return not isinstance(self._form, Linear) or self._form.design.basis is not None
-
-    @property
-    def _splines(self) -> Tensor | None:
-        basis = self._form.design.basis if isinstance(self._form, Linear) else None
-        if isinstance(basis, BSpline):
-            return Tensor(basis)
-        return basis if isinstance(basis, Tensor) else None
-
-    def _uncovered(self, boxes: np.ndarray) -> np.ndarray:
-        return super()._uncovered(boxes) if self._splines is None else uncovered(self._splines, boxes)
-
-    def _continuation(self, boxes: np.ndarray, params: Params) -> None:
-        if self._uncovered(boxes).any():
-            warn(f"{self!r}: {_HELD}")
-
-    def _advice(self, draws: Params, records: Records) -> tuple[str, ...]:
-        return (_HELD,) if self._uncovered(window_boxes(records)).any() else ()
-
     def _channel_names(self, params: Params) -> tuple[Any, ...] | None:
-        if self._is_frozen:
+        if self.is_frozen:
             return super()._channel_names(params)
-        shape = self._form.channel_shape({name: np.shape(value) for name, value in params.items()})
+        shape = self.predictor.channel_shape(params)
         return tuple(range(shape[0])) if shape else None

@@ -10,7 +10,7 @@ from ppmodels._core.errors import check_choice, check_positive
 from ppmodels._core.plotting import MODEL_COLOUR, axes, draw_map, map_panels
 from ppmodels.data import Pattern
 from ppmodels.data._pattern import check_locations
-from ppmodels.data._region import Box, Region, cell_volumes
+from ppmodels.domains._region import Box, Region, cell_volumes
 from ppmodels.summaries._curve import typical_spacing
 from ppmodels.summaries._pairs import in_parts
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from ppmodels._core.errors import check_choice, check_integer
 from ppmodels._core.threads import cores
-from ppmodels.data._region import Region
 from ppmodels.data._replicates import Records
+from ppmodels.domains._region import Region
 from ppmodels.summaries._curve import BALL, Curve, lags, patterns, pooled_rate, ratio
 
 # Primes, so that the grid does not line up with rounded coordinates.

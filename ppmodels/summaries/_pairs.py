@@ -9,7 +9,7 @@ import numpy as np
 
 from ppmodels._core.errors import check_choice
 from ppmodels._core.threads import cores
-from ppmodels.data._region import Box, Region
+from ppmodels.domains._region import Box, Region
 
 CORRECTIONS = ("none", "border", "isotropic", "translation")
 # The work is cut the same way on every machine, so that sums are added in the same order.

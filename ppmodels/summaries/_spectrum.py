@@ -6,7 +6,7 @@ import numpy as np
 
 from ppmodels._core.errors import check_positive
 from ppmodels.data._clock import to_floats
-from ppmodels.distributions._quadrature import gauss, nodes_in
+from ppmodels.domains._quadrature import gauss, nodes_in
 from ppmodels.summaries._curve import LAGS, Curve
 
 

@@ -3,8 +3,8 @@ import pytest
 import shapely
 
 import ppmodels as pp
-from ppmodels.data._grid import AxisPlan, make_grid
-from ppmodels.data._region import as_region
+from ppmodels.domains._grid import AxisPlan, make_grid
+from ppmodels.domains._region import as_region
 
 from twins import ISLANDS, SQUARE
 

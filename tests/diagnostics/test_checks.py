@@ -147,10 +147,10 @@ def test_the_bootstrap_restores_the_level():
 
 
 class Doubled(pp.Poisson):
-    def _program(self, packed):
-        params = self._sample()
+    def program(self, packed):
+        params = self.sample_parameters()
         with numpyro.handlers.scale(scale=2.0):
-            numpyro.sample("events", self._process(params), obs=packed)
+            numpyro.sample("events", self.process(params), obs=packed)
         return params
 
 

@@ -6,9 +6,9 @@ from scipy.special import gammaln
 import ppmodels as pp
 from ppmodels.data._blocks import default_blocks
 from ppmodels.diagnostics import predictive_log_likelihood
-from ppmodels.diagnostics._ranking import stacking_weights
-from ppmodels.diagnostics._schemes import Plan, leave_block_out, leave_future_out
-from ppmodels.inference._draws import block_log_likelihood
+from ppmodels.diagnostics.comparison._ranking import stacking_weights
+from ppmodels.diagnostics.comparison._schemes import Plan, leave_block_out, leave_future_out
+from ppmodels.inference.posterior._draws import block_log_likelihood
 
 from twins import HAWKES, L_SHAPE, SQUARE, hawkes_log_likelihood
 
@@ -176,8 +176,8 @@ def test_a_thinned_test_pattern_is_scored_at_its_own_share():
 
 
 def test_a_fields_evidence_for_a_thinned_pattern_is_the_mean_over_draws(float64):
-    from ppmodels.diagnostics._held_out import held_out
-    from ppmodels.diagnostics._predictive import _by_evidence
+    from ppmodels.diagnostics.comparison._held_out import held_out
+    from ppmodels.diagnostics.comparison._predictive import _by_evidence
 
     train, test = pp.datasets.longleaf().thin(0.95)
     fit = pp.fit(pp.LGCP(6), train)

@@ -6,7 +6,7 @@ from scipy import stats
 
 import ppmodels as pp
 from ppmodels.diagnostics import envelope, residual_map
-from ppmodels.diagnostics._ranks import limits, p_values, pointwise_ranks
+from ppmodels.diagnostics.spatial._ranks import limits, p_values, pointwise_ranks
 
 from twins import SQUARE
 

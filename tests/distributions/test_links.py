@@ -6,7 +6,7 @@ import pytest
 from scipy import integrate, stats
 
 import ppmodels as pp
-from ppmodels.distributions._link_prior import LinkPrior
+from ppmodels.distributions.excitation._link_prior import LinkPrior
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -59,7 +59,7 @@ def test_the_sampler_sees_the_models_likelihood(model, kernel):
     params = {"baseline": baseline, "branching_ratio": matrix} | kernel
     whole = model.simulate(params, (0, 60))
     records = (whole.split(20)[1], model.simulate(params, (0, 15), seed=1))
-    links = model._frozen(records)._links(records)
+    links = model.frozen(records)._links(records)
     excitation = links.excitation(kernel)
     targets = np.repeat(np.arange(3), np.diff(links.layout.event_edges))
     rates = baseline[targets] + np.sum(matrix[targets] * excitation.rates.T, axis=1)

@@ -70,7 +70,7 @@ def test_dask_gives_the_local_results_though_a_worker_is_killed(tmp_path):
         return np.sin(t)
 
     def compiled():
-        from ppmodels.inference._density import _compiled
+        from ppmodels.inference.core._compilation import _compiled
 
         return _compiled._cache_size()
 

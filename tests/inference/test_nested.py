@@ -6,10 +6,11 @@ import pytest
 from scipy import stats
 
 import ppmodels as pp
-from ppmodels.inference._conditional import DenseBlock, differences
-from ppmodels.inference._density import Density
-from ppmodels.inference._nested import block_of
-from ppmodels.inference._search import Job
+from ppmodels.inference.core._density import Density
+from ppmodels.inference.core._differences import differences
+from ppmodels.inference.core._search import Job
+from ppmodels.inference.structured._dense import DenseBlock
+from ppmodels.inference.structured._nested import block_of
 
 from twins import ISLANDS
 
@@ -23,8 +24,11 @@ def test_the_banded_route_equals_automatic_differentiation(coal, setting, float6
     else:
         model = pp.LGCP((16, 5), {"x": lambda x, y: x}, offset=lambda x, y: y, field="pspline", n_cells=20)
         data = pp.Poisson().simulate({"rate": 100}, ISLANDS)
-    model = model._frozen((data,))
-    fast, slow = block_of(Job(model, (data,), 0, False)), DenseBlock(Density(model, (data,)), model._latent_sites())
+    model = model.frozen((data,))
+    fast, slow = (
+        block_of(Job(model, (data,), 0, False)),
+        DenseBlock(Density(model, (data,)), model.predictor.gaussian_sites),
+    )
     (start, guess), slow_guess = fast.start(0), slow.start(0)[1]
     pairs = [
         (fast.given(theta, guess), slow.given(theta, slow_guess))

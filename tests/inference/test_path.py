@@ -44,7 +44,7 @@ def test_em_recovers_three_states():
 def test_the_frame_leaves_the_rates_alone():
     truth, model = three_states(5), pp.PoissonLDS(3)
     fit = pp.Fit.from_params(model, model.simulate(truth, (0, 50)), truth)
-    problem = fit.model._latent_path(fit._records)
+    problem = fit.model.structure(pp.structures.MarkovPath, fit._records)
     turned = pp.Fit.from_params(model, fit.data, problem.params(problem.priors.vector(fit.model._system(fit.params))))
     assert np.abs(turned.params["loadings"] - truth["loadings"]).max() > 0.1
     logs = [each.smooth().mean @ each.params["loadings"].T + each.params["bias"] for each in (fit, turned)]
@@ -86,7 +86,7 @@ def test_the_hybrid_recovers_its_noise_inputs_and_covariates():
 def test_the_gradient_is_that_of_the_objective(seed):
     truth = three_states(3) | {"signal_loadings": [[1.0, 0, 1]], "signal_bias": 0, "signal_noise": 0.5}
     trials = tuple(pp.HybridLDS(3).simulate(truth, (0, n), [seed, n]) for n in (20, 30))
-    problem = pp.HybridLDS(2, inputs=np.sin, covariates=np.cos, transition_sd=0.3)._frozen(trials)._latent_path(trials)
+    problem = pp.HybridLDS(2, inputs=np.sin, covariates=np.cos, transition_sd=0.3).frozen(trials)._problem(trials)
     z, move = np.random.default_rng(seed).normal(0, 0.3, (2, len(problem.scale)))
     up, down = (problem.at(z + sign * 1e-4 * move, None, 1e-13).value for sign in (1, -1))
     assert problem.gradient(problem.at(z, None, 1e-13)) @ move == pytest.approx((up - down) / 2e-4, abs=1e-3)

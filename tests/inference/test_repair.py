@@ -11,10 +11,10 @@ import pytest
 from scipy import stats
 
 import ppmodels as pp
-from ppmodels.inference._approximation import check_gaussian
-from ppmodels.inference._convergence import chain_diagnostics
-from ppmodels.inference._gaussian import Gaussian
-from ppmodels.inference._resampling import adapt
+from ppmodels.inference.core._approximation import check_gaussian
+from ppmodels.inference.core._convergence import chain_diagnostics
+from ppmodels.inference.core._gaussian import Gaussian
+from ppmodels.inference.core._resampling import adapt
 
 from twins import HAWKES
 

@@ -14,8 +14,8 @@ import numpyro.distributions as dist
 import pytest
 
 import ppmodels as pp
-from ppmodels.inference._checkpoint import Checkpoint
-from ppmodels.models._parameters import describe
+from ppmodels.inference.io._checkpoint import Checkpoint
+from ppmodels.parameters._parameter import describe
 
 from twins import HAWKES, ISLANDS, SQUARE, assert_same_fit, reloaded
 
@@ -146,7 +146,7 @@ def test_bad_files_and_failed_writes(coal, tmp_path, monkeypatch):
 
 
 def test_a_file_cannot_name_code_to_run():
-    from ppmodels.inference._objects import ObjectDecoder
+    from ppmodels.inference.io._objects import ObjectDecoder
 
     for kind in ("model", "basis", "numpyro", "data"):
         with pytest.raises(KeyError):

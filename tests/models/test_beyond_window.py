@@ -12,11 +12,11 @@ from hypothesis import strategies as st
 import ppmodels as pp
 from ppmodels.bases import BSpline, Polynomial, Tensor
 from ppmodels.bases._extended import extended, numbers_of
-from ppmodels.data._region import mesh
-from ppmodels.diagnostics._held_out import held_out
-from ppmodels.diagnostics._predictive import _by_evidence
-from ppmodels.models._field_continuation import Continuation
-from ppmodels.models._field_priors import BandedMatern, DenseMatern, PSpline, _distances, _field_variance, matern
+from ppmodels.diagnostics.comparison._held_out import held_out
+from ppmodels.diagnostics.comparison._predictive import _by_evidence
+from ppmodels.domains._region import mesh
+from ppmodels.terms.field._continuation import Continuation
+from ppmodels.terms.field._priors import BandedMatern, DenseMatern, PSpline, _distances, _field_variance, matern
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*too coarse")
 FIELD = {"intercept": 1.0, "length_scale": 8.0, "field_sd": 0.7}

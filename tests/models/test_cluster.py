@@ -6,10 +6,8 @@ from numpyro.infer.util import log_density
 from scipy import integrate, stats
 
 import ppmodels as pp
-from ppmodels.distributions._cluster import Nursery, padded
-from ppmodels.distributions._cluster_loops import total_mass
-from ppmodels.inference._birth_death import BirthDeath
-from ppmodels.inference._search import Job
+from ppmodels.distributions.cluster._loops import total_mass
+from ppmodels.distributions.cluster._process import ParentGeometry, padded
 
 from twins import ISLANDS, L_SHAPE, SQUARE
 
@@ -89,8 +87,8 @@ def test_parents_on_request_and_covariates():
 @pytest.mark.parametrize("name", MODELS)
 def test_a_parents_mass_in_a_polygon(name):
     pattern = pp.Pattern([], ISLANDS)
-    model, rng = MODELS[name]()._frozen((pattern,)), np.random.default_rng(0)
-    arrays = Nursery((pattern._region,), model._offspring, model._design).arrays()
+    model, rng = MODELS[name]().frozen((pattern,)), np.random.default_rng(0)
+    arrays = ParentGeometry((pattern._region,), model._offspring, model._design).arrays()
     offsets = 0.1 * model._offspring.displacements(*stats.qmc.Sobol(2, seed=0).random(2**15).T)
     for parent in rng.uniform(-0.1, 1.2, (12, 2)):
         expected = shapely.contains_xy(ISLANDS, *(parent + offsets).T).mean()
@@ -99,14 +97,14 @@ def test_a_parents_mass_in_a_polygon(name):
 
 @pytest.mark.parametrize("covariates", [None, {"x": lambda x, y: x}])
 def test_the_samplers_likelihood_is_the_numpyro_models(covariates, float64):
-    from ppmodels.distributions._cluster_loops import log_likelihood
+    from ppmodels.distributions.cluster._loops import log_likelihood
 
     params = TRUTH | ({"coef": np.array([0.5])} if covariates else {})
     pattern, parents = pp.Thomas(covariates).simulate(params, L_SHAPE, return_parents=True)
-    model = pp.Thomas(covariates, priors=params)._frozen((pattern,))
-    sampler = BirthDeath(Job(model, (pattern,), 0, False), params, 0, 1)
+    model = pp.Thomas(covariates, priors=params).frozen((pattern,))
+    sampler = model.structure(pp.structures.LatentPoints, (pattern,)).sampler(params, 0, 0)
     ours = log_likelihood(
-        np.pad(parents, ((0, 0), (0, 2))), len(parents), sampler.start, sampler.nursery, sampler.data, sampler.totals
+        np.pad(parents, ((0, 0), (0, 2))), len(parents), sampler.start, sampler.geometry, sampler.data, sampler.totals
     )
     low, high = padded(pattern._region, 4.5 * 0.03).T
     slots = np.pad(
@@ -119,17 +117,19 @@ def test_the_samplers_likelihood_is_the_numpyro_models(covariates, float64):
 @pytest.mark.parametrize("name", ["thomas", "matern"])
 def test_alternating_simulation_and_sampling_keeps_the_prior(name):
     # Geweke's test: a draw from the joint distribution must still be one after some sweeps.
-    from ppmodels.distributions._cluster_loops import point_index, sweeps
+    from ppmodels.distributions.cluster._loops import point_index, sweeps
 
     centre, rng, moved = np.log([6.0, 2.0, 0.12]), np.random.default_rng(0), []
     priors = {key: dist.LogNormal(value, 0.4) for key, value in zip(TRUTH, centre, strict=True)}
     empty = (pp.Pattern([], L_SHAPE), pp.Pattern([], ((2, 3), (0, 0.5))))
-    model = MODELS[name](priors=priors)._frozen(empty)
-    sampler = BirthDeath(Job(model, empty, 0, False), dict(zip(TRUTH, np.exp(centre), strict=True)), 0, 1)
+    model = MODELS[name](priors=priors).frozen(empty)
+    sampler = model.structure(pp.structures.LatentPoints, empty).sampler(
+        dict(zip(TRUTH, np.exp(centre), strict=True)), 0, 0
+    )
     for _ in range(1500):
         theta = centre + 0.4 * rng.standard_normal(3)
-        process = model._process(dict(zip(TRUTH, np.exp(theta), strict=True)))
-        families = [process._simulate(like, rng, 10**6, return_parents=True) for like in empty]
+        process = model.process(dict(zip(TRUTH, np.exp(theta), strict=True)))
+        families = [process.draw(like, rng, 10**6, return_parents=True) for like in empty]
         parents = np.concatenate(
             [np.pad(f.parents, ((0, 0), (0, 2)), constant_values=k) for k, f in enumerate(families)]
         )
@@ -146,7 +146,7 @@ def test_alternating_simulation_and_sampling_keeps_the_prior(name):
             sampler.free,
             np.full(3, 0.2),
             sampler.priors,
-            sampler.nursery,
+            sampler.geometry,
             data,
             np.zeros(0),
         )[0]

@@ -10,7 +10,7 @@ from scipy import stats
 from scipy.spatial.distance import cdist, pdist
 
 import ppmodels as pp
-from ppmodels.distributions._gibbs import Interaction
+from ppmodels.distributions.gibbs._process import Interaction
 
 from twins import ISLANDS, SQUARE
 

@@ -8,7 +8,7 @@ from scipy import special
 import ppmodels as pp
 from ppmodels._core.banded import Cholesky, Symmetric
 from ppmodels.bases import BSpline, Tensor
-from ppmodels.models._field_priors import BandedMatern, DenseMatern, PSpline, band_layout, matern
+from ppmodels.terms.field._priors import BandedMatern, DenseMatern, PSpline, band_layout, matern
 
 from twins import SQUARE
 

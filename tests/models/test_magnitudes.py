@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy import optimize, stats
 
 import ppmodels as pp
-from ppmodels.distributions._magnitudes import Steps
+from ppmodels.distributions.excitation._magnitudes import Steps
 
 QUIET = {"baseline": 4, "productivity": 1e-6, "alpha": 1, "c": 0.01, "p": 1.2}
 

@@ -8,9 +8,9 @@ from scipy import optimize, stats
 
 import ppmodels as pp
 from ppmodels.distributions import PoissonProcess
-from ppmodels.distributions._kernels import omori_kernel, power_law_kernel
-from ppmodels.distributions._power_law import TERMS, PowerLaw
-from ppmodels.distributions._self_exciting import SelfExciting
+from ppmodels.distributions.excitation._kernels import omori_kernel, power_law_kernel
+from ppmodels.distributions.excitation._power_law import TERMS, PowerLaw
+from ppmodels.distributions.excitation._self_exciting import SelfExciting
 
 
 def exact_log_likelihood(events, baseline, ratio, c, p, xp=np):

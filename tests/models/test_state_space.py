@@ -194,20 +194,20 @@ def test_held_out_channels_are_predicted_from_the_others():
 def test_the_numpyro_model_has_the_samplers_density(float64):
     from numpyro.infer.util import potential_energy
 
-    from ppmodels.distributions._contraction import freed
-    from ppmodels.distributions._smoother import Path, bound
+    from ppmodels.distributions.state_space._contraction import freed
+    from ppmodels.distributions.state_space._smoother import Path, bound
 
     truth = random_system(7, 2, 3) | {"signal_loadings": [[1.0, 0.5]], "signal_bias": 2.0, "signal_noise": 0.3}
     trials = [pp.HybridLDS(2).simulate(truth, (0, n), n) for n in (5, 7)]
     model = pp.HybridLDS(2, inputs=np.sin, covariates=np.cos, transition_sd=0.4)
-    problem, rng, gaps = model._frozen(tuple(trials))._latent_path(tuple(trials)), np.random.default_rng(0), []
+    problem, rng, gaps = model.frozen(tuple(trials))._problem(tuple(trials)), np.random.default_rng(0), []
     energy = jax.jit(lambda values: potential_energy(model, (trials,), {}, values))
     for _ in range(3):
         system, states = problem.priors.system(rng.normal(size=len(problem.scale))), rng.normal(size=(12, 2))
         root = np.linalg.cholesky(system.state_noise)
         steps = states - np.roll(states, 1, 0) @ system.transition.T - problem.series.inputs @ system.input_weights.T
         noise = np.where(problem.series.first[:, None], states - system.initial_mean, steps @ np.linalg.inv(root).T)
-        values = problem.model._params_of(system) | {"signal_noise": np.log(system.signal_noise)}
+        values = problem.to_params(system) | {"signal_noise": np.log(system.signal_noise)}
         values = {k: v for k, v in values.items() if k not in ("transition", "state_noise", "initial_cov")}
         theirs = -energy(values | {"free_transition": freed(system.transition), "innovations": noise})
         ours = bound(system, Path(problem.series, states)) + problem.priors.log_density(system)

@@ -1,0 +1,131 @@
+"""The predictive log-likelihood of held-out data."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.special import logsumexp
+
+from ppmodels._core.errors import ApproximationWarning, warn
+from ppmodels._core.precision import in_float64
+from ppmodels.data._blocks import default_blocks
+from ppmodels.data._replicates import regions_of, total_count
+from ppmodels.diagnostics._verdict import check_scorable
+from ppmodels.diagnostics.comparison._held_out import HeldOut, bits_per_event, held_out
+from ppmodels.diagnostics.comparison._state_scores import bin_terms
+from ppmodels.inference import Fit
+from ppmodels.inference.core._search import Job
+from ppmodels.inference.posterior._draws import block_log_likelihood, thinned_log_likelihood
+from ppmodels.inference.structured._nested import log_evidence
+
+_FEWEST_EFFECTIVE = 10
+_ENOUGH_FOR_A_FIELD = 50
+
+
+@dataclass(frozen=True, repr=False)
+class PredictiveScore:
+    """The log of the held-out data's likelihood, averaged over the posterior draws.
+
+    Attributes:
+        total: For all the held-out data jointly.
+        pointwise: For each block given the blocks before it, so that they sum to ``total``.
+        monte_carlo_error: The standard error of ``total`` due to the finite number of draws.
+        n_events: How many events were scored.
+        bits_per_spike: The gain for each event over constant rates from the fitted data.
+        gaussian: The part of ``pointwise`` that is due to signals, or None. ``poisson`` is the rest: the events, given
+            the signals up to and in their own bin.
+    """
+
+    total: float
+    pointwise: np.ndarray
+    monte_carlo_error: float
+    n_events: int
+    bits_per_spike: float
+    gaussian: np.ndarray | None = None
+
+    @property
+    def poisson(self) -> np.ndarray:
+        return self.pointwise - (0 if self.gaussian is None else self.gaussian)
+
+    def __repr__(self) -> str:
+        return (
+            f"PredictiveScore(total {self.total:.3f}, Monte Carlo error {self.monte_carlo_error:.2g}, "
+            f"{self.n_events} events in {len(self.pointwise)} blocks, {self.bits_per_spike:.3f} bits each)"
+        )
+
+
+@in_float64
+def predictive_log_likelihood(fit: Fit, data: Any, *, n_blocks: int | None = None) -> PredictiveScore:
+    """Score held-out data: ``log(mean over draws of p(data | draw, history))``.
+
+    For a latent field, where too few draws carry that mean, the same quantity is computed as the ratio of the
+    Laplace evidences with and without the new data, and ``pointwise`` has one entry. Beyond the fitted window the
+    field follows its prior, given the fitted part.
+
+    Args:
+        fit: Any fit with a likelihood.
+        data: What follows the fitted window, which is scored given the fitted events: a record that starts
+            where that window ends, or one that holds the fitted record and goes on. Any other record is
+            scored as a new replicate, with no history. For the other part of ``pattern.thin``, the intensity is scaled
+            to that part's share.
+        n_blocks: The number of blocks in each record, for ``pointwise``. For a state-space model the default is one
+            for each bin, whose entry is the joint density of all its outputs, one step ahead.
+
+    Example:
+        >>> past, future = pp.datasets.ridgecrest().split(5.0)
+        >>> pp.diagnostics.predictive_log_likelihood(pp.fit(pp.Hawkes(), past), future).n_events == len(future)
+        True
+    """
+    target = held_out(check_scorable(fit), data)
+    terms = _terms(target, n_blocks)
+    running = np.cumsum(terms.reshape(len(terms), -1), axis=1)
+    joint = logsumexp(running, axis=0) - np.log(len(terms))
+    with np.errstate(invalid="ignore"):
+        parts: Any = np.where(np.isfinite(joint), np.diff(joint, prepend=0), -np.inf).reshape(terms.shape[1:])
+        ratios = np.exp(running[:, -1] - joint[-1]) if np.isfinite(joint[-1]) else np.ones(len(terms))
+    effective, error = len(ratios) / np.mean(ratios**2), float(np.std(ratios) / np.sqrt(len(ratios)))
+    if effective < min(_ENOUGH_FOR_A_FIELD, len(ratios) / 2) and fit.model.predictor.gaussian_sites and fit.method:
+        # No draw of a field suits the new data everywhere at once, so the mean over draws would be far too low.
+        parts, error = np.array([[_by_evidence(target)]]), 0.0
+    elif effective < min(_FEWEST_EFFECTIVE, len(ratios) / 10):
+        warn(
+            f"The predictive score rests on about {effective:.0f} of {len(ratios)} draws, because the new data "
+            "favour the posterior's tail. It is likely too low. pp.compare refits as it goes, and is not.",
+            ApproximationWarning,
+        )
+    bits, gaussian = bits_per_event(target, parts[:, -1].sum()), parts[:, 0] if parts.shape[1] > 1 else None
+    return PredictiveScore(float(parts.sum()), parts.sum(axis=1), error, total_count(target.scored), bits, gaussian)
+
+
+def _terms(target: HeldOut, n_blocks: int | None) -> np.ndarray:
+    """By draw, block and part: the signals if there are any, then the events."""
+    blocks = replace(default_blocks(target.scored, n_blocks), history=target.history)
+    if not target.fit._traits.has_state:
+        if target.share == 1:
+            terms = block_log_likelihood(target.fit, target.whole, blocks)
+        else:
+            terms = thinned_log_likelihood(target.fit, target.whole, blocks, target.share)
+        terms = terms[:, blocks.meet(target.scored)]
+        return terms.reshape(len(terms), -1, 1)
+    terms = bin_terms(target)
+    if n_blocks is not None:
+        binned = tuple(map(target.fit._hidden_state.binned, target.scored))
+        index = default_blocks(binned, n_blocks).indices(binned)
+        terms = np.add.reduceat(terms, np.flatnonzero(np.diff(index, prepend=-1)), axis=1)
+    return terms
+
+
+def _by_evidence(target: HeldOut) -> float:
+    old, new = target.fit._records, target.scored
+    both = target.with_fitted
+    shift = 0.0
+    if (share := target.share) != 1:
+        # Independent Poisson parts on one window are one pattern at the summed rate, with its points dealt at random.
+        # The level's prior is taken to be wide enough not to notice that rate.
+        if regions_of(old) != regions_of(new):
+            raise ValueError("A thinned pattern must have the window of the one that was fitted.")
+        both = tuple(each._like(np.vstack([each.points, other.points])) for each, other in zip(old, new, strict=True))
+        shift = total_count(new) * np.log(share) - total_count(both) * np.log1p(share)
+    model = target.fit.model.widened(both)
+    after, before = (log_evidence(Job(model, each, target.fit.seed, False)) for each in (both, old))
+    return after - before + shift

@@ -1,0 +1,1 @@
+"""Envelopes, residual maps and profiles."""

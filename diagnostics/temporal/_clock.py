@@ -1,0 +1,201 @@
+"""Events on the clock of a fit's integrated intensity, where under a true model each channel is Poisson at rate 1.
+
+Binned events are given random times within their bins, which is exact at any width (Haslinger, Pipa and Brown, 2010).
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ppmodels.data import Counts
+from ppmodels.data._record import Timed
+from ppmodels.data._replicates import total_count, window_boxes
+from ppmodels.diagnostics._verdict import check_fit
+from ppmodels.diagnostics.comparison._held_out import HeldOut, conditioned, held_out
+from ppmodels.distributions import HiddenState
+from ppmodels.inference import Fit
+from ppmodels.inference.posterior._draws import at_places, each_draw, flat_draws
+from ppmodels.inference.posterior._states import hidden_states
+
+_MOST_VALUES = 10_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Bins:
+    """One channel's counts, and by draw and bin what a model expects of them.
+
+    Attributes:
+        masses: The integral of the intensity over the bin.
+        binary: Whether a bin shows only that it has some event. The clock then stops at its first.
+        variances: If the log of a mass is normal about ``log(masses)``, its variance. The intensity within the bin is
+            then the expected rate given the bin's events so far.
+    """
+
+    counts: np.ndarray
+    masses: np.ndarray
+    binary: bool = False
+    variances: np.ndarray | None = None
+
+    @cached_property
+    def owners(self) -> np.ndarray:
+        """The bin of each event."""
+        return np.repeat(np.arange(len(self.counts)), self.counts)
+
+    @cached_property
+    def idle(self) -> np.ndarray:
+        """How far the clock runs in each bin that is empty; 0 in the others."""
+        empty = (self.counts == 0) & (self.masses[0] > 0)
+        if self.variances is None:
+            return self.masses * (self.counts == 0)
+        idle = np.zeros(self.masses.shape)
+        idle[:, empty] = -self._log_mixed(np.flatnonzero(empty), 0, 1)
+        return idle
+
+    @cached_property
+    def _idle_between(self) -> np.ndarray:
+        totals = np.cumsum(self.idle, axis=1)
+        return np.diff(np.hstack([totals[:, self.owners], totals[:, -1:]]), prepend=0)
+
+    def _log_mixed(self, bins: np.ndarray, counts: Any, shares: Any) -> np.ndarray:
+        from ppmodels.distributions.state_space._filter_loops import mixed_poisson
+
+        assert self.variances is not None
+        arrays = np.broadcast_arrays(counts, shares, np.log(self.masses[:, bins]), self.variances[:, bins])
+        return mixed_poisson(*(np.array(each, dtype=float).ravel() for each in arrays)).reshape(arrays[0].shape)
+
+    def _within(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """For each event, the clock in its bin since the event before; and after it, if it is the bin's last."""
+        bins = self.owners
+        places, masses = np.sort(bins + rng.random(len(bins))) - bins, self.masses[:, bins]
+        if self.binary:
+            return -np.log1p(places * np.expm1(-masses)), 0 * masses
+        earlier = np.arange(len(bins)) - np.searchsorted(bins, bins)
+        previous, last = np.roll(places, 1) * (earlier > 0), earlier == self.counts[bins] - 1
+        if self.variances is None:
+            return (places - previous) * masses, last * (1 - places) * masses
+        after, ends = 0 * masses, (bins[last], earlier[last] + 1)
+        after[:, last] = self._log_mixed(*ends, places[last]) - self._log_mixed(*ends, 1)
+        return self._log_mixed(bins, earlier, previous) - self._log_mixed(bins, earlier, places), after
+
+    def gaps(self, rng: np.random.Generator) -> np.ndarray:
+        """Before each event, and after the last."""
+        before, after = self._within(rng)
+        gaps = self._idle_between.copy()
+        gaps[:, :-1] += before
+        gaps[:, 1:] += after
+        return gaps
+
+    def spent(self, rng: np.random.Generator) -> np.ndarray:
+        """How far the clock runs in each bin."""
+        spent = self.idle.copy()
+        np.add.at(spent.T, self.owners, np.add(*self._within(rng)).T)
+        return spent
+
+    def whole_gaps(self) -> np.ndarray:
+        """With no correction: the sum of the expected counts from the bin after one event to that of the next."""
+        means = self.masses if self.variances is None else self.masses * np.exp(self.variances / 2)
+        totals = np.cumsum(-np.expm1(-means) if self.binary else means, axis=1)
+        return np.diff(np.hstack([totals[:, self.owners], totals[:, -1:]]), prepend=0)
+
+
+def joined(gaps: list[np.ndarray]) -> np.ndarray:
+    """Several stretches end to end: the unfinished gap that closes one runs on into the next, so none is lost."""
+    out = np.zeros((len(gaps[0]), 1 + sum(each.shape[1] - 1 for each in gaps)))
+    first = 0
+    for each in gaps:
+        out[:, first : first + each.shape[1]] += each
+        first += each.shape[1] - 1
+    return out
+
+
+def to_uniforms(gaps: np.ndarray) -> np.ndarray:
+    """Of the finished gaps."""
+    return -np.expm1(-np.maximum(gaps[:, :-1], 0))
+
+
+class Rescaled:
+    """A fit's clock on its own data or on new ones, for up to ``most`` draws.
+
+    It needs ``least`` events. A negative number waives the counts altogether, for a check of signals.
+
+    Attributes:
+        records: What is tested; as ``Counts`` if the model works in bins.
+        conservative: Whether the model was fitted to these very events.
+    """
+
+    def __init__(self, fit: Fit, data: Any, most: int, least: int = 1) -> None:
+        own = check_fit(fit, Timed, "Time rescaling needs data in time.")._records
+        if data is not None:
+            self.target = held_out(fit, data)
+        elif fit.method is None:  # given parameters may have been made for another window
+            self.target = HeldOut(fit._covering(window_boxes(own)), own, own, (0,) * len(own))
+        else:
+            self.target = HeldOut(fit, own, own, (0,) * len(own))
+        self.records, self.conservative = self.target.scored, data is None and fit.method is not None
+        if (refitted := conditioned(self.target)) is not None:
+            self.target = refitted
+            self.conservative = True
+        self.n_events = total_count(self.records)
+        if self.n_events < least:
+            raise ValueError(f"This check needs at least {least} event(s), and these data have {self.n_events}.")
+        if least >= 0 and not any(record._exposure().any() for record in self.records):
+            raise ValueError("Every count is masked, so there is nothing to check. mask=True means observed.")
+        if fit._traits.has_state:
+            self.records = tuple(map(fit._hidden_state.binned, self.records))
+        self.is_binned = isinstance(self.records[0], Counts)
+        size = max(self.n_events, sum(each.counts.size for each in self.records) if self.is_binned else 1)
+        self.most = min(8, most) if fit._traits.has_state else int(np.clip(_MOST_VALUES // size, 4, most))
+        self.names = self.records[0]._names or ("events",)
+
+    def at(self, quantity: str, places: list[np.ndarray]) -> list[np.ndarray]:
+        """The intensity or its integral in each record: ``(draws, places, channels)``."""
+        fit = self.target.fit
+        parts = at_places(fit, quantity, self.target.whole, places, flat_draws(fit, self.most))
+        return [np.concatenate(each) for each in zip(*parts, strict=True)]
+
+    @cached_property
+    def bins(self) -> list[Bins]:
+        """For each channel, with the records end to end."""
+        counts, fit = np.concatenate([each.counts for each in self.records]), self.target.fit
+        exposure, variances = np.concatenate([each.mask * each.bin_width for each in self.records]), None
+        if fit._traits.has_state:
+            logs, variances = np.stack(list(self._predicted_log_rates()), axis=1)
+            rates = np.exp(logs)
+        else:
+            rates = np.concatenate(self.at("intensities", [each.centres for each in self.records]), axis=1)
+        binary = fit._traits.is_binary
+        return [
+            Bins(counts[:, k], rates[..., k] * exposure[:, k], binary, None if variances is None else variances[..., k])
+            for k in range(counts.shape[1])
+        ]
+
+    def by_state(self) -> Iterator[list[tuple[HiddenState, Any, int]]]:
+        """For each draw and each record: its hidden state, the record with its history, and its number of new bins."""
+        fit = self.target.fit
+        for params in each_draw(fit, self.most):
+            states = hidden_states(fit, params, self.target.whole)
+            yield list(zip(states, self.target.whole, map(len, self.records), strict=True))
+
+    def _predicted_log_rates(self) -> Iterator[np.ndarray]:
+        for parts in self.by_state():
+            yield np.hstack([state.predicted_log_rates(whole)[:, -n_new:] for state, whole, n_new in parts])
+
+    @cached_property
+    def clocks(self) -> list[np.ndarray]:
+        """For events in continuous time: every channel's clock at each window's start, events and end."""
+        return self.at(
+            "compensators", [np.concatenate([each.window[:1], each.times, each.window[1:]]) for each in self.records]
+        )
+
+    def gaps(self, rng: np.random.Generator) -> list[np.ndarray]:
+        """For each channel, by draw: the rescaled time before each event, and after the last."""
+        if self.is_binned:
+            return [each.gaps(rng) for each in self.bins]
+        pairs = list(zip(self.records, self.clocks, strict=True))
+        return [
+            joined([np.diff(clock[:, np.concatenate([[True], each._codes == k, [True]]), k]) for each, clock in pairs])
+            for k in range(len(self.names))
+        ]

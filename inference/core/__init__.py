@@ -1,0 +1,1 @@
+"""What all backends share: the compiled density, optimisation, chains, and checks of approximations."""

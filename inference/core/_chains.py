@@ -1,0 +1,115 @@
+"""Markov chains on threads, and the judgement of their convergence."""
+
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+
+from ppmodels._core.parallel import as_task
+from ppmodels._core.progress import progress_bar
+from ppmodels._core.threads import cores
+from ppmodels.data._replicates import Records
+from ppmodels.inference.core._convergence import chain_diagnostics
+from ppmodels.inference.core._result import EXACT, Result, log_likelihood_at
+from ppmodels.inference.core._search import Job
+from ppmodels.models import Model
+
+_MAX_R_HAT = 1.05
+_MIN_EFFECTIVE = 100
+_MAX_DIVERGENT = 0.005
+
+Advance = Callable[[Any, int], tuple[Any, dict[str, Any]]]
+Rows = dict[str, np.ndarray]
+
+
+def run_chains(
+    advance: Advance, states: list[Any], num_warmup: int, num_samples: int, batch: int, job: Job, threads: bool = True
+) -> Rows:
+    """What ``advance(state, n)`` records after the warm-up, shaped ``(chain, draw, ...)``."""
+    return advance_chains(advance, states, num_warmup, num_samples, batch, job, threads)[1]
+
+
+def advance_chains(
+    advance: Advance,
+    states: list[Any],
+    num_warmup: int,
+    num_samples: int,
+    batch: int,
+    job: Job,
+    threads: bool = True,
+) -> tuple[list[Any], Rows]:
+    """The last states, and the rows of ``run_chains``.
+
+    Compiled code releases the interpreter lock, so threads run in parallel with no XLA flag. A sampler made of many
+    small NumPy calls only fights over that lock, and is faster without ``threads``.
+    """
+    total, stop = num_warmup + num_samples, threading.Event()
+
+    starts: list[tuple[int, Any, list[Any]]]
+    number, starts = (
+        ("", [(0, state, []) for state in states])
+        if job.checkpoint is None
+        else job.checkpoint.resumed(states, job.seed)
+    )
+
+    @as_task
+    def run(chain: int) -> tuple[Any, Rows]:
+        first, state, parts = starts[chain]
+        bar.update(first)
+        for done in range(first, total, batch):
+            if stop.is_set():
+                return state, {}
+            n = min(batch, total - done)
+            state, rows = advance(state, n)
+            parts = [*parts, {name: row[max(num_warmup - done, 0) : n] for name, row in rows.items()}]
+            if job.checkpoint is not None:
+                job.checkpoint.record(number, chain, (done + n, state, parts), done + n == total)
+            bar.update(n)
+        return state, {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+    advance(states[0], 0)  # compile once, before the threads would each do so
+    with (
+        progress_bar("sampling", total * len(states), job.progress) as bar,
+        ThreadPoolExecutor(cores() if threads else 1) as pool,
+    ):
+        try:
+            last, chains = zip(*pool.map(run, range(len(states))), strict=True)
+        finally:
+            stop.set()  # so that an interrupt does not wait for the other chains
+    return list(last), {name: np.stack([chain[name] for chain in chains]) for name in chains[0]}
+
+
+def sampled_result(
+    model: Model, records: Records, draws: dict[str, np.ndarray], stats: dict[str, Any], params: Any = None
+) -> Result:
+    """``params`` defaults to the mean of the draws."""
+    fixed = model.fixed()
+    free = {name: values for name, values in draws.items() if name not in fixed}
+    columns = chain_diagnostics(free)
+    r_hat, *sizes = (np.concatenate([np.ravel(v) for v in column.values()]) for column in columns.values())
+    # A constant entry has no R-hat, and NaN stands in its place.
+    worst, fewest = float(np.nanmax([1.0, *r_hat])), float(np.nanmin([np.inf, *np.concatenate(sizes)]))
+    diverging = stats.get("diverging", np.zeros(1))
+    failures = []
+    if worst > _MAX_R_HAT or np.isnan(r_hat).all():
+        failures.append(f"the chains disagree or do not move (R-hat {worst:.2f}); raise num_warmup and num_samples")
+    if fewest < _MIN_EFFECTIVE:
+        failures.append(f"there are only {fewest:.0f} effective draws; raise num_samples")
+    remedy = f"{diverging.sum():.0f} transitions diverged; raise target_accept_prob, or reparametrise the model"
+    if diverging.mean() > _MAX_DIVERGENT:
+        failures.append(remedy)
+    params = params or {name: fixed.get(name, values.mean(axis=(0, 1))) for name, values in draws.items()}
+    return Result(
+        model=model,
+        params=params,
+        draws=draws,
+        log_likelihood=log_likelihood_at(model, records, params),
+        uncertainty=EXACT,
+        failures=tuple(failures),
+        advice=(f"{remedy}.",) if 0 < diverging.mean() <= _MAX_DIVERGENT else (),
+        diagnostics={"r_hat": worst, "ess": fewest, "divergences": int(diverging.sum())},
+        sample_stats=stats,
+        columns=columns,
+    )

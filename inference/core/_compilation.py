@@ -1,0 +1,161 @@
+"""Where the compiled code of a model is kept.
+
+The library's own code is kept for good, by the model's structure. A user's code may read a global, a closure or an
+attribute that has changed since, so it is traced again for every fit and kept by what it computes. Only the last few
+are kept, so that memory stays flat.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+
+from ppmodels._core.digest import traced_digest
+from ppmodels._core.hoisting import Hoisted, hoist
+from ppmodels.inference.core._program import Program, TracedProgram
+from ppmodels.models import Model
+from ppmodels.terms import Term
+
+_MOST_KEPT = 4
+# The steps of a fit that read the sample sites themselves: about this many for each model that is kept.
+_MOST_KEPT_STEPS = 16
+
+Function = Callable[..., Any]
+_READ_SITES: set[Function] = set()
+
+
+def reads_sites(function: Function) -> Function:
+    """Marks a function that needs a ``Program`` itself, and not only its ``params`` and its ``objective``."""
+    _READ_SITES.add(function)
+    return function
+
+
+@dataclass(frozen=True)
+class _Layout:
+    """A pytree's structure as a static argument. Two with the same ``key`` share compiled code."""
+
+    tree: Any = field(compare=False)
+    key: Hashable
+
+
+def _run(function: Function, static: Any, layout: _Layout, leaves: Any, args: Any) -> Any:
+    return function(jax.tree.unflatten(layout.tree, leaves), *args, **dict(static))
+
+
+def _new_compiler() -> Any:
+    """A compiled ``_run`` with a store of its own, which is freed with it."""
+    return jax.jit(functools.partial(_run), static_argnums=(0, 1, 2))
+
+
+_compiled = _new_compiler()
+
+
+@functools.lru_cache(maxsize=_MOST_KEPT)
+def _compiler_for(key: Hashable) -> Any:
+    return _new_compiler()
+
+
+class Runner:
+    """Runs functions of a program whose arrays are arguments of the compiled code."""
+
+    def __init__(self, program: Program | TracedProgram, key: Hashable | None) -> None:
+        leaves, tree = jax.tree.flatten(program)
+        self.compiled = _compiled if key is None else _compiler_for(key)
+        self.layout = _Layout(tree, tree)
+        # Small arrays are quicker to pass with every call than to place on the device.
+        self.leaves = [jax.device_put(leaf) if np.size(leaf) > 256 else leaf for leaf in leaves]
+
+    @property
+    def size(self) -> int:
+        """How many numbers the program holds."""
+        return sum(np.size(leaf) for leaf in self.leaves)
+
+    def __call__(self, function: Function, args: Any, static: dict[str, Any]) -> Any:
+        return self.compiled(function, tuple(static.items()), self.layout, self.leaves, args)
+
+
+class ConstantsRunner:
+    """Runs functions of a program that holds its data as constants. Those are lifted out of each trace."""
+
+    def __init__(self, program: Program) -> None:
+        self.program = program
+        self.steps: dict[Hashable, Hoisted] = {}
+
+    @functools.cached_property
+    def traced(self) -> Runner:
+        values = jax.eval_shape(lambda: [_free(site) for site in self.program.latent_sites()])
+        traced = TracedProgram.of(self.program, tuple(each.size for each in values))
+        return Runner(traced, jax.tree.structure(traced))
+
+    @property
+    def size(self) -> int:
+        return self.traced.size
+
+    def __call__(self, function: Function, args: Any, static: dict[str, Any]) -> Any:
+        if function not in _READ_SITES:
+            return self.traced(function, args, static)
+        leaves, tree = jax.tree.flatten(args)
+        key = function, tuple(static.items()), tree, tuple(map(np.shape, leaves))
+        if key not in self.steps:
+            self.steps[key] = hoist(functools.partial(function, self.program, **static), *args)
+        step = self.steps[key]
+        return _step_compiler(step.operations)(step, *args)
+
+
+def _free(site: dict[str, Any]) -> Any:
+    return dist.biject_to(site["fn"].support).inv(site["value"])
+
+
+@functools.lru_cache(maxsize=_MOST_KEPT_STEPS)
+def _step_compiler(operations: Hashable) -> Any:
+    return jax.jit(lambda step, *args: step(*args))
+
+
+def runner_for(program: Program) -> Runner | ConstantsRunner:
+    model = program.model
+    if model.reads_data_directly:
+        return ConstantsRunner(program)
+    if is_own_program(model):
+        return Runner(program, (type(model).__name__, model.parameters, program_digest(program)))
+    keys = tuple(key for term in model.predictor.terms if (key := term.code_key()) is not None)
+    return Runner(program, keys or None)
+
+
+def _parts(node: Any) -> Iterator[Any]:
+    """A model, and the terms, priors and transforms within it."""
+    yield node
+    for child in jax.tree.leaves(node, is_leaf=lambda each: each is not node and _is_part(each)):
+        if child is not node and _is_part(child):
+            yield from _parts(child)
+
+
+def _is_part(node: Any) -> bool:
+    return isinstance(node, Model | Term | dist.Distribution | dist.transforms.Transform)
+
+
+def is_own_program(model: Model) -> bool:
+    """Whether a user wrote its NumPyro statements, or the class of a term or a prior."""
+    return model.reads_data_directly or any(
+        type(part).__module__.split(".")[0] not in ("ppmodels", "numpyro") for part in _parts(model)
+    )
+
+
+def prior_program(model: Model, records: Any) -> Program:
+    """A program whose latent sites are the prior's. Only a user's function needs the data for that."""
+    return Program(model, model.pack(records) if model.reads_data_directly else None, np.float64(1))
+
+
+def program_digest(program: Program) -> str:
+    """Of the log density, its gradient and the reported parameters."""
+
+    def outputs(program: Program, z: Any) -> Any:
+        return jax.value_and_grad(program.objective, has_aux=True)(z), program.params(z)
+
+    # The vector has at most as many entries as the parameters.
+    size = sum(math.prod(each.shape) for each in program.model.parameters)
+    return traced_digest(outputs, program, jax.ShapeDtypeStruct((size,), float))

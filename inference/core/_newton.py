@@ -1,0 +1,82 @@
+"""Newton's method, guarded so that it climbs from anywhere and does not depend on units."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from ppmodels.inference.core._density import Point, Start
+
+# The longest step, in natural units of a coordinate.
+MAX_STEP = 4.0
+
+
+class Surface(Protocol):
+    def at(self, z: np.ndarray, /) -> Point: ...
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """Where a search ended. ``failure`` says why, if that is not a maximum.
+
+    ``others`` are the ends of the searches from other starts.
+    """
+
+    point: Point
+    start: Start
+    history: tuple[float, ...]
+    failure: str | None = None
+    others: tuple["Optimum", ...] = ()
+
+
+def ascent_step(gradient: Any, hessian: Any, scale: Any, xp: Any = np) -> tuple[Any, Any]:
+    """The Newton step with all curvature made negative, cut to length, and the gain that the full one predicts."""
+    size = xp.sqrt(xp.maximum(xp.abs(xp.diag(hessian)), 1e-12 / scale**2))
+    if xp is np and np.count_nonzero(hessian) == np.count_nonzero(np.diag(hessian)):
+        step = gradient / size**2
+    else:
+        curvature, axes = xp.linalg.eigh(-hessian / xp.outer(size, size))
+        step = axes @ (axes.T @ (gradient / size) / xp.maximum(xp.abs(curvature), 1e-10)) / size
+    return step / xp.maximum(1.0, xp.max(xp.abs(step / scale), initial=0.0) / MAX_STEP), gradient @ step / 2
+
+
+def predicted_gain(point: Point, start: Start) -> float:
+    return float(ascent_step(point.gradient, point.hessian, start.scale)[1])
+
+
+def newton(density: Surface, start: Start, max_iter: int, tol: float, tick: Callable[[], Any]) -> Optimum:
+    """Stop when the next step is predicted to gain less than ``tol``."""
+    point = density.at(start.z)
+    history = [point.value]
+    if not point.finite:
+        return Optimum(point, start, tuple(history), "the log density or its slope is not finite at the start")
+    for _ in range(max_iter):
+        step, gain = ascent_step(point.gradient, point.hessian, start.scale)
+        if gain < tol:
+            return Optimum(point, start, tuple(history))
+        better = _line_search(density, point, step)
+        if better is None:
+            return Optimum(point, start, tuple(history), "no step improved the fit, though the slope is not zero")
+        point = better
+        history.append(point.value)
+        tick()
+    return Optimum(point, start, tuple(history), out_of_iterations(max_iter))
+
+
+def out_of_iterations(max_iter: int) -> str:
+    return f"it stopped at max_iter={max_iter}; raise max_iter"
+
+
+def rounding(value: Any) -> Any:
+    """How far a log density may seem to fall through rounding alone."""
+    return 1e-13 * (abs(value) + 100)
+
+
+def _line_search(density: Surface, point: Point, step: np.ndarray) -> Point | None:
+    for _ in range(30):
+        trial = density.at(point.z + step)
+        if trial.finite and trial.value >= point.value + 1e-4 * (point.gradient @ step) - rounding(point.value):
+            return trial
+        step = step / 3
+    return None

@@ -1,0 +1,53 @@
+"""What a backend hands back."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from ppmodels.data._replicates import Records
+from ppmodels.models import Model
+from ppmodels.structures import Structure
+
+EXACT = "exact sampling"
+GAUSSIAN = "Gaussian approximation"
+CALIBRATED = "calibrated composite likelihood"
+PRIOR = "prior"
+NONE = "none"
+
+
+@dataclass(frozen=True)
+class Result:
+    """A fit is not converged if there are ``failures``. ``advice`` is about approximations, and also warned of."""
+
+    model: Model
+    params: dict[str, np.ndarray]
+    draws: dict[str, np.ndarray]
+    log_likelihood: float | None
+    uncertainty: str
+    failures: tuple[str, ...] = ()
+    advice: tuple[str, ...] = ()
+    diagnostics: dict[str, Any] = field(default_factory=dict)
+    sample_stats: dict[str, np.ndarray] = field(default_factory=dict)
+    # Columns of the summary, each a value for every entry of every parameter.
+    columns: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)
+    objective: tuple[float, ...] = ()
+    # Set where the likelihood alone was maximised.
+    n_free: int | None = None
+
+    def by(self, structure: type[Structure]) -> "Result":
+        """Marked as found through a structure, unless it is marked already."""
+        return replace(self, diagnostics={"route": structure.title} | self.diagnostics)
+
+
+def single_draw(params: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    return {name: np.asarray(value)[None, None] for name, value in params.items()}
+
+
+def posterior_mean(model: Model, draws: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Fixed values are kept to the last digit."""
+    return {name: values.mean(axis=(0, 1)) for name, values in draws.items()} | model.fixed()
+
+
+def log_likelihood_at(model: Model, records: Records, params: dict[str, np.ndarray]) -> float | None:
+    return model.log_likelihood(list(records), params) if model.traits.has_likelihood else None

@@ -1,0 +1,1 @@
+"""Saving, loading, checkpoints and the ArviZ export."""

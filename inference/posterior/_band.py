@@ -1,0 +1,161 @@
+"""The posterior intensity: its pointwise band and exceedance probabilities."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ppmodels._core.errors import check_choice, check_probability, warn
+from ppmodels.data import Pattern
+from ppmodels.data._pattern import check_locations
+from ppmodels.data._replicates import point_boxes
+from ppmodels.inference.posterior._band_plots import plot_curve, plot_maps
+from ppmodels.inference.posterior._draws import at_places, flat_draws
+
+if TYPE_CHECKING:
+    from ppmodels.inference.posterior._fit import Fit
+
+_VALUES_AT_ONCE = 20_000_000
+_MOST_DRAWS = 2000
+_MOST_WEIGHTS = 10_000
+
+
+@dataclass(frozen=True, repr=False)
+class Band:
+    """The posterior mean of the intensity and its central interval at each place, with a column a channel.
+
+    ``covariates`` has the values at which ``rate_map`` held any covariates, by name.
+    """
+
+    at: np.ndarray
+    mean: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    level: float
+    _record: Any
+    _unit: str
+    _is_point: bool = False
+    covariates: Mapping[str, Any] = field(default_factory=dict)
+    # Those values in words, and the name of a covariate if ``at`` holds its values.
+    _held: str = ""
+    _along: str | None = None
+
+    def __repr__(self) -> str:
+        span = f"{self.mean.min():.4g} to {self.mean.max():.4g}"
+        intervals = "no intervals" if self._is_point else f"{self.level:.0%} intervals"
+        parts = [f"{len(self.at)} places", f"mean {span}", intervals, self._held]
+        return f"Band({', '.join(filter(None, parts))})"
+
+    def plot(self, ax: Any = None) -> Any:
+        """Along a line, the mean and the band over a rug of the events; returns the axes. More than eight
+        channels are shown as rows of colour.
+
+        In the plane, maps of the mean and of the band's width, with the points on top; returns both axes. Given one
+        ``ax``, or a fit with no uncertainty, it draws the mean alone. Three dimensions are averaged over the third, and
+        types are added up.
+        """
+        return (plot_maps if self.at.ndim == 2 and self.at.shape[1] > 1 else plot_curve)(self, ax)
+
+
+@dataclass(frozen=True, repr=False)
+class Estimate:
+    """A posterior mean, its central interval, and the draws. ``clipped`` is the share of a region that was left out."""
+
+    mean: float
+    lower: float
+    upper: float
+    level: float
+    draws: np.ndarray
+    clipped: float = 0.0
+
+    @classmethod
+    def of(cls, draws: np.ndarray, level: float) -> "Estimate":
+        lower, upper = np.quantile(draws, _tails(level))
+        return cls(float(draws.mean()), float(lower), float(upper), level, draws)
+
+    def __repr__(self) -> str:
+        note = ""
+        if self.clipped:
+            note = f", clipped to the window, which leaves out {100 * self.clipped:.3g}% of the region"
+        if len(self.draws) == 1:
+            return f"Estimate({self.mean:.5g}, from a fit with no uncertainty{note})"
+        return f"Estimate({self.mean:.5g}, {self.level:.0%} interval {self.lower:.5g} to {self.upper:.5g}{note})"
+
+
+def _tails(level: float) -> list[float]:
+    return [(1 - check_probability("level", level)) / 2, (1 + level) / 2]
+
+
+def replicate_of(fit: "Fit", replicate: int) -> Any:
+    check_choice("replicate", replicate, range(len(fit._records)))
+    return fit._records[replicate]
+
+
+def _places(fit: "Fit", record: Any, at: Any) -> np.ndarray:
+    if isinstance(record, Pattern):
+        places = record.domain.plot_grid() if at is None else check_locations(at, record.dim, "at")
+        if fit._traits.is_local and not record.domain.contains(places).all():
+            warn("Parents were sampled for the window only, so far outside it this intensity is too low.")
+    elif at is None:
+        places = record.domain.plot_grid()
+    else:
+        places = check_locations(np.atleast_1d(record._clock.numbers(at, "at")), 1, "The times in at")[:, 0]
+        outside = ~record.domain.contains(places)
+        if fit._traits.has_memory and outside.any():
+            raise ValueError(
+                f"The intensity at {record._clock.show(places[outside][0])} depends on events outside the window, "
+                "which were not observed. Use fit.forecast for the future."
+            )
+    if not len(places):
+        raise ValueError("at is empty. Give at least one place.")
+    return places
+
+
+def _reduced(fit: "Fit", places: np.ndarray, replicate: int, reduce: Callable[[np.ndarray], Any]) -> np.ndarray:
+    """``reduce`` turns ``(draws, places, channels)`` into a list of statistics. It sees a few places at a time."""
+    if _spread_too_far(fit, places):
+        # The statistics are pointwise, so places that are far apart need not share one continued field.
+        order = np.argsort(places[:, np.ptp(places, axis=0).argmax()])
+        halves = [_reduced(fit, places[half], replicate, reduce) for half in np.array_split(order, 2)]
+        return np.concatenate(halves, axis=1)[:, np.argsort(order)]
+    fit = fit._covering(point_boxes(places))
+    records, draws, parts = fit._records, flat_draws(fit, _MOST_DRAWS), []
+    step = max(1, _VALUES_AT_ONCE // (min(fit._n_draws, _MOST_DRAWS) * records[0]._n_channels))
+    for first in range(0, len(places), step):
+        at = [places[first : first + step if k == replicate else 0] for k in range(len(records))]
+        parts.append(
+            reduce(np.concatenate([part[replicate] for part in at_places(fit, "intensities", records, at, draws)]))
+        )
+    return np.concatenate(parts, axis=1)[..., slice(None) if records[0]._names else 0]
+
+
+def _spread_too_far(fit: "Fit", places: np.ndarray) -> bool:
+    """Whether a field that covered them all would be far larger than one that covers the first."""
+    boxes = point_boxes(places)
+    size = fit.model.predictor.continued_size
+    return places.ndim == 2 and size(boxes) > max(_MOST_WEIGHTS, 4 * size(boxes[:1]))
+
+
+def intensity_band(fit: "Fit", at: Any, level: float, replicate: int, unit: str | None = None) -> Band:
+    record, tails = replicate_of(fit, replicate), _tails(level)
+    places = _places(fit, record, at)
+    mean, lower, upper = _reduced(fit, places, replicate, lambda v: [v.mean(axis=0), *np.quantile(v, tails, axis=0)])
+    if unit is None:
+        spatial = isinstance(record, Pattern)
+        unit = f"points per unit {('length', 'area', 'volume')[record.dim - 1]}" if spatial else rate_unit(record)
+    is_point = fit._n_draws == 1 and np.array_equal(lower, upper)
+    return Band(places, mean, lower, upper, level, record, unit, is_point)
+
+
+def rate_unit(record: Any) -> str:
+    return f"events per {record._clock.word}"
+
+
+def exceedance(fit: "Fit", at: Any, threshold: float, replicate: int) -> np.ndarray:
+    if np.ndim(threshold) or not np.isfinite(threshold):
+        raise ValueError(f"threshold must be one finite rate; got {threshold!r}.")
+    if fit._n_draws == 1 and fit.method is not None:
+        raise ValueError("This fit has no uncertainty, so it gives no probabilities. Fit by laplace or mcmc.")
+    places = _places(fit, replicate_of(fit, replicate), at)
+    return _reduced(fit, places, replicate, lambda values: [np.mean(values > threshold, axis=0)])[0]

@@ -1,0 +1,111 @@
+"""Quantities of a fit's processes, evaluated for many draws at once."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from ppmodels.data._blocks import Blocks
+from ppmodels.data._replicates import Records
+from ppmodels.inference.core._density import chunks
+
+if TYPE_CHECKING:
+    from ppmodels.inference.posterior._fit import Fit
+
+_NUMBERS_AT_ONCE = 4_000_000
+# Each draw of a model with a hidden state takes a pass of its filter.
+STATE_DRAWS = 200
+# Among the draws of a fit whose field is continued, the number that seeds each one's continuation.
+CONTINUATION = "continuation"
+
+Draws = dict[str, np.ndarray]
+
+
+def flat_draws(fit: "Fit", most: int | None = None) -> Draws:
+    """Shape ``(draws, ...)``; with ``most``, evenly thinned."""
+    flat = {name: values.reshape(-1, *values.shape[2:]) for name, values in fit.draws.items()}
+    if most is None or most >= fit._n_draws:
+        return flat
+    return {name: values[np.arange(most) * fit._n_draws // most] for name, values in flat.items()}
+
+
+def each_draw(fit: "Fit", most: int | None = None) -> Iterator[dict[str, Any]]:
+    draws = flat_draws(fit, most)
+    return ({name: values[k] for name, values in draws.items()} for k in range(count(draws)))
+
+
+def count(draws: Draws) -> int:
+    """A model with no parameters has one draw."""
+    return len(next(iter(draws.values()), [None]))
+
+
+def _continued(fit: "Fit", draws: Draws) -> Draws:
+    """With each draw's field going on beyond its basis. Only a few draws are ever held in that form."""
+    if fit._continuation is None:
+        return draws
+    completed = []
+    for k, number in enumerate(draws[CONTINUATION]):
+        params = {name: values[k] for name, values in draws.items() if name != CONTINUATION}
+        # A stream apart from that of the fit's own draws.
+        rng = np.random.default_rng([fit.seed, number, 1])
+        completed.append(fit._continuation.completed(params, rng))
+    return {name: np.stack([params[name] for params in completed]) for name in completed[0]}
+
+
+def per_record(
+    fit: "Fit", records: Records, draws: Draws, sizes: Sequence[int], evaluate: Callable[..., Any]
+) -> Iterator[list[np.ndarray]]:
+    """For each chunk of draws, one array ``(draws, sizes[k], ...)`` for each record ``k``.
+
+    ``evaluate(process, positions)`` gives the values of the records at those positions, joined and padded.
+    """
+    sites = fit.model.sites(fit.params, records)
+    footprint = sum(process.footprint(tuple(records[k] for k in own)) for process, own in sites) + sum(sizes)
+    if fit._continuation is not None:
+        footprint += fit._continuation.basis.n_basis
+    total = count(draws)
+    size = 1 if total == 1 else int(np.clip(2 ** int(np.log2(_NUMBERS_AT_ONCE / footprint)), 1, 256))
+
+    def one(_: Any, params: Any) -> list[Any]:
+        return [evaluate(process, own) for process, own in fit.model.sites(params, records)]
+
+    for first, rows in zip(range(0, total, size), chunks(np.arange(total), size), strict=True):
+        if all(process.traits.is_vectorised for process, _ in sites):
+            joined = jax.vmap(one)(rows, _continued(fit, {name: values[rows] for name, values in draws.items()}))
+        else:
+            each = [one(row, {name: values[row] for name, values in draws.items()}) for row in rows[: total - first]]
+            joined = [np.stack(values) for values in zip(*each, strict=True)]
+        parts: dict[int, np.ndarray] = {}
+        for (_, own), values in zip(sites, joined, strict=True):
+            pieces = np.split(np.asarray(values)[: total - first], np.cumsum([sizes[k] for k in own]), axis=1)
+            parts.update(zip(own, pieces, strict=False))
+        yield [parts[k] for k in range(len(records))]
+
+
+def at_places(
+    fit: "Fit", quantity: str, records: Records, at: Sequence[np.ndarray], draws: Draws
+) -> Iterator[list[np.ndarray]]:
+    """A process's ``_intensity`` or ``_compensator``: ``(draws, len(at[k]), channels)`` for each record."""
+
+    def evaluate(process: Any, own: tuple[int, ...]) -> Any:
+        return getattr(process, quantity)(tuple(records[k] for k in own), [at[k] for k in own])
+
+    return per_record(fit, records, draws, [len(each) for each in at], evaluate)
+
+
+def block_log_likelihood(fit: "Fit", records: Records, blocks: Blocks, most: int | None = None) -> np.ndarray:
+    """Shape ``(draws, records, blocks)``."""
+
+    def evaluate(process: Any, own: tuple[int, ...]) -> Any:
+        return process.block_log_probs(tuple(records[k] for k in own), blocks.of(own))
+
+    parts = per_record(fit, records, flat_draws(fit, most), [blocks.shape[1]] * len(records), evaluate)
+    return np.concatenate([np.stack(part, axis=1) for part in parts])
+
+
+def thinned_log_likelihood(fit: "Fit", records: Records, blocks: Blocks, factor: float) -> np.ndarray:
+    """``block_log_likelihood`` for patterns, with the intensity times a factor."""
+    empty = tuple(record.select(np.zeros(len(record), dtype=bool)) for record in records)
+    integrals = (factor - 1) * block_log_likelihood(fit, empty, blocks) if factor != 1 else 0
+    return block_log_likelihood(fit, records, blocks) + integrals + blocks.counts(records) * np.log(factor)

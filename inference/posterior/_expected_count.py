@@ -1,0 +1,96 @@
+"""The integral of a fit's intensity over a region, which may reach beyond the window."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ppmodels._core.errors import check_choice, check_probability, warn
+from ppmodels.data import Events, Pattern
+from ppmodels.data._replicates import Records, window_boxes
+from ppmodels.domains._region import as_region, overlap
+from ppmodels.inference.posterior._band import Estimate, replicate_of
+from ppmodels.inference.posterior._draws import at_places, flat_draws, per_record
+
+if TYPE_CHECKING:
+    from ppmodels.inference.posterior._fit import Fit
+
+# A smaller share of a region outside the window is rounding error.
+_SLIVER = 1e-9
+
+
+def expected_count(fit: "Fit", region: Any, level: float, replicate: int, clip: bool | None) -> Estimate:
+    check_choice("clip", clip, (None, True, False))
+    check_probability("level", level)
+    count = _in_space if isinstance(replicate_of(fit, replicate), Pattern) else _in_time
+    totals, clipped = count(fit, region, replicate, clip)
+    return replace(Estimate.of(totals, level), clipped=clipped)
+
+
+def _in_space(fit: "Fit", window: Any, replicate: int, clip: bool | None) -> tuple[np.ndarray, float]:
+    """The count for each draw, and the share of the region that was left out."""
+    record = fit._records[replicate]
+    region = record._region if window is None else as_region(window)
+    inside = region if window is None else overlap(region, record._region)
+    outside = 1.0 if inside is None else 1 - inside.volume / region.volume
+    if outside < _SLIVER:
+        outside = 0.0
+    is_whole = outside > 0 and clip is not None and not clip
+    if is_whole and fit._traits.is_local:
+        raise ValueError(
+            "Parents were sampled for the window only, so the count cannot reach beyond it. Use clip=True."
+        )
+    if inside is None and not is_whole:
+        raise ValueError(f"{region!r} does not overlap the window, {record._region!r}. To count there, use clip=False.")
+    if outside and clip is None:
+        warn(
+            f"{100 * outside:.3g}% of the region lies outside the window, and the count is clipped to the rest. Use "
+            "clip=False to count over the whole region, or clip=True to clip without this warning."
+        )
+    empty = record._like(np.zeros((0, record.dim)))._replace(_region=region if is_whole else inside)
+    parts = (empty,) * len(fit._records)
+    fit = _beyond_window(fit, parts) if is_whole else fit._covering(window_boxes(parts))
+    found = per_record(
+        fit, parts, flat_draws(fit), [1] * len(parts), lambda process, own: process.integrals(parts[: len(own)])
+    )
+    return np.concatenate([part[replicate][:, 0] for part in found]), 0.0 if is_whole else outside
+
+
+def _in_time(fit: "Fit", interval: Any, replicate: int, clip: bool | None) -> tuple[np.ndarray, float]:
+    records = fit._records
+    record = records[replicate]
+    ends = np.array(record.window) if interval is None else record._clock.numbers(interval, "region")
+    if ends.shape != (2,) or not -np.inf < ends[0] < ends[1] < np.inf:
+        raise ValueError(f"region must be (start, end), finite and increasing; got {interval!r}.")
+    inside = np.clip(ends, *record.window)
+    clipped = 0.0
+    if clip:
+        if inside[0] == inside[1]:
+            raise ValueError(f"{interval!r} does not overlap the window of {record!r}.")
+        clipped = float(1 - np.ptp(inside) / np.ptp(ends))
+        ends = inside
+    if np.array_equal(ends, inside):
+        fit = fit._covering(window_boxes(records))
+    elif fit._traits.has_memory:
+        raise ValueError(
+            f"region must be inside the window of {record!r}; got {interval!r}. Beyond it, the intensity depends on "
+            "events that were not observed. Count the events in the futures of fit.forecast."
+        )
+    else:
+        records = (Events([], tuple(ends)),) * len(records)
+        fit = _beyond_window(fit, records)
+    at = [ends[: 2 * (k == replicate)] for k in range(len(records))]
+    totals = np.concatenate([part[replicate] for part in at_places(fit, "compensators", records, at, flat_draws(fit))])
+    return (totals[:, 1] - totals[:, 0]).sum(axis=1), clipped
+
+
+def _beyond_window(fit: "Fit", records: Records) -> "Fit":
+    """With any field continued over the records' windows, and the quadrature checked there."""
+    try:
+        fit = fit._covering(window_boxes(records))
+        for process, own in fit.model.sites(fit.params, records):
+            if process.traits.has_likelihood:  # a covariate that falls short is found here
+                process.pack(tuple(records[k] for k in own))
+        return fit._with_model(fit.model.refined(fit.params, records) or fit.model, fit._records)
+    except ValueError as error:
+        raise ValueError(f"The count over the whole region treats it as the window. {error}") from None

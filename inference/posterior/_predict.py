@@ -1,0 +1,87 @@
+"""Posterior predictive data sets and forecasts."""
+
+from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ppmodels._core.errors import ExplosionError, check_integer, warn
+from ppmodels._core.limits import check_bins, limits
+from ppmodels._core.progress import with_progress
+from ppmodels.data import Counts
+from ppmodels.data._replicates import Records, as_given, total_count, window_boxes
+from ppmodels.inference.posterior._draws import flat_draws
+
+if TYPE_CHECKING:
+    from ppmodels.inference.posterior._fit import Fit
+
+
+class Simulations(list[Any]):
+    """A list of simulated data sets. ``exploded`` counts the draws that passed the cap and are not in it."""
+
+    exploded = 0
+
+
+def simulated(
+    fit: "Fit", n: int, seed: Any, max_events: int | None = None, future: Records | None = None, order: Any = None
+) -> Iterator[Records | ExplosionError]:
+    """For each of ``n`` posterior draws, records like the data or like ``future``, or the error that stopped them."""
+    n, likes = check_integer("n", n), future or fit._records
+    if max_events is None:
+        sizes = [sum(record._exposure().max() for record in records) for records in (fit._records, likes)]
+        usual = total_count(fit._records) * sizes[1] / (sizes[0] or 1)
+        max_events = int(min(max(100_000, 100 * usual), max(limits().events, 2 * usual)))
+    cap, draws, rng = check_integer("max_events", max_events), flat_draws(fit), np.random.default_rng(seed)
+    model = fit.model
+    typical = fit.params
+    continuation = None
+    if (continued := model.continued(window_boxes(likes), fit.params)) is not None:
+        model, continuation = continued
+        typical = continuation.completed(fit.params, None)
+    if future:
+        model = model.sharpened(typical, future)
+    for index in np.resize(rng.permutation(fit._n_draws), n) if order is None else order:
+        params = {name: values[index] for name, values in draws.items()}
+        if continuation is not None:
+            params = continuation.completed(params, rng)
+        made = {}
+        try:
+            for process, own in model.sites(params, likes):
+                for k in own:
+                    made[k] = process.draw(likes[k], rng, cap, fit._records[k] if future else None)
+            yield tuple(made[k] for k in range(len(likes)))
+        except ExplosionError as error:
+            yield error
+
+
+def collected(fit: "Fit", outcomes: Iterable[Records | ExplosionError], n: int) -> Simulations:
+    kept, error = Simulations(), None
+    for outcome in with_progress(outcomes, "simulating", n):
+        if isinstance(outcome, ExplosionError):
+            kept.exploded, error = kept.exploded + 1, outcome.with_traceback(None)
+        else:
+            kept.append(as_given(outcome, fit.data))
+    if error is not None:
+        if not kept:
+            raise error
+        warn(
+            f"{kept.exploded} of {kept.exploded + len(kept)} draws exploded and are left out, so the rest "
+            f"understate the number of events. {error}"
+        )
+    return kept
+
+
+def future_of(record: Any, until: Any, bin_width: float | None) -> Any:
+    """An empty record from the end of this one. ``bin_width`` is the model's own, if it has one."""
+    start, end = record.window[1], float(record._clock.numbers(until, "until"))
+    if not start < end < np.inf:
+        raise ValueError(f"until must be after the window's end, {record._clock.show(start)}; got {until}.")
+    if width := getattr(record, "bin_width", bin_width):
+        bins = (end - start) / width
+        check_bins(bins, record._n_channels, width)
+        if abs(bins - round(bins)) > 1e-6 or round(bins) < 1:
+            raise ValueError(f"until must be a whole number of bins of {width:g} after {record._clock.show(start)}.")
+    if not isinstance(record, Counts):
+        return record._like(np.zeros(0))._replace(window=(start, end), _history=None)
+    shape = round(bins), record._n_channels
+    return record._replace(counts=np.zeros(shape, int), mask=np.ones(shape, bool), signals=None, window=(start, end))

@@ -1,0 +1,88 @@
+"""The rate over a tracked variable, or with covariates held at chosen values."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ppmodels._core.errors import warn
+from ppmodels.data import Pattern
+from ppmodels.inference.posterior._band import Band, exceedance, intensity_band, rate_unit
+from ppmodels.parameters._parameter import check_mapping
+
+if TYPE_CHECKING:
+    from ppmodels.inference.posterior._fit import Fit
+
+
+@dataclass(frozen=True)
+class _Map:
+    """What to evaluate and where. With ``along``, the places only number the values of that covariate."""
+
+    fit: "Fit"
+    at: Any
+    values: dict[str, Any]
+    along: str | None = None
+
+
+def rate_map(fit: "Fit", at: Any, level: float, covariates: Mapping[str, Any] | None) -> Band:
+    chart = _map_of(fit, at, covariates)
+    unit = None if isinstance(fit._records[0], Pattern) else rate_unit(fit._records[0])
+    band = intensity_band(chart.fit._path_view, chart.at, level, 0, unit)
+    band = replace(band, covariates=chart.values, _held=_in_words(chart.values, covariates or {}))
+    if chart.along is None:
+        return band
+    return replace(band, at=np.broadcast_to(chart.values[chart.along], len(band.at)), _along=chart.along)
+
+
+def map_exceedance(
+    fit: "Fit", at: Any, threshold: float, replicate: int, covariates: Mapping[str, Any] | None
+) -> np.ndarray:
+    if covariates is None and fit._map_view is fit:
+        return exceedance(fit._path_view, at, threshold, replicate)
+    chart = _map_of(fit, at, covariates)
+    return exceedance(chart.fit, chart.at, threshold, replicate)
+
+
+def _map_of(fit: "Fit", at: Any, covariates: Mapping[str, Any] | None) -> _Map:
+    first = fit._records[0]
+    if covariates is None and fit._map_view is fit:
+        if at is not None and not isinstance(first, Pattern):
+            _warn_of_times(fit)
+        return _Map(fit, at, {})
+    model, values = fit.model.held(fit._records, check_mapping(covariates, "covariates"))
+    view = fit._with_model(model, fit._records)._map_view
+    sizes = {name: len(value) for name, value in values.items() if np.ndim(value)}
+    if sizes and (at is not None or model.predictor.has_basis):
+        raise ValueError(
+            f"Give one value of {next(iter(sizes))!r}. Rows of values are for a rate that depends on covariates alone, "
+            "and take the place of at."
+        )
+    if len(set(sizes.values())) > 1:
+        raise ValueError(f"The covariates' rows of values must be equally long; got {sizes}.")
+    if at is not None or model.predictor.has_basis or not values:
+        return _Map(view, at, values)
+    numbers = np.arange(max(sizes.values(), default=1), dtype=float)
+    places = np.tile(numbers[:, None], first.dim) if isinstance(first, Pattern) else numbers
+    return _Map(view, places, values, next(iter(sizes or covariates or values)))
+
+
+def _warn_of_times(fit: "Fit") -> None:
+    if fit.model.predictor.has_covariates:
+        warn(
+            f"The rate of {fit.model!r} is not a map over a tracked variable, so rate_map takes these places as "
+            "times, and gives the intensity then. For the rate of a Poisson or LGCP model at chosen values of its "
+            "covariates, use rate_map(covariates={name: value}); for the rate in time, fit.intensity."
+        )
+
+
+def _in_words(values: Mapping[str, Any], chosen: Mapping[str, Any]) -> str:
+    parts = []
+    for name, value in values.items():
+        if np.ndim(value):
+            parts.append(f"{name} from {value.min():.4g} to {value.max():.4g}")
+        elif name in chosen:
+            parts.append(f"{name} = {value:.6g}")
+        else:
+            parts.append(f"{name} = {value:.4g} (its mean)")
+    return f"with {', '.join(parts)}" if parts else ""

@@ -1,0 +1,1 @@
+"""Backends that need only a model's NumPyro program."""

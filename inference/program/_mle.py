@@ -1,0 +1,104 @@
+"""Maximum likelihood, with standard errors from the observed information."""
+
+from typing import Any
+
+import numpy as np
+
+from ppmodels.inference.core._density import Density
+from ppmodels.inference.core._gaussian import at_mode, standard_noise
+from ppmodels.inference.core._newton import Optimum
+from ppmodels.inference.core._result import GAUSSIAN, NONE, Result, single_draw
+from ppmodels.inference.core._search import Job, find_mode
+
+# Information below this, in natural units, is a standard error of over 100 of them.
+_FLAT = 1e-4
+_BOUNDARY = "on the boundary"
+_UNIDENTIFIED = "not identified"
+
+
+def mle(job: Job, *, num_samples: int = 500, num_chains: int = 4, max_iter: int = 200, tol: float = 1e-9) -> Result:
+    return maximum_likelihood(*find_mode(job, max_iter, tol, use_priors=False), job.seed, num_chains, num_samples)
+
+
+def maximum_likelihood(density: Any, optimum: Optimum, seed: int, num_chains: int, num_samples: int) -> Result:
+    """``density`` is a ``Density``, or anything with its ``at``, ``values``, ``constrain`` and ``model``."""
+    point, scale = optimum.point, optimum.start.scale
+    noise = standard_noise(seed, num_chains, num_samples, len(point.z))
+    information = -point.hessian * np.outer(scale, scale)
+    flat = np.abs(np.diag(information)) < _FLAT
+    z, on_boundary = _to_boundary(density, optimum, flat)
+    factor, ridges = _covariance_root(information, flat)
+    failures = [] if optimum.failure is None else [optimum.failure]
+
+    steps = scale * np.concatenate([factor.T, ridges, np.eye(len(z))[flat]])
+    kinds = np.array(
+        [""] * factor.shape[1]
+        + [_UNIDENTIFIED] * len(ridges)
+        + [_BOUNDARY if b else _UNIDENTIFIED for b in on_boundary[flat]]
+    )
+    params = density.constrain(z)
+    errors, notes = _propagated(density, point.z, steps, kinds)
+    irregular = [f"{name} is {kind}" for name, note in notes.items() for kind in np.unique(note) if kind]
+    # Some entries of an array at a bound, such as absent links, are an ordinary answer.
+    ordinary = all(note.ndim and _UNIDENTIFIED not in note and "" in note for note in notes.values() if any(note.flat))
+    if irregular and not ordinary and not failures:
+        failures = [f"there is no interior maximum: {'; '.join(irregular)}. Fix or drop these, or use priors"]
+    regular = not irregular and at_mode(optimum)[1]
+    return Result(
+        model=density.model,
+        params=params,
+        draws=density.constrain(at_mode(optimum)[0].at(noise)) if regular else single_draw(params),
+        log_likelihood=density.at(z).log_likelihood if on_boundary.any() else point.log_likelihood,
+        uncertainty=GAUSSIAN if regular else NONE,
+        failures=tuple(failures),
+        advice=(f"Some entries are {_BOUNDARY}, so there are no draws; the summary marks them.",)
+        * bool(irregular and ordinary),
+        columns={"se": errors} | ({"note": notes} if irregular else {}),
+        objective=optimum.history,
+        n_free=len(z),
+    )
+
+
+def _to_boundary(density: Density, optimum: Optimum, flat: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A flat coordinate is on a boundary if the likelihood falls on one side of it only. Put it there."""
+    z, start = optimum.point.z.copy(), optimum.start
+    on_boundary, floor = np.zeros(len(z), dtype=bool), optimum.point.value - 1e-3
+    for k in np.flatnonzero(flat):
+        trials = np.array([z, z, z, z])
+        trials[:2, k] += np.array([-40, 40]) * start.scale[k]
+        trials[2:, k] = -800, 800  # a transform reaches its bound exactly
+        holds = density.values(trials) > floor
+        on_boundary[k] = holds[0] != holds[1]
+        end = 2 if holds[0] else 3
+        if on_boundary[k] and start.bounded[k] and holds[end]:
+            moved = density.constrain(trials[end])
+            z = trials[end] if all(np.isfinite(value).all() for value in moved.values()) else z
+    return z, on_boundary
+
+
+def _covariance_root(information: np.ndarray, flat: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A root of the covariance where there is information, and as rows the ridges along which there is none."""
+    kept = np.eye(len(flat))[:, ~flat]
+    size = np.sqrt(np.abs(np.diag(information)))[~flat]
+    curvature, axes = np.linalg.eigh(kept.T @ information @ kept / np.outer(size, size))
+    directions = kept @ (axes / size[:, None])
+    length = np.linalg.norm(directions, axis=0)
+    ridge = (curvature < 1e-11) | (curvature < _FLAT * length**2 / 100)
+    return directions[:, ~ridge] / np.sqrt(curvature[~ridge]), (directions[:, ridge] / length[ridge]).T
+
+
+def _propagated(
+    density: Density, z: np.ndarray, steps: np.ndarray, kinds: np.ndarray
+) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+    """The delta method by central differences, and for each entry the kind of irregular step that moves it."""
+    h = 1e-4
+    moved = density.constrain(np.stack([z + h * steps, z - h * steps]))
+    errors, notes = {}, {}
+    for name, (up, down) in moved.items():
+        slopes = (up - down) / (2 * h)
+        error = np.hypot.reduce(slopes[kinds == ""], axis=0, initial=0.0)
+        note = np.full(error.shape, "", dtype=object)
+        for kind in (_UNIDENTIFIED, _BOUNDARY):
+            note[np.abs(slopes[kinds == kind]).max(axis=0, initial=0) > 1e-3 * error] = kind
+        errors[name], notes[name] = np.where(note == "", error, np.inf), note
+    return errors, notes

@@ -1,0 +1,163 @@
+"""A latent Gaussian block given its hyperparameters: the mode, the Gaussian there, and the marginal likelihood.
+
+``FieldBlock`` uses the banded structure that a model offers. ``DenseBlock`` has the same interface for any program.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+
+from ppmodels._core.banded import Cholesky, Symmetric
+from ppmodels.data._replicates import Records
+from ppmodels.inference.core._density import Density, Start
+from ppmodels.inference.core._differences import differences
+from ppmodels.inference.core._newton import rounding
+from ppmodels.inference.core._program import Program
+from ppmodels.models import Model
+from ppmodels.structures import LatentField, Precision
+
+# The log determinant moves in step with the mode, so the mode must be far more exact than the value needs.
+INNER_TOL = 1e-10
+INNER_STEPS = 200
+
+
+@dataclass(frozen=True)
+class Conditional:
+    """``value`` is the Laplace approximation to the log posterior of ``theta``, or -inf if there is no mode."""
+
+    block: Any
+    theta: np.ndarray
+    mode: np.ndarray
+    value: float
+    log_likelihood: float
+    factor: Any
+
+    @cached_property
+    def moments(self) -> tuple[np.ndarray, Any]:
+        """The mean, and the block's covariance if it needs one.
+
+        A Poisson likelihood is skewed, so the mode overstates the log rate where events are few. The first-order
+        correction is ``-covariance @ gradient(trace(covariance @ curvature)) / 2``.
+        """
+        return self.block.moments(self)
+
+    @cached_property
+    def mean(self) -> np.ndarray:
+        """It outlasts ``forget``."""
+        return self.moments[0]
+
+    def forget(self) -> None:
+        """Free the covariance, which is as large as the factor."""
+        self.__dict__.pop("moments", None)
+
+    @cached_property
+    def gradient(self) -> np.ndarray:
+        return self.block.gradient(self)
+
+
+class FieldBlock:
+    def __init__(self, model: Model, records: Records, field: LatentField, use_priors: bool = True) -> None:
+        self.model, self.records, self.field, self.size = model, records, field, field.size
+        self.hyper = Density(model.priors_of(field.hyperparameters), records, use_priors)
+        self.is_fixed = set(field.hyperparameters) <= set(model.fixed())
+
+    def start(self, seed: int) -> tuple[Start, np.ndarray]:
+        if self.is_fixed:
+            return Start(np.zeros(0), np.zeros(0), np.zeros(0, bool)), np.zeros(self.size)
+        return self.hyper.start(self.model.starts(self.records)[0]), np.zeros(self.size)
+
+    def prior(self, theta: np.ndarray) -> tuple[Precision, float]:
+        """The block's precision, and the hyperparameters' log prior."""
+        if self.is_fixed:
+            return self.field.prior(self.model.fixed()), 0.0
+        hyper, log_prior = jax.device_get(self.hyper.call(_hyper, theta))
+        return self.field.prior(hyper), float(log_prior)
+
+    def given(self, theta: np.ndarray, guess: np.ndarray) -> Conditional:
+        try:
+            prior, log_prior = self.prior(theta)
+            x, log_likelihood, joint, factor = self._mode(prior.matrix, guess)
+        except np.linalg.LinAlgError:
+            return Conditional(self, theta, guess, -np.inf, -np.inf, None)
+        value = joint + log_prior + (prior.log_determinant - factor.log_determinant) / 2
+        return Conditional(self, theta, x, value, log_likelihood, factor)
+
+    def _mode(self, precision: Symmetric, x: np.ndarray) -> tuple[np.ndarray, float, float, Cholesky]:
+        """Newton's method, which keeps a factorisation for as long as its steps shrink quickly."""
+
+        def evaluate(x: np.ndarray) -> tuple[float, float, np.ndarray]:
+            (log_likelihood, slope), pull = self.field.likelihood(x), precision @ x
+            return log_likelihood, log_likelihood - x @ pull / 2, slope - pull
+
+        log_likelihood, joint, slope = evaluate(x)
+        for _ in range(INNER_STEPS):
+            factor, previous = Cholesky(precision + self.field.curvature(x)), np.inf
+            while True:
+                step = factor.solve(slope)
+                gain = step @ slope / 2
+                if gain < INNER_TOL and previous == np.inf:
+                    return x, log_likelihood, joint, factor
+                if gain < INNER_TOL / 10 or gain > previous / 4:
+                    break
+                # A nearly singular prior leaves the value noisier than the slope, so tiny steps are trusted.
+                while (trial := evaluate(x + step))[1] < joint - rounding(joint) and step @ slope > 1e-5:
+                    step = step / 3
+                x, (log_likelihood, joint, slope), previous = x + step, trial, gain
+        raise np.linalg.LinAlgError("no mode")
+
+    def moments(self, at: Conditional) -> tuple[np.ndarray, Symmetric]:
+        covariance = at.factor.selected_inverse()
+        return at.mode - at.factor.solve(self.field.curvature_slope(at.mode, covariance)) / 2, covariance
+
+    def expected_log_prior(self, at: Conditional) -> Callable[[np.ndarray], float]:
+        """EM's surrogate as a function of theta. At ``at.theta`` its gradient is that of the marginal likelihood."""
+        mean, covariance = at.moments
+
+        def surrogate(theta: np.ndarray) -> float:
+            try:
+                prior, log_prior = self.prior(theta)
+            except np.linalg.LinAlgError:
+                return -np.inf
+            square = (2 * mean - at.mode) @ (prior.matrix @ at.mode) + prior.matrix.inner(covariance)
+            return log_prior + (prior.log_determinant - square) / 2
+
+        return surrogate
+
+    def gradient(self, at: Conditional) -> np.ndarray:
+        return differences(self.expected_log_prior(at), at.theta, np.full(len(at.theta), 1e-3))
+
+    def draw(self, at: Conditional, noise: np.ndarray) -> np.ndarray:
+        return at.mean + at.factor.colour(noise.T).T
+
+    def log_joint(self, at: Conditional, xs: np.ndarray) -> np.ndarray:
+        """Less the Gaussian's log normaliser."""
+        prior, log_prior = self.prior(at.theta)
+        joint = np.array([self.field.likelihood(x)[0] - x @ (prior.matrix @ x) / 2 for x in xs])
+        return joint + log_prior + (prior.log_determinant - at.factor.log_determinant) / 2
+
+    def pulls(self, at: Conditional, xs: np.ndarray) -> np.ndarray:
+        """The Gaussian's covariance times the log joint's gradient, at each row."""
+        precision = self.prior(at.theta)[0].matrix
+        slopes = np.array([self.field.likelihood(x)[1] - precision @ x for x in xs])
+        return at.factor.solve(slopes.T).T
+
+    def variances(self, at: Conditional) -> np.ndarray:
+        covariance = at.moments[1]
+        weights = np.arange(covariance.layout.n)
+        own = covariance.band.ravel()[covariance.layout.slots(weights, weights)[0]]
+        return np.append(own, np.diag(covariance.corner))
+
+    def params(self, thetas: np.ndarray, xs: np.ndarray) -> dict[str, np.ndarray]:
+        fixed = {
+            name: np.broadcast_to(value, xs.shape[:-1] + value.shape) for name, value in self.model.fixed().items()
+        }
+        values = self.field.params(xs) | ({} if self.is_fixed else self.hyper.constrain(thetas)) | fixed
+        return {each.name: np.asarray(values[each.name]) for each in self.model.parameters}
+
+
+def _hyper(program: Program, theta: Any) -> Any:
+    return program.params(theta), program.weighted_prior(theta)

@@ -1,0 +1,1 @@
+"""Readers of files, frames and other packages' objects."""

@@ -1,0 +1,46 @@
+"""Data as compiled code takes them, and how finely they were laid out."""
+
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import jax
+import numpy as np
+
+from ppmodels.domains._narrow import Guide
+
+
+class Packed:
+    """Replicates as padded arrays: a pytree that compiled code takes as an argument."""
+
+    shape: ClassVar[tuple[int, ...]] = ()
+    ndim: ClassVar[int] = 0
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True, eq=False)
+class Concrete(Packed):
+    """Data that stay as they are, for code of a user's that may do anything with them while it is traced."""
+
+    data: Any
+    resolution: "Resolution"
+
+
+@dataclass(frozen=True, eq=False)
+class Resolution:
+    """How far quadrature has been refined: extra breaks in time, halvings of its steps, and guides in space.
+
+    Guides hold functions, so they are not saved. ``Model.reloaded`` finds them again.
+    """
+
+    breaks: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    halvings: int = 0
+    guides: tuple[Guide, ...] = ()
+
+    def __or__(self, other: "Resolution") -> "Resolution":
+        guides = tuple(dict.fromkeys(self.guides + other.guides))
+        return Resolution(np.union1d(self.breaks, other.breaks), max(self.halvings, other.halvings), guides)
+
+
+def statistical_tolerance(count: float) -> float:
+    """An error in the integral of a hundredth of the count's own standard deviation."""
+    return 0.01 * float(np.sqrt(max(count, 1)))

@@ -1,0 +1,130 @@
+"""Many records under a NumPyro plate, with compiled code that does not grow with their number."""
+
+import copy
+import functools
+from collections.abc import Callable, Hashable, Sequence
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+
+from ppmodels._core.hoisting import hoist
+from ppmodels._core.padding import pad
+from ppmodels._core.precision import warn_if_float32
+from ppmodels.data._replicates import Records, as_records
+from ppmodels.distributions._packed import Concrete, Resolution
+
+if TYPE_CHECKING:
+    from ppmodels.distributions._process import PointProcess
+
+Process = TypeVar("Process", bound="PointProcess")
+
+
+class Plate(dist.Distribution):
+    """A process for each of some records. It observes a list of them, as long as the plate."""
+
+    arg_constraints: ClassVar[dict[str, Any]] = {}
+
+    def __init__(self, process: "PointProcess", batch_shape: tuple[int, ...]) -> None:
+        if len(batch_shape) != 1:
+            raise ValueError(f"Records are observed under one plate, along its last axis; got the shape {batch_shape}.")
+        self.process = process
+        super().__init__(batch_shape, validate_args=False)
+
+    @dist.constraints.dependent_property
+    def support(self) -> Any:
+        return self.process.support
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Any:
+        return self.process.sample(key, sample_shape)
+
+    def expand(self, batch_shape: Sequence[int]) -> "Plate":
+        return Plate(self.process, tuple(batch_shape))
+
+    def at_resolution(self, resolution: Resolution) -> "Plate":
+        return Plate(self.process.at_resolution(resolution), self.batch_shape)
+
+    def log_prob(self, value: Any, intermediates: Any = None) -> jax.Array:
+        warn_if_float32()
+        return self.process.member_log_probs(self._records(value))
+
+    def members(self, value: Any) -> list["PointProcess"]:
+        records = self._records(value)
+        return [self.process.member(index, records) for index in range(len(records))]
+
+    def _records(self, value: Any) -> Records:
+        records = as_records(value)
+        if len(records) != self.batch_shape[0]:
+            raise ValueError(
+                f"The plate has size {self.batch_shape[0]}, but its site observes {len(records)} record(s). Give obs a "
+                "list with one record for each."
+            )
+        return records
+
+
+def entry_of(value: Any, index: Any, size: int, event_dim: int = 0) -> Any:
+    """A parameter's entry for one record, or the whole of it if the records share it."""
+    if not isinstance(value, np.ndarray | jax.Array) or value.ndim <= event_dim or len(value) != size:
+        return value
+    if isinstance(index, int) and not isinstance(value, jax.core.Tracer):
+        return np.asarray(value)[index]
+    return jnp.asarray(value)[index]
+
+
+def member_of(process: Process, index: Any, size: int) -> Process:
+    member = copy.copy(process)
+    for name, value in vars(process).items():
+        event_dim = process.arg_constraints[name].event_dim if name in process.arg_constraints else 0
+        setattr(member, name, entry_of(value, index, size, event_dim))
+    member._batch_shape = ()
+    return member
+
+
+def stacked_log_probs(process: "PointProcess", records: Records) -> jax.Array:
+    """Records whose packed arrays have the same shapes are stacked, and evaluated together."""
+    first = process.member(0, records)
+    packs = [first.packed(record) for record in records]
+    if isinstance(packs[0], Concrete):
+        return _traced_apart(process, records)
+
+    def one(index: Any, packed: Any) -> jax.Array:
+        return process.member(index, records).packed_log_prob(packed)
+
+    return _in_groups(one, packs)
+
+
+def _traced_apart(process: "PointProcess", records: Records) -> jax.Array:
+    """A user's code needs concrete events. It is traced for each record, and like traces are stacked."""
+    parameters = {name: value for name, value in vars(process).items() if isinstance(value, jax.Array)}
+
+    def log_prob(record: Any, index: Any, parameters: dict[str, Any]) -> jax.Array:
+        whole = copy.copy(process)
+        for name, value in parameters.items():
+            setattr(whole, name, value)
+        return whole.member(index, records).log_prob(record)
+
+    traces = [hoist(functools.partial(log_prob, record), 0, parameters) for record in records]
+    return _in_groups(lambda index, trace: trace(index, parameters), traces)
+
+
+def _in_groups(function: Callable[[Any, Any], jax.Array], items: list[Any]) -> jax.Array:
+    """``function(index, item)`` for each of some pytrees. Groups are padded, so that similar data share code."""
+    groups: dict[Hashable, list[int]] = {}
+    for index, item in enumerate(items):
+        leaves, tree = jax.tree.flatten(item)
+        groups.setdefault((tuple(map(np.shape, leaves)), tree), []).append(index)
+    values = jnp.zeros(len(items))
+    for key in sorted(groups, key=lambda key: key[0]):  # type: ignore[index]
+        members = np.array(groups[key])
+        indices = members if len(groups) == 1 else pad(members, 8, repeat=True)
+        stacked = jax.tree.map(_stack, *(items[index] for index in indices))
+        is_real = np.arange(len(indices)) < len(members)
+        values = values.at[indices].add(jnp.where(is_real, jax.vmap(function)(indices, stacked), 0.0))
+    return values
+
+
+def _stack(*arrays: Any) -> Any:
+    is_traced = any(isinstance(each, jax.core.Tracer) for each in arrays)
+    return jnp.stack(arrays) if is_traced else jnp.asarray(np.stack(arrays))

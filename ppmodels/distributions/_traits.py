@@ -1,0 +1,60 @@
+"""What kind of process a process is."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from ppmodels.data import Events
+from ppmodels.data._record import Record
+
+
+@dataclass(frozen=True)
+class Traits:
+    """The defaults are safe for any process of events in time.
+
+    Attributes:
+        kinds: The data objects that it describes.
+        has_memory: Whether the intensity depends on earlier events.
+        has_state: Whether a hidden state moves from bin to bin. See ``PointProcess.hidden_state``.
+        has_likelihood: Whether ``log_prob`` can be computed, and is the true one.
+        has_intensity: Whether the intensity has a closed form.
+        has_events, has_signals: Which of a record's outputs it describes.
+        is_cox: Whether it is Poisson given a draw, so that a random thinning splits it into independent parts.
+        is_uniform: Whether, given their number, the points are independent and uniform.
+        is_binary: Whether a bin records only that some event happened.
+        is_local: Whether it holds latent variables that are known for the fitted window alone.
+        is_vectorised: Whether its intensity is written in JAX, and so takes many draws at once.
+        bin_width: The width of the bins that it puts events in, if it does.
+    """
+
+    kinds: tuple[type[Record], ...] = (Events,)
+    has_memory: bool = True
+    has_state: bool = False
+    has_likelihood: bool = True
+    has_intensity: bool = True
+    has_events: bool = True
+    has_signals: bool = False
+    is_cox: bool = False
+    is_uniform: bool = False
+    is_binary: bool = False
+    is_local: bool = False
+    is_vectorised: bool = True
+    bin_width: float | None = None
+
+    @classmethod
+    def joint(cls, parts: Sequence["Traits"]) -> "Traits":
+        """Of independent processes, each for records of its own."""
+        return cls(
+            kinds=tuple(kind for kind in parts[0].kinds if all(kind in each.kinds for each in parts)),
+            has_memory=any(each.has_memory for each in parts),
+            has_state=any(each.has_state for each in parts),
+            has_likelihood=all(each.has_likelihood for each in parts),
+            has_intensity=all(each.has_intensity for each in parts),
+            has_events=any(each.has_events for each in parts),
+            has_signals=any(each.has_signals for each in parts),
+            is_cox=all(each.is_cox for each in parts),
+            is_uniform=all(each.is_uniform for each in parts),
+            is_binary=any(each.is_binary for each in parts),
+            is_local=any(each.is_local for each in parts),
+            is_vectorised=all(each.is_vectorised for each in parts),
+            bin_width=next((each.bin_width for each in parts if each.bin_width), None),
+        )

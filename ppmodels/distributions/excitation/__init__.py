@@ -1,0 +1,1 @@
+"""Linear self-exciting processes."""

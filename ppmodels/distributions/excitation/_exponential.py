@@ -1,0 +1,204 @@
+"""Sums of an exponential kernel over earlier events, in O(N).
+
+With lags s to the strictly earlier events, the state at a time is the moments
+``A = sum(exp(-decay s))``, ``B = sum(s exp(-decay s))`` and ``C = sum(s^2 exp(-decay s))``.
+They pass from one event to the next by a linear recursion, and ``B = -A'``, ``C = A''`` in the decay.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ppmodels._core.padding import pad, padded_size
+from ppmodels.distributions._fused import with_derivatives
+from ppmodels.distributions._packed import Packed
+
+# The gap before a record's first event: long enough to forget the record before, and finite in float32.
+FAR = 1e30
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Lanes(Packed):
+    """Distinct event times cut into consecutive lanes, shape ``(steps, lanes)``, which advance together.
+
+    Equal times share one slot, with their number as its weight, so they cannot excite each other.
+    ``remaining`` is laid out apart: the time from each event to its window's end, rising, in rows padded with FAR.
+    """
+
+    gaps: Any
+    weights: Any
+    remaining: Any
+    count: Any
+    duration: Any
+
+
+def distinct(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct values of sorted times, and how often each occurs."""
+    tied = times[1:] == times[:-1]
+    if not tied.any():
+        return times, np.ones(len(times))
+    first = np.flatnonzero(np.concatenate([[True], ~tied]))
+    return times[first], np.diff(first, append=len(times)).astype(float)
+
+
+def slots(sequences: Sequence[np.ndarray]) -> np.ndarray:
+    """The gap before and the weight of each distinct time: ``(2, padded)``."""
+    merged = [distinct(times) for times in sequences]
+    out = np.zeros((2, padded_size(sum(len(times) for times, _ in merged))))
+    first = 0
+    for times, weights in merged:
+        part = out[:, first : first + len(times)]
+        part[0, :1], part[1] = FAR, weights
+        np.subtract(times[1:], times[:-1], out=part[0, 1:])
+        first += len(times)
+    return out
+
+
+def pack_lanes(sequences: Sequence[np.ndarray], windows: Sequence[tuple[float, float]]) -> Lanes:
+    flat = slots(sequences)
+    lanes = min(2048, 2 << (flat.shape[1].bit_length() // 2))
+    gaps, weights = (row.reshape(lanes, -1).T for row in flat)
+    count = sum(map(len, sequences))
+    remaining = np.full(padded_size(count), FAR)
+    np.concatenate(
+        [end - times[::-1] for times, (_, end) in zip(sequences, windows, strict=True)], out=remaining[:count]
+    )
+    if len(sequences) > 1:
+        remaining.sort()
+    duration = sum(end - start for start, end in windows)
+    return Lanes(gaps, weights, remaining.reshape(-1, lanes), np.float64(count), np.float64(duration))
+
+
+def _advance(state: Sequence[Any], gap: Any, factor: Any) -> list[Any]:
+    """The moments one gap later. The products are ordered so that a FAR gap gives 0, not 0 * inf."""
+    a, *higher = (factor * moment for moment in state)
+    moved = [a]
+    if higher:
+        moved.append(higher[0] + gap * a)
+    if len(higher) > 1:
+        moved.append(higher[1] + gap * (higher[0] + moved[1]))
+    return moved
+
+
+def _lane_starts(decay: Any, lanes: Lanes, factors: Any, order: int) -> list[Any]:
+    """The state that enters each lane: run every lane from empty, then chain the lanes' ends."""
+
+    def within(state: list[Any], slot: Any) -> Any:
+        gap, weight, factor = slot
+        a, *higher = _advance(state[:-1], gap, factor)
+        return [a + weight, *higher, state[-1] + gap], None
+
+    def across(state: list[Any], lane: Any) -> Any:
+        *end, span = lane
+        carried = _advance(state, span, jnp.exp(-decay * span))
+        return [old + new for old, new in zip(carried, end, strict=True)], state
+
+    empty = [jnp.zeros_like(factors[0])] * (order + 2)
+    ends, _ = jax.lax.scan(within, empty, (lanes.gaps, lanes.weights, factors))
+    return jax.lax.scan(across, [jnp.zeros_like(factors[0, 0])] * (order + 1), ends)[1]
+
+
+@partial(jax.jit, static_argnums=2)
+def event_sums(theta: Any, lanes: Lanes, order: int) -> jax.Array:
+    """Sums over events, with ``r = 1 / intensity`` and ``D = A - decay B``.
+
+    Order 0 gives ``log intensity``; order 1 adds ``r, rA, rB``; order 2 adds ``rC`` and the six products of
+    two among ``r, rA, rD``.
+    """
+    baseline, ratio, decay = theta
+    factors = jnp.exp(-decay * lanes.gaps)
+
+    def step(carry: Any, slot: Any) -> Any:
+        state, totals = carry
+        gap, weight, factor = slot
+        moments = _advance(state, gap, factor)
+        rate = jnp.where(weight > 0, baseline + ratio * decay * moments[0], 1.0)
+        terms = [jnp.log(rate)]
+        if order >= 1:
+            terms += [1 / rate]
+            terms += [moment * terms[1] for moment in moments]
+        if order == 2:
+            slopes = [terms[1], terms[2], terms[2] - decay * terms[3]]
+            terms += [one * other for k, one in enumerate(slopes) for other in slopes[k:]]
+        totals = [total + weight * term for total, term in zip(totals, terms, strict=True)]
+        return ([moments[0] + weight, *moments[1:]], totals), None
+
+    start = (_lane_starts(decay, lanes, factors, order), [jnp.zeros_like(factors[0])] * (1, 4, 11)[order])
+    (_, totals), _ = jax.lax.scan(step, start, (lanes.gaps, lanes.weights, factors))
+    return jnp.stack(totals).sum(axis=1)
+
+
+@with_derivatives
+@partial(jax.jit, static_argnums=2)
+def log_intensity_sum(theta: Any, lanes: Lanes, order: int) -> tuple[jax.Array, ...]:
+    """The sum of the log intensity over events, for ``theta = (baseline, branching ratio, decay)``."""
+    _, ratio, decay = theta
+    sums = event_sums(theta, lanes, order)
+    if order == 0:
+        return (sums[0],)
+    r, ra, rb = sums[1:4]
+    rd = ra - decay * rb
+    chain = jnp.stack([jnp.ones_like(decay), decay, ratio])
+    gradient = chain * jnp.stack([r, ra, rd])
+    if order == 1:
+        return sums[0], gradient
+    products = sums[5:][np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]])]
+    curvature = jnp.array([[0, 0, 0], [0, 0, rd], [0, rd, ratio * (decay * sums[4] - 2 * rb)]])
+    return sums[0], gradient, curvature - jnp.outer(chain, chain) * products
+
+
+@with_derivatives
+@partial(jax.jit, static_argnums=2)
+def kernel_mass(theta: Any, lanes: Lanes, order: int) -> tuple[jax.Array, ...]:
+    """``sum(1 - exp(-decay * time left))``, for ``theta = (decay,)``: the kernels' mass inside the window."""
+
+    def add_row(k: Any, totals: list[Any]) -> list[Any]:
+        left = lanes.remaining[k]
+        scaled, real = theta[0] * left, left < FAR
+        beyond = jnp.where(real, jnp.exp(-scaled), 0)
+        # Two terms of the series keep the digits that 1 - beyond loses; expm1 is several times slower.
+        inside = jnp.where(scaled < 1e-5, scaled * (1 - scaled / 2), 1 - beyond)
+        terms = [real, real * inside, left * beyond, -left * beyond * left]
+        return [total + term for total, term in zip(totals, terms, strict=False)]
+
+    # Further from the end, a kernel's mass is 1 to the last digit, so a long record costs only its tail.
+    rows = jnp.sum(theta[0] * lanes.remaining[:, 0] < 50)
+    empty = [jnp.zeros(lanes.remaining.shape[1], theta.dtype)] * (order + 2)
+    seen, mass, *derivatives = (total.sum() for total in jax.lax.fori_loop(0, rows, add_row, empty))
+    return mass + (lanes.count - seen), *(each.reshape((1,) * k) for k, each in enumerate(derivatives, 1))
+
+
+@jax.jit
+def excitation_after(decay: Any, gaps: Any, weights: Any) -> jax.Array:
+    """``A`` just after each slot of a flat layout. Under vmap, the decays serve as the lanes."""
+
+    def step(state: Any, slot: Any) -> Any:
+        state = state * slot[0] + slot[1]
+        return state, state
+
+    factors = jnp.exp(-decay * gaps)
+    return jax.lax.scan(step, jnp.zeros_like(factors[0]), (factors, weights))[1]
+
+
+def excitation_at(decay: Any, sequences: Sequence[np.ndarray], at: Sequence[np.ndarray]) -> jax.Array:
+    """``A`` at the times ``at[k]`` of each sequence, padded."""
+    index, lags, first = [], [], 0
+    for sequence, queries in zip(sequences, at, strict=True):
+        times = distinct(sequence)[0]
+        before = np.searchsorted(times, queries, side="left")
+        index.append(first + before - 1)
+        lags.append(np.where(before > 0, queries - np.append(0.0, times)[before], FAR))
+        first += len(times)
+    gaps, weights = slots(sequences)
+    return _decayed(decay, gaps, weights, pad(np.concatenate(index)), pad(np.concatenate(lags)))
+
+
+@jax.jit
+def _decayed(decay: Any, gaps: Any, weights: Any, index: Any, lags: Any) -> jax.Array:
+    return jnp.where(lags < FAR, excitation_after(decay, gaps, weights)[index] * jnp.exp(-decay * lags), 0)

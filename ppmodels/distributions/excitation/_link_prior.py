@@ -1,0 +1,85 @@
+"""The prior of a network's links, which learns how strong and how sparse they are."""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax.scipy.special import gammaln, logsumexp
+
+STRENGTH_SHAPE = 0.5
+_SHAPES = 64
+_DENSEST = 4.0
+_NODES = 64
+
+
+def link_shapes(fan_in: float) -> np.ndarray:
+    """From half a link for each target, to links that are all alike."""
+    return np.geomspace(0.5 / fan_in, _DENSEST, _SHAPES)
+
+
+class LinkPrior(dist.Distribution):
+    """Gamma links with mean ``strength * scales``, which share their strength and their shape.
+
+    The strength, about the share of events that are triggered, is ``Gamma(1/2, strength_rate)``. The shape is one of
+    ``shapes``, all equally likely: a small one makes most links nearly zero and a few large. Both are summed out.
+    The first ``batch_ndim`` axes of ``scales`` count separate groups of links, each with its own strength and shape.
+    """
+
+    arg_constraints: ClassVar[dict[str, Any]] = {"strength_rate": dist.constraints.positive}
+    pytree_data_fields = ("scales", "shapes", "strength_rate")
+
+    def __init__(self, scales: Any, shapes: Any, strength_rate: Any, batch_ndim: int = 0) -> None:
+        self.scales = scales
+        self.shapes = shapes
+        self.strength_rate = strength_rate
+        super().__init__(np.shape(scales)[:batch_ndim], np.shape(scales)[batch_ndim:], validate_args=False)
+
+    @property
+    def description(self) -> str:
+        return f"Gamma links of learned sparsity, and a shared strength Gamma(0.5, {float(self.strength_rate):.4g})"
+
+    @property
+    def batch_ndim(self) -> int:
+        return len(self.batch_shape)
+
+    @dist.constraints.dependent_property
+    def support(self) -> Any:
+        return dist.constraints.independent(dist.constraints.positive, len(self.event_shape))
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> jax.Array:
+        keys = jax.random.split(key, 3)
+        shared = sample_shape + self.batch_shape + (1,) * len(self.event_shape)
+        shape = jax.random.choice(keys[0], jnp.asarray(self.shapes), shared)
+        strength = jax.random.gamma(keys[1], STRENGTH_SHAPE, shared) / self.strength_rate
+        units = jax.random.gamma(keys[2], shape, self.shape(sample_shape))
+        links = units * strength * self.scales / shape
+        return jnp.maximum(links, jnp.finfo(links.dtype).tiny)
+
+    def log_prob(self, value: Any, intermediates: Any = None) -> jax.Array:
+        axes = tuple(range(-len(self.event_shape), 0))
+        size = int(np.prod(self.event_shape))
+        total = jnp.sum(value / self.scales, axes)[..., None]
+        logs = jnp.sum(jnp.log(value / self.scales), axes)[..., None]
+        shapes = self.shapes
+        given_shape = size * (shapes * jnp.log(shapes) - gammaln(shapes)) + (shapes - 1) * logs
+        given_shape += _log_integral(size * shapes - STRENGTH_SHAPE, shapes * total, self.strength_rate)
+        constant = STRENGTH_SHAPE * jnp.log(self.strength_rate) - gammaln(STRENGTH_SHAPE) - np.log(len(shapes))
+        return logsumexp(given_shape, axis=-1) + constant - jnp.sum(jnp.log(self.scales), axes)
+
+
+def _log_integral(power: Any, below: Any, above: Any) -> jax.Array:
+    """Of ``exp(-power u - below exp(-u) - above exp(u))`` over u, by the trapezoid rule about its peak."""
+    root = jnp.sqrt(power**2 + 4 * below * above)
+    peak = jnp.log(2 * below / (root + jnp.abs(power)))
+    peak = jnp.where(power >= 0, peak, jnp.log((root + jnp.abs(power)) / (2 * above)))
+    width = root**-0.5
+    # A wide peak is a plateau, which ends where either exponential term passes this.
+    wall = 40 + 4 * root
+    first = jax.lax.stop_gradient(jnp.maximum(peak - 8 * width, jnp.log(below / wall)))
+    last = jax.lax.stop_gradient(jnp.minimum(peak + 8 * width + 12 * width**2, jnp.log(wall / above)))
+    step = (last - first) / (_NODES - 1)
+    u = first[..., None] + step[..., None] * np.arange(_NODES)
+    logs = -power[..., None] * u - below[..., None] * jnp.exp(-u) - above * jnp.exp(u)
+    return logsumexp(logs, axis=-1) + jnp.log(step)

@@ -1,0 +1,67 @@
+"""The excitation of every event by every source, for concrete kernels, laid out for a sampler of the links."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ppmodels.distributions.excitation._components import Lagged, Sources, lagged_sums, lagged_totals
+from ppmodels.distributions.excitation._exponential import FAR
+from ppmodels.distributions.excitation._kernels import Kernel
+
+
+class Excitation(NamedTuple):
+    """For a link of 1: the rate that each source adds at each event, and the number of events that it triggers.
+
+    Attributes:
+        rates: Shape ``(sources, events)``, with the events in order of their target.
+        counts: Shape ``(targets, sources)``.
+    """
+
+    rates: np.ndarray
+    counts: np.ndarray
+
+
+class Network:
+    """Some records of ``n`` channels that excite each other. The last of each record's sources are its own events."""
+
+    def __init__(self, sources: Sequence[Sources], sizes: Sequence[int], n: int) -> None:
+        self.sources = sources
+        self.sizes = sizes
+        self.codes = np.concatenate([each.codes for each in sources]).astype(np.int64)
+        is_own = np.concatenate(
+            [np.arange(len(each.times)) >= len(each.times) - size for each, size in zip(sources, sizes, strict=True)]
+        )
+        self.order = np.argsort(self.codes[is_own], kind="stable")
+        self.edges = np.searchsorted(self.codes[is_own][self.order], np.arange(n + 1))
+        # Where each source's own event lies in that order, or -1 for history.
+        self.slots = np.full(len(self.codes), -1)
+        self.slots[is_own] = np.argsort(self.order)
+        self.gaps = np.concatenate([np.diff(each.times, prepend=-FAR) for each in sources])
+        self.since = np.concatenate([np.maximum(each.window[0] - each.times, 0) for each in sources])
+        self.until = np.concatenate([each.window[1] - each.times for each in sources])
+        self._lagged: tuple[np.ndarray, np.ndarray] | None = None
+
+    def excitation(self, kernel: Kernel) -> Excitation:
+        n = len(self.edges) - 1
+        weights = np.array(np.broadcast_to(kernel.weights, (n, np.shape(kernel.weights)[1])), dtype=float, order="C")
+        if isinstance(kernel.components, Lagged):
+            sums, totals = self._through(kernel.components.basis)
+            return Excitation(np.tensordot(weights[0], sums, 1), weights @ totals)
+        from ppmodels.distributions.excitation._network_loops import decayed_rates, decayed_totals
+
+        decays = np.array(kernel.components.rates, dtype=float)
+        rates = decayed_rates(self.gaps, self.codes, self.slots, len(self.order), decays, weights)
+        return Excitation(rates, weights @ decayed_totals(self.since, self.until, self.codes, decays, n))
+
+    def _through(self, basis: Any) -> tuple[np.ndarray, np.ndarray]:
+        """The sums ``(basis, sources, events)`` and the totals ``(basis, sources)``, which are found once."""
+        if self._lagged is None:
+            n = len(self.edges) - 1
+            parts = [
+                lagged_sums(basis, each, each.times[len(each.times) - size :], n)
+                for each, size in zip(self.sources, self.sizes, strict=True)
+            ]
+            sums = np.ascontiguousarray(np.concatenate(parts)[self.order].transpose(1, 2, 0))
+            self._lagged = sums, lagged_totals(basis, self.sources, n)
+        return self._lagged

@@ -1,0 +1,282 @@
+"""Linear self-exciting processes in general: several channels, any kernel, any baseline, and marks."""
+
+import copy
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ppmodels._core.errors import check_choice
+from ppmodels._core.padding import pad, padded_size
+from ppmodels.data import Events
+from ppmodels.data._replicates import Records, total_count
+from ppmodels.distributions._abilities import Filters
+from ppmodels.distributions._packed import Packed, Resolution
+from ppmodels.distributions._process import PointProcess
+from ppmodels.distributions.excitation._branching import Branching, branching_from, simulate_generations
+from ppmodels.distributions.excitation._components import Exponentials, Sources, in_order
+from ppmodels.distributions.excitation._kernels import Kernel, power_law_kernel
+from ppmodels.distributions.excitation._magnitudes import Magnitudes
+from ppmodels.distributions.excitation._one_decay import one_decay_terms
+from ppmodels.distributions.excitation._power_law import TERMS, Nodes, PowerLaw, array_module
+from ppmodels.distributions.poisson._process import PoissonProcess
+from ppmodels.distributions.poisson._rates import ConstantRate
+
+_GROUP = 32
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Grouped(Packed):
+    """Events in groups of one target, shape ``(groups, 32)``, so that each group meets one row of the matrix.
+
+    A power law is laid out for lags up to ``longest_lag``, in ``n_terms`` exponentials.
+    """
+
+    targets: Any
+    real: Any
+    history: Any
+    baseline_features: Any
+    baseline_integral: Any
+    longest_lag: Any
+    n_terms: int = field(metadata={"static": True})
+
+
+class SelfExciting(PointProcess):
+    """Intensity ``baseline[c](t) + sum over earlier events of ratio[c, source] * kernel(lag)`` in each channel c."""
+
+    is_linear = True
+    _n_terms = TERMS
+
+    def __init__(
+        self, baseline: PoissonProcess, ratio: Any, kernel: Kernel | PowerLaw, magnitudes: Magnitudes | None = None
+    ) -> None:
+        self.baseline = baseline
+        self.ratio = ratio
+        self.magnitudes = magnitudes
+        self.power_law: PowerLaw | None = None
+        if isinstance(kernel, PowerLaw):
+            self.power_law = kernel
+            kernel = power_law_kernel(kernel, kernel.nodes())
+        self.kernel = kernel
+        self.n_channels = np.shape(ratio)[-1]
+        super().__init__()
+
+    def check(self, records: Records) -> None:
+        if not isinstance(records[0], Events):
+            raise ValueError(f"A self-exciting model describes Events; got {records[0]!r}.")
+        if records[0]._n_channels != self.n_channels:
+            raise ValueError(
+                f"This self-exciting model has {self.n_channels} channel(s), but the data have "
+                f"{records[0]._n_channels}. Use events.channel(name) for one, or events.pooled() for all."
+            )
+
+        self.baseline.check(records)
+
+    def _law_to(self, longest_lag: Any) -> PowerLaw:
+        assert self.power_law is not None
+        xp = array_module(self.power_law.span, longest_lag)
+        return replace(self.power_law, span=xp.maximum(self.power_law.span, longest_lag))
+
+    def _nodes(self, longest_lag: Any, n_terms: int) -> Nodes | None:
+        """Of a power law that holds to this lag, which may be far beyond the data that were fitted."""
+        if self.power_law is None:
+            return None
+        return self._law_to(longest_lag).nodes(n_terms)
+
+    def _on_nodes(self, nodes: Nodes | None) -> Self:
+        if self.power_law is None or nodes is None:
+            return self
+        laid_out = copy.copy(self)
+        laid_out.kernel = power_law_kernel(self.power_law, nodes)
+        return laid_out
+
+    def _reaching(self, longest_lag: float) -> Self:
+        return self._on_nodes(self._nodes(longest_lag, self._n_terms))
+
+    def sources(self, record: Any) -> Sources:
+        whole, marks = record._with_history(), self.magnitudes
+        sizes = np.ones(len(whole))
+        if marks is not None and len(whole):
+            check_choice("mark for the magnitudes", marks.name, whole.marks)
+            sizes = np.asarray(whole.marks[marks.name], dtype=float) - marks.threshold
+        return Sources(whole.times, whole._codes, sizes, record.window)
+
+    def _prepared(self, records: Records, at: Sequence[np.ndarray], pick: np.ndarray, integrate: bool = False) -> Any:
+        sources = [self.sources(record) for record in records]
+        return self.kernel.components.prepare(sources, at, pick, self.n_channels, integrate)
+
+    def pack(self, records: Records) -> Grouped:
+        codes, times = np.concatenate([record._codes for record in records]), [record.times for record in records]
+        counts = np.bincount(codes, minlength=self.n_channels)
+        groups = -(-counts // _GROUP)
+        pick: Any = np.full(padded_size(groups.sum() * _GROUP), len(codes))
+        shifts = (np.cumsum(groups) - groups) * _GROUP - (np.cumsum(counts) - counts)
+        pick[np.arange(len(codes)) + np.repeat(shifts, counts)] = np.argsort(codes, kind="stable")
+        pick, targets = pick.reshape(-1, _GROUP), np.zeros(len(pick) // _GROUP, dtype=np.int32)
+        targets[: groups.sum()] = np.repeat(np.arange(len(groups)), groups)
+        features = self.baseline._rate.features(np.concatenate([*times, records[0].window[:1]]))[pick]
+        integral = self.baseline.pack(tuple(record._like(np.zeros(0)) for record in records))
+        history = self._prepared(records, times, pick)
+        return Grouped(targets, pick < len(codes), history, features, integral, longest_lag(records), self._n_terms)
+
+    def _natural(self, packed: Grouped) -> tuple[Any, Any]:
+        """Each term of the intensity is a product of the first, times exp of a linear map of the second."""
+        rate = self.baseline._rate
+        if isinstance(rate, ConstantRate):
+            base = jnp.atleast_1d(jnp.asarray(rate.rate, float))[packed.targets, None]
+        else:
+            base = jnp.take_along_axis(rate.values(packed.baseline_features), packed.targets[:, None, None], 2)[..., 0]
+        return (base, jnp.asarray(self.kernel.weights), jnp.asarray(self.ratio, float)), self.kernel.components.linear()
+
+    def _events_term(self, natural: Any, packed: Grouped) -> jax.Array:
+        (base, weights, ratio), linear = natural
+        sums = self.kernel.components.at_linear(linear).sums(packed.history, len(ratio))
+        rows = weights[packed.targets % len(weights), :, None] * ratio[packed.targets, None]
+        return jnp.sum(jnp.log(jnp.where(packed.real, base + jnp.einsum("gkms,gms->gk", sums, rows), 1.0)))
+
+    def _integral(self, packed: Grouped) -> jax.Array:
+        totals = self.kernel.components.totals(packed.history, len(self.ratio))
+        return packed.baseline_integral.integral(self.baseline._rate) + jnp.sum(
+            jnp.matmul(self.kernel.weights, totals) * self.ratio
+        )
+
+    def packed_log_prob(self, packed: Grouped) -> jax.Array:
+        components, rate = self.kernel.components, self.baseline._rate
+        single = isinstance(components, Exponentials) and len(components.rates) == 1 and components.slope is None
+        if not (single and isinstance(rate, ConstantRate)):
+            process = self._on_nodes(self._nodes(packed.longest_lag, packed.n_terms))
+            return process._events_term(process._natural(packed), packed) - process._integral(packed)
+        rows = jnp.column_stack([jnp.atleast_1d(rate.rate), self.ratio * self.kernel.weights[0, 0]])
+        return one_decay_terms(jnp.append(rows, components.linear()[0]), packed) - packed.baseline_integral.integral(
+            rate
+        )
+
+    def expect(self, packed: Grouped) -> tuple[jax.Array, Any]:
+        """A factor times the slope in it is the expected number of events whose parent term has that factor."""
+        nodes = self._nodes(packed.longest_lag, packed.n_terms)
+        process = self._on_nodes(nodes)
+        natural = process._natural(packed)
+        value, (slopes, linear) = jax.value_and_grad(process._events_term)(natural, packed)
+        return value - process._integral(packed), (jax.tree.map(jnp.multiply, natural[0], slopes), linear, nodes)
+
+    def expected_log_prob(self, statistics: Any, packed: Grouped) -> jax.Array:
+        """The counts belong to the E-step's exponentials, so a power law keeps those through the M-step."""
+        counts, slopes, nodes = statistics
+        process = self._on_nodes(nodes)
+        factors, linear = process._natural(packed)
+        logs = sum(jnp.sum(n * jnp.log(jnp.where(n > 1e-200, u, 1.0))) for n, u in zip(counts, factors, strict=True))
+        return logs + sum(jax.tree.leaves(jax.tree.map(jnp.vdot, slopes, linear))) - process._integral(packed)
+
+    def needed_resolution(self, records: Records) -> Resolution | None:
+        """Each halving doubles the terms of a power law."""
+        needed = self.baseline.needed_resolution(records)
+        if self.power_law is None:
+            return needed
+        n_terms = self._law_to(longest_lag(records)).needed_terms()
+        if n_terms <= self._n_terms:
+            return needed
+        return Resolution(halvings=int(np.ceil(np.log2(n_terms / TERMS)))) | (needed or Resolution())
+
+    def narrow_resolution(self, records: Records) -> Resolution | None:
+        return self.baseline.narrow_resolution(records)
+
+    def uncovered(self, boxes: np.ndarray) -> np.ndarray:
+        return self.baseline.uncovered(boxes)
+
+    def member(self, index: Any, records: Records) -> Self:
+        raise ValueError(
+            f"{type(self).__name__} cannot stand under a plate. Observe each record at a site of its own, or give all "
+            "the records to one site if they share the parameters."
+        )
+
+    def at_resolution(self, resolution: Resolution) -> Self:
+        finer = copy.copy(self)
+        finer.baseline = self.baseline.at_resolution(resolution)
+        if self.power_law is not None:
+            finer._n_terms = TERMS * 2**resolution.halvings
+        return finer
+
+    def _combined(self, sums: Any) -> jax.Array:
+        weights = jnp.broadcast_to(self.kernel.weights, (len(self.ratio), sums.shape[1]))
+        return jnp.einsum("nms,cms->nc", sums, weights[:, :, None] * self.ratio[:, None])
+
+    def intensities(self, records: Records, at: Sequence[np.ndarray]) -> jax.Array:
+        process = self._reaching(longest_lag(records))
+        prepared = self._prepared(records, at, in_order(sum(map(len, at))))
+        sums = process.kernel.components.sums(prepared, len(self.ratio))
+        return self.baseline.intensities(records, at) + process._combined(sums)
+
+    def compensators(self, records: Records, at: Sequence[np.ndarray]) -> jax.Array:
+        with_starts = [np.append(record.window[0], times) for record, times in zip(records, at, strict=True)]
+        sizes = np.array([len(times) for times in with_starts])
+        prepared, starts = self._prepared(records, with_starts, in_order(sizes.sum()), True), np.cumsum(sizes) - sizes
+        process = self._reaching(longest_lag(records))
+        totals = process._combined(process.kernel.components.integrals(prepared, len(self.ratio)))
+        own, start = pad(np.delete(np.arange(sizes.sum()), starts)), pad(np.repeat(starts, sizes - 1))
+        return self.baseline.compensators(records, at) + totals[own] - totals[start]
+
+    def footprint(self, records: Records) -> int:
+        width = self.kernel.weights.shape[1] * len(self.ratio)
+        return self.baseline.footprint(records) + 2 * padded_size(total_count(records)) * width
+
+    # With concrete parameters.
+
+    @property
+    def excitation(self) -> Self:
+        return self
+
+    def filters(self) -> Filters:
+        weights = np.asarray(self.kernel.weights)[:, :, None] * np.asarray(self.ratio)[:, None]
+        return Filters(self.kernel.components, weights)
+
+    def source_names(self, records: Records) -> tuple[Any, ...]:
+        return records[0]._names or ("events",)
+
+    def branching_matrix(self, span: float) -> np.ndarray:
+        if self.magnitudes is None:
+            return self.filters().areas(np.inf)
+        typical = self.kernel.components.amplitudes(_typical_sizes(self.magnitudes)).mean()
+        return self._reaching(span).filters().areas(span) * typical
+
+    def mean_baseline(self, records: Records) -> np.ndarray:
+        ends = [np.array(record.window[1:]) for record in records]
+        return np.asarray(self.baseline.compensators(records, ends))[: len(ends)].sum(axis=0) / sum(
+            each.duration for each in records
+        )
+
+    def draw(self, like: Any, rng: np.random.Generator, cap: int, history: Any = None) -> Any:
+        past = like._history if history is None else history
+        background = self.baseline.draw(like, rng, cap)
+        marks = self.magnitudes
+
+        def sizes(n: int) -> np.ndarray:
+            return np.ones(n) if marks is None else marks.quantiles(rng.random(n))
+
+        founders = Sources(background.times, background._codes, sizes(len(background)), like.window)
+        earlier = None if past is None else self.sources(past)
+        start = like.window[0] if earlier is None else earlier.times.min(initial=like.window[0])
+        filters = self._reaching(like.window[1] - start).filters()
+        found = simulate_generations(filters, founders, earlier, sizes, rng, cap)
+        record = like._like(found.times, found.codes)
+        return record if marks is None else record._replace(_marks={marks.name: marks.values(found.sizes)})
+
+    def branching(self, record: Any, tolerance: float) -> Branching:
+        own = np.arange(len(record)), record._codes
+        base, rate = (np.asarray(each.intensities((record,), [record.times]))[own] for each in (self.baseline, self))
+        filters = self._reaching(longest_lag((record,))).filters()
+        return branching_from(filters, self.sources(record), base, rate, tolerance)
+
+
+@functools.lru_cache(maxsize=1)
+def _typical_sizes(magnitudes: Magnitudes) -> np.ndarray:
+    return magnitudes.quantiles((np.arange(100_000) + 0.5) / 100_000)
+
+
+def longest_lag(records: Records) -> np.float64:
+    """From the start of a record's history to its end."""
+    return np.float64(max(record._with_history().duration for record in records))

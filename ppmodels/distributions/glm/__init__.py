@@ -1,0 +1,1 @@
+"""The point-process generalised linear model."""

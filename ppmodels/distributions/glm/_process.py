@@ -1,0 +1,310 @@
+"""The point-process generalised linear model."""
+
+import copy
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NoReturn, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ppmodels._core.errors import ApproximationWarning, ExplosionError, warn
+from ppmodels._core.padding import pad, padded_size
+from ppmodels.data import Counts, Events
+from ppmodels.data._blocks import Blocks
+from ppmodels.data._replicates import Records
+from ppmodels.distributions._abilities import Filters
+from ppmodels.distributions._cap import check_cap
+from ppmodels.distributions._packed import Packed, Resolution
+from ppmodels.distributions._process import PointProcess
+from ppmodels.distributions._traits import Traits
+from ppmodels.distributions.excitation._components import Lagged
+from ppmodels.distributions.glm._accuracy import probe_of, quadrature_error, tolerance
+from ppmodels.distributions.glm._design import ORDER, HistoryDesign, with_step
+from ppmodels.distributions.glm._integral import gain, integral_of_gain, tiles_of
+from ppmodels.domains._quadrature import gauss, nodes_in
+
+LINKS = ("identity", "exp", "softplus")
+_TABLE = 2048
+_MOST_HALVINGS = 8
+_MOST_PANELS = 2_000_000
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Rows(Packed):
+    """For each target: features with their counts, and what the integral needs.
+
+    That is tiles of features, or under the identity link the total exposure and the integral of each feature.
+    """
+
+    targets: Any
+
+
+class HistoryProcess(PointProcess):
+    """With ``x = features @ coefficients``, the rate is ``baseline + x``, ``baseline * exp(x)``, or
+    ``baseline * log2(1 + exp(x))``. The parameters have a row for each of ``targets``."""
+
+    magnitudes = None
+
+    def __init__(self, design: Any, link: str, binary: bool, baseline: Any, coefficients: Any, targets: Any) -> None:
+        self.design: HistoryDesign = design
+        self.link = link
+        self.baseline = baseline
+        self.coefficients = coefficients
+        self.targets = targets
+        self.is_linear = link == "identity"
+        self.traits = Traits(kinds=(Events, Counts), is_binary=binary)
+        # In compiled code there is no design, and no use for this.
+        self.n_channels = 1 if design is None else design.n_channels
+        super().__init__()
+
+    def check(self, records: Records) -> None:
+        if not isinstance(records[0], Events | Counts):
+            raise ValueError(f"A GLM describes Events or Counts; got {records[0]!r}.")
+        if records[0]._n_channels != self.n_channels:
+            raise ValueError(
+                f"This GLM has {self.n_channels} channel(s), but the data have {records[0]._n_channels}. "
+                "Use events.channel(name) for one, or events.pooled() for all."
+            )
+        for record in records:
+            self.design.check_covers(record)
+        if self.traits.is_binary and not all(
+            isinstance(record, Counts) and record.counts.max() <= 1 for record in records
+        ):
+            raise ValueError("family='bernoulli' needs Counts of 0 or 1. Use narrower bins, or family='poisson'.")
+
+    def member(self, index: Any, records: Records) -> Self:
+        raise ValueError("A GLM cannot stand under a plate. Observe each record at a site of its own.")
+
+    def at_resolution(self, resolution: Resolution) -> Self:
+        finer = copy.copy(self)
+        finer.design = with_step(
+            self.design, self.design.step / 2.0 ** (resolution.halvings - self.resolution.halvings)
+        )
+        finer.resolution = resolution
+        return finer
+
+    def needed_resolution(self, records: Records) -> Resolution | None:
+        """Halve the step until every target's integral is accurate."""
+        if self.is_linear or isinstance(records[0], Counts):
+            return None
+        counts = np.sum([record._totals() for record in records], axis=0)
+        rows = zip(self.targets, np.asarray(self.baseline), np.asarray(self.coefficients), strict=True)
+        halvings = self.resolution.halvings
+        for target, baseline, coefficients in rows:
+            while True:
+                design = self.at_resolution(Resolution(halvings=halvings)).design
+                probe = probe_of(design, records, design.view(target))
+                error = quadrature_error(probe, self.link, baseline, coefficients)
+                if not np.isfinite(error) or error <= tolerance(counts[target]):
+                    break
+                if halvings >= _MOST_HALVINGS or probe.n_panels > _MOST_PANELS:
+                    warn(
+                        f"With steps of {design.step:.3g}, the integral of the GLM's rate is still off by about "
+                        f"{error:.2g} events. Give a smaller step, or bin the events.",
+                        ApproximationWarning,
+                    )
+                    break
+                halvings += 1
+        return Resolution(halvings=halvings) if halvings > self.resolution.halvings else None
+
+    def _rates(self, baseline: Any, x: Any) -> jax.Array:
+        if self.link == "identity":
+            return baseline + x
+        return baseline * gain(self.link, x)
+
+    def _log_rates(self, baseline: Any, x: Any, width: Any) -> jax.Array:
+        """For a Bernoulli bin, the log chance of an event over the width, with the exposure added back."""
+        if self.traits.is_binary:
+            mean = self._rates(baseline, x) * width
+            return jnp.log(-jnp.expm1(-mean) / width) + mean
+        return jnp.log(baseline) + x if self.link == "exp" else jnp.log(self._rates(baseline, x))
+
+    def pack(self, records: Records) -> Rows:
+        return Rows([self._rows(records, target) for target in self.targets])
+
+    def _rows(self, records: Records, target: int) -> tuple[Any, ...]:
+        design, view, binned = self.design, self.design.view(target), isinstance(records[0], Counts)
+        times = [
+            each.centres[each.counts[:, target] > 0] if binned else each.times[each._codes == target]
+            for each in records
+        ]
+        events = np.concatenate([design.features(each, at, view) for each, at in zip(records, times, strict=True)])
+        counts = widths = np.ones(len(events))
+        if binned:
+            counts = np.concatenate([each.counts[:, target] for each in records])
+            widths = np.concatenate([np.full(len(each), each.bin_width) for each in records])[counts > 0]
+            counts = counts[counts > 0]
+        integral = self._integral_terms(records, target, events.shape[1])
+        if self.is_linear and ((events < 0).any() or (integral[1] < 0).any()):
+            raise ValueError("The identity link needs inputs and covariates that are never negative. Use link='exp'.")
+        return pad(events), pad(counts.astype(float)), pad(widths - 1) + 1, integral
+
+    def _integral_terms(self, records: Records, target: int, n_features: int) -> Any:
+        design, view, binned = self.design, self.design.view(target), isinstance(records[0], Counts)
+        if self.is_linear and not binned:
+            ends = sum(design.features(each, np.array(each.window), view, True) for each in records)
+            return np.sum([each.duration for each in records]), np.diff(ends, axis=0)[0]
+        tiles, exposure = tiles_of(design, records, view)
+        if binned:
+            exposure = exposure * np.concatenate([each.mask[:, target] for each in records])
+        weights = np.append(exposure, 0.0)
+        tiles = [(values, columns, weights[nodes]) for values, columns, nodes in tiles]
+        if not self.is_linear:
+            return tiles
+        sums = (np.bincount(k.ravel(), np.einsum("tkr,tr->tk", v, w).ravel(), n_features) for v, k, w in tiles)
+        return exposure.sum(), sum(sums)
+
+    def _terms(self, baseline: Any, coefficients: Any, packed: Rows) -> tuple[Any, Any]:
+        """The sum of the log rates at the events, and the integral."""
+        logs = integral = jnp.zeros(())
+        for base, own, (events, counts, widths, parts) in zip(baseline, coefficients, packed.targets, strict=True):
+            logs += jnp.dot(counts, self._log_rates(jnp.where(counts > 0, base, 1.0), jnp.matmul(events, own), widths))
+            if self.is_linear:
+                integral += base * parts[0] + jnp.dot(parts[1], own)
+            else:
+                integral += base * integral_of_gain(self.link)(jnp.asarray(own), parts)
+        return logs, integral
+
+    def packed_log_prob(self, packed: Rows) -> jax.Array:
+        return jnp.subtract(*self._terms(self.baseline, self.coefficients, packed))
+
+    def expect(self, packed: Rows) -> tuple[jax.Array, Any]:
+        """Under the identity link, each term's expected number of events is its weight times the slope in it."""
+        factors = jnp.asarray(self.baseline), jnp.asarray(self.coefficients)
+        (logs, integral), slopes = jax.value_and_grad(self._terms, (0, 1), has_aux=True)(*factors, packed)
+        return logs - integral, jax.tree.map(jnp.multiply, factors, slopes)
+
+    def expected_log_prob(self, statistics: Any, packed: Rows) -> jax.Array:
+        pairs = zip(statistics, (self.baseline, self.coefficients), strict=True)
+        logs = sum(jnp.sum(n * jnp.log(jnp.where(n > 1e-200, u, 1.0))) for n, u in pairs)
+        return logs - self._terms(self.baseline, self.coefficients, packed)[1]
+
+    def _predictors(self, records: Records, at: Sequence[np.ndarray], integrate: bool = False) -> jax.Array:
+        def features(view: int | None) -> np.ndarray:
+            pairs = zip(records, at, strict=True)
+            return pad(
+                np.concatenate([self.design.features(record, times, view, integrate) for record, times in pairs])
+            )
+
+        if self.design.history != "own":
+            return jnp.matmul(features(None), self.coefficients.T)
+        return jnp.stack(
+            [jnp.matmul(features(k), own) for k, own in zip(self.targets, self.coefficients, strict=True)], 1
+        )
+
+    def intensities(self, records: Records, at: Sequence[np.ndarray]) -> jax.Array:
+        return self._rates(self.baseline, self._predictors(records, at))
+
+    def compensators(self, records: Records, at: Sequence[np.ndarray]) -> jax.Array:
+        pairs = list(zip(records, at, strict=True))
+        if self.is_linear:
+            starts = [np.full(len(times), record.window[0]) for record, times in pairs]
+            elapsed = pad(np.concatenate(at) - np.concatenate(starts))[:, None]
+            return (
+                self.baseline * elapsed + self._predictors(records, at, True) - self._predictors(records, starts, True)
+            )
+        cuts = [self.design.cuts(record, times) for record, times in pairs]
+        rates = self.intensities(records, [nodes_in(each[:-1], each[1:], gauss(ORDER)).ravel() for each in cuts])
+        weights = pad(np.concatenate([np.outer(np.diff(each), gauss(ORDER)[1]).ravel() for each in cuts]))
+        totals = jnp.pad(jnp.cumsum(rates * weights[:, None], axis=0), ((1, 0), (0, 0)))
+        firsts = np.repeat(np.cumsum([0, *(len(each) - 1 for each in cuts[:-1])]), [len(times) for times in at])
+        panels = np.concatenate([np.searchsorted(each, times) for each, times in zip(cuts, at, strict=True)])
+        return totals[pad(ORDER * (firsts + panels))] - totals[pad(ORDER * firsts)]
+
+    def block_log_probs(self, records: Records, blocks: Blocks) -> jax.Array:
+        if not isinstance(records[0], Counts):
+            return super().block_log_probs(records, blocks)
+        x = self._predictors(records, [record.centres for record in records])
+        counts, seen = (pad(np.concatenate([getattr(each, name) for each in records])) for name in ("counts", "mask"))
+        widths = pad(np.concatenate([np.full((len(each), 1), each.bin_width) for each in records]), repeat=True)
+        logs = jnp.where(counts > 0, counts * self._log_rates(self.baseline, x, widths), 0.0)
+        terms = jnp.sum(logs - seen * widths * self._rates(self.baseline, x), axis=1)
+        return jax.ops.segment_sum(terms, pad(blocks.indices(records)), padded_size(blocks.size, 128))
+
+    def footprint(self, records: Records) -> int:
+        # The features are built again for each chunk of draws, so chunks are let be large.
+        fine = not self.is_linear and isinstance(records[0], Events)
+        rows = sum(ORDER * len(self.design.cuts(each)) if fine else len(each) for each in records)
+        return padded_size(rows) * len(self.targets) // 4
+
+    # With concrete parameters.
+
+    @property
+    def excitation(self) -> Self:
+        return self
+
+    def filters(self) -> Filters:
+        """With a source for every channel, and then the inputs."""
+        design, n = self.design, self.design.n_channels
+        sources = design.n_own + len(design.inputs)
+        weights = np.asarray(self.coefficients)[:, : sources * design.basis.n_basis].reshape(n, sources, -1).mT
+        own = weights[..., : design.n_own] if design.n_own else np.zeros((*weights.shape[:2], n))
+        own = own * np.eye(n)[:, None] if design.history == "own" else own
+        return Filters(Lagged(design.basis), np.concatenate([own, weights[..., design.n_own :]], axis=2))
+
+    def source_names(self, records: Records) -> tuple[Any, ...]:
+        return *(records[0]._names or ("events",)), *self.design.inputs
+
+    def branching_matrix(self, span: float) -> np.ndarray:
+        return self.filters().areas(np.inf)
+
+    def branching(self, record: Events, tolerance: float) -> NoReturn:
+        raise ValueError("A GLM does not follow which event triggers which. Use pp.Hawkes with a spline kernel.")
+
+    def _drive(self, record: Any, at: np.ndarray) -> np.ndarray:
+        return (
+            self.design.exogenous(record, at)
+            @ np.asarray(self.coefficients)[:, self.design.n_own * self.design.basis.n_basis :].T
+        )
+
+    def mean_baseline(self, records: Records) -> np.ndarray:
+        drives = [self._drive(each, np.linspace(each.window[0], each.window[1], 2000)).mean(axis=0) for each in records]
+        return self.baseline + np.average(drives, axis=0, weights=[each.duration for each in records])
+
+    def draw(self, like: Any, rng: np.random.Generator, cap: int, history: Any = None) -> Any:
+        from ppmodels.distributions.glm import _loops as loops
+
+        self.design.check_covers(like)
+        kernels = self.filters()
+        support = kernels.reach
+        n = self.n_channels
+        model = rng, LINKS.index(self.link), np.array(self.baseline, dtype=float)
+
+        def filters(lags: np.ndarray) -> np.ndarray:
+            return np.ascontiguousarray(kernels.values(lags)[..., :n].mT)
+
+        runaway = ExplosionError(
+            f"The simulation stopped at the cap of {cap:,} events, or of {loops.MOST_ACTIVE:,} within the basis's "
+            "support: the history weights make the rate run away."
+        )
+        if isinstance(like, Counts):
+            table = filters(np.arange(1, support / like.bin_width + 1.5) * like.bin_width * (1 - 1e-9))
+            past = np.zeros((0, n), dtype=np.int64) if history is None else history.counts[-len(table) :]
+            counts, drive = np.concatenate([past, 0 * like.counts]), self._drive(like, like.centres)
+            made = loops.in_bins(
+                *model, table, like.bin_width, self.traits.is_binary, drive, np.array(like.mask), counts, len(past), cap
+            )
+            if not 0 <= made <= cap:
+                raise runaway
+            return like._replace(counts=counts[len(past) :], signals=None)
+        earlier = like._history if history is None else history
+        past, cuts = (
+            self.design.spikes(like._like(np.zeros(0)) if earlier is None else earlier),
+            self.design.cuts(like, own=False),
+        )
+        table, drive = (
+            filters((np.arange(_TABLE) + 0.5) / _TABLE * support),
+            self._drive(like, (cuts[1:] + cuts[:-1]) / 2),
+        )
+        # Pages that are never written take no memory.
+        first = len(past.times)
+        times, codes = np.empty(first + cap + 1), np.empty(first + cap + 1, dtype=np.int32)
+        times[:first], codes[:first] = past.times, past.codes
+        made = loops.in_time(*model, table, support, cuts, drive, times, codes, first)
+        if made < 0:
+            raise runaway
+        check_cap(made - first, cap, "the rate is too high for this window")
+        return like._like(times[first:made].copy(), codes[first:made])

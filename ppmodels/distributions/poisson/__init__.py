@@ -1,0 +1,1 @@
+"""The Poisson process in time, in bins and in space."""

@@ -1,0 +1,118 @@
+"""The Poisson process."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from ppmodels._core.errors import check_choice
+from ppmodels.data import Counts, Events, Pattern
+from ppmodels.data._blocks import Blocks
+from ppmodels.data._replicates import Records
+from ppmodels.distributions._packed import Resolution
+from ppmodels.distributions._process import PointProcess
+from ppmodels.distributions._traits import Traits
+from ppmodels.distributions.poisson._bins import InBins
+from ppmodels.distributions.poisson._members import function_log_probs, rate_of_member
+from ppmodels.distributions.poisson._rates import ConstantRate, FunctionRate, Rate
+from ppmodels.distributions.poisson._setting import Terms
+from ppmodels.distributions.poisson._space import InSpace
+from ppmodels.distributions.poisson._time import InTime
+from ppmodels.domains import Area, Bins, Interval
+
+_SETTINGS: dict[type, Any] = {Interval: InTime, Bins: InBins, Area: InSpace}
+_VARYING = Traits(kinds=(Events, Counts, Pattern), has_memory=False, is_cox=True)
+_CONSTANT = replace(_VARYING, is_uniform=True)
+
+
+class PoissonProcess(PointProcess):
+    """Independent events with a given intensity, for ``Events``, ``Counts`` or a ``Pattern``.
+
+    For ``Counts`` the intensity is taken at the centre of each bin, and the log-likelihood is that of events:
+    ``sum(count * log(rate) - rate * bin_width)``.
+
+    Args:
+        intensity: A rate, one rate a channel, or a function ``f(t)`` or ``f(x, y)`` of arrays, written with
+            ``jax.numpy``.
+        integral: For a function of time, its exact ``integral(start, end)``, on arrays. Without one it is
+            integrated by Gauss-Legendre panels, which ``pp.fit`` refines until their error is negligible.
+        n_channels: The number of columns, if the function returns shape ``(places, channels)``.
+
+    Under a plate of ``n`` records, a rate has shape ``(n,)``, or ``(n, channels)``. A function gets coordinates whose
+    last axis runs over the records, so that parameters of shape ``(n,)`` broadcast.
+
+    Example:
+        >>> import jax
+        >>> with jax.enable_x64(True):
+        ...     print(f"{pp.distributions.PoissonProcess(0.5).log_prob(pp.Events([1, 2, 3], (0, 10))):.5f}")
+        -7.07944
+    """
+
+    def __init__(
+        self, intensity: Any, *, integral: Callable[[Any, Any], Any] | None = None, n_channels: int = 1
+    ) -> None:
+        if isinstance(intensity, Rate):
+            self._rate = intensity
+        elif callable(intensity):
+            self._rate = FunctionRate(intensity, integral, n_channels)
+        else:
+            self._rate = ConstantRate(intensity)
+        self.n_channels = self._rate.n_channels
+        self.traits = _CONSTANT if isinstance(self._rate, ConstantRate) else _VARYING
+        super().__init__()
+
+    def _on(self, records: Records) -> Any:
+        return _SETTINGS[type(records[0].domain)](self._rate, self.resolution, records)
+
+    def check(self, records: Records) -> None:
+        if isinstance(self._rate, ConstantRate) and np.ndim(self._rate.rate) > 1:
+            raise ValueError(
+                f"A constant rate is one number, or one a channel; got shape {np.shape(self._rate.rate)}. A rate for "
+                "each record needs a numpyro.plate."
+            )
+        super().check(records)
+
+    def member(self, index: Any, records: Records) -> "PoissonProcess":
+        return PoissonProcess(rate_of_member(self._rate, index, records)).at_resolution(self.resolution)
+
+    def member_log_probs(self, records: Records) -> jax.Array:
+        if not isinstance(self._rate, FunctionRate):
+            return super().member_log_probs(records)
+        first = self.member(0, records)
+        return function_log_probs(self._rate, [first.packed(record) for record in records])
+
+    def uncovered(self, boxes: np.ndarray) -> np.ndarray:
+        return self._rate.uncovered(boxes)
+
+    def pack(self, records: Records) -> Terms:
+        return self._on(records).pack()
+
+    def packed_log_prob(self, packed: Terms) -> jax.Array:
+        return self._rate.log_sum(packed.events) - packed.integral(self._rate)
+
+    def needed_resolution(self, records: Records) -> Resolution | None:
+        return None if isinstance(self._rate, ConstantRate) else self._on(records).needed_resolution()
+
+    def narrow_resolution(self, records: Records) -> Resolution | None:
+        return self._on(records).narrow_resolution()
+
+    def intensities(self, records: Records, at: Sequence[np.ndarray]) -> jax.Array:
+        return self._rate.padded(np.concatenate(at))
+
+    def compensators(self, records: Records, at: Sequence[np.ndarray]) -> jax.Array:
+        return InTime(self._rate, self.resolution, records).compensator(at)
+
+    def block_log_probs(self, records: Records, blocks: Blocks) -> jax.Array:
+        if isinstance(records[0], Events):
+            return super().block_log_probs(records, blocks)
+        return self._on(records).block_log_prob(blocks)
+
+    def footprint(self, records: Records) -> int:
+        return (1024 + self._on(records).size()) * self.n_channels
+
+    def draw(self, like: Any, rng: np.random.Generator, cap: int, history: Any = None, method: str = "thinning") -> Any:
+        check_choice("simulation method", method, ("thinning", "inversion")[: 1 if isinstance(like, Pattern) else 2])
+        setting = self._on((like,))
+        return setting.by_inversion(rng, cap) if method == "inversion" else setting.by_thinning(rng, cap)

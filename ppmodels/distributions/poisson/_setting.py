@@ -1,0 +1,79 @@
+"""What the Poisson likelihoods in time, in bins and in space have in common."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ppmodels.data._replicates import Records
+from ppmodels.distributions._cap import check_cap
+from ppmodels.distributions._packed import Packed, Resolution
+from ppmodels.distributions.poisson._rates import Rate
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Terms(Packed):
+    """A rate's summary of the events, and the exposure of each of some panels, whole windows or grid cells."""
+
+    events: Any
+    exposure: Any
+    nodes: Any = None
+    windows: Any = None
+    cells: Any = None
+
+    def integral(self, rate: Rate) -> jax.Array:
+        if self.windows is not None and rate.integral is not None:
+            return jnp.sum(self.exposure * rate.integral(*self.windows.T))
+        means = rate.panel_means(self.nodes) if self.cells is None else rate.cell_values(self.cells)
+        return jnp.sum(self.exposure * means)
+
+
+@dataclass(frozen=True)
+class Setting:
+    """A rate on some records of one kind."""
+
+    rate: Rate
+    resolution: Resolution
+    records: Records
+
+    def places(self) -> np.ndarray:
+        return np.concatenate([record._places for record in self.records])
+
+    def narrow_resolution(self) -> Resolution | None:
+        """Quadrature for any features that are narrow at these parameters."""
+        return None
+
+    def events(self) -> Any:
+        codes = np.concatenate([record._codes for record in self.records])
+        return self.rate.summary(self.places(), codes[:, None] == np.arange(self.rate.n_channels))
+
+
+def thin(
+    rate: Callable[[np.ndarray], np.ndarray],
+    ceiling: np.ndarray,
+    sizes: np.ndarray,
+    scatter: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
+    rng: np.random.Generator,
+    cap: int,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Places and channels, thinned from candidates whose rate is ``ceiling`` on cells of the given sizes.
+
+    ``scatter(cells)`` puts a uniform candidate in each, and returns those inside the window with their cells. Every
+    candidate checks the ceiling. If one finds the rate higher, that cell's is raised and the whole draw made again.
+    """
+    while True:
+        check_cap(ceiling @ sizes, cap, f"up to {ceiling @ sizes:.3g} are expected", 10)
+        places, cell = scatter(np.repeat(np.arange(len(sizes)), rng.poisson(ceiling * sizes)))
+        levels = np.cumsum(rate(places), axis=1) if len(places) else np.zeros((0, 1))
+        over = levels[:, -1] > ceiling[cell]
+        if not over.any():
+            break
+        np.maximum.at(ceiling, cell[over], 2 * levels[over, -1])
+    codes = np.sum((ceiling[cell] * rng.random(len(cell)))[:, None] >= levels, axis=1)
+    kept = codes < levels.shape[1]
+    check_cap(kept.sum(), cap, f"the draw has {kept.sum():,}")
+    return places[kept], codes[kept]

@@ -1,0 +1,163 @@
+"""The Poisson process in continuous time: its integral and its simulation."""
+
+import copy
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ppmodels._core.padding import pad
+from ppmodels.data import Events
+from ppmodels.data._replicates import time_span, total_count
+from ppmodels.distributions._cap import poisson_counts
+from ppmodels.distributions._packed import Resolution
+from ppmodels.distributions.poisson._rates import ConstantRate, FunctionRate
+from ppmodels.distributions.poisson._setting import Setting, Terms, thin
+from ppmodels.domains._narrow import find_guide
+from ppmodels.domains._quadrature import coverage, gauss, nodes_in, panel_breaks, refine
+from ppmodels.domains._region import as_region
+from ppmodels.domains._sweep import lobatto, swept_breaks
+
+
+class InTime(Setting):
+    def windows(self) -> np.ndarray:
+        return np.array([record.window for record in self.records])
+
+    def size(self) -> int:
+        panels = 0 if isinstance(self.rate, ConstantRate) else len(self.cuts())
+        return self.rate.order * (sum(map(len, self.records)) + panels)
+
+    def pack(self) -> Terms:
+        if self.rate.integral is not None:
+            exposure = pad(np.ones((len(self.records), 1)), 8)
+            return Terms(self.events(), exposure, windows=pad(self.windows(), 8, repeat=True))
+        left, right, copies = self.panels()
+        return Terms(self.events(), pad((copies * (right - left))[:, None], 128), self.node_features(left, right))
+
+    def cuts(self, *others: np.ndarray) -> np.ndarray:
+        if isinstance(self.rate, FunctionRate) and isinstance(self.records[0], Events):
+            # Otherwise an optimiser could hide a narrow peak between the nodes, and get its events for free.
+            others = (*others, self.some_times(100))
+        span = time_span(self.records)
+        return panel_breaks(span, self.windows().ravel(), self.rate.breaks(span), self.resolution.breaks, *others)
+
+    def some_times(self, most: int) -> np.ndarray:
+        """Evenly spaced quantiles of the event times, the first and the last among them."""
+        times = np.sort(self.places())
+        return np.append(times[:: 1 + len(times) // most], times[-1:])
+
+    def panels(self, *others: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The ends of the panels inside some window, and the number of windows that share each."""
+        cuts = self.cuts(*others)
+        copies = coverage(cuts[:-1], self.windows())
+        return cuts[:-1][copies > 0], cuts[1:][copies > 0], copies[copies > 0]
+
+    def node_features(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        features = self.rate.features(nodes_in(left, right, gauss(self.rate.order)).ravel())
+        return pad(features.reshape(len(left), self.rate.order, features.shape[1]), 128, repeat=True)
+
+    def masses(self, left: np.ndarray, right: np.ndarray) -> jax.Array:
+        """The integral over each interval, ``(padded, channels)``. Each must lie within one panel."""
+        if self.rate.integral is not None:
+            return self.rate.integral(pad(left, 128, repeat=True), pad(right, 128, repeat=True))
+        return self.rate.panel_means(self.node_features(left, right)) * pad(right - left, 128)[:, None]
+
+    def mass(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """Concrete, and summed over the channels."""
+        return np.asarray(self.masses(left, right))[: len(left)].sum(axis=1)
+
+    def total(self) -> float:
+        left, right, copies = self.panels()
+        return float(copies @ self.mass(left, right))
+
+    def probes(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """The total rate at the seven Lobatto nodes of each panel."""
+        return self.rate(nodes_in(left, right, lobatto()).ravel()).sum(axis=1).reshape(len(left), -1)
+
+    def errors(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """The disagreement with a second rule. Time in no window does not count."""
+        copies = coverage(left, self.windows())
+        out, left, right = np.zeros(len(left)), left[copies > 0], right[copies > 0]
+        if len(left):
+            values = self.probes(left, right) * (right - left)[:, None]
+            beyond_rounding = np.abs(self.mass(left, right) - values @ lobatto()[1]) - 1e-11 * values.max(axis=1)
+            out[copies > 0] = np.maximum(beyond_rounding, 0)
+        return out * copies
+
+    def narrow_resolution(self) -> Resolution | None:
+        probe = self.rate.probe()
+        if probe is None:
+            return None
+        regions = tuple(dict.fromkeys(as_region(window) for window in self.windows()))
+        guide = find_guide(probe, regions, self.places()[:, None])
+        return None if guide is None else Resolution(swept_breaks(regions, (guide,)))
+
+    def needed_resolution(self) -> Resolution | None:
+        tolerance, numeric = self.rate.tolerance(total_count(self.records)), replace(self, rate=copy.copy(self.rate))
+        numeric.rate.integral = None
+        # A peak too narrow for any node would still hold events, so the reference cuts at those too.
+        narrow = self.narrow_resolution() or Resolution()
+        finer = Resolution(refine(numeric.errors, self.cuts(self.some_times(400), narrow.breaks), tolerance / 10))
+        used, reference = self.total(), replace(numeric, resolution=finer).total()
+        if self.rate.integral is None:
+            return finer if abs(used - reference) > tolerance else None
+        if not abs(used - reference) <= 1e-3 * max(reference, 1):
+            raise ValueError(
+                f"integral(start, end, ...) gives {used:.6g} over the window, but integrating the intensity "
+                f"gives {reference:.6g}. Correct the integral, or leave it out."
+            )
+        return None
+
+    def compensator(self, at: Sequence[np.ndarray]) -> jax.Array:
+        times, starts = np.concatenate(at), np.repeat(self.windows()[:, 0], [len(each) for each in at])
+        if self.rate.integral is not None:
+            return self.rate.integral(pad(starts, repeat=True), pad(times, repeat=True))
+        left, right, _ = self.panels(times)
+        cumulative = jnp.pad(jnp.cumsum(self.masses(left, right), axis=0), ((1, 0), (0, 0)))
+        until, before = (pad(np.searchsorted(right, each, side="right")) for each in (times, starts))
+        return cumulative[until] - cumulative[before]
+
+    def by_thinning(self, rng: np.random.Generator, cap: int) -> Any:
+        like = self.records[0]
+        if isinstance(self.rate, ConstantRate):
+            counts = poisson_counts(np.atleast_1d(np.asarray(self.rate.rate)) * like.duration, rng, cap)
+            return like._like(like.domain.uniform(counts.sum(), rng), np.repeat(np.arange(len(counts)), counts))
+        left, right, _ = self.panels()
+
+        def scatter(panel: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            return rng.uniform(left[panel], right[panel]), panel
+
+        # Where panels are many they are short, and their middles and neighbours bound them well enough.
+        if len(left) > 2000 and not self.rate.guides() and not len(self.resolution.breaks):
+            middle = np.pad(self.rate((left + right) / 2).sum(axis=1), 1)
+            highest = np.max([middle[:-2], middle[1:-1], middle[2:]], axis=0)
+        else:
+            highest = self.probes(left, right).max(axis=1)
+        return like._like(*thin(self.rate, 1.25 * highest, right - left, scatter, rng, cap))
+
+    def by_inversion(self, rng: np.random.Generator, cap: int) -> Any:
+        """Map a unit-rate process through the inverse of the cumulative intensity, found by guarded Newton."""
+        fine = replace(self, resolution=self.needed_resolution() or self.resolution)
+        cuts = fine.cuts()
+        cumulative = np.append(0, np.cumsum(fine.mass(cuts[:-1], cuts[1:])))
+        targets = rng.uniform(0, cumulative[-1], poisson_counts(cumulative[-1:], rng, cap)[0])
+        if not len(targets):
+            return self.records[0]._like(targets)
+        panel = np.searchsorted(cumulative, targets, side="right") - 1
+        left, targets = cuts[panel], targets - cumulative[panel]
+        low, high = left, cuts[panel + 1]
+        times, precision = (low + high) / 2, 1e-12 * (high - low) + 2 * np.spacing(np.abs(high))
+        for _ in range(100):  # bisection alone would reach the precision in 40
+            excess = fine.mass(left, times) - targets
+            low, high = np.where(excess < 0, times, low), np.where(excess < 0, high, times)
+            newton = times - excess / np.maximum(self.rate(times).sum(axis=1), 1e-300)
+            moved = np.where((newton >= low) & (newton <= high), newton, (low + high) / 2)
+            times, settled = moved, (np.abs(moved - times) <= precision).all()
+            if settled:
+                break
+        levels = np.cumsum(self.rate(times), axis=1)
+        codes = np.sum((levels[:, -1] * rng.random(len(times)))[:, None] > levels[:, :-1], axis=1)
+        return self.records[0]._like(times, codes)

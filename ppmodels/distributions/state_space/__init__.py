@@ -1,0 +1,1 @@
+"""Counts and signals that follow a hidden linear Gaussian state."""

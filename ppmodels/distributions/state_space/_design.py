@@ -1,0 +1,53 @@
+"""From records to the series that a state-space system runs on."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ppmodels._core.errors import check_positive
+from ppmodels.data import Counts, Events
+from ppmodels.data._replicates import Records
+from ppmodels.distributions.state_space._system import Series
+
+if TYPE_CHECKING:
+    from ppmodels.terms._columns import Covariates
+
+
+@dataclass(frozen=True, eq=False)
+class StateDesign:
+    """Which outputs are modelled, how events are binned, and the functions of time that act on the system."""
+
+    has_counts: bool
+    has_signals: bool
+    bin_width: Any
+    inputs: "Covariates"
+    covariates: "Covariates"
+
+    def binned(self, record: Any) -> Counts:
+        if isinstance(record, Events) and self.bin_width is not None:
+            # A window cut at a bin's edge may be off by rounding.
+            width = record._clock.duration(self.bin_width)
+            n = record.duration / check_positive("bin_width", width)
+            return record.bin(record.duration / round(n) if n > 0.5 and abs(n - round(n)) < 1e-6 else width)
+        if not isinstance(record, Counts):
+            raise ValueError(f"A state-space model describes Counts, or Events if it has a bin_width; got {record!r}.")
+        return record
+
+    def series(self, records: Records) -> Series:
+        records = tuple(map(self.binned, records))
+
+        def joined(name: str) -> np.ndarray:
+            parts = [getattr(record, name) for record in records]
+            return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+        centres, sizes, columns = joined("centres"), [len(each) for each in records], None if self.has_counts else 0
+        return Series(
+            joined("counts")[:, :columns],
+            joined("mask")[:, :columns],
+            np.repeat([record.bin_width for record in records], sizes),
+            joined("signals") if self.has_signals else np.zeros((len(centres), 0)),
+            np.column_stack([np.ones(len(centres)), self.covariates.features(centres)]),
+            np.concatenate([np.arange(size) == 0 for size in sizes]),
+            self.inputs.features(centres),
+        )

@@ -1,0 +1,154 @@
+"""What stands in for the likelihood of a pattern: composite likelihoods, and moments. All of it is NumPy."""
+
+import functools
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ppmodels._core.errors import check_positive
+from ppmodels.data._replicates import Records, extent, mean_rate, regions_of, total_count
+from ppmodels.distributions.gibbs._process import conditionals
+from ppmodels.domains._grid import Grid, make_grid
+from ppmodels.parameters._parameter import Params
+from ppmodels.structures._patterns import Composite, Criterion, Moments
+from ppmodels.summaries._curve import lags
+from ppmodels.summaries._pairs import pair_counter
+
+if TYPE_CHECKING:
+    from ppmodels.models._gibbs import GibbsModel
+    from ppmodels.models._interacting import MomentModel
+
+_RINGS = 256
+_WRONG_OPTION = "r_max is for the Palm likelihood of cluster models, and border for Gibbs models."
+
+
+def palm_likelihood(model: "MomentModel", records: Records, r_max: float | None, border: float | None) -> Composite:
+    if border is not None:
+        raise ValueError(_WRONG_OPTION)
+    reach = lags(None, records)[-1] if r_max is None else check_positive("r_max", r_max)
+    rate = mean_rate(records)[0]
+    starts = [model._as_sites(model._matching(rate, shape)) for shape in model._shape_starts(rate, reach)]
+    return Composite(lambda data, fine: _palm(model, data, reach, fine), starts, _without_trend)
+
+
+def pseudo_likelihood(model: "GibbsModel", records: Records, r_max: float | None, border: float | None) -> Composite:
+    if r_max is not None:
+        raise ValueError(_WRONG_OPTION)
+    margin = model._interaction.reach if border is None else border and check_positive("border", border)
+    return Composite(lambda data, fine: _pseudo(model, data, margin, fine), model.starts(records))
+
+
+def _without_trend(params: Params) -> Params:
+    return {**params, "coef": 0 * params["coef"]} if "coef" in params else params
+
+
+class MatchedMoments(Moments):
+    """The intensity is fitted first, as if the points were Poisson."""
+
+    def __init__(self, model: "MomentModel", records: Records) -> None:
+        self.model = model
+        self.records = records
+        self.first_order = FirstOrder(model._design, records)
+        self.rate, self.coef = self.first_order.optimum(model.fixed().get("coef"))
+        self.known = model._matching(self.rate, model.fixed())
+
+    def intensities(self) -> list[np.ndarray] | None:
+        return self.first_order.intensities(self.records, self.rate, self.coef) if len(self.coef) else None
+
+    def k_function(self, r: np.ndarray, **shape: Any) -> np.ndarray:
+        return self.model._k(r, self.known | shape)
+
+    def pair_correlation(self, r: np.ndarray, **shape: Any) -> np.ndarray:
+        return self.model._g(r, self.known | shape)
+
+    def starts(self, reach: float) -> list[dict[str, float]]:
+        starts = self.model._shape_starts(mean_rate(self.records)[0], reach)
+        return [{name: value for name, value in start.items() if name not in self.known} for start in starts]
+
+    def upper_bounds(self) -> dict[str, float]:
+        return self.model._upper_bounds(self.known.get(self.model._level, self.rate))
+
+    def params(self, shape: Params) -> dict[str, np.ndarray]:
+        params = self.model._matching(self.rate, self.known | dict(shape))
+        if len(self.coef):
+            params["coef"] = self.coef
+        return self.model.checked(params)
+
+
+# Every simulation of a calibration asks again.
+@functools.lru_cache(maxsize=2)
+def _on_grid(design: Any, grid: Grid) -> np.ndarray:
+    return design.features(grid.points)
+
+
+class FirstOrder:
+    """The Poisson likelihood of a log-linear intensity, whose optimum is consistent whatever the interaction."""
+
+    def __init__(self, design: Any, records: Records) -> None:
+        grid = make_grid(regions_of(records), tuple(design.plans(extent(records))))
+        self.design = design
+        self.volumes = grid.volumes
+        self.nodes = _on_grid(design, grid)
+        self.count = total_count(records)
+        self.totals = np.sum([design.features(record.points).sum(axis=0) for record in records], axis=0)
+
+    def log_likelihood(self, rate: Any, coef: np.ndarray) -> float:
+        return self.count * np.log(rate) + self.totals @ coef - self.volumes @ np.exp(np.log(rate) + self.nodes @ coef)
+
+    def optimum(self, coef: np.ndarray | None = None) -> tuple[float, np.ndarray]:
+        """The rate where the covariates are zero, and the coefficients unless they are given."""
+        from scipy.optimize import minimize
+        from scipy.special import logsumexp, softmax
+
+        if coef is None and self.nodes.shape[1] and self.count:
+            sd = np.where(self.nodes.std(axis=0) > 0, self.nodes.std(axis=0), 1)
+            scaled, logs = (self.nodes - self.totals / self.count) / sd, np.log(self.volumes)
+
+            def loss(beta: np.ndarray) -> tuple[float, np.ndarray]:
+                return logsumexp(logs + scaled @ beta), softmax(logs + scaled @ beta) @ scaled
+
+            coef = minimize(loss, np.zeros(len(sd)), jac=True, options={"gtol": 1e-8}).x / sd
+        coef = np.zeros(self.nodes.shape[1]) if coef is None else coef
+        return float(np.exp(np.log(max(self.count, 0.5)) - logsumexp(self.nodes @ coef, b=self.volumes))), coef
+
+    def intensities(self, records: Records, rate: float, coef: np.ndarray) -> list[np.ndarray]:
+        return [np.exp(np.log(rate) + self.design.features(record.points) @ coef) for record in records]
+
+
+def _palm(model: "MomentModel", records: Records, reach: float, fine: bool) -> Criterion:
+    """The Poisson likelihood of the intensity, plus the Palm likelihood of the pair correlation less its Poisson value.
+
+    In the second, the intensity is held at its first-order estimate. With covariates, each neighbour is weighted by
+    the mean over its own intensity, which keeps the score unbiased with no integral of the trend around each point.
+    """
+    first, rate = FirstOrder(model._design, records), mean_rate(records)[0]
+    rate = first.count / first.volumes.sum() or rate
+    edges, rings = np.linspace(0, reach, (20_000 if fine else 500) + 1), np.linspace(0, reach, _RINGS + 1)
+    pairs, shares = np.zeros(len(edges)), np.zeros(_RINGS)
+    for record, own in zip(records, first.intensities(records, *first.optimum(model.fixed().get("coef"))), strict=True):
+        counter = pair_counter(record._region, edges, "none")
+        pairs += counter.sums(record.points, None, rate / own if model._design.width else None)[0]
+        shares += pair_counter(record._region, (rings[1:] + rings[:-1]) / 2, "isotropic").circle_shares(record.points)
+    counts = np.diff(pairs, prepend=0)
+    distances, counts = np.maximum(edges - edges[1] / 2, 0)[counts > 0], counts[counts > 0]
+
+    def criterion(params: Mapping[str, Any]) -> float:
+        palm = counts @ np.log(model._g(distances, params)) - rate * shares @ np.diff(
+            model._k(rings, params) - np.pi * rings**2
+        )
+        return palm + first.log_likelihood(model._rate(params), params.get("coef", np.zeros(0)))
+
+    return criterion
+
+
+def _pseudo(model: "GibbsModel", records: Records, border: float, fine: bool) -> Criterion:
+    costly = model._interaction.by_area or model._design.width
+    per_radius = (24 if costly else 128) if fine else (4 if costly else 8)
+    terms = conditionals(records, model._interaction, model._design, border, per_radius)
+
+    def criterion(params: Mapping[str, Any]) -> float:
+        coef = params.get("coef", np.zeros(0))
+        return terms.log_pseudo_likelihood(params["activity"], params.get("interaction", 0.0), coef)
+
+    return criterion

@@ -1,0 +1,38 @@
+"""What a model may offer for a backend to exploit. ``pp.inference.ROUTES`` says which backend takes which."""
+
+from ppmodels.structures._gaussian import GaussianBlock, LatentField, Precision
+from ppmodels.structures._labels import LabelLikelihood, Labels
+from ppmodels.structures._links import Links
+from ppmodels.structures._path import MarkovPath
+from ppmodels.structures._patterns import (
+    Composite,
+    CompositeLikelihood,
+    ExponentialFamily,
+    LatentPoints,
+    Moments,
+    PointSampler,
+)
+from ppmodels.structures._program import IndependentParts, LatentProgram, Likelihood, MissingData
+from ppmodels.structures._structure import Route, Structure
+
+__all__ = [
+    "Composite",
+    "CompositeLikelihood",
+    "ExponentialFamily",
+    "GaussianBlock",
+    "IndependentParts",
+    "LabelLikelihood",
+    "Labels",
+    "LatentField",
+    "LatentPoints",
+    "LatentProgram",
+    "Likelihood",
+    "Links",
+    "MarkovPath",
+    "MissingData",
+    "Moments",
+    "PointSampler",
+    "Precision",
+    "Route",
+    "Structure",
+]

@@ -1,0 +1,68 @@
+"""Latent Gaussian blocks."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ppmodels.structures._structure import Structure
+
+if TYPE_CHECKING:
+    from ppmodels._core.banded import Symmetric
+    from ppmodels.models import Model
+
+
+@dataclass(frozen=True)
+class GaussianBlock(Structure):
+    """Sample sites of the program that are nearly Gaussian given the others, and so can be integrated out.
+
+    Attributes:
+        sites: Their names.
+        finer: Set if the block's size was left to the data. From parameters, it gives the model with a larger block, or
+            None if this one is large enough.
+    """
+
+    title = "a Gaussian block of the NumPyro program"
+    sites: tuple[str, ...]
+    finer: Callable[[Mapping[str, Any]], "Model | None"] | None = None
+
+
+@dataclass(frozen=True)
+class Precision:
+    """The inverse of a covariance matrix."""
+
+    matrix: "Symmetric"
+    log_determinant: float
+
+
+class LatentField(Structure, ABC):
+    """A Gaussian vector ``x`` with mean zero, whose banded precision alone depends on the ``hyperparameters``.
+
+    The log-likelihood must be concave in ``x``. All of it is NumPy.
+    """
+
+    title = "a banded Gaussian field"
+    size: int
+    hyperparameters: tuple[str, ...]
+
+    @abstractmethod
+    def prior(self, hyper: Mapping[str, Any]) -> Precision:
+        """At some values of the hyperparameters."""
+
+    @abstractmethod
+    def likelihood(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        """The log-likelihood and its gradient."""
+
+    @abstractmethod
+    def curvature(self, x: np.ndarray) -> "Symmetric":
+        """Minus the log-likelihood's Hessian."""
+
+    @abstractmethod
+    def curvature_slope(self, x: np.ndarray, covariance: "Symmetric") -> np.ndarray:
+        """The gradient in ``x`` of ``trace(covariance @ curvature(x))``."""
+
+    @abstractmethod
+    def params(self, x: np.ndarray) -> dict[str, np.ndarray]:
+        """The parameters that ``x`` stands for, with its leading axes."""

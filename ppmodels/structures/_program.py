@@ -1,0 +1,42 @@
+"""Structures that say how to treat a model's NumPyro program."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from ppmodels.structures._structure import Structure
+
+if TYPE_CHECKING:
+    from ppmodels.models import Model
+
+
+@dataclass(frozen=True)
+class Likelihood(Structure):
+    """The program is a density of the parameters alone, so its mode means something.
+
+    With ``may_hide_a_block``, nobody has said that, and a backend looks for a Gaussian block among the sites.
+    """
+
+    title = "the NumPyro program"
+    may_hide_a_block: bool = False
+
+
+@dataclass(frozen=True)
+class MissingData(Structure):
+    """The observed processes have an E-step: ``PointProcess.expect`` and ``expected_log_prob``."""
+
+    title = "the NumPyro program, with the events' parents as missing data"
+
+
+@dataclass(frozen=True)
+class LatentProgram(Structure):
+    """The program has latent variables that no backend can integrate out. It has no useful mode, and is sampled."""
+
+    title = "the NumPyro program, with its latent variables"
+
+
+@dataclass(frozen=True)
+class IndependentParts(Structure):
+    """The posterior factors over the channels. Each of ``models`` is for one, and takes its own route."""
+
+    title = "a channel at a time"
+    models: tuple["Model", ...]

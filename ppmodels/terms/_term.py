@@ -1,0 +1,256 @@
+"""The term contract."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ppmodels._core.immutable import Immutable
+from ppmodels._core.padding import pad
+from ppmodels.data._replicates import Records
+from ppmodels.distributions.poisson._rates import Rate
+from ppmodels.domains import AxisPlan
+from ppmodels.domains._grid import Grid
+from ppmodels.domains._narrow import Guide, Probe
+from ppmodels.domains._quadrature import ORDER
+from ppmodels.parameters._parameter import Axis, Parameter, Params
+from ppmodels.structures import Precision
+
+if TYPE_CHECKING:
+    from ppmodels.terms.field._continuation import Continuation
+
+
+@dataclass(frozen=True)
+class Context:
+    """What a term scales its default priors to.
+
+    Attributes:
+        records: The data.
+        axes: The axis of the channels, if the parameters have one.
+        link: Of the predictor.
+        rates: The mean rate, with those axes.
+        known_level: What the terms with no parameters add to the log of the mean rate.
+    """
+
+    records: Records
+    axes: tuple[Axis, ...]
+    link: str | None
+    rates: np.ndarray
+    known_level: float = 0.0
+
+    @property
+    def level(self) -> np.ndarray:
+        """The predictor's usual value."""
+        return self.rates if self.link == "identity" else np.log(self.rates) - self.known_level
+
+    @property
+    def spread(self) -> np.ndarray:
+        """A wide prior's standard deviation for the predictor."""
+        return 2.5 * self.rates if self.link == "identity" else np.full(self.rates.shape, 2.5)
+
+
+class Term(Immutable):
+    """One summand of a predictor: features of the place in NumPy, sample statements, and a value in JAX.
+
+    A term meets the data in two steps. ``bound`` puts it in their coordinates, and ``adapted`` settles its parameters
+    and their default priors.
+
+    It is a pytree. Compiled code is specialised on the attributes named in ``static_fields``, takes those in
+    ``array_fields`` as arguments, and sees no others.
+
+    Attributes:
+        parameters: Before it is adapted, they have no axis for the channels.
+        default_priors: By name.
+        width: The number of columns of ``features``.
+        is_level: Whether its one parameter moves the whole predictor.
+        guides: To its features that are too narrow for a grid to see.
+    """
+
+    static_fields: ClassVar[tuple[str, ...]] = ("parameters", "width", "is_level")
+    array_fields: ClassVar[tuple[str, ...]] = ()
+
+    parameters: tuple[Parameter, ...] = ()
+    default_priors: Mapping[str, Any] = MappingProxyType({})
+    width: int = 0
+    is_level: bool = False
+    guides: tuple[Guide, ...] = ()
+
+    def __init_subclass__(cls) -> None:
+        register_fields(cls)
+
+    # Meeting the data.
+
+    def bound(self, records: Records) -> Self:
+        """A copy with its bases over the records' windows, and its covariates in their coordinates."""
+        return self
+
+    def known_level(self, records: Records) -> float:
+        """For a term with no parameters, the log of the mean of its exponential."""
+        return 0.0
+
+    def adapted(self, context: Context) -> Self:
+        """A copy with its final ``parameters`` and their ``default_priors``."""
+        return self
+
+    def for_params(self, params: Params, records: Records) -> Self:
+        """A copy that takes from given parameters what it would otherwise take from the data."""
+        return self
+
+    # The mathematics.
+
+    def features(self, at: np.ndarray) -> np.ndarray:
+        """Shape ``(len(at), width)``. It is called once for the data, outside compiled code."""
+        raise NotImplementedError
+
+    def sample(self, priors: Params) -> dict[str, Any]:
+        """Its NumPyro statements. Returns its parameters."""
+        return {each.name: each.sample(priors[each.name]) for each in self.parameters}
+
+    def value(self, params: Params, features: Any) -> jax.Array:
+        """From shape ``(..., width)`` to ``(..., channels)``, or to ``(..., 1)`` if the channels share it."""
+        raise NotImplementedError
+
+    def mean_value(self, params: Params) -> Any:
+        """Its mean over the windows, if the level's default prior should hold there and not where it is 0."""
+        return None
+
+    def centre_in_words(self) -> str:
+        """Where it takes that mean value."""
+        return ""
+
+    def start(self) -> dict[str, Any] | None:
+        """Values of its sample sites to optimise from, or None to search among draws of the prior."""
+        return {}
+
+    @property
+    def gaussian_sites(self) -> tuple[str, ...]:
+        """Its sample sites that are Gaussian given hyperparameters of its own, and so need integrating out."""
+        return ()
+
+    def precision(self, hyper: Params, border: int) -> Precision:
+        """If it has such sites, that of its weights, followed by ``border`` standard normal entries."""
+        raise NotImplementedError
+
+    def completed(self, params: Params, priors: Params, rng: np.random.Generator | None) -> dict[str, Any]:
+        """With parameters that its value does not need filled in and, given ``rng``, missing latents drawn."""
+        return dict(params)
+
+    # What quadrature needs.
+
+    order: int = ORDER
+    # Whether its plans are final, and no other term may refine them.
+    sets_the_grid: bool = False
+    has_basis: bool = False
+
+    def breaks(self, span: tuple[float, float]) -> np.ndarray:
+        """The times at which it is not smooth."""
+        return np.zeros(0)
+
+    def plans(self, bounds: np.ndarray) -> list[AxisPlan]:
+        """How to cut each axis of a box in space."""
+        return [AxisPlan()] * len(bounds)
+
+    def probe(self, params: Params) -> Probe | None:
+        """At these parameters, the part of it that is given by functions, and so could have any shape."""
+        return None
+
+    # Shortcuts, which a term may offer.
+
+    def as_rate(self, params: Params) -> Rate | None:
+        """If it is the whole intensity and has no link, a rate with an exact integral or the like."""
+        return None
+
+    def code_key(self) -> Hashable | None:
+        """If its value calls a function of the user's: something that changes whenever what that computes does."""
+        return None
+
+    def event_summary(self, at: np.ndarray, counts: np.ndarray) -> Any:
+        """What ``event_sum`` needs of some places, with counts of shape ``(places, channels)``."""
+        return pad(self.features(at), repeat=True), pad(counts.astype(float))
+
+    def event_sum(self, params: Params, summary: Any) -> jax.Array:
+        """The sum of its values over the events."""
+        features, counts = summary
+        return jnp.sum(counts * self.value(params, features))
+
+    def grid_features(self, grid: Grid) -> Any:
+        """What ``grid_value`` needs of the cells of a tensor grid."""
+        return pad(self.features(grid.points), 128, repeat=True)
+
+    def grid_value(self, params: Params, features: Any) -> Any:
+        """Shape ``(padded cells, channels)``."""
+        return self.value(params, features)
+
+    # Beyond the domain of a basis. Boxes are ``(n, dim, 2)``, in the data's coordinates.
+
+    def uncovered(self, boxes: np.ndarray) -> np.ndarray:
+        """Which of the boxes reach beyond its splines."""
+        return np.zeros(len(boxes), dtype=bool)
+
+    def continued_size(self, boxes: np.ndarray) -> float:
+        """How many weights it would need, to cover the boxes."""
+        return 0
+
+    def continued(self, boxes: np.ndarray, params: Params) -> "tuple[Self, Continuation] | None":
+        """If it follows a prior beyond its splines: a copy that covers the boxes, and how to draw its new weights."""
+        return None
+
+    def widened(self, records: Records) -> Self:
+        """With its splines and their prior over these records too, to be fitted."""
+        return self
+
+    # Reports.
+
+    def held(self, records: Records, chosen: Params) -> tuple[Self, dict[str, Any]]:
+        """With its covariates held at the chosen values or else at their means, and all those values."""
+        return self, {}
+
+    def advice(self, draws: Params, records: Records) -> tuple[str, ...]:
+        """What a posterior or its data say against its settings."""
+        return ()
+
+    def arguments(self) -> list[str]:
+        """For a model's ``repr``."""
+        return []
+
+    def settings(self) -> dict[str, str]:
+        """What was frozen, in words."""
+        return {}
+
+
+def register_fields(cls: Any) -> None:
+    """As a pytree of its ``array_fields`` and ``static_fields``."""
+
+    def flatten(node: Any) -> tuple[Any, Any]:
+        arrays = tuple(getattr(node, name) for name in cls.array_fields)
+        return arrays, tuple(getattr(node, name) for name in cls.static_fields)
+
+    def unflatten(static: Any, arrays: Any) -> Any:
+        node = object.__new__(cls)
+        vars(node).update(zip((*cls.static_fields, *cls.array_fields), (*static, *arrays), strict=True))
+        return node
+
+    jax.tree_util.register_pytree_node(cls, flatten, unflatten)
+
+
+class Columns(Term):
+    """A term whose value is its features times some coefficients."""
+
+    def coefficients(self, params: Params) -> Any:
+        """Shape ``(width,)``, or ``(channels, width)``. It is its one parameter, or ones if it has none."""
+        if not self.parameters:
+            return np.ones(self.width)
+        return params[self.parameters[0].name]
+
+    def value(self, params: Params, features: Any) -> jax.Array:
+        return jnp.matmul(features, self.coefficients(params).reshape(-1, self.width).T)
+
+    def event_summary(self, at: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        return counts.T @ self.features(at)
+
+    def event_sum(self, params: Params, summary: Any) -> jax.Array:
+        return jnp.sum(summary * self.coefficients(params))

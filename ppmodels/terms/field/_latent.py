@@ -1,0 +1,135 @@
+"""A log-Gaussian Cox process as a latent Gaussian block: the spline's weights, then the free linear terms."""
+
+import functools
+from dataclasses import dataclass, replace
+
+import numpy as np
+import numpyro.distributions as dist
+
+from ppmodels._core.banded import Symmetric
+from ppmodels.distributions.poisson._setting import Terms
+from ppmodels.domains._quadrature import gauss
+from ppmodels.parameters._parameter import Parameter, Params
+from ppmodels.structures import LatentField, Precision
+from ppmodels.terms._predictor import Predictor
+from ppmodels.terms._term import Columns
+from ppmodels.terms.field._operators import OnGrid, Scattered
+from ppmodels.terms.field._term import Field, split_features
+
+
+@dataclass(frozen=True)
+class LinearTerms:
+    """The coefficients of all a predictor's columns, as ``mean + loadings @ x`` for standard normal ``x``.
+
+    ``columns`` says which of them each parameter is.
+    """
+
+    mean: np.ndarray
+    loadings: np.ndarray
+    columns: dict[Parameter, slice]
+
+    @classmethod
+    def of(cls, predictor: Predictor, priors: Params) -> "LinearTerms | None":
+        """None unless each is fixed or has a normal prior, and so joins the Gaussian block."""
+        terms = [term for term in predictor.terms if isinstance(term, Columns) and term.width]
+        size = sum(term.width for term in terms)
+        means = np.ones(size)
+        sds = np.zeros(size)
+        columns = {}
+        first = 0
+        for term in terms:
+            own = slice(first, first + term.width)
+            first = own.stop
+            for parameter in term.parameters:
+                columns[parameter] = own
+                prior = priors[parameter.name]
+                if isinstance(prior, np.ndarray):
+                    means[own] = prior
+                elif type(prior) is dist.Normal:
+                    means[own] = prior.loc
+                    sds[own] = prior.scale
+                else:
+                    return None
+        uncentre = np.eye(size)
+        if predictor.is_centred and predictor.level is not None:
+            for unit, column in zip(np.eye(size), uncentre.T, strict=True):
+                params = {parameter.name: unit[own] for parameter, own in columns.items()}
+                shifts = [term.mean_value(params) for term in terms]
+                column[columns[predictor.level]] -= sum(shift for shift in shifts if shift is not None)
+        return cls(uncentre @ means, (uncentre * sds)[:, np.flatnonzero(sds)], columns)
+
+
+class CoxField(LatentField):
+    """For a rate ``exp(columns + field)``."""
+
+    hyperparameters = ("length_scale", "field_sd")
+
+    def __init__(self, field: Field, linear: LinearTerms, terms: Terms) -> None:
+        self.basis = field.prior.basis
+        self.linear = linear
+        self.operator: OnGrid | Scattered
+        if terms.cells is None:
+            exposure = np.outer(terms.exposure, gauss(terms.nodes.shape[1])[1]).ravel()
+            nodes = terms.nodes.reshape(len(exposure), -1)[exposure > 0]
+            features, local = np.split(nodes, [len(linear.mean)], axis=1)
+            self.operator = Scattered(*split_features(local), self.basis.n_basis)
+        else:
+            features, (axes, inside) = terms.cells
+            exposure = terms.exposure[:, 0]
+            features = features[exposure > 0]
+            self.operator = OnGrid(axes, inside[exposure > 0])
+        self.columns = np.ascontiguousarray((features @ linear.loadings).T)
+        self.base = features @ linear.mean + np.log(exposure[exposure > 0])
+        [column_totals], spline_totals = terms.events
+        self.totals = np.append(spline_totals, column_totals @ linear.loadings)
+        self.constant = float(column_totals @ linear.mean)
+        self.size = len(self.totals)
+        self.layout = field.band_layout(len(self.columns))
+        self.slots = self.layout.slots(self.operator.rows, self.operator.columns)
+
+        # A change of field_sd alone needs no new factorisation.
+        @functools.lru_cache(4)
+        def unit_precision(length_scale: float) -> Precision:
+            return field.precision({"length_scale": length_scale, "field_sd": 1.0}, border)
+
+        border = len(self.columns)
+        self._unit_precision = unit_precision
+
+    def prior(self, hyper: Params) -> Precision:
+        unit = self._unit_precision(float(hyper["length_scale"]))
+        sd = hyper["field_sd"]
+        matrix = replace(unit.matrix, layout=self.layout, band=unit.matrix.band / sd**2)
+        return Precision(matrix, unit.log_determinant - 2 * self.layout.n * float(np.log(sd)))
+
+    def likelihood(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        masses = self._masses(x)
+        return self.constant + float(self.totals @ x - masses.sum()), self.totals - self._adjoint(masses)
+
+    def curvature(self, x: np.ndarray) -> Symmetric:
+        masses = self._masses(x)
+        weighted = self.columns * masses
+        border = np.reshape([self.operator.adjoint(row) for row in weighted], (self.layout.p, self.layout.n)).T
+        band = self.layout.band(self.slots, self.operator.gram(masses))
+        return Symmetric(self.layout, band, border, weighted @ self.columns.T)
+
+    def curvature_slope(self, x: np.ndarray, covariance: Symmetric) -> np.ndarray:
+        variance = self.operator.variance(covariance.band.ravel()[self.slots[0]])
+        for row, cross, own in zip(self.columns, covariance.border.T, covariance.corner, strict=True):
+            variance = variance + row * (2 * self.operator.field(cross) + own @ self.columns)
+        return self._adjoint(self._masses(x) * variance)
+
+    def params(self, x: np.ndarray) -> dict[str, np.ndarray]:
+        linear = self.linear.mean + x[..., self.layout.n :] @ self.linear.loadings.T
+        weights = x[..., : self.layout.n].reshape(x.shape[:-1] + self.basis.shape)
+        params = {
+            each.name: linear[..., own].reshape(x.shape[:-1] + each.shape) for each, own in self.linear.columns.items()
+        }
+        return params | {"weights": weights}
+
+    def _masses(self, x: np.ndarray) -> np.ndarray:
+        """The expected count at each node. The cap only keeps a wild trial step finite, and so rejected."""
+        n = self.layout.n
+        return np.exp(np.minimum(self.base + self.operator.field(x[:n]) + x[n:] @ self.columns, 300))
+
+    def _adjoint(self, values: np.ndarray) -> np.ndarray:
+        return np.append(self.operator.adjoint(values), self.columns @ values)

@@ -1,0 +1,145 @@
+"""What a user may choose of a field, and what is chosen from the data otherwise."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ppmodels._core.errors import check_choice, check_integer
+from ppmodels._core.limits import check_weights
+from ppmodels.bases import BSpline, Tensor
+from ppmodels.bases._basis import check_covers
+from ppmodels.data import Pattern, Signal
+from ppmodels.data._record import Timed
+from ppmodels.data._replicates import Records, extent, time_span, total_count
+from ppmodels.domains._grid import check_cells
+from ppmodels.parameters._parameter import Parameter, Params
+from ppmodels.terms._covariates import bind
+from ppmodels.terms.field._layout import FieldLayout
+from ppmodels.terms.field._priors import MOST_DENSE, BandedMatern, DenseMatern, FieldPrior, PSpline
+
+MOST_BY_DEFAULT = 4096
+# For a field that is drawn at a given length scale, by dimension.
+_MOST_SPANS = {1: 1000, 2: 100, 3: 16}
+
+
+@dataclass(frozen=True, eq=False)
+class FieldOptions:
+    """As ``pp.LGCP`` takes them. ``grown_sizes`` stand in for the default ones, once a fit has found those too few."""
+
+    n_basis: Any = None
+    degree: int = 3
+    basis: Tensor | None = None
+    over: Signal | None = None
+    field: str = "matern"
+    smoothness: float = 1.5
+    banded: bool | None = None
+    n_cells: Any = None
+    grown_sizes: list[int] | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("field", self.field, ("matern", "pspline"))
+        check_choice("smoothness", self.smoothness, (0.5, 1.5, 2.5))
+        check_integer("degree", self.degree, least=0)
+        if self.n_basis is not None:
+            sizes = [check_integer("n_basis", size, self.degree + 1) for size in np.atleast_1d(self.n_basis)]
+            check_weights(tuple(sizes))
+        for size in [] if self.n_cells is None else np.atleast_1d(self.n_cells):
+            check_integer("n_cells", size)
+        if not isinstance(self.basis, Tensor | None) or (self.basis is not None and self.n_basis is not None):
+            raise ValueError(f"basis must be a BSpline or a Tensor, and replaces n_basis; got {self.basis!r}.")
+        if not isinstance(self.over, Signal | None):
+            raise ValueError(f"over must be a pp.Signal of positions; got {type(self.over).__name__}.")
+        factors = self.basis.factors if self.basis is not None and self.over is not None else ()
+        if any(factor.periodic and factor.domain is None for factor in factors):
+            raise ValueError("A periodic basis over a tracked variable needs its period, as in domain=(0, 360).")
+
+    @property
+    def may_grow(self) -> bool:
+        """Whether the size of the basis was left to the data."""
+        return self.n_basis is None and self.basis is None
+
+    def layout(self, records: Records) -> FieldLayout:
+        over = self._tracked(records)
+        bounds = _domain(records, over)
+        cells = _per_axis("n_cells", self.n_cells, len(bounds))
+        check_cells(list(cells or [1]))
+        if self.basis is not None:
+            return FieldLayout(check_covers(self.basis.over(bounds), bounds), over, cells)
+        sizes: Any = _per_axis("n_basis", self.n_basis, len(bounds))
+        if sizes is None:
+            sizes = self.grown_sizes or _default_sizes(bounds, total_count(records), self.degree)
+            if cells is not None and isinstance(records[0], Pattern):
+                sizes = np.maximum(np.minimum(sizes, cells), self.degree + 1).tolist()
+        return FieldLayout(Tensor(*(BSpline(size, self.degree) for size in sizes)).over(bounds), over, cells)
+
+    def prior(self, basis: Tensor) -> FieldPrior:
+        if self.field == "pspline":
+            return PSpline(basis, self.smoothness)
+        is_banded = basis.n_basis > MOST_DENSE if self.banded is None else self.banded
+        return (BandedMatern if is_banded else DenseMatern)(basis, self.smoothness)
+
+    def for_params(self, params: Params, records: Records) -> "FieldOptions":
+        """Given parameters say more about the basis than the number of events does."""
+        if not self.may_grow:
+            return self
+        bounds = _domain(records, self._tracked(records))
+        if np.ndim(params.get("weights", 0)) == len(bounds):
+            return replace(self, n_basis=np.shape(params["weights"]))
+        if "weights" in params or np.ndim(params.get("length_scale", [])):
+            return self
+        spans = 3 * np.diff(bounds)[:, 0] / Parameter("length_scale", lower=0).check_value(params["length_scale"])
+        return replace(self, n_basis=np.clip(spans, 8, _MOST_SPANS[len(bounds)]).astype(int) + self.degree)
+
+    def grown(self, basis: Tensor, length_scale: float) -> "FieldOptions | None":
+        """With more splines, if this basis is too coarse for a length scale and can be made finer."""
+        shortfall = 1.1 * max(factor._spacing for factor in basis.factors) / length_scale
+        total = min(basis.n_basis * np.clip(shortfall, 1.5, 2) ** basis.dim, MOST_BY_DEFAULT)
+        if shortfall <= 1 or total < 1.2 * basis.n_basis:
+            return None
+        return replace(self, grown_sizes=_sizes_for(np.array(basis.domain), total, self.degree))
+
+    def _tracked(self, records: Records) -> Any:
+        if self.over is None:
+            return None
+        if not isinstance(records[0], Timed):
+            raise ValueError(
+                "over= makes the rate in time a function of a tracked variable, so it needs Events or Counts."
+            )
+        return bind(self.over, "The tracked variable", records)
+
+
+def _per_axis(option: str, sizes: Any, dim: int) -> tuple[int, ...] | None:
+    if sizes is None:
+        return None
+    if np.size(sizes) not in (1, dim):
+        raise ValueError(f"{option} has {np.size(sizes)} numbers, but the field has {dim} axes.")
+    return tuple(int(size) for size in np.broadcast_to(sizes, dim))
+
+
+def _domain(records: Records, over: Signal | None) -> np.ndarray:
+    """The box that the basis must cover."""
+    if over is None:
+        return extent(records)
+    start, end = time_span(records)
+    near = slice(max(np.searchsorted(over.times, start, "right") - 1, 0), np.searchsorted(over.times, end) + 1)
+    values = over.values.reshape(len(over), -1)[near]
+    bounds = np.stack([np.fmin.reduce(values), np.fmax.reduce(values)], axis=1)
+    if len(bounds) > 3 or not (bounds[:, 0] < bounds[:, 1]).all():
+        raise ValueError(f"over= must have 1 to 3 columns that each vary in the window; they span {bounds.tolist()}.")
+    return bounds
+
+
+def _default_sizes(bounds: np.ndarray, count: int, degree: int) -> list[int]:
+    """Equal knot spacing along every axis, and more weights for more events."""
+    if len(bounds) == 1:
+        return [int(np.clip(3 * np.sqrt(count), 20, 1000))]
+    return _sizes_for(bounds, np.clip(count / 50, 400, MOST_BY_DEFAULT), degree)
+
+
+def _sizes_for(bounds: np.ndarray, total: float, degree: int) -> list[int]:
+    """At most ``total`` splines in all."""
+    sides = np.diff(bounds, axis=1)[:, 0]
+    spacings = np.geomspace(sides.max(), sides.max() / total, 2000)
+    sizes = np.maximum(np.round(sides / spacings[:, None]), 1) + degree
+    return [int(size) for size in sizes[max(int(np.searchsorted(sizes.prod(axis=1), total, "right")) - 1, 0)]]

@@ -1,0 +1,217 @@
+"""The table of routes, and each fast route's density against the NumPyro program."""
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from numpyro import handlers
+from numpyro.infer.util import log_density, potential_energy
+from scipy import stats
+
+import ppmodels as pp
+from ppmodels import structures
+from ppmodels.data._replicates import as_records
+from ppmodels.distributions.cluster._process import padded
+from ppmodels.distributions.state_space._contraction import freed
+from ppmodels.distributions.state_space._given_path import innovations_of
+from ppmodels.distributions.state_space._smoother import Path, bound
+from ppmodels.inference import Density
+from ppmodels.inference.structured._labels import likelihood_at
+
+from zoo import CLUSTERS, STATE, WITH_LIKELIHOOD, WITHOUT_LIKELIHOOD, case
+
+pytestmark = pytest.mark.usefixtures("float64")
+
+
+def traced(model, data, values):
+    return handlers.trace(handlers.substitute(handlers.seed(model, 0), values)).get_trace(data)
+
+
+def observed(model, data, values):
+    site = traced(model, data, values)["events"]
+    return float(site["fn"].log_prob(site["value"]))
+
+
+def program_gap(model, data, structure, rng):
+    density = Density(model, as_records(data))
+    positions = density.positions()
+    z = density.start(model.starts(density.records)[0]).z + 0.1 * rng.random()
+    trace = traced(model, data, {})
+    free = {name: z[own].reshape(trace[name]["value"].shape) for name, own in positions.items()}
+    return density.at(z).value + float(potential_energy(model, (data,), {}, free))
+
+
+def field_gap(model, data, field, rng):
+    """The program's weights are linear in their noise, which gives the Jacobian between the two."""
+    hyper = {"length_scale": model.fixed().get("length_scale", rng.uniform(20, 60)), "field_sd": rng.uniform(0.5, 1)}
+    x = 0.3 * rng.standard_normal(field.size)
+    params = field.params(x)
+    term = model.predictor.field
+    root = jax.jacfwd(lambda noise: term.weights_from(hyper, noise.reshape(params["weights"].shape)).ravel())
+    root = np.asarray(root(np.zeros(params["weights"].size)))
+    noise = np.linalg.solve(root, params["weights"].ravel()).reshape(params["weights"].shape)
+    values = hyper | {"intercept": params["intercept"], "whitened_weights": noise}
+    hyper_prior = sum(model.priors[name].log_prob(hyper[name]) for name in hyper.keys() - model.fixed().keys())
+    theirs = log_density(model, (data,), {}, values)[0] - np.linalg.slogdet(root)[1] - hyper_prior
+    prior = field.prior(hyper)
+    return field.likelihood(x)[0] + (prior.log_determinant - x @ (prior.matrix @ x)) / 2 - float(theirs)
+
+
+def links_gap(model, data, links, rng):
+    n = len(links.layout.exposure)
+    kernel = {name: np.array(rng.uniform(1, 3)) for name in links.kernel}
+    baselines, matrix = rng.uniform(0.2, 1, n), rng.uniform(0, 0.3, (n, links.n_free // n))
+    excitation = links.excitation(kernel)
+    targets = np.repeat(np.arange(n), np.diff(links.layout.event_edges))
+    rates = baselines[targets] + np.sum(matrix[targets] * excitation.rates.T, axis=1)
+    ours = np.log(rates).sum() - baselines @ links.layout.exposure - np.sum(matrix * excitation.counts)
+    return ours - observed(model, data, links.params(baselines, matrix.ravel(), kernel))
+
+
+def labels_gap(model, data, hidden, rng):
+    labels = rng.integers(hidden.n_labels, size=hidden.n_items)
+    density = Density(hidden.given(np.eye(hidden.n_labels)[labels]), as_records(data))
+    z = rng.normal(-1, 0.5, sum(map(len, density.positions().values())))
+    likelihood, params = likelihood_at(hidden, density, z), density.constrain(z)
+    ours = likelihood.conditional(labels, 0, likelihood.rates(labels))[0]
+    theirs = [observed(model, data, params | {hidden.name: np.append(label, labels[1:])}) for label in (0, 1)]
+    return (np.diff(ours) - np.diff(theirs)).item()
+
+
+def path_gap(model, data, path, rng):
+    system = path.priors.system(0.5 * rng.standard_normal(len(path.scale)))
+    states = rng.standard_normal((len(path.series), system.dim))
+    values = path.to_params(system) | {"signal_noise": np.log(system.signal_noise)}
+    values = {name: value for name, value in values.items() if name not in ("transition", "state_noise", "initial_cov")}
+    values |= {"free_transition": freed(system.transition), "innovations": innovations_of(system, path.series, states)}
+    jacobian = (len(states) - 1) * np.linalg.slogdet(system.state_noise)[1] / 2
+    ours = bound(system, Path(path.series, states)) + path.priors.log_density(system) + jacobian
+    return ours + float(potential_energy(model, (data,), {}, values))
+
+
+def points_gap(model, data, points, rng):
+    from ppmodels.distributions.cluster._loops import log_likelihood
+
+    params = CLUSTERS | {"mean_offspring": rng.uniform(4, 8), "scale": 0.05}
+    if "coef" in model.priors:
+        params["coef"] = np.array([0.3])
+    parents = data.points[:: 1 if "Matern" in repr(model) else 2] + 0.01
+    sampler = points.sampler(params, 0, 0)
+    rows = np.pad(parents, ((0, 0), (0, 2)))
+    ours = log_likelihood(rows, len(parents), sampler.start, sampler.geometry, sampler.data, sampler.totals)
+    low, high = padded(data.domain.region, sampler.offspring.reach * params["scale"]).T
+    values = params | {"n_parents": len(parents), "slots": (parents - low) / (high - low)}
+    return (ours - observed(model, data, values)) / (params["mean_offspring"] * len(parents))
+
+
+def family_gap(model, data, family, rng):
+    """The program's density is the pseudo-likelihood. Both are of one conditional intensity, which is compared."""
+    record = as_records(data)[0]
+    process = family.at({"activity": rng.uniform(0.5, 2), "interaction": rng.uniform(0.2, 0.9)})
+    others = record.select(np.arange(len(record)) < len(record) - 1)
+    ours = process.natural_parameters() @ (
+        process.sufficient_statistics(record) - process.sufficient_statistics(others)
+    )
+    power = process.interaction.at(record.points[-1:], others)[0]
+    return ours - np.log(process.activity) - power * np.log(process.strength)
+
+
+def composite_gap(model, data, composite, rng):
+    params = {"activity": np.float64(rng.uniform(0.01, 0.03)), "interaction": np.float64(rng.uniform(0.2, 0.9))}
+    ours = composite.build(None, None).on(as_records(data), True)(params)
+    with pytest.warns(UserWarning, match="pseudo-likelihood"):
+        return ours / observed(model, data, params) - 1
+
+
+# For each structure, the fast log density less the program's at a random point. Some leave out a constant.
+GAPS = {
+    structures.Likelihood: program_gap,
+    structures.GaussianBlock: program_gap,
+    structures.LatentField: field_gap,
+    structures.Links: links_gap,
+    structures.Labels: labels_gap,
+    structures.MarkovPath: path_gap,
+    structures.LatentPoints: points_gap,
+    structures.ExponentialFamily: family_gap,
+    structures.CompositeLikelihood: composite_gap,
+}
+UP_TO_A_CONSTANT = (field_gap, path_gap)
+# These are relative. The program takes their integrals on a grid, which is coarse for the edge of a disc.
+ON_A_GRID = (points_gap, composite_gap)
+# These run the program itself, or have no density: the Palm likelihood and moments are tested against spatstat's.
+NO_OTHER_DENSITY = {structures.MissingData, structures.LatentProgram, structures.Moments}
+
+
+def offered():
+    for name in WITH_LIKELIHOOD | WITHOUT_LIKELIHOOD:
+        kinds = set(getattr(case(name)[0], "offers", ())) & GAPS.keys()
+        if structures.Moments in getattr(case(name)[0], "offers", ()):
+            kinds.discard(structures.CompositeLikelihood)
+        if name == "hawkes":
+            kinds.discard(structures.Links)
+        for kind in sorted(kinds, key=lambda each: each.__name__):
+            yield pytest.param(name, kind, id=f"{name}-{kind.__name__}")
+
+
+def test_every_route_is_tested():
+    assert {route.structure for route in pp.inference.ROUTES} == GAPS.keys() | NO_OTHER_DENSITY
+    assert {each.values[1] for each in offered()} == GAPS.keys()
+
+
+@pytest.mark.parametrize(("name", "kind"), list(offered()))
+def test_a_routes_density_is_the_programs(name, kind):
+    model, data = case(name)
+    records, rng = as_records(data), np.random.default_rng(0)
+    model = model.frozen(records)
+    if kind is structures.Links and structures.IndependentParts in model.offers:
+        model = model.structure(structures.IndependentParts, records).models[1]
+    gaps = [GAPS[kind](model, data, model.structure(kind, records), rng) for _ in range(2)]
+    tolerance = 0.01 if GAPS[kind] in ON_A_GRID else 1e-6
+    assert gaps == pytest.approx([gaps[0] if GAPS[kind] in UP_TO_A_CONSTANT else 0] * 2, abs=tolerance)
+
+
+def test_a_student_t_prior_keeps_the_path_route_and_its_density():
+    data = case("poisson lds")[1]
+    model = pp.PoissonLDS(1, priors={"loadings": dist.StudentT(3, 0.0, 0.2), "bias": dist.Cauchy(0.0, 1.0)})
+    fit = pp.fit(model, data)
+    assert fit.converged and fit.route == structures.MarkovPath.title
+    np.testing.assert_allclose(np.abs(fit.params["loadings"]), np.abs(STATE["loadings"]), atol=0.25)
+    path, rng = fit.model.structure(structures.MarkovPath, (data,)), np.random.default_rng(0)
+    assert np.ptp([path_gap(fit.model, data, path, rng) for _ in range(3)]) < 1e-6
+
+
+def test_any_other_prior_falls_back_to_the_program():
+    data = pp.PoissonLDS(1).simulate(STATE, (0, 80))
+    wide = pp.PoissonLDS(1, priors={"bias": dist.Normal(0.0, 10.0)})
+    bounded = pp.PoissonLDS(1, priors={"bias": dist.TruncatedNormal(0.0, 10.0, low=-20.0)})
+    fit, fast = pp.fit(bounded, data, num_chains=2), pp.fit(wide, data, "mcmc", num_chains=2)
+    assert fit.route == structures.LatentProgram.title and fit.uncertainty == "exact sampling"
+    for name in ("transition", "loadings", "bias"):
+        errors = (fit.draws[name].mean(axis=(0, 1)) - fast.draws[name].mean(axis=(0, 1))) / fast.draws[name].std((0, 1))
+        assert np.abs(errors).max() < 0.4
+    assert fit.smooth().mean.shape == (80, 1)
+
+
+def test_a_field_with_an_unusual_prior_has_every_method(coal):
+    model = pp.LGCP(8, priors={"intercept": dist.StudentT(4, 0.0, 2.0), "length_scale": 50.0})
+    em, laplace = (pp.fit(model, coal, method) for method in ("em", "laplace"))
+    assert em.route == structures.GaussianBlock.title
+    assert em.params["field_sd"] == pytest.approx(laplace.params["field_sd"], rel=0.05)
+
+
+def test_a_new_backend_is_one_more_route(coal):
+    def prior_mean(job, *, num_samples=100):
+        starts = Density(job.model, job.records).prior_starts(num_samples, job.seed)
+        draws = Density(job.model, job.records).constrain(np.array([[each.z for each in starts]]))
+        params = {name: values.mean(axis=(0, 1)) for name, values in draws.items()}
+        return pp.inference.Result(job.model, params, draws, None, "prior")
+
+    pp.inference.ROUTES.append(structures.Route("prior mean", structures.Likelihood, prior_mean))
+    try:
+        model = pp.Poisson(priors={"rate": dist.Gamma(9.0, 3.0)})
+        assert model.methods == ("laplace", "mle", "mcmc", "svi", "prior mean")
+        assert (
+            stats.kstest(pp.fit(model, coal, "prior mean").draws["rate"][0], stats.gamma(9, scale=1 / 3).cdf)[1] > 0.01
+        )
+    finally:
+        pp.inference.ROUTES.pop()

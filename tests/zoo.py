@@ -1,0 +1,78 @@
+"""Every model, on small data that suit it."""
+
+import functools
+
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+
+import ppmodels as pp
+
+from twins import SQUARE
+
+
+class SelfCorrecting(pp.distributions.PointProcess):
+    def __init__(self, growth, drop):
+        super().__init__()
+        self.growth, self.drop = growth, drop
+
+    def log_intensity(self, events, at):
+        return self.growth * at - self.drop * np.searchsorted(events.times, at)
+
+
+def self_correcting(events):
+    growth = numpyro.sample("growth", dist.LogNormal(0, 1))
+    drop = numpyro.sample("drop", dist.LogNormal(0, 1))
+    numpyro.sample("events", SelfCorrecting(growth, drop), obs=events)
+
+
+PAIR = {"baseline": [0.5, 0.3], "branching_ratio": [[0.3, 0.2], [0.4, 0.2]], "decay": 2.0}
+CLUSTERS = {"parent_rate": 12, "mean_offspring": 6, "scale": 0.03}
+BLOCKS = {"baseline": [0.5] * 4, "branching_ratio": [[0.3, 0.02], [0.02, 0.3]], "decay": 5, "blocks": [0, 1, 0, 1]}
+AFTERSHOCKS = {"baseline": 0.5, "productivity": 0.03, "alpha": 1.2, "c": 0.02, "p": 1.3}
+STATE = {"transition": 0.8, "loadings": [[0.9], [0.7], [-0.6]], "bias": 1.0}
+SIGNAL = {"signal_loadings": [[1.0]], "signal_bias": 0.0, "signal_noise": 0.5}
+
+
+def simulated(model, params, window):
+    return model, model.simulate(params, window)
+
+
+WITH_LIKELIHOOD = {
+    "poisson": lambda: (pp.Poisson(), pp.datasets.coal()),
+    "regression": lambda: (
+        pp.Poisson(pp.bases.BSpline(4), {"wave": np.sin}),
+        [pp.Poisson().simulate({"rate": [8, 15]}, (0, end), seed=end) for end in (10, 6)],
+    ),
+    "binned": lambda: (pp.Poisson(pp.bases.Polynomial(1)), pp.datasets.coal().bin(1)),
+    "spatial poisson": lambda: (pp.Poisson(covariates={"x": lambda x, y: x}), pp.datasets.amacrine()),
+    "lgcp": lambda: (pp.LGCP(10), pp.datasets.coal()),
+    "spatial lgcp": lambda: (pp.LGCP(5, priors={"length_scale": 60.0}), pp.datasets.swedishpines()),
+    "two channels": lambda: simulated(pp.Hawkes(), PAIR, (0, 300)),
+    "glm": lambda: (pp.GLM(pp.bases.Boxcar([0, 0.25, 0.5]), "identity"), pp.Hawkes().simulate(PAIR, (0, 4000))),
+    "hawkes": lambda: (pp.Hawkes(), pp.datasets.ridgecrest()),
+    "etas": lambda: simulated(pp.ETAS(0, priors={"c": 0.02, "p": 1.3}), AFTERSHOCKS, (0, 150)),
+    "blocks": lambda: simulated(pp.BlockHawkes(2), BLOCKS, (0, 150)),
+    "poisson lds": lambda: simulated(pp.PoissonLDS(1), STATE, (0, 120)),
+    "gaussian lds": lambda: simulated(pp.GaussianLDS(1), STATE | {"signal_noise": 0.4}, (0, 120)),
+    "hybrid lds": lambda: simulated(pp.HybridLDS(1), STATE | SIGNAL, (0, 120)),
+    "self-correcting": lambda: (self_correcting, SelfCorrecting(1.0, 0.5).simulate((0, 40))),
+}
+WITHOUT_LIKELIHOOD = {
+    "thomas": lambda: (pp.Thomas({"x": lambda x, y: x}), pp.Thomas().simulate(CLUSTERS | {"scale": 0.02}, SQUARE)),
+    "matern": lambda: simulated(pp.MaternCluster(), CLUSTERS, SQUARE),
+    "neyman-scott": lambda: simulated(pp.NeymanScott(dist.Gamma(2.0, 2.0)), CLUSTERS | {"scale": 0.02}, SQUARE),
+    "strauss": lambda: (pp.Strauss(7.2), pp.datasets.swedishpines()),
+    "hardcore": lambda: (pp.Hardcore(0.06), [pp.datasets.cells()] * 2),
+    "area": lambda: (pp.AreaInteraction(3.5), pp.datasets.swedishpines()),
+    "determinantal": lambda: (pp.Determinantal(), pp.datasets.swedishpines()),
+}
+
+
+@functools.cache
+def case(name):
+    return (WITH_LIKELIHOOD | WITHOUT_LIKELIHOOD)[name]()
+
+
+def methods_of(name):
+    return getattr(case(name)[0], "methods", ("laplace", "mle", "em", "mcmc", "svi"))
