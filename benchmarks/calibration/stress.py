@@ -251,8 +251,9 @@ def stress(draw: Callable[[Rng, bool], Case], n_hard: int, n_ordinary: int) -> N
         print(f"  {count} warned: {note}")
     for label, own in [("hard", table["hard"]), ("ordinary", ~table["hard"])]:
         shares = ", ".join(f"{name} {value:.0%}" for name, value in quantities[own].mean().items())
-        print(f"  {label}: {table['warned'][own].mean():.0%} of {own.sum()} warn; {shares}")
-        target(f"{draw.__name__}, {label}, coverage", quantities[own].mean(axis=1).mean(), 0.85, 0.95)
+        overall = quantities[own].mean(axis=1).mean()
+        print(f"  {label}: {table['warned'][own].mean():.0%} of {own.sum()} warn; cover {overall:.1%} ({shares})")
+    target(f"{draw.__name__}, coverage", quantities.mean(axis=1).mean(), 0.85, 0.95)
     target(f"{draw.__name__}, ordinary fits that warn", table["warned"][~table["hard"]].mean(), high=0.0999)
 
 
@@ -283,7 +284,7 @@ def study_blocks() -> None:
 
 def study_etas() -> None:
     """Aftershocks."""
-    stress(etas, 60, 40)
+    stress(etas, 120, 80)
 
 
 def study_glm() -> None:

@@ -22,8 +22,6 @@ from ppmodels.models import Model
 from ppmodels.terms import Term
 
 _MOST_KEPT = 4
-# The steps of a fit that read the sample sites themselves: about this many for each model that is kept.
-_MOST_KEPT_STEPS = 16
 
 Function = Callable[..., Any]
 _READ_SITES: set[Function] = set()
@@ -84,7 +82,7 @@ class ConstantsRunner:
 
     def __init__(self, program: Program) -> None:
         self.program = program
-        self.steps: dict[Hashable, Hoisted] = {}
+        self.steps: dict[Hashable, tuple[Function, Hoisted]] = {}
 
     @functools.cached_property
     def traced(self) -> Runner:
@@ -102,18 +100,25 @@ class ConstantsRunner:
         leaves, tree = jax.tree.flatten(args)
         key = function, tuple(static.items()), tree, tuple(map(np.shape, leaves))
         if key not in self.steps:
-            self.steps[key] = hoist(functools.partial(function, self.program, **static), *args)
-        step = self.steps[key]
-        return _step_compiler(step.operations)(step, *args)
+            step = hoist(functools.partial(function, self.program, **static), *args)
+            self.steps[key] = _step_compilers(function)(step.operations), step
+        compiled, step = self.steps[key]
+        return compiled(step, *args)
 
 
 def _free(site: dict[str, Any]) -> Any:
     return dist.biject_to(site["fn"].support).inv(site["value"])
 
 
-@functools.lru_cache(maxsize=_MOST_KEPT_STEPS)
-def _step_compiler(operations: Hashable) -> Any:
-    return jax.jit(lambda step, *args: step(*args))
+@functools.cache
+def _step_compilers(function: Function) -> Callable[[Hashable], Function]:
+    """Compiled code for one step of a fit, by the operations that the last few models gave it."""
+
+    @functools.lru_cache(maxsize=_MOST_KEPT)
+    def compiler(operations: Hashable) -> Function:
+        return jax.jit(lambda step, *args: step(*args))
+
+    return compiler
 
 
 def runner_for(program: Program) -> Runner | ConstantsRunner:

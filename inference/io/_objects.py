@@ -38,7 +38,7 @@ _FIELDS: dict[type, dict[str, str]] = {
     Resolution: {"breaks": "breaks", "halvings": "halvings"},
 }
 _BASES = {name: getattr(bases, name) for name in bases.__all__}
-_MODELS = {name: getattr(models, name) for name in models.__all__ if name != "Recipe"}
+_MODELS = {name: getattr(models, name) for name in models.__all__}
 _NUMPYRO = {
     name: kind
     for module in (dist, dist.truncated, transforms)

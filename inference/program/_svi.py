@@ -34,8 +34,10 @@ def svi(
     max_iter: int = 20_000,
     tol: float = 0.03,
     learning_rate: float = 0.03,
+    repair: bool = True,
 ) -> Result:
-    return variational(job, lambda: _frame(job), Shape(num_chains, num_samples), max_iter, tol, learning_rate)
+    shape = Shape(num_chains, num_samples)
+    return variational(job, lambda: _frame(job), shape, max_iter, tol, learning_rate, repair)
 
 
 def variational(
@@ -45,6 +47,7 @@ def variational(
     max_iter: int,
     tol: float,
     learning_rate: float,
+    repair: bool,
 ) -> Result:
     check_integer("max_iter", max_iter)
     check_positive("tol", tol)
@@ -75,7 +78,7 @@ def variational(
     if failures:
         found = unchecked_draws(gaussian, job.seed, shape)
     else:
-        found = Compiled.of(job, density, gaussian.mean).checked_draws([gaussian], job.seed, shape)
+        found = Compiled.of(job, density, gaussian.mean).checked_draws([gaussian], job.seed, shape, repair)
     draws = density.constrain(found.points)
     params = posterior_mean(density.model, draws)
     return Result(

@@ -170,8 +170,9 @@ def block_svi(
     max_iter: int = 20_000,
     tol: float = 0.03,
     learning_rate: float = 0.03,
+    repair: bool = True,
 ) -> Result:
     def frame() -> Any:
         return nested_frame(job, find_peak(job, MAX_ITER, None))
 
-    return variational(job, frame, Shape(num_chains, num_samples), max_iter, tol, learning_rate)
+    return variational(job, frame, Shape(num_chains, num_samples), max_iter, tol, learning_rate, repair)

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from types import MappingProxyType
 from typing import Any, Self
 
+import jax
 import numpy as np
 
 from ppmodels._core.errors import check_choice
@@ -23,6 +24,10 @@ class Record(Immutable):
     _clock = Clock()
     _label = "channel"
     _names: tuple[Any, ...] | None = None
+
+    def __init_subclass__(cls) -> None:
+        # NumPyro passes whole traces through JAX, as in render_model, and an observed record is part of one.
+        jax.tree_util.register_static(cls)
 
     @property
     def _n_channels(self) -> int:

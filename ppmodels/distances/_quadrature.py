@@ -64,8 +64,13 @@ def intensity_products(fits: list[Any]) -> np.ndarray:
     ):
         raise ValueError("Each fit must be of one record in time, with one channel.")
     length = common_length([record.duration for record in records])
-    breaks = [record._places - record.window[0] for record, fit in zip(records, fits, strict=True) if fit._has_memory]
-    breaks += [np.arange(0, length, fit.model._bin_width) for fit in fits if fit.model._bin_width]
+    breaks = []
+    for record, fit in zip(records, fits, strict=True):
+        traits = fit.model.traits
+        if traits.has_memory:
+            breaks.append(record._places - record.window[0])
+        if traits.bin_width:
+            breaks.append(np.arange(0, length, traits.bin_width))
     cuts = np.unique(np.clip(np.concatenate([np.linspace(0, length, 129), *breaks]), 0, length))
     # An intensity may fall steeply after an event, so panels shrink toward each cut.
     cuts = np.append(cuts[:-1, None] + np.outer(np.diff(cuts), np.append(0, 4.0 ** np.arange(-8, 0))), length)

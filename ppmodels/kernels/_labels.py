@@ -5,14 +5,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from numpyro import handlers
-from numpyro.infer import NUTS, HMCGibbs, init_to_sample
+from numpyro.infer import NUTS
+from numpyro.infer.gibbs import CustomGibbs, Gibbs
 from numpyro.infer.util import log_density
 
 from ppmodels.distributions.excitation._blocks import HiddenLabels
 
 
-class LabelsKernel(HMCGibbs):
+class LabelsKernel(Gibbs):
     """For ``pp.BlockHawkes``, or a function that calls it. Each label is drawn in turn, given everything else.
 
     A sweep takes one likelihood for each channel and block. The labels start at random, so compare several chains.
@@ -25,11 +25,13 @@ class LabelsKernel(HMCGibbs):
     def __init__(self, model: Callable[..., Any], **options: Any) -> None:
         self._unconditioned = model
         self._n_labels: dict[str, int] = {}
-        super().__init__(NUTS(model, **options), self._sweep, [])
+        super().__init__([(CustomGibbs(self._sweep), self._label_sites), (NUTS(model, **options), None)])
 
     def init(self, rng_key: Any, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any) -> Any:
-        model = handlers.substitute(handlers.seed(self._unconditioned, 0), substitute_fn=init_to_sample)
-        trace = handlers.trace(model).get_trace(*model_args, **model_kwargs)
+        self._arguments = model_args, model_kwargs or {}
+        return super().init(rng_key, num_warmup, init_params, model_args, model_kwargs)
+
+    def _label_sites(self, trace: dict[str, Any]) -> list[str]:
         self._n_labels = {
             name: site["fn"].base_dist.logits.shape[-1]
             for name, site in trace.items()
@@ -37,9 +39,7 @@ class LabelsKernel(HMCGibbs):
         }
         if not self._n_labels:
             raise ValueError("This model has no hidden labels. Use NumPyro's NUTS.")
-        self._gibbs_sites = list(self._n_labels)
-        self._arguments = model_args, model_kwargs
-        return super().init(rng_key, num_warmup, init_params, model_args, model_kwargs)
+        return list(self._n_labels)
 
     def _sweep(self, rng_key: Any, gibbs_sites: dict[str, Any], hmc_sites: dict[str, Any]) -> dict[str, Any]:
         values = hmc_sites | gibbs_sites

@@ -9,7 +9,8 @@ from ppmodels.models._glm import GLM
 from ppmodels.models._hawkes import Hawkes
 from ppmodels.models._lds import GaussianLDS, HybridLDS, PoissonLDS, StateSpaceModel
 from ppmodels.models._lgcp import LGCP
-from ppmodels.models._model import Model, Recipe
+from ppmodels.models._model import Model
+from ppmodels.models._model import Recipe as Recipe
 from ppmodels.models._poisson import Poisson
 
 __all__ = [
@@ -28,7 +29,6 @@ __all__ = [
     "NeymanScott",
     "Poisson",
     "PoissonLDS",
-    "Recipe",
     "StateSpaceModel",
     "Strauss",
     "Thomas",

@@ -117,7 +117,8 @@ class BlockHawkes(Model):
     def _unobserved_program(self, records: Records) -> dict[str, Any]:
         continuous = self._replace(parameters=self.parameters[:3])
         params = Model._unobserved_program(continuous, records)
-        return params | {"blocks": numpyro.sample("blocks", HiddenLabels.of(records[0]._n_channels, self.n_blocks))}
+        labels = dist.Categorical(logits=np.zeros((records[0]._n_channels, self.n_blocks)))
+        return params | {"blocks": numpyro.sample("blocks", labels.to_event(1))}
 
     def _given_memberships(self, shares: np.ndarray) -> Self:
         """With each channel's chance of each block held fixed, so that only continuous sites are left."""

@@ -28,7 +28,7 @@ def test_each_method_finds_its_own_answer_for_a_skewed_posterior():
     with pytest.warns(pp.ApproximationWarning, match='use method="mcmc"'):
         laplace = pp.fit(pp.Poisson(priors={"rate": dist.Gamma(0.1, 3.0)}), events, repair=False)
     assert laplace.params["rate"] == pytest.approx(0.1 / b, rel=1e-4)
-    logs = np.log(pp.fit(CONJUGATE, events, "svi", num_samples=5000).draws["rate"])
+    logs = np.log(pp.fit(CONJUGATE, events, "svi", num_samples=5000, repair=False).draws["rate"])
     assert logs.mean() == pytest.approx(np.log(a / b) - 1 / (2 * a), abs=0.03)
     assert logs.var() == pytest.approx(1 / a, rel=0.1)
     draws = pp.fit(CONJUGATE, events, "mcmc", num_samples=5000).draws["rate"]

@@ -38,7 +38,7 @@ def assert_repeatable_once_a_route(fit, model, options):
 
 def test_the_table_has_every_model():
     families = {type(case(name)[0]).__name__ for name in WITH_LIKELIHOOD | WITHOUT_LIKELIHOOD}
-    assert families >= set(pp.models.__all__) - {"Model", "Recipe", "StateSpaceModel"}
+    assert families >= set(pp.models.__all__) - {"Model", "StateSpaceModel"}
 
 
 @pytest.mark.parametrize(("name", "method"), table(WITH_LIKELIHOOD))
@@ -46,9 +46,11 @@ def test_fit_print_simulate_export_save(name, method, tmp_path):
     model, data = case(name)
     is_point = method == "em" and name.endswith("lds")
     options = {} if is_point else {"num_samples": 300, "num_chains": 2}
+    if method == "mcmc" and name in ("gaussian lds", "hybrid lds"):  # signals pin the path, so Gibbs steps are short
+        options["num_samples"] = 1500
     fit = pp.fit(model, data, method, **options)
     assert fit.converged and fit.uncertainty in repr(fit) and f"route: {fit.route}" in repr(fit)
-    shape = (1, 1) if is_point else (2, 300)
+    shape = (1, 1) if is_point else (2, options["num_samples"])
     assert all(values.shape == (*shape, *np.shape(fit.params[key])) for key, values in fit.draws.items())
     assert np.isfinite(fit.summary().select_dtypes("number").iloc[:, :4].to_numpy()).all()
     unfitted = model if isinstance(model, pp.models.Model) else fit.model
@@ -60,7 +62,9 @@ def test_fit_print_simulate_export_save(name, method, tmp_path):
     assert len(simulated) == 2 and type(simulated[0]) is type(data)
     if name != "gaussian lds":
         band = fit.intensity()
-        assert (band.lower < band.upper).all() and np.ravel(band.plot())[0].lines
+        # At its start, the self-correcting process has an intensity of one whatever its parameters.
+        uncertain = slice(1, None) if name == "self-correcting" else slice(None)
+        assert (band.lower < band.upper)[uncertain].all() and np.ravel(band.plot())[0].lines
 
     with pytest.warns(UserWarning, match="no draws") if is_point else contextlib.nullcontext():
         exported = fit.to_arviz(n_sim=2)

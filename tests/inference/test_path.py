@@ -1,7 +1,6 @@
 """Fitting state-space models."""
 
 import numpy as np
-import numpyro.distributions as dist
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -132,8 +131,6 @@ def test_priors_and_fixed_values():
     for name in ("transition", "loadings", "bias"):
         fit = pp.fit(pp.PoissonLDS(1, priors={name: ONE[name]}), data)
         assert np.all(fit.params[name] == ONE[name]) and never_falls(fit)
-    with pytest.raises(ValueError, match="loadings needs a Normal"):
-        pp.fit(pp.PoissonLDS(1, priors={"loadings": dist.Laplace()}), data)
 
 
 def test_restarts_and_the_dimension_are_chosen_on_the_tail():

@@ -16,7 +16,8 @@ def simulated(n, matrix, end, baseline=0.1):
     ("method", "options"), [("em", {}), ("mcmc", {"num_chains": 2, "num_samples": 250, "num_warmup": 100})]
 )
 def test_twelve_channels_in_two_blocks_and_a_silent_one(method, options):
-    matrix = np.array([[0.08, 0.005], [0.04, 0.06]])
+    # Blocks that differ less leave the posterior a second mode, with the silent channel in a block of its own.
+    matrix = np.array([[0.1, 0.005], [0.02, 0.08]])
     events, labels = simulated(12, matrix, 600)
     fit = pp.fit(pp.BlockHawkes(2), events._with_names(tuple(range(13))), method, **options)
     together = pp.diagnostics.co_membership(fit).to_numpy()[:12, :12]

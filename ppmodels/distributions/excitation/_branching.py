@@ -87,6 +87,9 @@ def simulate_generations(
     count = len(founders.times)
     outgoing, levels = weights.sum(axis=0).T, np.cumsum(weights, axis=0).T
     cause = "with a branching ratio of 1 or more, or a spectral radius for several channels, the process explodes"
+    is_unmarked = (components.amplitudes(np.array([0.0, 1.0])) == 1).all()
+    if len(weights) == 1 and is_unmarked and (ratio := filters.areas(np.inf).item()) >= 1:
+        cause = f"with a branching ratio of {ratio:.3g}, 1 or more, the process explodes"
     while parents:
         (times, codes, sizes), parents = map(np.concatenate, zip(*parents, strict=True)), []
         for part in _slices(len(times), weights.shape[1] + len(weights)):
