@@ -20,6 +20,7 @@ UNCHECKED = {"check": "none"}
 
 # Up to this many coordinates, importance sampling has the last word.
 FEW_COORDINATES = 50
+FEWEST_WEIGHED = 100
 GRADIENT_PAIRS = 32
 # A move of a margin counts only by as much as it exceeds this many of its Monte Carlo errors.
 _NOISE_ALLOWANCE = 3.0
@@ -170,9 +171,11 @@ def weigh(values: Callable[[np.ndarray], np.ndarray], gaussian: Gaussian, n: int
 def check_gaussian(posterior: Posterior, gaussian: Gaussian, n: int, rng: np.random.Generator) -> Check:
     """With ``n`` draws for the weights."""
     size = gaussian.factor.shape[1]
-    check = weigh(posterior.values, gaussian, n, rng)
-    if check.passed or size <= FEW_COORDINATES:
-        return check
+    # A few weights seldom pass a large Gaussian, and are few only where each is dear.
+    if size <= FEW_COORDINATES or n > FEWEST_WEIGHED:
+        check = weigh(posterior.values, gaussian, n, rng)
+        if check.passed or size <= FEW_COORDINATES:
+            return check
     noise = in_pairs(rng, size)
     gradients = posterior.gradients(gaussian.at(noise.reshape(-1, size)))
     pulls = (gradients @ gaussian.factor).reshape(noise.shape) + noise

@@ -15,6 +15,7 @@ from ppmodels._core.errors import check_integer
 from ppmodels.inference.core._approximation import (
     BY_CHAINS,
     FEW_COORDINATES,
+    FEWEST_WEIGHED,
     UNCHECKED,
     Check,
     GradientCheck,
@@ -95,7 +96,7 @@ class Compiled:
 
     @property
     def n_checked(self) -> int:
-        return int(np.clip(_CHECKING_BUDGET / self.cost, 100, 1000))
+        return int(np.clip(_CHECKING_BUDGET / self.cost, FEWEST_WEIGHED, 1000))
 
     @property
     def rounds(self) -> int:

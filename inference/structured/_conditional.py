@@ -133,11 +133,12 @@ class FieldBlock:
     def draw(self, at: Conditional, noise: np.ndarray) -> np.ndarray:
         return at.mean + at.factor.colour(noise.T).T
 
-    def log_joint(self, at: Conditional, xs: np.ndarray) -> np.ndarray:
-        """Less the Gaussian's log normaliser."""
-        prior, log_prior = self.prior(at.theta)
-        joint = np.array([self.field.likelihood(x)[0] - x @ (prior.matrix @ x) / 2 for x in xs])
-        return joint + log_prior + (prior.log_determinant - at.factor.log_determinant) / 2
+    def log_ratios(self, at: Conditional, xs: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        """Of the posterior over the Gaussian. The prior and the likelihood's first two orders cancel."""
+        shift = at.mean - at.mode
+        pull = (self.prior(at.theta)[0].matrix + self.field.curvature(at.mode)) @ shift
+        steps = xs - at.mode
+        return self.field.remainders(at.mode, steps) - steps @ pull + shift @ pull / 2
 
     def pulls(self, at: Conditional, xs: np.ndarray) -> np.ndarray:
         """The Gaussian's covariance times the log joint's gradient, at each row."""

@@ -110,8 +110,10 @@ class DenseBlock:
     def draw(self, at: Conditional, noise: np.ndarray) -> np.ndarray:
         return at.mean + noise @ at.factor.T
 
-    def log_joint(self, at: Conditional, xs: np.ndarray) -> np.ndarray:
-        return self.density.values(self.joined(at.theta, xs)) + np.log(np.diag(at.factor)).sum()
+    def log_ratios(self, at: Conditional, xs: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        """Of the posterior over the Gaussian."""
+        joint = self.density.values(self.joined(at.theta, xs)) + np.log(np.diag(at.factor)).sum()
+        return joint - at.value + np.sum(noise**2, axis=1) / 2
 
     def pulls(self, at: Conditional, xs: np.ndarray) -> np.ndarray:
         slopes = gradients(self.density, self.joined(at.theta, xs))[:, self.inner]

@@ -10,7 +10,6 @@ from ppmodels.inference.core._approximation import (
     UNCHECKED,
     Check,
     GradientCheck,
-    WeightCheck,
     advice_from,
     by_gradients,
     by_weights,
@@ -26,11 +25,12 @@ from ppmodels.inference.structured._conditional import Conditional
 from ppmodels.inference.structured._mixture import Mixture, mixture
 from ppmodels.inference.structured._nested import Peak
 
-_SCREENED = 100
 _CHECKED = 1000
+# For a large block, where each draw costs a pass over the grid.
+_CHECKED_IF_LARGE = 200
 _POOL = 6000
-# Draws at the peak alone that are less efficient than this leave importance sampling no chance.
-_HOPELESS = 0.1
+# Draws that are less efficient than this leave importance resampling no chance.
+_HOPELESS = 0.05
 
 
 @dataclass(frozen=True)
@@ -71,21 +71,20 @@ def integrated(job: Job, peak: Peak, shape: Shape, repair: bool = True) -> Resul
 
 def _checked_draws(centre: Conditional, mixed: Mixture, shape: Shape, repair: bool, rng: np.random.Generator) -> Draws:
     is_large = centre.block.size > FEW_COORDINATES
-    check: WeightCheck | None = None
-    if not is_large or _screened(centre, rng).efficiency > _HOPELESS:
-        pool = _pool(mixed, _CHECKED, rng, weigh=True)
-        check = by_weights(pool.points, pool.log_ratios)
-        if repair and not check.is_close and check.efficiency > _HOPELESS / 2:
-            pool = _pool(mixed, _POOL, rng, weigh=True)
-            log_weights, pareto_k = pareto_smooth(pool.log_ratios)
-            weighted = Weighted(pool.points, pool.log_ratios, np.exp(log_weights), pareto_k)
-            if weighted.is_reliable:
-                points = weighted.resampled((shape.num_chains, shape.num_samples), rng)
-                return Draws(points, check.diagnostics() | weighted.diagnostics(), (), weighted)
-    if check is None or (is_large and not check.passed and check.efficiency < 0.2):
-        verdict: Check = _by_gradients(centre, rng)
-    else:
-        verdict = check
+    pool = _pool(mixed, _CHECKED_IF_LARGE if is_large else _CHECKED, rng, weigh=True)
+    check = by_weights(pool.points, pool.log_ratios)
+    verdict: Check = check
+    is_unclear = check.efficiency < 0.2 or check.shift <= check.noise
+    if is_large and not check.passed and is_unclear:
+        verdict = _by_gradients(centre, rng)
+    is_good_enough = verdict.passed if is_large else check.is_close
+    if repair and not is_good_enough and check.efficiency > _HOPELESS:
+        pool = _pool(mixed, _POOL, rng, weigh=True)
+        log_weights, pareto_k = pareto_smooth(pool.log_ratios)
+        weighted = Weighted(pool.points, pool.log_ratios, np.exp(log_weights), pareto_k)
+        if weighted.is_reliable:
+            points = weighted.resampled((shape.num_chains, shape.num_samples), rng)
+            return Draws(points, check.diagnostics() | weighted.diagnostics(), (), weighted)
     return Draws(_plain_draws(mixed, shape, rng), verdict.diagnostics(), advice_from(verdict))
 
 
@@ -109,18 +108,8 @@ def _pool(mixed: Mixture, n: int, rng: np.random.Generator, weigh: bool) -> _Poo
         node.forget()
         points[own, thetas.shape[1] :] = xs
         if weigh:
-            log_ratios[own] = _log_ratios(node, xs, noise)
+            log_ratios[own] = block.log_ratios(node, xs, noise)
     return _Pool(points, log_ratios)
-
-
-def _log_ratios(node: Conditional, xs: np.ndarray, noise: np.ndarray) -> np.ndarray:
-    return node.block.log_joint(node, xs) - node.value + np.sum(noise**2, axis=1) / 2
-
-
-def _screened(centre: Conditional, rng: np.random.Generator) -> WeightCheck:
-    noise = rng.standard_normal((_SCREENED, centre.block.size))
-    xs = centre.block.draw(centre, noise)
-    return by_weights(xs, _log_ratios(centre, xs, noise))
 
 
 def _by_gradients(centre: Conditional, rng: np.random.Generator) -> GradientCheck:

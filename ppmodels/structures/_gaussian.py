@@ -63,6 +63,13 @@ class LatentField(Structure, ABC):
     def curvature_slope(self, x: np.ndarray, covariance: "Symmetric") -> np.ndarray:
         """The gradient in ``x`` of ``trace(covariance @ curvature(x))``."""
 
+    def remainders(self, x: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        """For each row of steps from ``x``, what the log-likelihood gains beyond its first two orders."""
+        value, gradient = self.likelihood(x)
+        curvature = self.curvature(x)
+        gains = [self.likelihood(x + step)[0] - value + step @ (curvature @ step) / 2 for step in steps]
+        return np.array(gains) - steps @ gradient
+
     @abstractmethod
     def params(self, x: np.ndarray) -> dict[str, np.ndarray]:
         """The parameters that ``x`` stands for, with its leading axes."""

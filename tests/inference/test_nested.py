@@ -9,6 +9,7 @@ import ppmodels as pp
 from ppmodels.inference.core._density import Density
 from ppmodels.inference.core._differences import differences
 from ppmodels.inference.core._search import Job
+from ppmodels.inference.structured._conditional import FieldBlock
 from ppmodels.inference.structured._dense import DenseBlock
 from ppmodels.inference.structured._nested import block_of
 
@@ -83,3 +84,19 @@ def test_a_users_own_hierarchy_against_quadrature(n_hyper):
     sd = np.sqrt(np.average((spreads - mean) ** 2, weights=density))
     draws = pp.fit(centred, trials, latent=["logs"]).draws["spread"]
     assert draws.mean() == pytest.approx(mean, abs=0.12 * sd) and draws.std() == pytest.approx(sd, rel=0.12)
+
+
+def test_a_fields_importance_ratios_equal_the_plain_densities(coal, float64):
+    model = pp.LGCP(8, {"wave": np.sin}).frozen((coal,))
+    field = model.structure(pp.structures.LatentField, (coal,))
+    block = FieldBlock(model, (coal,), field)
+    start, guess = block.start(0)
+    at = block.given(start.z, guess)
+    noise = np.random.default_rng(0).normal(size=(5, block.size))
+    xs = block.draw(at, noise)
+    precision = block.prior(at.theta)[0].matrix
+    joint = np.array([field.likelihood(x)[0] - x @ (precision @ x) / 2 for x in (at.mode, *xs)])
+    plain = joint[1:] - joint[0] + np.sum(noise**2, axis=1) / 2
+    np.testing.assert_allclose(block.log_ratios(at, xs, noise), plain, atol=1e-3)
+    general = pp.structures.LatentField.remainders(field, at.mode, xs - at.mode)
+    np.testing.assert_allclose(field.remainders(at.mode, xs - at.mode), general, atol=1e-8)

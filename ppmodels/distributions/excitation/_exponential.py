@@ -20,6 +20,8 @@ from ppmodels.distributions._packed import Packed
 
 # The gap before a record's first event: long enough to forget the record before, and finite in float32.
 FAR = 1e30
+# A short record has a size of its own, since the check of its fit takes thousands of evaluations.
+_SHORT = 256
 
 
 @jax.tree_util.register_dataclass
@@ -47,10 +49,10 @@ def distinct(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return times[first], np.diff(first, append=len(times)).astype(float)
 
 
-def slots(sequences: Sequence[np.ndarray]) -> np.ndarray:
+def slots(sequences: Sequence[np.ndarray], least: int = 1024) -> np.ndarray:
     """The gap before and the weight of each distinct time: ``(2, padded)``."""
     merged = [distinct(times) for times in sequences]
-    out = np.zeros((2, padded_size(sum(len(times) for times, _ in merged))))
+    out = np.zeros((2, padded_size(sum(len(times) for times, _ in merged), least)))
     first = 0
     for times, weights in merged:
         part = out[:, first : first + len(times)]
@@ -61,11 +63,12 @@ def slots(sequences: Sequence[np.ndarray]) -> np.ndarray:
 
 
 def pack_lanes(sequences: Sequence[np.ndarray], windows: Sequence[tuple[float, float]]) -> Lanes:
-    flat = slots(sequences)
+    count = sum(map(len, sequences))
+    least = _SHORT if count <= _SHORT else 4 * _SHORT
+    flat = slots(sequences, least)
     lanes = min(2048, 2 << (flat.shape[1].bit_length() // 2))
     gaps, weights = (row.reshape(lanes, -1).T for row in flat)
-    count = sum(map(len, sequences))
-    remaining = np.full(padded_size(count), FAR)
+    remaining = np.full(padded_size(count, least), FAR)
     np.concatenate(
         [end - times[::-1] for times, (_, end) in zip(sequences, windows, strict=True)], out=remaining[:count]
     )

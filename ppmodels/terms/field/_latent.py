@@ -118,6 +118,17 @@ class CoxField(LatentField):
             variance = variance + row * (2 * self.operator.field(cross) + own @ self.columns)
         return self._adjoint(self._masses(x) * variance)
 
+    def remainders(self, x: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        masses = self._masses(x)
+        n = self.layout.n
+        found = np.empty(len(steps))
+        for row, step in enumerate(steps):
+            change = self.operator.field(step[:n])
+            change += np.dot(step[n:], self.columns)
+            weighted = masses * change
+            found[row] = weighted.sum() + weighted @ change / 2 - masses @ np.exp(np.minimum(change, 300, out=change))
+        return found + masses.sum()
+
     def params(self, x: np.ndarray) -> dict[str, np.ndarray]:
         linear = self.linear.mean + x[..., self.layout.n :] @ self.linear.loadings.T
         weights = x[..., : self.layout.n].reshape(x.shape[:-1] + self.basis.shape)
