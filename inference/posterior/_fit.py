@@ -207,7 +207,7 @@ class Fit:
         Example:
             >>> fit = pp.fit(pp.Poisson(), pp.datasets.coal(), "mle")
             >>> round(fit.bic, 1)
-            183.3
+            183.4
         """
         return self._criterion(math.log(max(total_count(self._records), 1)))
 

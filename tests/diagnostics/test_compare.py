@@ -105,6 +105,7 @@ def conjugate_scores(counts, sizes):
     return log_evidence(counts.sum(), sizes.sum()) - log_evidence(counts.sum() - counts, sizes.sum() - sizes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", ["events", "counts", "polygon", "cube"])
 def test_leave_block_out_equals_the_closed_form(layout, float64):
     window = {"polygon": L_SHAPE, "cube": (*SQUARE, (0, 1))}.get(layout, (0, 1))
@@ -128,6 +129,7 @@ def test_leave_replicate_out_equals_the_closed_form():
     assert table.attrs["pointwise"]["only"] == pytest.approx(expected, abs=0.05)
 
 
+@pytest.mark.slow
 def test_importance_sampling_agrees_with_brute_force(coal, float64):
     fit, blocks = pp.fit(pp.LGCP(10), coal), default_blocks((coal,), 16)
     quick, slow = (leave_block_out(fit, Plan(blocks, 0, always_refit=flag)) for flag in (False, True))
@@ -152,6 +154,7 @@ def test_binned_and_continuous_models_meet_on_one_scale():
     assert len(pp.diagnostics.plot_comparison(table).get_yticklabels()) == 4
 
 
+@pytest.mark.slow
 def test_thinning_ranks_cluster_models():
     pattern = pp.Thomas().simulate({"parent_rate": 12, "mean_offspring": 12, "scale": 0.03}, SQUARE)
     fits = {

@@ -11,6 +11,7 @@ from ppmodels.distributions.excitation._link_prior import LinkPrior
 pytestmark = pytest.mark.usefixtures("float64")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("links", [[0.3, 0.2, 0.01], [1e-9, 1e-4, 1e-12], [4.0, 9.0, 2.0]])
 def test_the_density_sums_out_the_strength_and_the_shape(links):
     scales, shapes, rate = np.array([0.5, 0.25, 1.0]), np.array([0.1, 1.0, 4.0]), 2.0
@@ -25,6 +26,7 @@ def test_the_density_sums_out_the_strength_and_the_shape(links):
     assert LinkPrior(scales, shapes, rate).log_prob(np.array(links)) == pytest.approx(np.log(expected), abs=1e-4)
 
 
+@pytest.mark.slow
 def test_draws_follow_the_density():
     prior = LinkPrior(np.array([0.5]), np.array([0.5, 4.0]), 2.0)
     logs = np.linspace(-45, 6, 4000)
@@ -34,6 +36,7 @@ def test_draws_follow_the_density():
     assert stats.kstest(draws, lambda at: np.interp(at, logs, cumulative)).pvalue > 0.001
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [3, 40])
 def test_the_prior_is_mostly_stable_however_many_channels(n):
     events = pp.Poisson().simulate({"rate": np.geomspace(300, 1500, n)}, (0, 1))
@@ -43,6 +46,7 @@ def test_the_prior_is_mostly_stable_however_many_channels(n):
     assert np.mean(radii > 0.4) > 0.08
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "kernel"),
     [

@@ -65,6 +65,7 @@ def test_bad_data(coal):
         pp.fit(pp.Hawkes(), coal.bin(1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "prior"), [("laplace", dist.Exponential), ("em", dist.Chi2), ("mcmc", dist.HalfCauchy)]
 )

@@ -108,6 +108,7 @@ def test_a_sampled_field_is_the_lgcps(data, float64):
     assert np.isnan(field(*data.domain.bounds[:, 1] + 1))
 
 
+@pytest.mark.slow
 def test_a_scan_is_the_random_walk_that_it_writes(coal):
     def observe(logs, events):
         rate = PoissonProcess(lambda t: jnp.exp(logs[jnp.clip(((t - 1851) / 28).astype(int), 0, 3)]))
@@ -179,6 +180,7 @@ def test_compiled_code_does_not_grow_with_a_plate(make, float64):
     assert operations(30) == operations(3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", BUILT_IN)
 @pytest.mark.filterwarnings("ignore:.*pseudo-likelihood")
 def test_nuts_can_start_or_an_error_says_what_to_use(name, float64):
@@ -193,6 +195,7 @@ def test_nuts_can_start_or_an_error_says_what_to_use(name, float64):
         assert np.isfinite(values)
 
 
+@pytest.mark.slow
 def test_the_parents_kernel_is_the_fits_sampler():
     model, pattern = case("thomas")
     sampler = MCMC(pp.kernels.ParentsKernel(model), num_warmup=100, num_samples=500, progress_bar=False)

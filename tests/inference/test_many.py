@@ -57,6 +57,7 @@ def test_a_process_pool_and_bad_executors():
         pp.fit_many(pp.Poisson(), DATA, executor=2)
 
 
+@pytest.mark.slow
 def test_dask_gives_the_local_results_though_a_worker_is_killed(tmp_path):
     from distributed import Client, LocalCluster
 

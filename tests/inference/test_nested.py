@@ -18,6 +18,7 @@ from twins import ISLANDS
 pytestmark = pytest.mark.filterwarnings("ignore:.*too coarse")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("setting", ["time", "polygon"])
 def test_the_banded_route_equals_automatic_differentiation(coal, setting, float64):
     if setting == "time":
@@ -44,6 +45,7 @@ def test_the_banded_route_equals_automatic_differentiation(coal, setting, float6
         np.testing.assert_allclose(ours[name], theirs[name], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_laplace_em_and_the_exact_samplers_agree_on_coal(coal):
     at = np.linspace(1851, 1963, 15)
     # A prior that is normal in all but name, which sends the fit through plain NUTS on the NumPyro model.
@@ -64,6 +66,7 @@ def test_laplace_em_and_the_exact_samplers_agree_on_coal(coal):
     assert fits[3].objective[-1] == pytest.approx(fits[2].objective[-1], abs=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_hyper", [1, 3])
 def test_a_users_own_hierarchy_against_quadrature(n_hyper):
     counts = np.array([12, 30, 19, 41, 8, 25])

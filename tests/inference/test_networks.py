@@ -26,6 +26,7 @@ def test_a_ring_and_independent_channels(n, strength):
     assert np.quantile(counts, 0.05) < len(events) < np.quantile(counts, 0.95)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [

@@ -67,6 +67,7 @@ MODELS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_a_refit_follows_what_the_function_reads(name, rescale, compilations):
     model = MODELS[name]()
@@ -127,6 +128,7 @@ def test_the_digest_sees_inside_loops_rules_and_callbacks(float64):
     assert digest(calls_back, 2.0) != digest(calls_back, 3.0)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="counts memory maps as Linux lists them")
 def test_compiled_code_does_not_pile_up(rescale):
     maps = []
@@ -149,6 +151,7 @@ def test_a_checkpoint_of_a_changed_function_is_refused(name, rescale, tmp_path):
         pp.fit(MODELS[name](), EVENTS, "mcmc", **options)
 
 
+@pytest.mark.slow
 def test_workers_follow_a_closure_and_refuse_a_module_that_was_changed(tmp_path, monkeypatch):
     (tmp_path / "exposure.py").write_text("LOG_SCALE = 0.0\ndef offset(t):\n    return LOG_SCALE + 0 * t\n")
     monkeypatch.syspath_prepend(tmp_path)

@@ -30,6 +30,7 @@ def subjects():
     return [pp.Hawkes().simulate(HAWKES | {"baseline": rate}, (0, 200), seed=k) for k, rate in enumerate([0.3, 1.5])]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["laplace", "em", "mcmc"])
 def test_a_hierarchy_is_fitted_checked_and_exported(subjects, method):
     fit = pp.fit(hierarchy, subjects, method)
@@ -42,6 +43,7 @@ def test_a_hierarchy_is_fitted_checked_and_exported(subjects, method):
     np.testing.assert_allclose(blocks, [hawkes_log_likelihood(subjects[k], baselines[k], ratio, 1.0) for k in (0, 1)])
 
 
+@pytest.mark.slow
 def test_a_closure_equals_the_built_in_model_in_and_out_of_sample(coal):
     def trend(events):
         start, end = events.window

@@ -55,6 +55,7 @@ def test_weak_tuning_costs_little():
     assert score(pp.fit(pp.PoissonLDS(3), past), future).bits_per_spike > -0.01
 
 
+@pytest.mark.slow
 def test_gaussian_em_is_maximum_likelihood_and_level_with_dynamax(float64):
     import jax
     from dynamax.linear_gaussian_ssm import LinearGaussianSSM
@@ -102,6 +103,7 @@ def test_units_origin_and_events():
     assert isinstance(other.simulate()[0], pp.Events) and other.forecast(1.31e6, n=2)[0].window == (1.3e6, 1.31e6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["em", "laplace"])
 def test_awkward_data_give_finite_fits(method):
     data = pp.PoissonLDS(1).simulate(ONE | {"bias": [-40, np.log(50), 0, 0, 0, 0]}, (0, 1000))
@@ -157,6 +159,7 @@ def test_mcmc_and_laplace_match_a_grid_posterior():
         assert draws.std(axis=0) == pytest.approx(sd, rel=slack)
 
 
+@pytest.mark.slow
 def test_linear_track(linear_track):
     counts = linear_track[0].bin(0.25).counts
     counts = counts[:, counts.sum(axis=0) >= 100]

@@ -70,6 +70,7 @@ def test_a_skewed_posterior_is_repaired_unless_that_is_declined():
         pp.fit(model, events, repair=False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["laplace", "em"])
 def test_small_hawkes_fits_are_repaired(method):
     for seed in range(5):

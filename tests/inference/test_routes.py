@@ -158,6 +158,7 @@ def test_every_route_is_tested():
     assert {each.values[1] for each in offered()} == GAPS.keys()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "kind"), list(offered()))
 def test_a_routes_density_is_the_programs(name, kind):
     model, data = case(name)
@@ -180,6 +181,7 @@ def test_a_student_t_prior_keeps_the_path_route_and_its_density():
     assert np.ptp([path_gap(fit.model, data, path, rng) for _ in range(3)]) < 1e-6
 
 
+@pytest.mark.slow
 def test_any_other_prior_falls_back_to_the_program():
     data = pp.PoissonLDS(1).simulate(STATE, (0, 80))
     wide = pp.PoissonLDS(1, priors={"bias": dist.Normal(0.0, 10.0)})

@@ -47,6 +47,7 @@ def test_every_family_has_a_file():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::ppmodels.ConvergenceWarning")
 @pytest.mark.parametrize(
     ("model", "params", "method"),
@@ -167,6 +168,7 @@ SAMPLERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::ppmodels.ConvergenceWarning")
 @pytest.mark.parametrize("name", SAMPLERS)
 def test_every_sampler_resumes_to_the_same_draws(name, tmp_path, monkeypatch):

@@ -138,6 +138,7 @@ def test_filters_that_overlapping_tasks_leave_behind_are_undone():
     assert warnings.filters == before
 
 
+@pytest.mark.slow
 def test_a_dask_worker_of_several_threads(tmp_path):
     from distributed import Client, LocalCluster
 

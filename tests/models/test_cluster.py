@@ -41,6 +41,7 @@ def test_reference_fits_of_redwood(name, statistic, expected, tolerance):
     np.testing.assert_allclose(list(fit.params.values()), expected, rtol=tolerance)
 
 
+@pytest.mark.slow
 def test_the_posterior_of_redwood_matches_an_independent_sampler():
     priors = {name: dist.LogNormal(np.log(median), 0.7) for name, median in zip(TRUTH, [20, 3, 0.05], strict=True)}
     fit = pp.fit(pp.Thomas(priors=priors), pp.datasets.redwood())
@@ -52,6 +53,7 @@ def test_the_posterior_of_redwood_matches_an_independent_sampler():
     assert fit.expected_count().mean == pytest.approx(62, rel=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_simulations_have_the_models_count_and_k(name):
     model, r, rng = MODELS[name](), np.array([0.02, 0.05, 0.12]), np.random.default_rng(0)
@@ -114,6 +116,7 @@ def test_the_samplers_likelihood_is_the_numpyro_models(covariates, float64):
     assert joint - stats.poisson.logpmf(len(parents), 30 * np.prod(high - low)) == pytest.approx(ours, abs=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["thomas", "matern"])
 def test_alternating_simulation_and_sampling_keeps_the_prior(name):
     # Geweke's test: a draw from the joint distribution must still be one after some sweeps.
@@ -155,6 +158,7 @@ def test_alternating_simulation_and_sampling_keeps_the_prior(name):
     assert (np.abs(np.mean(moved, axis=0)) < 3.5 * stats.sem(moved)).all()
 
 
+@pytest.mark.slow
 def test_poisson_data_give_a_wide_posterior_with_little_clustering():
     pattern = pp.Poisson().simulate({"rate": 50}, SQUARE)
     draws = pp.fit(pp.Thomas(), pattern).draws
@@ -181,6 +185,7 @@ def test_row_order_and_unit(method):
     np.testing.assert_allclose(other, one * [1e-4, 1, 100], rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_fixed_parameter_stays_fixed():
     for method in ("contrast", "mcmc"):
         fit = pp.fit(pp.Thomas(priors={"mean_offspring": 3.0}), pp.datasets.redwood(), method)

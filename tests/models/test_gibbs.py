@@ -57,6 +57,7 @@ SAMPLERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SAMPLERS)
 def test_georgii_nguyen_zessin_identity(name):
     # The sum over points of any h(u, the rest) has the mean of the integral of h times the conditional intensity.
@@ -90,6 +91,7 @@ def test_four_times_the_window_holds_four_times_the_points():
     assert large / small == pytest.approx(4, rel=0.05)
 
 
+@pytest.mark.slow
 def test_exchange_matches_a_posterior_with_estimated_normalisers():
     # On a small window the normaliser is a mean over Poisson patterns, so the posterior can be put on a grid.
     rng, radius = np.random.default_rng(0), 0.15

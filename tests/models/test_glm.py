@@ -44,6 +44,7 @@ def test_the_likelihood_equals_the_rate_written_out(link, history):
     assert fit.to_arviz().log_likelihood["events"].values.sum() == pytest.approx(expected, abs=1e-7)
 
 
+@pytest.mark.slow
 def test_a_boxcar_input_in_closed_form_and_as_bins_shrink():
     drive = pp.Events(np.arange(0, 5000, 20) + 0.37, (0, 5000))
     model = pp.GLM(Boxcar(10), "identity", history=None, inputs={"drive": drive})
@@ -60,6 +61,7 @@ def test_a_boxcar_input_in_closed_form_and_as_bins_shrink():
     assert errors[0] > errors[1] > errors[2] and errors[2] < 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("link", "width", "family"),
     [("exp", None, "poisson"), ("softplus", None, "poisson"), ("exp", 0.02, "poisson"), ("exp", 0.02, "bernoulli")],
@@ -89,6 +91,7 @@ def test_runaway_excitation_stops(width):
     assert pp.diagnostics.count_check(known, n_sim=20).exploded == 20
 
 
+@pytest.mark.slow
 def test_grasshopper_has_a_refractory_period_that_helps_on_later_time():
     past, future = pp.datasets.grasshopper().split(7)
     basis, inputs = BSpline(12, domain=(0, 0.02)), {"sound": pp.datasets.grasshopper_stimulus()}

@@ -90,6 +90,7 @@ def test_row_order_and_unit_change_nothing():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::ppmodels.ApproximationWarning")
 def test_a_coarse_basis_warns_and_the_default_one_grows():
     with pytest.warns(pp.ApproximationWarning, match="too coarse.*n_basis"):
@@ -101,6 +102,7 @@ def test_a_coarse_basis_warns_and_the_default_one_grows():
     assert fit.params["field_sd"] == pytest.approx(1, rel=0.2)
 
 
+@pytest.mark.slow
 def test_bands_widen_where_there_is_no_exposure():
     window = shapely.box(0, 0, 1, 1) - shapely.box(0.3, 0.3, 0.7, 0.7)
     pattern = pp.LGCP(12).simulate({"intercept": 7, "length_scale": 0.2, "field_sd": 0.8}, window)
@@ -157,6 +159,7 @@ def test_head_direction_tuning_across_the_wrap():
     assert not pp.diagnostics.time_rescaling(fit).rejected
 
 
+@pytest.mark.slow
 def test_place_fields_beat_a_constant_rate_on_later_time(linear_track):
     spikes, position = linear_track
     gains = []

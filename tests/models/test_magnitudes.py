@@ -36,6 +36,7 @@ def test_the_step_is_found(step, lowest, dtype, strays, seed):
     assert Steps.detected(values.astype(dtype).astype(float)).step == pytest.approx(step)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("step", "threshold", "dtype"),
     [(0, 3.0, float), (0.01, 3.0, float), (0.1, 2.95, float), (0.2, 3.0, "float32"), (0.5, None, float)],

@@ -36,6 +36,7 @@ def area_of(indicator, pattern):
     return -value - pattern.area
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("indicator", "window", "area"),
     [

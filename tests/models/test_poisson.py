@@ -90,6 +90,7 @@ def test_identity_link_with_a_line_that_reaches_zero():
     assert fit.log_likelihood == pytest.approx(-best.fun, abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("width", [0.4, 0.003])
 def test_place_field_by_quadrature_equals_its_closed_form(width):
     truth = FIELD | {"width": width, "peak": 16 / width}

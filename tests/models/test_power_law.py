@@ -91,6 +91,7 @@ def test_far_beyond_the_fitted_span():
     assert abs(np.mean(counts) - expected) < 4 * stats.sem(counts) + 0.01 * expected
 
 
+@pytest.mark.slow
 def test_em_reaches_the_maximum_at_a_large_p():
     truth = {"baseline": 0.3, "productivity": 0.7 * 5 * 1.0**5, "alpha": 0.0, "c": 1.0, "p": 6.0}
     model = pp.ETAS(0, priors={"alpha": 0.0})

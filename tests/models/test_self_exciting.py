@@ -63,6 +63,7 @@ def test_every_kernel_equals_the_double_sum_with_ties_history_and_replicates(nam
     np.testing.assert_allclose(branching.background + branching.parents.sum(axis=1), 1, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", KERNELS)
 def test_simulations_pass_rescaling_and_em_finds_the_laplace_mode(name):
     model, shape, _ = KERNELS[name]
@@ -101,6 +102,7 @@ def test_nearly_empty_replicates():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["laplace", "mle"])
 def test_one_link_among_three_channels_and_a_mask(method):
     matrix = np.zeros((3, 3))
@@ -119,6 +121,7 @@ def test_one_link_among_three_channels_and_a_mask(method):
         assert max(sparse[matrix == 0].sum(), found[matrix == 0].sum()) < flat[matrix == 0].sum() / 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("baseline", [pp.Poisson(pp.bases.BSpline(8)), pp.LGCP(10)], ids=["spline", "field"])
 def test_a_trend_is_not_mistaken_for_excitation(baseline):
     trend = pp.Poisson(lambda t: 2 * np.exp(1.2 * np.sin(t / 25)))
@@ -193,12 +196,14 @@ def test_etas_matches_sapp_on_miyagi(miyagi, reference, method, options):
     np.testing.assert_allclose(list(fit.params.values()), values, rtol=5e-3)
 
 
+@pytest.mark.slow
 def test_etas_hawkes_and_poisson_are_ranked_on_miyagi(miyagi):
     models = {"poisson": pp.Poisson(), "hawkes": pp.Hawkes(), "etas": pp.ETAS()}
     table = pp.compare({name: pp.fit(model, miyagi, num_samples=100) for name, model in models.items()}, n_blocks=20)
     assert list(table.index) == ["etas", "hawkes", "poisson"]
 
 
+@pytest.mark.slow
 def test_etas_equals_the_double_sum_and_simulates_itself():
     truth = {"baseline": 0.5, "productivity": 0.03, "alpha": 1.2, "c": 0.02, "p": 1.2}
     model = pp.ETAS(3.0, b_value=1.0)

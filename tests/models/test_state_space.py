@@ -234,6 +234,7 @@ def test_bad_input(make, message):
         make()
 
 
+@pytest.mark.slow
 def test_bands_and_far_forecasts_of_a_point_estimate_allow_for_its_errors():
     rng, in_band, in_forecast = np.random.default_rng(0), [], []
     for _ in range(24):
