@@ -33,7 +33,11 @@ plugins:
             show_source: false
 nav:
   - index.md
-  - data.md
+  - Data:
+      - data.md
+      - observed.md
+      - maps.md
+      - files.md
   - methods.md
   - Models:
       - poisson.md

@@ -1,8 +1,11 @@
 """``pp.fit``: from a method's name to a route, and from its result to a ``Fit``."""
 
+import functools
 import inspect
 from dataclasses import replace
 from typing import Any
+
+import numpy as np
 
 from ppmodels._core.errors import (
     ApproximationWarning,
@@ -20,12 +23,16 @@ from ppmodels.inference.core._search import Job
 from ppmodels.inference.io._checkpoint import Checkpoint
 from ppmodels.inference.posterior._fit import Fit, check_model
 from ppmodels.inference.posterior._stability import instability_advice
+from ppmodels.inference.posterior._true_times import redrawn, step_advice, step_matters
 from ppmodels.inference.structured._nested import grown
 from ppmodels.inference.structured._parts import in_parts
+from ppmodels.inference.structured._rounded import with_true_times
 from ppmodels.models._function import as_model
+from ppmodels.models._observed import left_out
 from ppmodels.structures import IndependentParts, Route
 from ppmodels.structures._structure import ROUTES
 
+_SLOW_METHODS = ("mcmc", "svi")
 _LEAST = {"num_samples": 1, "num_chains": 1, "num_warmup": 0}
 
 
@@ -77,9 +84,10 @@ def fit(
 @in_float64
 def fit_quietly(model: Any, data: Any, method: str | None, seed: int, progress: bool | None, options: Any) -> Fit:
     """For refits, whose caller reports on them all together."""
-    records = as_records(data)
+    data = as_given(as_records(data), data)
     check_model(model)
-    given = as_model(model, as_given(records, data), method)
+    given = as_model(model, data, method)
+    records = given.observed_records(as_records(data))
     model = given.frozen(records)
     method = model.methods[0] if method is None else method
     if method not in model.methods:
@@ -95,19 +103,44 @@ def fit_quietly(model: Any, data: Any, method: str | None, seed: int, progress: 
         identity = [model, records, job.seed, sorted(options.items())]
         job = replace(job, checkpoint=Checkpoint(checkpoint, check_positive("checkpoint_every", every), identity))
 
+    result = _solved(job, method, options, may_grow=not given.is_frozen)
+    if step_matters(result.model, result.params, records):
+        result = _allowing_for_rounding(job, result, method, options)
+    advice = result.advice + result.model.advice(result.draws, records) + _unobserved(records)
+    advice += left_out(as_records(data), records) + step_advice(result.model, result.params, records)
+    result = replace(result, advice=advice)
+    if not model.traits.has_likelihood:
+        result = replace(result, log_likelihood=None)
+    fitted = Fit(result, data, method, job.seed, options)
+    fitted._records = records
+    fitted._result = replace(result, advice=result.advice + instability_advice(fitted))
+    return fitted
+
+
+def _solved(job: Job, method: str, options: dict[str, Any], may_grow: bool = False) -> Result:
     def solve(job: Job) -> Result:
         route, structure = route_for(job.model, method, job.records)
         _check_options([route], options)
         return route.backend(replace(job, structure=structure), **options).by(route.structure)
 
-    parts = model.structure(IndependentParts, records) if IndependentParts in model.offers else None
-    result = solve(job if given.is_frozen else grown(job)) if parts is None else in_parts(solve, job, parts.models)
-    result = replace(result, advice=result.advice + result.model.advice(result.draws, records) + _unobserved(records))
-    if not model.traits.has_likelihood:
-        result = replace(result, log_likelihood=None)
-    fitted = Fit(result, as_given(records, data), method, job.seed, options)
-    fitted._result = replace(result, advice=result.advice + instability_advice(fitted))
-    return fitted
+    model = job.model
+    parts = model.structure(IndependentParts, job.records) if IndependentParts in model.offers else None
+    if parts is not None:
+        return in_parts(solve, job, parts.models)
+    return solve(grown(job) if may_grow else job)
+
+
+def _allowing_for_rounding(job: Job, first: Result, method: str, options: dict[str, Any]) -> Result:
+    if redrawn(first.model, first.params, job.records, 0, np.random.default_rng(0)) is None:
+        advice = (
+            "The clock's step is not short beside the intervals between events, and this process cannot draw their "
+            "true times. They are spread evenly over their steps, which blurs whatever happens within one."
+        )
+        return replace(first, advice=(*first.advice, advice))
+    asked = functools.partial(_solved, method=method, options=options)
+    if method not in _SLOW_METHODS:
+        return with_true_times(job, first, asked, None)
+    return with_true_times(job, first, functools.partial(_solved, method=job.model.methods[0], options={}), asked)
 
 
 def _check_options(routes: list[Route], options: dict[str, Any]) -> None:

@@ -17,7 +17,7 @@ from ppmodels import (
 )
 from ppmodels._core.errors import ApproximationWarning, ConvergenceWarning, ExplosionError
 from ppmodels._core.limits import limits
-from ppmodels.data import Counts, Events, Pattern, Raster, Signal, read_events, read_pattern, read_window
+from ppmodels.data import Counts, Events, Pattern, Raster, Signal, read_events, read_pattern, read_raster, read_window
 from ppmodels.diagnostics import compare
 from ppmodels.inference import Fit, decode, fit, fit_many, load
 from ppmodels.models import (
@@ -85,6 +85,7 @@ __all__ = [
     "parameters",
     "read_events",
     "read_pattern",
+    "read_raster",
     "read_window",
     "structures",
     "summaries",

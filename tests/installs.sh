@@ -31,7 +31,7 @@ for way in "$@"; do
     git) from="git+file://$root" run=command ;;
     read-only) from=$wheel ;;
     lowest)
-      from="${wheel}[dask,parquet]" venv=$scratch/lowest-venv pins=$scratch/floors.txt
+      from="${wheel}[dask,gis,nwb,parquet,quakeml]" venv=$scratch/lowest-venv pins=$scratch/floors.txt
       "$python" "$root/tests/floors.py" >"$pins"
       ;;
     *) echo "Unknown way $way. Choose from: wheel, sdist, git, read-only, lowest." >&2; exit 2 ;;

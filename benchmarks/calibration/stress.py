@@ -154,7 +154,7 @@ def etas(rng: Rng, hard: bool) -> Case:
     kind = kind_of(rng, hard, "few", "critical", "weak")
     offspring = rng.uniform(*{"critical": (0.85, 0.97), "weak": (0.03, 0.2)}.get(kind, (0.2, 0.8)))
     size = size_of(rng, kind)
-    alpha, c, p = rng.uniform(0.3, 2.1), between(rng, 0.003, 1) / size, rng.uniform(0.9, 1.7)
+    alpha, c, p = rng.uniform(0.3, 2.1), between(rng, 0.001, 3) / size, rng.uniform(0.7, 2.0)
     magnitudes = -np.log10(1 - (np.arange(10_000) + 0.5) / 10_000 * (1 - 1e-4))
     mass = (c ** (1 - p) - (1 + c) ** (1 - p)) / (p - 1) * np.mean(np.exp(alpha * magnitudes))
     truth = {"baseline": size * (1 - offspring), "productivity": offspring / mass, "alpha": alpha, "c": c, "p": p}

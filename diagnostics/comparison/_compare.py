@@ -12,7 +12,7 @@ from ppmodels._core.parallel import check_executor
 from ppmodels._core.precision import in_float64
 from ppmodels.data import Counts, Events, Pattern
 from ppmodels.data._blocks import Blocks, default_blocks
-from ppmodels.data._replicates import Records, difference
+from ppmodels.data._replicates import Records, as_records, difference
 from ppmodels.diagnostics._verdict import check_fit, check_scorable, warn_of_refits
 from ppmodels.diagnostics.comparison import _schemes
 from ppmodels.diagnostics.comparison._ranking import ranking
@@ -28,6 +28,7 @@ SCHEMES = {
 }
 # With fewer, a standard error over replicates says little.
 _ENOUGH_REPLICATES = 5
+_LEFT_OUT = " One leaves out time in which a signal is missing. Fit the other to that one's model.observed(data)."
 
 
 @in_float64
@@ -102,13 +103,17 @@ def _check_same_data(fits: Any) -> None:
         if not is_comparable(check_fit(fit)):
             check_scorable(fit)
     # The most finely resolved, from which the others' bins can be made.
-    first = min(fits, key=lambda name: getattr(fits[name]._records[0], "bin_width", 0))
+    first = min(fits, key=lambda name: np.mean(getattr(fits[name]._records[0], "bin_width", 0)))
     for name, fit in fits.items():
         differs = difference(_binned_like(fits[first]._records, fit._records), fit._records)
         if not differs and not np.array_equal(_signals(fits[first]), _signals(fit), equal_nan=True):
             differs = "modelled outputs. For the events alone, see predictive_log_likelihood(...).poisson"
         if differs:
-            raise ValueError(f"{first!r} and {name!r} are fits of different data: they differ in their {differs}.")
+            hint = _LEFT_OUT if difference(as_records(fits[first].data), as_records(fit.data)) is None else ""
+            raise ValueError(
+                f"{first!r} and {name!r} are fits of different data: they differ in their {differs}."
+                + ("" if differs.startswith("modelled") else hint)
+            )
 
 
 def _signals(fit: Fit) -> np.ndarray:
@@ -119,14 +124,19 @@ def _signals(fit: Fit) -> np.ndarray:
 
 def _binned_like(records: Records, others: Records) -> Records:
     def binned(record: Any, other: Any) -> Any:
-        if not isinstance(other, Counts) or not np.allclose(record.window, other.window, 1e-12, 1e-9 * other.bin_width):
+        if not isinstance(other, Counts) or any(np.ndim(getattr(each, "bin_width", 0)) for each in (record, other)):
+            return record
+        if not np.allclose(record.window, other.window, 1e-12, 1e-9 * other.bin_width):
             return record
         if isinstance(record, Events):
             return record.bin(record.duration / len(other))._replace(window=other.window)
         if len(record) % len(other):
             return record
         counts, mask = (each.reshape(len(other), -1, record._n_channels) for each in (record.counts, record.mask))
-        return record._replace(counts=counts.sum(axis=1), mask=mask.all(axis=1), window=other.window)
+        exposure = record.exposure.reshape(counts.shape).sum(axis=1)
+        is_whole = other._own_exposure is None  # a bin is then masked if any part of it is
+        coarse = record._replace(counts=counts.sum(axis=1), mask=mask.all(axis=1) if is_whole else mask.any(axis=1))
+        return coarse._replace(window=other.window, bin_width=other.bin_width, _own_exposure=exposure)
 
     if len(records) != len(others) or isinstance(records[0], Pattern):
         return records
@@ -181,11 +191,11 @@ def _shared_blocks(fits: Mapping[str, Fit], n_blocks: int | None, scheme: str) -
     if n_blocks is None:
         n_blocks = next(iter(asked.values()))
     records = next(iter(fits.values()))._records
-    widths = [
+    widths: list[list[Any]] = [
         [getattr(each, "bin_width", fit.model.traits.bin_width) for each in fit._records] for fit in fits.values()
     ]
     steps = None
-    if any(own[0] for own in widths):
+    if not any(np.ndim(width) for own in widths for width in own) and any(own[0] for own in widths):
         steps = [
             math.gcd(*(round(each.duration / own[k]) for own in widths if own[k])) for k, each in enumerate(records)
         ]

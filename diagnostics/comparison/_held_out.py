@@ -22,6 +22,7 @@ from ppmodels.data._replicates import (
 from ppmodels.diagnostics._verdict import warn_of_refits
 from ppmodels.inference import Fit
 from ppmodels.inference._dispatch import fit_quietly
+from ppmodels.models._observed import left_out
 
 # A tracked path nearly always strays a little from the box that it was fitted in.
 _NEGLIGIBLE_SHARE = 0.05
@@ -57,7 +58,14 @@ def held_out(fit: Fit, data: Any) -> HeldOut:
 
     Anything else is a new replicate, with no history.
     """
-    new = as_records(data)
+    given = as_records(data)
+    new = (
+        fit.model.observed_records(given)
+        if isinstance(given[0], Timed) == isinstance(fit._records[0], Timed)
+        else given
+    )
+    for note in left_out(given, new):
+        warn(note, ApproximationWarning)
     fit = fit._for_data(new)
     old = fit._records
     if len(new) == len(old) and isinstance(old[0], Timed):

@@ -83,7 +83,7 @@ def _channel_score(fit: Fit, data: Any, hidden: Sequence[int] | None) -> Channel
     means = rates[:, columns] / n_draws
     new = _new_bins(target)
     counts = np.vstack([each.counts[:, columns] for each in new])
-    exposure = np.vstack([each.mask[:, columns] * each.bin_width for each in new])
+    exposure = np.vstack([each.exposure[:, columns] for each in new])
     poisson = counts * np.log(means) - exposure * means
     return ChannelScore(pointwise, means, names, bits_per_event(target, poisson.sum(), columns))
 

@@ -87,7 +87,7 @@ def envelope(
         check_integer(f"At level {level}, {name}", count, least=int(np.ceil(1 / alpha)) - 1)
     if sum([relabel, holdout is not None, two_stage is not None]) > 1:
         raise ValueError("relabel, holdout and two_stage are different tests. Choose one.")
-    data, caveat = fit.data if isinstance(fit, Fit) else fit, ""
+    data, caveat = as_given(fit._records, fit.data) if isinstance(fit, Fit) else fit, ""
     source: Source
     if relabel:
         source = _relabelled(as_records(data))

@@ -4,23 +4,28 @@ Binned events are given random times within their bins, which is exact at any wi
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from ppmodels._core.errors import ApproximationWarning, warn
 from ppmodels.data import Counts
 from ppmodels.data._record import Timed
-from ppmodels.data._replicates import total_count, window_boxes
+from ppmodels.data._replicates import total_count, total_exposure, window_boxes
 from ppmodels.diagnostics._verdict import check_fit
 from ppmodels.diagnostics.comparison._held_out import HeldOut, conditioned, held_out
 from ppmodels.distributions import HiddenState
 from ppmodels.inference import Fit
 from ppmodels.inference.posterior._draws import at_places, each_draw, flat_draws
 from ppmodels.inference.posterior._states import hidden_states
+from ppmodels.inference.posterior._true_times import redrawn, step_matters, unstated_step
 
 _MOST_VALUES = 10_000_000
+_SWEEPS = 30
+# Rounding shifts the rescaled intervals by about a step. This is a shift that a test of their distribution can see.
+_VISIBLE_STEP = 0.7
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,6 +121,29 @@ def to_uniforms(gaps: np.ndarray) -> np.ndarray:
     return -np.expm1(-np.maximum(gaps[:, :-1], 0))
 
 
+def _with_true_times(target: HeldOut) -> HeldOut:
+    """Under a true model, times that are drawn given their ticks are as good as the true ones."""
+    fit = target.fit
+    if fit._traits.has_state:
+        return target
+    if (step := unstated_step(target.scored)) is not None:
+        rate = total_count(target.scored) / total_exposure(target.scored).max() / target.scored[0]._n_channels
+        if step * rate * np.sqrt(total_count(target.scored)) > _VISIBLE_STEP:
+            warn(
+                f"The times lie on a clock with a step of {step:.6g}, which alone can make a check reject. If they "
+                f"were rounded down to it, give the events resolution={step:.6g}.",
+                ApproximationWarning,
+            )
+    if not step_matters(fit.model, fit.params, target.whole):
+        return target
+    whole = redrawn(fit.model, fit.params, target.whole, _SWEEPS, np.random.default_rng([fit.seed, 3])) or target.whole
+    scored = [
+        part._replace(times=own.times[n:], _codes=own._codes[n:], _marks={k: v[n:] for k, v in own.marks.items()})
+        for part, own, n in zip(target.scored, whole, target.history, strict=True)
+    ]
+    return replace(target, whole=whole, scored=tuple(scored))
+
+
 class Rescaled:
     """A fit's clock on its own data or on new ones, for up to ``most`` draws.
 
@@ -134,10 +162,12 @@ class Rescaled:
             self.target = HeldOut(fit._covering(window_boxes(own)), own, own, (0,) * len(own))
         else:
             self.target = HeldOut(fit, own, own, (0,) * len(own))
-        self.records, self.conservative = self.target.scored, data is None and fit.method is not None
+        self.conservative = data is None and fit.method is not None
         if (refitted := conditioned(self.target)) is not None:
             self.target = refitted
             self.conservative = True
+        self.target = _with_true_times(self.target)
+        self.records = self.target.scored
         self.n_events = total_count(self.records)
         if self.n_events < least:
             raise ValueError(f"This check needs at least {least} event(s), and these data have {self.n_events}.")
@@ -160,12 +190,15 @@ class Rescaled:
     def bins(self) -> list[Bins]:
         """For each channel, with the records end to end."""
         counts, fit = np.concatenate([each.counts for each in self.records]), self.target.fit
-        exposure, variances = np.concatenate([each.mask * each.bin_width for each in self.records]), None
+        exposure = np.concatenate([each.exposure for each in self.records])
+        variances = None
         if fit._traits.has_state:
             logs, variances = np.stack(list(self._predicted_log_rates()), axis=1)
             rates = np.exp(logs)
         else:
-            rates = np.concatenate(self.at("intensities", [each.centres for each in self.records]), axis=1)
+            seen = self.at("intensities", [each.centres[each.mask.any(axis=1)] for each in self.records])
+            rates = np.zeros((len(seen[0]), *counts.shape))
+            rates[:, exposure.any(axis=1)] = np.concatenate(seen, axis=1)
         binary = fit._traits.is_binary
         return [
             Bins(counts[:, k], rates[..., k] * exposure[:, k], binary, None if variances is None else variances[..., k])
@@ -187,7 +220,8 @@ class Rescaled:
     def clocks(self) -> list[np.ndarray]:
         """For events in continuous time: every channel's clock at each window's start, events and end."""
         return self.at(
-            "compensators", [np.concatenate([each.window[:1], each.times, each.window[1:]]) for each in self.records]
+            "observed_compensators",
+            [np.concatenate([each.window[:1], each.times, each.window[1:]]) for each in self.records],
         )
 
     def gaps(self, rng: np.random.Generator) -> list[np.ndarray]:

@@ -91,7 +91,7 @@ def distance_check(
     interval. Only the marks that the model simulates are used. Replicates' and channels' distances add up.
     """
     rng, records = np.random.default_rng(seed), check_fit(fit, Timed, "Distances are between events in time.")._records
-    runs = [records, *map(as_records, fit.simulate(n_sim, rng))]
+    runs = [records, *(as_records(fit.model.observed(each)) for each in fit.simulate(n_sim, rng))]
     marks = [name for name in getattr(runs[1][0], "marks", ()) if method not in ("van_rossum", "victor_purpura")]
     options = {"tau": 1 / mean_rate(records).mean(), "marks": marks} | options
 

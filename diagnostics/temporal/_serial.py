@@ -7,12 +7,13 @@ import numpy as np
 from scipy.special import chdtrc, ndtr, ndtri
 
 from ppmodels._core.errors import check_integer, check_positive
-from ppmodels._core.plotting import axes, plain
+from ppmodels._core.plotting import axes, plain, shade_gaps
 from ppmodels._core.precision import in_float64
 from ppmodels.data._clock import Clock
 from ppmodels.diagnostics._verdict import LEVEL, JointTest, Verdict, check_stateful
 from ppmodels.diagnostics.temporal._clock import Rescaled, joined, to_uniforms
 from ppmodels.diagnostics.temporal._rescaling import Uniformity
+from ppmodels.domains._stretches import NO_GAPS
 from ppmodels.inference import Fit
 
 FEWEST_INTERVALS = 20
@@ -123,6 +124,7 @@ class SmoothedResiduals(Verdict):
     bandwidth: float
     _clock: Clock
     _of_replicates: bool
+    _gaps: np.ndarray
 
     @property
     def finding(self) -> str:
@@ -143,6 +145,7 @@ class SmoothedResiduals(Verdict):
         ax.fill_between(self.times, self.lower, self.upper, color="0.92", label="95% band for the whole curve")
         ax.axhline(0, color="0.6", linewidth=0.8)
         ax.plot(self.times, self.values, color=self._colour, linewidth=1.2)
+        shade_gaps(ax, self._gaps, (self.times[0], self.times[-1]))
         axis = self._clock.label
         if self._of_replicates:
             unit = self._clock.with_unit("").strip() or "time"
@@ -170,7 +173,9 @@ def smoothed_residuals(fit: Fit, data: Any = None, *, bandwidth: Any = None, see
             [np.bincount(cells, row, _CELLS) for row in np.sum([each.spent(rng) for each in rescaled.bins], 0)]
         )
     else:
-        clocks = rescaled.at("compensators", [np.minimum(each.window[0] + edges, each.window[1]) for each in records])
+        clocks = rescaled.at(
+            "observed_compensators", [np.minimum(each.window[0] + edges, each.window[1]) for each in records]
+        )
         counts, means = np.bincount(cells, minlength=_CELLS), np.maximum(np.diff(np.sum(clocks, axis=(0, 3))), 0)
     times, mean = (edges[1:] + edges[:-1]) / 2, means.mean(axis=0)
     kernel = np.exp(-(((times[:, None] - times) / sd) ** 2) / 2)
@@ -197,4 +202,5 @@ def smoothed_residuals(fit: Fit, data: Any = None, *, bandwidth: Any = None, see
         sd,
         records[0]._clock,
         not alone,
+        records[0].gaps if alone else NO_GAPS,
     )

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-FORMAT = 1
+FORMAT = 2
 RESULT = (
     "params",
     "log_likelihood",

@@ -72,7 +72,7 @@ def _groups(path: Path) -> tuple[Arrays, Arrays]:
     try:
         with h5py.File(path, "r") as file:
             found = int(np.ravel(file.attrs["ppmodels_format"])[0]) if "ppmodels_format" in file.attrs else None
-            if found == FORMAT:
+            if found is not None and 1 <= found <= FORMAT:
                 most = _TIGHTEST_PACKING * path.stat().st_size
                 groups |= {key: _arrays(_member(file, key), most) for key in groups if key in file}
     except Exception as error:  # h5py raises many kinds for a damaged file

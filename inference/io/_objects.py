@@ -13,10 +13,14 @@ from numpyro.distributions import constraints, transforms
 
 from ppmodels import bases, models
 from ppmodels._core.errors import check_choice
+from ppmodels._core.units import in_unit, is_quantity
 from ppmodels.data import Counts, Events, Pattern, Raster, Signal
 from ppmodels.data._clock import Clock
 from ppmodels.data._record import Record
 from ppmodels.data._replicates import as_records
+from ppmodels.data._signal import as_signal
+from ppmodels.data._ticks import Ticks
+from ppmodels.data.io._series import is_series
 from ppmodels.distributions._packed import Resolution
 from ppmodels.distributions.excitation._link_prior import LinkPrior
 from ppmodels.domains._region import Box, Region, as_region
@@ -25,15 +29,21 @@ from ppmodels.inference.io._restored import RESTORERS, of_type, require
 from ppmodels.models import Model
 from ppmodels.models._function import FunctionModel
 
-_LABELLED = {"codes": "_codes", "names": "_names", "marks": "_marks"}
+_LABELLED = {"codes": "_codes", "names": "_names", "marks": "_marks", "attributes": "_attributes", "dropped": "dropped"}
 # For each plain class, the attribute behind each name in the file.
 _FIELDS: dict[type, dict[str, str]] = {
-    Events: {"times": "times", "window": "window", "clock": "_clock", "history": "_history"} | _LABELLED,
+    Events: {"times": "times", "window": "window", "clock": "_clock", "history": "_history"}
+    | {"gaps": "_gaps", "ticks": "_ticks", "unscored": "_unscored"}
+    | _LABELLED,
     Pattern: {"points": "points", "window": "_region", "share": "_share", "crs": "crs"} | _LABELLED,
     Counts: {name: name for name in ("counts", "bin_width", "mask", "signals", "window")}
-    | {"names": "_names", "clock": "_clock"},
-    Signal: {"times": "times", "values": "values", "interpolation": "interpolation", "clock": "_clock"},
-    Raster: {name: name for name in ("values", "x", "y", "interpolation")},
+    | {"names": "_names", "clock": "_clock", "exposure": "_own_exposure", "unscored": "_unscored"}
+    | {"attributes": "_attributes"},
+    Signal: {name: name for name in ("times", "values", "interpolation", "max_gap", "names")}
+    | {"clock": "_clock", "breaks": "_breaks", "was_rescaled": "_was_rescaled"},
+    Raster: {name: name for name in ("values", "x", "y", "interpolation", "crs")}
+    | {"original": "_original", "n_filled": "_n_filled"},
+    Ticks: {name: name for name in ("step", "phase", "are_spread")},
     Clock: {"origin": "origin", "unit": "unit"},
     Resolution: {"breaks": "breaks", "halvings": "halvings"},
 }
@@ -62,11 +72,19 @@ class ObjectEncoder(Encoder):
         self.models: dict[str, Model] = {}
         self._seen: dict[int, Any] = {}
 
+    def __call__(self, value: Any, path: str = "") -> Any:
+        """Other libraries' series and lengths of time would pass for plain arrays."""
+        if is_quantity(value) and not is_series(value) and not np.ndim(value):
+            value = np.timedelta64(round(float(in_unit(value, "ns", path))), "ns")
+        return super().__call__(as_signal(value), path)
+
     def _other(self, value: Any, path: str) -> Any:
         name = type(value).__name__
         if type(value) in _FIELDS:
             if id(value) not in self._seen:
                 fields = {key: getattr(value, attribute) for key, attribute in _FIELDS[type(value)].items()}
+                if "attributes" in fields:
+                    fields["attributes"] = _storable(fields["attributes"])
                 self._seen[id(value)] = value, {"is": "data", "class": name, "fields": self(fields, name)}
             return self._seen[id(value)][1]
         if isinstance(value, Region):
@@ -79,7 +97,8 @@ class ObjectEncoder(Encoder):
             return self._model(value, path)
         if _BASES.get(name) is type(value):
             arguments = self(value._recipe, path) if name != "Tensor" else self({"factors": value.factors})
-            return {"is": "basis", "class": name, "arguments": arguments, "domain": self(value.domain)}
+            node = {"is": "basis", "class": name, "arguments": arguments, "domain": self(value.domain)}
+            return node | {"unit": value._given_unit}
         if isinstance(value, dist.Distribution):
             return self._prior(value) or self._gap(value, path)
         return self._gap(value, path) if path.startswith("model") else super()._other(value, path)
@@ -133,6 +152,16 @@ class ObjectEncoder(Encoder):
         return {"is": "numpyro", "class": type(value).__name__, "arguments": arguments}
 
 
+def _storable(attributes: Any) -> dict[str, Any]:
+    for name, value in attributes.items():
+        if callable(value) and not isinstance(value, Signal | Raster):
+            raise ValueError(
+                f"The attribute {name!r} is a function, and a file holds no code. Give it as a pp.Signal or a "
+                f"pp.Raster."
+            )
+    return dict(attributes)
+
+
 def check_gaps(node: Any, path: str) -> None:
     """A gap must stand at its own path, so that a file cannot put a user's function to another use."""
     if isinstance(node, list):
@@ -179,6 +208,7 @@ class ObjectDecoder(Decoder):
         if kind == "basis":
             arguments = self(node["arguments"])
             basis = _BASES[node["class"]](*arguments.pop("factors", ()), **arguments)
+            basis = basis._replace(_given_unit=of_type(node.get("unit"), str | None, "The unit of a basis"))
             return basis if node["domain"] is None else basis.over(self(node["domain"]))
         if kind == "numpyro":
             maker = _NUMPYRO[node["class"]]

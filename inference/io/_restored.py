@@ -1,4 +1,7 @@
-"""Data objects from their saved fields, by way of their constructors, so that they are checked as any others are."""
+"""Data objects from their saved fields, by way of their constructors, so that they are checked as any others are.
+
+The fields that have defaults are those which format 1 lacks.
+"""
 
 from typing import Any
 
@@ -7,8 +10,11 @@ import numpy as np
 from ppmodels._core.errors import check_integer, check_positive
 from ppmodels._core.limits import check_bins
 from ppmodels.data import Counts, Events, Pattern, Raster, Signal
+from ppmodels.data._attributes import check_attributes
 from ppmodels.data._clock import Clock
 from ppmodels.data._columns import check_names
+from ppmodels.data._crs import check_crs
+from ppmodels.data._ticks import Ticks
 from ppmodels.distributions._packed import Resolution
 from ppmodels.domains._region import Region
 
@@ -32,10 +38,31 @@ def numbers(value: Any, name: str) -> np.ndarray:
     return array
 
 
-def events(times: Any, window: Any, clock: Any, history: Any, codes: Any, names: Any, marks: Any) -> Events:
-    made = Events(numbers(times, "times"), tuple(numbers(window, "The window")), marks=of_type(marks, dict, "marks"))
+def events(
+    times: Any,
+    window: Any,
+    clock: Any,
+    history: Any,
+    codes: Any,
+    names: Any,
+    marks: Any,
+    gaps: Any = None,
+    ticks: Any = None,
+    unscored: Any = None,
+    attributes: Any = None,
+    dropped: Any = 0,
+) -> Events:
+    gaps = None if gaps is None else numbers(gaps, "The gaps")
+    marks = of_type(marks, dict, "marks")
+    made = Events(numbers(times, "times"), tuple(numbers(window, "The window")), marks=marks, gaps=gaps)
     require(np.array_equal(made.times, times), "The times are out of order.")
     made = made._replace(_clock=of_type(clock, Clock, "The clock"), **_labels(codes, names, len(made)))
+    made = made._replace(_ticks=of_type(ticks, Ticks | None, "The resolution"), **_about(attributes, dropped))
+    if unscored is not None:
+        of_type(unscored, Events, "The unscored events")
+        require(not made.domain.contains(unscored.times).any(), "An unscored event lies in observed time.")
+        require(unscored._names == made._names, "The unscored events have other channels than the rest.")
+        made = made._replace(_unscored=unscored)
     if history is not None:
         of_type(history, Events, "The history")
         require(history.window[1] <= made.window[0], "The history goes on past the window's start.")
@@ -43,12 +70,32 @@ def events(times: Any, window: Any, clock: Any, history: Any, codes: Any, names:
     return made._replace(_history=history)
 
 
-def pattern(points: Any, window: Any, share: Any, crs: Any, codes: Any, names: Any, marks: Any) -> Pattern:
+def _about(attributes: Any, dropped: Any = 0) -> dict[str, Any]:
+    checked = check_attributes(of_type(attributes, dict | None, "attributes"), Clock())
+    return {"_attributes": checked, "dropped": check_integer("dropped", dropped, 0)}
+
+
+def ticks(step: Any, phase: Any, are_spread: Any) -> Ticks:
+    require(np.isfinite(of_type(phase, float, "The clock's phase")), "The clock's phase must be finite.")
+    return Ticks(check_positive("resolution", step), phase, of_type(are_spread, bool, "are_spread"))
+
+
+def pattern(
+    points: Any,
+    window: Any,
+    share: Any,
+    crs: Any,
+    codes: Any,
+    names: Any,
+    marks: Any,
+    attributes: Any = None,
+    dropped: Any = 0,
+) -> Pattern:
     region = of_type(window, Region, "The window")
     made = Pattern(numbers(points, "points"), region.window, marks=of_type(marks, dict, "marks"))
     require(check_positive("The share of points kept", share) <= 1, "The share of points kept is over 1.")
-    of_type(crs, str | None, "crs")
-    return made._replace(_share=share, crs=crs, **_labels(codes, names, len(made)))
+    check_crs(of_type(crs, str | None, "crs"))
+    return made._replace(_share=share, crs=crs, **_labels(codes, names, len(made)), **_about(attributes, dropped))
 
 
 def _labels(codes: Any, names: Any, n: int) -> dict[str, Any]:
@@ -60,21 +107,65 @@ def _labels(codes: Any, names: Any, n: int) -> dict[str, Any]:
     return {"_codes": codes, "_names": names}
 
 
-def counts(counts: Any, bin_width: Any, mask: Any, signals: Any, window: Any, names: Any, clock: Any) -> Counts:
+def counts(
+    counts: Any,
+    bin_width: Any,
+    mask: Any,
+    signals: Any,
+    window: Any,
+    names: Any,
+    clock: Any,
+    exposure: Any = None,
+    unscored: Any = None,
+    attributes: Any = None,
+) -> Counts:
     require(numbers(counts, "counts").ndim == 2, "counts must have shape (bins, channels).")
-    check_bins(len(counts), counts.shape[1], check_positive("bin_width", bin_width))
+    narrowest = check_positive("bin_width", numbers(bin_width, "bin_width").min(initial=np.inf))
+    check_bins(len(counts), counts.shape[1], narrowest)
     start, end = map(float, numbers(window, "The window"))
     of_type(names, tuple | None, "The list of channels")
-    made = Counts(counts, bin_width, start=start, mask=numbers(mask, "mask"), signals=signals, channel_names=names)
+    mask = numbers(mask, "mask")
+    made = Counts(counts, bin_width, start=start, mask=mask, signals=signals, channel_names=names, exposure=exposure)
     require(np.array_equal(made.counts, counts), "A masked bin holds a count.")
-    require(abs(made.window[1] - end) <= 1e-3 * bin_width + 1e-9 * abs(end), "The bins do not fill the window.")
+    require(abs(made.window[1] - end) <= 1e-3 * narrowest + 1e-9 * abs(end), "The bins do not fill the window.")
+    if unscored is not None:
+        made = made._replace(_unscored=Counts(numbers(unscored, "The unscored counts"), 1.0).counts)
+        require(np.shape(unscored) == counts.shape, "The unscored counts have another shape than the rest.")
+    made = made._replace(_attributes=_about(attributes)["_attributes"])
     return made._replace(window=(start, end), _clock=of_type(clock, Clock, "The clock"))
 
 
-def signal(times: Any, values: Any, interpolation: Any, clock: Any) -> Signal:
-    made = Signal(numbers(times, "times"), numbers(values, "values"), interpolation=interpolation)
+def signal(
+    times: Any,
+    values: Any,
+    interpolation: Any,
+    clock: Any,
+    max_gap: Any = np.inf,
+    names: Any = None,
+    breaks: Any = (),
+    was_rescaled: Any = False,
+) -> Signal:
+    """A signal of format 1 bridged every hole, and its fit rests on that."""
+    of_type(names, tuple | None, "The list of columns")
+    longest = numbers(max_gap, "max_gap")
+    made = Signal(
+        numbers(times, "times"), numbers(values, "values"), interpolation=interpolation, max_gap=longest, names=names
+    )
     require(np.array_equal(made.times, times), "A Signal's times are out of order.")
+    breaks = numbers(breaks, "A Signal's breaks")
+    require(
+        breaks.ndim == 1 and np.isin(breaks, np.arange(len(made) - 1)).all(), "A Signal breaks where it has no step."
+    )
+    made = made._replace(_breaks=breaks.astype(int), _was_rescaled=of_type(was_rescaled, bool, "was_rescaled"))
     return made._replace(_clock=of_type(clock, Clock, "The clock"))
+
+
+def raster(
+    values: Any, x: Any, y: Any, interpolation: Any, crs: Any = None, original: Any = None, n_filled: Any = 0
+) -> Raster:
+    made = Raster(values, x, y, interpolation=interpolation, crs=of_type(crs, str | None, "crs"), nodata=np.nan)
+    of_type(original, Raster | None, "The original of a raster")
+    return made._replace(_original=original, _n_filled=check_integer("n_filled", n_filled, 0))
 
 
 def clock(origin: Any, unit: Any) -> Clock:
@@ -97,7 +188,8 @@ RESTORERS: dict[str, Any] = {
     "Pattern": pattern,
     "Counts": counts,
     "Signal": signal,
-    "Raster": Raster,
+    "Raster": raster,
+    "Ticks": ticks,
     "Clock": clock,
     "Resolution": resolution,
 }

@@ -9,7 +9,9 @@ import numpy as np
 from ppmodels._core.errors import check_choice, check_probability, warn
 from ppmodels.data import Pattern
 from ppmodels.data._pattern import check_locations
+from ppmodels.data._record import Timed
 from ppmodels.data._replicates import point_boxes
+from ppmodels.domains._stretches import is_within
 from ppmodels.inference.posterior._band_plots import plot_curve, plot_maps
 from ppmodels.inference.posterior._draws import at_places, flat_draws
 
@@ -42,7 +44,7 @@ class Band:
     _along: str | None = None
 
     def __repr__(self) -> str:
-        span = f"{self.mean.min():.4g} to {self.mean.max():.4g}"
+        span = f"{np.nanmin(self.mean):.4g} to {np.nanmax(self.mean):.4g}"
         intervals = "no intervals" if self._is_point else f"{self.level:.0%} intervals"
         parts = [f"{len(self.at)} places", f"mean {span}", intervals, self._held]
         return f"Band({', '.join(filter(None, parts))})"
@@ -101,7 +103,7 @@ def _places(fit: "Fit", record: Any, at: Any) -> np.ndarray:
         places = record.domain.plot_grid()
     else:
         places = check_locations(np.atleast_1d(record._clock.numbers(at, "at")), 1, "The times in at")[:, 0]
-        outside = ~record.domain.contains(places)
+        outside = (places < record.window[0]) | (places > record.window[1])
         if fit._traits.has_memory and outside.any():
             raise ValueError(
                 f"The intensity at {record._clock.show(places[outside][0])} depends on events outside the window, "
@@ -140,11 +142,21 @@ def _spread_too_far(fit: "Fit", places: np.ndarray) -> bool:
 def intensity_band(fit: "Fit", at: Any, level: float, replicate: int, unit: str | None = None) -> Band:
     record, tails = replicate_of(fit, replicate), _tails(level)
     places = _places(fit, record, at)
-    mean, lower, upper = _reduced(fit, places, replicate, lambda v: [v.mean(axis=0), *np.quantile(v, tails, axis=0)])
+    is_known = np.ones(len(places), dtype=bool)
+    if at is None and isinstance(record, Timed) and not fit._traits.has_state:
+        # The stretches' own ends, so that the picture shows each of them whole.
+        places = np.union1d(places, record._stretches if len(record._stretches) < len(places) else [])
+        is_known = is_within(record._stretches, places)
+        if not is_known.any():
+            raise ValueError(f"Nothing was observed in {record!r}. Choose another replicate, or give times as at.")
+    found = _reduced(fit, places[is_known], replicate, lambda v: [v.mean(axis=0), *np.quantile(v, tails, axis=0)])
+    mean, lower, upper = np.where(
+        is_known.reshape(-1, *[1] * (found.ndim - 2)), found[:, np.cumsum(is_known) - 1], np.nan
+    )
     if unit is None:
         spatial = isinstance(record, Pattern)
         unit = f"points per unit {('length', 'area', 'volume')[record.dim - 1]}" if spatial else rate_unit(record)
-    is_point = fit._n_draws == 1 and np.array_equal(lower, upper)
+    is_point = fit._n_draws == 1 and np.array_equal(lower, upper, equal_nan=True)
     return Band(places, mean, lower, upper, level, record, unit, is_point)
 
 

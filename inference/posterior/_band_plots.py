@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ppmodels._core.plotting import DATA_COLOUR, MODEL_COLOUR, axes, draw_map, map_panels, plain
+from ppmodels._core.plotting import DATA_COLOUR, MODEL_COLOUR, axes, draw_map, map_panels, plain, shade_gaps
 from ppmodels.data import Pattern
 
 _MOST_CURVES = 8
@@ -25,12 +25,14 @@ def plot_curve(band: Any, ax: Any) -> Any:
         ax.plot(at[order], mean[k], color=colour, linewidth=1, marker=marker, label=plain(name))
         if len(at) == 1:
             ax.vlines(at, lower[k], upper[k], color=colour)
+    if not isinstance(record, Pattern) and band._along is None:
+        shade_gaps(ax, record.gaps, (at.min(), at.max()))
     events = record.points[:, 0] if isinstance(record, Pattern) else record._event_times()
     events = events[(events >= at.min()) & (events <= at.max())]
     if len(events) <= 20_000 and band._along is None:
         style = {"color": DATA_COLOUR, "alpha": 0.4, "markeredgewidth": 0.5, "markersize": 7}
         ax.plot(events, np.full(len(events), 0.02), "|", transform=ax.get_xaxis_transform(), **style)
-    ax.set_ylim(np.array([-0.06, 1.18]) * (upper.max() or 1))
+    ax.set_ylim(np.array([-0.06, 1.18]) * (np.nanmax(upper) or 1))
     label = "position" if isinstance(record, Pattern) else record._clock.label
     ax.set(xlabel=plain(band._along or label), ylabel=plain(band._unit))
     ax.legend(frameon=False, loc="upper right", ncols=5)
@@ -39,7 +41,7 @@ def plot_curve(band: Any, ax: Any) -> Any:
 
 def _plot_rows(band: Any, ax: Any, at: np.ndarray, mean: np.ndarray) -> Any:
     """Too many channels for curves: a row of colours for each one's mean."""
-    names, least = band._record._names, mean.max() / 1000
+    names, least = band._record._names, np.nanmax(mean) / 1000
     drawn = ax.pcolormesh(
         at, np.arange(len(mean)), np.maximum(mean, least), cmap="YlGnBu", norm=_scale(mean), rasterized=True
     )

@@ -92,8 +92,8 @@ def decode(
     for name in fields:
         check_choice("channel", name, names)
     columns = [names.index(name) for name in fields]
-    counts, exposure = binned.counts[:, columns], binned.mask[:, columns] * binned.bin_width
-    chart = _tabulated(list(fields.values()), binned.bin_width, diffusion)
+    counts, exposure = binned.counts[:, columns], binned.exposure[:, columns]
+    chart = _tabulated(list(fields.values()), binned._equal_width("decode"), diffusion)
     with one_blas_thread():
         if method == "adaptive":
             return States.gaussian(binned, *_adaptive(chart, counts, exposure, smooth), level, word="position")

@@ -8,7 +8,7 @@ import numpy as np
 from ppmodels._core.errors import check_choice, check_probability, warn
 from ppmodels.data import Events, Pattern
 from ppmodels.data._replicates import Records, window_boxes
-from ppmodels.domains._region import as_region, overlap
+from ppmodels.domains._region import overlap
 from ppmodels.inference.posterior._band import Estimate, replicate_of
 from ppmodels.inference.posterior._draws import at_places, flat_draws, per_record
 
@@ -30,7 +30,7 @@ def expected_count(fit: "Fit", region: Any, level: float, replicate: int, clip: 
 def _in_space(fit: "Fit", window: Any, replicate: int, clip: bool | None) -> tuple[np.ndarray, float]:
     """The count for each draw, and the share of the region that was left out."""
     record = fit._records[replicate]
-    region = record._region if window is None else as_region(window)
+    region = record._region if window is None else record._own_region(window)
     inside = region if window is None else overlap(region, record._region)
     outside = 1.0 if inside is None else 1 - inside.volume / region.volume
     if outside < _SLIVER:
@@ -77,10 +77,13 @@ def _in_time(fit: "Fit", interval: Any, replicate: int, clip: bool | None) -> tu
             "events that were not observed. Count the events in the futures of fit.forecast."
         )
     else:
-        records = (Events([], tuple(ends)),) * len(records)
+        blank = Events([], tuple(ends))._replace(_clock=record._clock, _attributes=record._attributes)
+        records = (blank._without(record.gaps) if isinstance(record, Events) else blank,) * len(records)
         fit = _beyond_window(fit, records)
     at = [ends[: 2 * (k == replicate)] for k in range(len(records))]
-    totals = np.concatenate([part[replicate] for part in at_places(fit, "compensators", records, at, flat_draws(fit))])
+    totals = np.concatenate(
+        [part[replicate] for part in at_places(fit, "observed_compensators", records, at, flat_draws(fit))]
+    )
     return (totals[:, 1] - totals[:, 0]).sum(axis=1), clipped
 
 

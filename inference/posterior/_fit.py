@@ -31,6 +31,7 @@ from ppmodels.inference.posterior._states import states
 from ppmodels.inference.posterior._summary import describe_fit, summary_table
 from ppmodels.models import Model
 from ppmodels.models._function import as_model
+from ppmodels.models._observed import left_out
 from ppmodels.parameters._parameter import check_mapping
 from ppmodels.structures import MarkovPath
 from ppmodels.terms.field._continuation import Continuation
@@ -47,9 +48,10 @@ def check_model(model: Any) -> None:
         raise ValueError(f"model must be an instance such as pp.Poisson(), or a NumPyro function; got {model!r}.")
 
 
-def frozen_model(model: Any, data: Any) -> Model:
+def _model_and_records(model: Any, data: Any) -> tuple[Model, Records]:
     check_model(model)
-    return as_model(model, data).frozen(as_records(data))
+    model = as_model(model, data)
+    return model, model.observed_records(as_records(data))
 
 
 class Fit:
@@ -102,17 +104,23 @@ class Fit:
             >>> round(fit.log_likelihood, 3)
             -7.079
         """
-        records = as_records(data)
-        data = as_given(records, data)
+        data = as_given(as_records(data), data)
         params = check_mapping(params, "params")
-        check_model(model)
-        model = as_model(model, data).for_params(params, records).frozen(records)
+        model, records = _model_and_records(model, data)
+        model = model.for_params(params, records).frozen(records)
         values = model.checked(params)
         model = model.refined(values, records) or model
         scored, at = model, values
         if model.predictor.uncovered(window_boxes(records)).any():
             scored, at = model.at_field_mean(values, records)
-        result = Result(model, values, single_draw(values), log_likelihood_at(scored, records, at), NONE)
+        result = Result(
+            model,
+            values,
+            single_draw(values),
+            log_likelihood_at(scored, records, at),
+            NONE,
+            advice=left_out(as_records(data), records),
+        )
         return cls(result, data, None, 0, {})
 
     @classmethod
@@ -124,8 +132,9 @@ class Fit:
             >>> pp.Fit.from_prior(pp.Poisson(), pp.datasets.coal(), num_samples=50).draws["rate"].shape
             (1, 50)
         """
-        records = as_records(data)
-        model = frozen_model(model, as_given(records, data))
+        data = as_given(as_records(data), data)
+        model, records = _model_and_records(model, data)
+        model = model.frozen(records)
         try:
             draws = prior_draws(
                 model, records, check_integer("num_samples", num_samples), check_integer("seed", seed, 0)
@@ -135,7 +144,7 @@ class Fit:
                 f"The prior of {model!r} cannot be drawn from: {str(error) or 'it is improper'}."
             ) from None
         params = {name: values[0, 0] for name, values in draws.items()}
-        return cls(Result(model, params, draws, None, PRIOR), as_given(records, data), None, seed, {})
+        return cls(Result(model, params, draws, None, PRIOR), data, None, seed, {})
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name not in ("_processes", "_traits")}
@@ -225,8 +234,8 @@ class Fit:
     def intensity(self, at: Any = None, level: float = 0.9, *, replicate: int = 0) -> Band:
         """The intensity over the draws, given the replicate's earlier events. ``at`` defaults to a grid.
 
-        Beyond the window a field follows its prior, given the fitted part, so the band widens.
-        For a state-space model it is smoothed: it is over draws of the path given the whole replicate.
+        On that grid it is NaN in the gaps. Beyond the window a field follows its prior, given the fitted part, so the
+        band widens. For a state-space model it is smoothed: it is over draws of the path given the whole replicate.
 
         Example:
             >>> fit = pp.fit(pp.Poisson(), pp.datasets.coal())
@@ -274,6 +283,8 @@ class Fit:
         self, region: Any = None, level: float = 0.9, *, replicate: int = 0, clip: bool | None = None
     ) -> Estimate:
         """The integral of the intensity over an interval, a box or a polygon. The default is the window.
+
+        Gaps between events are left out. For counts it is over time, whatever their exposure.
 
         Args:
             region: ``(start, end)`` in time; in space, given like a window.
@@ -421,7 +432,8 @@ class Fit:
 
     @cached_property
     def _records(self) -> Records:
-        return as_records(self.data)
+        """The data as the model scores them."""
+        return self.model.observed_records(as_records(self.data))
 
     def _at_params(self) -> "Fit":
         """The same with ``params`` as its only draw."""
@@ -553,5 +565,7 @@ def load(path: str | os.PathLike[str], model: Any = None) -> Fit:
     result, settings = read(path, model)
     if model is not None and result.uncertainty != PRIOR:
         params = {name: np.asarray(value) for name, value in result.params.items()}
-        result = replace(result, model=result.model.reloaded(params, as_records(settings["data"])))
+        result = replace(
+            result, model=result.model.reloaded(params, result.model.observed_records(as_records(settings["data"])))
+        )
     return Fit(result, **settings)

@@ -8,8 +8,9 @@ import numpy as np
 from ppmodels._core.errors import ExplosionError, check_integer, warn
 from ppmodels._core.limits import check_bins, limits
 from ppmodels._core.progress import with_progress
-from ppmodels.data import Counts
-from ppmodels.data._replicates import Records, as_given, total_count, window_boxes
+from ppmodels.data import Counts, Events
+from ppmodels.data._replicates import Records, as_given, as_records, total_count, window_boxes
+from ppmodels.domains._stretches import NO_GAPS
 from ppmodels.inference.posterior._draws import flat_draws
 
 if TYPE_CHECKING:
@@ -49,18 +50,36 @@ def simulated(
             for process, own in model.sites(params, likes):
                 for k in own:
                     made[k] = process.draw(likes[k], rng, cap, fit._records[k] if future else None)
-            yield tuple(made[k] for k in range(len(likes)))
+            yield tuple(_on_ticks(made[k]) for k in range(len(likes)))
         except ExplosionError as error:
             yield error
 
 
+def _on_ticks(made: Any) -> Any:
+    """Rounded and spread again, as the data were."""
+    return made._rounded()._spread() if isinstance(made, Events) else made
+
+
+def _as_recorded(made: Any, given: Any) -> Any:
+    """With the times on the ticks of the data's clock, though the model may have worked in bins."""
+    if not isinstance(given, Events) or given._ticks is None:
+        return made
+    if isinstance(made, Counts):
+        bins, codes = np.divmod(np.repeat(np.arange(made.counts.size), made.counts.ravel()), made._n_channels)
+        like = given._without(made.gaps) if made.start <= given.window[0] else future_of(given, made.window[1], None)
+        lateness = (given._ticks.phase - made.start + 1e-6 * made.bin_width) % made.bin_width
+        made = like._like(np.minimum(made.edges[bins] + lateness, like.window[1]), codes)
+    return made._rounded()
+
+
 def collected(fit: "Fit", outcomes: Iterable[Records | ExplosionError], n: int) -> Simulations:
     kept, error = Simulations(), None
+    given = as_records(fit.data)
     for outcome in with_progress(outcomes, "simulating", n):
         if isinstance(outcome, ExplosionError):
             kept.exploded, error = kept.exploded + 1, outcome.with_traceback(None)
         else:
-            kept.append(as_given(outcome, fit.data))
+            kept.append(as_given(list(map(_as_recorded, outcome, given)), fit.data))
     if error is not None:
         if not kept:
             raise error
@@ -76,12 +95,15 @@ def future_of(record: Any, until: Any, bin_width: float | None) -> Any:
     start, end = record.window[1], float(record._clock.numbers(until, "until"))
     if not start < end < np.inf:
         raise ValueError(f"until must be after the window's end, {record._clock.show(start)}; got {until}.")
-    if width := getattr(record, "bin_width", bin_width):
+    if width := record._equal_width("A forecast") if isinstance(record, Counts) else bin_width:
         bins = (end - start) / width
         check_bins(bins, record._n_channels, width)
         if abs(bins - round(bins)) > 1e-6 or round(bins) < 1:
             raise ValueError(f"until must be a whole number of bins of {width:g} after {record._clock.show(start)}.")
     if not isinstance(record, Counts):
-        return record._like(np.zeros(0))._replace(window=(start, end), _history=None)
+        return record._like(np.zeros(0))._replace(window=(start, end), _history=None, _unscored=None, _gaps=NO_GAPS)
+    if (record.exposure > (1 + 1e-9) * record.bin_width).any():
+        warn("These counts have more exposure than their bins' width, and the forecast is for that width alone.")
     shape = round(bins), record._n_channels
-    return record._replace(counts=np.zeros(shape, int), mask=np.ones(shape, bool), signals=None, window=(start, end))
+    future = record._replace(counts=np.zeros(shape, int), mask=np.ones(shape, bool), window=(start, end))
+    return future._replace(signals=None, _own_exposure=None, _unscored=None)

@@ -96,3 +96,13 @@ def draw_map(ax: Any, pattern: Any, at: Any, values: Any, title: str, label: str
 def stacked_panels(n: int) -> Any:
     """Axes one above another, on one time axis."""
     return pyplot().subplots(n, 1, figsize=(8, 1 + 1.5 * n), sharex=True, layout="constrained", squeeze=False)[1][:, 0]
+
+
+def shade_gaps(ax: Any, gaps: np.ndarray, span: tuple[float, float]) -> None:
+    """Hatched bands over the times that were not observed."""
+    gaps = np.clip(gaps, *span)
+    bars = [(start, end - start) for start, end in gaps if start < end]
+    if bars:
+        style = {"facecolor": "white", "edgecolor": "0.75", "hatch": "////", "linewidth": 0, "zorder": 1.5}
+        ax.broken_barh(bars, (0, 0.88), transform=ax.get_xaxis_transform(), **style)
+        ax.fill([], [], label="not observed", **style)

@@ -5,6 +5,10 @@ from typing import Any, Self
 import numpy as np
 
 from ppmodels._core.immutable import Remade
+from ppmodels._core.units import SECONDS, in_unit, is_quantity, own_unit, rescaled
+
+# The arguments of bases that are places or lengths.
+_PLACES = ("domain", "knots", "edges", "pieces", "offset")
 
 
 class Basis(Remade):
@@ -12,7 +16,34 @@ class Basis(Remade):
 
     n_basis: int
     domain: Any
+    _given_unit: str | None = None
     dim = 1
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        """Quantities become seconds, and the unit that they came in is remembered."""
+        made = super().__new__(cls, *args, **kwargs)
+        recipe = getattr(made, "_recipe", {})
+        timed = {name: value for name, value in recipe.items() if name in _PLACES and _are_quantities(value)}
+        seconds = {name: in_unit(value, "s", name)[()] for name, value in timed.items()}
+        made._set(_recipe=recipe | seconds, _given_unit=own_unit(list(timed.values())))
+        return made
+
+    def _in_unit(self, unit: str | None) -> Self:
+        """For data in some unit, if it was given in quantities."""
+        if self._given_unit is None or SECONDS.get(unit or self._given_unit) == 1:
+            return self
+        if unit not in SECONDS:
+            raise ValueError(f"{self!r} is in seconds, and the data's unit is {unit!r}. Give them one, such as 's'.")
+        # One number of pieces is a count.
+        places = [
+            name for name, each in self._recipe.items() if name in _PLACES and (name != "pieces" or np.ndim(each))
+        ]
+        scaled = {
+            name: rescaled(np.asarray(self._recipe[name]), 1.0, SECONDS[unit])[()]
+            for name in places
+            if self._recipe[name] is not None
+        }
+        return type(self)(**self._recipe | scaled)
 
     def over(self, domain: Any) -> Self:
         """This basis on a domain, unless it already has one."""
@@ -43,8 +74,14 @@ class Basis(Remade):
         return f"{type(self).__name__}({', '.join(filter(None, [*arguments, domain]))})"
 
 
+def _are_quantities(values: Any) -> bool:
+    return is_quantity(values) or (isinstance(values, list | tuple) and any(map(is_quantity, values)))
+
+
 def plain_numbers(values: Any, name: str) -> np.ndarray:
-    """NumPy would count datetimes from 1970, which is not the data's clock."""
+    """Quantities are in seconds. NumPy would count datetimes from 1970, which is not the data's clock."""
+    if _are_quantities(values):
+        return in_unit(values, "s", name)
     try:
         if np.asarray(values).dtype.kind in "mM":
             raise TypeError

@@ -37,7 +37,7 @@ class RaisedCosine(Basis):
     def __init__(self, n_basis: int, domain: Any, *, offset: float | None = None) -> None:
         self._set(n_basis=check_integer("n_basis", n_basis), domain=check_domain(domain))
         low, high = self._span()
-        self._set(offset=(high - low) / 20 if offset is None else check_positive("offset", offset))
+        self._set(offset=(high - low) / 20 if offset is None else check_positive("offset", self._recipe["offset"]))
 
     def __repr__(self) -> str:
         return self._describe(str(self.n_basis))

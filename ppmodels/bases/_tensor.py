@@ -83,3 +83,7 @@ class Tensor(Basis):
 
     def _scale(self, axis: int = 0) -> float:
         return self.factors[axis]._scale()
+
+    def _in_unit(self, unit: str | None) -> "Tensor":
+        factors = [factor._in_unit(unit) for factor in self.factors]
+        return self if all(new is old for new, old in zip(factors, self.factors, strict=True)) else Tensor(*factors)

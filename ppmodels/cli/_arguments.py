@@ -18,7 +18,7 @@ examples:
   ppmodels fit trees.xlsx --window 0 200 0 100 --model poisson --model thomas --json
 """
 # The library's keyword arguments that are flags here.
-_KEYWORDS = "time|encoding|decimal|sheet|timezone|dayfirst|project|x|y|z"
+_KEYWORDS = "time|encoding|decimal|sheet|timezone|dayfirst|project|x|y|z|replicate|channel|resolution|crs|outside"
 _SWITCHES = {
     "dayfirst=True": "--dayfirst",
     "dayfirst=False": "--no-dayfirst",
@@ -35,6 +35,8 @@ def in_flags(message: str) -> str:
         "Leave out --channel or --type to pool them.",
         message,
     )
+    message = re.sub(r"limits=\{'(\w+)': \['(\w+)'\]\}", r"--only \1 \2", message)
+    message = re.sub(rf"\b({_KEYWORDS})=(?:'([^']*)'|\"([^\"]*)\"|(?=\d))", r"--\1 \2\3", message)
     return re.sub(rf"\b({_KEYWORDS})=(True|False)?", lambda found: _SWITCHES.get(found[0], f"--{found[1]}"), message)
 
 
@@ -77,14 +79,16 @@ def parser() -> argparse.ArgumentParser:
     show.add_argument("files", nargs="+", type=Path, metavar="FIT", help="a file from --save or fit.save")
 
     add = fit.add_argument
-    add("file", type=Path, help="delimited text, xlsx or Parquet, with one row for each event or point")
+    add(
+        "file", type=Path, help="a table of events or points: text, xlsx, Parquet, QuakeML, NWB, Phy, .mat, .npy or GIS"
+    )
     add(
         "--window",
         nargs="+",
         required=True,
         type=_number_or_text,
         metavar="END",
-        help="START END as numbers or ISO 8601 datetimes; or for a pattern X0 X1 Y0 Y1, or a GeoJSON file",
+        help="START END as numbers, ISO 8601 datetimes or columns; for a pattern X0 X1 Y0 Y1, or a file of polygons",
     )
     add(
         "--model",
@@ -101,12 +105,42 @@ def parser() -> argparse.ArgumentParser:
     add("--save", action="store_true", help="also write each fit to DIR/NAME.nc; needs --out")
 
     add = fit.add_argument_group("columns, by name or by position from 0").add_argument
-    add("--time", nargs="+", type=_column, metavar="COLUMN", help="of the times, or of the date and the time of day")
+    add(
+        "--time", nargs="+", type=_column, metavar="COLUMN", help="of the times, of date and time, or of year to second"
+    )
     add("--channel", type=_column, metavar="COLUMN", help="of the events' labels")
     for axis in "xyz":
         add(f"--{axis}", type=_column, metavar="COLUMN", help=f"of the points' {axis}")
     add("--type", type=_column, metavar="COLUMN", help="of the points' labels")
     add("--mark", dest="marks", type=_column, metavar="COLUMN", help="of the magnitudes, for etas")
+    add("--replicate", type=_column, metavar="COLUMN", help="of the ids of separate records")
+    add("--status", type=_column, metavar="COLUMN", help="that is 0 in rows with no event")
+
+    add = fit.add_argument_group("covariates; repeat for several").add_argument
+    add("--attribute", dest="attributes", action="append", metavar="COLUMN", help="with one value in each record")
+    add("--raster", dest="rasters", action="append", type=Path, metavar="FILE", help="a GeoTIFF or an ASCII grid")
+
+    add = fit.add_argument_group("what was observed, and which rows to keep").add_argument
+    add(
+        "--gap",
+        dest="gaps",
+        action="append",
+        nargs=2,
+        type=_number_or_text,
+        metavar=("START", "END"),
+        help="a time that nobody watched",
+    )
+    add("--resolution", type=_number_or_text, metavar="STEP", help="that the times were rounded down to, as 0.5 or 1s")
+    add("--outside", choices=("error", "drop"), default="error", help="what becomes of rows outside the window")
+    add(
+        "--limit",
+        dest="limits",
+        action="append",
+        nargs=3,
+        metavar=("COLUMN", "LOW", "HIGH"),
+        help="keep a range; an end may be none",
+    )
+    add("--only", action="append", nargs="+", metavar=("COLUMN", "LABEL"), help="keep the rows with some labels")
 
     add, switch = fit.add_argument_group("reading").add_argument, argparse.BooleanOptionalAction
     add("--unit", help="the unit of rates; for datetimes one of ms, s, min, h and D (the default)")
@@ -115,7 +149,8 @@ def parser() -> argparse.ArgumentParser:
     add("--project", action=switch, help="whether to turn longitude and latitude into kilometres")
     add("--encoding", help="for a legacy code page other than cp1252")
     add("--decimal", choices=".,", metavar="MARK", help="the decimal mark, if the file leaves it open")
-    add("--sheet", help="of a workbook that has several")
+    add("--crs", help="the points' coordinate system, such as EPSG:32633, if the file does not say")
+    add("--sheet", help="the sheet, layer, array or zipped file, if there are several")
 
     add = fit.add_argument_group("settings of some models, in the unit of the data").add_argument
     add("--radius", type=float, help="of the interaction")

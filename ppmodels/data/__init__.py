@@ -5,7 +5,17 @@ from ppmodels.data._events import Events
 from ppmodels.data._pattern import Pattern
 from ppmodels.data._raster import Raster
 from ppmodels.data._signal import Signal
-from ppmodels.data.io._geo import read_window
-from ppmodels.data.io._read import read_events, read_pattern
+from ppmodels.data.io._read import read_events, read_pattern, read_raster
+from ppmodels.data.io._windows import read_window
 
-__all__ = ["Counts", "Events", "Pattern", "Raster", "Signal", "read_events", "read_pattern", "read_window"]
+__all__ = [
+    "Counts",
+    "Events",
+    "Pattern",
+    "Raster",
+    "Signal",
+    "read_events",
+    "read_pattern",
+    "read_raster",
+    "read_window",
+]

@@ -8,12 +8,15 @@ import numpy as np
 import pandas as pd
 
 from ppmodels._core.errors import check_choice
+from ppmodels._core.units import has_unit, in_unit
 
 NANOSECONDS = {"ms": 10**6, "s": 10**9, "min": 60 * 10**9, "h": 3600 * 10**9, "D": 86400 * 10**9}
 
 
 def is_datetime(values: Any) -> bool:
     """Whether the values are datetimes or text, which can only be read as datetimes."""
+    if has_unit(values):
+        return False
     if getattr(getattr(values, "dtype", None), "kind", "") == "M":
         return True
     array = np.asarray(values)
@@ -61,7 +64,9 @@ class Clock:
         return cls(to_stamps(origin, "The start").flat[0], unit)
 
     def numbers(self, values: Any, name: str) -> np.ndarray:
-        """Numbers as they are; datetimes as the time since the origin."""
+        """Numbers as they are; datetimes as the time since the origin; times with a unit in this clock's."""
+        if has_unit(values):
+            return in_unit(values, self.unit, name)
         if not is_datetime(values):
             return to_floats(values, name)
         if self.origin is None:
@@ -69,14 +74,17 @@ class Clock:
         return np.asarray((to_stamps(values, name) - self.origin) / self._tick)
 
     def duration(self, value: Any) -> Any:
-        """A number as it is; a timedelta, or text such as ``"1h"``, in the clock's unit."""
-        if not isinstance(value, datetime.timedelta | np.timedelta64) and not (
-            isinstance(value, str) and value[-1:].isalpha()
-        ):
-            return value
+        """A number as it is; a timedelta, a quantity, or text such as ``"1h"``, in the clock's unit."""
+        is_text = isinstance(value, str) and value[-1:].isalpha()
+        if not is_text and not isinstance(value, datetime.timedelta | np.timedelta64):
+            return in_unit(value, self.unit, "The duration")[()] if has_unit(value) else value
         if self.unit not in NANOSECONDS:
             raise ValueError(f"The duration {value!r} needs data with a unit such as 's'. Give a number.")
         return float(pd.Timedelta(value).to_timedelta64() / self._tick)
+
+    def lengths(self, values: Any, name: str) -> np.ndarray:
+        """Several lengths of time, in the clock's unit."""
+        return in_unit(values, self.unit, name) if has_unit(values) else to_floats(values, name)
 
     def stamps(self, numbers: Any) -> np.ndarray:
         """Back to datetimes, to the microsecond."""

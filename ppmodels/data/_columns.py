@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ppmodels._core.errors import check_choice, warn
 from ppmodels._core.limits import check_limit
 
 
@@ -66,3 +67,13 @@ def check_marks(marks: Any, n: int) -> dict[str, np.ndarray]:
             raise ValueError(f"The mark {name!r} needs one value for each of {n} rows; got {values.shape}.")
         checked[str(name)] = values
     return checked
+
+
+def drops_outside(outside: str, is_inside: np.ndarray, what: str) -> bool:
+    """Whether a record can be made: all its rows are inside, or the rest may be dropped, which is then reported."""
+    check_choice("outside", outside, ("error", "drop"))
+    if is_inside.all():
+        return True
+    if outside == "drop":
+        warn(f"Dropped {np.sum(~is_inside)} of {len(is_inside)} {what}.")
+    return outside == "drop"

@@ -1,35 +1,48 @@
 """Event times on a window."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 
 from ppmodels._core.errors import OutsideWindow, check_positive
-from ppmodels._core.limits import check_bins
-from ppmodels.data._clock import Clock, is_datetime, to_stamps
-from ppmodels.data._columns import check_marks, encode_labels
-from ppmodels.data._counts import Counts, in_bins
+from ppmodels.data._attributes import check_attributes, joined_attributes, shifted_attributes
+from ppmodels.data._binning import binned
+from ppmodels.data._clock import Clock
+from ppmodels.data._columns import check_marks, drops_outside, encode_labels
+from ppmodels.data._counts import Counts
 from ppmodels.data._record import Labelled, Timed
-from ppmodels.data._single_precision import onto_edges, single_precision_error
-from ppmodels.data.io._from_table import Marks, events_of
+from ppmodels.data._ticks import Ticks
+from ppmodels.data._times import read_gaps, read_times, read_window, unit_of
+from ppmodels.data.io._event_table import EventColumns, events_of
+from ppmodels.data.io._rows import Columns, Limits
 from ppmodels.data.io._table import Table
 from ppmodels.data.io._trains import from_neo, from_pynapple, from_trains
+from ppmodels.domains import Interval
+from ppmodels.domains._stretches import NO_GAPS, is_within, length_of, merged
 
 
 class Events(Labelled, Timed):
     """Event times on a closed window, with optional channels and marks.
 
     Args:
-        times: Numbers or datetimes, shape ``(n,)``. They are sorted, with their channels and marks.
-        window: ``(start, end)`` of the observation, of the same kind as ``times``.
+        times: Numbers or datetimes, shape ``(n,)``. They are sorted, with their channels and marks. Times that bring a
+            unit, as Neo's, pynapple's and timedeltas do, keep it.
+        window: ``(start, end)`` of the observation, of the same kind as ``times``; or a pynapple ``IntervalSet``.
         channels: One label per event.
         marks: A mapping from a name to an array with one row per event.
         unit: For datetimes, the unit of ``.times`` and of rates: ``"ms"``, ``"s"``, ``"min"``, ``"h"`` or
             ``"D"`` (the default). ``.times`` then count from the window's start, which is ``.origin``.
-            Datetimes with no zone are read as UTC. For numbers, ``unit`` is only a label.
+            Datetimes with no zone are read as UTC. For plain numbers, ``unit`` says what they are.
         channel_names: All channels in order, which declares empty ones. The default is the categories of a
             pandas ``Categorical``, or else the labels seen, sorted.
+        gaps: Pairs ``(start, end)`` of times that nobody watched. They hold no exposure and no events. Earlier events
+            still act after them.
+        resolution: The step that the times were rounded down to. Fits then allow for the rounding.
+        attributes: What belongs to this record, by name: a number, a label, a function, or a ``Signal`` or ``Events``
+            of its own. Wherever a model takes a covariate, an offset or an input, a string names one.
+        outside: ``"drop"`` leaves out events that lie outside the window or in a gap, and says how many.
 
     Example:
         >>> events = pp.Events([3.0, 1.0], (0, 10), marks={"size": [30, 10]})
@@ -38,7 +51,12 @@ class Events(Labelled, Timed):
     """
 
     times: np.ndarray
+    _gaps = NO_GAPS
+    _ticks: Ticks | None = None
+    # Two kinds of event act on later ones and are not scored: those before the window, and those that were seen at
+    # times which a model must leave out.
     _history: Any = None
+    _unscored: Any = None
 
     def __init__(
         self,
@@ -49,31 +67,49 @@ class Events(Labelled, Timed):
         marks: Any = None,
         unit: str | None = None,
         channel_names: Sequence[Any] | None = None,
+        gaps: Any = None,
+        resolution: Any = None,
+        attributes: Any = None,
+        outside: str = "error",
     ) -> None:
-        clock, (start, end) = _read_window(window, unit)
-        numbers = _read_times(times, clock)
-        if getattr(times, "dtype", None) == np.float32:
-            # Single precision holds 0.3 as 0.30000001, which is on the end of the window (0, 0.3) and not beyond.
-            inside = np.clip(numbers, start, end)
-            numbers = np.where(inside.astype(np.float32) == numbers, inside, numbers)
-        outside = ~((numbers >= start) & (numbers <= end))
-        if outside.any():
-            first = int(np.argmax(outside))
-            if not np.isfinite(numbers[first]):
-                raise ValueError(f"times holds {numbers[first]} at position {first}. Remove or correct it.")
-            raise OutsideWindow(
-                f"The event at {clock.show(numbers[first])} lies outside the window "
-                f"[{clock.show(start)}, {clock.show(end)}] ({outside.sum()} of {len(numbers)} do). "
-                "Widen the window, or leave those events out.",
-                first,
-            )
+        clock, ends = read_window(window, unit or unit_of(times, window))
+        numbers = read_times(times, clock, ends)
+        self._set(window=ends, _clock=clock, _gaps=read_gaps(gaps, window, clock, ends))
+        is_inside = self._check_inside(numbers, outside)
         codes, names = encode_labels(channels, channel_names, len(numbers), "channels")
-        columns = check_marks(marks, len(numbers))
-        if (numbers[1:] < numbers[:-1]).any():
-            order = np.argsort(numbers, kind="stable")
-            numbers, codes = numbers[order], codes[order]
-            columns = {name: values[order] for name, values in columns.items()}
-        self._set(times=numbers, window=(start, end), _codes=codes, _names=names, _marks=columns, _clock=clock)
+        self._set(times=numbers, _codes=codes, _names=names, _marks=check_marks(marks, len(numbers)))
+        if not is_inside.all() or (numbers[1:] < numbers[:-1]).any():
+            rows = np.flatnonzero(is_inside)
+            self._set(**vars(self._rows(rows[np.argsort(numbers[rows], kind="stable")])))
+        self._set(dropped=len(numbers) - len(self), _attributes=check_attributes(attributes, clock))
+        if resolution is not None:
+            step = check_positive("resolution", clock.duration(resolution))
+            self._set(_ticks=Ticks.of(self.times[~np.isin(self.times, self._stretches)], step, ends[0]))
+
+    def _check_inside(self, numbers: np.ndarray, outside: str) -> np.ndarray:
+        start, end = self.window
+        is_inside = is_within(self._stretches, numbers) if len(self._gaps) else (numbers >= start) & (numbers <= end)
+        is_inside &= numbers <= end
+        if not is_inside.all() and not np.isfinite(numbers).all():
+            first = int(np.argmin(np.isfinite(numbers)))
+            raise ValueError(f"times holds {numbers[first]} at position {first}. Remove or correct it.")
+        where = "outside the window or in its gaps" if len(self._gaps) else "outside the window"
+        if drops_outside(outside, is_inside, f"events {where}"):
+            return is_inside
+        first = int(np.argmin(is_inside))
+        show = self._clock.show
+        if start <= numbers[first] <= end:
+            gap = self._gaps[np.searchsorted(self._gaps[:, 1], numbers[first])]
+            where = f"in the gap ({show(gap[0])}, {show(gap[1])}), which nobody watched"
+            remedy = "Correct the gap"
+        else:
+            where = f"outside the window [{show(start)}, {show(end)}]"
+            remedy = "Widen the window"
+        raise OutsideWindow(
+            f"The event at {show(numbers[first])} lies {where} ({np.sum(~is_inside)} of {len(numbers)} do). "
+            f'{remedy}, or leave those events out with outside="drop".',
+            first,
+        )
 
     @classmethod
     def from_frame(
@@ -83,28 +119,50 @@ class Events(Labelled, Timed):
         window: Any,
         time: Any = None,
         channel: Any = None,
-        marks: Marks = None,
+        marks: Columns = None,
         unit: str | None = None,
         dayfirst: bool | None = None,
         timezone: str | None = None,
-    ) -> Self:
+        gaps: Any = None,
+        resolution: Any = None,
+        replicate: Any = None,
+        attributes: Columns = None,
+        status: Any = None,
+        outside: str = "error",
+        limits: Limits = None,
+    ) -> Any:
         """From a pandas frame with a row for each event, as ``read_events``. A named or datetime index is a column."""
-        return events_of(cls, Table.of_frame(frame), window, time, channel, marks, unit, dayfirst, timezone)
+        columns = EventColumns(time, channel, marks, replicate, attributes, status, dayfirst, timezone)
+        return events_of(cls, Table.of_frame(frame), columns, window, gaps, unit, resolution, outside, limits)
 
     @classmethod
-    def from_trains(cls, trains: Any, window: Any, *, unit: str | None = None) -> Self:
-        """From a list or a dict of arrays of times, one for each channel. For trials, make a list of ``Events``."""
-        return from_trains(cls, trains, window, unit)
+    def from_trains(cls, trains: Any, window: Any, *, unit: str | None = None, trials: bool = False) -> Any:
+        """From a list, a dict or a pandas ``Series`` of arrays of times, one for each channel.
+
+        With ``trials``, each array is a record of its own, and the result is a list.
+        """
+        return from_trains(cls, trains, window, unit, trials)
 
     @classmethod
-    def from_neo(cls, trains: Any, *, unit: str = "s") -> Self:
-        """From a Neo ``SpikeTrain``; or from a list or a ``Segment`` of them, as channels."""
-        return from_neo(cls, trains, unit)
+    def from_neo(cls, trains: Any, *, unit: str = "s", trials: bool = False) -> Any:
+        """From a Neo ``SpikeTrain``; or from a list or a ``Segment`` of them, as channels.
+
+        A ``Block`` gives a list, with a record for each segment. So does a list of trains with ``trials``, as Elephant
+        holds them. Annotations that are numbers or labels become attributes.
+        """
+        return from_neo(cls, trains, unit, trials)
 
     @classmethod
-    def from_pynapple(cls, trains: Any) -> Self | list[Self]:
-        """From a pynapple ``Ts``, ``Tsd`` or ``TsGroup``, in seconds. Several intervals of support give replicates."""
-        return from_pynapple(cls, trains)
+    def from_pynapple(cls, trains: Any, *, trials: bool | None = None, gaps: bool = False) -> Any:
+        """From a pynapple ``Ts``, ``Tsd`` or ``TsGroup``, in seconds.
+
+        Args:
+            trains: Several intervals of support give a list of replicates, with their metadata as attributes.
+            trials: Whether the members of a group are trials and not channels. By default they are if the group came
+                from ``compute_perievent``. A dict of such groups gives trials with a channel for each.
+            gaps: True gives one record, with gaps between the intervals.
+        """
+        return from_pynapple(cls, trains, trials, gaps)
 
     @property
     def channels(self) -> np.ndarray | None:
@@ -116,108 +174,200 @@ class Events(Labelled, Timed):
         """The times as ``datetime64`` in UTC, to the microsecond."""
         return self._clock.stamps(self.times)
 
-    def __len__(self) -> int:
-        return len(self.times)
+    @property
+    def gaps(self) -> np.ndarray:
+        """The parts of the window that were not observed, as rows ``(start, end)``."""
+        return self._gaps
 
-    def __repr__(self) -> str:
-        past = "" if self._history is None else f"{len(self._history)} earlier"
-        return self._describe(f"{len(self)} events", past, f"marks {list(self._marks)}" if self._marks else "")
+    @property
+    def resolution(self) -> float | None:
+        """The step that the times were rounded down to, if it was given."""
+        return None if self._ticks is None else self._ticks.step
 
-    def channel(self, name: Any) -> Self:
-        """The events of one channel, unlabelled."""
-        return self._only(name)._replace(_history=None if self._history is None else self._history.channel(name))
+    @property
+    def domain(self) -> Interval:
+        """The window, less its gaps."""
+        return Interval(*self.window, gaps=tuple((start, end) for start, end in self._gaps.tolist()))
 
     @property
     def history(self) -> "Events | None":
         """The events before the window, if it was cut with ``history=True``."""
         return self._history
 
+    def __len__(self) -> int:
+        return len(self.times)
+
+    def __repr__(self) -> str:
+        extras = []
+        if len(self._gaps):
+            extras.append(f"{len(self._gaps)} gap(s) of {length_of(self._gaps):.6g} in all")
+        if self._ticks is not None:
+            extras.append(f"resolution {self._ticks.step:g}")
+        if self._history is not None:
+            extras.append(f"{len(self._history)} earlier")
+        if self._unscored is not None:
+            extras.append(f"{len(self._unscored)} unscored")
+        if self.dropped:
+            extras.append(f"{self.dropped} dropped")
+        if self._marks:
+            extras.append(f"marks {list(self._marks)}")
+        return self._describe(f"{len(self)} events", *extras)
+
+    def channel(self, name: Any) -> Self:
+        """The events of one channel, unlabelled."""
+        own = self._replace(_history=None, _unscored=None)._only(name)
+        return own._replace(**self._others(lambda other: other.channel(name)))
+
+    def pooled(self) -> Self:
+        return super().pooled()._replace(**self._others(Events.pooled))
+
     def between(self, start: Any, end: Any, *, history: bool = False) -> Self:
         """The events on a closed part of the window. Times keep their values.
 
         With ``history``, earlier events are kept too: they excite later ones, but are not themselves modelled.
         """
-        low, high = float(self._clock.numbers(start, "start")), float(self._clock.numbers(end, "end"))
+        low = float(self._clock.numbers(start, "start"))
+        high = float(self._clock.numbers(end, "end"))
         if not self.window[0] <= low < high <= self.window[1]:
             raise ValueError(f"({start}, {end}) is not an interval inside the window of {self!r}.")
         past = self._history if low == self.window[0] else None
         if history and low > self.window[0]:
             whole = self._with_history()
-            past = whole.select(whole.times < low)._replace(window=(whole.window[0], low))
-        return self.select((self.times >= low) & (self.times <= high))._replace(window=(low, high), _history=past)
+            past = whole.select(whole.times < low)._replace(window=(whole.window[0], low), _gaps=NO_GAPS)
+        part = self._replace(window=(low, high), _gaps=merged(self._gaps, (low, high)), _history=past)
+        if self._unscored is not None:
+            part = part._replace(_unscored=self._unscored.between(low, high))
+        return part.select(is_within(part._stretches, self.times))
 
     def split(self, at: Any) -> tuple[Self, Self]:
         """The records before and after a time. An event exactly at it goes to the second."""
-        before, after = self.between(self.window[0], at), self.between(at, self.window[1])
-        return before.select(before.times < before.window[1]), after
+        before = self.between(self.window[0], at)
+        after = self.between(at, self.window[1])
+        return before.select((before.times < before.window[1]) | ~after.domain.contains(before.times)), after
 
     def bin(self, width: Any) -> Counts:
         """Counts in bins ``[left, right)``; the last bin also holds an event at the window's end.
 
         An event within rounding error of an edge is on it: 0.3 falls in bin 3 of width 0.1. The width must
-        divide the window, since a short last bin would distort a rate and dropping it would lose events.
+        divide the window, since a short last bin would distort a rate and dropping it would lose events. Each bin's
+        ``exposure`` leaves out any gaps.
         """
-        width = check_positive("The bin width", self._clock.duration(width))
-        start, end = self.window
-        check_bins(self.duration / width, self._n_channels, width)
-        ratio = float(in_bins(np.array(end), start, width))
-        slack = single_precision_error(self.window) / width + ratio * single_precision_error(width) / width
-        if 0 < abs(ratio - round(ratio)) <= min(slack, 0.01) and ratio > 0.5:
-            ratio = round(ratio)
-            width = float(f"{width:.7g}")
-            if in_bins(np.array(end), start, width) != ratio:
-                width = self.duration / ratio
-        if ratio != round(ratio) or ratio < 1:
-            raise ValueError(
-                f"A bin width of {width:g} does not divide the window of length {self.duration:g}. Use a "
-                f"width of {self.duration / np.ceil(ratio):.15g}, or cut the window with events.between()."
-            )
-        n_bins, n_channels = round(ratio), self._n_channels
-        times = onto_edges(self.times, start, width, self.window)
-        index = np.minimum(in_bins(times, start, width).astype(np.int64), n_bins - 1)
-        counts = np.bincount(index * n_channels + self._codes, minlength=n_bins * n_channels)
-        binned = Counts(counts.reshape(n_bins, n_channels), width, start=start)
-        return binned._replace(_clock=self._clock, _names=self._names or None, window=self.window)
+        return binned(self, width)
+
+    def _others(self, change: Callable[[Any], Any]) -> dict[str, Any]:
+        """The history and the unscored events, each changed."""
+        others = {"_history": self._history, "_unscored": self._unscored}
+        return {name: None if events is None else change(events) for name, events in others.items()}
 
     def _like(self, times: np.ndarray, codes: np.ndarray | None = None) -> Self:
-        """Other events, unmarked and known to be inside, on this window, clock and set of channels."""
+        """Other events, unmarked and known to be in the window, on its clock and channels. None stays in a gap."""
         if codes is None:
-            return self._replace(times=np.sort(times), _codes=np.zeros(len(times), np.int32), _marks={})
-        order = np.argsort(times, kind="stable")
-        return self._replace(times=times[order], _codes=codes[order].astype(np.int32), _marks={})
+            made = self._replace(times=np.sort(times), _codes=np.zeros(len(times), np.int32), _marks={}, dropped=0)
+        else:
+            order = np.argsort(times, kind="stable")
+            made = self._replace(times=times[order], _codes=codes[order].astype(np.int32), _marks={}, dropped=0)
+        return made.select(is_within(self._stretches, made.times)) if len(self._gaps) else made
 
-    def pooled(self) -> Self:
-        return super().pooled()._replace(_history=None if self._history is None else self._history.pooled())
+    def _without(self, gaps: np.ndarray) -> Self:
+        gaps = merged(np.concatenate([self._gaps, gaps]), self.window)
+        if np.array_equal(gaps, self._gaps):
+            return self
+        fewer = self._replace(_gaps=gaps)
+        is_scored = is_within(fewer._stretches, self.times)
+        unscored = self.select(~is_scored)._replace(_gaps=NO_GAPS, _history=None, _unscored=None)
+        if self._unscored is not None:
+            unscored = unscored._merged_with(self._unscored)
+        return fewer.select(is_scored)._replace(_unscored=unscored if len(unscored) else None)
+
+    def _merged_with(self, other: "Events") -> Self:
+        if not len(other):  # an empty record need not have the marks
+            return self
+        if not len(self):
+            return self._replace(times=other.times, _codes=other._codes, _marks=other._marks)
+        shared = [name for name in self._marks if name in other._marks]
+        both = self._replace(
+            times=np.concatenate([self.times, other.times]),
+            _codes=np.concatenate([self._codes, other._codes]),
+            _marks={name: np.concatenate([self._marks[name], other._marks[name]]) for name in shared},
+        )
+        return both if self.times[-1] <= other.times[0] else both._rows(np.argsort(both.times, kind="stable"))
 
     def _with_history(self) -> Self:
-        """One record from the start of the history."""
-        return self if self._history is None else self._history._followed_by(self)
+        """One record of every event that acts, from the start of the history."""
+        whole = self
+        if self._unscored is not None:
+            whole = self._merged_with(self._unscored)._replace(_unscored=None)
+        if self._history is None:
+            return whole
+        rows = self._history._merged_with(whole)
+        window = self._history.window[0], self.window[1]
+        return whole._replace(times=rows.times, _codes=rows._codes, _marks=rows._marks, window=window, _history=None)
+
+    def _scored_among_all(self) -> np.ndarray:
+        """Which events of ``_with_history`` are this record's own."""
+        times = self._with_history().times
+        is_own = is_within(self._stretches, times)
+        is_own[: len(self._history or ())] = False
+        return is_own
+
+    def _given(self, earlier: "Events | None" = None) -> "Events | None":
+        """The events that a simulation like this record starts from: those of its past, and the unscored ones."""
+        past = self._history if earlier is None else earlier._with_history()
+        if self._unscored is None or past is None:
+            return self._unscored if past is None else past
+        return past._merged_with(self._unscored)
 
     def _with_names(self, names: tuple[Any, ...]) -> Self:
-        return (
-            super()
-            ._with_names(names)
-            ._replace(_history=None if self._history is None else self._history._with_names(names))
-        )
+        return super()._with_names(names)._replace(**self._others(lambda other: other._with_names(names)))
 
     def _followed_by(self, later: Self) -> Self:
-        if not len(self) or not len(later):  # an empty record need not have the marks
-            return (later if len(later) else self)._replace(
-                window=(self.window[0], later.window[1]), _history=self._history
-            )
-        shared = [name for name in self._marks if name in later._marks]
-        return self._replace(
-            times=np.concatenate([self.times, later.times]),
-            window=(self.window[0], later.window[1]),
-            _codes=np.concatenate([self._codes, later._codes]),
-            _marks={name: np.concatenate([self._marks[name], later._marks[name]]) for name in shared},
+        window = self.window[0], later.window[1]
+        unscored = [each._unscored._replace(window=window) for each in (self, later) if each._unscored is not None]
+        return self._merged_with(later)._replace(
+            window=window,
+            _gaps=merged(np.concatenate([self._gaps, later._gaps]), window),
+            _unscored=unscored[0]._merged_with(unscored[1]) if len(unscored) > 1 else next(iter(unscored), None),
+            _attributes=joined_attributes(self._attributes, later._attributes, self._clock),
         )
 
     def _on_clock(self, clock: Clock) -> Self:
         shift, factor = self._clock.converter(clock)
-        past = None if self._history is None else self._history._on_clock(clock)
-        window = tuple(shift + factor * edge for edge in self.window)
-        return self._replace(times=shift + factor * self.times, window=window, _clock=clock, _history=past)
+        ticks = self._ticks
+        if ticks is not None:
+            ticks = replace(ticks, step=factor * ticks.step, phase=shift + factor * ticks.phase)
+        return self._replace(
+            times=shift + factor * self.times,
+            window=tuple(shift + factor * edge for edge in self.window),
+            _gaps=shift + factor * self._gaps,
+            _ticks=ticks,
+            _clock=clock,
+            _attributes=shifted_attributes(self._attributes, shift, factor),
+            **self._others(lambda other: other._on_clock(clock)),
+        )
+
+    def _at(self, times: np.ndarray, are_spread: bool) -> Self:
+        """With each event moved within its own step of the clock."""
+        assert self._ticks is not None
+        moved = self._replace(times=times, _ticks=replace(self._ticks, are_spread=are_spread))
+        return moved._rows(np.argsort(times, kind="stable"))
+
+    def _spread(self) -> Self:
+        """With each rounded time moved to a place in its step, at random but the same way for every model."""
+        if self._ticks is None or self._ticks.are_spread:
+            return self
+        # Tied events are put in an order of their own, so that the order of the rows does not matter.
+        marks = [values for values in self._marks.values() if values.ndim == 1 and values.dtype.kind in "biuf"]
+        ordered = self._rows(np.lexsort((*marks, self._codes, self.times)))
+        low, high = self._ticks.bounds(ordered.times, self._stretches)
+        spread = ordered._at(low + (high - low) * self._ticks.shares(ordered.times), True)
+        return spread._replace(**self._others(Events._spread))
+
+    def _rounded(self) -> Self:
+        """Exact times, as the record's clock would have stamped them."""
+        if self._ticks is None:
+            return self
+        low, _ = replace(self._ticks, are_spread=True).bounds(self.times, self._stretches)
+        return self._at(low, False)
 
     @property
     def _places(self) -> np.ndarray:
@@ -230,44 +380,11 @@ class Events(Labelled, Timed):
         return {"times": self.times[keep]}
 
     def _exposure(self) -> np.ndarray:
-        return np.full(self._n_channels, self.duration)
+        return np.full(self._n_channels, self.duration - length_of(self._gaps))
 
     def _contents(self) -> dict[str, Any]:
-        order = np.lexsort((self._codes, self.times)) if self._names else slice(None)
-        return {"window": self.window, "event times": self.times, "channels": self._codes[order]}
-
-
-def _read_window(window: Any, unit: str | None) -> tuple[Clock, tuple[float, float]]:
-    try:
-        start, end = window
-        if np.ndim(start) or np.ndim(end):
-            raise TypeError
-    except (TypeError, ValueError):
-        raise ValueError(f"window must be (start, end) of the observation; got {window!r}.") from None
-    if is_datetime(start) != is_datetime(end):
-        raise ValueError(f"window mixes a datetime and a number: {window!r}. Use one kind for both ends.")
-    clock = Clock.starting(start, unit) if is_datetime(start) else Clock(unit=unit)
-    low, high = float(clock.numbers(start, "window")), float(clock.numbers(end, "window"))
-    if not -np.inf < low < high < np.inf:
-        raise ValueError(f"window must be finite, with its start before its end; got {window!r}.")
-    return clock, (low, high)
-
-
-def _read_times(times: Any, clock: Clock) -> np.ndarray:
-    if np.ndim(times) != 1:
-        raise ValueError(
-            f"times must be one-dimensional; got shape {np.shape(times)}. For trials, make a list of Events."
-        )
-    if len(times) == 0:
-        return np.zeros(0)
-    dated = is_datetime(times)
-    if clock.origin is not None and not dated:
-        raise ValueError("The window holds datetimes, but times holds numbers. Use one kind for both.")
-    exact = to_stamps(times, "times") if dated and clock.origin is not None else np.asarray(times)
-    numbers = clock.numbers(exact if dated else times, "times")
-    if exact.dtype.kind in "Miu" and len(np.unique(numbers)) < len(np.unique(exact)):
-        raise ValueError(
-            "Some distinct times are too close to tell apart in float64, and would merge. Subtract an "
-            "origin, shorten the window, or round the times yourself."
-        )
-    return numbers
+        times = self.times if self._ticks is None else self._ticks.index(self.times)
+        if self._ticks is not None and len(times):
+            times = times - times[0]
+        order = np.lexsort((self._codes, times)) if self._names else slice(None)
+        return {"window": self.window, "gaps": self._gaps, "event times": times, "channels": self._codes[order]}

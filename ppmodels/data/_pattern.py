@@ -5,13 +5,29 @@ from typing import Any, Self
 
 import numpy as np
 
-from ppmodels._core.errors import OutsideWindow, check_probability
+from ppmodels._core.errors import OutsideWindow, check_probability, warn
 from ppmodels._core.plotting import DATA_COLOUR, plain, spatial_axes
+from ppmodels.data._attributes import check_attributes
 from ppmodels.data._clock import to_floats
-from ppmodels.data._columns import check_marks, encode_labels
+from ppmodels.data._columns import check_marks, drops_outside, encode_labels
+from ppmodels.data._crs import (
+    DEGREES,
+    across_date_line,
+    check_crs,
+    converted,
+    converted_pattern,
+    converted_window,
+    crs_name,
+    differ,
+    distortion,
+    equal_area_plane,
+    is_geographic,
+    wrapped,
+)
 from ppmodels.data._record import Labelled
-from ppmodels.data.io._from_table import Marks, pattern_of_frame
-from ppmodels.data.io._geo import as_window, projected, transformed
+from ppmodels.data.io._pattern_table import PatternColumns, patterns_of, table_of_frame
+from ppmodels.data.io._rows import Columns, Limits
+from ppmodels.data.io._windows import window_and_crs
 from ppmodels.domains import Area
 from ppmodels.domains._region import Region, as_region, overlap
 
@@ -22,10 +38,13 @@ class Pattern(Labelled):
     Args:
         points: Shape ``(n, d)``, for ``d`` from 1 to 3, in planar coordinates.
         window: ``((x0, x1), (y0, y1), ...)``, or a shapely polygon, which may have holes and several parts.
-            GeoJSON serves too, as for ``pp.read_window``.
+            Whatever ``pp.read_window`` takes serves too. A point within rounding error of the boundary is inside.
         types: One label per point.
         marks: A mapping from a name to an array with one row per point.
         type_names: All types in order, which declares empty ones.
+        attributes: As for ``Events``, with a ``Raster`` in place of a ``Signal``.
+        crs: The coordinate system of the points, such as ``"EPSG:32633"``; by default the window's, if it has one.
+        outside: ``"drop"`` leaves out points that lie outside the window, and says how many.
 
     Example:
         >>> pp.Pattern([[0.2, 0.5], [0.9, 1.5]], ((0, 1), (0, 2)))
@@ -36,24 +55,65 @@ class Pattern(Labelled):
     points: np.ndarray
     _region: Region
     _share = 1.0
-    # The PROJ string of the plane, for a pattern that was projected from longitude and latitude.
     crs: str | None = None
 
     def __init__(
-        self, points: Any, window: Any, *, types: Any = None, marks: Any = None, type_names: Sequence[Any] | None = None
+        self,
+        points: Any,
+        window: Any,
+        *,
+        types: Any = None,
+        marks: Any = None,
+        type_names: Sequence[Any] | None = None,
+        attributes: Any = None,
+        crs: Any = None,
+        outside: str = "error",
     ) -> None:
-        region = as_region(as_window(window))
-        points = check_locations(points, region.dim, "points")
-        outside = ~region.contains(points)
-        if outside.any():
-            first = int(np.argmax(outside))
+        blank = self._blank(*window_and_crs(window), check_crs(crs))
+        self._set(**vars(blank._filled(points, types, marks, type_names, outside)))
+        self._set(_attributes=check_attributes(attributes, self._clock))
+        stretched = "Degrees are no lengths" if is_geographic(self.crs) else distortion(self._region, self.crs)
+        if stretched:
+            warn(f"{stretched}, so this pattern's distances are off. Use .projected() to work in kilometres.")
+
+    @classmethod
+    def _blank(cls, window: Any, window_crs: str | None, crs: str | None) -> Self:
+        """A window and a coordinate system, with no points yet."""
+        crs = crs or window_crs
+        if is_geographic(window_crs or crs):
+            window = across_date_line(window)
+        region = as_region(window)
+        if differ(window_crs, crs):
+            region = as_region(converted_window(region, str(window_crs), str(crs)))
+        if crs is not None and region.dim != 2:
+            raise ValueError(f"Only a window in two dimensions has a coordinate system; got {region!r}.")
+        blank = object.__new__(cls)
+        blank._set(_region=region, crs=crs)
+        return blank
+
+    def _wrapped(self, points: np.ndarray) -> np.ndarray:
+        """With any longitudes on the window's side of the date line."""
+        return wrapped(points, self._region.bounds[0].mean() - 180) if is_geographic(self.crs) else points
+
+    def _holds(self, points: np.ndarray) -> np.ndarray:
+        return self._region.nearly_contains(self._wrapped(points))
+
+    def _filled(self, points: Any, types: Any, marks: Any, type_names: Any = None, outside: str = "error") -> Self:
+        points = self._wrapped(check_locations(points, self.dim, "points"))
+        is_inside = self._holds(points)
+        if not drops_outside(outside, is_inside, "points outside the window"):
+            first = int(np.argmin(is_inside))
             raise OutsideWindow(
-                f"The point {tuple(points[first].tolist())} at position {first} lies outside the window, {region!r} "
-                f"({outside.sum()} of {len(points)} do). Widen the window, or leave those points out.",
+                f"The point {tuple(points[first].tolist())} at position {first} lies outside the window, "
+                f"{self._region!r} ({np.sum(~is_inside)} of {len(points)} do). Widen the window, or leave those points "
+                'out with outside="drop".',
                 first,
             )
         codes, names = encode_labels(types, type_names, len(points), "types")
-        self._set(points=points, _region=region, _codes=codes, _names=names, _marks=check_marks(marks, len(points)))
+        made = self._replace(points=points, _codes=codes, _names=names, _marks=check_marks(marks, len(points)))
+        if not is_inside.all():
+            made = made.select(is_inside)
+        return made._replace(points=self._region.pulled_in(made.points), dropped=len(points) - len(made))
 
     @classmethod
     def from_frame(
@@ -65,24 +125,50 @@ class Pattern(Labelled):
         y: Any = None,
         z: Any = None,
         type: Any = None,
-        marks: Marks = None,
+        marks: Columns = None,
         project: bool | None = None,
-    ) -> Self:
+        crs: Any = None,
+        replicate: Any = None,
+        attributes: Columns = None,
+        outside: str = "error",
+        limits: Limits = None,
+    ) -> Any:
         """From a pandas frame as ``read_pattern``, or from the points of a GeoPandas one, whose CRS is heeded."""
-        return pattern_of_frame(cls, frame, window, (x, y, z), type, marks, project)
+        columns = PatternColumns((x, y, z), type, marks, replicate, attributes)
+        return patterns_of(cls, table_of_frame(frame, (x, y, z)), columns, window, crs, project, outside, limits)
 
     def projected(self) -> Self:
-        """From longitude and latitude to kilometres, by an equal-area projection about the window's centre."""
-        if self.crs is not None:
-            raise ValueError("This pattern is projected already.")
-        points, window, crs = projected(self.points, self._region)
-        return self._replace(points=points, _region=as_region(window), crs=crs)
+        """In kilometres, on an equal-area plane about the window's centre.
+
+        It is from longitude and latitude, or from a plane that distorts the window, such as Web Mercator.
+        """
+        if self.crs is not None and not is_geographic(self.crs) and not distortion(self._region, self.crs):
+            raise ValueError(f"This pattern is projected already ({crs_name(self.crs)}). Leave out project=.")
+        return self._on_equal_areas(1000.0)
+
+    def _on_equal_areas(self, metres: float) -> Self:
+        known = self._replace(crs=self.crs or DEGREES)
+        return known.to_crs(equal_area_plane(self._region, str(known.crs), metres))
+
+    def to_crs(self, crs: Any) -> Self:
+        """The same points and window in another coordinate system, such as another pattern's ``.crs``."""
+        target = check_crs(crs)
+        if self.crs is None or target is None:
+            raise ValueError("to_crs needs both coordinate systems. Give the pattern its own with crs=.")
+        if not differ(self.crs, target):
+            return self
+        points, region = converted_pattern(self.points, self._region, self.crs, target)
+        return self._replace(points=points, _region=region, crs=target)
 
     def to_plane(self, degrees: Any) -> np.ndarray:
-        """Other places, as rows of longitude and latitude, in the kilometres of this projected pattern."""
+        """Other places, as rows of longitude and latitude, in this pattern's coordinates."""
         if self.crs is None:
-            raise ValueError("This pattern was not projected from longitude and latitude.")
-        return transformed(check_locations(degrees, 2, "degrees"), self.crs)
+            raise ValueError("This pattern was not projected from longitude and latitude, and has no crs.")
+        return self._wrapped(converted(check_locations(degrees, 2, "degrees"), DEGREES, self.crs))
+
+    def _own_region(self, window: Any) -> Region:
+        """Another window, in this pattern's coordinates."""
+        return self._blank(*window_and_crs(window), self.crs)._region
 
     @property
     def window(self) -> Any:
@@ -111,9 +197,16 @@ class Pattern(Labelled):
         return len(self.points)
 
     def __repr__(self) -> str:
-        extras = [f"{len(self._names)} types"] if self._names else []
-        extras += [f"marks {list(self._marks)}"] if self._marks else []
-        return f"Pattern({', '.join([f'{len(self)} points on {self._region!r}', *extras])})"
+        parts = [f"{len(self)} points on {self._region!r}"]
+        if self._names:
+            parts.append(f"{len(self._names)} types")
+        if self.dropped:
+            parts.append(f"{self.dropped} dropped")
+        if self._marks:
+            parts.append(f"marks {list(self._marks)}")
+        if self._attributes:
+            parts.append(self._attributes_in_words())
+        return f"Pattern({', '.join(parts)})"
 
     def of_type(self, name: Any) -> Self:
         """The points of one type, unlabelled."""
@@ -121,10 +214,11 @@ class Pattern(Labelled):
 
     def within(self, window: Any) -> Self:
         """The points in the part of the window that another window covers."""
-        region = overlap(as_region(window), self._region)
+        other = self._own_region(window)
+        region = overlap(other, self._region)
         if region is None:
-            raise ValueError(f"{as_region(window)!r} does not overlap the window, {self._region!r}.")
-        return self.select(region.contains(self.points))._replace(_region=region)
+            raise ValueError(f"{other!r} does not overlap the window, {self._region!r}.")
+        return self.select(region.nearly_contains(self.points))._replace(_region=region)
 
     def thin(self, retain: float = 0.5, seed: Any = 0) -> tuple[Self, Self]:
         """Split at random into a training pattern, which keeps each point with chance ``retain``, and the rest.
@@ -163,7 +257,7 @@ class Pattern(Labelled):
     def _like(self, points: np.ndarray, codes: np.ndarray | None = None) -> Self:
         """Other points, unmarked and known to be inside, on this window and set of types."""
         codes = np.zeros(len(points), np.int32) if codes is None else codes.astype(np.int32)
-        return self._replace(points=points, _codes=codes, _marks={})
+        return self._replace(points=points, _codes=codes, _marks={}, dropped=0)
 
     def _exposure(self) -> np.ndarray:
         return np.full(self._n_channels, self.area)

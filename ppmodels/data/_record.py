@@ -9,9 +9,11 @@ import numpy as np
 
 from ppmodels._core.errors import check_choice
 from ppmodels._core.immutable import Immutable
+from ppmodels.data._attributes import check_attributes
 from ppmodels.data._clock import Clock
 from ppmodels.data._columns import decode_labels, recode
-from ppmodels.domains import Domain, Interval
+from ppmodels.domains import Domain
+from ppmodels.domains._stretches import complement
 
 
 class Record(Immutable):
@@ -24,10 +26,29 @@ class Record(Immutable):
     _clock = Clock()
     _label = "channel"
     _names: tuple[Any, ...] | None = None
+    _attributes: Mapping[str, Any] = MappingProxyType({})
 
     def __init_subclass__(cls) -> None:
         # NumPyro passes whole traces through JAX, as in render_model, and an observed record is part of one.
         jax.tree_util.register_static(cls)
+
+    @property
+    def attributes(self) -> Mapping[str, Any]:
+        """What belongs to the record as a whole, by name."""
+        return MappingProxyType(self._attributes)
+
+    def with_attributes(self, attributes: Mapping[str, Any] | None = None, /, **more: Any) -> Self:
+        """A copy with more attributes, or with other values of some.
+
+        Example:
+            >>> pp.Events([1.0], (0, 2)).with_attributes(dose=2.5).attributes["dose"]
+            2.5
+        """
+        new = check_attributes(attributes, self._clock) | check_attributes(more, self._clock)
+        return self._replace(_attributes={**self._attributes, **new})
+
+    def _attributes_in_words(self) -> str:
+        return f"attributes {list(self._attributes)}" if self._attributes else ""
 
     @property
     def _n_channels(self) -> int:
@@ -62,6 +83,8 @@ class Labelled(Record):
     _marks: dict[str, np.ndarray]
     # The labels of these rows, if they were dropped. A multitype intensity is matched to the rows by them.
     _former_names: tuple[Any, ...] | None = None
+    # How many rows were left out on request when it was made.
+    dropped = 0
 
     @property
     def marks(self) -> Mapping[str, np.ndarray]:
@@ -72,8 +95,11 @@ class Labelled(Record):
         keep = np.asarray(keep)
         if keep.dtype != bool or keep.shape != self._codes.shape:
             raise ValueError(f"select needs one boolean for each of the {len(self._codes)} rows.")
-        marks = {name: values[keep] for name, values in self._marks.items()}
-        return self._replace(_codes=self._codes[keep], _marks=marks, **self._kept(keep))
+        return self._rows(keep)
+
+    def _rows(self, rows: np.ndarray) -> Self:
+        marks = {name: values[rows] for name, values in self._marks.items()}
+        return self._replace(_codes=self._codes[rows], _marks=marks, dropped=0, **self._kept(rows))
 
     def pooled(self) -> Self:
         """The same rows without their channels or types."""
@@ -114,13 +140,26 @@ class Timed(Record):
 
     @property
     def duration(self) -> float:
-        """The length of the window."""
+        """The length of the window, with any gaps."""
         return self.window[1] - self.window[0]
 
     @property
-    def domain(self) -> Interval:
-        """The window."""
-        return Interval(*self.window)
+    def gaps(self) -> np.ndarray:
+        """The parts of the window that were not observed, as rows ``(start, end)``."""
+        raise NotImplementedError
+
+    @property
+    def _stretches(self) -> np.ndarray:
+        """The observed parts of the window."""
+        return complement(self.gaps, self.window) if len(self.gaps) else np.array([self.window])
+
+    @property
+    def _has_gaps(self) -> bool:
+        return self._stretches.tolist() != [list(self.window)]
+
+    def _without(self, gaps: np.ndarray) -> Self:
+        """With more time left out. Events in it are no longer scored, but still act on later ones."""
+        raise NotImplementedError
 
     @property
     def unit(self) -> str | None:
@@ -149,4 +188,4 @@ class Timed(Record):
             parts.append(f"unit {self.unit}")
         if self._names is not None:
             parts.append(f"{len(self._names)} channels")
-        return f"{type(self).__name__}({', '.join([*parts, *filter(None, extras)])})"
+        return f"{type(self).__name__}({', '.join([*parts, *filter(None, [*extras, self._attributes_in_words()])])})"

@@ -1,6 +1,6 @@
 """One record or a list of them, as the tuple of replicates that the rest of the library works on."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 from ppmodels.data._record import Record, Timed
 from ppmodels.domains import Integrand, Quadrature
 from ppmodels.domains._grid import bounds_of
-from ppmodels.domains._region import Region
+from ppmodels.domains._region import Region, as_region
 
 # All of one kind. Which kind is known only at run time, and each model checks for its own.
 Records = tuple[Any, ...]
@@ -62,7 +62,9 @@ def mean_rate(records: Records) -> np.ndarray:
     """Events per unit of exposure in each channel, kept above zero: the scale of default priors."""
     exposure = total_exposure(records)
     if not np.any(exposure):
-        raise ValueError("Every count is masked, so there is nothing to fit. mask=True means observed.")
+        raise ValueError(
+            "Every count is masked, or all time is in gaps, so there is nothing to fit. mask=True means observed."
+        )
     rates = (sum(record._totals() for record in records) + 0.5) / np.where(exposure, exposure, 1)
     return np.where(exposure, rates, rates[exposure > 0].mean())  # a channel that was never observed is not silent
 
@@ -78,6 +80,21 @@ def extent(records: Records) -> np.ndarray:
 
 def regions_of(records: Records) -> tuple[Region, ...]:
     return tuple(record.domain.region for record in records)
+
+
+def observed_regions(records: Records) -> tuple[Region, ...]:
+    """In time, one for each stretch between gaps."""
+    if not isinstance(records[0], Timed):
+        return regions_of(records)
+    return tuple(as_region(stretch) for record in records for stretch in record._stretches)
+
+
+def grouped(records: Records, key: Callable[[Any], Hashable]) -> list[tuple[list[int], Records]]:
+    """The records that share a key, and their positions."""
+    positions: dict[Hashable, list[int]] = {}
+    for position, record in enumerate(records):
+        positions.setdefault(key(record), []).append(position)
+    return [(own, tuple(records[k] for k in own)) for own in positions.values()]
 
 
 def window_boxes(records: Records) -> np.ndarray:

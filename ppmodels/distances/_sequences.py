@@ -34,6 +34,11 @@ def trains_of(sequences: list[Any], marks: Any) -> list[Train]:
     units = {each.unit for each in events} - {None}
     if len(units) > 1:
         raise ValueError(f"The sequences must share one unit of time; got {sorted(map(str, units))}.")
+    gaps = [each.gaps - each.window[0] for each in events]
+    if any(own.shape != gaps[0].shape or not np.allclose(own, gaps[0], atol=0) for own in gaps):
+        raise ValueError(
+            "The sequences have different gaps, and unobserved time would count as silence. Cut them alike."
+        )
     names = [marks] if isinstance(marks, str) else marks
     if names is None:
         names = list(dict.fromkeys(name for each in events for name in each.marks))

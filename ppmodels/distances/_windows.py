@@ -8,8 +8,7 @@ from ppmodels._core.errors import check_positive
 from ppmodels._core.limits import check_limit
 from ppmodels.data import Events
 from ppmodels.data._clock import Clock
-from ppmodels.data._counts import in_bins
-from ppmodels.data._single_precision import onto_edges
+from ppmodels.data._rounding import in_bins, onto_edges
 
 
 def windows(

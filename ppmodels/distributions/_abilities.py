@@ -35,6 +35,10 @@ class Filters:
         """The Fourier transform, by frequency, target and source."""
         return np.einsum("fm,cms->fcs", self.components.fourier(2 * np.pi * frequencies), self.weights)
 
+    def share_within(self, lag: float) -> float:
+        """About how much of an event's effect is over within a short lag."""
+        return self.components.share_within(lag, self.weights)
+
     def areas(self, until: float) -> np.ndarray:
         """The integral up to a lag, by target and source."""
         return np.einsum("cms,m->cs", self.weights, self.components.between(np.zeros(1), np.array([until]))[0])

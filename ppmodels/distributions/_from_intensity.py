@@ -16,6 +16,7 @@ from ppmodels.data import Events
 from ppmodels.data._replicates import Records, total_count
 from ppmodels.distributions._packed import Resolution, statistical_tolerance
 from ppmodels.domains._quadrature import ORDER, gauss, nodes_in
+from ppmodels.domains._stretches import is_within
 
 if TYPE_CHECKING:
     from ppmodels.distributions._process import PointProcess
@@ -54,7 +55,7 @@ def _padded_times(record: Events, at: np.ndarray) -> np.ndarray:
 def _cuts(process: "PointProcess", record: Events, *others: np.ndarray) -> np.ndarray:
     halvings = process.resolution.halvings
     start, end = record.window
-    events = np.unique([start, *record.times, end])
+    events = np.unique([start, *record._with_history().times.clip(start), *record.gaps.ravel(), end])
     shares = 4.0 ** -np.arange(1, 3 + 2 * halvings)
     graded = events[:-1, None] + np.diff(events)[:, None] * shares
     known = np.clip(np.ravel(process.breaks(record._with_history())), start, end)
@@ -68,6 +69,10 @@ def _masses(process: "PointProcess", record: Events, cuts: np.ndarray) -> jax.Ar
     """Each node's part of the integral, ``(padded, channels)``."""
     nodes = nodes_in(cuts[:-1], cuts[1:], gauss()).ravel()
     weights = np.outer(np.diff(cuts), gauss()[1]).ravel()
+    if len(record.gaps):  # the intensity need not be defined there
+        is_observed = is_within(record._stretches, nodes)
+        nodes = np.where(is_observed, nodes, nodes[np.argmax(is_observed)])
+        weights = weights * is_observed
     return jnp.exp(_log_intensity(process, record, nodes)) * pad(weights, _LEAST)[:, None]
 
 
@@ -96,7 +101,8 @@ def _compensator(process: "PointProcess", record: Events, at: np.ndarray) -> jax
 
 def _integral(process: "PointProcess", record: Events) -> jax.Array:
     if _is_exact(process):
-        return _compensator(process, record, np.array(record.window[1:]))[0].sum()
+        ends = _compensator(process, record, record._stretches.ravel())[: record._stretches.size]
+        return jnp.sum(ends[1::2] - ends[::2])
     return _masses(process, record, _cuts(process, record)).sum()
 
 
@@ -179,7 +185,7 @@ def _check_is_predictable(process: "PointProcess", record: Events) -> None:
     time = record.times[len(record) // 2]
     at = np.array([time])
     with_all = _log_intensity(process, record, at)[0]
-    with_earlier = _log_intensity(process, record.select(record.times < time), at)[0]
+    with_earlier = _log_intensity(process, record._with_history().select(record._with_history().times < time), at)[0]
     if not np.allclose(with_all, with_earlier, rtol=1e-6, atol=1e-6, equal_nan=True):
         raise ValueError(
             f"{type(process).__name__}.log_intensity at {time:g} changes when the events from that time on are left "

@@ -1,4 +1,4 @@
-"""Stands for covariates where a process is built with none."""
+"""Stands for covariates and inputs where a process is built with none."""
 
 from types import MappingProxyType
 from typing import Any
@@ -10,6 +10,15 @@ class _NoCovariates:
     width = 0
     functions: Any = MappingProxyType({})
 
+    def record_key(self, record: Any) -> None:
+        return None
+
+    def for_record(self, record: Any) -> "_NoCovariates":
+        return self
+
+    def features_in(self, records: Any, at: Any) -> np.ndarray:
+        return np.zeros((sum(map(len, at)), 0))
+
     def features(self, at: np.ndarray) -> np.ndarray:
         return np.zeros((len(at), 0))
 
@@ -17,4 +26,15 @@ class _NoCovariates:
         return np.zeros(0)
 
 
+class _NoInputs:
+    names = ()
+
+    def of(self, record: Any) -> tuple[()]:
+        return ()
+
+    def check_covers(self, record: Any, lags: tuple[float, float]) -> None:
+        pass
+
+
 NO_COVARIATES: Any = _NoCovariates()
+NO_INPUTS: Any = _NoInputs()

@@ -17,8 +17,10 @@ from ppmodels.data import Events, Pattern
 from ppmodels.data._blocks import Blocks, default_blocks
 from ppmodels.data._record import Record
 from ppmodels.data._replicates import Records, as_records
+from ppmodels.data.io._series import is_interval_set
 from ppmodels.distributions import _from_intensity as from_intensity
 from ppmodels.distributions._abilities import HiddenState, SelfExcitation
+from ppmodels.distributions._gaps import without_gaps
 from ppmodels.distributions._packed import Concrete, Packed, Resolution
 from ppmodels.distributions._plate import Plate, member_of, stacked_log_probs
 from ppmodels.distributions._thinning import draw_by_thinning
@@ -149,7 +151,7 @@ class PointProcess(dist.Distribution):
         """Checked and packed, unless it is so already."""
         if isinstance(value, Packed):
             return value
-        records = as_records(value)
+        records = tuple(each._spread() if isinstance(each, Events) else each for each in as_records(value))
         with jax.ensure_compile_time_eval():
             self.check(records)
             return self.pack(records)
@@ -190,14 +192,23 @@ class PointProcess(dist.Distribution):
         return from_intensity.intensities(self, records, at)
 
     def compensators(self, records: Records, at: Sequence[np.ndarray]) -> Any:
-        """The integral of the intensity from each window's start, laid out like ``intensities``."""
+        """The integral of the intensity from each window's start, laid out like ``intensities``.
+
+        It may count anything within a gap. ``observed_compensators`` takes that out.
+        """
         return from_intensity.compensators(self, records, at)
+
+    def observed_compensators(self, records: Records, at: Sequence[np.ndarray]) -> Any:
+        """As ``compensators``, over the observed time alone."""
+        if not any(record._has_gaps for record in records):
+            return self.compensators(records, at)
+        return without_gaps(self.compensators, records, at)
 
     def block_log_probs(self, records: Records, blocks: Blocks) -> Any:
         """Each block's event terms minus its integral, record after record."""
         n_records, n_blocks = blocks.shape
         rates = self.intensities(records, [record.times for record in records])
-        integrals = self.compensators(records, list(blocks.edges))
+        integrals = self.observed_compensators(records, list(blocks.edges))
         index = pad(1 + blocks.indices(records))
         codes = pad(np.concatenate([record._codes for record in records]))
         left = (np.arange(n_records)[:, None] * (n_blocks + 1) + np.arange(n_blocks)).ravel()
@@ -216,6 +227,10 @@ class PointProcess(dist.Distribution):
     def draw(self, like: Any, rng: np.random.Generator, cap: int, history: Any = None) -> Any:
         """A record laid out as ``like``, of at most ``cap`` events, continuing ``history`` if that is given."""
         return draw_by_thinning(self, like, rng, cap, history)
+
+    def redrawn_times(self, record: Events, sweeps: int, rng: np.random.Generator) -> Events | None:
+        """After some sweeps of a sampler of a rounded record's true times; or None if it has no such sampler."""
+        return None if self.traits.has_memory else record
 
     def uncovered(self, boxes: np.ndarray) -> np.ndarray:
         """Which of some boxes ``(n, dim, 2)`` reach beyond its splines, where those hold their end values."""
@@ -244,5 +259,9 @@ def _block_sums(rates: Any, codes: Any, index: Any, integrals: Any, left: Any) -
     return jax.ops.segment_sum(logs, index, len(left) + 1)[1:] - (cumulative[left + 1] - cumulative[left])
 
 
-def empty_record(window: Any, unit: str | None = None) -> Record:
-    return Pattern([], window) if is_spatial(window) else Events([], window, unit=unit)
+def empty_record(window: Any, unit: str | None = None, **about: Any) -> Record:
+    if not is_spatial(window) or is_interval_set(window):
+        return Events([], window, unit=unit, **about)
+    if "gaps" in about:
+        raise ValueError("gaps are for a window in time. In space, give a polygon with holes.")
+    return Pattern([], window, **about)

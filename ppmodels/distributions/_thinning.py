@@ -24,7 +24,7 @@ class _Past:
     """The events so far. Made-up ones far ahead fill the arrays to a few sizes, so that JAX seldom compiles."""
 
     def __init__(self, like: Events, history: Events | None) -> None:
-        empty = like._like(np.zeros(0))._replace(_history=None)
+        empty = like._like(np.zeros(0))._replace(_history=None, _unscored=None)
         self.template = empty if history is None else history._with_history()._followed_by(empty)
         self.times = self.template.times
         self.codes = self.template._codes
@@ -52,14 +52,17 @@ def draw_by_thinning(process: "PointProcess", like: Events, rng: np.random.Gener
     if not isinstance(like, Events):
         raise ValueError(f"{type(process).__name__} is simulated as events in time; got {like!r}.")
     past = _Past(like, like._history if history is None else history)
-    now, end = like.window
-    while now < end:
-        horizon = min(like.duration / _HORIZONS_IN_A_WINDOW, end - now)
-        reached, code = _advance(process, past.events(), now, horizon, rng)
-        now = max(reached, np.nextafter(now, np.inf))
-        if code is not None and now <= end:
-            past.add(now, code)
-            check_cap(past.n - past.n_earlier, cap, "the intensity keeps growing, or the window is too long")
+    unscored = [] if like._unscored is None else list(zip(like._unscored.times, like._unscored._codes, strict=True))
+    for now, end in like._stretches:
+        while unscored and unscored[0][0] < now:
+            past.add(*unscored.pop(0))
+        while now < end:
+            horizon = min(like.duration / _HORIZONS_IN_A_WINDOW, end - now)
+            reached, code = _advance(process, past.events(), now, horizon, rng)
+            now = max(reached, np.nextafter(now, np.inf))
+            if code is not None and now <= end:
+                past.add(now, code)
+                check_cap(past.n - past.n_earlier, cap, "the intensity keeps growing, or the window is too long")
     new = slice(past.n_earlier, past.n)
     return like._like(past.times[new], past.codes[new])
 

@@ -40,8 +40,22 @@ class Region:
     def contains(self, points: np.ndarray) -> np.ndarray:
         raise NotImplementedError
 
+    def nearly_contains(self, points: np.ndarray) -> np.ndarray:
+        """Whether each point is inside, or is kept out by rounding error alone, as one on a slanted edge may be."""
+        is_inside = self.contains(points)
+        rest = points[~is_inside]
+        is_single = len(rest) and np.array_equal(rest.astype(np.float32), rest) and (rest % 1).any()
+        size = np.abs(self.bounds).max()
+        slack = 1e-9 * self.sides.min() + size * (np.finfo(np.float32).eps if is_single else 16 * np.finfo(float).eps)
+        is_inside[~is_inside] = np.abs(self.boundary_distance(rest)) <= min(slack, 1e-4 * self.sides.min())
+        return is_inside
+
+    def pulled_in(self, points: np.ndarray) -> np.ndarray:
+        """Those that are just outside, moved to just inside."""
+        raise NotImplementedError
+
     def boundary_distance(self, points: np.ndarray) -> np.ndarray:
-        """From points inside."""
+        """From points inside. For others it may have either sign."""
         raise NotImplementedError
 
     def clip(self, edges: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -123,6 +137,9 @@ class Box(Region):
     def contains(self, points: np.ndarray) -> np.ndarray:
         return np.logical_and.reduce((points >= self.bounds[:, 0]) & (points <= self.bounds[:, 1]), axis=1)
 
+    def pulled_in(self, points: np.ndarray) -> np.ndarray:
+        return np.clip(points, self.bounds[:, 0], self.bounds[:, 1])
+
     def boundary_distance(self, points: np.ndarray) -> np.ndarray:
         return np.minimum(points - self.bounds[:, 0], self.bounds[:, 1] - points).min(axis=1)
 
@@ -166,6 +183,19 @@ class Polygon(Region):
         import shapely
 
         return shapely.intersects_xy(self.geometry, points[:, 0], points[:, 1])
+
+    def pulled_in(self, points: np.ndarray) -> np.ndarray:
+        import shapely
+
+        is_outside = ~self.contains(points)
+        if not is_outside.any():
+            return points
+        core = self.window.buffer(-64 * np.finfo(float).eps * np.abs(self.bounds).max() - 1e-11 * self.sides.min())
+        moved = points.copy()
+        moved[is_outside] = shapely.get_coordinates(shapely.shortest_line(core, shapely.points(points[is_outside])))[
+            ::2
+        ]
+        return moved
 
     def boundary_distance(self, points: np.ndarray) -> np.ndarray:
         import shapely

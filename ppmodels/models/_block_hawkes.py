@@ -10,7 +10,7 @@ import numpyro
 import numpyro.distributions as dist
 
 from ppmodels._core.errors import check_integer
-from ppmodels.data._replicates import Records, mean_rate
+from ppmodels.data._replicates import Records, mean_rate, total_exposure
 from ppmodels.distributions import MultivariateHawkesProcess
 from ppmodels.distributions.excitation._blocks import BlockLikelihood, HiddenLabels
 from ppmodels.distributions.excitation._links import STRENGTH_RATE, network_baseline
@@ -111,7 +111,7 @@ class BlockHawkes(Model):
     def structure(self, kind: type[Kind], records: Records) -> Any:
         if kind is not Labels:
             return None
-        likelihood = functools.partial(BlockLikelihood, sum(record.duration for record in records))
+        likelihood = functools.partial(BlockLikelihood, total_exposure(records)[0])
         return Labels("blocks", records[0]._n_channels, self.n_blocks, self._given_memberships, _terms, likelihood)
 
     def _unobserved_program(self, records: Records) -> dict[str, Any]:

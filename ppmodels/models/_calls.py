@@ -22,6 +22,7 @@ class Call:
         prefix: What enclosing scopes put before the names of its sites.
         is_plain: Whether no handler of the user's was in force.
         is_dry: Whether it should sample its parameters and observe nothing.
+        scores_all: Whether it scores the records as they are, with nothing left out or binned.
         sites: Their full names.
     """
 
@@ -31,6 +32,7 @@ class Call:
     prefix: str = ""
     is_plain: bool = True
     is_dry: bool = False
+    scores_all: bool = True
     params: dict[str, Any] = field(default_factory=dict)
     sites: list[str] = field(default_factory=list)
 

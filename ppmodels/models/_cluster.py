@@ -61,7 +61,7 @@ class ClusterModel(MomentModel):
             slots = numpyro.sample(f"slots{suffix}", dist.Uniform().expand([capacity, 2]).to_event(2))
             parents = numpyro.deterministic(f"parents{suffix}", low + (high - low) * slots)
             live = numpyro.deterministic(f"live{suffix}", jnp.arange(len(slots)) < count)
-            rate = GivenParents(params, self._offspring, self._design, parents, live)
+            rate = GivenParents(params, self._offspring, self._design.for_record(record), parents, live)
             numpyro.sample(f"events{suffix}", PoissonProcess(rate), obs=record)
         return params
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ppmodels._core.errors import check_positive
-from ppmodels.data._replicates import Records, extent, mean_rate, regions_of, total_count
+from ppmodels.data._replicates import Records, extent, grouped, mean_rate, regions_of, total_count
 from ppmodels.distributions.gibbs._process import conditionals
 from ppmodels.domains._grid import Grid, make_grid
 from ppmodels.parameters._parameter import Params
@@ -86,12 +86,18 @@ class FirstOrder:
     """The Poisson likelihood of a log-linear intensity, whose optimum is consistent whatever the interaction."""
 
     def __init__(self, design: Any, records: Records) -> None:
-        grid = make_grid(regions_of(records), tuple(design.plans(extent(records))))
+        nodes = []
+        volumes = []
+        for _, own in grouped(records, design.record_key):
+            covariates = design.for_record(own[0])
+            grid = make_grid(regions_of(own), tuple(covariates.plans(extent(own))))
+            nodes.append(_on_grid(covariates, grid))
+            volumes.append(grid.volumes)
         self.design = design
-        self.volumes = grid.volumes
-        self.nodes = _on_grid(design, grid)
+        self.volumes = np.concatenate(volumes)
+        self.nodes = np.concatenate(nodes)
         self.count = total_count(records)
-        self.totals = np.sum([design.features(record.points).sum(axis=0) for record in records], axis=0)
+        self.totals = design.features_in(records, [record.points for record in records]).sum(axis=0)
 
     def log_likelihood(self, rate: Any, coef: np.ndarray) -> float:
         return self.count * np.log(rate) + self.totals @ coef - self.volumes @ np.exp(np.log(rate) + self.nodes @ coef)
@@ -113,7 +119,9 @@ class FirstOrder:
         return float(np.exp(np.log(max(self.count, 0.5)) - logsumexp(self.nodes @ coef, b=self.volumes))), coef
 
     def intensities(self, records: Records, rate: float, coef: np.ndarray) -> list[np.ndarray]:
-        return [np.exp(np.log(rate) + self.design.features(record.points) @ coef) for record in records]
+        return [
+            np.exp(np.log(rate) + self.design.for_record(record).features(record.points) @ coef) for record in records
+        ]
 
 
 def _palm(model: "MomentModel", records: Records, reach: float, fine: bool) -> Criterion:

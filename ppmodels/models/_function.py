@@ -18,6 +18,7 @@ from ppmodels.distributions._packed import Concrete
 from ppmodels.distributions._plate import Plate
 from ppmodels.models._calls import Call, Listener
 from ppmodels.models._model import Kind, Model, Recipe, Sites
+from ppmodels.models._observed import spread
 from ppmodels.models._sites import Trace, check_call, check_site, is_reported, observed_sites, parameters_of
 from ppmodels.parameters._parameter import Params
 from ppmodels.structures import GaussianBlock, LatentProgram, Likelihood, MissingData
@@ -85,7 +86,7 @@ class FunctionModel(Model):
 
     def __init__(self, function: Callable[[Any], Any], data: Any) -> None:
         super().__init__(None, [])
-        self._set(_function=function, _data=as_given(as_records(data), data))
+        self._set(_function=function, _data=as_given(spread(as_records(data)), data))
 
     def __call__(self, data: Any) -> Any:
         return self._function(data)

@@ -1,7 +1,6 @@
 """The point-process GLM."""
 
 import math
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Self
 
@@ -9,8 +8,10 @@ import numpy as np
 import numpyro.distributions as dist
 
 from ppmodels._core.errors import check_choice, check_positive
-from ppmodels.data import Counts, Events, Signal
+from ppmodels.data import Counts, Events
+from ppmodels.data._binning import in_steps
 from ppmodels.data._replicates import Records, mean_rate
+from ppmodels.distributions.excitation._components import Lagged
 from ppmodels.distributions.excitation._links import FreeLinks, link_layout
 from ppmodels.distributions.excitation._network import Excitation
 from ppmodels.distributions.glm._design import check_lag_basis, default_step
@@ -20,9 +21,12 @@ from ppmodels.models._model import Kind, Model
 from ppmodels.parameters._defaults import channel_axes, channel_rates, log_normal, median_of
 from ppmodels.parameters._parameter import Axis, Params
 from ppmodels.structures import IndependentParts, Likelihood, Links, MissingData, Structure
-from ppmodels.terms import Columns, Context, Predictor
-from ppmodels.terms._columns import Covariates
+from ppmodels.terms import Columns, Context, Predictor, Term
+from ppmodels.terms._functions import Covariates
 from ppmodels.terms._history import History
+
+# Of the narrowest function of the basis, within one step of a clock.
+_NEGLIGIBLE_SHARE = 0.02
 
 
 class GLM(Model):
@@ -37,7 +41,8 @@ class GLM(Model):
         link: ``"exp"``, ``"softplus"``, or ``"identity"``, whose likelihood is exact and whose weights are 0 or more.
         history: The data's channels as sources: ``"all"``, each target's ``"own"``, or None.
         inputs: More sources by name, which are not modelled: ``Events``, or a ``Signal`` such as a stimulus. Each
-            must cover every window that the model is used on, a forecast's too.
+            must cover every window that the model is used on, a forecast's too. A string names an attribute, of which
+            each record has its own. A signal with several columns is a source for each.
         covariates: As for ``Poisson``. They act at once, with no basis.
         family: For ``Counts``, ``"poisson"`` or ``"bernoulli"``.
         step: The longest quadrature panel for the exp and softplus links; by default half the basis's finest scale.
@@ -65,7 +70,7 @@ class GLM(Model):
         link: str = "exp",
         *,
         history: str | None = "all",
-        inputs: Mapping[str, Any] | None = None,
+        inputs: Any = None,
         covariates: Any = None,
         family: str = "poisson",
         step: float | None = None,
@@ -75,20 +80,16 @@ class GLM(Model):
         check_choice("link", link, LINKS)
         check_choice("history", history, ("all", "own", None))
         check_choice("family", family, ("poisson", "bernoulli"))
-        if not isinstance(inputs, Mapping | None) or not all(
-            isinstance(each, Events | Signal) for each in (inputs or {}).values()
-        ):
-            raise ValueError("inputs must map each name to pp.Events or to a pp.Signal.")
-        if history is None and not inputs:
-            raise ValueError("With no history and no inputs there is nothing to filter. Use pp.Poisson.")
         is_linear = link == "identity"
         self._set(
             _link=link,
             _is_binary=family == "bernoulli",
             _step=None if step is None else check_positive("step", step),
-            _history=History(check_lag_basis(basis), history, inputs or {}, is_linear),
+            _history=History(check_lag_basis(basis), history, inputs, is_linear),
             _covariates=Covariates(covariates, is_linear),
         )
+        if history is None and not self._history.inputs.names:
+            raise ValueError("With no history and no inputs there is nothing to filter. Use pp.Poisson.")
         super().__init__(priors, [BASELINE, *self._history.parameters, *self._covariates.parameters])
 
     @property
@@ -112,15 +113,25 @@ class GLM(Model):
             self._design, self._link, self._is_binary, baseline, columns.coefficients(params), targets
         )
 
+    @property
+    def _data_terms(self) -> tuple[Term, ...]:
+        return self._history, self._covariates
+
+    def _on_its_clock(self, records: Records) -> Records:
+        """Where the clock's step is not short beside the basis, the counts in each step are all that is known."""
+        steps = [record.resolution for record in records if isinstance(record, Events) and record.resolution]
+        basis = self._history.basis._in_unit(records[0]._clock.unit)
+        if not steps or Lagged(basis).share_within(max(steps)) <= _NEGLIGIBLE_SHARE:
+            return super()._on_its_clock(records)
+        return tuple(in_steps(record, max(steps)) for record in records)
+
     def adapted(self, records: Records) -> Self:
         if not isinstance(records[0], Events | Counts):
             raise ValueError(f"GLM describes Events or Counts; got {records[0]!r}.")
         history = self._history.bound(records)
         covariates = self._covariates.bound(records)
-        given = [*history.inputs.values(), *self._covariates.functions.values()]
-        is_dated = any(isinstance(each, Events | Signal) and each._clock.origin is not None for each in given)
         step = default_step(history.basis) if self._step is None else self._step
-        design = history.design(records, covariates, step, records[0]._clock if is_dated else None)
+        design = history.design(records, covariates, step)
         model = self._replace(_history=history, _covariates=covariates, _design=design)
         return model._with_parameters(records, channel_axes(records), channel_rates(records))
 
@@ -193,6 +204,6 @@ class GLM(Model):
         arguments = [repr(history.basis), f"link={self._link!r}"]
         if history.history != "all":
             arguments.append(f"history={history.history!r}")
-        if history.inputs:
-            arguments.append(f"inputs={list(history.inputs)}")
+        if history.inputs.names:
+            arguments.append(f"inputs={list(history.inputs.names)}")
         return arguments + self._covariates.arguments()

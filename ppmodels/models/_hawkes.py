@@ -176,17 +176,19 @@ class Hawkes(Model):
         if self._sparsity is not None:
             defaults[RATIO.name] = dist.HalfCauchy(self._sparsity)
         constants: dict[str, Any] = {}
+        basis = None
         if self._kernel == "power_law":
             constants["span"] = longest_lag(records)
         if self._kernel == "spline":
-            constants["areas"] = self._basis.integrals()
-        has_history = any(getattr(record, "_history", None) is not None for record in records)
+            basis = self._basis._in_unit(records[0]._clock.unit)
+            constants["areas"] = basis.integrals()
         return self._replace(
             predictor=predictor,
             parameters=(*predictor.parameters, ratio, *self._kernel_parameters(records)),
             _defaults=defaults,
             _constants=constants,
-            _is_simple=self._kernel == "exponential" and self._baseline is None and not labels and not has_history,
+            _basis=basis,
+            _is_simple=self._kernel == "exponential" and self._baseline is None and not labels,
             _baseline=None if self._baseline is None else self._baseline._replace(predictor=predictor),
         )
 
@@ -237,7 +239,9 @@ class Hawkes(Model):
         if n == 1 or self._baseline is not None:
             return None
         process: Any = self._blank_process()
-        network = Network([process.sources(each) for each in records], [len(each) for each in records], n)
+        network = Network(
+            [process.sources(each) for each in records], [each._scored_among_all() for each in records], n
+        )
         is_free = np.ones((n, n), dtype=bool) if self._mask is None else np.array(self._mask)
         shape = (n, n) if self._mask is None else (int(is_free.sum()),)
         parts = [FreeLinks(is_free, self._priors[RATIO.name], shape)]

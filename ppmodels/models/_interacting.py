@@ -15,7 +15,7 @@ from ppmodels.models._model import Kind, Model
 from ppmodels.parameters._parameter import Parameter, Params
 from ppmodels.structures import CompositeLikelihood, Moments
 from ppmodels.terms import Predictor
-from ppmodels.terms._columns import Covariates
+from ppmodels.terms._functions import Covariates
 
 # As shares of the window's shortest side.
 _PROBED_DISTANCES = np.geomspace(0.001, 0.25, 8)
@@ -55,7 +55,13 @@ class InteractingModel(Model):
         defaults = self._own_defaults(mean_rate(records)[0], min(record._region.sides.min() for record in records))
         # A prior of the user's is for the level as they see it.
         is_centred = bool(predictor.parameters) and self._level not in self._given
-        return self._replace(predictor=predictor, _defaults=defaults | predictor.default_priors, _is_centred=is_centred)
+        parameters = (*self._own, *predictor.parameters)
+        return self._replace(
+            predictor=predictor,
+            parameters=parameters,
+            _defaults=defaults | predictor.default_priors,
+            _is_centred=is_centred,
+        )
 
     def sample_parameters(self) -> dict[str, Any]:
         if not self._is_centred:
@@ -67,7 +73,7 @@ class InteractingModel(Model):
 
     def fingerprint(self, params: Params, records: Records) -> list[float]:
         """Sums over the points' trend."""
-        logs = self._trend(params).log(np.concatenate([pattern.points for pattern in records]))
+        logs = self._trend(params).log_in(records, [pattern.points for pattern in records])
         return [float(logs.sum()), float(np.sum(logs**2))]
 
     def _trend(self, params: Params) -> Trend:

@@ -1,6 +1,6 @@
 """Linear dynamical systems seen through counts, signals, or both."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
@@ -10,7 +10,8 @@ import numpyro
 import numpyro.distributions as dist
 
 from ppmodels._core.errors import check_integer, check_positive
-from ppmodels.data import Counts, Events, Signal
+from ppmodels.data import Counts, Signal
+from ppmodels.data._record import Timed
 from ppmodels.data._replicates import Records, as_records, mean_rate, time_span
 from ppmodels.distributions.state_space._contraction import FreeTransition, contracted_in_jax, freed
 from ppmodels.distributions.state_space._design import StateDesign
@@ -20,11 +21,15 @@ from ppmodels.distributions.state_space._problem import StateProblem
 from ppmodels.distributions.state_space._process import FilteredProcess
 from ppmodels.distributions.state_space._smoother import variational
 from ppmodels.distributions.state_space._system import Series, System
+from ppmodels.domains._stretches import is_within
 from ppmodels.models._model import Kind, Model
+from ppmodels.models._observed import blank_record
 from ppmodels.parameters._defaults import normal
 from ppmodels.parameters._parameter import Parameter, Params, check_mapping, describe
 from ppmodels.structures import LatentProgram, MarkovPath
-from ppmodels.terms._columns import Covariates
+from ppmodels.terms import Term
+from ppmodels.terms._covariates import is_list
+from ppmodels.terms._functions import Covariates
 
 _DERIVED = ("state_noise", "initial_cov")
 _STARTING_STEPS = 30
@@ -38,14 +43,14 @@ def _per_bin(given: Any) -> Any:
 
     def wrapped(values: Any) -> Any:
         return (
-            _PerBin(np.arange(len(values)), values, interpolation="previous")
+            _PerBin(np.arange(len(values)), values, interpolation="previous", max_gap=np.inf)
             if isinstance(values, np.ndarray)
             else values
         )
 
     if isinstance(given, Mapping):
         return {name: wrapped(each) for name, each in given.items()}
-    return list(map(wrapped, given)) if isinstance(given, Sequence) else given
+    return list(map(wrapped, given)) if is_list(given) else given
 
 
 class _PerBin(Signal):
@@ -58,6 +63,11 @@ def _in_time(term: Covariates, records: Records, width: float) -> Covariates:
 
     bound = term.bound(records)
     return bound._replace(functions={label: placed(each) for label, each in bound.functions.items()})
+
+
+def _in_bins(record: Counts, chosen: np.ndarray) -> Counts:
+    """With those bins alone observed, to take a covariate's moments over."""
+    return record._replace(mask=np.broadcast_to(chosen[:, None], record.mask.shape), _own_exposure=None)
 
 
 class StateSpaceModel(Model):
@@ -73,7 +83,7 @@ class StateSpaceModel(Model):
         state_dim: The number of states. See ``pp.diagnostics.choose_state_dim``.
         bin_width: For ``Events``, which are then binned.
         inputs: What drives the state: like ``Poisson``'s covariates, or NumPy arrays with a row for each bin from the
-            earliest window's start. Trials see the same inputs at the same times, so shift those that differ.
+            earliest window's start. For each trial to have its own, name an attribute.
         covariates: Given likewise. They act on each output directly, through ``coef``.
         transition_sd: Pulls the transition toward the identity, by a normal prior of this scale on each entry.
             By default it is uniform over the stable transitions of a whitened state.
@@ -186,14 +196,29 @@ class StateSpaceModel(Model):
         path = int(params.get("path", 0))
         return FilteredProcess(self._system(params), self._design, path, params.get("weight_errors", 0.0))
 
+    @property
+    def _data_terms(self) -> tuple[Term, ...]:
+        return self._design.covariates, self._design.inputs
+
+    def _scored(self, records: Records) -> Records:
+        """Whole bins are left out where a covariate is missing. An input cannot be, since the state needs it."""
+        covariates = self._design.covariates
+        if not covariates.width or not isinstance(records[0], Timed):
+            return records
+        if not self.is_frozen:
+            covariates = _in_time(covariates, records, self._design.binned(records[0]).bin_width)
+        return tuple(record._without(covariates.unobserved(self._design.binned(record))) for record in records)
+
     def adapted(self, records: Records) -> Self:
         design, first = self._design, records[0]
         binned = tuple(map(design.binned, records))
         width = binned[0].bin_width if design.bin_width is None else first._clock.duration(design.bin_width)
         inputs, covariates = (_in_time(each, records, width) for each in (design.inputs, design.covariates))
         design = replace(design, bin_width=width, inputs=inputs, covariates=covariates)
-        mean, sd = design.covariates.moments(binned)
-        drive = np.hypot(*design.inputs.moments(binned))
+        mean, sd = design.covariates.moments(
+            tuple(_in_bins(each, ~is_within(each.gaps, each.centres)) for each in binned)
+        )
+        drive = np.hypot(*design.inputs.moments(tuple(_in_bins(each, np.ones(len(each), bool)) for each in binned)))
         defaults: dict[str, Any] = {
             "transition": Stable(),
             # One record says nothing about how records start.
@@ -223,7 +248,7 @@ class StateSpaceModel(Model):
             spread[spread == 0] = 1
             outputs(self._prefixes[1], signals.mean(axis=0).filled(0), spread)
             defaults[_NOISE.name] = dist.InverseGamma(np.ones(len(spread)), 0.01 * spread**2)
-        parameters = self._possible(first._names or (0,), tuple(range(shapes.pop() or 0)))
+        parameters = self._replace(_design=design)._possible(first._names or (0,), tuple(range(shapes.pop() or 0)))
         defaults = {each.name: defaults[each.name] for each in parameters if each.name in defaults}
         return self._replace(_design=design, parameters=tuple(parameters), _defaults=defaults)
 
@@ -253,7 +278,8 @@ class StateSpaceModel(Model):
         known = self.fixed() | dict(params)
         sizes = [len(np.atleast_1d(known.get(f"{prefix}loadings", 0))) for prefix in self._prefixes]
         names = self._channel_names(params) or tuple(range(sizes[0]))
-        empty = Events([], window, unit=unit, channel_names=names if len(names) > 1 else None)
+        empty = blank_record(window, unit, options)
+        empty = empty._with_names(names) if len(names) > 1 else empty
         width = options.pop("bin_width", None)
         like: Counts = empty.bin((self._design.bin_width or 1.0) if width is None else width)
         return like._replace(signals=np.zeros((len(like), sizes[1])) if self._design.has_signals else None)

@@ -6,6 +6,7 @@ from typing import Any, Self
 from ppmodels.bases import BSpline, Tensor
 from ppmodels.data import Signal
 from ppmodels.data._replicates import Records
+from ppmodels.data._signal import as_signal
 from ppmodels.models._model import Kind
 from ppmodels.models._poisson import PoissonModel, linear_terms
 from ppmodels.parameters._parameter import Params, check_mapping
@@ -66,7 +67,7 @@ class LGCP(PoissonModel):
         priors: Params | None = None,
     ) -> None:
         basis = Tensor(basis) if isinstance(basis, BSpline) else basis
-        field_term = Field(FieldOptions(n_basis, degree, basis, over, field, smoothness, banded, n_cells))
+        field_term = Field(FieldOptions(n_basis, degree, basis, as_signal(over), field, smoothness, banded, n_cells))
         if "weights" in check_mapping(priors, "priors"):
             raise ValueError("The prior of the weights is set by field, smoothness, length_scale and field_sd.")
         predictor = Predictor([*linear_terms(None, covariates, "log", offset), field_term])

@@ -17,14 +17,14 @@ from ppmodels._core.immutable import Remade
 from ppmodels._core.limits import event_cap
 from ppmodels._core.precision import in_float64
 from ppmodels.data import Pattern
-from ppmodels.data._replicates import Records, as_given, as_records, window_boxes
+from ppmodels.data._replicates import Records, as_given, as_records, difference, window_boxes
 from ppmodels.distributions import Packed, PointProcess, Resolution, Traits
-from ppmodels.distributions._process import empty_record
 from ppmodels.models._calls import announced
+from ppmodels.models._observed import blank_record, check_planes, spread, without_unobserved
 from ppmodels.parameters._parameter import Parameter, Params, check_known, check_mapping, describe, support_bounds
 from ppmodels.structures import GaussianBlock, Likelihood, Structure
 from ppmodels.structures._structure import methods_for
-from ppmodels.terms import Predictor
+from ppmodels.terms import Predictor, Term
 from ppmodels.terms._term import register_fields
 from ppmodels.terms.field._continuation import Continuation
 
@@ -114,10 +114,12 @@ class Model(Remade):
         return MappingProxyType(self._priors)
 
     def __call__(self, data: Any) -> dict[str, Any]:
-        records = as_records(data)
+        given = as_records(data)
         with jax.ensure_compile_time_eval():
+            records = self.observed_records(given)
             model = self.frozen(records)
-        with announced(self, model, records) as call:
+        with announced(self, model, given) as call:
+            call.scores_all = difference(given, records) is None
             if call.is_dry:
                 call.params = model.sample_parameters()
             elif numpyro.get_mask() is False:  # as under Predictive
@@ -133,10 +135,23 @@ class Model(Remade):
             arguments.append(f"priors={{{priors}}}")
         return f"{type(self).__name__}({', '.join(arguments)})"
 
+    def observed(self, data: Any) -> Any:
+        """The data as this model scores them.
+
+        Time in which one of its signals has no value becomes a gap, whose events still act on later ones. Rounded
+        times are spread over their steps, or binned. Fit a rival model to the result, to compare the two.
+
+        Example:
+            >>> speed = pp.Signal([0, 1, 2, 3, 4], [1.0, 2.0, np.nan, 1.0, 3.0])
+            >>> pp.Poisson(covariates=speed).observed(pp.Events([0.5, 1.5], (0, 4))).gaps
+            array([[1., 3.]])
+        """
+        return as_given(self.observed_records(as_records(data)), data)
+
     @in_float64
     def log_likelihood(self, data: Any, params: Params) -> float:
         """``sum(log intensity at events) - integral of intensity``. Fixed parameters may be left out."""
-        records = as_records(data)
+        records = self.observed_records(as_records(data))
         params = check_mapping(params, "params")
         model = self.for_params(params, records).frozen(records)
         model, params = model.at_field_mean(params, records)
@@ -159,10 +174,11 @@ class Model(Remade):
     ) -> Any:
         """One exact draw on a window. Past ``max_events`` it stops with an ``ExplosionError``.
 
-        Beyond the basis of a frozen model, a field is drawn from its prior given the weights.
+        Beyond the basis of a frozen model, a field is drawn from its prior given the weights. The options ``gaps`` and
+        ``attributes`` are those of the record.
         """
         params = check_mapping(params, "params")
-        like = self._blank_record(params, window, unit, options)
+        [like] = self.observed_records((self._blank_record(params, window, unit, options),))
         model = self.for_params(params, (like,)).frozen((like,))
         rng = np.random.default_rng(seed)
         continued = model.continued(window_boxes((like,)), params)
@@ -237,6 +253,17 @@ class Model(Remade):
         """With its covariates held at the given values or else at their means, and all those values."""
         raise ValueError(f"covariates= is for Poisson and LGCP models with covariates; this is {self!r}.")
 
+    @property
+    def _data_terms(self) -> tuple[Term, ...]:
+        """The terms that read covariates or inputs, whether or not it is frozen."""
+        return self.predictor.terms
+
+    def _on_its_clock(self, records: Records) -> Records:
+        return spread(records)
+
+    def _scored(self, records: Records) -> Records:
+        return without_unobserved(records, self._data_terms)
+
     def _adapted_predictor(self, records: Records) -> Predictor:
         return self.predictor.adapted(records, {*self._given, *self._inherited})
 
@@ -260,7 +287,7 @@ class Model(Remade):
 
     def _blank_record(self, params: Params, window: Any, unit: str | None, options: dict[str, Any]) -> Any:
         """What a simulation fills in. Any options that shape it are taken out of ``options``."""
-        like = empty_record(window, unit)
+        like = blank_record(window, unit, options)
         names = self._channel_names(params)
         return like if names is None else like._with_names(names)
 
@@ -269,6 +296,13 @@ class Model(Remade):
         return next((dict(p.axes)["channel"] for p in self.parameters if "channel" in dict(p.axes)), None)
 
     # What backends and diagnostics call: priors.
+
+    def observed_records(self, records: Records) -> Records:
+        """``observed``, for checked replicates. All that follows takes its result, and it changes nothing twice."""
+        for term in () if self.is_frozen else self._data_terms:
+            term.check_meaning(records)
+        check_planes(records, self._source, self._data_terms)
+        return self._scored(self._on_its_clock(records))
 
     def frozen(self, records: Records) -> Self:
         """With everything settled that it takes from the data. A frozen model only checks them."""

@@ -11,12 +11,14 @@ from ppmodels._core.errors import check_choice
 from ppmodels.bases import Basis, Polynomial
 from ppmodels.data import Pattern
 from ppmodels.data._replicates import Records, total_count
+from ppmodels.data._signal import as_signal
 from ppmodels.distributions import PoissonProcess
 from ppmodels.models._model import Model
 from ppmodels.parameters._parameter import Params, check_mapping
 from ppmodels.terms import Predictor, Term
-from ppmodels.terms._columns import Covariates, Curve, Intercept, KnownIntensity, Offset
+from ppmodels.terms._columns import Curve, Intercept
 from ppmodels.terms._covariates import named_covariates
+from ppmodels.terms._functions import Covariates, KnownIntensity, Offset
 from ppmodels.terms._whole import Constant, Function
 
 
@@ -43,7 +45,7 @@ def linear_terms(basis: Basis | None, covariates: Any, link: str, offset: Any) -
         terms.append(Intercept())
     if basis is not None:
         terms.append(Curve(basis, is_positive=link == "identity"))
-    if covariates := named_covariates(covariates):
+    if named_covariates(covariates):
         terms.append(Covariates(covariates))
     if offset is not None:
         if link != "log":
@@ -53,6 +55,7 @@ def linear_terms(basis: Basis | None, covariates: Any, link: str, offset: Any) -
 
 
 def _predictor_of(intensity: Any, covariates: Any, link: str, offset: Any, integral: Any, priors: Params) -> Predictor:
+    intensity = as_signal(intensity)
     has_others = bool(named_covariates(covariates)) or offset is not None
     if callable(intensity):
         if has_others or link != "log":
@@ -96,9 +99,10 @@ class Poisson(PoissonModel):
             ``jax.numpy``, and each parameter needs a prior, whose support is its constraint. A function
             without any, a ``Signal`` or a ``Raster`` is a known intensity.
         covariates: Functions ``f(t)`` or ``f(x, y)``, ``Signal`` or ``Raster`` objects, in a dict by name or in a
-            list. ``coef`` is per unit of each covariate as it was given.
+            list. A string names an attribute, of which each record has its own. Labels get a coefficient for each but
+            the first in order. ``coef`` is per unit of each covariate as it was given.
         link: ``"log"``, or ``"identity"``, under which the rate is zero wherever the predictor is negative.
-        offset: A known term of the log rate, given like a covariate.
+        offset: A known term of the log rate, given like a covariate. It may be the log of 0 where there are no events.
         integral: For a function of time, its exact ``integral(start, end, **params)``. Without one, quadrature is
             refined until its error is under about 1e-5 events.
         priors: A NumPyro distribution for any parameter, or a number to fix it.

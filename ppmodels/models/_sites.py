@@ -103,6 +103,11 @@ def is_reported(site: Site) -> bool:
 
 
 def check_call(call: Call) -> None:
+    if not call.scores_all:
+        raise ValueError(
+            f"{call.given!r} leaves out time in which a signal is missing, or bins rounded times. To share a fit with "
+            "other sites, give pp.fit the data as it scores them: model.observed(data)."
+        )
     if not {Likelihood, GaussianBlock, LatentProgram} & set(call.frozen.offers):
         raise ValueError(
             f"{call.given!r} has hidden points or labels, or no likelihood, so it needs a sampler of its own and "

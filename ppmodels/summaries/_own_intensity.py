@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 
 from ppmodels._core.errors import check_choice, warn
-from ppmodels.data import Pattern
+from ppmodels.data import Pattern, Raster
+from ppmodels.data._attributes import attribute_of
 from ppmodels.data._clock import to_floats
+from ppmodels.data._placing import placed
 from ppmodels.data._replicates import Records, as_records
 from ppmodels.summaries._kernel import KernelIntensity
 
@@ -202,6 +204,10 @@ def _smoothed(estimate: KernelIntensity, kept: np.ndarray, record: Pattern) -> A
 
 
 def _evaluated(intensity: Any, pattern: Pattern) -> np.ndarray:
+    if isinstance(intensity, str):
+        intensity = attribute_of(pattern, intensity)
+    if isinstance(intensity, Raster):
+        intensity = placed(intensity, pattern)
     if hasattr(intensity, "intensity"):
         found = intensity.intensity(pattern.points)
         intensity = found if isinstance(found, np.ndarray) else found.mean

@@ -6,51 +6,83 @@ from typing import Any
 
 import numpy as np
 
+from ppmodels._core.errors import warn
 from ppmodels.data import Counts, Raster, Signal
 from ppmodels.data._clock import to_floats
-from ppmodels.data._replicates import Records, regions_of
+from ppmodels.data._replicates import Records, observed_regions
+from ppmodels.data._signal import as_signal
 from ppmodels.distributions.poisson._rates import smooth_plan
 from ppmodels.domains._grid import AxisPlan
 from ppmodels.domains._narrow import Guide, Probe, find_guides
 from ppmodels.domains._region import as_region
 from ppmodels.domains._sweep import swept_breaks
+from ppmodels.terms._attributes import Attribute, Level, in_columns
 
 Covariate = Callable[..., Any]
+# It stands for the log of 0. Its exponential is exactly that, and unlike infinity it can be multiplied by 0.
+NO_EXPOSURE = -1000.0
 
 
 def check_covariate(covariate: Any, name: str) -> Covariate:
+    if isinstance(covariate, str):
+        return Attribute(covariate)
+    covariate = as_signal(covariate)
     if not callable(covariate):
         raise ValueError(
-            f"{name} must be a function, a pp.Signal or a pp.Raster; got {type(covariate).__name__}. Its "
-            "values are needed over the whole window, not only at the events."
+            f"{name} must be a function, a pp.Signal, a pp.Raster or an attribute's name; got "
+            f"{type(covariate).__name__}. Its values are needed over the whole window, not only at the events. If each "
+            "record has its own, give them as attributes={name: value}, and the name here."
         )
     return covariate
 
 
 def named_covariates(covariates: Any) -> dict[str, Covariate]:
-    """From a dict, a list or a single covariate."""
+    """From a dict, a list or a single covariate. A ``Signal`` gives one for each of its columns."""
     if covariates is None:
         return {}
+    covariates = as_signal(covariates)
+    if isinstance(covariates, Signal) and covariates.names:
+        covariates = {name: covariates._column(k) for k, name in enumerate(covariates.names)}
     if not isinstance(covariates, Mapping):
-        listed = covariates if isinstance(covariates, Sequence) else [covariates]
-        covariates = {f"x{k}": each for k, each in enumerate(listed)}
-    return {str(name): check_covariate(each, f"The covariate {name!r}") for name, each in covariates.items()}
+        listed = covariates if is_list(covariates) else [covariates]
+        names = [each if isinstance(each, str) else f"x{k}" for k, each in enumerate(listed)]
+        if len(set(names)) < len(names):
+            raise ValueError(f"The covariates' names repeat: {names}. List each once.")
+        covariates = dict(zip(names, listed, strict=True))
+    named: dict[str, Covariate] = {}
+    for name, each in covariates.items():
+        named |= in_columns(str(name), check_covariate(each, f"The covariate {name!r}"), ())
+    return named
 
 
-def bind(covariate: Covariate, name: str, records: Records) -> Covariate:
-    """A covariate in the data's own coordinates."""
-    dim = getattr(records[0], "dim", None)
-    if (isinstance(covariate, Raster) and dim != 2) or (isinstance(covariate, Signal) and dim not in (None, 1)):
-        raise ValueError(f"{name} is a {type(covariate).__name__}, which cannot be evaluated on {records[0]!r}.")
-    if not isinstance(covariate, Signal):
-        return covariate
-    clocks = {record._clock for record in records}
-    if covariate._clock.origin is not None and len(clocks) > 1:
-        raise ValueError(f"{name} has datetimes, but each replicate counts from its own start. Use numbers.")
-    signal = covariate._on_clock(records[0]._clock)
-    if any(np.array_equal(signal.times, np.unique(getattr(record, "times", []))) for record in records):
-        raise ValueError(f"{name} is given only at the events. Its values are needed over the whole window.")
-    return signal
+def is_list(covariates: Any) -> bool:
+    return isinstance(covariates, Sequence) and not isinstance(covariates, str)
+
+
+def check_is_shared(listed: list[Covariate], records: Records) -> None:
+    """A list with no names, as long as the list of records, may have been meant as one for each."""
+    if not 1 < len(records) == len(listed) or any(isinstance(each, Attribute) for each in listed):
+        return
+    are_sampled = all(isinstance(each, Signal | Raster) for each in listed)
+    message = (
+        f"There are {len(listed)} covariates with no names, and as many records. Every record gets all of them. If "
+        f"that "
+        "is meant, name them in a dict. If each has its own, give it as attributes={'name': value}, and use "
+        "covariates=['name']."
+    )
+    if are_sampled and (len(listed) > 2 or all(np.ptp(each.values) == 0 for each in listed)):  # type: ignore[attr-defined]
+        raise ValueError(message)
+    if are_sampled or len(listed) > 2:
+        warn(message)
+
+
+def check_not_at_events(signal: Any, name: str, records: Records) -> None:
+    if not isinstance(signal, Signal):
+        return
+    for record in records:
+        times = getattr(record, "times", ())
+        if len(times) >= len(signal) and np.array_equal(signal._on_clock(record._clock).times, np.unique(times)):
+            raise ValueError(f"{name} is given only at the events. Its values are needed over the whole window.")
 
 
 def check_arguments(function: Callable[..., Any], name: str, dim: int, *keywords: str) -> None:
@@ -65,15 +97,19 @@ def check_arguments(function: Callable[..., Any], name: str, dim: int, *keywords
         raise ValueError(f"{name} takes {signature}, but for these data it must take ({wanted}).") from None
 
 
-def evaluate(covariate: Covariate, name: str, at: np.ndarray) -> np.ndarray:
+def evaluate(covariate: Covariate, name: str, at: np.ndarray, is_log: bool = False) -> np.ndarray:
     """Finite values, shape ``(len(at),)``."""
     if not len(at):
         return np.zeros(0)
-    check_arguments(covariate, name, 1 if at.ndim == 1 else at.shape[1])
-    values = to_floats(covariate(at) if at.ndim == 1 else covariate(*at.T), name)
+    if is_plain(covariate):
+        check_arguments(covariate, name, 1 if at.ndim == 1 else at.shape[1])
+    with np.errstate(divide="ignore" if is_log else None):
+        values = to_floats(covariate(at) if at.ndim == 1 else covariate(*at.T), name)
     if values.shape not in ((), (len(at),), (len(at), 1)):
         raise ValueError(f"{name} gave shape {values.shape} for {len(at)} places; it must give one value each.")
     values = np.broadcast_to(values.ravel(), len(at))
+    if is_log:
+        values = np.maximum(values, NO_EXPOSURE)
     missing = ~np.isfinite(values)
     if missing.any():
         raise ValueError(
@@ -85,15 +121,15 @@ def evaluate(covariate: Covariate, name: str, at: np.ndarray) -> np.ndarray:
 
 def is_plain(covariate: Covariate) -> bool:
     """Whether it is a function of unknown shape. Samples and pixels say where they change."""
-    return not isinstance(covariate, Signal | Raster)
+    return not isinstance(covariate, Signal | Raster | Level | Attribute)
 
 
 def guides_to(probes: list[Probe], records: Records) -> tuple[Guide, ...]:
     """Counts need none, as their rate is taken at the centres of bins."""
-    if not probes or isinstance(records[0], Counts):
+    if not probes or isinstance(records[0], Counts) or not observed_regions(records):
         return ()
     places = np.concatenate([record._places for record in records])
-    return find_guides(probes, regions_of(records), places.reshape(len(places), records[0].domain.dim))
+    return find_guides(probes, observed_regions(records), places.reshape(len(places), records[0].domain.dim))
 
 
 def breaks_of(covariates: list[Covariate], guides: tuple[Guide, ...], span: tuple[float, float]) -> np.ndarray:
@@ -105,8 +141,9 @@ def breaks_of(covariates: list[Covariate], guides: tuple[Guide, ...], span: tupl
 
 def plans_for(covariates: list[Covariate], bounds: np.ndarray) -> list[AxisPlan]:
     """Cut at every pixel edge. If all is constant between those, one node a cell is exact."""
-    rasters = [each for each in covariates if isinstance(each, Raster)]
-    is_stepped = sum(raster.interpolation == "nearest" for raster in rasters) == len(covariates)
+    varying = [each for each in covariates if not isinstance(each, Level)]
+    rasters = [each for each in varying if isinstance(each, Raster)]
+    is_stepped = sum(raster.interpolation == "nearest" for raster in rasters) == len(varying)
     plans = []
     for axis in range(len(bounds)):
         breaks = np.unique(np.concatenate([np.zeros(0), *(raster._breaks(axis) for raster in rasters)]))
@@ -119,4 +156,4 @@ def held_at(value: float | np.ndarray) -> Covariate:
     """A constant; or for an array, a function that takes its first coordinate as an index."""
     if isinstance(value, np.ndarray):
         return lambda first, *others: value[first.astype(int)]
-    return lambda *coordinates: value
+    return Level(value)

@@ -1,21 +1,16 @@
 """The term for earlier events and inputs, through a basis of lags."""
 
-from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
 
-from ppmodels.data import Events, Signal
-from ppmodels.data._clock import Clock
-from ppmodels.data._replicates import Records, mean_rate
-from ppmodels.data._single_precision import single_precision_error
-from ppmodels.distributions.excitation._components import Sources
+from ppmodels.data._replicates import Records, grouped, mean_rate
 from ppmodels.distributions.excitation._links import STRENGTH_RATE, link_prior
 from ppmodels.distributions.glm._design import HistoryDesign
 from ppmodels.parameters._defaults import normal
 from ppmodels.parameters._parameter import Parameter, Params
-from ppmodels.terms._columns import Covariates
-from ppmodels.terms._covariates import bind
+from ppmodels.terms._functions import Covariates
+from ppmodels.terms._inputs import Inputs
 from ppmodels.terms._term import Columns, Context
 
 # Standard deviations of the default priors under a nonlinear link. A cell's own past matters most, and a refractory
@@ -38,30 +33,33 @@ class History(Columns):
 
     basis: Any
     history: str | None
-    inputs: dict[str, Events | Signal]
+    inputs: Inputs
     targets: tuple[int, ...] = ()
-    _sources: dict[str, Sources]
 
-    def __init__(self, basis: Any, history: str | None, inputs: Mapping[str, Any], is_positive: bool) -> None:
+    def __init__(self, basis: Any, history: str | None, inputs: Any, is_positive: bool) -> None:
         weights = Parameter("weights", 0 if is_positive else -np.inf, closed=True)
-        self._set(basis=basis, history=history, inputs=dict(inputs), parameters=(weights,))
+        self._set(basis=basis, history=history, inputs=Inputs(inputs), parameters=(weights,))
 
     @property
     def _is_positive(self) -> bool:
         return self.parameters[0].lower == 0
 
     def bound(self, records: Records) -> Self:
-        sources = {name: _as_sources(each, name, records, not self._is_positive) for name, each in self.inputs.items()}
-        return self._replace(_sources=sources, targets=tuple(range(records[0]._n_channels)))
+        return self._replace(
+            basis=self.basis._in_unit(records[0]._clock.unit),
+            inputs=self.inputs.bound(records, is_centred=not self._is_positive),
+            targets=tuple(range(records[0]._n_channels)),
+        )
+
+    def unobserved(self, record: Any) -> np.ndarray:
+        return self.inputs.unobserved(record, self.basis._in_unit(record._clock.unit).domain)
 
     def for_target(self, target: int) -> Self:
         return self._replace(targets=(target,))
 
-    def design(self, records: Records, covariates: Covariates, step: float, clock: Clock | None) -> HistoryDesign:
+    def design(self, records: Records, covariates: Covariates, step: float) -> HistoryDesign:
         """Its features, followed by those of some covariates."""
-        observed = {name: _observed(each, records[0]._clock) for name, each in self.inputs.items()}
-        n_channels = records[0]._n_channels
-        return HistoryDesign(self.basis, self.history, n_channels, self._sources, covariates, step, observed, clock)
+        return HistoryDesign(self.basis, self.history, records[0]._n_channels, self.inputs, covariates, step)
 
     def adapted(self, context: Context) -> Self:
         own = {"all": context.records[0]._names or ("own",), "own": ("own",), None: ()}[self.history]
@@ -72,23 +70,25 @@ class History(Columns):
             prior = link_prior(effect / context.rates[..., None, None], fan_in, STRENGTH_RATE, context.rates.ndim)
         else:
             prior = normal(0.0, self._spreads(effect, len(own)))
-        lags = ("source", (*own, *self.inputs)), ("basis", tuple(range(self.basis.n_basis)))
+        lags = ("source", (*own, *self.inputs.names)), ("basis", tuple(range(self.basis.n_basis)))
         weights = Parameter("weights", self.parameters[0].lower, closed=True, axes=context.axes + lags)
         return self._replace(parameters=(weights,), default_priors={"weights": prior}, width=fan_in)
 
     def _flows(self, context: Context, n_own: int) -> np.ndarray:
         """By target and source: events per unit of time, or the root mean square of a signal."""
-        flows = np.empty((*context.rates.shape, n_own + len(self.inputs)))
+        flows = np.empty((*context.rates.shape, n_own + len(self.inputs.names)))
         flows[..., :n_own] = context.rates[..., None] if self.history == "own" else mean_rate(context.records)[:n_own]
-        for column, sources in enumerate(self._sources.values(), n_own):
-            total = np.sqrt(np.sum(sources.sizes**2) * len(sources.sizes)) or 0.5
-            flows[..., column] = total / (sources.window[1] - sources.window[0])
+        versions = [self.inputs.of(own[0]) for _, own in grouped(context.records, self.inputs.record_key)]
+        for column, own in enumerate(zip(*versions, strict=True), n_own):
+            sizes = np.concatenate([each.sources.sizes for each in own])
+            total = np.sqrt(np.sum(sizes**2) * len(sizes)) or 0.5
+            flows[..., column] = total / sum(np.ptp(each.sources.window) for each in own)
         return flows
 
     def _spreads(self, effect: np.ndarray, n_own: int) -> np.ndarray:
         spreads = np.full(effect.shape, _OTHER_CHANNEL_SD)
-        for column, given in enumerate(self.inputs.values(), n_own):
-            spreads[..., column, :] = 1 / effect[..., column, :] if isinstance(given, Signal) else _INPUT_SD
+        for column, name in enumerate(self.inputs.names, n_own):
+            spreads[..., column, :] = 1 / effect[..., column, :] if name in self.inputs.centres else _INPUT_SD
         by_target = spreads.reshape(len(self.targets), *spreads.shape[-2:])
         for row, target in zip(by_target, self.targets if n_own else (), strict=False):
             row[0 if self.history == "own" else target] = _OWN_SD
@@ -101,24 +101,3 @@ class History(Columns):
     def start(self) -> dict[str, Any]:
         prior = self.default_priors["weights"]
         return {"weights": prior.scales / 4 if self._is_positive else prior.loc}
-
-
-def _observed(given: Events | Signal, clock: Clock) -> tuple[float, float]:
-    if isinstance(given, Signal):
-        return given._on_clock(clock)._covered()
-    start, end = given._on_clock(clock)._with_history().window
-    slack = single_precision_error(given.window)
-    return start - slack, end + slack
-
-
-def _as_sources(given: Any, name: str, records: Records, centred: bool) -> Sources:
-    """A signal acts as an event at each sample, weighted by its value and its duration."""
-    if isinstance(given, Events):
-        given = given._on_clock(records[0]._clock)._with_history()
-        return Sources(given.times, np.zeros(len(given), dtype=int), np.ones(len(given)), given.window)
-    signal: Any = bind(given, f"The input {name!r}", records)
-    if signal.values.ndim != 1 or not np.isfinite(signal.values).all():
-        raise ValueError(f"The input {name!r} must have one finite value at each time.")
-    widths = np.gradient(signal.times)
-    values = signal.values - centred * np.average(signal.values, weights=widths)
-    return Sources(signal.times, np.zeros(len(values), dtype=int), values * widths, (signal.times[0], signal.times[-1]))

@@ -1,7 +1,7 @@
 """A sum of terms under a link: the one way in which a model states its rate."""
 
 import functools
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Hashable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
 
@@ -14,6 +14,7 @@ from ppmodels.data._replicates import Records
 from ppmodels.distributions.poisson._rates import Rate
 from ppmodels.parameters._defaults import channel_axes, channel_rates
 from ppmodels.parameters._parameter import Parameter, Params
+from ppmodels.terms._attributes import version_of
 from ppmodels.terms._columns import HELD
 from ppmodels.terms._rate import RATES, JoinedColumns
 from ppmodels.terms._term import Columns, Context, Term, register_fields
@@ -62,6 +63,17 @@ class Predictor(Immutable):
     def bound(self, records: Records) -> Self:
         """In the data's coordinates."""
         return self.with_terms(lambda term: term.bound(records))._replace(n_channels=records[0]._n_channels)
+
+    def record_key(self, record: Any) -> Hashable:
+        """Records with equal keys have the same features at the same places."""
+        return tuple(term.record_key(record) for term in self.terms)
+
+    def for_record(self, record: Any) -> Self:
+        """With each term's version for a record."""
+        terms = tuple(term.for_record(record) for term in self.terms)
+        if all(new is old for new, old in zip(terms, self.terms, strict=True)):
+            return self
+        return version_of(self, self.record_key(record), lambda: self._replace(terms=terms))
 
     def adapted(self, records: Records, given: Collection[str]) -> Self:
         """On some data, with parameters for each channel. ``given`` names those that have a prior of the user's."""

@@ -1,7 +1,7 @@
 """A predictor at some parameters, as the rate of a Poisson process. Compiled code never asks for its features."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -18,7 +18,7 @@ from ppmodels.domains._narrow import Guide, Probe
 from ppmodels.domains._quadrature import gauss
 from ppmodels.domains._sweep import Nodes
 from ppmodels.parameters._parameter import Params
-from ppmodels.terms._columns import weighted_sum
+from ppmodels.terms._functions import weighted_sum
 from ppmodels.terms._term import Columns
 
 if TYPE_CHECKING:
@@ -55,6 +55,12 @@ class SumRate(Rate):
         self.predictor = predictor
         self.params = params
         self.n_channels = predictor.n_channels
+
+    def record_key(self, record: Any) -> Hashable:
+        return self.predictor.record_key(record)
+
+    def for_record(self, record: Any) -> "SumRate":
+        return type(self)(self.predictor.for_record(record), self.params)
 
     @property
     def order(self) -> int:  # type: ignore[override]

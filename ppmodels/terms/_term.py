@@ -17,6 +17,7 @@ from ppmodels.domains import AxisPlan
 from ppmodels.domains._grid import Grid
 from ppmodels.domains._narrow import Guide, Probe
 from ppmodels.domains._quadrature import ORDER
+from ppmodels.domains._stretches import NO_GAPS
 from ppmodels.parameters._parameter import Axis, Parameter, Params
 from ppmodels.structures import Precision
 
@@ -57,7 +58,7 @@ class Term(Immutable):
     """One summand of a predictor: features of the place in NumPy, sample statements, and a value in JAX.
 
     A term meets the data in two steps. ``bound`` puts it in their coordinates, and ``adapted`` settles its parameters
-    and their default priors.
+    and their default priors. If it reads a record's attributes, ``for_record`` gives its version for each.
 
     It is a pytree. Compiled code is specialised on the attributes named in ``static_fields``, takes those in
     ``array_fields`` as arguments, and sees no others.
@@ -67,6 +68,7 @@ class Term(Immutable):
         default_priors: By name.
         width: The number of columns of ``features``.
         is_level: Whether its one parameter moves the whole predictor.
+        uses_coordinates: Whether it is a function of a pattern's raw coordinates, so that all must lie on one plane.
         guides: To its features that are too narrow for a grid to see.
     """
 
@@ -77,6 +79,7 @@ class Term(Immutable):
     default_priors: Mapping[str, Any] = MappingProxyType({})
     width: int = 0
     is_level: bool = False
+    uses_coordinates: bool = False
     guides: tuple[Guide, ...] = ()
 
     def __init_subclass__(cls) -> None:
@@ -87,6 +90,21 @@ class Term(Immutable):
     def bound(self, records: Records) -> Self:
         """A copy with its bases over the records' windows, and its covariates in their coordinates."""
         return self
+
+    def record_key(self, record: Any) -> Hashable:
+        """Records with equal keys have the same features at the same places."""
+        return None
+
+    def for_record(self, record: Any) -> Self:
+        """The version whose ``features`` are those of a record. Its parameters and its ``value`` must stay the same."""
+        return self
+
+    def unobserved(self, record: Any) -> np.ndarray:
+        """Intervals of time in which it has no value, as rows. The model leaves them out. It need not be bound yet."""
+        return NO_GAPS
+
+    def check_meaning(self, records: Records) -> None:
+        """Raise a ValueError if, on these data, what the user wrote could mean two things."""
 
     def known_level(self, records: Records) -> float:
         """For a term with no parameters, the log of the mean of its exponential."""
@@ -169,7 +187,10 @@ class Term(Immutable):
         return None
 
     def event_summary(self, at: np.ndarray, counts: np.ndarray) -> Any:
-        """What ``event_sum`` needs of some places, with counts of shape ``(places, channels)``."""
+        """What ``event_sum`` needs of some places, with counts of shape ``(places, channels)``.
+
+        It is an array that adds over places, or a tuple of arrays with a row for each place and the counts last.
+        """
         return pad(self.features(at), repeat=True), pad(counts.astype(float))
 
     def event_sum(self, params: Params, summary: Any) -> jax.Array:

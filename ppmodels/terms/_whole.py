@@ -59,6 +59,7 @@ class Function(Term):
     function: Callable[..., Any]
     integral: Callable[..., Any] | None
     n_channels = 1
+    uses_coordinates = True
 
     def __init__(self, function: Callable[..., Any], integral: Callable[..., Any] | None, priors: Params) -> None:
         if priors and not inspect.getfullargspec(function).varkw:

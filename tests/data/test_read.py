@@ -104,7 +104,7 @@ def test_numbered_channels_sort_as_numbers(tmp_path):
         (b"PAR1 no", {}, "damaged Parquet"),
         ("", {}, "empty"),
         ("time,m\n#VALUE!,1\n2,3\n", {}, "line 2: column 'time' holds '#VALUE!'"),
-        ("time;m\n1;1,25\n2;1.200,5\n", {"marks": "m"}, "line 2: column 'm'"),
+        ("time;m\n1;1,25\n2;1.20,5\n", {"marks": "m"}, "line 3: column 'm'"),
     ],
 )
 def test_faults_are_named(tmp_path, content, options, message):

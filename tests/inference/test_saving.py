@@ -21,6 +21,7 @@ from twins import HAWKES, ISLANDS, SQUARE, assert_same_fit, reloaded
 
 pytestmark = pytest.mark.filterwarnings("ignore::ppmodels.ApproximationWarning")
 FIXTURES = Path(__file__).parent / "format_1"
+RECORDS = Path(__file__).parent / "format_2"
 STATE = {"transition": 0.8, "loadings": [[0.8], [-0.5]], "bias": 1.0}
 HYBRID = STATE | {"signal_loadings": 1.0, "signal_bias": 0.0, "signal_noise": 0.3}
 BLOCKS = {"baseline": [0.5] * 4, "branching_ratio": 0.3 * np.eye(2), "decay": 5, "blocks": [0, 1, 0, 1]}
@@ -38,6 +39,16 @@ def test_files_of_format_1_open_whole(path):
         assert fit.model.log_likelihood(fit.data, fit.params) == pytest.approx(expected["log_likelihood"], abs=1e-6)
     if "intensity" in expected:
         assert fit.intensity(fit._records[0]._places[:3]).mean.ravel() == pytest.approx(expected["intensity"])
+
+
+@pytest.mark.parametrize("path", sorted(RECORDS.glob("*.nc")), ids=lambda path: path.stem)
+def test_files_of_format_2_open_whole(path):
+    """One for each kind of record that format 1 lacks. They too are never made again."""
+    fit, expected = pp.load(path), json.loads((RECORDS / "expected.json").read_text())[path.stem]
+    assert repr(fit.data) == expected["data"] and list(fit.notes) == expected["notes"]
+    assert fit.summary().iloc[:, 0].to_dict() == pytest.approx(expected["summary"])
+    assert fit.model.log_likelihood(fit.data, fit.params) == pytest.approx(expected["log_likelihood"], abs=1e-6)
+    assert fit.expected_count().mean == pytest.approx(expected["count"])
 
 
 def test_every_family_has_a_file():

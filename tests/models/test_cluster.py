@@ -90,7 +90,7 @@ def test_parents_on_request_and_covariates():
 def test_a_parents_mass_in_a_polygon(name):
     pattern = pp.Pattern([], ISLANDS)
     model, rng = MODELS[name]().frozen((pattern,)), np.random.default_rng(0)
-    arrays = ParentGeometry((pattern._region,), model._offspring, model._design).arrays()
+    arrays = ParentGeometry((pattern,), model._offspring, model._design).arrays()
     offsets = 0.1 * model._offspring.displacements(*stats.qmc.Sobol(2, seed=0).random(2**15).T)
     for parent in rng.uniform(-0.1, 1.2, (12, 2)):
         expected = shapely.contains_xy(ISLANDS, *(parent + offsets).T).mean()

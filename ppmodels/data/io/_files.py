@@ -1,133 +1,122 @@
-"""Delimited text, spreadsheets and Parquet files as tables."""
+"""Any file as a table. Its kind is told from its first bytes."""
 
-import codecs
-import csv
 import datetime
 import gzip
 import io
 import os
-import re
-import zlib
-from collections import Counter
-from collections.abc import Iterator
-from dataclasses import replace
+import zipfile
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from ppmodels._core.errors import check_choice, warn
+from ppmodels._core.errors import check_choice
 from ppmodels._core.threads import ignoring_warnings
+from ppmodels.data.io._arrays import matlab_table, numpy_table
+from ppmodels.data.io._catalogues import Rows
+from ppmodels.data.io._extras import needed, reading
+from ppmodels.data.io._header import COMMENT, with_header
+from ppmodels.data.io._quakeml import quakeml_table
+from ppmodels.data.io._spikes import nwb_table, phy_table
 from ppmodels.data.io._table import Table
+from ppmodels.data.io._text import text_table
+from ppmodels.data.io._vectors import geojson_table, is_vector_file, vector_table
 
-_MARKS = ((codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"))
-_VALUE = re.compile(r"[-+]?[.,]?\d[\d.,:/TZ eE+-]*(?:[AaPp][Mm]|UTC|GMT)?")
-# Not every "#": a row may start with a label such as "#3", or with a spreadsheet's "#VALUE!".
-_COMMENT = re.compile(r"\s*(?:#{1,3}|%|//)(?:\s|$)")
-
-Rows = dict[int, list[str]]
+_ZIP = b"PK\x03\x04"
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+_MOST_UNPACKED = 2**32
+# What comes with the data in a download.
+_NOT_DATA = ("readme", "license", "licence", "citation", "rights", "meta.xml", "metadata", "eml.xml", ".", "__macosx")
 
 
 def read_table(path: str | os.PathLike[str], encoding: str | None, decimal: str | None, sheet: Any = None) -> Table:
-    """The kind of file is told from its first bytes. Blank rows, comments and a title above the header are passed."""
+    """``sheet`` picks one of several sheets, layers, arrays or zipped files."""
     if not isinstance(path, str | os.PathLike):
         raise ValueError(f"path must name a file; got {type(path).__name__}. For a data frame, use from_frame.")
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ','; got {decimal!r}.")
-    source, raw = Path(path).name, Path(path).read_bytes()
-    try:
-        raw = gzip.decompress(raw) if raw.startswith(b"\x1f\x8b") else raw
-    except (OSError, EOFError, zlib.error) as error:
-        raise ValueError(f"{source} is a damaged gzip file ({error}).") from None
-    if raw.startswith(b"PK\x03\x04"):
-        return _with_header(*_sheet_rows(raw, source, sheet), source, decimal)
+    path = Path(path)
+    if path.is_dir() or path.name == "params.py":
+        return phy_table(path if path.is_dir() else path.parent)
+    if path.is_file():  # and not a pipe, which can be read only once
+        with path.open("rb") as file:
+            if file.read(len(_HDF5)) == _HDF5:
+                return nwb_table(path)
+        if is_vector_file(path):
+            return vector_table(path, sheet, decimal)
+    raw = path.read_bytes()
+    source = path.name
+    if raw.startswith(b"\x1f\x8b"):
+        with reading(source, "gzip file"):
+            raw = _unpacked(gzip.GzipFile(fileobj=io.BytesIO(raw)))
+    if raw.startswith(_ZIP) and (found := _zipped_file(raw, source, sheet)) is not None:
+        raw, source, sheet = found
+    return _table_of(raw, source, encoding, decimal, sheet)
+
+
+def _table_of(raw: bytes, source: str, encoding: str | None, decimal: str | None, sheet: Any) -> Table:
+    if raw.startswith(b"\x93NUMPY") or (raw.startswith(_ZIP) and _is_npz(_members(raw, source))):
+        return numpy_table(raw, source, sheet)
+    if raw.startswith(_ZIP):
+        return with_header(*_sheet_rows(raw, source, sheet), source, decimal)
+    if raw.startswith((b"MATLAB 5.0 MAT", b"MATLAB 7.3 MAT")):
+        return matlab_table(raw, source, sheet)
     if sheet is not None:
-        raise ValueError(f"sheet= is for xlsx files, and {source} is not one.")
+        raise ValueError(f"sheet= is for xlsx files and others that hold several tables, and {source} is not one.")
     if raw.startswith(b"PAR1"):
         return Table.of_frame(_parquet(raw, source), source, decimal)
     if raw.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError(f"{source} is an old xls workbook, or an encrypted one. Save it as xlsx or CSV.")
-    text, guessed = _decode(raw, encoding, source)
-    lines = io.StringIO(text, newline=None).readlines()
-    try:
-        rows, comments = _split(lines, _without_comments(lines), source)
-    except csv.Error as error:
-        raise ValueError(f"{source} is not a table: {error}. Check the quotes.") from None
-    return replace(_with_header(rows, comments, source, decimal), guessed_encoding=guessed)
+    head = raw[:2000].removeprefix(b"\xef\xbb\xbf").lstrip()
+    if head.startswith(b"<") and b"quakeml" in head.lower():
+        return quakeml_table(raw, source)
+    if head.startswith(b"{") and b"Feature" in raw:
+        return geojson_table(raw, source)
+    return text_table(raw, source, encoding, decimal)
 
 
-def _without_comments(lines: list[str]) -> list[str]:
-    """Above the data, a comment needs no space after its mark. The last may be the header, as NumPy writes it."""
-    top = next(
-        (k for k, line in enumerate(lines) if line.strip() and not re.match(r"\s*#(?!\d|[A-Z/0]+[!?,;])", line)), 0
-    )
-    kept = ["\n" if k < top or _COMMENT.match(line) else line for k, line in enumerate(lines)]
-    above = [k for k in range(top) if lines[k].strip()]
-    if above:
-        delimiter = _delimiter(kept)
-        pair = [lines[above[-1]].lstrip("# \t"), kept[top]]
-        names, values = (
-            next(csv.reader([line.strip()], delimiter=delimiter, skipinitialspace=True), []) for line in pair
-        )
-        if (
-            len(names) == len(values) > 1
-            and any(map(_VALUE.fullmatch, values))
-            and not any(map(_VALUE.fullmatch, names))
-        ):
-            kept[above[-1]] = pair[0]
-    return kept
+def _unpacked(file: Any) -> bytes:
+    chunks = []
+    while chunk := file.read(2**26):
+        chunks.append(chunk)
+        if len(chunks) * 2**26 > _MOST_UNPACKED:
+            raise ValueError("it unpacks to over 4 GB; unpack it first")
+    return b"".join(chunks)
 
 
-def _with_header(rows: Rows, comments: Rows, source: str, decimal: str | None) -> Table:
-    if not rows:
-        raise ValueError(f"{source} is empty. A file with no events still needs a header.")
-    numbered, usual = list(rows), Counter(sum(map(bool, row)) for row in rows.values()).most_common(1)[0][0]
-    first = next((k for k, row in enumerate(rows.values()) if any(map(_VALUE.fullmatch, row))), len(rows))
-    # A title may hold a date or a number. It is told from data by the full-width header below it.
-    for k, row in enumerate(list(rows.values())[:20]):
-        if sum(map(bool, row)) >= usual:
-            first = k + 1 if k > first and usual > 1 and not any(map(_VALUE.fullmatch, row)) else first
-            break
-    names = rows[numbered[first - 1]] if first else [str(k) for k in range(len(rows[numbered[0]]))]
-    _check_title([(line, rows[line]) for line in numbered[:first]], source)
-    body = {line: rows[line] for line in numbered[first:]}
-    for line, row in body.items():
-        if any(row[len(names) :]):
-            raise ValueError(
-                f"{source}, line {line}: {len(row)} cells where the table has {len(names)} columns. Quote "
-                "cells that hold the delimiter; with decimal commas, separate columns by semicolons."
-            )
-    header_line = numbered[first - 1] if first else 0
-    _check_comments({line: row for line, row in comments.items() if line > header_line}, len(names), source)
-    filled = [(row + [""] * (len(names) - len(row)))[: len(names)] for row in body.values()]
-    cells = pd.DataFrame(filled, index=list(body), columns=range(len(names)), dtype=object)
-    return Table(source, names, cells.astype(str), decimal)
+def _members(raw: bytes, source: str) -> list[str]:
+    if not zipfile.is_zipfile(io.BytesIO(raw)):
+        raise ValueError(f"{source} starts as a zip file, but is not an xlsx workbook or an archive that can be read.")
+    with reading(source, "zip file"), zipfile.ZipFile(io.BytesIO(raw)) as archive:
+        return [name for name in archive.namelist() if not name.endswith("/")]
 
 
-def _check_comments(comments: Rows, width: int, source: str) -> None:
-    """A row whose first cell is a label such as "# 3" cannot be told from a row that was commented out."""
-    doubtful = [
-        line
-        for line, row in comments.items()
-        if len(row) == width > 1 and any(_VALUE.fullmatch(cell.strip()) for cell in row[1:])
-    ]
-    if doubtful:
-        warn(
-            f"{source}: {len(doubtful)} line(s) that look like rows are left out as comments, the first at line "
-            f"{doubtful[0]}. If they are data, change their first cell."
-        )
+def _is_npz(members: list[str]) -> bool:
+    return bool(members) and all(name.endswith(".npy") and "/" not in name for name in members)
+
+
+def _zipped_file(raw: bytes, source: str, name: Any) -> tuple[bytes, str, Any] | None:
+    """The bytes and the name of the data in a download, and what is left of ``name`` to choose among them."""
+    members = _members(raw, source)
+    if "[Content_Types].xml" in members or _is_npz(members):
+        return None
+    if name not in members:
+        data = [each for each in members if not any(part.startswith(_NOT_DATA) for part in each.lower().split("/"))]
+        data = [each for each in data if each == "occurrence.txt"] or data  # a Darwin Core archive
+        if len(data) != 1:
+            raise ValueError(f"{source} is a zip file of {data or members}. Name the one to read with sheet=.")
+        chosen = data[0]
+    else:
+        chosen, name = name, None
+    with reading(source, "zip file"), zipfile.ZipFile(io.BytesIO(raw)) as archive:
+        return _unpacked(archive.open(chosen)), f"{source}/{chosen}", name
 
 
 def _parquet(raw: bytes, source: str) -> pd.DataFrame:
-    try:
-        import pyarrow.parquet
-
-        pyarrow.parquet.read_table(io.BytesIO(raw)).validate(full=True)  # pandas would meet bad text only on using it
+    parquet = needed("pyarrow.parquet", "parquet", f"{source} is a Parquet file")
+    with reading(source, "Parquet file"):
+        parquet.read_table(io.BytesIO(raw)).validate(full=True)  # pandas would meet bad text only on using it
         return pd.read_parquet(io.BytesIO(raw))
-    except ImportError:
-        raise ValueError(f"{source} is a Parquet file, which needs pyarrow: pip install pyarrow.") from None
-    except Exception as error:  # the reader raises many kinds for a damaged file
-        raise ValueError(f"{source} is a damaged Parquet file ({error}).") from None
 
 
 def _sheet_rows(raw: bytes, source: str, sheet: Any) -> tuple[Rows, Rows]:
@@ -143,7 +132,7 @@ def _sheet_rows(raw: bytes, source: str, sheet: Any) -> tuple[Rows, Rows]:
                 each.reset_dimensions()  # some programs record too few
                 rows = enumerate(([_cell(value) for value in row] for row in each.iter_rows(values_only=True)), 1)
                 used = {line: row for line, row in rows if any(row)}
-                comments[each.title] = {line: row for line, row in used.items() if _COMMENT.match(row[0])}
+                comments[each.title] = {line: row for line, row in used.items() if COMMENT.match(row[0])}
                 sheets[each.title] = {line: row for line, row in used.items() if line not in comments[each.title]}
     except Exception as error:  # the reader raises many kinds for a damaged file
         raise ValueError(f"{source} is a zip file, but not an xlsx workbook that can be read ({error}).") from None
@@ -162,77 +151,3 @@ def _cell(value: Any) -> str:
     if isinstance(value, datetime.date | datetime.time):
         return value.isoformat()
     return "" if value is None else str(value).strip()
-
-
-def _decode(raw: bytes, encoding: str | None, source: str) -> tuple[str, str | None]:
-    """The text, and its code page if that was a guess."""
-    encoding = encoding or next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-    zeros = [raw[k:2000:2].count(0) for k in (0, 1)]
-    if encoding is None and max(zeros) > len(raw[:2000]) / 4 and 20 * min(zeros) <= max(zeros):
-        encoding = "utf-16-le" if zeros[1] > zeros[0] else "utf-16-be"
-    try:
-        text, guessed = raw.decode(encoding or "utf-8"), None
-    except LookupError:
-        raise ValueError(f"Unknown encoding {encoding!r}. Try 'utf-8', 'cp1252' or 'utf-16'.") from None
-    except UnicodeDecodeError as error:
-        if encoding is not None:
-            line = raw.count(b"\n", 0, error.start) + 1
-            raise ValueError(f"{source}, line {line}: not {encoding} text. Name another with encoding=.") from None
-        # Digits and delimiters are the same in every legacy code page. Five bytes are not in this one.
-        text, guessed = raw.decode("cp1252", "backslashreplace"), "cp1252"
-    if "\0" in text:
-        raise ValueError(f"{source} is not text, xlsx or Parquet. If it is text, name its encoding with encoding=.")
-    return text.lstrip("\ufeff").rstrip("\x1a"), guessed
-
-
-def _check_title(above: list[tuple[int, list[str]]], source: str) -> None:
-    """Rows above the header must be narrower than it, or they may be data that would be lost."""
-    for line, row in above[:-1]:
-        if sum(map(bool, row)) >= sum(map(bool, above[-1][1])):
-            raise ValueError(
-                f"{source}: lines {line} and {above[-1][0]} both look like a header, as neither holds a "
-                "number or a date. Start a title with '# ', or correct the row."
-            )
-
-
-def _delimiter(lines: list[str]) -> str:
-    """The first candidate that cuts every row, or else most rows, into the same number of cells."""
-    sample = [line for line in lines[:200] if line.strip()]
-    if sample and re.fullmatch(r"sep=.\n?", sample[0]):
-        return sample[0][4]
-    shares = {}
-    for delimiter in "\t;|,":
-        widths = Counter(len(row) for row in csv.reader(sample, delimiter=delimiter))
-        shares[delimiter] = max((count / widths.total() for width, count in widths.items() if width > 1), default=0)
-    chosen = [each for each in shares if shares[each] == 1] or [each for each in shares if shares[each] > 0.5]
-    if chosen:
-        return chosen[0]
-    dated = any(re.search(r"\d \d\d?:\d\d", line) for line in sample)
-    return " " if not dated and sample and len(sample[-1].split()) > 1 else ","
-
-
-def _split(lines: list[str], kept: list[str], source: str) -> tuple[Rows, Rows]:
-    """The rows, and the comments cut up as if they were rows. ``kept`` has the comments blanked."""
-    delimiter = _delimiter(kept)
-    rows: Rows = {}
-    comments: Rows = {}
-    rows_end = 0
-
-    def feed() -> Iterator[str]:
-        for k, line in enumerate(lines):
-            if k == rows_end and kept[k] != line:  # within a quoted cell, nothing is a comment
-                comments[k + 1] = line.split() if delimiter == " " else line.strip("\n").split(delimiter)
-                line = kept[k]
-            yield line.strip() + "\n" if delimiter == " " else line
-
-    reader = csv.reader(feed(), delimiter=delimiter, skipinitialspace=True, strict=True)
-    try:
-        for row in reader:
-            rows_end = reader.line_num
-            cells = [cell.strip() for cell in row]
-            names_delimiter = not rows and cells[:1] == ["sep="]
-            if any(cells) and not names_delimiter:
-                rows[rows_end] = cells
-    except csv.Error as error:
-        raise ValueError(f"{source}, line {reader.line_num}: {error}. Check the quotes.") from None
-    return rows, comments

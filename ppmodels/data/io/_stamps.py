@@ -7,26 +7,55 @@ import numpy as np
 import pandas as pd
 
 from ppmodels.data._clock import is_datetime, to_stamps
+from ppmodels.data.io._dates import (
+    ISO_DATE,
+    LOCAL_DATE,
+    as_iso,
+    from_decimal_years,
+    from_parts,
+    parsed_iso,
+    with_month_numbers,
+)
 from ppmodels.data.io._table import Table
 
 _TIME_WORDS = {"t", "time", "times", "timestamp", "timestamps", "date", "dates", "datetime"}
-_ISO_DATE = r"\d{4}(?:[-/.]\d\d?[-/.]\d|\d{4}T)"
-_LOCAL_DATE = r"^(\d\d?)[-/.](\d\d?)[-/.](\d{4})(.*)$"
+_PARTS = [
+    ("year", "yr", "yyyy"),
+    ("month", "mo", "mon"),
+    ("day", "da", "dy", "dd"),
+    ("hour", "ho", "hr", "hh", "hours"),
+    ("minute", "mi", "min", "mn", "minutes"),
+    ("second", "se", "sec", "ss", "seconds"),
+]
 _CLOCK = r"\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)? ?(?:[AaPp][Mm])? ?(?:Z|UTC|[-+]\d\d:?\d\d)?"
 _ZONE = r":\d\d(?:\.\d+)? ?(?:Z|[-+]\d\d(?::?\d\d)?)$"
 _EPOCH_UNITS = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
+# Unix times that all lie within this share of the window's length from 1970 are some other kind of number.
+_LEAST_SPREAD = 0.01
 
 
 def time_columns(table: Table, time: Any) -> list[int]:
-    """One column, or those of the date and of the time of day."""
+    """One column; those of the date and of the time of day; or those from the year down to at least the day."""
     if time is not None:
         columns = [table.find(each) for each in ([time] if isinstance(time, str | int) else time)]
-        if len(columns) not in (1, 2):
-            raise ValueError(f"time must name one column, or those of the date and the time of day; got {time!r}.")
+        if not 1 <= len(columns) <= len(_PARTS):
+            raise ValueError(
+                "time must name one column, those of the date and the time of day, or those from the year to the "
+                f"second; got {time!r}."
+            )
         return [table.check_header(k) for k in columns] if not isinstance(time, str) else columns
+    if table.time is not None:
+        return [table.time]
     every = range(len(table.names))
     likely = [k for k in every if _TIME_WORDS & table.words(k)]
+    if len(likely) > 1 and table.matching(["gbifID"]):
+        likely = table.matching(["eventDate"]) or likely
+    if not likely and len(parts := _part_columns(table)) >= 3:
+        return parts
     likely = likely or [k for k in every if len(every) == 1 or table.cells[k].dtype.kind == "M"]
+    likely = likely or [
+        k for k in every if table.words(k) & {"decimalyear", "decyear"} or {"decimal", "year"} <= table.words(k)
+    ]
     if len(likely) == 2:
         clocks = [table.is_text(k) and table.strings(k).str.fullmatch(_CLOCK).mean() > 0.5 for k in likely]
         if sum(clocks) == 1:
@@ -35,6 +64,14 @@ def time_columns(table: Table, time: Any) -> list[int]:
         names = [table.names[k] for k in likely] or table.names
         raise ValueError(f"{table.source}: cannot tell which of {names} holds the times. Name it with time=.")
     return [table.check_header(likely[0])]
+
+
+def _part_columns(table: Table) -> list[int]:
+    """As far down from the year as the names go. A finer one after a missing one means that a name was not known."""
+    found = [table.matching(names) for names in _PARTS]
+    n_known = next((k for k, own in enumerate(found) if len(own) != 1), len(found))
+    is_cut_short = any(found[n_known:]) or (n_known < len(found) and table.matching(["mm", "m"]))
+    return [] if is_cut_short else [own[0] for own in found[:n_known]]
 
 
 def local_window(window: Any, timezone: str | None) -> Any:
@@ -50,62 +87,37 @@ def _is_dated(window: Any) -> bool:
 
 
 def read_times(table: Table, columns: list[int], window: Any, dayfirst: bool | None, timezone: str | None) -> Any:
-    """Numbers, or datetimes in UTC."""
+    """Numbers, durations, or datetimes in UTC. Numbers are read as dates if ``window`` holds some."""
     k = columns[0]
+    if len(columns) > 2:
+        stamps = from_parts(table, columns)
+        return stamps if timezone is None else _in_zone(table, k, stamps, timezone)
     if len(columns) == 1 and table.cells[k].dtype.kind == "M":
         table.require(k, table.cells[k].notna(), "a datetime")
         return (
             table.cells[k] if table.cells[k].dt.tz or timezone is None else _in_zone(table, k, table.cells[k], timezone)
         )
     if table.cells[k].dtype.kind == "m":
-        raise ValueError(
-            f"{table.source}: column {table.names[k]!r} holds durations. Convert with .dt.total_seconds()."
-        )
+        table.require(k, table.cells[k].notna(), "a duration")
+        return table.cells[k]
     text = table.text(k) if table.is_text(k) or len(columns) == 2 else pd.Series([], dtype=str)
-    if len(columns) == 1 and not (text.str.match(_ISO_DATE) | text.str.match(_LOCAL_DATE)).any():
+    text = with_month_numbers(text.reset_index(drop=True))
+    if len(columns) == 1 and not (text.str.match(ISO_DATE) | text.str.match(LOCAL_DATE)).any():
         if not _is_dated(window) or not len(table.cells):
             return table.numbers(k)
         if not text.str.contains(r"[A-Za-z]{3}|:").any():
-            return _since_1970(table, k, window)
+            return _dates_of_numbers(table, k, window, timezone)
     if len(columns) == 2:
-        clock = table.text(columns[1])
+        clock = table.text(columns[1]).reset_index(drop=True)
         table.require(columns[1], clock.str.fullmatch(_CLOCK), "a time of day")
         text = text.str.replace(r"[T ]00:00(:00)?$", "", regex=True) + " " + clock
-    text = _as_iso(table, k, text, dayfirst)
-    stamps = pd.to_datetime(text.where(text.str.match(_ISO_DATE)), utc=True, format="ISO8601", errors="coerce")
+    text = as_iso(table, text, dayfirst)
+    stamps = parsed_iso(text)
     table.require(k, stamps.notna(), "a datetime such as 2019-07-06T03:20:00")
     if timezone is not None:
         naive = ~text.str.contains(_ZONE).to_numpy(bool)
         stamps = stamps.mask(naive, _in_zone(table, k, stamps.dt.tz_localize(None).where(naive), timezone))
     return stamps
-
-
-def _as_iso(table: Table, k: int, text: pd.Series, dayfirst: bool | None) -> pd.Series:
-    parts = text.str.extract(_LOCAL_DATE)
-    local = parts[0].notna().to_numpy()
-    if local.any():
-        first, second = (parts[j][local].astype(int) for j in (0, 1))
-        if dayfirst is None and (first > 12).any() == (second > 12).any() and (first != second).any():
-            position = np.flatnonzero(local)[np.argmax(first != second)]
-            raise ValueError(
-                f"{table.where(position)}: {text.iloc[position]!r} may have the day or the month first. Give "
-                "dayfirst=True or dayfirst=False."
-            )
-        day, month = (0, 1) if ((first > 12).any() if dayfirst is None else dayfirst) else (1, 0)
-        text = text.mask(local, parts[2] + "-" + parts[month].str.zfill(2) + "-" + parts[day].str.zfill(2) + parts[3])
-    for pattern, plain in [
-        (r"(:\d\d),(\d)", r"\1.\2"),
-        (r" ?(UTC|GMT)$", "Z"),
-        (r",? +(\d):", r" 0\1:"),
-        (r", +", " "),
-    ]:
-        text = text.str.replace(pattern, plain, regex=True)
-    halves = text.str.extract(r"^(.*[ T])(\d\d)(:[\d:.]+) ?([AaPp])[Mm]$")
-    hours = pd.to_numeric(halves[1])
-    if hours.notna().any():
-        hours = (hours % 12 + 12 * (halves[3].str.lower() == "p")).where(hours <= 12, 99).astype(int)
-        text = text.mask(halves[1].notna(), halves[0] + hours.astype(str).str.zfill(2) + halves[2])
-    return text
 
 
 def _localized(stamps: pd.Series, timezone: str) -> pd.Series:
@@ -121,19 +133,37 @@ def _in_zone(table: Table, k: int, stamps: pd.Series, timezone: str) -> pd.Serie
     return zoned
 
 
-def _since_1970(table: Table, k: int, window: Any) -> pd.Series:
-    """Numbers in a window of datetimes are Unix times, in the one unit that puts them there."""
-    numbers, ends = table.numbers(k), [to_stamps(end, "window").astype("M8[ms]").astype(float) * 1e6 for end in window]
-    inside = {
-        unit: np.mean((numbers * size >= ends[0]) & (numbers * size <= ends[1])) for unit, size in _EPOCH_UNITS.items()
-    }
-    unit = max(inside, key=lambda each: inside[each])
-    if not inside[unit]:
-        raise ValueError(
-            f"{table.where(0)}: the window holds datetimes, but column {table.names[k]!r} holds {numbers[0]:.15g}, "
-            "which is not a Unix time inside it. Give the window in the file's own numbers, or correct it."
-        )
-    if unit == "ns" and table.strings(k).str.fullmatch(r"-?\d{1,19}").all():  # more digits than a float has
-        return pd.to_datetime(table.strings(k).astype(np.int64), unit="ns", utc=True)
+def _dates_of_numbers(table: Table, k: int, window: Any, timezone: str | None) -> pd.Series:
+    """Numbers in a window of datetimes: dates written as 20190706, decimal years, or Unix times in some unit.
+
+    The first reading that puts any in the window is taken. The finer ones put every number close to 1970.
+    """
+    numbers = table.numbers(k)
+    ends = np.array([to_stamps(end, "window").astype("M8[ms]") for end in window])
+    low, high = ends.min(), ends.max()
+    digits = table.strings(k)
+    readings = []
+    for pattern, layout in ((r"[12]\d{7}", "%Y%m%d"), (r"[12]\d{13}", "%Y%m%d%H%M%S")):
+        if digits.str.fullmatch(pattern).all():
+            readings.append(pd.to_datetime(digits, format=layout, errors="coerce"))
+    if ((numbers >= 100) & (numbers < 10_000)).all():
+        readings.append(pd.Series(from_decimal_years(numbers)))
+    for stamps in readings:
+        if stamps.notna().all() and stamps.between(low, high).any():
+            return stamps if timezone is None else _in_zone(table, k, stamps, timezone)
+    first, last = low.astype(float) * 1e6, high.astype(float) * 1e6
+    for unit, size in _EPOCH_UNITS.items():
+        is_spread = np.abs(numbers).max() * size > _LEAST_SPREAD * (last - first)
+        if is_spread and ((numbers * size >= first) & (numbers * size <= last)).any():
+            return _since_1970(numbers, digits, unit)
+    raise ValueError(
+        f"{table.where(0)}: the window holds datetimes, but column {table.names[k]!r} holds {numbers[0]:.15g}, "
+        "which is not a Unix time or a year inside it. Give the window in the file's own numbers, or correct it."
+    )
+
+
+def _since_1970(numbers: np.ndarray, digits: pd.Series, unit: str) -> pd.Series:
+    if unit == "ns" and digits.str.fullmatch(r"-?\d{1,19}").all():  # more digits than a float has
+        return pd.to_datetime(digits.astype(np.int64), unit="ns", utc=True)
     microseconds = np.round(np.clip(numbers * (_EPOCH_UNITS[unit] / 1000), -2e17, 2e17)).astype(np.int64)
     return pd.Series(microseconds.astype("M8[us]"))

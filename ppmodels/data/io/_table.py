@@ -1,18 +1,20 @@
 """A file or a data frame as columns that know their rows, so that a bad value can be pointed to."""
 
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ppmodels._core.errors import suggestion, warn
+from ppmodels._core.units import SECONDS
+from ppmodels.data.io._numbers import AmbiguousComma, parsed
 
 _MISSING = {"", "na", "n/a", "nan", "null", "none"}
-_COMMA_NUMBER = r"[-+]?\d*,\d+(?:[eE][-+]?\d+)?"
-_GROUPED = r"[-+]?[1-9]\d{0,2},\d{3}"
+# As in "time (ms)", "t [s]" and "time_ms". After an underscore, "min" or "d" may mean anything.
+_UNIT_IN_NAME = re.compile(r"[(\[]\s*(\w+)\s*[)\]]$|[_ /](ns|us|ms|s|sec|seconds)$")
 
 Column = str | int
 
@@ -24,6 +26,11 @@ class Table:
     Attributes:
         row_word: What the index of ``cells`` counts.
         guessed_encoding: The code page that the text was taken to be in, if the file did not say.
+        units: Those that the file gives its columns.
+        crs: Of the columns that were made from its geometry.
+        time, channel: The columns of those, in a format that says.
+        channel_gaps: For each channel, the times in seconds at which it was not observed.
+        groupings: Columns that must be named as the channels or the replicates.
     """
 
     source: str
@@ -32,6 +39,12 @@ class Table:
     decimal: str | None = None
     row_word: str = "line"
     guessed_encoding: str | None = None
+    units: Mapping[int, str] = field(default_factory=dict)
+    crs: str | None = None
+    time: int | None = None
+    channel: int | None = None
+    channel_gaps: Mapping[Any, np.ndarray] | None = None
+    groupings: tuple[str, ...] = ()
 
     @classmethod
     def of_frame(cls, frame: Any, source: str = "The frame", decimal: str | None = None) -> "Table":
@@ -45,6 +58,20 @@ class Table:
         return cls(
             source, [str(name).strip() for name in cells], cells.set_axis(range(cells.shape[1]), axis=1), decimal, "row"
         )
+
+    def rows(self, keep: np.ndarray) -> "Table":
+        return self if keep.all() else replace(self, cells=self.cells[keep])
+
+    def unit_of(self, k: int) -> str | None:
+        """Its unit of time, if the file gives it one."""
+        found = _UNIT_IN_NAME.search(self.names[k])
+        unit = self.units.get(k) or (found and (found[1] or found[2]))
+        return next((name for name, seconds in SECONDS.items() if seconds == SECONDS.get(str(unit))), None)
+
+    def is_present(self, k: int) -> np.ndarray:
+        if not self.is_text(k):
+            return self.cells[k].notna().to_numpy()
+        return ~self.strings(k).str.casefold().isin(_MISSING).to_numpy(bool)
 
     def words(self, k: int) -> set[str]:
         """In a column's name, in lower case."""
@@ -115,7 +142,7 @@ class Table:
             self.require(k, self.cells[k].notna(), "a value")
             return self.numbers(k) if self.cells[k].dtype.kind in "iuf" else np.array(self.cells[k])
         text = self.strings(k)
-        present = ~text.str.casefold().isin(_MISSING).to_numpy()
+        present = self.is_present(k)
         numeric = np.isfinite(self._parsed(k)) | text.str.fullmatch(r"[-+(]?\d[\d.,\s]*[-)%]?").to_numpy(bool)
         if 2 * numeric.sum() > present.sum() or not present.any():
             return self.numbers(k)
@@ -140,23 +167,11 @@ class Table:
             )
 
     def _parsed(self, k: int) -> np.ndarray:
-        text = self.strings(k).str.replace("\N{MINUS SIGN}", "-")
-        if self._has_decimal_commas(k, text):
-            text = text.mask(text.str.contains(".", regex=False), "").str.replace(",", ".")
-        values = np.full(len(text), np.nan)
-        # pandas only tells which cells are numbers: its own conversion can be off in the last digit.
-        good = pd.to_numeric(text, errors="coerce").notna().to_numpy()
-        values[good] = text.to_numpy(dtype=object)[good].astype(float)
-        return values
-
-    def _has_decimal_commas(self, k: int, text: pd.Series) -> bool:
-        if self.decimal is not None:
-            return self.decimal == ","
-        commas = text[text.str.contains(",", regex=False)]
-        commas = commas[commas.str.fullmatch(_COMMA_NUMBER)]
-        if len(commas) and commas.str.fullmatch(_GROUPED).all():
+        try:
+            return parsed(self.strings(k), self.decimal)
+        except AmbiguousComma as error:
+            row, text = error.args
             raise ValueError(
-                f"{self.source}, {self.row_word} {commas.index[0]}: in column {self.names[k]!r}, the comma of "
-                f"{commas.iloc[0]!r} may mark decimals or thousands. Remove the commas, or give decimal= as a comma."
-            )
-        return len(commas) > text.str.contains(".", regex=False).sum()
+                f"{self.source}, {self.row_word} {row}: in column {self.names[k]!r}, the comma of {text!r} may mark "
+                "decimals or thousands. Give decimal= as a comma or as a point."
+            ) from None

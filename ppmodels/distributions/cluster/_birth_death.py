@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import numpyro.distributions as dist
 
-from ppmodels.data._replicates import Records, regions_of
+from ppmodels.data._replicates import Records
 from ppmodels.distributions.cluster._offspring import Offspring
 from ppmodels.distributions.cluster._process import ParentGeometry, padded
 from ppmodels.parameters._parameter import Params, support_bounds
@@ -52,13 +52,13 @@ class BirthDeath:
         coef = start.get("coef", np.zeros(0))
         self.start = np.append(np.log([start[name] for name in _NAMES]), coef)
         self.start[1] += coef @ self.centre
-        self.geometry = ParentGeometry(regions_of(records), offspring, design).arrays(self.centre)
+        self.geometry = ParentGeometry(records, offspring, design).arrays(self.centre)
         points = [record.points for record in records]
         reach = offspring.reach * start["scale"]
         self.data = point_index(points, reach, float(offspring.quantile(np.array(0.6))))
-        self.totals = (design.features(np.concatenate(points)) - self.centre).sum(axis=0)
-        _, _, (_, _, covariates, _) = self.geometry
-        sd = np.maximum(covariates.std(axis=(0, 1)), 1e-9)
+        self.totals = (design.features_in(records, points) - self.centre).sum(axis=0)
+        _, _, (_, _, covariates, _, _) = self.geometry
+        sd = np.maximum(covariates.std(axis=0), 1e-9)
         self.strides = np.append(np.ones(3), 1 / sd) / np.sqrt(len(self.data[1]) + 1)
         entries: list[Any] = [(priors[name], None) for name in _NAMES]
         entries += [(priors["coef"], k) for k in range(len(coef))]

@@ -47,16 +47,19 @@ def _mass_in_polygon(
 
 
 @careful
-def _mean_trend(x: float, y: float, scale: float, coef: Any, stencil: Any, box: Any, table: Any) -> float:
+def _mean_trend(x: float, y: float, scale: float, coef: Any, stencil: Any, box: Any, table: Any, record: int) -> float:
     """The mean of the trend over a parent's offspring in the window."""
-    x_edges, y_edges, values, inside = table
+    all_x_edges, all_y_edges, values, inside, rows = table
+    x_edges = all_x_edges[rows[record, 0] : rows[record, 1]]
+    y_edges = all_y_edges[rows[record, 2] : rows[record, 3]]
     total = weights = 0.0
     for k in range(len(stencil)):
         u, v = x + scale * stencil[k, 0], y + scale * stencil[k, 1]
-        i, j, log = np.searchsorted(x_edges, u), np.searchsorted(y_edges, v), 0.0
+        cell = rows[record, 4] + np.searchsorted(x_edges, u) * (len(y_edges) + 1) + np.searchsorted(y_edges, v)
+        log = 0.0
         for m in range(len(coef)):
-            log += coef[m] * values[i, j, m]
-        weight = 1e-3 + inside[i, j] * (box[0] <= u <= box[1] and box[2] <= v <= box[3])
+            log += coef[m] * values[cell, m]
+        weight = 1e-3 + inside[cell] * (box[0] <= u <= box[1] and box[2] <= v <= box[3])
         total, weights = total + weight * math.exp(log), weights + weight
     return total / weights
 
@@ -70,7 +73,9 @@ def _mass(x: float, y: float, record: int, scale: float, coef: Any, geometry: An
         mass = across * (math.erf((boxes[record, 3] - y) / width) - math.erf((boxes[record, 2] - y) / width)) / 4
     else:
         mass = _mass_in_polygon(x, y, scale, edges, first[record], first[record + 1], reach, tails)
-    return mass * _mean_trend(x, y, scale, coef, stencil, boxes[record], table) if len(coef) and mass > 0 else mass
+    return (
+        mass * _mean_trend(x, y, scale, coef, stencil, boxes[record], table, record) if len(coef) and mass > 0 else mass
+    )
 
 
 @careful

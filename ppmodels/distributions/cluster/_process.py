@@ -14,7 +14,7 @@ from ppmodels.data._blocks import Blocks
 from ppmodels.data._replicates import Records, regions_of
 from ppmodels.distributions._cap import check_cap, poisson_counts
 from ppmodels.distributions._interacting import InteractingProcess
-from ppmodels.distributions._trend import Trend, covariate_table
+from ppmodels.distributions._trend import Trend, covariate_tables
 from ppmodels.distributions.cluster._offspring import TABLE, GaussianOffspring, Offspring
 from ppmodels.distributions.poisson._rates import Rate
 from ppmodels.domains._grid import bounds_of, make_grid
@@ -39,20 +39,21 @@ def padded(region: Region, margin: Any) -> Any:
 class ParentGeometry:
     """Windows, offspring distribution and covariates as the arrays that compiled code takes."""
 
-    regions: tuple[Region, ...]
+    records: Records
     offspring: Offspring
     design: Any
 
     def arrays(self, centre: Any = 0.0) -> tuple[Any, ...]:
-        x_edges, y_edges, values, inside = covariate_table(self.design, self.regions)
-        closed_form = isinstance(self.offspring, GaussianOffspring) and all(isinstance(r, Box) for r in self.regions)
+        x_edges, y_edges, values, inside, rows = covariate_tables(self.design, self.records)
+        regions = regions_of(self.records)
+        closed_form = isinstance(self.offspring, GaussianOffspring) and all(isinstance(r, Box) for r in regions)
         windows = (
-            np.array([region.bounds.ravel() for region in self.regions]),
-            np.concatenate([region.edges for region in self.regions]),
-            np.cumsum([0, *(len(region.edges) for region in self.regions)]),
+            np.array([region.bounds.ravel() for region in regions]),
+            np.concatenate([region.edges for region in regions]),
+            np.cumsum([0, *(len(region.edges) for region in regions)]),
             closed_form,
         )
-        return windows, self.offspring.tables, (x_edges, y_edges, values - centre, inside)
+        return windows, self.offspring.tables, (x_edges, y_edges, values - centre, inside, rows)
 
 
 class ClusterProcess(InteractingProcess):
@@ -77,7 +78,7 @@ class ClusterProcess(InteractingProcess):
             density = np.concatenate(
                 [kernel_sums(np.array(x), own, self.scale, self.offspring.tables) for x, own in pairs]
             )
-        return (density * np.exp(np.log(self.mean_offspring) + self.trend.log(np.concatenate(at))))[:, None]
+        return (density * np.exp(np.log(self.mean_offspring) + self.trend.log_in(records, at)))[:, None]
 
     def integrals(self, records: Records) -> np.ndarray:
         from ppmodels.distributions.cluster._loops import total_mass
@@ -85,10 +86,10 @@ class ClusterProcess(InteractingProcess):
         totals = []
         for k, region in enumerate(regions_of(records)):
             if self.parents is None:
-                grid = make_grid((region,), tuple(self.trend.design.plans(bounds_of((region,)))))
-                totals.append(self.intensities(records, [grid.points])[:, 0] @ grid.volumes)
+                grid = make_grid((region,), tuple(self.trend.for_record(records[k]).design.plans(bounds_of((region,)))))
+                totals.append(self.intensities(records[k : k + 1], [grid.points])[:, 0] @ grid.volumes)
             else:
-                arrays = ParentGeometry((region,), self.offspring, self.trend.design).arrays()
+                arrays = ParentGeometry(records[k : k + 1], self.offspring, self.trend.design).arrays()
                 totals.append(
                     self.mean_offspring * total_mass(self.parents[k], self.scale, np.array(self.trend.coef), arrays)
                 )
@@ -101,7 +102,7 @@ class ClusterProcess(InteractingProcess):
         """
         assert self.parents is not None
         points, stencil = [record.points for record in records], self.offspring.tables[3] * self.scale
-        mean = self.parent_rate * self.mean_offspring * np.exp(self.trend.log(np.concatenate(points)))
+        mean = self.parent_rate * self.mean_offspring * np.exp(self.trend.log_in(records, points))
         logs = np.log((1 - _SLIVER) * self.intensities(records, points)[:, 0] + _SLIVER * mean)
         terms = np.bincount(blocks.indices(records), logs, blocks.size).astype(float)
         for k, (region, parents) in enumerate(zip(regions_of(records), self.parents, strict=True)):
@@ -109,7 +110,7 @@ class ClusterProcess(InteractingProcess):
             places, grid = places[region.contains(places)], region.quadrature_pixels(float(region.sides.max()) / 50)
             even = _SLIVER * self.parent_rate * region.volume / max(len(grid), 1)
             for at, weight in ((places, (1 - _SLIVER) / len(stencil)), (grid, even)):
-                masses = weight * self.mean_offspring * np.exp(self.trend.log(at))
+                masses = weight * self.mean_offspring * np.exp(self.trend.for_record(records[k]).log(at))
                 terms -= np.bincount(blocks.index(k, at), masses, blocks.size)
         return terms
 
@@ -120,14 +121,15 @@ class ClusterProcess(InteractingProcess):
         box = padded(like._region, self.offspring.reach * self.scale)
         n_parents = poisson_counts(np.array([self.parent_rate * np.prod(box[:, 1] - box[:, 0])]), rng, 20 * cap)[0]
         parents = rng.uniform(box[:, 0], box[:, 1], (n_parents, 2))
-        ceiling = self.trend.log_ceiling(like._region) + 0.2 * bool(len(self.trend.coef))
+        trend = self.trend.for_record(like)
+        ceiling = trend.log_ceiling(like._region) + 0.2 * bool(len(self.trend.coef))
         while True:
             litters = poisson_counts(np.full(n_parents, np.exp(np.log(self.mean_offspring) + ceiling)), rng, 20 * cap)
             family = np.repeat(np.arange(n_parents), litters)
             points = parents[family] + self.scale * self.offspring.displacements(*rng.random((2, len(family))))
             inside = like._region.contains(points)
             points, family = points[inside], family[inside]
-            logs = self.trend.log(points) - ceiling
+            logs = trend.log(points) - ceiling
             if logs.max(initial=0) <= 0:
                 break
             ceiling += logs.max() + 0.5

@@ -8,7 +8,8 @@ import numpy as np
 
 from ppmodels.distributions._abilities import Filters
 from ppmodels.distributions._cap import check_cap
-from ppmodels.distributions.excitation._components import Sources
+from ppmodels.distributions.excitation._exposure import Sources
+from ppmodels.domains._stretches import is_within
 
 _MOST_PAIRS = 100_000_000
 _NUMBERS_AT_ONCE = 4_000_000
@@ -22,7 +23,7 @@ class Branching:
         background: The probability that each event arose from the baseline, shape ``(n,)``.
         parents: A sparse array; ``parents[i, j]`` is the probability that ``j`` triggered ``i``. Row ``i`` and
             ``background[i]`` sum to one, short of at most the tolerance. If the record has a history, its events
-            take the first columns.
+            take the first columns. Events that are not scored have columns too.
     """
 
     background: np.ndarray
@@ -35,14 +36,16 @@ class Branching:
         )
 
 
-def branching_from(filters: Filters, sources: Sources, base: Any, rate: Any, tolerance: float) -> Branching:
-    """``base`` and ``rate`` are the baseline and the intensity at the last ``len(rate)`` of the sources."""
+def branching_from(
+    filters: Filters, sources: Sources, is_own: np.ndarray, base: Any, rate: Any, tolerance: float
+) -> Branching:
+    """``base`` and ``rate`` are the baseline and the intensity at those of the sources that are scored."""
     from scipy.sparse import csr_array
 
     components = filters.components
     weights = filters.weights
     n, amplitudes = len(rate), components.amplitudes(sources.sizes)
-    times, codes = sources.times[len(amplitudes) - n :], sources.codes[len(amplitudes) - n :]
+    times, codes = sources.times[is_own], sources.codes[is_own]
     # Parents beyond `reach` hold less than the tolerance together, even if all of them lie there.
     lags = (sources.window[1] - sources.times.min(initial=sources.window[0])) * np.geomspace(1, 1e-12, 600)
     ceiling = np.maximum.accumulate(components.values(lags) @ weights.max(axis=(0, 2))) * amplitudes.sum()
@@ -108,7 +111,8 @@ def simulate_generations(
             lags = components.draw(component, low[parent], high[parent], rng.random(len(parent)))
             born = np.clip(times[part][parent] + lags, start, end)
             targets = component if is_forced else _chosen(levels[codes[part][parent], component], rng)
-            parents.append((born, targets, draw_sizes(len(parent))))
+            is_seen = slice(None) if founders.observed is None else is_within(founders.observed, born)
+            parents.append((born[is_seen], targets[is_seen], draw_sizes(len(parent))[is_seen]))
         found += parents
     times, codes, sizes = map(np.concatenate, zip(*found, strict=True))
     order = np.argsort(times)

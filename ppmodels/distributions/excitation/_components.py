@@ -16,26 +16,18 @@ import numpy as np
 
 from ppmodels._core.padding import pad, padded_size
 from ppmodels.distributions.excitation._exponential import FAR
+from ppmodels.distributions.excitation._exposure import Later, Sources, lags_to_stretches, later_shares
 
 _PAIRS_AT_ONCE = 1_000_000
 MOST_FEATURES = 300_000_000
-
-
-@dataclass(frozen=True)
-class Sources:
-    """The events that can excite one record, its history included. ``sizes`` are marks, or weights."""
-
-    times: np.ndarray
-    codes: np.ndarray
-    sizes: np.ndarray
-    window: tuple[float, float]
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Timeline:
     """Distinct times in lanes, shape ``(steps, lanes)``; the slot of each source and of each query; and for each
-    source its code, its size, and its lags to the window's start and end. Padding has the code -1."""
+    source its code, its size, and its lags to the start and end of its stretch of observed time.
+    Padding has the code -1."""
 
     gaps: Any
     source_slots: Any
@@ -44,6 +36,7 @@ class Timeline:
     sizes: Any
     since: Any
     until: Any
+    later: Later | None
 
 
 class Exponentials:
@@ -83,13 +76,18 @@ class Exponentials:
             lane, step = np.divmod(np.concatenate(slots), steps)
             return (step * lanes + lane).astype(np.int32)
 
-        since, until = (
-            np.concatenate([np.maximum(each.window[k] - each.times, 0) for each in sources]) for k in (0, 1)
-        )
+        since, until, later = lags_to_stretches(sources)
         codes, sizes = (np.concatenate([getattr(each, name) for each in sources]) for name in ("codes", "sizes"))
         queries = np.append(placed(asked), 0)[pick]
         return Timeline(
-            flat.reshape(lanes, -1).T, pad(placed(own)), queries, pad(codes + 1) - 1, pad(sizes), pad(since), pad(until)
+            flat.reshape(lanes, -1).T,
+            pad(placed(own)),
+            queries,
+            pad(codes + 1) - 1,
+            pad(sizes),
+            pad(since),
+            pad(until),
+            later and later.padded(),
         )
 
     def sums(self, timeline: Timeline, n_sources: int) -> jax.Array:
@@ -104,6 +102,9 @@ class Exponentials:
     def totals(self, timeline: Timeline, n_sources: int) -> jax.Array:
         """The integrals over the windows, ``(M, S)``."""
         inside = jnp.exp(-timeline.since[:, None] * self.rates) - jnp.exp(-timeline.until[:, None] * self.rates)
+        if timeline.later is not None:
+            beyond = later_shares(timeline.later, jnp.asarray(self.rates))[timeline.later.own]
+            inside += jnp.exp(-timeline.until[:, None] * self.rates) * beyond
         by_source = jax.ops.segment_sum(inside * self._amplitudes(timeline)[:, None], timeline.codes, n_sources)
         return by_source.T / self.rates[:, None]
 
@@ -124,6 +125,11 @@ class Exponentials:
     def draw(self, component: np.ndarray, low: np.ndarray, high: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
         rates = self.rates[component]
         return low - np.log1p(uniforms * np.expm1(-rates * (high - low))) / rates
+
+    def share_within(self, lag: float, weights: np.ndarray) -> float:
+        """Of the kernel with these weights."""
+        areas = np.abs(weights).sum(axis=(0, 2)) / self.rates
+        return float(areas @ -np.expm1(-lag * self.rates) / (areas.sum() or 1))
 
     def fourier(self, angular: np.ndarray) -> np.ndarray:
         return 1 / (self.rates + 1j * angular[:, None])
@@ -180,8 +186,8 @@ def lagged_sums(basis: Any, sources: Sources, at: np.ndarray, n_sources: int, in
 
 def lagged_totals(basis: Any, sources: Sequence[Sources], n_sources: int) -> np.ndarray:
     """The integrals over the windows, which cut off the kernels at both ends: ``(M, S)``."""
-    ends = np.sum([lagged_sums(basis, each, np.array(each.window), n_sources, True) for each in sources], axis=0)
-    return ends[1] - ends[0]
+    ends = np.concatenate([lagged_sums(basis, each, each.stretches.ravel(), n_sources, True) for each in sources])
+    return np.sum(ends[1::2] - ends[::2], axis=0)
 
 
 class Lagged:
@@ -238,6 +244,10 @@ class Lagged:
     def fourier(self, angular: np.ndarray) -> np.ndarray:
         grid = self._grid()
         return np.exp(-0.5j * np.outer(angular, grid[1:] + grid[:-1])) @ np.diff(self.basis.integrals(grid), axis=0)
+
+    def share_within(self, lag: float, weights: Any = None) -> float:
+        """Of the narrowest function, whatever its weight: rounding itself can bend that."""
+        return lag / (2 * min(self.basis._scale(), np.diff(self.basis._breaks()).min(initial=np.inf)))
 
     def _grid(self) -> np.ndarray:
         return np.union1d(np.linspace(self.basis.domain[0], self.basis.domain[1], 2049), self.basis._breaks())

@@ -15,7 +15,6 @@ from ppmodels.data._replicates import Records, total_count
 from ppmodels.distributions._cap import poisson_counts
 from ppmodels.distributions._process import PointProcess
 from ppmodels.distributions.excitation._branching import simulate_generations
-from ppmodels.distributions.excitation._components import Sources
 from ppmodels.distributions.excitation._exponential import (
     Lanes,
     event_sums,
@@ -24,6 +23,8 @@ from ppmodels.distributions.excitation._exponential import (
     log_intensity_sum,
     pack_lanes,
 )
+from ppmodels.distributions.excitation._exposure import Sources
+from ppmodels.distributions.excitation._power_law import array_module
 from ppmodels.distributions.excitation._variants import MultivariateHawkesProcess
 
 
@@ -59,22 +60,30 @@ class HawkesProcess(PointProcess):
     def _theta(self) -> jax.Array:
         return jnp.array([self.baseline, self.branching_ratio, self.decay], dtype=float)
 
-    def pack(self, records: Records) -> Lanes:
+    def pack(self, records: Records) -> Any:
+        if not are_plain(records):
+            return self.excitation.pack(records)
         return pack_lanes([record.times for record in records], [record.window for record in records])
 
     def _integral(self, lanes: Lanes) -> jax.Array:
         return self.baseline * lanes.duration + self.branching_ratio * kernel_mass(self._theta()[2:], lanes)
 
-    def packed_log_prob(self, packed: Lanes) -> jax.Array:
+    def packed_log_prob(self, packed: Any) -> jax.Array:
+        if not isinstance(packed, Lanes):
+            return self.excitation.packed_log_prob(packed)
         return log_intensity_sum(self._theta(), packed) - self._integral(packed)
 
-    def expect(self, packed: Lanes) -> tuple[jax.Array, Any]:
+    def expect(self, packed: Any) -> tuple[jax.Array, Any]:
         """Expected numbers of background and of triggered events, and the total lag from parent to child."""
+        if not isinstance(packed, Lanes):
+            return self.excitation.expect(packed)
         logs, r, ra, rb = event_sums(self._theta(), packed, 1)
         peak = self.branching_ratio * self.decay
         return logs - self._integral(packed), (self.baseline * r, peak * ra, peak * rb)
 
-    def expected_log_prob(self, statistics: Any, packed: Lanes) -> jax.Array:
+    def expected_log_prob(self, statistics: Any, packed: Any) -> jax.Array:
+        if not isinstance(packed, Lanes):
+            return self.excitation.expected_log_prob(statistics, packed)
         # The integral keeps its edge term. Taking each kernel's mass as 1 would move the optimum.
         background, triggered, lag = statistics
         peak = jnp.where(triggered > 0, self.branching_ratio * self.decay, 1.0)
@@ -82,10 +91,14 @@ class HawkesProcess(PointProcess):
         return events - self._integral(packed)
 
     def intensities(self, records: Records, at: Sequence[np.ndarray]) -> jax.Array:
+        if not are_plain(records):
+            return self.excitation.intensities(records, at)
         excitation = excitation_at(self.decay, [record.times for record in records], at)
         return (self.baseline + self.branching_ratio * self.decay * excitation)[:, None]
 
     def compensators(self, records: Records, at: Sequence[np.ndarray]) -> jax.Array:
+        if not are_plain(records):
+            return self.excitation.compensators(records, at)
         pairs = list(zip(records, at, strict=True))
         elapsed = pad(np.concatenate([times - record.window[0] for record, times in pairs]))
         earlier = pad(np.concatenate([np.searchsorted(record.times, times) for record, times in pairs]))
@@ -96,6 +109,8 @@ class HawkesProcess(PointProcess):
         return padded_size(total_count(records))
 
     def draw(self, like: Events, rng: np.random.Generator, cap: int, history: Any = None) -> Events:
+        if not are_plain((like,)):
+            return self.excitation.draw(like, rng, cap, history)
         [count] = poisson_counts(np.array([float(self.baseline) * like.duration]), rng, cap)
         founders = Sources(like.domain.uniform(count, rng), np.zeros(count, dtype=int), np.ones(count), like.window)
         general = self.excitation
@@ -109,9 +124,17 @@ class HawkesProcess(PointProcess):
                 f"Each parameter must be one number; got shape {self.batch_shape}. For a hierarchy, observe the "
                 "records under a numpyro.plate."
             )
-        if any(record._history is not None for record in records):
-            raise ValueError("HawkesProcess takes no history before the window. Use MultivariateHawkesProcess.")
+
+    def redrawn_times(self, record: Events, sweeps: int, rng: np.random.Generator) -> Events:
+        return self.excitation.redrawn_times(record, sweeps, rng)
 
     @property
     def excitation(self) -> MultivariateHawkesProcess:
-        return MultivariateHawkesProcess(self.baseline, np.reshape(self.branching_ratio, (1, 1)), self.decay)
+        return MultivariateHawkesProcess(
+            self.baseline, array_module(self.branching_ratio).reshape(self.branching_ratio, (1, 1)), self.decay
+        )
+
+
+def are_plain(records: Records) -> bool:
+    """Whether every event that acts is scored, on a window with no gaps. The fused likelihood is for those."""
+    return all(record._history is None and not len(record._gaps) for record in records)

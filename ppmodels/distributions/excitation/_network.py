@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ppmodels.distributions.excitation._components import Lagged, Sources, lagged_sums, lagged_totals
+from ppmodels.distributions.excitation._components import Lagged, lagged_sums, lagged_totals
 from ppmodels.distributions.excitation._exponential import FAR
+from ppmodels.distributions.excitation._exposure import Sources, lags_to_stretches
 from ppmodels.distributions.excitation._kernels import Kernel
 
 
@@ -23,23 +24,20 @@ class Excitation(NamedTuple):
 
 
 class Network:
-    """Some records of ``n`` channels that excite each other. The last of each record's sources are its own events."""
+    """Some records of ``n`` channels that excite each other. ``are_own`` says which sources are scored."""
 
-    def __init__(self, sources: Sequence[Sources], sizes: Sequence[int], n: int) -> None:
+    def __init__(self, sources: Sequence[Sources], are_own: Sequence[np.ndarray], n: int) -> None:
         self.sources = sources
-        self.sizes = sizes
+        self.are_own = are_own
         self.codes = np.concatenate([each.codes for each in sources]).astype(np.int64)
-        is_own = np.concatenate(
-            [np.arange(len(each.times)) >= len(each.times) - size for each, size in zip(sources, sizes, strict=True)]
-        )
+        is_own = np.concatenate(are_own)
         self.order = np.argsort(self.codes[is_own], kind="stable")
         self.edges = np.searchsorted(self.codes[is_own][self.order], np.arange(n + 1))
         # Where each source's own event lies in that order, or -1 for history.
         self.slots = np.full(len(self.codes), -1)
         self.slots[is_own] = np.argsort(self.order)
         self.gaps = np.concatenate([np.diff(each.times, prepend=-FAR) for each in sources])
-        self.since = np.concatenate([np.maximum(each.window[0] - each.times, 0) for each in sources])
-        self.until = np.concatenate([each.window[1] - each.times for each in sources])
+        self.since, self.until, self.later = lags_to_stretches(sources)
         self._lagged: tuple[np.ndarray, np.ndarray] | None = None
 
     def excitation(self, kernel: Kernel) -> Excitation:
@@ -48,19 +46,22 @@ class Network:
         if isinstance(kernel.components, Lagged):
             sums, totals = self._through(kernel.components.basis)
             return Excitation(np.tensordot(weights[0], sums, 1), weights @ totals)
-        from ppmodels.distributions.excitation._network_loops import decayed_rates, decayed_totals
+        from ppmodels.distributions.excitation._network_loops import decayed_rates, decayed_totals, later_totals
 
         decays = np.array(kernel.components.rates, dtype=float)
         rates = decayed_rates(self.gaps, self.codes, self.slots, len(self.order), decays, weights)
-        return Excitation(rates, weights @ decayed_totals(self.since, self.until, self.codes, decays, n))
+        totals = decayed_totals(self.since, self.until, self.codes, decays, n)
+        if self.later is not None:
+            totals += later_totals(*self.later, self.until, self.codes, decays, n)
+        return Excitation(rates, weights @ totals)
 
     def _through(self, basis: Any) -> tuple[np.ndarray, np.ndarray]:
         """The sums ``(basis, sources, events)`` and the totals ``(basis, sources)``, which are found once."""
         if self._lagged is None:
             n = len(self.edges) - 1
             parts = [
-                lagged_sums(basis, each, each.times[len(each.times) - size :], n)
-                for each, size in zip(self.sources, self.sizes, strict=True)
+                lagged_sums(basis, each, each.times[is_own], n)
+                for each, is_own in zip(self.sources, self.are_own, strict=True)
             ]
             sums = np.ascontiguousarray(np.concatenate(parts)[self.order].transpose(1, 2, 0))
             self._lagged = sums, lagged_totals(basis, self.sources, n)

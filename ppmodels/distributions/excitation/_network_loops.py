@@ -55,3 +55,17 @@ def decayed_totals(since: Any, until: Any, codes: Any, decays: Any, n: int) -> A
                 share *= math.exp(-decays[m] * since[i])
             totals[m, codes[i]] += share / decays[m]
     return totals
+
+
+@compiled
+def later_totals(own: Any, gaps: Any, lengths: Any, until: Any, codes: Any, decays: Any, n: int) -> Any:
+    """The same over the stretches after each source's first."""
+    totals = np.zeros((len(decays), n))
+    shares = np.zeros(len(gaps) + 1)
+    for m in range(len(decays)):
+        for k in range(len(gaps) - 1, -1, -1):
+            within = -math.expm1(-decays[m] * lengths[k])
+            shares[k] = math.exp(-min(decays[m] * gaps[k], _FORGOTTEN)) * (within + (1 - within) * shares[k + 1])
+        for i in range(len(codes)):
+            totals[m, codes[i]] += math.exp(-min(decays[m] * until[i], _FORGOTTEN)) * shares[own[i]] / decays[m]
+    return totals

@@ -13,16 +13,18 @@ import numpy as np
 from ppmodels._core.errors import check_choice
 from ppmodels._core.padding import pad, padded_size
 from ppmodels.data import Events
-from ppmodels.data._replicates import Records, total_count
+from ppmodels.data._replicates import Records, total_count, total_exposure
 from ppmodels.distributions._abilities import Filters
 from ppmodels.distributions._packed import Packed, Resolution
 from ppmodels.distributions._process import PointProcess
 from ppmodels.distributions.excitation._branching import Branching, branching_from, simulate_generations
-from ppmodels.distributions.excitation._components import Exponentials, Sources, in_order
+from ppmodels.distributions.excitation._components import Exponentials, in_order
+from ppmodels.distributions.excitation._exposure import Sources
 from ppmodels.distributions.excitation._kernels import Kernel, power_law_kernel
 from ppmodels.distributions.excitation._magnitudes import Magnitudes
 from ppmodels.distributions.excitation._one_decay import one_decay_terms
 from ppmodels.distributions.excitation._power_law import TERMS, Nodes, PowerLaw, array_module
+from ppmodels.distributions.excitation._true_times import redrawn_times
 from ppmodels.distributions.poisson._process import PoissonProcess
 from ppmodels.distributions.poisson._rates import ConstantRate
 
@@ -104,7 +106,7 @@ class SelfExciting(PointProcess):
         if marks is not None and len(whole):
             check_choice("mark for the magnitudes", marks.name, whole.marks)
             sizes = np.asarray(whole.marks[marks.name], dtype=float) - marks.threshold
-        return Sources(whole.times, whole._codes, sizes, record.window)
+        return Sources(whole.times, whole._codes, sizes, record.window, record._stretches if record._has_gaps else None)
 
     def _prepared(self, records: Records, at: Sequence[np.ndarray], pick: np.ndarray, integrate: bool = False) -> Any:
         sources = [self.sources(record) for record in records]
@@ -119,10 +121,17 @@ class SelfExciting(PointProcess):
         pick[np.arange(len(codes)) + np.repeat(shifts, counts)] = np.argsort(codes, kind="stable")
         pick, targets = pick.reshape(-1, _GROUP), np.zeros(len(pick) // _GROUP, dtype=np.int32)
         targets[: groups.sum()] = np.repeat(np.arange(len(groups)), groups)
-        features = self.baseline._rate.features(np.concatenate([*times, records[0].window[:1]]))[pick]
+        features = self._baseline_features(records)[pick]
         integral = self.baseline.pack(tuple(record._like(np.zeros(0)) for record in records))
         history = self._prepared(records, times, pick)
         return Grouped(targets, pick < len(codes), history, features, integral, longest_lag(records), self._n_terms)
+
+    def _baseline_features(self, records: Records) -> np.ndarray:
+        """At the events, and in one more row for the padding, at a time that was observed."""
+        rate = self.baseline._rate
+        observed = next((record for record in records if len(record._stretches)), records[0])
+        spare = rate.features_in((observed,), [np.append(observed._stretches, observed.window)[:1]])
+        return np.concatenate([rate.features_in(records, [record.times for record in records]), spare])
 
     def _natural(self, packed: Grouped) -> tuple[Any, Any]:
         """Each term of the intensity is a product of the first, times exp of a linear map of the second."""
@@ -245,19 +254,19 @@ class SelfExciting(PointProcess):
 
     def mean_baseline(self, records: Records) -> np.ndarray:
         ends = [np.array(record.window[1:]) for record in records]
-        return np.asarray(self.baseline.compensators(records, ends))[: len(ends)].sum(axis=0) / sum(
-            each.duration for each in records
-        )
+        totals = np.asarray(self.baseline.observed_compensators(records, ends))[: len(ends)].sum(axis=0)
+        return totals / total_exposure(records)
 
     def draw(self, like: Any, rng: np.random.Generator, cap: int, history: Any = None) -> Any:
-        past = like._history if history is None else history
+        past = like._given(history)
         background = self.baseline.draw(like, rng, cap)
         marks = self.magnitudes
 
         def sizes(n: int) -> np.ndarray:
             return np.ones(n) if marks is None else marks.quantiles(rng.random(n))
 
-        founders = Sources(background.times, background._codes, sizes(len(background)), like.window)
+        observed = like._stretches if like._has_gaps else None
+        founders = Sources(background.times, background._codes, sizes(len(background)), like.window, observed)
         earlier = None if past is None else self.sources(past)
         start = like.window[0] if earlier is None else earlier.times.min(initial=like.window[0])
         filters = self._reaching(like.window[1] - start).filters()
@@ -265,11 +274,21 @@ class SelfExciting(PointProcess):
         record = like._like(found.times, found.codes)
         return record if marks is None else record._replace(_marks={marks.name: marks.values(found.sizes)})
 
-    def branching(self, record: Any, tolerance: float) -> Branching:
+    def _at_events(self, record: Any) -> tuple[np.ndarray, np.ndarray]:
+        """The baseline and the intensity of each event's own channel."""
         own = np.arange(len(record)), record._codes
         base, rate = (np.asarray(each.intensities((record,), [record.times]))[own] for each in (self.baseline, self))
+        return base, rate
+
+    def branching(self, record: Any, tolerance: float) -> Branching:
         filters = self._reaching(longest_lag((record,))).filters()
-        return branching_from(filters, self.sources(record), base, rate, tolerance)
+        return branching_from(
+            filters, self.sources(record), record._scored_among_all(), *self._at_events(record), tolerance
+        )
+
+    def redrawn_times(self, record: Events, sweeps: int, rng: np.random.Generator) -> Events:
+        filters = self._reaching(longest_lag((record,))).filters()
+        return redrawn_times(filters, self.sources(record), record, self._at_events(record), sweeps, rng)
 
 
 @functools.lru_cache(maxsize=1)

@@ -54,19 +54,26 @@ def _vertex(three: np.ndarray) -> float:
 
 
 def _subsample(records: Records) -> list[tuple[np.ndarray, float, float]]:
-    """Times, start and end of all records, or of a few stretches spread over them."""
+    """Times, start and end of all observed stretches, or of a few parts spread over them."""
+    whole = []
+    for record in records:
+        parts = np.split(record.times, np.searchsorted(record.times, record._stretches[1:, 0]))
+        whole += [(times, start, end) for times, (start, end) in zip(parts, record._stretches, strict=False)]
     total = sum(len(record) for record in records)
     if total <= _MAX_EVENTS:
-        return [(record.times, *record.window) for record in records]
-    length, pieces, first = _MAX_EVENTS // _STRETCHES, [], 0
-    for record in records:
+        return whole
+    length = _MAX_EVENTS // _STRETCHES
+    pieces = []
+    first = 0
+    for times, start, end in whole:
         for offset in np.arange(_STRETCHES) * (total - length) // (_STRETCHES - 1) - first:
-            low, high = max(int(offset), 0), min(int(offset) + length, len(record))
+            low = max(int(offset), 0)
+            high = min(int(offset) + length, len(times))
             if low < high:
-                start = record.times[low - 1] if low else record.window[0]
-                end = record.times[high] if high < len(record) else record.window[1]
-                pieces.append((record.times[low:high], start, end))
-        first += len(record)
+                pieces.append(
+                    (times[low:high], times[low - 1] if low else start, times[high] if high < len(times) else end)
+                )
+        first += len(times)
     return pieces
 
 

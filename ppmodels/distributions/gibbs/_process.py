@@ -83,11 +83,12 @@ def conditionals(
         most = min(_MOST_NODES, max(150 * per_radius**2, 4 * per_radius * padded_size(len(record))))
         side = np.clip(interaction.radius / per_radius, np.sqrt(box / most), np.sqrt(box) / 40)
         at, kept = inner.quadrature_pixels(float(side)), record._region.boundary_distance(record.points) >= border
-        own = np.column_stack([np.ones(len(record)), interaction.at_points(record), design.features(record.points)])
+        covariates = design.for_record(record)
+        own = np.column_stack([np.ones(len(record)), interaction.at_points(record), covariates.features(record.points)])
         totals.append(own[kept].sum(axis=0))
         values, weight = interaction.at(at, record), inner.volume / len(at)
         if design.width:
-            nodes.append(np.column_stack([values, design.features(at)]))
+            nodes.append(np.column_stack([values, covariates.features(at)]))
             weights.append(np.full(len(at), weight))
         else:  # nodes with the same t, or nearly so, act as one
             group = np.ceil(values * (2000 if interaction.by_area else 1)).astype(int)
@@ -118,7 +119,7 @@ class GibbsProcess(InteractingProcess):
 
     def sufficient_statistics(self, record: Any) -> np.ndarray:
         """What multiplies ``natural_parameters`` in the log density."""
-        x_edges, y_edges, values, _ = covariate_table(self.trend.design, (record._region,))
+        x_edges, y_edges, values, _ = covariate_table(self.trend.for_record(record).design, (record._region,))
         cells = np.searchsorted(x_edges, record.points[:, 0]), np.searchsorted(y_edges, record.points[:, 1])
         return np.array([len(record), self.interaction.total(record), *values[cells].sum(axis=0)])
 
@@ -135,13 +136,13 @@ class GibbsProcess(InteractingProcess):
         n_steps: int | None = None,
     ) -> Any:
         check_choice("simulation method", method, (None, "exact", "mcmc"))
-        region, peak = like._region, float(self._activities(like._region)[2].max())
+        region, peak = like._region, float(self._activities(like)[2].max())
         crowding = peak * np.pi * self.interaction.radius**2 * (1 - self.strength)
         if method == "exact" and self.interaction.by_area:
             raise ValueError("Exact simulation is for Strauss and hard-core processes. Use method='mcmc'.")
         easy = not self.interaction.by_area and crowding <= _EASY_COUPLING and peak * region.volume <= min(cap, 100_000)
         if method == "exact" or (method is None and n_steps is None and easy):
-            return like._like(self._from_the_past(region, peak, rng))
+            return like._like(self._from_the_past(region, self.trend.for_record(like), peak, rng))
         if n_steps is not None:
             return self.evolve(like._like(np.zeros((0, 2))), check_integer("n_steps", n_steps), rng, cap)
         # The length of the run follows the pattern's size, which is known only once the chain has filled the window.
@@ -157,25 +158,25 @@ class GibbsProcess(InteractingProcess):
 
         region, points, n = record._region, record.points, len(record)
         window = region.bounds.flatten(), np.zeros((0, 4)) if isinstance(region, Box) else region.edges
-        model = self.interaction.reach, self.interaction.by_area, float(self.strength), self._activities(region)
+        model = self.interaction.reach, self.interaction.by_area, float(self.strength), self._activities(record)
         while steps:
             points = np.concatenate([points[:n], np.zeros((n + 256, 2))])
             n, steps = metropolis(rng, steps, points, n, *window, *model)
             check_cap(n, cap, "the chain keeps growing")
         return record._like(points[:n].copy())
 
-    def _activities(self, region: Region) -> tuple[np.ndarray, ...]:
-        x_edges, y_edges, values, _ = covariate_table(self.trend.design, (region,))
+    def _activities(self, record: Any) -> tuple[np.ndarray, ...]:
+        x_edges, y_edges, values, _ = covariate_table(self.trend.for_record(record).design, (record._region,))
         return x_edges, y_edges, np.exp(self.natural_parameters()[0] + values @ self.trend.coef)
 
-    def _from_the_past(self, region: Region, peak: float, rng: np.random.Generator) -> np.ndarray:
+    def _from_the_past(self, region: Region, trend: Trend, peak: float, rng: np.random.Generator) -> np.ndarray:
         """Dominated coupling from the past (Kendall and Møller), with lifetimes of mean one."""
         from ppmodels.distributions.gibbs._loops import sandwich
 
         def lives(latest: float, earliest: float) -> np.ndarray:
             """Of the dominating points that die in a span of time. Those that outlive time 0 count as one unit."""
             at = region.uniform(rng.poisson(peak * region.volume * (latest - earliest)), rng)
-            at = at[rng.random(len(at)) * peak < np.exp(self.natural_parameters()[0] + self.trend.log(at))]
+            at = at[rng.random(len(at)) * peak < np.exp(self.natural_parameters()[0] + trend.log(at))]
             deaths = rng.uniform(earliest, latest, len(at))
             return np.column_stack(
                 [at, np.minimum(deaths, 0) - rng.exponential(size=len(at)), deaths, rng.random(len(at))]

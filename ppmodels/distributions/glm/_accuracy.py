@@ -39,15 +39,15 @@ def quadrature_error(probe: Probe, link: str, baseline: float, coefficients: np.
 @functools.lru_cache(maxsize=2)
 def probe_of(design: HistoryDesign, records: Records, view: int | None) -> Probe:
     """Of up to a thousand panels from all over the records, which stand for the rest."""
-    cuts = [design.cuts(record) for record in records]
-    sizes = [len(each) - 1 for each in cuts]
+    cuts = [design.panels(record) for record in records]
+    sizes = [len(left) for left, _ in cuts]
     n_panels = sum(sizes)
     chosen = _spread_sample(n_panels)
     features = []
     weights = []
     for record, edges, panels in zip(records, cuts, _by_record(chosen, sizes), strict=True):
-        left = edges[panels]
-        right = edges[panels + 1]
+        left = edges[0][panels]
+        right = edges[1][panels]
         middle = (left + right) / 2
         starts = np.concatenate([left, left, middle])
         ends = np.concatenate([right, middle, right])

@@ -7,13 +7,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ppmodels.data import Counts, Signal
-from ppmodels.data._clock import Clock
-from ppmodels.data._single_precision import single_precision_error
-from ppmodels.distributions.excitation._components import Sources, lagged_sums
+from ppmodels.distributions.excitation._components import lagged_sums
+from ppmodels.distributions.excitation._exposure import Sources
 from ppmodels.domains._quadrature import Rule, gauss, nodes_in, panel_breaks, refine
+from ppmodels.domains._stretches import is_within
 
 if TYPE_CHECKING:
-    from ppmodels.terms._columns import Covariates
+    from ppmodels.terms._functions import Covariates
+    from ppmodels.terms._inputs import Inputs
 
 _MOST_REMEMBERED = 10_000_000
 ORDER = 3
@@ -33,20 +34,14 @@ def default_step(basis: Any) -> float:
 
 @dataclass(frozen=True, eq=False)
 class HistoryDesign:
-    """``history`` is "all", "own" or None. The columns run source after source, and within each over the basis.
-
-    ``observed`` has the times that each input covers. Those are numbers on ``clock``, which is None if no input or
-    covariate has dates.
-    """
+    """``history`` is "all", "own" or None. The columns run source after source, and within each over the basis."""
 
     basis: Any
     history: str | None
     n_channels: int
-    inputs: dict[str, Sources]
+    inputs: "Inputs"
     linear: "Covariates"
     step: float
-    observed: dict[str, tuple[float, float]]
-    clock: Clock | None
 
     @property
     def n_own(self) -> int:
@@ -54,29 +49,13 @@ class HistoryDesign:
         return {"all": self.n_channels, "own": 1, None: 0}[self.history]
 
     def check_covers(self, record: Any) -> None:
-        """Beyond its end an input is unknown, which is not the same as silent."""
-        show = record._clock.show
-        if self.clock is not None and record._clock != self.clock:
-            raise ValueError(
-                f"The model's inputs and covariates are timed in {self.clock.label}, but {record!r} counts from "
-                "another start or in another unit. Cut all the data from one record, with split or between."
-            )
-        start, end = record.window
-        slack = 4 * np.spacing(max(abs(start), abs(end))) + single_precision_error(record.window)
-        for name, (first, last) in self.observed.items():
-            if first > start + slack or last < end - slack:
-                own = self.inputs[name].window
-                raise ValueError(
-                    f"The input {name!r} is observed on [{show(own[0])}, {show(own[1])}], which does not cover "
-                    f"[{show(start)}, {show(end)}]. Give the model an input for the whole of that time, or shorten "
-                    "the window."
-                )
+        self.inputs.check_covers(record, self.basis.domain)
 
     def spikes(self, record: Any, target: int | None = None) -> Sources:
         """Of all channels, or of one. Counts act as events at the centres of their bins."""
         if isinstance(record, Counts):
-            bins, codes = np.nonzero(record.counts)
-            times, sizes = record.centres[bins], record.counts[bins, codes].astype(float)
+            bins, codes = np.nonzero(record._all_counts())
+            times, sizes = record.centres[bins], record._all_counts()[bins, codes].astype(float)
         else:
             whole = record._with_history()
             times, codes, sizes = whole.times, whole._codes, np.ones(len(whole))
@@ -96,53 +75,75 @@ class HistoryDesign:
     def exogenous(self, record: Any, at: np.ndarray, integrate: bool = False) -> np.ndarray:
         """The columns that do not depend on the data's own events."""
         self.check_covers(record)
-        remembered = 0 < len(at) * len(self.inputs) * self.basis.n_basis <= _MOST_REMEMBERED
+        sources = tuple(each.sources for each in self.inputs.of(record))
+        remembered = 0 < len(at) * len(sources) * self.basis.n_basis <= _MOST_REMEMBERED
         filtered = _filtered_inputs if remembered else _filtered_inputs.__wrapped__
-        columns = filtered(self, np.asarray(at, dtype=float).tobytes(), integrate) if self.inputs else []
-        if not integrate or not self.linear.width:
-            return np.concatenate([*columns, self.linear.features(at)], axis=1)
-        cuts = np.union1d(_covariate_cuts(self, record.window), at)
-        totals = np.cumsum(np.pad(self.covariate_masses(cuts[:-1], cuts[1:], gauss()), ((1, 0), (0, 0))), axis=0)
+        columns = filtered(self.basis, sources, np.asarray(at, dtype=float).tobytes(), integrate) if sources else []
+        linear = self.linear.for_record(record)
+        if not integrate or not linear.width:
+            return np.concatenate([*columns, linear.features(at)], axis=1)
+        cuts = np.union1d(_covariate_cuts(linear, record.window, record._stretches.tobytes()), at)
+        masses = _covariate_masses(linear, record._stretches, cuts[:-1], cuts[1:], gauss())
+        totals = np.cumsum(np.pad(masses, ((1, 0), (0, 0))), axis=0)
         return np.concatenate([*columns, totals[np.searchsorted(cuts, at)]], axis=1)
 
-    def covariate_masses(self, left: np.ndarray, right: np.ndarray, rule: Rule) -> np.ndarray:
-        """The integral of each covariate over each panel."""
-        values = self.linear.features(nodes_in(left, right, rule).ravel())
-        return (right - left)[:, None] * (rule[1] @ values.reshape(len(left), len(rule[1]), -1))
+    def panels(self, record: Any, *others: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The ends of the panels between the ``cuts`` that were observed."""
+        cuts = self.cuts(record, *others)
+        is_observed = is_within(record._stretches, (cuts[:-1] + cuts[1:]) / 2) if record._has_gaps else slice(None)
+        return cuts[:-1][is_observed], cuts[1:][is_observed]
 
     def cuts(self, record: Any, *others: np.ndarray, own: bool = True) -> np.ndarray:
         """At every event and wherever the basis jumps after it, and at least every step while any event acts."""
-        sources = [*self.inputs.values(), *([self.spikes(record)] if own and self.n_own else [])]
-        times, (start, end) = np.unique(np.concatenate([np.zeros(0), *(each.times for each in sources)])), record.window
+        sources = [each.sources for each in self.inputs.of(record)]
+        if own and self.n_own:
+            sources.append(self.spikes(record))
+        elif self.n_own and record._unscored is not None:
+            sources.append(self.spikes(record._unscored))
+        times = np.unique(np.concatenate([np.zeros(0), *(each.times for each in sources)]))
+        start, end = record.domain.bounds[0]
         jumps = self.basis._breaks() if getattr(self.basis, "degree", 1) == 0 else self.basis.domain
         if (end - start) / self.step > 1e8:
             raise ValueError(f"Steps of {self.step:g} would cut the window into over 1e8 panels. Give a larger step.")
         grid = np.linspace(start, end, int((end - start) / self.step) + 2)
         if not self.linear.width:
             grid = grid[np.searchsorted(times, grid) > np.searchsorted(times, grid - self.basis.domain[1])]
+        breaks = self.linear.for_record(record).breaks((start, end))
         return panel_breaks(
-            record.window, grid, np.add.outer(times, jumps).ravel(), self.linear.breaks(record.window), *others
+            (start, end), grid, np.add.outer(times, jumps).ravel(), breaks, record.gaps.ravel(), *others
         )
 
 
 # Every simulation, and every chunk of draws, asks for the same times again.
 @functools.lru_cache(maxsize=3)
-def _filtered_inputs(design: HistoryDesign, at: bytes, integrate: bool) -> list[np.ndarray]:
-    return [lagged_sums(design.basis, each, np.frombuffer(at), 1, integrate)[..., 0] for each in design.inputs.values()]
+def _filtered_inputs(basis: Any, sources: tuple[Sources, ...], at: bytes, integrate: bool) -> list[np.ndarray]:
+    return [lagged_sums(basis, each, np.frombuffer(at), 1, integrate)[..., 0] for each in sources]
+
+
+def _covariate_masses(
+    linear: "Covariates", stretches: np.ndarray, left: np.ndarray, right: np.ndarray, rule: Rule
+) -> np.ndarray:
+    """The integral of each covariate over each panel, or 0 for one in a gap."""
+    own = is_within(stretches, (left + right) / 2)
+    values = linear.features(nodes_in(left[own], right[own], rule).ravel())
+    masses = np.zeros((len(left), linear.width))
+    masses[own] = (right - left)[own, None] * (rule[1] @ values.reshape(own.sum(), len(rule[1]), linear.width))
+    return masses
 
 
 @functools.lru_cache(maxsize=16)
-def _covariate_cuts(design: HistoryDesign, window: tuple[float, float]) -> np.ndarray:
+def _covariate_cuts(linear: "Covariates", window: tuple[float, float], observed: bytes) -> np.ndarray:
     """Panels on which the covariates integrate to a millionth. Between its samples, a signal does so exactly."""
-    cuts = panel_breaks(window, design.linear.breaks(window))
-    if all(isinstance(each, Signal) for each in design.linear.functions.values()):
+    stretches = np.frombuffer(observed).reshape(-1, 2)
+    cuts = panel_breaks(window, linear.breaks(window), stretches.ravel())
+    if all(isinstance(each, Signal) for each in linear.functions.values()):
         return cuts
-    totals = np.abs(design.covariate_masses(cuts[:-1], cuts[1:], gauss())).sum(axis=0)
+    masses = functools.partial(_covariate_masses, linear, stretches)
+    totals = np.abs(masses(cuts[:-1], cuts[1:], gauss())).sum(axis=0)
     scales = np.where(totals > 0, totals, 1.0)
 
     def error(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        gap = design.covariate_masses(left, right, gauss()) - design.covariate_masses(left, right, gauss(8))
-        return np.sum(np.abs(gap) / scales, axis=1)
+        return np.sum(np.abs(masses(left, right, gauss()) - masses(left, right, gauss(8))) / scales, axis=1)
 
     return refine(error, cuts, 1e-6)
 

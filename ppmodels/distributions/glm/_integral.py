@@ -33,7 +33,7 @@ def gain(link: str, x: Any) -> jax.Array:
 # A population is fitted a target at a time, and all the targets share these.
 @functools.lru_cache(maxsize=1)
 def tiles_of(design: HistoryDesign, records: Records, view: int | None) -> tuple[list[Any], np.ndarray]:
-    """The weight of each quadrature node or bin, after tiles in groups of one width.
+    """The weight of each quadrature node, or 1 for each bin that was observed, after tiles in groups of one width.
 
     A group holds features ``(tiles, width, rows)``, their columns, and their nodes. Padding has the node -1.
     """
@@ -60,9 +60,10 @@ def tiles_of(design: HistoryDesign, records: Records, view: int | None) -> tuple
 
 def _nodes(design: HistoryDesign, record: Any) -> tuple[np.ndarray, np.ndarray]:
     if isinstance(record, Counts):
-        return record.centres, np.full(len(record), record.bin_width)
-    cuts = design.cuts(record)
-    return nodes_in(cuts[:-1], cuts[1:], gauss(ORDER)).ravel(), np.outer(np.diff(cuts), gauss(ORDER)[1]).ravel()
+        centres = record.centres[record.mask.any(axis=1)]
+        return centres, np.ones(len(centres))
+    left, right = design.panels(record)
+    return nodes_in(left, right, gauss(ORDER)).ravel(), np.outer(right - left, gauss(ORDER)[1]).ravel()
 
 
 @functools.cache

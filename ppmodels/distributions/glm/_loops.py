@@ -62,6 +62,8 @@ def in_time(
             else:
                 if n - first > MOST_ACTIVE or total * support > 1e3 * MOST_ACTIVE:
                     return -1
+                if total <= 0:
+                    break
                 bound = total
                 t += rng.exponential() / bound
                 if not t < cuts[cell + 1]:
@@ -76,10 +78,9 @@ def in_bins(
     link: int,
     baseline: Any,
     filters: Any,
-    width: float,
     binary: bool,
     drive: Any,
-    mask: Any,
+    exposure: Any,
     counts: Any,
     first: int,
     cap: int,
@@ -88,8 +89,8 @@ def in_bins(
     total = 0
     for row in range(len(counts)):
         for source in range(len(baseline)):
-            if row >= first and mask[row - first, source]:
-                mean = _rate(link, baseline[source], drive[row - first, source]) * width
+            if row >= first and exposure[row - first, source] > 0:
+                mean = _rate(link, baseline[source], drive[row - first, source]) * exposure[row - first, source]
                 if not binary and total + mean > 2 * cap + 100:
                     return -1
                 counts[row, source] = int(rng.random() < -math.expm1(-mean)) if binary else rng.poisson(mean)

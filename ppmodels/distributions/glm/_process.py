@@ -13,20 +13,23 @@ from ppmodels._core.errors import ApproximationWarning, ExplosionError, warn
 from ppmodels._core.padding import pad, padded_size
 from ppmodels.data import Counts, Events
 from ppmodels.data._blocks import Blocks
-from ppmodels.data._replicates import Records
+from ppmodels.data._replicates import Records, total_exposure
 from ppmodels.distributions._abilities import Filters
 from ppmodels.distributions._cap import check_cap
 from ppmodels.distributions._packed import Packed, Resolution
 from ppmodels.distributions._process import PointProcess
 from ppmodels.distributions._traits import Traits
-from ppmodels.distributions.excitation._components import Lagged
+from ppmodels.distributions.excitation._components import Lagged, lagged_sums
 from ppmodels.distributions.glm._accuracy import probe_of, quadrature_error, tolerance
 from ppmodels.distributions.glm._design import ORDER, HistoryDesign, with_step
 from ppmodels.distributions.glm._integral import gain, integral_of_gain, tiles_of
 from ppmodels.domains._quadrature import gauss, nodes_in
+from ppmodels.domains._stretches import is_within, length_of
 
 LINKS = ("identity", "exp", "softplus")
 _TABLE = 2048
+# A predictor so low that every link gives a rate of zero.
+_SILENT = -1e300
 _MOST_HALVINGS = 8
 _MOST_PANELS = 2_000_000
 
@@ -70,6 +73,8 @@ class HistoryProcess(PointProcess):
             )
         for record in records:
             self.design.check_covers(record)
+            if isinstance(record, Counts):
+                record._equal_width("A GLM")
         if self.traits.is_binary and not all(
             isinstance(record, Counts) and record.counts.max() <= 1 for record in records
         ):
@@ -135,7 +140,7 @@ class HistoryProcess(PointProcess):
         counts = widths = np.ones(len(events))
         if binned:
             counts = np.concatenate([each.counts[:, target] for each in records])
-            widths = np.concatenate([np.full(len(each), each.bin_width) for each in records])[counts > 0]
+            widths = np.concatenate([each.exposure[:, target] for each in records])[counts > 0]
             counts = counts[counts > 0]
         integral = self._integral_terms(records, target, events.shape[1])
         if self.is_linear and ((events < 0).any() or (integral[1] < 0).any()):
@@ -145,11 +150,11 @@ class HistoryProcess(PointProcess):
     def _integral_terms(self, records: Records, target: int, n_features: int) -> Any:
         design, view, binned = self.design, self.design.view(target), isinstance(records[0], Counts)
         if self.is_linear and not binned:
-            ends = sum(design.features(each, np.array(each.window), view, True) for each in records)
-            return np.sum([each.duration for each in records]), np.diff(ends, axis=0)[0]
+            ends = np.concatenate([design.features(each, each._stretches.ravel(), view, True) for each in records])
+            return total_exposure(records)[target], np.sum(ends[1::2] - ends[::2], axis=0)
         tiles, exposure = tiles_of(design, records, view)
         if binned:
-            exposure = exposure * np.concatenate([each.mask[:, target] for each in records])
+            exposure = np.concatenate([each.exposure[each.mask.any(axis=1), target] for each in records])
         weights = np.append(exposure, 0.0)
         tiles = [(values, columns, weights[nodes]) for values, columns, nodes in tiles]
         if not self.is_linear:
@@ -206,23 +211,24 @@ class HistoryProcess(PointProcess):
             return (
                 self.baseline * elapsed + self._predictors(records, at, True) - self._predictors(records, starts, True)
             )
-        cuts = [self.design.cuts(record, times) for record, times in pairs]
-        rates = self.intensities(records, [nodes_in(each[:-1], each[1:], gauss(ORDER)).ravel() for each in cuts])
-        weights = pad(np.concatenate([np.outer(np.diff(each), gauss(ORDER)[1]).ravel() for each in cuts]))
+        panels = [self.design.panels(record, times) for record, times in pairs]
+        rates = self.intensities(records, [nodes_in(left, right, gauss(ORDER)).ravel() for left, right in panels])
+        weights = pad(np.concatenate([np.outer(right - left, gauss(ORDER)[1]).ravel() for left, right in panels]))
         totals = jnp.pad(jnp.cumsum(rates * weights[:, None], axis=0), ((1, 0), (0, 0)))
-        firsts = np.repeat(np.cumsum([0, *(len(each) - 1 for each in cuts[:-1])]), [len(times) for times in at])
-        panels = np.concatenate([np.searchsorted(each, times) for each, times in zip(cuts, at, strict=True)])
-        return totals[pad(ORDER * (firsts + panels))] - totals[pad(ORDER * firsts)]
+        firsts = np.repeat(np.cumsum([0, *(len(left) for left, _ in panels[:-1])]), [len(times) for times in at])
+        ended = np.concatenate([np.searchsorted(own[1], times, "right") for own, times in zip(panels, at, strict=True)])
+        return totals[pad(ORDER * (firsts + ended))] - totals[pad(ORDER * firsts)]
 
     def block_log_probs(self, records: Records, blocks: Blocks) -> jax.Array:
         if not isinstance(records[0], Counts):
             return super().block_log_probs(records, blocks)
-        x = self._predictors(records, [record.centres for record in records])
-        counts, seen = (pad(np.concatenate([getattr(each, name) for each in records])) for name in ("counts", "mask"))
-        widths = pad(np.concatenate([np.full((len(each), 1), each.bin_width) for each in records]), repeat=True)
-        logs = jnp.where(counts > 0, counts * self._log_rates(self.baseline, x, widths), 0.0)
-        terms = jnp.sum(logs - seen * widths * self._rates(self.baseline, x), axis=1)
-        return jax.ops.segment_sum(terms, pad(blocks.indices(records)), padded_size(blocks.size, 128))
+        x = self._predictors(records, [record.centres[record.mask.any(axis=1)] for record in records])
+        is_seen = np.concatenate([record.mask.any(axis=1) for record in records])
+        counts = pad(np.concatenate([record.counts for record in records])[is_seen])
+        exposure = pad(np.concatenate([record.exposure for record in records])[is_seen])
+        logs = jnp.where(counts > 0, counts * self._log_rates(self.baseline, x, np.where(counts, exposure, 1)), 0.0)
+        terms = jnp.sum(logs - exposure * self._rates(self.baseline, x), axis=1)
+        return jax.ops.segment_sum(terms, pad(blocks.indices(records)[is_seen]), padded_size(blocks.size, 128))
 
     def footprint(self, records: Records) -> int:
         # The features are built again for each chunk of draws, so chunks are let be large.
@@ -239,14 +245,14 @@ class HistoryProcess(PointProcess):
     def filters(self) -> Filters:
         """With a source for every channel, and then the inputs."""
         design, n = self.design, self.design.n_channels
-        sources = design.n_own + len(design.inputs)
+        sources = design.n_own + len(design.inputs.names)
         weights = np.asarray(self.coefficients)[:, : sources * design.basis.n_basis].reshape(n, sources, -1).mT
         own = weights[..., : design.n_own] if design.n_own else np.zeros((*weights.shape[:2], n))
         own = own * np.eye(n)[:, None] if design.history == "own" else own
         return Filters(Lagged(design.basis), np.concatenate([own, weights[..., design.n_own :]], axis=2))
 
     def source_names(self, records: Records) -> tuple[Any, ...]:
-        return *(records[0]._names or ("events",)), *self.design.inputs
+        return *(records[0]._names or ("events",)), *self.design.inputs.names
 
     def branching_matrix(self, span: float) -> np.ndarray:
         return self.filters().areas(np.inf)
@@ -255,14 +261,28 @@ class HistoryProcess(PointProcess):
         raise ValueError("A GLM does not follow which event triggers which. Use pp.Hawkes with a spline kernel.")
 
     def _drive(self, record: Any, at: np.ndarray) -> np.ndarray:
-        return (
-            self.design.exogenous(record, at)
-            @ np.asarray(self.coefficients)[:, self.design.n_own * self.design.basis.n_basis :].T
-        )
+        """What inputs and covariates add to each predictor."""
+        first = self.design.n_own * self.design.basis.n_basis
+        return self.design.exogenous(record, at) @ np.asarray(self.coefficients)[:, first:].T
+
+    def _given_drive(self, like: Any, at: np.ndarray, is_observed: Any) -> np.ndarray:
+        """The same for a simulation, with what unscored events add. Where nothing is observed, the rate is zero."""
+        drive = np.full((len(at), self.n_channels), _SILENT)
+        drive[is_observed] = self._drive(like, at[is_observed])
+        if like._unscored is not None and self.design.n_own:
+            given = like._replace(counts=0 * like.counts) if isinstance(like, Counts) else like._unscored
+            sums = lagged_sums(self.design.basis, self.design.spikes(given), at, self.n_channels)
+            drive += np.einsum("nms,cms->nc", sums, self.filters().weights[..., : self.n_channels])
+        return drive
 
     def mean_baseline(self, records: Records) -> np.ndarray:
-        drives = [self._drive(each, np.linspace(each.window[0], each.window[1], 2000)).mean(axis=0) for each in records]
-        return self.baseline + np.average(drives, axis=0, weights=[each.duration for each in records])
+        drives = []
+        for record in records:
+            at = np.linspace(record.window[0], record.window[1], 2000)
+            drives.append(
+                self._drive(record, at[is_within(record._stretches, at)]).sum(axis=0) * record.duration / len(at)
+            )
+        return self.baseline + np.sum(drives, axis=0) / sum(length_of(record._stretches) for record in records)
 
     def draw(self, like: Any, rng: np.random.Generator, cap: int, history: Any = None) -> Any:
         from ppmodels.distributions.glm import _loops as loops
@@ -282,23 +302,19 @@ class HistoryProcess(PointProcess):
         )
         if isinstance(like, Counts):
             table = filters(np.arange(1, support / like.bin_width + 1.5) * like.bin_width * (1 - 1e-9))
-            past = np.zeros((0, n), dtype=np.int64) if history is None else history.counts[-len(table) :]
-            counts, drive = np.concatenate([past, 0 * like.counts]), self._drive(like, like.centres)
-            made = loops.in_bins(
-                *model, table, like.bin_width, self.traits.is_binary, drive, np.array(like.mask), counts, len(past), cap
-            )
+            past = np.zeros((0, n), dtype=np.int64) if history is None else history._all_counts()[-len(table) :]
+            counts = np.concatenate([past, 0 * like.counts])
+            drive = self._given_drive(like, like.centres, like.mask.any(axis=1))
+            made = loops.in_bins(*model, table, self.traits.is_binary, drive, like.exposure, counts, len(past), cap)
             if not 0 <= made <= cap:
                 raise runaway
             return like._replace(counts=counts[len(past) :], signals=None)
         earlier = like._history if history is None else history
-        past, cuts = (
-            self.design.spikes(like._like(np.zeros(0)) if earlier is None else earlier),
-            self.design.cuts(like, own=False),
-        )
-        table, drive = (
-            filters((np.arange(_TABLE) + 0.5) / _TABLE * support),
-            self._drive(like, (cuts[1:] + cuts[:-1]) / 2),
-        )
+        past = self.design.spikes(Events([], like.window) if earlier is None else earlier)
+        cuts = self.design.cuts(like, own=False)
+        middles = (cuts[1:] + cuts[:-1]) / 2
+        table = filters((np.arange(_TABLE) + 0.5) / _TABLE * support)
+        drive = self._given_drive(like, middles, is_within(like._stretches, middles))
         # Pages that are never written take no memory.
         first = len(past.times)
         times, codes = np.empty(first + cap + 1), np.empty(first + cap + 1, dtype=np.int32)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ppmodels._core.errors import check_choice
-from ppmodels.distributions._no_covariates import NO_COVARIATES
+from ppmodels.distributions._no_covariates import NO_COVARIATES, NO_INPUTS
 from ppmodels.distributions.excitation._power_law import array_module
 from ppmodels.distributions.glm._design import HistoryDesign, check_lag_basis, default_step
 from ppmodels.distributions.glm._process import LINKS, HistoryProcess
@@ -42,4 +42,4 @@ class GLMProcess(HistoryProcess):
 # The caches of features know a design by its identity.
 @functools.lru_cache(maxsize=8)
 def _design(basis: Any, n_channels: int) -> HistoryDesign:
-    return HistoryDesign(basis, "all", n_channels, {}, NO_COVARIATES, default_step(basis), {}, None)
+    return HistoryDesign(basis, "all", n_channels, NO_INPUTS, NO_COVARIATES, default_step(basis))

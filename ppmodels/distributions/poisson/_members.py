@@ -49,8 +49,10 @@ def function_log_probs(rate: FunctionRate, packs: list[Terms]) -> jax.Array:
     places = [np.concatenate([each, each[-1:]])[: len(own) + 1] for each, own in zip(places, rows, strict=True)]
     logs = weighted_logs(counts, values(places)).sum(axis=0)
     if rate.exact_integral is not None and packs[0].windows is not None:
-        starts, ends = np.transpose([each.windows[0] for each in packs])[:, None]
-        return logs - jnp.broadcast_to(rate.exact_integral(starts, ends), starts.shape)[0]
+        stretches = [each.windows[each.exposure[:, 0] > 0] for each in packs]
+        starts, ends = np.moveaxis(_side_by_side(stretches, repeat=True), 1, 0)
+        is_real = _side_by_side([np.ones(len(each)) for each in stretches])
+        return logs - jnp.sum(is_real * rate.exact_integral(starts, ends), axis=0)
     nodes, weights = zip(*map(_nodes, packs), strict=True)
     return logs - jnp.sum(_side_by_side(list(weights)) * values(list(nodes)), axis=0)
 

@@ -8,12 +8,14 @@ import jax
 import numpy as np
 
 from ppmodels._core.errors import check_choice
+from ppmodels._core.padding import pad
 from ppmodels.data import Counts, Events, Pattern
 from ppmodels.data._blocks import Blocks
-from ppmodels.data._replicates import Records
+from ppmodels.data._replicates import Records, grouped
 from ppmodels.distributions._packed import Resolution
 from ppmodels.distributions._process import PointProcess
 from ppmodels.distributions._traits import Traits
+from ppmodels.distributions.poisson._apart import Apart
 from ppmodels.distributions.poisson._bins import InBins
 from ppmodels.distributions.poisson._members import function_log_probs, rate_of_member
 from ppmodels.distributions.poisson._rates import ConstantRate, FunctionRate, Rate
@@ -31,7 +33,7 @@ class PoissonProcess(PointProcess):
     """Independent events with a given intensity, for ``Events``, ``Counts`` or a ``Pattern``.
 
     For ``Counts`` the intensity is taken at the centre of each bin, and the log-likelihood is that of events:
-    ``sum(count * log(rate) - rate * bin_width)``.
+    ``sum(count * log(rate) - rate * exposure)``.
 
     Args:
         intensity: A rate, one rate a channel, or a function ``f(t)`` or ``f(x, y)`` of arrays, written with
@@ -63,8 +65,11 @@ class PoissonProcess(PointProcess):
         self.traits = _CONSTANT if isinstance(self._rate, ConstantRate) else _VARYING
         super().__init__()
 
-    def _on(self, records: Records) -> Any:
-        return _SETTINGS[type(records[0].domain)](self._rate, self.resolution, records)
+    def _on(self, records: Records, kind: Any = None) -> Any:
+        kind = kind or _SETTINGS[type(records[0].domain)]
+        groups = grouped(records, self._rate.record_key)
+        settings = [kind(self._rate.for_record(own[0]), self.resolution, own) for _, own in groups]
+        return settings[0] if len(groups) == 1 else Apart(self._rate, [positions for positions, _ in groups], settings)
 
     def check(self, records: Records) -> None:
         if isinstance(self._rate, ConstantRate) and np.ndim(self._rate.rate) > 1:
@@ -99,10 +104,10 @@ class PoissonProcess(PointProcess):
         return self._on(records).narrow_resolution()
 
     def intensities(self, records: Records, at: Sequence[np.ndarray]) -> jax.Array:
-        return self._rate.padded(np.concatenate(at))
+        return self._rate.values(pad(self._rate.features_in(records, at), repeat=True))
 
     def compensators(self, records: Records, at: Sequence[np.ndarray]) -> jax.Array:
-        return InTime(self._rate, self.resolution, records).compensator(at)
+        return self._on(records, InTime).compensator(at)
 
     def block_log_probs(self, records: Records, blocks: Blocks) -> jax.Array:
         if isinstance(records[0], Events):

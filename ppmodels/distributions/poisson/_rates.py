@@ -1,6 +1,6 @@
 """Deterministic intensities, split into features of the place (NumPy) and a function of them (JAX)."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ppmodels._core.padding import pad
+from ppmodels.data._replicates import Records, grouped
 from ppmodels.domains._grid import AxisPlan, Grid
 from ppmodels.domains._narrow import Guide, Probe
 from ppmodels.domains._quadrature import ORDER, gauss
@@ -34,6 +35,21 @@ class Rate:
     order = ORDER
     has_basis = False
     integral: Callable[[Any, Any], Any] | None = None
+
+    def record_key(self, record: Any) -> Hashable:
+        """Records with equal keys have the same features at the same places."""
+        return None
+
+    def for_record(self, record: Any) -> "Rate":
+        """The version whose features are those of a record."""
+        return self
+
+    def features_in(self, records: Records, at: Sequence[np.ndarray]) -> np.ndarray:
+        """At ``at[k]`` in record ``k``, record after record."""
+        pairs = [(record, own) for record, own in zip(records, at, strict=True) if len(own)] or [(records[0], at[0])]
+        if len(grouped(tuple(record for record, _ in pairs), self.record_key)) == 1:
+            return self.for_record(pairs[0][0]).features(np.concatenate(at))
+        return np.concatenate([self.for_record(record).features(own) for record, own in pairs])
 
     def breaks(self, span: tuple[float, float]) -> np.ndarray:
         """Times at which the intensity is known not to be smooth."""

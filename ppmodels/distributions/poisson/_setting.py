@@ -47,6 +47,10 @@ class Setting:
         """Quadrature for any features that are narrow at these parameters."""
         return None
 
+    def rows(self) -> tuple[np.ndarray, np.ndarray]:
+        """With no padding: the exposure of each panel, bin or cell, and the features at its nodes."""
+        raise NotImplementedError
+
     def events(self) -> Any:
         codes = np.concatenate([record._codes for record in self.records])
         return self.rate.summary(self.places(), codes[:, None] == np.arange(self.rate.n_channels))

@@ -65,6 +65,10 @@ class InSpace(Setting):
             return Terms(self.events(), exposure, nodes=self.rate.node_features(grid)[:, None])
         return Terms(self.events(), exposure, cells=self.rate.cell_features(grid))
 
+    def rows(self) -> tuple[np.ndarray, np.ndarray]:
+        grid = self.grid()
+        return grid.volumes[:, None], self.rate.features(grid.points)[:, None]
+
     def values(self, grid: Grid | Nodes) -> jax.Array:
         """The total rate in each cell, padded."""
         if isinstance(grid, Nodes):

@@ -24,7 +24,8 @@ from ppmodels.domains._sweep import lobatto, swept_breaks
 
 class InTime(Setting):
     def windows(self) -> np.ndarray:
-        return np.array([record.window for record in self.records])
+        """The observed stretches of all the records."""
+        return np.concatenate([record._stretches for record in self.records])
 
     def size(self) -> int:
         panels = 0 if isinstance(self.rate, ConstantRate) else len(self.cuts())
@@ -32,17 +33,22 @@ class InTime(Setting):
 
     def pack(self) -> Terms:
         if self.rate.integral is not None:
-            exposure = pad(np.ones((len(self.records), 1)), 8)
+            exposure = pad(np.ones((len(self.windows()), 1)), 8)
             return Terms(self.events(), exposure, windows=pad(self.windows(), 8, repeat=True))
         left, right, copies = self.panels()
         return Terms(self.events(), pad((copies * (right - left))[:, None], 128), self.node_features(left, right))
+
+    def rows(self) -> tuple[np.ndarray, np.ndarray]:
+        left, right, copies = self.panels()
+        return (copies * (right - left))[:, None], self.node_features(left, right)[: len(left)]
 
     def cuts(self, *others: np.ndarray) -> np.ndarray:
         if isinstance(self.rate, FunctionRate) and isinstance(self.records[0], Events):
             # Otherwise an optimiser could hide a narrow peak between the nodes, and get its events for free.
             others = (*others, self.some_times(100))
-        span = time_span(self.records)
-        return panel_breaks(span, self.windows().ravel(), self.rate.breaks(span), self.resolution.breaks, *others)
+        ends = self.windows().ravel()
+        span = (ends.min(), ends.max()) if len(ends) else time_span(self.records)
+        return panel_breaks(span, ends, self.rate.breaks(span), self.resolution.breaks, *others)
 
     def some_times(self, most: int) -> np.ndarray:
         """Evenly spaced quantiles of the event times, the first and the last among them."""
@@ -89,7 +95,7 @@ class InTime(Setting):
 
     def narrow_resolution(self) -> Resolution | None:
         probe = self.rate.probe()
-        if probe is None:
+        if probe is None or not len(self.windows()):
             return None
         regions = tuple(dict.fromkeys(as_region(window) for window in self.windows()))
         guide = find_guide(probe, regions, self.places()[:, None])
@@ -111,21 +117,30 @@ class InTime(Setting):
             )
         return None
 
+    def _spans(self, at: Sequence[np.ndarray]) -> np.ndarray:
+        """For each time, its window's start and itself."""
+        starts = np.repeat([record.window[0] for record in self.records], [len(each) for each in at])
+        return np.column_stack([starts, np.concatenate(at)])
+
+    def panels_until(self, at: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Panels that are cut at the times; and how many end by each time's window's start, and by the time."""
+        left, right, _ = self.panels(np.concatenate(at))
+        return left, right, np.searchsorted(right, self._spans(at), side="right")
+
     def compensator(self, at: Sequence[np.ndarray]) -> jax.Array:
-        times, starts = np.concatenate(at), np.repeat(self.windows()[:, 0], [len(each) for each in at])
         if self.rate.integral is not None:
-            return self.rate.integral(pad(starts, repeat=True), pad(times, repeat=True))
-        left, right, _ = self.panels(times)
-        cumulative = jnp.pad(jnp.cumsum(self.masses(left, right), axis=0), ((1, 0), (0, 0)))
-        until, before = (pad(np.searchsorted(right, each, side="right")) for each in (times, starts))
-        return cumulative[until] - cumulative[before]
+            return self.rate.integral(*pad(self._spans(at), repeat=True).T)
+        left, right, ends = self.panels_until(at)
+        return cumulated(self.masses(left, right), ends)
 
     def by_thinning(self, rng: np.random.Generator, cap: int) -> Any:
         like = self.records[0]
         if isinstance(self.rate, ConstantRate):
-            counts = poisson_counts(np.atleast_1d(np.asarray(self.rate.rate)) * like.duration, rng, cap)
+            counts = poisson_counts(np.atleast_1d(np.asarray(self.rate.rate)) * like._exposure(), rng, cap)
             return like._like(like.domain.uniform(counts.sum(), rng), np.repeat(np.arange(len(counts)), counts))
         left, right, _ = self.panels()
+        if not len(left):
+            return like._like(left)
 
         def scatter(panel: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             return rng.uniform(left[panel], right[panel]), panel
@@ -141,14 +156,14 @@ class InTime(Setting):
     def by_inversion(self, rng: np.random.Generator, cap: int) -> Any:
         """Map a unit-rate process through the inverse of the cumulative intensity, found by guarded Newton."""
         fine = replace(self, resolution=self.needed_resolution() or self.resolution)
-        cuts = fine.cuts()
-        cumulative = np.append(0, np.cumsum(fine.mass(cuts[:-1], cuts[1:])))
+        starts, ends, _ = fine.panels()
+        cumulative = np.append(0, np.cumsum(fine.mass(starts, ends)))
         targets = rng.uniform(0, cumulative[-1], poisson_counts(cumulative[-1:], rng, cap)[0])
         if not len(targets):
             return self.records[0]._like(targets)
         panel = np.searchsorted(cumulative, targets, side="right") - 1
-        left, targets = cuts[panel], targets - cumulative[panel]
-        low, high = left, cuts[panel + 1]
+        left, targets = starts[panel], targets - cumulative[panel]
+        low, high = left, ends[panel]
         times, precision = (low + high) / 2, 1e-12 * (high - low) + 2 * np.spacing(np.abs(high))
         for _ in range(100):  # bisection alone would reach the precision in 40
             excess = fine.mass(left, times) - targets
@@ -161,3 +176,9 @@ class InTime(Setting):
         levels = np.cumsum(self.rate(times), axis=1)
         codes = np.sum((levels[:, -1] * rng.random(len(times)))[:, None] > levels[:, :-1], axis=1)
         return self.records[0]._like(times, codes)
+
+
+def cumulated(masses: jax.Array, ends: np.ndarray) -> jax.Array:
+    """The sum of the masses from each row's first index up to its second, padded."""
+    cumulative = jnp.pad(jnp.cumsum(masses, axis=0), ((1, 0), (0, 0)))
+    return cumulative[pad(ends[:, 1])] - cumulative[pad(ends[:, 0])]

@@ -9,9 +9,10 @@ from ppmodels._core.errors import check_positive
 from ppmodels.data import Counts, Events
 from ppmodels.data._replicates import Records
 from ppmodels.distributions.state_space._system import Series
+from ppmodels.domains._stretches import is_within
 
 if TYPE_CHECKING:
-    from ppmodels.terms._columns import Covariates
+    from ppmodels.terms._functions import Covariates
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +33,7 @@ class StateDesign:
             return record.bin(record.duration / round(n) if n > 0.5 and abs(n - round(n)) < 1e-6 else width)
         if not isinstance(record, Counts):
             raise ValueError(f"A state-space model describes Counts, or Events if it has a bin_width; got {record!r}.")
+        record._equal_width("A state-space model")
         return record
 
     def series(self, records: Records) -> Series:
@@ -41,13 +43,25 @@ class StateDesign:
             parts = [getattr(record, name) for record in records]
             return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
-        centres, sizes, columns = joined("centres"), [len(each) for each in records], None if self.has_counts else 0
+        sizes = [len(record) for record in records]
+        columns = None if self.has_counts else 0
+        widths = np.repeat([record.bin_width for record in records], sizes)[:, None]
+        if self.has_counts and any(record._own_exposure is not None for record in records):
+            widths = np.where(joined("mask"), joined("exposure"), widths)
         return Series(
             joined("counts")[:, :columns],
             joined("mask")[:, :columns],
-            np.repeat([record.bin_width for record in records], sizes),
-            joined("signals") if self.has_signals else np.zeros((len(centres), 0)),
-            np.column_stack([np.ones(len(centres)), self.covariates.features(centres)]),
+            widths,
+            joined("signals") if self.has_signals else np.zeros((sum(sizes), 0)),
+            np.concatenate(list(map(self.direct_terms, records))),
             np.concatenate([np.arange(size) == 0 for size in sizes]),
-            self.inputs.features(centres),
+            self.inputs.features_in(records, [record.centres for record in records]),
         )
+
+    def direct_terms(self, record: Counts) -> np.ndarray:
+        """A column of ones, then the covariates. Those are 0 in bins that were left out, where they may be unknown."""
+        terms = np.zeros((len(record), 1 + self.covariates.width))
+        terms[:, 0] = 1
+        own = is_within(record._stretches, record.centres) | record.mask.any(axis=1)
+        terms[own, 1:] = self.covariates.features_in((record,), [record.centres[own]])
+        return terms

@@ -198,7 +198,7 @@ def run_filter(dynamics: Any, outputs: Any, series: Any, nodes: Any, weights: An
             for j in range(covariates.shape[1]):
                 offsets[k] += fixed_weights[k, j] * covariates[t, j]
             if k < size:
-                exposure[k], seen = widths[t] * mask[t, k], seen or mask[t, k]
+                exposure[k], seen = widths[t, k % widths.shape[1]] * mask[t, k], seen or mask[t, k]
             else:
                 residuals[k - size] = signals[t, k - size] - offsets[k]
         scores[1, t] = _take_signals(mean, cov, residuals, loadings[size:], noise, cross)

@@ -39,7 +39,7 @@ def sample_outputs(system: System, series: Series, states: Any, are_observed: bo
     predictors = jnp.hstack([states, series.covariates]) @ system.weights.T
     log_rates, means = jnp.split(predictors, [system.n_channels], 1)
     if system.n_channels:
-        counts = dist.Poisson(jnp.exp(log_rates) * series.widths[:, None]).mask(series.mask)
+        counts = dist.Poisson(jnp.exp(log_rates) * series.widths).mask(series.mask)
         numpyro.sample("counts", counts.to_event(2), obs=series.counts if are_observed else None)
     if len(system.signal_noise):
         is_missing = jnp.isnan(series.signals)

@@ -11,8 +11,8 @@ import numpy as np
 from ppmodels._core.padding import padded_size
 from ppmodels.data import Counts, Events
 from ppmodels.data._blocks import Blocks
-from ppmodels.data._counts import in_bins
 from ppmodels.data._replicates import Records, total_count
+from ppmodels.data._rounding import in_bins
 from ppmodels.distributions._cap import poisson_counts
 from ppmodels.distributions._process import PointProcess
 from ppmodels.distributions._traits import Traits
@@ -122,7 +122,7 @@ class FilteredProcess(PointProcess):
         from ppmodels.distributions.state_space._path_loops import recur
 
         system, binned, n = self.system, self.design.binned(like), self.system.n_channels
-        drive = self.design.inputs.features(binned.centres) @ system.input_weights.T
+        drive = self.design.inputs.features_in((binned,), [binned.centres]) @ system.input_weights.T
         steps = drive + rng.standard_normal(drive.shape) @ np.linalg.cholesky(system.state_noise).T
         if history is None:
             steps[0] = rng.multivariate_normal(system.initial_mean, system.initial_cov)
@@ -131,12 +131,12 @@ class FilteredProcess(PointProcess):
                 *_last_state(system, self.design, weakref.ref(history))
             )
         states = recur(*writable(system.transition, steps))
-        covariates = np.column_stack([np.ones(len(states)), self.design.covariates.features(binned.centres)])
+        covariates = self.design.direct_terms(binned)
         predictors, counts, signals = system.predictors(states, covariates), 0 * binned.counts, None
         if self.design.has_counts:
-            counts = poisson_counts(
-                np.exp(np.minimum(predictors[:, :n], 300)) * binned.mask * binned.bin_width, rng, cap
-            )
+            # Events are drawn over whole bins, and those that fall in a gap are then lost.
+            exposure = binned.mask * binned.bin_width if isinstance(like, Events) else binned.exposure
+            counts = poisson_counts(np.exp(np.minimum(predictors[:, :n], 300)) * exposure, rng, cap)
         if self.design.has_signals:
             signals = rng.normal(predictors[:, n:], np.sqrt(system.signal_noise))
             signals += 0 if binned.signals is None else 0 * binned.signals  # what was missing stays so

@@ -71,6 +71,7 @@ class Series(Packed):
     """Records end to end, a row for each bin.
 
     Attributes:
+        widths: The exposure where the mask is true: one column, or one for each channel.
         signals: NaN where missing.
         covariates: A column of ones, then the covariates.
         first: True where a record starts.
@@ -92,7 +93,7 @@ class Series(Packed):
 
     @property
     def exposure(self) -> np.ndarray:
-        return self.mask * self.widths[:, None]
+        return self.mask * self.widths
 
     def pieces(self) -> Iterator[tuple[slice, "Series"]]:
         """Small enough that an array by bin and channel stays in the cache."""
@@ -124,7 +125,7 @@ def expected(system: System, series: Series, mean: np.ndarray, cov: np.ndarray |
     # The cap only keeps a wild trial step finite, and so rejected.
     masses = centres[:, :n] + variances[:, :n] / 2
     np.exp(np.minimum(masses, 300, out=masses), out=masses)
-    masses *= series.widths[0]
+    masses *= series.widths
     if not series.mask.all():
         masses *= series.mask
     value = np.ones(len(series)) @ (series.counts * centres[:, :n] - masses)

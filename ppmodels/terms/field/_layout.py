@@ -30,7 +30,7 @@ class FieldLayout:
         if missing.any():
             raise ValueError(
                 f"The tracked variable is missing (NaN) between times {at[missing].min():g} and {at[missing].max():g}. "
-                "Fill the gaps, or cut the record into replicates around them."
+                "The rate is not known there."
             )
         return values
 

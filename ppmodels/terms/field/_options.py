@@ -14,7 +14,7 @@ from ppmodels.data._record import Timed
 from ppmodels.data._replicates import Records, extent, time_span, total_count
 from ppmodels.domains._grid import check_cells
 from ppmodels.parameters._parameter import Parameter, Params
-from ppmodels.terms._covariates import bind
+from ppmodels.terms._covariates import check_not_at_events
 from ppmodels.terms.field._layout import FieldLayout
 from ppmodels.terms.field._priors import MOST_DENSE, BandedMatern, DenseMatern, FieldPrior, PSpline
 
@@ -49,7 +49,10 @@ class FieldOptions:
         if not isinstance(self.basis, Tensor | None) or (self.basis is not None and self.n_basis is not None):
             raise ValueError(f"basis must be a BSpline or a Tensor, and replaces n_basis; got {self.basis!r}.")
         if not isinstance(self.over, Signal | None):
-            raise ValueError(f"over must be a pp.Signal of positions; got {type(self.over).__name__}.")
+            raise ValueError(
+                f"over must be a pp.Signal of positions; got {type(self.over).__name__}. Replicates share it, on one "
+                f"clock."
+            )
         factors = self.basis.factors if self.basis is not None and self.over is not None else ()
         if any(factor.periodic and factor.domain is None for factor in factors):
             raise ValueError("A periodic basis over a tracked variable needs its period, as in domain=(0, 360).")
@@ -65,7 +68,8 @@ class FieldOptions:
         cells = _per_axis("n_cells", self.n_cells, len(bounds))
         check_cells(list(cells or [1]))
         if self.basis is not None:
-            return FieldLayout(check_covers(self.basis.over(bounds), bounds), over, cells)
+            basis = self.basis._in_unit(records[0]._clock.unit)
+            return FieldLayout(check_covers(basis.over(bounds), bounds), over, cells)
         sizes: Any = _per_axis("n_basis", self.n_basis, len(bounds))
         if sizes is None:
             sizes = self.grown_sizes or _default_sizes(bounds, total_count(records), self.degree)
@@ -106,7 +110,12 @@ class FieldOptions:
             raise ValueError(
                 "over= makes the rate in time a function of a tracked variable, so it needs Events or Counts."
             )
-        return bind(self.over, "The tracked variable", records)
+        if self.over._clock.origin is not None and len({record._clock for record in records}) > 1:
+            raise ValueError(
+                "The tracked variable has datetimes, but each replicate counts from its own start. Use numbers."
+            )
+        check_not_at_events(self.over, "The tracked variable", records)
+        return self.over._on_clock(records[0]._clock)
 
 
 def _per_axis(option: str, sizes: Any, dim: int) -> tuple[int, ...] | None:
@@ -121,9 +130,11 @@ def _domain(records: Records, over: Signal | None) -> np.ndarray:
     """The box that the basis must cover."""
     if over is None:
         return extent(records)
-    start, end = time_span(records)
-    near = slice(max(np.searchsorted(over.times, start, "right") - 1, 0), np.searchsorted(over.times, end) + 1)
-    values = over.values.reshape(len(over), -1)[near]
+    is_near = np.zeros(len(over), dtype=bool)
+    has_gaps = any(record._has_gaps for record in records)
+    for start, end in np.concatenate([record._stretches for record in records]) if has_gaps else [time_span(records)]:
+        is_near[max(np.searchsorted(over.times, start, "right") - 1, 0) : np.searchsorted(over.times, end) + 1] = True
+    values = over.values.reshape(len(over), -1)[is_near]
     bounds = np.stack([np.fmin.reduce(values), np.fmax.reduce(values)], axis=1)
     if len(bounds) > 3 or not (bounds[:, 0] < bounds[:, 1]).all():
         raise ValueError(f"over= must have 1 to 3 columns that each vary in the window; they span {bounds.tolist()}.")

@@ -15,11 +15,13 @@ from ppmodels._core.padding import pad
 from ppmodels.bases import Tensor
 from ppmodels.bases._extended import extended_size, uncovered
 from ppmodels.data import Pattern
+from ppmodels.data._record import Timed
 from ppmodels.data._replicates import Records, window_boxes
 from ppmodels.domains import AxisPlan
 from ppmodels.domains._grid import Grid
 from ppmodels.parameters._parameter import Parameter, Params
 from ppmodels.structures import Precision
+from ppmodels.terms._attributes import missing_in
 from ppmodels.terms._columns import basis_plans
 from ppmodels.terms._term import Context, Term
 from ppmodels.terms.field._continuation import Continuation, wider_basis
@@ -49,6 +51,7 @@ class Field(Term):
 
     parameters: tuple[Parameter, ...] = (LENGTH_SCALE, FIELD_SD)
     has_basis = True
+    uses_coordinates = True
     options: FieldOptions
     layout: FieldLayout
     prior: FieldPrior
@@ -65,6 +68,12 @@ class Field(Term):
             )
         layout = self.options.layout(records)
         return self._on(layout)._with_prior(self.options.prior(layout.basis))
+
+    def unobserved(self, record: Any) -> np.ndarray:
+        over = self.options.over
+        if over is None or not isinstance(record, Timed) or not len(over.gaps):
+            return super().unobserved(record)
+        return missing_in(over._on_clock(record._clock), record)
 
     def _on(self, layout: FieldLayout) -> Self:
         basis = layout.basis

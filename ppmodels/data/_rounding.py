@@ -1,4 +1,4 @@
-"""Numbers that came as float32, whose rounding error is 500 million times that of the float64 that holds them."""
+"""Rounding error at the edges of bins. That of float32 is 500 million times that of the float64 that holds it."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -24,3 +24,11 @@ def onto_edges(times: np.ndarray, start: float, width: float, window: tuple[floa
         return times
     edges = start + width * np.round((times - start) / width)
     return np.where(np.abs(times - edges) <= np.spacing(np.abs(times).astype(np.float32)), edges, times)
+
+
+def in_bins(times: np.ndarray, start: float, width: float) -> np.ndarray:
+    """``(times - start) / width``, snapped to a whole number where only rounding error keeps it off one."""
+    position = (times - start) / width
+    nearest = np.round(position)
+    slack = 2 * np.finfo(float).eps * (np.maximum(np.abs(times), abs(start)) / width + np.abs(position))
+    return np.where(np.abs(position - nearest) <= slack, nearest, position)

@@ -1,0 +1,76 @@
+"""The data and the covariates that the command line reads."""
+
+import argparse
+from typing import Any
+
+import numpy as np
+
+import ppmodels as pp
+from ppmodels.cli._models import MODELS, SPACE, TIME, flag, kind_of
+from ppmodels.data._rounding import in_bins
+from ppmodels.data.io._files import read_table
+from ppmodels.data.io._stamps import read_times, time_columns
+
+_READING = {
+    TIME: ("time", "channel", "unit", "dayfirst", "timezone", "gaps", "resolution", "status"),
+    SPACE: ("x", "y", "z", "type", "project", "crs"),
+}
+_FOR_BOTH = ("marks", "encoding", "decimal", "sheet", "replicate", "attributes", "outside")
+
+
+def read(given: argparse.Namespace) -> Any:
+    kind = kind_of(given.window)
+    for name in _READING[SPACE] + ("rasters",) if kind == TIME else _READING[TIME]:
+        if getattr(given, name) is not None:
+            raise ValueError(f"{flag(name)} does not apply to {kind}, which this --window is for.")
+    options = {name: getattr(given, name) for name in (*_READING[kind], *_FOR_BOTH)}
+    options["limits"] = _limits(given)
+    if kind == TIME:
+        return pp.read_events(given.file, window=tuple(given.window), **options)
+    window = given.window[0] if len(given.window) == 1 else np.reshape(given.window, (-1, 2))
+    return pp.read_pattern(given.file, window=window, **options)
+
+
+def _limits(given: argparse.Namespace) -> dict[Any, Any] | None:
+    limits: dict[Any, Any] = {}
+    for column, *ends in given.limits or ():
+        try:
+            limits[column] = tuple(None if end.casefold() == "none" else float(end) for end in ends)
+        except ValueError:
+            raise ValueError(
+                f"--limit takes a column and two numbers, either of which may be none; got {ends}."
+            ) from None
+    for column, *labels in given.only or ():
+        limits[column] = set(labels)
+    return {int(name) if name.isdigit() else name: limit for name, limit in limits.items()} or None
+
+
+def covariates_of(given: argparse.Namespace) -> dict[str, Any] | None:
+    named = [(name, name) for name in given.attributes or ()]
+    named += [(path.stem, pp.read_raster(path)) for path in given.rasters or ()]
+    if len(dict(named)) < len(named):
+        raise ValueError(f"Two covariates have one name, among {[name for name, _ in named]}. Rename a file.")
+    return dict(named) or None
+
+
+def data_for(name: str, data: Any, given: argparse.Namespace) -> Any:
+    """For a state-space model the counts, beside the mean of each column of any signals' file in each bin."""
+    if "bin_width" not in MODELS[name].needs:
+        return data
+    if "signals" not in MODELS[name].needs:
+        return [each.bin(given.bin_width) for each in data] if isinstance(data, list) else data.bin(given.bin_width)
+    if isinstance(data, list):
+        raise ValueError("--signals is for one record, so it does not go with --replicate.")
+    counts = data.bin(given.bin_width)
+    table = read_table(given.signals, given.encoding, given.decimal)
+    columns = time_columns(table, None)
+    times = data._clock.numbers(
+        read_times(table, columns, tuple(given.window), given.dayfirst, given.timezone), "The signals' time"
+    )
+    table.require(columns[0], (times >= data.window[0]) & (times <= data.window[1]), "a time inside the window")
+    bins = np.minimum(in_bins(times, counts.start, counts.bin_width).astype(int), len(counts) - 1)
+    sums = [np.bincount(bins, table.numbers(k), len(counts)) for k in range(len(table.names)) if k not in columns]
+    if not sums:
+        raise ValueError(f"{table.source} has no column of signals beside its times.")
+    sizes = np.bincount(bins, minlength=len(counts))
+    return counts._replace(signals=np.transpose(sums / np.where(sizes, sizes, np.nan)))

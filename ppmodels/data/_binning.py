@@ -1,0 +1,95 @@
+"""From events to counts."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ppmodels._core.errors import check_positive, warn
+from ppmodels._core.limits import check_bins
+from ppmodels.data._counts import Counts
+from ppmodels.data._rounding import in_bins, onto_edges, single_precision_error
+from ppmodels.domains._stretches import NO_GAPS, observed_until
+
+if TYPE_CHECKING:
+    from ppmodels.data._events import Events
+
+# A smaller share of a bin is rounding error.
+_SLIVER = 1e-7
+# With so many ticks in a bin, one more or less hardly matters.
+_MANY_TICKS = 50
+
+
+def binned(events: "Events", width: Any) -> Counts:
+    width, n_bins = _dividing(events, check_positive("The bin width", events._clock.duration(width)))
+    _warn_of_uneven_ticks(events, width)
+    made = Counts(np.zeros((n_bins, events._n_channels)), width, start=events.window[0])
+    made = made._replace(_clock=events._clock, _names=events._names or None, window=events.window)
+    made = made._replace(_attributes=events._attributes)
+    if not len(events.gaps):
+        return made._replace(counts=_counted(events, made, _bins_of(events, made)))
+    exposure = np.diff(observed_until(events._stretches, made.edges))
+    exposure[exposure < _SLIVER * width] = 0
+    exposure[exposure > (1 - _SLIVER) * width] = width
+    bins = _bins_of(events, made)
+    # An event at the very start of a gap belongs to the bin that it closes.
+    bins -= (exposure[bins] == 0) & (bins > 0)
+    exposure[bins] = np.maximum(exposure[bins], _SLIVER * width)
+    made = made._with_exposure(np.tile(exposure[:, None], events._n_channels))
+    unscored = events._unscored
+    return made._replace(
+        counts=_counted(events, made, bins),
+        _unscored=0 * made.counts if unscored is None else _counted(unscored, made, _bins_of(unscored, made)),
+    )
+
+
+def _dividing(events: "Events", width: float) -> tuple[float, int]:
+    """The width with any rounding error taken out, and the number of bins."""
+    start, end = events.window
+    check_bins(events.duration / width, events._n_channels, width)
+    ratio = float(in_bins(np.array(end), start, width))
+    slack = single_precision_error(events.window) / width + ratio * single_precision_error(width) / width
+    if 0 < abs(ratio - round(ratio)) <= min(slack, 0.01) and ratio > 0.5:
+        ratio = round(ratio)
+        width = float(f"{width:.7g}")
+        if in_bins(np.array(end), start, width) != ratio:
+            width = events.duration / ratio
+    if ratio != round(ratio) or ratio < 1:
+        raise ValueError(
+            f"A bin width of {width:g} does not divide the window of length {events.duration:g}. Use a "
+            f"width of {events.duration / np.ceil(ratio):.15g}, or cut the window with events.between()."
+        )
+    return width, round(ratio)
+
+
+def _warn_of_uneven_ticks(events: "Events", width: float) -> None:
+    if events._ticks is None or events._ticks.are_spread:
+        return
+    ticks = width / events._ticks.step
+    if ticks < _MANY_TICKS and abs(ticks - round(ticks)) > 1e-6 * ticks:
+        warn(
+            f"Bins of {width:g} hold {ticks:.3g} steps of the clock, so some get more ticks than others. Use a whole "
+            f"multiple of the resolution, {events._ticks.step:g}."
+        )
+
+
+def _bins_of(events: "Events", like: Counts) -> np.ndarray:
+    times = onto_edges(events.times, like.start, like.bin_width, like.window)
+    return np.minimum(in_bins(times, like.start, like.bin_width).astype(np.int64), len(like) - 1)
+
+
+def _counted(events: "Events", like: Counts, bins: np.ndarray) -> np.ndarray:
+    cells = bins * like._n_channels + events._codes
+    return np.bincount(cells, minlength=like.counts.size).reshape(like.counts.shape)
+
+
+def in_steps(events: "Events", step: float) -> Counts:
+    """Counts in bins of one step of the clock. The window grows to a whole number of them, and over any history."""
+    start, end = events.window
+    whole = events._with_history()
+    first = start - step * np.ceil(in_bins(np.array(start), whole.window[0], step))
+    last = start + step * np.ceil(in_bins(np.array(end), start, step))
+    if abs(last - end) <= _SLIVER * step:
+        last = end
+    gaps = np.concatenate([events.gaps, [(first, start), (end, last)]])
+    grown = whole._replace(window=(float(first), float(last)), _gaps=NO_GAPS)
+    return binned(grown._without(gaps), step)

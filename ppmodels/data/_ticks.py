@@ -1,0 +1,100 @@
+"""Times that were rounded to the ticks of a clock."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ppmodels.data._rounding import in_bins, single_precision_error
+from ppmodels.domains._stretches import stretch_of
+
+# As shares of a step. Times that were written with few digits lie a little off their ticks.
+_DECLARED_SLACK = 0.25
+_DETECTED_SLACK = 0.02
+_FEWEST_TO_DETECT = 20
+_MOST_TO_DETECT = 5000
+
+
+@dataclass(frozen=True)
+class Ticks:
+    """A tick at ``phase + k * step`` for every whole ``k``.
+
+    Attributes:
+        are_spread: Whether the record's times have been moved off the ticks, each to somewhere in its own step.
+    """
+
+    step: float
+    phase: float
+    are_spread: bool = False
+
+    @classmethod
+    def of(cls, times: np.ndarray, step: float, start: float) -> "Ticks":
+        """For times that are said to lie on ticks. With none, the window starts on one."""
+        if not len(times):
+            return cls(step, start)
+        offsets = _off_ticks(times, times[0], step)
+        if np.abs(offsets - np.median(offsets)).max() > _DECLARED_SLACK:
+            apart = times[np.argmax(np.abs(offsets))] - times[0]
+            raise ValueError(
+                f"resolution={step:g} says that the times lie whole steps apart, but two are {apart / step:.6g} steps "
+                "apart. Give the step in the unit of the times."
+            )
+        return cls(step, float(times[0] + step * np.median(offsets)))
+
+    def index(self, times: np.ndarray) -> np.ndarray:
+        """The tick that each time stands for."""
+        if self.are_spread:
+            return np.floor(in_bins(times, self.phase, self.step))
+        return np.floor((times - self.phase) / self.step + _DECLARED_SLACK)
+
+    def bounds(self, times: np.ndarray, stretches: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The earliest and the latest that each event can have been."""
+        if not len(times):
+            return times, times
+        own = stretches[np.minimum(stretch_of(stretches, times), len(stretches) - 1)]
+        ticks = self.phase + self.step * self.index(times)
+        latest = ticks + self.step * (1 - 1e-6)
+        return np.clip(ticks, own[:, 0], own[:, 1]), np.clip(latest, own[:, 0], own[:, 1])
+
+    def shares(self, times: np.ndarray) -> np.ndarray:
+        """Uniform numbers that depend on the ticks alone, and not on the unit or the origin."""
+        index = self.index(times)
+        seed = int(np.sum(index - index[:1]) + len(index)) % 2**32
+        # This generator's stream is frozen, so a saved fit has the same times under any NumPy.
+        return np.random.RandomState(seed).random_sample(len(times))
+
+
+def _off_ticks(times: np.ndarray, phase: float, step: float) -> np.ndarray:
+    position = (times - phase) / step
+    return position - np.round(position)
+
+
+def detected_step(sequences: list[np.ndarray]) -> float | None:
+    """The coarsest step on whose ticks the sorted times of each sequence lie, if there is one."""
+    heads = [times[:_MOST_TO_DETECT] for times in sequences if len(times)]
+    if not heads:
+        return None
+    every = np.concatenate(heads)
+    noise = max(8 * np.spacing(np.abs(every).max()), 2 * single_precision_error(every))
+    intervals = np.concatenate([np.diff(times) for times in heads])
+    intervals = np.sort(intervals[intervals > noise])
+    if len(intervals) < _FEWEST_TO_DETECT:
+        return None
+    differences = np.diff(intervals, prepend=0)
+    # The least difference is the step itself, unless the times were written with too few digits to hold it.
+    for floor in max(noise, 2 * _DETECTED_SLACK * intervals[0]), noise:
+        step = _refined(intervals, differences[differences > floor].min(initial=intervals[0]))
+        if step > 20 * noise and np.abs(_off_ticks(intervals, 0, step)).max() <= _DETECTED_SLACK + noise / step:
+            return step
+    return None
+
+
+def _refined(intervals: np.ndarray, step: float) -> float:
+    """By ever longer intervals, each time those whose number of steps is sure."""
+    reach = 4 * intervals[0]
+    while True:
+        short = intervals[intervals <= reach]
+        counts = np.round(short / step)
+        step = float(short @ counts / (counts @ counts)) if counts.any() else step
+        if len(short) == len(intervals):
+            return step
+        reach *= 4

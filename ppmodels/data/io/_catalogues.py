@@ -1,0 +1,59 @@
+"""The text layouts of earthquake catalogues that are no plain table: those of SCEDC, the ISC and ZMAP."""
+
+import re
+from dataclasses import replace
+
+import pandas as pd
+
+from ppmodels.data.io._table import Table
+
+Rows = dict[int, list[str]]
+
+_SCEDC_HEADER = re.compile(r"\s*#?Y{3,4}/MM/DD\s+HH:mm:SS")
+_ISC_HEADER = re.compile(r"\s*EVENTID\s*,.*AUTHOR\s*,\s*TYPE\s*,\s*MAG\s*,?\s*$")
+_NOT_A_ROW = re.compile(r"\s*(?:#.*|<[^<>]*>|)\s*$")
+_ZMAP = ["longitude", "latitude", "year", "month", "day", "magnitude", "depth", "hour", "minute", "second"]
+_ZMAP_RANGES = {0: (-180, 360), 1: (-90, 90), 2: (1000, 2200), 3: (1, 12), 4: (1, 31), 7: (0, 24), 8: (0, 60)}
+_SEARCHED_LINES = 200
+
+
+def catalogue_rows(lines: list[str]) -> Rows | None:
+    """The header and the rows by their line, if the text is a search result of SCEDC or the ISC."""
+    for number, line in enumerate(lines[:_SEARCHED_LINES], 1):
+        if _SCEDC_HEADER.match(line):
+            return {number: ["date", "time", *line.split()[2:]]} | _scedc_rows(lines, number)
+        if _ISC_HEADER.match(line):
+            return _isc_rows(lines, number)
+    return None
+
+
+def _scedc_rows(lines: list[str], header: int) -> Rows:
+    below = enumerate(lines[header:], header + 1)
+    return {number: line.split() for number, line in below if not _NOT_A_ROW.match(line)}
+
+
+def _isc_rows(lines: list[str], header: int) -> Rows:
+    """A row repeats AUTHOR, TYPE and MAG for each magnitude. The first keep those names, and the next is MAG_2."""
+    rows = {}
+    for number, line in enumerate(lines[header - 1 :], header):
+        if line.strip() == "STOP":
+            break
+        if not _NOT_A_ROW.match(line):
+            rows[number] = [cell.strip() for cell in line.strip().rstrip(", ").split(",")]
+    names = rows[header][: rows[header].index("MAG") + 1]
+    widest = max(map(len, rows.values()))
+    for repeat in range(2, 2 + -(-(widest - len(names)) // 3)):
+        names += [f"{name}_{repeat}" for name in ("AUTHOR", "TYPE", "MAG")]
+    return rows | {header: names}
+
+
+def with_zmap_names(table: Table) -> Table:
+    """ZMAP has no header, so it is told by the ranges of its columns."""
+    if table.names[0] != "0" or not 9 <= len(table.names) <= 14 or not len(table.cells):
+        return table
+    head = table.cells.head(_SEARCHED_LINES)
+    for column, (low, high) in _ZMAP_RANGES.items():
+        values = pd.to_numeric(head[column], errors="coerce").dropna()  # a bad cell is named later
+        if values.empty or not values.between(low, high).all() or (column > 2 and (values % 1).any()):
+            return table
+    return replace(table, names=(_ZMAP + table.names[len(_ZMAP) :])[: len(table.names)])

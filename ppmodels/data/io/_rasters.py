@@ -1,0 +1,99 @@
+"""Pixels from GeoTIFFs, ASCII grids and xarray."""
+
+import zipfile
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ppmodels._core.errors import check_choice
+from ppmodels._core.limits import check_limit
+from ppmodels._core.threads import ignoring_warnings
+from ppmodels.data._crs import LATITUDES, LONGITUDES, check_crs
+from ppmodels.data.io._extras import needed, reading
+
+_TIFF_MARKS = (b"II*\x00", b"MM\x00*", b"II+\x00", b"MM\x00+")
+_SUFFIXES = (".tif", ".tiff", ".asc")
+
+
+@dataclass(frozen=True)
+class Pixels:
+    """``values[i, j]`` at ``(x[i], y[j])``. ``says_degrees`` is from the names or the units of the axes."""
+
+    values: np.ndarray
+    x: np.ndarray
+    y: np.ndarray
+    crs: str | None
+    says_degrees: bool = False
+
+
+def pixels_of_xarray(array: Any, x: str | None, y: str | None) -> Pixels:
+    if not hasattr(array, "dims") or hasattr(array, "data_vars"):
+        raise ValueError(f"from_xarray needs an xarray DataArray; got {type(array).__name__}.")
+    array = array.squeeze()
+    names = []
+    for axis, given, usual in (("x", x, LONGITUDES), ("y", y, LATITUDES)):
+        found = [name for name in array.dims if (name == given if given else str(name).lower() in (axis, *usual))]
+        if len(found) != 1 or array.ndim != 2 or found[0] not in array.coords:
+            raise ValueError(f"The array must have two dimensions with coordinates; of {array.dims}, name {axis}=.")
+        names += found
+    about = array.attrs
+    nodata = [
+        each for key in ("_FillValue", "nodata", "nodatavals", "missing_value") for each in np.ravel(about.get(key))
+    ]
+    values = np.ma.masked_array(array.transpose(*names).values)
+    for each in nodata:
+        if isinstance(each, int | float | np.number):
+            values[values.data == (np.float32(each) if values.dtype == np.float32 else each)] = np.ma.masked
+    # These are still among the attributes only if the values have not been scaled.
+    values = values * float(about.get("scale_factor", 1)) + float(about.get("add_offset", 0))
+    says_degrees = str(names[0]).lower() in LONGITUDES or "degree" in str(array[names[0]].attrs.get("units"))
+    return Pixels(values, array[names[0]].values, array[names[1]].values, _crs_of_xarray(array), says_degrees)
+
+
+def _crs_of_xarray(array: Any) -> str | None:
+    """As the CF conventions and rioxarray keep it."""
+    for coordinate in array.coords.values():
+        if text := coordinate.attrs.get("crs_wkt") or coordinate.attrs.get("spatial_ref"):
+            return check_crs(text)
+    return check_crs(array.attrs.get("crs"))
+
+
+def pixels_of_file(path: Path, band: int | None) -> Pixels:
+    """Only the drivers of these two formats are let open it, since others can name further files or addresses."""
+    place, head = _located(path)
+    if not head.startswith(_TIFF_MARKS) and not head.lstrip().lower().startswith((b"ncols", b"nrows")):
+        raise ValueError(f"{path.name} is not a GeoTIFF or an ASCII grid. For other kinds, use pp.Raster.from_xarray.")
+    rasterio = needed("rasterio", "gis", f"{path.name} is a GeoTIFF or an ASCII grid")
+    options = {"driver": "GTiff"} if head.startswith(_TIFF_MARKS) else {"driver": "AAIGrid", "DATATYPE": "Float64"}
+    with reading(path.name, "raster"), ignoring_warnings():
+        file = rasterio.open(place, **options)
+    with file:
+        if band is None and file.count > 1:
+            raise ValueError(f"{path.name} has {file.count} bands. Name one with band=, counting from 1.")
+        band = 1 if band is None else band
+        check_choice(f"band of {path.name}", band, file.indexes)
+        grid = file.transform
+        if grid.b or grid.d or (grid.is_identity and file.crs is None):
+            raise ValueError(f"{path.name} is rotated, or does not say where it lies. Warp it to a north-up grid.")
+        size = float(file.width) * file.height
+        check_limit("cells", size / 10, f"A raster of {file.width:,} by {file.height:,}", 8 * size, "Crop it first")
+        with reading(path.name, "raster"):
+            values = file.read(band, masked=True).astype(float) * file.scales[band - 1] + file.offsets[band - 1]
+        x = grid.c + grid.a * (np.arange(file.width) + 0.5)
+        y = grid.f + grid.e * (np.arange(file.height) + 0.5)
+        return Pixels(values.T, x, y, check_crs(file.crs.to_wkt() if file.crs else None))
+
+
+def _located(path: Path) -> tuple[str, bytes]:
+    """What to open, and its first bytes."""
+    with path.open("rb") as file:
+        head = file.read(64)
+    if not head.startswith(b"PK\x03\x04"):
+        return str(path.resolve()), head
+    with reading(path.name, "zip file"), zipfile.ZipFile(path) as archive:
+        names = [name for name in archive.namelist() if name.lower().endswith(_SUFFIXES) and "__MACOSX" not in name]
+        if len(names) == 1:
+            return f"/vsizip/{{{path.resolve()}}}/{names[0]}", archive.open(names[0]).read(64)
+    raise ValueError(f"{path.name} holds the rasters {names}, and must hold one. Unzip it, and name the file.")

@@ -1,0 +1,117 @@
+"""Choosing a table's rows, splitting them among records, and reading their marks and attributes."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ppmodels._core.errors import OutsideWindow, warn
+from ppmodels.data.io._table import Column, Table
+
+Columns = Column | Sequence[Column] | Mapping[str, Column] | None
+Limits = Mapping[Column, Any] | None
+
+
+@contextmanager
+def naming_the_row(table: Table, rows: np.ndarray) -> Iterator[None]:
+    try:
+        yield
+    except OutsideWindow as error:
+        raise ValueError(f"{table.where(rows[error.position])}: {error}") from None
+
+
+def named_columns(table: Table, columns: Columns) -> dict[str, int]:
+    if not isinstance(columns, Mapping):
+        listed = [] if columns is None else [columns] if isinstance(columns, str | int) else columns
+        columns = {each if isinstance(each, str) else table.names[table.find(each)]: each for each in listed}
+    return {name: table.find(column) for name, column in columns.items()}
+
+
+def values_of(table: Table, columns: Columns) -> dict[str, np.ndarray]:
+    return {name: table.values(column) for name, column in named_columns(table, columns).items()}
+
+
+def within_limits(table: Table, limits: Limits, marks: Columns) -> np.ndarray:
+    """Which rows to keep. A limit is on a mark or a column: ``(low, high)``, or a list of labels."""
+    kept = np.ones(len(table.cells), dtype=bool)
+    if limits is None:
+        return kept
+    if not isinstance(limits, Mapping):
+        raise ValueError("limits must map a column to (low, high), as in limits={'magnitude': (3, None)}.")
+    renamed = named_columns(table, marks)
+    for name, limit in limits.items():
+        column = renamed[name] if name in renamed else table.find(name)  # type: ignore[index]
+        is_met = _meets(table, column, limit)
+        if not is_met[kept].all():
+            warn(f"Dropped {np.sum(kept & ~is_met)} of {len(kept)} rows whose {name!r} is missing or not in {limit!r}.")
+        kept &= is_met
+    return kept
+
+
+def _meets(table: Table, column: int, limit: Any) -> np.ndarray:
+    if isinstance(limit, str | list | set):
+        labels = [limit] if isinstance(limit, str) else list(limit)
+        if len(labels) != 2 or isinstance(limit, set) or any(isinstance(each, str) for each in labels):
+            return table.strings(column).isin(list(map(str, labels))).to_numpy(bool)
+    is_range = isinstance(limit, tuple) and len(limit) == 2
+    if not is_range or not all(each is None or isinstance(each, int | float | np.number) for each in limit):
+        raise ValueError(
+            f"The limit on {table.names[column]!r} must be a tuple (low, high) of numbers or None, or a set of labels; "
+            f'got {limit!r}. For dates, give the window and outside="drop".'
+        )
+    is_present = table.is_present(column)
+    values = np.full(len(is_present), np.nan)
+    values[is_present] = table.rows(is_present).numbers(column)
+    low = -np.inf if limit[0] is None else limit[0]
+    high = np.inf if limit[1] is None else limit[1]
+    # Single precision holds 3.1 as 3.0999999.
+    slack = 1e-7 * np.abs(values) if table.cells[column].dtype == np.float32 else 0
+    return (values + slack >= low) & (values - slack <= high)
+
+
+def record_rows(table: Table, replicate: Any, windows: Any) -> dict[Any, np.ndarray]:
+    """The rows of each record, by its id and in the order of the ids. One that has only a window has none."""
+    if replicate is None:
+        return {None: np.arange(len(table.cells))}
+    ids = pd.Categorical(table.labels(table.find(replicate)))
+    order = np.argsort(ids.codes, kind="stable")
+    parts = np.split(order, np.searchsorted(ids.codes[order], np.arange(1, len(ids.categories))))
+    rows = dict(zip(ids.categories.tolist(), parts, strict=False))
+    if not is_by_record(windows):
+        if not rows:
+            raise ValueError(f"{table.source} has no rows, so no replicates. Give a dict with a window for each.")
+        return rows
+    lacking = [name for name, own in rows.items() if name not in windows and len(own)]
+    if lacking:
+        raise ValueError(f"window has no entry for the replicate {lacking[0]!r}. It has {list(windows.keys())[:10]}.")
+    names = sorted(windows.keys(), key=lambda name: (isinstance(name, str), name))
+    return {name: rows.get(name, np.zeros(0, dtype=int)) for name in names}
+
+
+def is_by_record(value: Any) -> bool:
+    """Whether it is a dict by id, and not one of GeoJSON."""
+    return isinstance(value, Mapping) and not isinstance(value.get("type"), str)
+
+
+def record_attributes(
+    table: Table, columns: Columns, replicate: Any, records: Mapping[Any, np.ndarray]
+) -> dict[Any, dict[str, Any]]:
+    """For each record: its id, and the one value that it has in each of the columns."""
+    found: dict[Any, dict[str, Any]] = {name: {} for name in records}
+    if replicate is not None:
+        found = {name: {table.names[table.find(replicate)]: name} for name in records}
+    for attribute, values in values_of(table, columns).items():
+        for name, rows in records.items():
+            if not len(rows):
+                continue
+            differs = values[rows] != values[rows[0]]
+            if differs.any():
+                raise ValueError(
+                    f"{table.where(rows[np.argmax(differs)])}: the attribute {attribute!r} is "
+                    f"{values[rows][differs][0]} here, but {values[rows[0]]} earlier in the same record. What changes "
+                    "from row to row is a mark."
+                )
+            found[name][attribute] = values[rows[0]]
+    return found

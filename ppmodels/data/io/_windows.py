@@ -1,0 +1,74 @@
+"""Windows from GeoJSON, shapefiles, GeoPackages and GeoPandas, with their coordinate systems."""
+
+import json
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from ppmodels.data._crs import check_crs
+from ppmodels.data.io._vectors import geojson_crs, is_vector_file, read_layer
+from ppmodels.domains._region import as_region
+
+
+def read_window(source: Any, *, layer: str | None = None) -> Any:
+    """All the polygons of a file, a GeoJSON dict or a GeoPandas object, as one shapely window in the same coordinates.
+
+    A file is GeoJSON, a shapefile (zipped or not) or a GeoPackage, in which ``layer`` picks one of several. The window
+    keeps the EPSG code of its coordinate system, if it has one, and a pattern takes it from there.
+
+    Example:
+        >>> pp.read_window({"type": "Polygon", "coordinates": [[[0, 0], [2, 0], [0, 1], [0, 0]]]}).area
+        1.0
+    """
+    import shapely
+
+    window, crs = _read(source, layer)
+    return shapely.set_srid(window, int(crs[5:])) if crs and crs.startswith("EPSG:") else window
+
+
+def window_and_crs(window: Any) -> tuple[Any, str | None]:
+    """A path, a dict or a GeoPandas object becomes a shapely polygon."""
+    if isinstance(window, str | os.PathLike | Mapping) or hasattr(window, "total_bounds"):
+        return _read(window, None)
+    if not hasattr(window, "geom_type"):
+        return window, None
+    import shapely
+
+    code = int(shapely.get_srid(window))
+    return window, check_crs(code) if code > 0 else None
+
+
+def _read(source: Any, layer: str | None) -> tuple[Any, str | None]:
+    import shapely
+
+    is_path = isinstance(source, str | os.PathLike)
+    name = Path(source).name if is_path else "The window"
+    shapes: Any
+    if is_path and is_vector_file(Path(source)):
+        shapes, _, crs = read_layer(Path(source), layer, "Polygon", "pp.read_window(path, layer=name)")
+    else:
+        shapes, crs = _from_geojson(source, name, is_path)
+    if not len(shapes):
+        raise ValueError(f"{name} holds no polygon.")
+    if any(each is None for each in shapes):
+        raise ValueError(f"{name} has a feature with no geometry. Remove it.")
+    return as_region(shapely.union_all([as_region(each).window for each in shapes])).window, crs
+
+
+def _from_geojson(source: Any, name: str, is_path: bool) -> tuple[list[Any], str | None]:
+    import shapely
+
+    try:
+        found = json.loads(Path(source).read_bytes()) if is_path else getattr(source, "__geo_interface__", source)
+        shapes = [shapely.geometry.shape(each) for each in _geometries(found)]
+    except (AttributeError, KeyError, TypeError, ValueError, shapely.errors.ShapelyError) as error:
+        raise ValueError(f"{name} is not GeoJSON ({type(error).__name__}: {error}).") from None
+    return shapes, check_crs(getattr(source, "crs", None)) or geojson_crs(found)
+
+
+def _geometries(item: Mapping[str, Any]) -> list[Any]:
+    inner = {"FeatureCollection": "features", "GeometryCollection": "geometries"}.get(item["type"])
+    if inner:
+        return [geometry for each in item[inner] for geometry in _geometries(each)]
+    return _geometries(item["geometry"]) if item["type"] == "Feature" else [item]

@@ -1,0 +1,33 @@
+"""The integral of an intensity over observed time, from one that runs on through the gaps."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ppmodels._core.padding import pad
+from ppmodels.data._replicates import Records
+from ppmodels.domains._stretches import stretch_of
+
+
+def without_gaps(compensators: Callable[..., Any], records: Records, at: Sequence[np.ndarray]) -> jax.Array:
+    """The stretches that are complete by each time, plus the part of its own. Nothing is asked for inside a gap."""
+    asked = []
+    is_end = []
+    rows = []
+    n_earlier = 0
+    for record, times in zip(records, at, strict=True):
+        stretches = record._stretches if len(record._stretches) else np.array([[record.window[0]] * 2])
+        own = np.minimum(stretch_of(stretches, times), len(stretches) - 1)
+        asked.append(np.append(stretches, np.clip(times, *stretches[own].T)))
+        is_end.append(np.append(np.tile([False, True], len(stretches)), np.zeros(len(times), dtype=bool)))
+        # Each time's own row, that of its stretch's start, and that of its record's first stretch.
+        rows.append(n_earlier + np.array([stretches.size + np.arange(len(times)), 2 * own, 0 * own]))
+        n_earlier += len(asked[-1])
+    totals = jnp.asarray(compensators(records, asked))
+    masses = jnp.where(pad(np.concatenate(is_end))[: len(totals), None], totals - jnp.roll(totals, 1, axis=0), 0.0)
+    completed = jnp.cumsum(masses, axis=0)
+    time, start, first = map(pad, np.hstack(rows))
+    return totals[time] - totals[start] + completed[start] - completed[first]

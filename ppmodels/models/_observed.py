@@ -1,0 +1,61 @@
+"""What a model must check or say about the data before it can score them."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ppmodels.data import Events, Pattern
+from ppmodels.data._crs import crs_name, differ
+from ppmodels.data._record import Timed
+from ppmodels.data._replicates import Records, total_count, total_exposure
+from ppmodels.distributions._process import empty_record
+from ppmodels.domains._stretches import NO_GAPS
+from ppmodels.terms import Term
+
+
+def spread(records: Records) -> Records:
+    """With rounded times moved off their ticks."""
+    return tuple(record._spread() if isinstance(record, Events) else record for record in records)
+
+
+def without_unobserved(records: Records, terms: Sequence[Term]) -> Records:
+    if not isinstance(records[0], Timed):
+        return records
+    found = []
+    for record in records:
+        gaps = np.concatenate([NO_GAPS, *(term.unobserved(record) for term in terms)])
+        found.append(record._without(gaps) if len(gaps) else record)
+    return tuple(found)
+
+
+def check_planes(records: Records, fitted: Records, terms: Sequence[Term]) -> None:
+    """Coordinates mean the same only on one plane. A raster that knows its own is brought to each."""
+    if not isinstance(records[0], Pattern) or not any(term.uses_coordinates for term in terms):
+        return
+    planes = {each.crs for each in fitted or records[:1] if isinstance(each, Pattern)}
+    for record in records:
+        if planes and all(differ(record.crs, plane) for plane in planes):
+            raise ValueError(
+                f"The model is a function of the coordinates, but the patterns lie on different planes: "
+                f"{crs_name(record.crs)}, and {crs_name(planes.pop())}. Bring them together with "
+                "pattern.to_crs(other.crs)."
+            )
+
+
+def left_out(given: Records, observed: Records) -> tuple[str, ...]:
+    """In words, if a model scores less than it was given."""
+    whole = total_exposure(given).max()
+    lost = (total_exposure(given) - total_exposure(observed)).max()
+    if lost <= 1e-9 * whole:
+        return ()
+    return (
+        f"A signal has no value for {given[0]._clock.with_unit(f'{lost:.4g}')} of the {whole:.4g} observed "
+        f"({lost / whole:.1%}). That time is left out, and its {total_count(given) - total_count(observed)} event(s) "
+        f"are not scored. To bridge a hole between samples, give the Signal max_gap=.",
+    )
+
+
+def blank_record(window: Any, unit: str | None, options: dict[str, Any]) -> Any:
+    """What a simulation fills in. The options that describe it are taken out of ``options``."""
+    return empty_record(window, unit, **{name: options.pop(name) for name in ("gaps", "attributes") if name in options})
