@@ -72,7 +72,7 @@ def test_a_pattern_as_json_saved_and_shown_again(tmp_path, capsys):
 def test_every_family_has_a_name():
     from ppmodels.cli._models import MODELS
 
-    given = argparse.Namespace(radius=1.0, lags=1.0, groups=2, state_dim=1, bin_width=1.0)
+    given = argparse.Namespace(radius=1.0, lags=1.0, groups=2, state_dim=1, bin_width=1.0, covariates=None)
     made = {type(entry.make(given)).__name__ for entry in MODELS.values()}
     assert set(pp.models.__all__) - made == {"Model", "StateSpaceModel", "NeymanScott"}  # the last takes a distribution
 

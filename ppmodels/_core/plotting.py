@@ -103,6 +103,6 @@ def shade_gaps(ax: Any, gaps: np.ndarray, span: tuple[float, float]) -> None:
     gaps = np.clip(gaps, *span)
     bars = [(start, end - start) for start, end in gaps if start < end]
     if bars:
-        style = {"facecolor": "white", "edgecolor": "0.75", "hatch": "////", "linewidth": 0, "zorder": 1.5}
+        style = {"facecolor": "white", "edgecolor": "0.75", "hatch": "////", "linewidth": 0, "zorder": 2.5}
         ax.broken_barh(bars, (0, 0.88), transform=ax.get_xaxis_transform(), **style)
         ax.fill([], [], label="not observed", **style)

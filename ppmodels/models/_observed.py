@@ -26,6 +26,9 @@ def without_unobserved(records: Records, terms: Sequence[Term]) -> Records:
     for record in records:
         gaps = np.concatenate([NO_GAPS, *(term.unobserved(record) for term in terms)])
         found.append(record._without(gaps) if len(gaps) else record)
+    is_changed = any(new is not old for new, old in zip(found, records, strict=True))
+    if is_changed and not total_exposure(tuple(found)).any():
+        raise ValueError("A signal or a tracked variable is missing (NaN) over all the time that was observed.")
     return tuple(found)
 
 

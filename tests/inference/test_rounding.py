@@ -85,7 +85,8 @@ def test_whole_seconds_warn_and_with_their_resolution_give_the_truth(exact, tmp_
     assert fit.converged and "true times" in fit.route
     for name, draws in fit.draws.items():
         assert abs(draws.mean() - best.draws[name].mean()) < 2 * draws.std()
-    assert fit.draws["decay"].std() > 1.1 * best.draws["decay"].std()
+    # A rate's error grows with the rate, so the loss of precision shows in its log.
+    assert np.log(fit.draws["decay"]).std() > 1.1 * np.log(best.draws["decay"]).std()
     assert pp.diagnostics.check(fit).passed and not (fit.forecast(1410, 1)[0].times % 1).any()
     assert not pp.diagnostics.check(pp.fit(pp.Poisson(), fit.data)).passed
     assert_same_fit(reloaded(fit, tmp_path), fit)

@@ -144,8 +144,8 @@ def test_bad_files_and_failed_writes(coal, tmp_path, monkeypatch):
             pp.load(tmp_path / "bad.nc")
     (tmp_path / "bad.nc").write_bytes(whole)
     with h5netcdf.File(tmp_path / "bad.nc", "a") as file:
-        file.attrs["ppmodels_format"] = 2
-    with pytest.raises(ValueError, match="format 2.*Upgrade"):
+        file.attrs["ppmodels_format"] = 99
+    with pytest.raises(ValueError, match="format 99.*Upgrade"):
         pp.load(tmp_path / "bad.nc")
 
     def full(descriptor):

@@ -148,7 +148,7 @@ def test_an_input_that_ends_is_refused_wherever_it_is_needed(given, width):
             use()
 
 
-def test_dated_inputs_are_not_read_on_another_clock():
+def test_dated_inputs_are_brought_to_each_records_clock():
     pulses = pp.Events(["2020-01-02", "2020-01-07"], ("2020-01-01", "2020-01-09"))
     first = pp.Events(["2020-01-02T01:00"], ("2020-01-01", "2020-01-05"))
     later = pp.Events(["2020-01-07T01:00"], ("2020-01-05", "2020-01-09"))
@@ -156,8 +156,7 @@ def test_dated_inputs_are_not_read_on_another_clock():
     fit = pp.Fit.from_params(pp.GLM(Boxcar(0.5), history=None, inputs={"pulse": pulses}), first, truth)
     score = pp.diagnostics.predictive_log_likelihood(fit, later).total
     assert score == pytest.approx(2 - 3.5 - 0.5 * np.exp(2))
-    with pytest.raises(ValueError, match="another start"):
-        fit.model.log_likelihood(later, truth)
+    assert fit.model.log_likelihood(later, truth) == pytest.approx(score)
     with pytest.raises(ValueError, match=r"does not cover \[2020-01-05T00:00:00, 2020-01-12"):
         fit.forecast("2020-01-12")
 

@@ -69,7 +69,10 @@ def test_a_raster_may_be_missing_outside_the_window_only():
     raster = pp.Raster([[0, 1], [2, np.nan]], [0.25, 0.75], [0.25, 0.75])
     model, params = pp.Poisson(covariates={"soil": raster}), {"intercept": 0, "coef": [1]}
     assert model.log_likelihood(pp.Pattern([], L_SHAPE), params) == pytest.approx(-np.exp([0, 1, 2]).sum() / 4)
-    for each in (model, pp.LGCP(covariates={"soil": raster})):
+    values = np.ones((10, 10))
+    values[6, 6] = np.nan
+    holed = {"soil": pp.Raster(values, *[np.arange(0.05, 1, 0.1)] * 2)}
+    for each in (pp.Poisson(covariates=holed), pp.LGCP(covariates=holed)):
         with pytest.raises(ValueError, match=r"'soil' is missing.*0\.[5-9].*whole window"):
             pp.fit(each, pp.Pattern([[0.1, 0.1]], SQUARE))
     with pytest.raises(ValueError, match="whole window, not only at the events"):
