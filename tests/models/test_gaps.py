@@ -202,7 +202,7 @@ def test_checks_tell_a_gap_from_silence():
     assert table["elpd_diff"].abs().max() < 0.5
     band = fit.intensity()
     assert np.array_equal(np.isnan(band.mean), (band.at > 50) & (band.at < 120))
-    assert "not observed" in [each.get_label() for each in band.plot().collections]
+    assert "not observed" in band.plot().get_legend_handles_labels()[1]
 
 
 def test_a_missing_signal_is_left_out_and_the_fit_says_how_much():
