@@ -42,6 +42,8 @@ nav:
   - Models:
       - poisson.md
       - lgcp.md
+      - additive.md
+      - types.md
       - interacting.md
       - hawkes.md
       - etas.md
@@ -61,6 +63,7 @@ nav:
   - architecture.md
   - API reference:
       - reference/ppmodels.md
+      - reference/terms.md
       - reference/diagnostics.md
       - reference/summaries.md
       - reference/distances.md

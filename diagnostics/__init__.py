@@ -2,6 +2,7 @@
 
 from ppmodels.diagnostics._calibration import Calibration, simulation_based_calibration
 from ppmodels.diagnostics._check import CheckResults, check
+from ppmodels.diagnostics._marks import mark_residuals
 from ppmodels.diagnostics._report import report
 from ppmodels.diagnostics._verdict import JointTest
 from ppmodels.diagnostics.comparison._compare import compare
@@ -14,6 +15,7 @@ from ppmodels.diagnostics.comparison._state_scores import (
     marginal_log_predictive,
     predict_channels,
 )
+from ppmodels.diagnostics.spatial._dispersion import dispersion_check
 from ppmodels.diagnostics.spatial._envelope import envelope
 from ppmodels.diagnostics.spatial._envelope_result import Envelope
 from ppmodels.diagnostics.spatial._profile import RadiusProfile, radius_profile
@@ -61,6 +63,7 @@ __all__ = [
     "compare",
     "count_check",
     "discrete_rescaling",
+    "dispersion_check",
     "distance_check",
     "envelope",
     "innovation_check",
@@ -68,6 +71,7 @@ __all__ = [
     "kernels",
     "marginal_log_predictive",
     "mark_check",
+    "mark_residuals",
     "network",
     "plot_comparison",
     "population_check",

@@ -8,7 +8,9 @@ from typing import Any
 from ppmodels._core.plotting import ALERT_COLOUR, panels
 from ppmodels.data._record import Timed
 from ppmodels.data._replicates import as_records, total_count
+from ppmodels.diagnostics._marks import mark_residuals
 from ppmodels.diagnostics._verdict import LEVEL, Verdict, check_fit, simes
+from ppmodels.diagnostics.spatial._dispersion import dispersion_check
 from ppmodels.diagnostics.spatial._envelope import envelope
 from ppmodels.diagnostics.temporal._count import count_check
 from ppmodels.diagnostics.temporal._population import FEWEST_EVENTS, magnitudes_of, mark_check, population_check
@@ -142,10 +144,15 @@ def check(fit: Fit, data: Any = None, *, seed: int = 0) -> CheckResults:
             results["innovation_check"] = innovation_check(fit, data)
     elif data is not None:
         raise ValueError("data= is for fits in time. For a pattern, use envelope(fit, holdout=0.5).")
-    elif max(map(len, records)) > 1:
-        results["envelope"] = envelope(fit, n_sim=199, seed=seed)
-    else:
-        skipped["envelope"] = "there are no pairs of points"
+    elif fit._traits.has_events:
+        if records[0].counts is not None:
+            results["dispersion_check"] = dispersion_check(fit, seed=seed)
+        elif max(map(len, records)) > 1:
+            results["envelope"] = envelope(fit, n_sim=199, seed=seed)
+        else:
+            skipped["envelope"] = "there are no pairs of points"
+    if fit._traits.marks is not None and total_count(records):
+        results["mark_residuals"] = mark_residuals(fit, data, seed=seed)
     if fit._traits.has_events and data is None:
         results["count_check"] = count_check(fit, seed=seed)
     return CheckResults(fit, results, skipped, data is not None)

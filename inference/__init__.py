@@ -8,19 +8,23 @@ from ppmodels.inference.core._result import Result
 from ppmodels.inference.core._search import Job
 from ppmodels.inference.posterior._band import Band, Estimate
 from ppmodels.inference.posterior._decode import decode
+from ppmodels.inference.posterior._effects import EffectBand
 from ppmodels.inference.posterior._fit import Fit, load
 from ppmodels.inference.posterior._predict import Simulations
+from ppmodels.inference.posterior._risk import RiskBand
 from ppmodels.inference.posterior._states import States
 
 __all__ = [
     "ROUTES",
     "Band",
     "Density",
+    "EffectBand",
     "Estimate",
     "FailedFit",
     "Fit",
     "Job",
     "Result",
+    "RiskBand",
     "Simulations",
     "States",
     "decode",

@@ -24,12 +24,13 @@ from ppmodels.inference.io._checkpoint import Checkpoint
 from ppmodels.inference.posterior._fit import Fit, check_model
 from ppmodels.inference.posterior._stability import instability_advice
 from ppmodels.inference.posterior._true_times import redrawn, step_advice, step_matters
+from ppmodels.inference.structured._factors import in_factors
 from ppmodels.inference.structured._nested import grown
 from ppmodels.inference.structured._parts import in_parts
 from ppmodels.inference.structured._rounded import with_true_times
 from ppmodels.models._function import as_model
 from ppmodels.models._observed import left_out
-from ppmodels.structures import IndependentParts, Route
+from ppmodels.structures import Factors, IndependentParts, Route
 from ppmodels.structures._structure import ROUTES
 
 _SLOW_METHODS = ("mcmc", "svi")
@@ -124,6 +125,11 @@ def _solved(job: Job, method: str, options: dict[str, Any], may_grow: bool = Fal
         return route.backend(replace(job, structure=structure), **options).by(route.structure)
 
     model = job.model
+    factors = model.structure(Factors, job.records) if Factors in model.offers else None
+    if factors is not None:
+        if job.checkpoint is not None:
+            raise ValueError(f"{model!r} is sampled in parts, and takes no checkpoint.")
+        return in_factors(functools.partial(_solved, method=method, options=options, may_grow=may_grow), job, factors)
     parts = model.structure(IndependentParts, job.records) if IndependentParts in model.offers else None
     if parts is not None:
         return in_parts(solve, job, parts.models)

@@ -18,6 +18,7 @@ from ppmodels.inference.structured._contrast import contrast
 from ppmodels.inference.structured._exchange import exchange
 from ppmodels.inference.structured._labels import label_em, label_mcmc
 from ppmodels.inference.structured._link_routes import link_laplace, link_mcmc
+from ppmodels.inference.structured._marginal import marginal_em, marginal_laplace
 from ppmodels.inference.structured._path import path_em, path_laplace
 from ppmodels.inference.structured._path_sampler import path_mcmc
 from ppmodels.inference.structured._points import point_mcmc
@@ -32,6 +33,7 @@ from ppmodels.structures import (
     LatentProgram,
     Likelihood,
     Links,
+    Marginal,
     MarkovPath,
     MissingData,
     Moments,
@@ -51,6 +53,8 @@ ROUTES += [
     Route("composite", CompositeLikelihood, composite),
     Route("mcmc", ExponentialFamily, exchange),
     Route("contrast", Moments, contrast),
+    Route("laplace", Marginal, marginal_laplace),
+    Route("em", Marginal, marginal_em),
     Route("laplace", LatentField, block_laplace),
     Route("em", LatentField, field_em),
     Route("mcmc", LatentField, field_mcmc),

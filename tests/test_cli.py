@@ -72,9 +72,43 @@ def test_a_pattern_as_json_saved_and_shown_again(tmp_path, capsys):
 def test_every_family_has_a_name():
     from ppmodels.cli._models import MODELS
 
-    given = argparse.Namespace(radius=1.0, lags=1.0, groups=2, state_dim=1, bin_width=1.0, covariates=None)
+    given = argparse.Namespace(
+        radius=1.0,
+        lags=1.0,
+        groups=2,
+        state_dim=1,
+        bin_width=1.0,
+        covariates=None,
+        smooth=None,
+        factor=None,
+        group=None,
+        field=None,
+    )
     made = {type(entry.make(given)).__name__ for entry in MODELS.values()}
-    assert set(pp.models.__all__) - made == {"Model", "StateSpaceModel", "NeymanScott"}  # the last takes a distribution
+    take_objects = {"NeymanScott", "Marked"}
+    assert set(pp.models.__all__) - made == {"Model", "StateSpaceModel"} | take_objects
+
+
+def test_terms_from_a_covariate_file_and_attribute_columns(tmp_path, capsys):
+    t = np.linspace(0, 20, 201)
+    light = pp.Signal(t, np.sin(t))
+    np.savetxt(tmp_path / "light.txt", np.column_stack([t, light.values]), header="time light")
+    trials = [
+        pp.Poisson(lambda t, k=k: np.exp(1 + 0.7 * light(t) + 0.5 * (k % 2)))
+        .simulate({}, (0, 20), k)
+        .with_attributes(side=["left", "right"][k % 2])
+        for k in range(6)
+    ]
+    rows = [f"{time},{k},{each.attributes['side']}\n" for k, each in enumerate(trials) for time in each.times]
+    (tmp_path / "spikes.csv").write_text("time,trial,side\n" + "".join(rows))
+    arguments = ["fit", str(tmp_path / "spikes.csv"), "--window", "0", "20", "--replicate", "trial"]
+    arguments += ["--attribute", "side", "--covariate", str(tmp_path / "light.txt"), "--model", "additive"]
+    assert main([*arguments, "--method", "mle", "--json"]) == 0
+    found = json.loads(capsys.readouterr().out)["fits"]["additive"]
+    by_hand = pp.fit(pp.Additive({"side": pp.terms.Factor("side"), "light": pp.terms.Linear(light)}), trials, "mle")
+    assert found["log_likelihood"] == pytest.approx(by_hand.log_likelihood)
+    assert main([*arguments, "--smooth", "heat"]) == 2
+    assert "--smooth heat names no covariate" in capsys.readouterr().err
 
 
 def test_signals_from_a_second_file(tmp_path, capsys):

@@ -7,6 +7,7 @@ import numpyro
 import numpyro.distributions as dist
 
 import ppmodels as pp
+from ppmodels.terms import Factor, Group, History, Linear, Smooth
 
 from twins import SQUARE
 
@@ -38,6 +39,12 @@ def simulated(model, params, window):
     return model, model.simulate(params, window)
 
 
+def trials():
+    rates = [4, 6, 5, 9, 12, 8]
+    records = [pp.Poisson().simulate({"rate": rate}, (0, 10), seed=rate) for rate in rates]
+    return [each.with_attributes(trial=k, side=["left", "right"][k // 3]) for k, each in enumerate(records)]
+
+
 WITH_LIKELIHOOD = {
     "poisson": lambda: (pp.Poisson(), pp.datasets.coal()),
     "regression": lambda: (
@@ -48,6 +55,16 @@ WITH_LIKELIHOOD = {
     "spatial poisson": lambda: (pp.Poisson(covariates={"x": lambda x, y: x}), pp.datasets.amacrine()),
     "lgcp": lambda: (pp.LGCP(10), pp.datasets.coal()),
     "spatial lgcp": lambda: (pp.LGCP(5, priors={"length_scale": 60.0}), pp.datasets.swedishpines()),
+    "additive": lambda: (
+        pp.Additive({"time": Smooth("t", n_basis=6), "side": Factor("side"), "trial": Group("trial")}),
+        trials(),
+    ),
+    "groups": lambda: (pp.Additive({"trial": Group("trial")}), trials()),
+    "history": lambda: (pp.Additive({"own": History(pp.bases.Boxcar([0, 0.1, 0.3])), "t": Linear("t")}), trials()),
+    "marked": lambda: (
+        pp.Marked(pp.Poisson(), "diameter", {"east": Linear("x")}, family="gamma"),
+        pp.datasets.longleaf(),
+    ),
     "two channels": lambda: simulated(pp.Hawkes(), PAIR, (0, 300)),
     "glm": lambda: (pp.GLM(pp.bases.Boxcar([0, 0.25, 0.5]), "identity"), pp.Hawkes().simulate(PAIR, (0, 4000))),
     "hawkes": lambda: (pp.Hawkes(), pp.datasets.ridgecrest()),

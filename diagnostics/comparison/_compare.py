@@ -108,12 +108,22 @@ def _check_same_data(fits: Any) -> None:
         differs = difference(_binned_like(fits[first]._records, fit._records), fit._records)
         if not differs and not np.array_equal(_signals(fits[first]), _signals(fit), equal_nan=True):
             differs = "modelled outputs. For the events alone, see predictive_log_likelihood(...).poisson"
+        if not differs and not _have_same_marks(fits[first], fit):
+            differs = "modelled outputs. A model of marks is ranked only against others of the same marks"
         if differs:
             hint = _LEFT_OUT if difference(as_records(fits[first].data), as_records(fit.data)) is None else ""
             raise ValueError(
                 f"{first!r} and {name!r} are fits of different data: they differ in their {differs}."
                 + ("" if differs.startswith("modelled") else hint)
             )
+
+
+def _have_same_marks(one: Fit, other: Fit) -> bool:
+    name = one._traits.marks
+    if name is None or name != other._traits.marks:
+        return name == other._traits.marks
+    values = [[np.sort(record.marks.get(name, [])) for record in fit._records] for fit in (one, other)]
+    return one._traits.has_events == other._traits.has_events and all(map(np.array_equal, *values))
 
 
 def _signals(fit: Fit) -> np.ndarray:

@@ -17,7 +17,6 @@ from ppmodels.data._replicates import (
     mean_rate,
     point_boxes,
     total_exposure,
-    window_boxes,
 )
 from ppmodels.diagnostics._verdict import warn_of_refits
 from ppmodels.inference import Fit
@@ -78,7 +77,7 @@ def held_out(fit: Fit, data: Any) -> HeldOut:
     if len({part is all_ for part, all_ in pairs}) > 1:
         raise ValueError("Some of the new records continue the fitted ones and others do not. Score them apart.")
     # Repeats of a few draws would pass for many in the error of a score. Known parameters have no such error.
-    fit = fit._covering(window_boxes(whole), repeat=fit._n_draws == 1)
+    fit = fit._covering(whole, repeat=fit._n_draws == 1)
     # The quadrature was refined for the fitted windows only.
     refined = copy.copy(fit)
     refined.model = fit.model.refined(fit.params, whole) or fit.model

@@ -31,7 +31,7 @@ class PredictiveScore:
         pointwise: For each block given the blocks before it, so that they sum to ``total``.
         monte_carlo_error: The standard error of ``total`` due to the finite number of draws.
         n_events: How many events were scored.
-        bits_per_spike: The gain for each event over constant rates from the fitted data.
+        bits_per_spike: The gain for each event over constant rates from the fitted data. NaN for a model of marks.
         gaussian: The part of ``pointwise`` that is due to signals, or None. ``poisson`` is the rest: the events, given
             the signals up to and in their own bin.
     """
@@ -93,7 +93,8 @@ def predictive_log_likelihood(fit: Fit, data: Any, *, n_blocks: int | None = Non
             "favour the posterior's tail. It is likely too low. pp.compare refits as it goes, and is not.",
             ApproximationWarning,
         )
-    bits, gaussian = bits_per_event(target, parts[:, -1].sum()), parts[:, 0] if parts.shape[1] > 1 else None
+    bits = bits_per_event(target, parts[:, -1].sum()) if fit._traits.marks is None else np.nan
+    gaussian = parts[:, 0] if parts.shape[1] > 1 else None
     return PredictiveScore(float(parts.sum()), parts.sum(axis=1), error, total_count(target.scored), bits, gaussian)
 
 
@@ -124,7 +125,7 @@ def _by_evidence(target: HeldOut) -> float:
         # The level's prior is taken to be wide enough not to notice that rate.
         if regions_of(old) != regions_of(new):
             raise ValueError("A thinned pattern must have the window of the one that was fitted.")
-        both = tuple(each._like(np.vstack([each.points, other.points])) for each, other in zip(old, new, strict=True))
+        both = tuple(each._merged_with(other) for each, other in zip(old, new, strict=True))
         shift = total_count(new) * np.log(share) - total_count(both) * np.log1p(share)
     model = target.fit.model.widened(both)
     after, before = (log_evidence(Job(model, each, target.fit.seed, False)) for each in (both, old))

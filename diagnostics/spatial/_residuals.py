@@ -59,6 +59,7 @@ def residual_map(fit: Fit, bandwidth: float | None = None, *, replicate: int = 0
     from scipy.special import ndtr
 
     pattern = replicate_of(check_fit(fit, Pattern, "residual_map is for patterns."), replicate)
+    pattern._need_places("residual_map")
     region, dim = pattern._region, pattern.dim
     sd = region.volume ** (1 / dim) / 16 if bandwidth is None else check_positive("bandwidth", bandwidth)
     sizes = np.ceil(region.sides / region.display_side).astype(int)

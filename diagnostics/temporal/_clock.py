@@ -13,7 +13,7 @@ import numpy as np
 from ppmodels._core.errors import ApproximationWarning, warn
 from ppmodels.data import Counts
 from ppmodels.data._record import Timed
-from ppmodels.data._replicates import total_count, total_exposure, window_boxes
+from ppmodels.data._replicates import total_count, total_exposure
 from ppmodels.diagnostics._verdict import check_fit
 from ppmodels.diagnostics.comparison._held_out import HeldOut, conditioned, held_out
 from ppmodels.distributions import HiddenState
@@ -159,7 +159,7 @@ class Rescaled:
         if data is not None:
             self.target = held_out(fit, data)
         elif fit.method is None:  # given parameters may have been made for another window
-            self.target = HeldOut(fit._covering(window_boxes(own)), own, own, (0,) * len(own))
+            self.target = HeldOut(fit._covering(own), own, own, (0,) * len(own))
         else:
             self.target = HeldOut(fit, own, own, (0,) * len(own))
         self.conservative = data is None and fit.method is not None

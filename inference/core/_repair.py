@@ -100,7 +100,7 @@ class Compiled:
 
     @property
     def rounds(self) -> int:
-        return int(min(_RESAMPLING_BUDGET / ROUND / self.cost, MOST_ROUNDS))
+        return rounds_for(self.cost)
 
     @property
     def can_be_sampled(self) -> bool:
@@ -110,13 +110,18 @@ class Compiled:
         return checked_draws(self, gaussians, seed, shape, self.n_checked, self.rounds if repair else 0)
 
 
+def rounds_for(cost: float) -> int:
+    """Of importance sampling, where one evaluation reads so many numbers."""
+    return int(min(_RESAMPLING_BUDGET / ROUND / cost, MOST_ROUNDS))
+
+
 def gradients(density: Density, zs: np.ndarray) -> np.ndarray:
     parts = [np.asarray(density.call(_gradients, rows)) for rows in chunks(zs, 64)]
     return np.concatenate(parts)[: len(zs)]
 
 
 def _gradients(program: Program, zs: Any) -> Any:
-    return jax.lax.map(jax.grad(program.log_density), zs)
+    return jax.lax.map(jax.grad(program.log_density), zs, batch_size=16)
 
 
 def checked_draws(

@@ -14,6 +14,8 @@ GAUSSIAN = "Gaussian approximation"
 CALIBRATED = "calibrated composite likelihood"
 PRIOR = "prior"
 NONE = "none"
+# Among the diagnostics, the log-likelihood with the random effects integrated out.
+MARGINAL = "marginal_log_likelihood"
 
 
 @dataclass(frozen=True)

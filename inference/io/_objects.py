@@ -11,10 +11,11 @@ import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions import constraints, transforms
 
-from ppmodels import bases, models
+from ppmodels import bases, models, terms
 from ppmodels._core.errors import check_choice
 from ppmodels._core.units import in_unit, is_quantity
 from ppmodels.data import Counts, Events, Pattern, Raster, Signal
+from ppmodels.data._cells import Cells
 from ppmodels.data._clock import Clock
 from ppmodels.data._record import Record
 from ppmodels.data._replicates import as_records
@@ -28,6 +29,7 @@ from ppmodels.inference.io._codec import Decoder, Encoder, argument_names
 from ppmodels.inference.io._restored import RESTORERS, of_type, require
 from ppmodels.models import Model
 from ppmodels.models._function import FunctionModel
+from ppmodels.terms import Distance, Term
 
 _LABELLED = {"codes": "_codes", "names": "_names", "marks": "_marks", "attributes": "_attributes", "dropped": "dropped"}
 # For each plain class, the attribute behind each name in the file.
@@ -35,13 +37,14 @@ _FIELDS: dict[type, dict[str, str]] = {
     Events: {"times": "times", "window": "window", "clock": "_clock", "history": "_history"}
     | {"gaps": "_gaps", "ticks": "_ticks", "unscored": "_unscored"}
     | _LABELLED,
-    Pattern: {"points": "points", "window": "_region", "share": "_share", "crs": "crs"} | _LABELLED,
+    Pattern: {"points": "points", "window": "_region", "share": "_share", "crs": "crs", "cells": "_cells"} | _LABELLED,
+    Cells: {name: name for name in ("x_edges", "y_edges", "areas")},
     Counts: {name: name for name in ("counts", "bin_width", "mask", "signals", "window")}
     | {"names": "_names", "clock": "_clock", "exposure": "_own_exposure", "unscored": "_unscored"}
     | {"attributes": "_attributes"},
-    Signal: {name: name for name in ("times", "values", "interpolation", "max_gap", "names")}
+    Signal: {name: name for name in ("times", "values", "interpolation", "max_gap", "names", "labels")}
     | {"clock": "_clock", "breaks": "_breaks", "was_rescaled": "_was_rescaled"},
-    Raster: {name: name for name in ("values", "x", "y", "interpolation", "crs")}
+    Raster: {name: name for name in ("values", "x", "y", "interpolation", "crs", "labels")}
     | {"original": "_original", "n_filled": "_n_filled"},
     Ticks: {name: name for name in ("step", "phase", "are_spread")},
     Clock: {"origin": "origin", "unit": "unit"},
@@ -49,6 +52,9 @@ _FIELDS: dict[type, dict[str, str]] = {
 }
 _BASES = {name: getattr(bases, name) for name in bases.__all__}
 _MODELS = {name: getattr(models, name) for name in models.__all__}
+_TERMS = {
+    name: kind for name in terms.__all__ if isinstance(kind := getattr(terms, name), type) and issubclass(kind, Term)
+}
 _NUMPYRO = {
     name: kind
     for module in (dist, dist.truncated, transforms)
@@ -59,7 +65,13 @@ _CONSTRAINTS = {name: each for name, each in vars(constraints).items() if isinst
 # Arguments of models and priors that set the size of arrays.
 _SIZES = {"state_dim", "n_exponentials", "n_blocks", "dimension", "num_steps", "batch_shape", "event_shape"}
 _ALWAYS_SMALL = 100
-_PLACES_FOR_GAPS = {("model", "class"), ("model", "arguments"), ("basis", "arguments"), ("tuple", "items")}
+_PLACES_FOR_GAPS = {
+    ("model", "class"),
+    ("model", "arguments"),
+    ("basis", "arguments"),
+    ("term", "arguments"),
+    ("tuple", "items"),
+}
 _NOWHERE = "nowhere"
 
 
@@ -93,6 +105,10 @@ class ObjectEncoder(Encoder):
                 if isinstance(value, Box)
                 else {"is": "window", "wkb": value.window.wkb_hex}
             )
+        if isinstance(value, Distance):
+            return {"is": "distance", "wkb": value.geometry.wkb_hex, "crs": value.crs}
+        if _TERMS.get(name) is type(value):
+            return {"is": "term", "class": name, "arguments": self(value.recipe(), path)}
         if isinstance(value, Model):
             return self._model(value, path)
         if _BASES.get(name) is type(value):
@@ -154,7 +170,7 @@ class ObjectEncoder(Encoder):
 
 def _storable(attributes: Any) -> dict[str, Any]:
     for name, value in attributes.items():
-        if callable(value) and not isinstance(value, Signal | Raster):
+        if callable(value) and not isinstance(value, Signal | Raster | Distance):
             raise ValueError(
                 f"The attribute {name!r} is a function, and a file holds no code. Give it as a pp.Signal or a "
                 f"pp.Raster."
@@ -205,6 +221,12 @@ class ObjectDecoder(Decoder):
             import shapely
 
             return as_region(self(node["box"]) if "box" in node else shapely.from_wkb(node["wkb"]))
+        if kind == "distance":
+            import shapely
+
+            return Distance(shapely.from_wkb(node["wkb"]), crs=of_type(node["crs"], str | None, "crs"))
+        if kind == "term":
+            return _TERMS[node["class"]](**self._sized(self(node["arguments"])))
         if kind == "basis":
             arguments = self(node["arguments"])
             basis = _BASES[node["class"]](*arguments.pop("factors", ()), **arguments)

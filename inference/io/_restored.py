@@ -11,6 +11,7 @@ from ppmodels._core.errors import check_integer, check_positive
 from ppmodels._core.limits import check_bins
 from ppmodels.data import Counts, Events, Pattern, Raster, Signal
 from ppmodels.data._attributes import check_attributes
+from ppmodels.data._cells import Cells
 from ppmodels.data._clock import Clock
 from ppmodels.data._columns import check_names
 from ppmodels.data._crs import check_crs
@@ -90,12 +91,19 @@ def pattern(
     marks: Any,
     attributes: Any = None,
     dropped: Any = 0,
+    cells: Any = None,
 ) -> Pattern:
     region = of_type(window, Region, "The window")
     made = Pattern(numbers(points, "points"), region.window, marks=of_type(marks, dict, "marks"))
     require(check_positive("The share of points kept", share) <= 1, "The share of points kept is over 1.")
     check_crs(of_type(crs, str | None, "crs"))
-    return made._replace(_share=share, crs=crs, **_labels(codes, names, len(made)), **_about(attributes, dropped))
+    if of_type(cells, Cells | None, "The grid") is not None:
+        index = cells.index(made.points)
+        is_counted = np.array_equal(cells.centres[index], made.points) and cells.areas.flat[index].all()
+        require(is_counted, "A point that was counted is not at the centre of a cell.")
+    return made._replace(
+        _cells=cells, _share=share, crs=crs, **_labels(codes, names, len(made)), **_about(attributes, dropped)
+    )
 
 
 def _labels(codes: Any, names: Any, n: int) -> dict[str, Any]:
@@ -144,6 +152,7 @@ def signal(
     names: Any = None,
     breaks: Any = (),
     was_rescaled: Any = False,
+    labels: Any = None,
 ) -> Signal:
     """A signal of format 1 bridged every hole, and its fit rests on that."""
     of_type(names, tuple | None, "The list of columns")
@@ -157,15 +166,31 @@ def signal(
         breaks.ndim == 1 and np.isin(breaks, np.arange(len(made) - 1)).all(), "A Signal breaks where it has no step."
     )
     made = made._replace(_breaks=breaks.astype(int), _was_rescaled=of_type(was_rescaled, bool, "was_rescaled"))
-    return made._replace(_clock=of_type(clock, Clock, "The clock"))
+    return made._replace(_clock=of_type(clock, Clock, "The clock"), labels=_texts(labels, made.values))
 
 
 def raster(
-    values: Any, x: Any, y: Any, interpolation: Any, crs: Any = None, original: Any = None, n_filled: Any = 0
+    values: Any,
+    x: Any,
+    y: Any,
+    interpolation: Any,
+    crs: Any = None,
+    original: Any = None,
+    n_filled: Any = 0,
+    labels: Any = None,
 ) -> Raster:
     made = Raster(values, x, y, interpolation=interpolation, crs=of_type(crs, str | None, "crs"), nodata=np.nan)
     of_type(original, Raster | None, "The original of a raster")
-    return made._replace(_original=original, _n_filled=check_integer("n_filled", n_filled, 0))
+    return made._replace(
+        _original=original, _n_filled=check_integer("n_filled", n_filled, 0), labels=_texts(labels, made.values)
+    )
+
+
+def _texts(labels: Any, codes: np.ndarray) -> tuple[str, ...] | None:
+    if of_type(labels, tuple | None, "The list of labels") is not None:
+        require(all(isinstance(each, str) for each in labels), "A label must be text.")
+        require(np.isin(codes[~np.isnan(codes)], np.arange(len(labels))).all(), "A value has no label.")
+    return labels
 
 
 def clock(origin: Any, unit: Any) -> Clock:
@@ -186,6 +211,7 @@ def resolution(breaks: Any, halvings: Any) -> Resolution:
 RESTORERS: dict[str, Any] = {
     "Events": events,
     "Pattern": pattern,
+    "Cells": Cells.checked,
     "Counts": counts,
     "Signal": signal,
     "Raster": raster,

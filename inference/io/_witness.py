@@ -13,17 +13,20 @@ from ppmodels.data._replicates import Records
 from ppmodels.inference.core._compilation import is_own_program
 from ppmodels.models import Model
 from ppmodels.parameters._parameter import Params
+from ppmodels.terms import Distance, Term
 
 
 def holds_own_code(value: Any) -> bool:
     """Whether a model, or an argument of one, has code of the user's in it."""
     if isinstance(value, Model):
         return is_own_program(value) or holds_own_code(value.recipe().arguments)
+    if isinstance(value, Term):
+        return not type(value).__module__.startswith("ppmodels.") or holds_own_code(value.recipe())
     if isinstance(value, Mapping):
         return any(map(holds_own_code, value.values()))
     if isinstance(value, list | tuple):
         return any(map(holds_own_code, value))
-    return callable(value) and not isinstance(value, Basis | Signal | Raster | dist.Distribution)
+    return callable(value) and not isinstance(value, Basis | Signal | Raster | Distance | dist.Distribution)
 
 
 @in_float64

@@ -13,7 +13,7 @@ from ppmodels.data._record import Timed
 from ppmodels.data._replicates import point_boxes
 from ppmodels.domains._stretches import is_within
 from ppmodels.inference.posterior._band_plots import plot_curve, plot_maps
-from ppmodels.inference.posterior._draws import at_places, flat_draws
+from ppmodels.inference.posterior._draws import at_places, flat_draws, per_record
 
 if TYPE_CHECKING:
     from ppmodels.inference.posterior._fit import Fit
@@ -42,6 +42,7 @@ class Band:
     # Those values in words, and the name of a covariate if ``at`` holds its values.
     _held: str = ""
     _along: str | None = None
+    _is_rate: bool = True
 
     def __repr__(self) -> str:
         span = f"{np.nanmin(self.mean):.4g} to {np.nanmax(self.mean):.4g}"
@@ -54,8 +55,8 @@ class Band:
         channels are shown as rows of colour.
 
         In the plane, maps of the mean and of the band's width, with the points on top; returns both axes. Given one
-        ``ax``, or a fit with no uncertainty, it draws the mean alone. Three dimensions are averaged over the third, and
-        types are added up.
+        ``ax``, or a fit with no uncertainty, it draws the mean alone. Each type has maps of its own, but in one
+        ``ax`` they are added up. Three dimensions are averaged over the third.
         """
         return (plot_maps if self.at.ndim == 2 and self.at.shape[1] > 1 else plot_curve)(self, ax)
 
@@ -89,12 +90,17 @@ def _tails(level: float) -> list[float]:
     return [(1 - check_probability("level", level)) / 2, (1 + level) / 2]
 
 
+def summarised(values: np.ndarray, level: float) -> np.ndarray:
+    """The mean and the ends of the central interval, over the draws on the first axis."""
+    return np.array([values.mean(axis=0), *np.quantile(values, _tails(level), axis=0)])
+
+
 def replicate_of(fit: "Fit", replicate: int) -> Any:
     check_choice("replicate", replicate, range(len(fit._records)))
     return fit._records[replicate]
 
 
-def _places(fit: "Fit", record: Any, at: Any) -> np.ndarray:
+def places_of(fit: "Fit", record: Any, at: Any) -> np.ndarray:
     if isinstance(record, Pattern):
         places = record.domain.plot_grid() if at is None else check_locations(at, record.dim, "at")
         if fit._traits.is_local and not record.domain.contains(places).all():
@@ -114,14 +120,14 @@ def _places(fit: "Fit", record: Any, at: Any) -> np.ndarray:
     return places
 
 
-def _reduced(fit: "Fit", places: np.ndarray, replicate: int, reduce: Callable[[np.ndarray], Any]) -> np.ndarray:
+def reduced(fit: "Fit", places: np.ndarray, replicate: int, reduce: Callable[[np.ndarray], Any]) -> np.ndarray:
     """``reduce`` turns ``(draws, places, channels)`` into a list of statistics. It sees a few places at a time."""
     if _spread_too_far(fit, places):
         # The statistics are pointwise, so places that are far apart need not share one continued field.
         order = np.argsort(places[:, np.ptp(places, axis=0).argmax()])
-        halves = [_reduced(fit, places[half], replicate, reduce) for half in np.array_split(order, 2)]
+        halves = [reduced(fit, places[half], replicate, reduce) for half in np.array_split(order, 2)]
         return np.concatenate(halves, axis=1)[:, np.argsort(order)]
-    fit = fit._covering(point_boxes(places))
+    fit = fit._covering(fit._records[replicate : replicate + 1], point_boxes(places))
     records, draws, parts = fit._records, flat_draws(fit, _MOST_DRAWS), []
     step = max(1, _VALUES_AT_ONCE // (min(fit._n_draws, _MOST_DRAWS) * records[0]._n_channels))
     for first in range(0, len(places), step):
@@ -140,8 +146,9 @@ def _spread_too_far(fit: "Fit", places: np.ndarray) -> bool:
 
 
 def intensity_band(fit: "Fit", at: Any, level: float, replicate: int, unit: str | None = None) -> Band:
-    record, tails = replicate_of(fit, replicate), _tails(level)
-    places = _places(fit, record, at)
+    check_probability("level", level)
+    record = replicate_of(fit, replicate)
+    places = places_of(fit, record, at)
     is_known = np.ones(len(places), dtype=bool)
     if at is None and isinstance(record, Timed) and not fit._traits.has_state:
         # The stretches' own ends, so that the picture shows each of them whole.
@@ -149,7 +156,7 @@ def intensity_band(fit: "Fit", at: Any, level: float, replicate: int, unit: str 
         is_known = is_within(record._stretches, places)
         if not is_known.any():
             raise ValueError(f"Nothing was observed in {record!r}. Choose another replicate, or give times as at.")
-    found = _reduced(fit, places[is_known], replicate, lambda v: [v.mean(axis=0), *np.quantile(v, tails, axis=0)])
+    found = reduced(fit, places[is_known], replicate, lambda values: summarised(values, level))
     mean, lower, upper = np.where(
         is_known.reshape(-1, *[1] * (found.ndim - 2)), found[:, np.cumsum(is_known) - 1], np.nan
     )
@@ -158,6 +165,26 @@ def intensity_band(fit: "Fit", at: Any, level: float, replicate: int, unit: str 
         unit = f"points per unit {('length', 'area', 'volume')[record.dim - 1]}" if spatial else rate_unit(record)
     is_point = fit._n_draws == 1 and np.array_equal(lower, upper, equal_nan=True)
     return Band(places, mean, lower, upper, level, record, unit, is_point)
+
+
+def mark_mean(fit: "Fit", at: Any, level: float, replicate: int) -> Band:
+    name = fit._traits.marks
+    if name is None:
+        raise ValueError(f"{fit.model!r} does not model marks. Use pp.Marked.")
+    record = replicate_of(fit, replicate)
+    places = places_of(fit, record, at)
+    view = fit._covering((record,), point_boxes(places))
+    draws = flat_draws(view, _MOST_DRAWS)
+
+    def band_at(own: np.ndarray) -> np.ndarray:
+        parts = per_record(view, (record,), draws, [len(own)], lambda process, _: process.mark_means(record, own))
+        return summarised(np.concatenate([part[0] for part in parts]), level)
+
+    pieces = np.array_split(places, 1 + len(places) * _MOST_DRAWS // _VALUES_AT_ONCE)
+    found = np.concatenate(list(map(band_at, pieces)), axis=1)
+    shown = record if found.shape[2] > 1 else record.pooled()
+    mean, lower, upper = found if found.shape[2] > 1 else found[..., 0]
+    return Band(places, mean, lower, upper, level, shown, f"mean {name}", fit._n_draws == 1, _is_rate=False)
 
 
 def rate_unit(record: Any) -> str:
@@ -169,5 +196,5 @@ def exceedance(fit: "Fit", at: Any, threshold: float, replicate: int) -> np.ndar
         raise ValueError(f"threshold must be one finite rate; got {threshold!r}.")
     if fit._n_draws == 1 and fit.method is not None:
         raise ValueError("This fit has no uncertainty, so it gives no probabilities. Fit by laplace or mcmc.")
-    places = _places(fit, replicate_of(fit, replicate), at)
-    return _reduced(fit, places, replicate, lambda values: [np.mean(values > threshold, axis=0)])[0]
+    places = places_of(fit, replicate_of(fit, replicate), at)
+    return reduced(fit, places, replicate, lambda values: [np.mean(values > threshold, axis=0)])[0]

@@ -1,20 +1,22 @@
 """Pictures of an intensity and its uncertainty."""
 
+import textwrap
 from typing import Any
 
 import numpy as np
 
-from ppmodels._core.plotting import DATA_COLOUR, MODEL_COLOUR, axes, draw_map, map_panels, plain, shade_gaps
+from ppmodels._core.plotting import DATA_COLOUR, MODEL_COLOUR, axes, draw_map, map_grid, map_panels, plain, shade_gaps
 from ppmodels.data import Pattern
 
 _MOST_CURVES = 8
+_TITLE_WIDTH = 50
 
 
 def plot_curve(band: Any, ax: Any) -> Any:
     ax, record, at = axes(ax), band._record, band.at.ravel()
     order = np.argsort(at)
     if band._held:
-        ax.set_title(plain(f"Rate {band._held}"))
+        ax.set_title(plain(textwrap.fill(f"Rate {band._held}", _TITLE_WIDTH)))
     mean, lower, upper = (values.reshape(len(at), -1)[order].T for values in (band.mean, band.lower, band.upper))
     if len(mean) > _MOST_CURVES:
         return _plot_rows(band, ax, at[order], mean)
@@ -32,7 +34,8 @@ def plot_curve(band: Any, ax: Any) -> Any:
     if len(events) <= 20_000 and band._along is None:
         style = {"color": DATA_COLOUR, "alpha": 0.4, "markeredgewidth": 0.5, "markersize": 7}
         ax.plot(events, np.full(len(events), 0.02), "|", transform=ax.get_xaxis_transform(), **style)
-    ax.set_ylim(np.array([-0.06, 1.18]) * (np.nanmax(upper) or 1))
+    if band._is_rate:
+        ax.set_ylim(np.array([-0.06, 1.18]) * (np.nanmax(upper) or 1))
     label = "position" if isinstance(record, Pattern) else record._clock.label
     ax.set(xlabel=plain(band._along or label), ylabel=plain(band._unit))
     ax.legend(frameon=False, loc="upper right", ncols=5)
@@ -53,10 +56,25 @@ def _plot_rows(band: Any, ax: Any, at: np.ndarray, mean: np.ndarray) -> Any:
 
 
 def plot_maps(band: Any, ax: Any) -> Any:
-    mean, lower, upper = (
-        values.reshape(len(band.at), -1).sum(axis=1) for values in (band.mean, band.lower, band.upper)
-    )
-    targets = map_panels(1 if band._is_point else 2, band._record._region) if ax is None else np.atleast_1d(ax)
+    record = band._record
+    columns = [values.reshape(len(band.at), -1) for values in (band.mean, band.lower, band.upper)]
+    n_maps = 1 if band._is_point else 2
+    if ax is not None or not 1 < record._n_channels <= _MOST_CURVES:
+        targets = map_panels(n_maps, record._region) if ax is None else np.atleast_1d(ax)
+        _draw_maps(band, targets, record, "", *(values.sum(axis=1) for values in columns))
+        return targets if ax is None else ax
+    grid = map_grid(record._n_channels, n_maps, record._region)
+    for k, (targets, name) in enumerate(zip(grid, record._names, strict=True)):
+        _draw_maps(band, targets, record.of_type(name), f"{plain(name)}: ", *(values[:, k] for values in columns))
+    return grid.ravel()
+
+
+def _draw_maps(band: Any, targets: Any, pattern: Pattern, prefix: str, mean: Any, lower: Any, upper: Any) -> None:
+    if not band._is_rate:
+        maps = [(mean, band._unit, "YlGnBu"), (upper - lower, f"width of the {band.level:.0%} band", "Oranges")]
+        for target, (values, title, colours) in zip(targets, maps, strict=False):
+            draw_map(target, pattern, band.at, values, prefix + plain(title), "", cmap=colours)
+        return
     # The band's width as a ratio, so that the map does not merely repeat the mean.
     ratio = np.divide(upper, lower, out=np.full(len(mean), np.nan), where=lower > 0)
     # Far from any data the mean is that of a wide lognormal, which would swamp the colours.
@@ -64,15 +82,14 @@ def plot_maps(band: Any, ax: Any) -> Any:
     vague = mean > (known.max() if len(known) else np.inf)
     title = "Mean intensity" + " (blank where barely known)" * bool(vague.any())
     if band._held:
-        title += f"\n{plain(band._held)}"
+        title += f"\n{plain(textwrap.fill(band._held, _TITLE_WIDTH))}"
     mean = np.where(vague, np.nan, mean)
-    maps = [
+    panels = [
         (mean, title, plain(band._unit), {"cmap": "YlGnBu", "norm": _scale(mean)}),
         (ratio, "Uncertainty", f"upper over lower {band.level:.0%} limit", {"cmap": "Oranges", "norm": _scale(ratio)}),
     ]
-    for target, (values, title, label, style) in zip(targets, maps, strict=False):
-        draw_map(target, band._record, band.at, values, title, label, **style)
-    return targets if ax is None else ax
+    for target, (values, title, label, style) in zip(targets, panels, strict=False):
+        draw_map(target, pattern, band.at, values, prefix + title, label, **style)
 
 
 def _scale(values: np.ndarray) -> str:

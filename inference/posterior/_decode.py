@@ -80,11 +80,7 @@ def decode(
     """
     check_choice("method", method, ("grid", "adaptive"))
     check_probability("level", level)
-    if (
-        not isinstance(fields, Mapping)
-        or not fields
-        or not all(isinstance(fit, Fit) and fit._map_view is not fit for fit in fields.values())
-    ):
+    if not isinstance(fields, Mapping) or not fields or not all(_is_place_field(fit) for fit in fields.values()):
         raise ValueError("fields must map each channel's name to a fit of pp.LGCP(over=position).")
     if not isinstance(data, Events | Counts) or isinstance(data, Events) == (bin_width is None):
         raise ValueError("decode needs Counts, or Events and a bin_width.")
@@ -99,6 +95,10 @@ def decode(
             return States.gaussian(binned, *_adaptive(chart, counts, exposure, smooth), level, word="position")
         mean, cov, lower, upper = _on_grid(chart, counts, exposure, smooth, level)
     return States(binned.centres, mean, cov, lower, upper, level, None, (binned._clock.label, "position"))
+
+
+def _is_place_field(fit: Any) -> bool:
+    return isinstance(fit, Fit) and fit.model.predictor.field is not None and fit._map_view is not fit
 
 
 def _tabulated(fits: list[Fit], width: float, diffusion: Any) -> _Map:

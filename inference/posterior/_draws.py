@@ -53,6 +53,13 @@ def _continued(fit: "Fit", draws: Draws) -> Draws:
     return {name: np.stack([params[name] for params in completed]) for name in completed[0]}
 
 
+def continued_draws(fit: "Fit") -> Iterator[dict[str, Any]]:
+    """One at a time, with any new weights."""
+    for params in each_draw(fit):
+        whole = _continued(fit, {name: values[None] for name, values in params.items()})
+        yield {name: values[0] for name, values in whole.items()}
+
+
 def per_record(
     fit: "Fit", records: Records, draws: Draws, sizes: Sequence[int], evaluate: Callable[..., Any]
 ) -> Iterator[list[np.ndarray]]:
@@ -63,7 +70,7 @@ def per_record(
     sites = fit.model.sites(fit.params, records)
     footprint = sum(process.footprint(tuple(records[k] for k in own)) for process, own in sites) + sum(sizes)
     if fit._continuation is not None:
-        footprint += fit._continuation.basis.n_basis
+        footprint += fit._continuation.size
     total = count(draws)
     size = 1 if total == 1 else int(np.clip(2 ** int(np.log2(_NUMBERS_AT_ONCE / footprint)), 1, 256))
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ppmodels._core.errors import check_choice, check_probability, warn
 from ppmodels.data import Events, Pattern
-from ppmodels.data._replicates import Records, window_boxes
+from ppmodels.data._replicates import Records
 from ppmodels.domains._region import overlap
 from ppmodels.inference.posterior._band import Estimate, replicate_of
 from ppmodels.inference.posterior._draws import at_places, flat_draws, per_record
@@ -48,8 +48,10 @@ def _in_space(fit: "Fit", window: Any, replicate: int, clip: bool | None) -> tup
             "clip=False to count over the whole region, or clip=True to clip without this warning."
         )
     empty = record._like(np.zeros((0, record.dim)))._replace(_region=region if is_whole else inside)
+    if window is not None:
+        empty = empty._replace(_cells=None)
     parts = (empty,) * len(fit._records)
-    fit = _beyond_window(fit, parts) if is_whole else fit._covering(window_boxes(parts))
+    fit = _beyond_window(fit, parts) if is_whole else fit._covering(parts)
     found = per_record(
         fit, parts, flat_draws(fit), [1] * len(parts), lambda process, own: process.integrals(parts[: len(own)])
     )
@@ -70,7 +72,7 @@ def _in_time(fit: "Fit", interval: Any, replicate: int, clip: bool | None) -> tu
         clipped = float(1 - np.ptp(inside) / np.ptp(ends))
         ends = inside
     if np.array_equal(ends, inside):
-        fit = fit._covering(window_boxes(records))
+        fit = fit._covering(records)
     elif fit._traits.has_memory:
         raise ValueError(
             f"region must be inside the window of {record!r}; got {interval!r}. Beyond it, the intensity depends on "
@@ -90,7 +92,7 @@ def _in_time(fit: "Fit", interval: Any, replicate: int, clip: bool | None) -> tu
 def _beyond_window(fit: "Fit", records: Records) -> "Fit":
     """With any field continued over the records' windows, and the quadrature checked there."""
     try:
-        fit = fit._covering(window_boxes(records))
+        fit = fit._covering(records)
         for process, own in fit.model.sites(fit.params, records):
             if process.traits.has_likelihood:  # a covariate that falls short is found here
                 process.pack(tuple(records[k] for k in own))

@@ -16,10 +16,10 @@ from ppmodels._core.errors import check_integer, check_probability, warn
 from ppmodels._core.precision import in_float64
 from ppmodels.data import Counts
 from ppmodels.data._record import Timed
-from ppmodels.data._replicates import Records, as_given, as_records, total_count, window_boxes
+from ppmodels.data._replicates import Records, as_given, as_records, on_clock_of, total_count, window_boxes
 from ppmodels.distributions import HiddenState, PointProcess, Traits
 from ppmodels.inference.core._prior import prior_draws
-from ppmodels.inference.core._result import NONE, PRIOR, Result, log_likelihood_at, single_draw
+from ppmodels.inference.core._result import MARGINAL, NONE, PRIOR, Result, log_likelihood_at, single_draw
 from ppmodels.inference.io._export import to_arviz
 from ppmodels.inference.io._saving import read, save
 from ppmodels.inference.posterior._band import Band, Estimate, intensity_band
@@ -29,12 +29,13 @@ from ppmodels.inference.posterior._predict import Simulations, collected, future
 from ppmodels.inference.posterior._rate_map import map_exceedance, rate_map
 from ppmodels.inference.posterior._states import states
 from ppmodels.inference.posterior._summary import describe_fit, summary_table
+from ppmodels.inference.posterior._views import Views
 from ppmodels.models import Model
 from ppmodels.models._function import as_model
 from ppmodels.models._observed import left_out
 from ppmodels.parameters._parameter import check_mapping
 from ppmodels.structures import MarkovPath
-from ppmodels.terms.field._continuation import Continuation
+from ppmodels.terms._extension import Extension
 
 _PATHS = 400
 _CONTINUED_DRAWS = 1000
@@ -54,7 +55,7 @@ def _model_and_records(model: Any, data: Any) -> tuple[Model, Records]:
     return model, model.observed_records(as_records(data))
 
 
-class Fit:
+class Fit(Views):
     """A model, its data, and what a method found. Made by ``pp.fit`` or ``Fit.from_params``.
 
     Attributes:
@@ -72,7 +73,7 @@ class Fit:
         objective: The optimiser's objective at each iteration.
     """
 
-    _continuation: Continuation | None = None
+    _continuation: Extension | None = None
 
     def __init__(
         self,
@@ -231,11 +232,25 @@ class Fit:
         return summary_table(self, level, latent)
 
     @in_float64
-    def intensity(self, at: Any = None, level: float = 0.9, *, replicate: int = 0) -> Band:
+    def intensity(
+        self,
+        at: Any = None,
+        level: float = 0.9,
+        *,
+        replicate: int = 0,
+        data: Any = None,
+        covariates: Mapping[str, Any] | None = None,
+    ) -> Band:
         """The intensity over the draws, given the replicate's earlier events. ``at`` defaults to a grid.
 
         On that grid it is NaN in the gaps. Beyond the window a field follows its prior, given the fitted part, so the
         band widens. For a state-space model it is smoothed: it is over draws of the path given the whole replicate.
+
+        Args:
+            at, level: The places, and the band's level.
+            replicate: Whose events and attributes to use.
+            data: A record that was not fitted, to use in its place. A group that is new gets an effect from the prior.
+            covariates: Other signals, rasters, functions or values, by name, in place of the model's own.
 
         Example:
             >>> fit = pp.fit(pp.Poisson(), pp.datasets.coal())
@@ -243,7 +258,11 @@ class Fit:
             >>> band.lower.round(1), band.upper.round(1)
             (array([1.5]), array([1.9]))
         """
-        return intensity_band(self._path_view, at, level, replicate)
+        view = self._under(data, covariates)
+        given = self._records[0] if data is None else as_records(data)[0]
+        if at is not None and given._clock != view._records[0]._clock and given._clock.origin is not None:
+            at = given._clock.stamps(given._clock.numbers(at, "at"))
+        return intensity_band(view._path_view, at, level, replicate)
 
     @in_float64
     def rate_map(self, at: Any = None, level: float = 0.9, *, covariates: Mapping[str, Any] | None = None) -> Band:
@@ -254,8 +273,9 @@ class Fit:
         Args:
             at: The default is a grid.
             level: Of the band.
-            covariates: Values by name, at which to hold the covariates of a ``Poisson`` or ``LGCP`` model. The others,
-                and any offset, are at their means, and the band's ``covariates`` lists them all. Where the rate
+            covariates: Values by name, at which to hold the covariates of a ``Poisson``, ``LGCP`` or ``Additive``
+                model. The others, and any offset, are at their means. A label is at its commonest level, a group's
+                effect is 0, and there are no earlier events. The band's ``covariates`` lists them all. Where the rate
                 depends on covariates alone, leave out ``at``; rows of values then give a curve.
 
         Example:
@@ -280,7 +300,14 @@ class Fit:
 
     @in_float64
     def expected_count(
-        self, region: Any = None, level: float = 0.9, *, replicate: int = 0, clip: bool | None = None
+        self,
+        region: Any = None,
+        level: float = 0.9,
+        *,
+        replicate: int = 0,
+        clip: bool | None = None,
+        data: Any = None,
+        covariates: Mapping[str, Any] | None = None,
     ) -> Estimate:
         """The integral of the intensity over an interval, a box or a polygon. The default is the window.
 
@@ -293,13 +320,14 @@ class Fit:
             clip: True counts only the part of the region in the window, and False all of it. By default a region in
                 space is clipped, with a warning, and an interval is not. A model with a memory needs ``forecast``
                 beyond its window.
+            data, covariates: As for ``intensity``.
 
         Example:
             >>> fit = pp.fit(pp.Poisson(), pp.datasets.coal())
             >>> round(fit.expected_count((1900, 1910)).mean)
             17
         """
-        return expected_count(self._path_view, region, level, replicate, clip)
+        return expected_count(self._under(data, covariates)._path_view, region, level, replicate, clip)
 
     def plot(self, ax: Any = None, *, level: float = 0.9, replicate: int = 0) -> Any:
         """The intensity or the rate map, with its uncertainty and the data. See ``Band.plot``.
@@ -309,14 +337,26 @@ class Fit:
             >>> fit.plot().get_ylabel()
             'events per year'
         """
+        if self._traits.marks is not None and not self._traits.has_events:
+            return self.mark_mean(None, level, replicate=replicate).plot(ax)
         band = (
             self.intensity(None, level, replicate=replicate) if self._map_view is self else self.rate_map(None, level)
         )
         return band.plot(ax)
 
     @in_float64
-    def simulate(self, n: int = 1, seed: Any = 0, *, max_events: int | None = None) -> Simulations:
+    def simulate(
+        self,
+        n: int = 1,
+        seed: Any = 0,
+        *,
+        max_events: int | None = None,
+        data: Any = None,
+        covariates: Mapping[str, Any] | None = None,
+    ) -> Simulations:
         """Data sets like the fitted one, each from another posterior draw.
+
+        With ``data`` they have its windows and attributes instead. ``covariates`` is as for ``intensity``.
 
         A draw that passes ``max_events`` (by default 100 times the usual number, and at least 100,000) is
         left out, with a warning, and counted in the result's ``exploded``.
@@ -326,11 +366,23 @@ class Fit:
             >>> [each.window for each in fit.simulate(2)]
             [(1851.0, 1963.0), (1851.0, 1963.0)]
         """
-        return collected(self, simulated(self, n, seed, max_events), n)
+        view = self._under(data, covariates)
+        return collected(view, simulated(view, n, seed, max_events), n)
 
     @in_float64
-    def forecast(self, until: Any, n: int = 1000, seed: Any = 0, *, max_events: int | None = None) -> Simulations:
+    def forecast(
+        self,
+        until: Any,
+        n: int = 1000,
+        seed: Any = 0,
+        *,
+        max_events: int | None = None,
+        history: Any = None,
+        covariates: Mapping[str, Any] | None = None,
+    ) -> Simulations:
         """Futures from the window's end until a time, given the observed history. Capped like ``simulate``.
+
+        ``history`` is another record to go on from, with its own attributes. ``covariates`` is as for ``intensity``.
 
         Example:
             >>> fit = pp.fit(pp.Poisson(), pp.datasets.coal())
@@ -339,8 +391,9 @@ class Fit:
         """
         if not isinstance(self._records[0], Timed):
             raise ValueError("A pattern has no future to forecast. Use fit.simulate.")
-        future = tuple(future_of(record, until, self.model.traits.bin_width) for record in self._records)
-        return collected(self, simulated(self._forecast_view, n, seed, max_events, future), n)
+        view = self._forecast_view._under(history, covariates)
+        future = tuple(future_of(record, until, self.model.traits.bin_width) for record in view._records)
+        return collected(view, simulated(view, n, seed, max_events, future), n)
 
     @in_float64
     def filter(self, data: Any = None, *, method: str = "newton", level: float = 0.9) -> Any:
@@ -499,18 +552,38 @@ class Fit:
         view = copy.copy(self)
         view.model = model
         view._records = records
+        vars(view).pop("_processes", None)
+        if model.predictor.has_memory != self.model.predictor.has_memory:
+            vars(view).pop("_traits", None)
         return view
 
-    def _covering(self, boxes: np.ndarray, repeat: bool = True) -> "Fit":
-        """Ready to be evaluated on boxes ``(n, dim, 2)``. Beyond its basis, each draw's field follows its prior.
+    def _under(self, data: Any, covariates: Mapping[str, Any] | None) -> "Fit":
+        """For predictions on other data, or with other covariates."""
+        if data is None and covariates is None:
+            return self
+        if self._traits.is_local:
+            raise ValueError("Parents were sampled for the fitted pattern only, so this fit predicts for no other.")
+        model = self.model
+        if covariates is not None:
+            model = model.with_covariates(check_mapping(covariates, "covariates"), self._records)
+        like = as_records(self.data)
+        given = like if data is None else tuple(on_clock_of(each, like) for each in as_records(data))
+        view = self._with_model(model, model.observed_records(given))
+        view.data = as_given(given, self.data if data is None else data)
+        model.check(view._records)
+        return view
 
+    def _covering(self, records: Records, boxes: np.ndarray | None = None, repeat: bool = True) -> "Fit":
+        """Ready to be evaluated on records, or on boxes ``(n, dim, 2)`` in them.
+
+        Beyond its basis each draw's field follows its prior, and so does a new group.
         With ``repeat``, a fit with few draws has each continued several times.
         """
-        continued = self.model.continued(boxes, self.params)
+        continued = self.model.continued(window_boxes(records) if boxes is None else boxes, self.params, records)
         if continued is None:
             return self
         model, continuation = continued
-        most = max(_FEWEST_CONTINUED, _MOST_CONTINUED_WEIGHTS // continuation.basis.n_basis)
+        most = max(_FEWEST_CONTINUED, _MOST_CONTINUED_WEIGHTS // continuation.size)
         copies = math.ceil(min(most, _CONTINUED_DRAWS) / self._n_draws) if repeat else 1
         draws = {name: np.repeat(values, copies, axis=0)[None] for name, values in flat_draws(self, most).items()}
         view = self._with_draws(draws | {CONTINUATION: np.arange(min(self._n_draws, most) * copies)[None]})
@@ -551,7 +624,8 @@ class Fit:
 
     def _criterion(self, penalty: float) -> float | None:
         n_free = self._result.n_free
-        return None if n_free is None or self.log_likelihood is None else penalty * n_free - 2 * self.log_likelihood
+        maximum = self.diagnostics.get(MARGINAL, self.log_likelihood)
+        return None if n_free is None or maximum is None else penalty * n_free - 2 * maximum
 
 
 @in_float64

@@ -36,7 +36,7 @@ def simulated(
     model = fit.model
     typical = fit.params
     continuation = None
-    if (continued := model.continued(window_boxes(likes), fit.params)) is not None:
+    if (continued := model.continued(window_boxes(likes), fit.params, likes)) is not None:
         model, continuation = continued
         typical = continuation.completed(fit.params, None)
     if future:

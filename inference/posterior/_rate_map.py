@@ -53,14 +53,14 @@ def _map_of(fit: "Fit", at: Any, covariates: Mapping[str, Any] | None) -> _Map:
     model, values = fit.model.held(fit._records, check_mapping(covariates, "covariates"))
     view = fit._with_model(model, fit._records)._map_view
     sizes = {name: len(value) for name, value in values.items() if np.ndim(value)}
-    if sizes and (at is not None or model.predictor.has_basis):
+    if sizes and (at is not None or view.model.predictor.has_basis):
         raise ValueError(
             f"Give one value of {next(iter(sizes))!r}. Rows of values are for a rate that depends on covariates alone, "
             "and take the place of at."
         )
     if len(set(sizes.values())) > 1:
         raise ValueError(f"The covariates' rows of values must be equally long; got {sizes}.")
-    if at is not None or model.predictor.has_basis or not values:
+    if at is not None or view.model.predictor.has_basis or not values:
         return _Map(view, at, values)
     numbers = np.arange(max(sizes.values(), default=1), dtype=float)
     places = np.tile(numbers[:, None], first.dim) if isinstance(first, Pattern) else numbers
@@ -79,8 +79,12 @@ def _warn_of_times(fit: "Fit") -> None:
 def _in_words(values: Mapping[str, Any], chosen: Mapping[str, Any]) -> str:
     parts = []
     for name, value in values.items():
-        if np.ndim(value):
+        if np.ndim(value) and value.dtype == object:
+            parts.append(f"{name} of {', '.join(map(str, value))}")
+        elif np.ndim(value):
             parts.append(f"{name} from {value.min():.4g} to {value.max():.4g}")
+        elif not isinstance(value, float):
+            parts.append(f"{name} = {value}")
         elif name in chosen:
             parts.append(f"{name} = {value:.6g}")
         else:

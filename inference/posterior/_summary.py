@@ -9,7 +9,7 @@ import pandas as pd
 
 from ppmodels._core.errors import check_probability
 from ppmodels.inference.core._approximation import UNCHECKED
-from ppmodels.inference.core._result import CALIBRATED, GAUSSIAN, NONE, PRIOR
+from ppmodels.inference.core._result import CALIBRATED, GAUSSIAN, MARGINAL, NONE, PRIOR
 from ppmodels.inference.posterior._draws import flat_draws
 from ppmodels.inference.posterior._stability import stability_line
 
@@ -62,6 +62,8 @@ def headline(fit: "Fit") -> list[str]:
     if fit.uncertainty == PRIOR:
         return [f"The prior of {fit.model!r}, for {data}"]
     scores = "no tractable likelihood" if fit.log_likelihood is None else f"log-likelihood {fit.log_likelihood:.3f}"
+    if MARGINAL in fit.diagnostics:
+        scores += f", and {fit.diagnostics[MARGINAL]:.3f} with the groups' effects integrated out"
     if fit.aic is not None:
         scores += f", AIC {fit.aic:.2f}, BIC {fit.bic:.2f}"
     lines = [f"{fit.model!r} {how}, on {data}", scores, _uncertainty(fit)]

@@ -20,8 +20,13 @@ def mle(job: Job, *, num_samples: int = 500, num_chains: int = 4, max_iter: int 
     return maximum_likelihood(*find_mode(job, max_iter, tol, use_priors=False), job.seed, num_chains, num_samples)
 
 
-def maximum_likelihood(density: Any, optimum: Optimum, seed: int, num_chains: int, num_samples: int) -> Result:
-    """``density`` is a ``Density``, or anything with its ``at``, ``values``, ``constrain`` and ``model``."""
+def maximum_likelihood(
+    density: Any, optimum: Optimum, seed: int, num_chains: int, num_samples: int, drawn: Any = None
+) -> Result:
+    """``density`` is a ``Density``, or anything with its ``at``, ``values``, ``constrain`` and ``model``.
+
+    ``drawn`` takes the place of ``constrain`` for the draws.
+    """
     point, scale = optimum.point, optimum.start.scale
     noise = standard_noise(seed, num_chains, num_samples, len(point.z))
     information = -point.hessian * np.outer(scale, scale)
@@ -47,7 +52,7 @@ def maximum_likelihood(density: Any, optimum: Optimum, seed: int, num_chains: in
     return Result(
         model=density.model,
         params=params,
-        draws=density.constrain(at_mode(optimum)[0].at(noise)) if regular else single_draw(params),
+        draws=(drawn or density.constrain)(at_mode(optimum)[0].at(noise)) if regular else single_draw(params),
         log_likelihood=density.at(z).log_likelihood if on_boundary.any() else point.log_likelihood,
         uncertainty=GAUSSIAN if regular else NONE,
         failures=tuple(failures),

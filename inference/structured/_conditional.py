@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ppmodels._core.banded import Cholesky, Symmetric
+from ppmodels._core.banded import Cholesky, Symmetric, factorised
 from ppmodels.data._replicates import Records
 from ppmodels.inference.core._density import Density, Start
 from ppmodels.inference.core._differences import differences
@@ -23,6 +23,8 @@ from ppmodels.structures import LatentField, Precision
 # The log determinant moves in step with the mode, so the mode must be far more exact than the value needs.
 INNER_TOL = 1e-10
 INNER_STEPS = 200
+# At a node of the integration no derivative is taken.
+_NODE_TOL = 1e-4
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,21 @@ class Conditional:
         return self.block.moments(self)
 
     @cached_property
+    def skew(self) -> np.ndarray:
+        """For a banded block, that gradient. It outlasts ``forget``."""
+        return self.block.field.curvature_slope(self.mode, self.covariance)
+
+    @cached_property
+    def curvature(self) -> Symmetric:
+        """For a banded block, the likelihood's."""
+        return self.block.field.curvature(self.mode)
+
+    @cached_property
+    def covariance(self) -> Symmetric:
+        """For a banded block."""
+        return self.factor.selected_inverse()
+
+    @cached_property
     def mean(self) -> np.ndarray:
         """It outlasts ``forget``."""
         return self.moments[0]
@@ -53,6 +70,7 @@ class Conditional:
     def forget(self) -> None:
         """Free the covariance, which is as large as the factor."""
         self.__dict__.pop("moments", None)
+        self.__dict__.pop("covariance", None)
 
     @cached_property
     def gradient(self) -> np.ndarray:
@@ -77,16 +95,19 @@ class FieldBlock:
         hyper, log_prior = jax.device_get(self.hyper.call(_hyper, theta))
         return self.field.prior(hyper), float(log_prior)
 
-    def given(self, theta: np.ndarray, guess: np.ndarray) -> Conditional:
+    def given(self, theta: np.ndarray, guess: np.ndarray, near: Conditional | None = None) -> Conditional:
+        """With ``near`` it is a node of the integration, whose first steps borrow the curvature there."""
         try:
             prior, log_prior = self.prior(theta)
-            x, log_likelihood, joint, factor = self._mode(prior.matrix, guess)
+            x, log_likelihood, joint, factor = self._mode(prior.matrix, guess, near)
         except np.linalg.LinAlgError:
             return Conditional(self, theta, guess, -np.inf, -np.inf, None)
         value = joint + log_prior + (prior.log_determinant - factor.log_determinant) / 2
         return Conditional(self, theta, x, value, log_likelihood, factor)
 
-    def _mode(self, precision: Symmetric, x: np.ndarray) -> tuple[np.ndarray, float, float, Cholesky]:
+    def _mode(
+        self, precision: Symmetric, x: np.ndarray, near: Conditional | None
+    ) -> tuple[np.ndarray, float, float, Cholesky]:
         """Newton's method, which keeps a factorisation for as long as its steps shrink quickly."""
 
         def evaluate(x: np.ndarray) -> tuple[float, float, np.ndarray]:
@@ -94,14 +115,17 @@ class FieldBlock:
             return log_likelihood, log_likelihood - x @ pull / 2, slope - pull
 
         log_likelihood, joint, slope = evaluate(x)
-        for _ in range(INNER_STEPS):
-            factor, previous = Cholesky(precision + self.field.curvature(x)), np.inf
+        tol = INNER_TOL if near is None else _NODE_TOL
+        for attempt in range(INNER_STEPS):
+            is_exact = near is None or attempt > 0
+            factor = factorised(precision + (self.field.curvature(x) if is_exact else near.curvature))  # type: ignore[union-attr]
+            previous = np.inf
             while True:
                 step = factor.solve(slope)
                 gain = step @ slope / 2
-                if gain < INNER_TOL and previous == np.inf:
+                if is_exact and gain < tol and previous == np.inf:
                     return x, log_likelihood, joint, factor
-                if gain < INNER_TOL / 10 or gain > previous / 4:
+                if gain < tol / 10 or gain > previous / 4:
                     break
                 # A nearly singular prior leaves the value noisier than the slope, so tiny steps are trusted.
                 while (trial := evaluate(x + step))[1] < joint - rounding(joint) and step @ slope > 1e-5:
@@ -110,8 +134,7 @@ class FieldBlock:
         raise np.linalg.LinAlgError("no mode")
 
     def moments(self, at: Conditional) -> tuple[np.ndarray, Symmetric]:
-        covariance = at.factor.selected_inverse()
-        return at.mode - at.factor.solve(self.field.curvature_slope(at.mode, covariance)) / 2, covariance
+        return at.mode - at.factor.solve(at.skew) / 2, at.covariance
 
     def expected_log_prior(self, at: Conditional) -> Callable[[np.ndarray], float]:
         """EM's surrogate as a function of theta. At ``at.theta`` its gradient is that of the marginal likelihood."""
@@ -136,7 +159,7 @@ class FieldBlock:
     def log_ratios(self, at: Conditional, xs: np.ndarray, noise: np.ndarray) -> np.ndarray:
         """Of the posterior over the Gaussian. The prior and the likelihood's first two orders cancel."""
         shift = at.mean - at.mode
-        pull = (self.prior(at.theta)[0].matrix + self.field.curvature(at.mode)) @ shift
+        pull = -at.skew / 2
         steps = xs - at.mode
         return self.field.remainders(at.mode, steps) - steps @ pull + shift @ pull / 2
 

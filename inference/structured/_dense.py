@@ -89,7 +89,7 @@ class DenseBlock:
     def joined(self, thetas: np.ndarray, xs: np.ndarray) -> np.ndarray:
         return np.concatenate([np.broadcast_to(thetas, (*xs.shape[:-1], len(self.outer))), xs], -1)[..., self.order]
 
-    def given(self, theta: np.ndarray, guess: np.ndarray) -> Conditional:
+    def given(self, theta: np.ndarray, guess: np.ndarray, near: Conditional | None = None) -> Conditional:
         start = replace(self.inner_start, z=guess)
         optimum = newton(_Sliced(self, theta), start, INNER_STEPS, INNER_TOL, lambda: None)
         point = optimum.point

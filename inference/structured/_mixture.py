@@ -11,6 +11,7 @@ from ppmodels.domains._region import mesh
 from ppmodels.inference.core._gaussian import Gaussian
 from ppmodels.inference.core._resampling import stratified
 from ppmodels.inference.structured._conditional import Conditional
+from ppmodels.inference.structured._quasi_random import ENOUGH_EFFECTIVE, weighted_nodes
 
 # In standard deviations, by dimension. A trapezoid rule as coarse as the second still gets a Gaussian's variance to
 # within 1%. A single hyperparameter is usually a spread, whose log is very skewed, and nodes along a line are cheap.
@@ -75,25 +76,17 @@ def _on_lattice(centre: Conditional, gaussian: Gaussian, tick: Callable[[], Any]
 
 
 def _by_importance(centre: Conditional, gaussian: Gaussian, tick: Callable[[], Any], rng: Any) -> Mixture:
-    """With three or more hyperparameters a lattice is too large, so nodes are quasi-random Student t points."""
-    from scipy import stats
-
-    d, freedom = len(centre.theta), 7
-    noise = stats.t.ppf(stats.qmc.Sobol(d, seed=rng).random(_MOST_NODES), freedom)
-    nodes = []
-    for theta in gaussian.at(noise):
-        nodes.append(centre.block.given(theta, centre.mode))
-        tick()
-    logs = [node.value for node in nodes] + (freedom + 1) / 2 * np.log1p(noise**2 / freedom).sum(axis=1)
-    effective = np.exp(2 * np.logaddexp.reduce(logs) - np.logaddexp.reduce(2 * logs))
-    advice = (f'The hyperparameters rest on about {effective:.0f} nodes. Use "mcmc".',) * bool(effective < 50)
+    found = weighted_nodes(centre, gaussian, tick, rng)
+    advice: tuple[str, ...] = ()
+    if found.effective < ENOUGH_EFFECTIVE:
+        advice = (f'The hyperparameters rest on about {found.effective:.0f} nodes. Use "mcmc".',)
 
     def draw(n: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        chosen = _stratified(logs, n, rng)
-        return chosen, gaussian.at(noise[chosen])
+        chosen = _stratified(found.log_weights, n, rng)
+        return chosen, gaussian.at(found.spread(chosen, rng))
 
-    total = np.logaddexp.reduce(logs) + np.linalg.slogdet(gaussian.factor)[1]
-    return Mixture(nodes, draw, total, advice)
+    total = np.logaddexp.reduce(found.log_weights) - np.log(len(found.nodes)) + np.linalg.slogdet(gaussian.factor)[1]
+    return Mixture(found.nodes, draw, total, advice)
 
 
 def _stratified(log_weights: np.ndarray, n: int, rng: np.random.Generator) -> np.ndarray:

@@ -66,8 +66,8 @@ def _joined(job: Job, results: list[Result]) -> Result:
         uncertainty=uncertainty,
         failures=_first_of(names, [each.failures for each in results]),
         advice=_first_of(names, [each.advice for each in results]),
-        diagnostics=_worst_diagnostics(results),
-        sample_stats=_sample_stats(results),
+        diagnostics=worst_diagnostics(results),
+        sample_stats=sample_stats_of(results),
         columns=_columns(results),
         objective=(sum(each.objective[-1] for each in results),) if all(each.objective for each in results) else (),
         n_free=None if first.n_free is None else sum(each.n_free or 0 for each in results),
@@ -89,7 +89,7 @@ def _first_of(names: Any, notes: list[tuple[str, ...]]) -> tuple[str, ...]:
     return (f"{text} (channel {name!r}{more})",)
 
 
-def _worst_diagnostics(results: list[Result]) -> dict[str, Any]:
+def worst_diagnostics(results: list[Result]) -> dict[str, Any]:
     found: dict[str, list[Any]] = {}
     for result in results:
         for name, value in result.diagnostics.items():
@@ -99,7 +99,7 @@ def _worst_diagnostics(results: list[Result]) -> dict[str, Any]:
     return {name: _COMBINED.get(name, max)(values) for name, values in found.items()}
 
 
-def _sample_stats(results: list[Result]) -> dict[str, np.ndarray]:
+def sample_stats_of(results: list[Result]) -> dict[str, np.ndarray]:
     stats = _stacked([each.sample_stats for each in results])
     return {name: _STATS.get(name, np.mean)(values, axis=0) for name, values in stats.items()}
 

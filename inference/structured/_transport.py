@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ppmodels._core.banded import Cholesky, Symmetric
+from ppmodels._core.banded import Cholesky, Symmetric, factorised
 from ppmodels.inference.core._gaussian import at_mode
 from ppmodels.inference.core._proposals import is_walk, propose, quarter_turn
 from ppmodels.inference.structured._nested import Peak
@@ -69,7 +69,7 @@ class Transport:
 
     def _map(self, theta: np.ndarray) -> _Map:
         prior, log_prior = self.block.prior(theta)
-        factor = Cholesky(prior.matrix + self.curvature)
+        factor = factorised(prior.matrix + self.curvature)
         constant = log_prior + (prior.log_determinant - factor.log_determinant) / 2
         return _Map(theta, prior.matrix, factor, factor.solve(self.pull), constant)
 

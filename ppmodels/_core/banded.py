@@ -10,14 +10,20 @@ from typing import Any
 import numpy as np
 from scipy.linalg import blas, lapack
 
+_SMALL_BLOCK = 16
+
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """``rank[i]`` is the place of entry ``i`` in the band. Entries further apart than ``size`` must not meet."""
+    """``rank[i]`` is the place of entry ``i`` in the band. Entries further apart than ``size`` must not meet.
+
+    Unless it ``is_coupled``, entries of different blocks never do.
+    """
 
     rank: np.ndarray
     size: int
     p: int
+    is_coupled: bool = True
 
     @property
     def n(self) -> int:
@@ -66,13 +72,15 @@ class Symmetric:
         head, tail = vector[: self.layout.n], vector[self.layout.n :]
         blocks, below = self.layout.spread(head[:, None]), self.band[1::2]
         out = self.band[::2] @ blocks
-        out[1:] += below @ blocks[:-1]
-        out[:-1] += below.mT @ blocks[1:]
+        if self.layout.is_coupled:
+            out[1:] += below @ blocks[:-1]
+            out[:-1] += below.mT @ blocks[1:]
         return np.append(self.layout.gather(out)[:, 0] + self.border @ tail, head @ self.border + self.corner @ tail)
 
     def inner(self, other: "Symmetric") -> float:
         """The trace of the product."""
-        below = sum(np.vdot(*pair) for pair in zip(self.band[1::2], other.band[1::2], strict=True))
+        pairs = zip(self.band[1::2], other.band[1::2], strict=True) if self.layout.is_coupled else ()
+        below = sum(np.vdot(*pair) for pair in pairs)
         rest = 2 * np.vdot(self.border, other.border) + np.vdot(self.corner, other.corner)
         return float(np.vdot(self.band, other.band) + below + rest)
 
@@ -156,7 +164,7 @@ class Cholesky:
 
     def _whiten(self, head: np.ndarray, tail: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         head = self._forward(head)
-        return head, _solved(self.corner, tail - (self.border.mT @ head).sum(axis=0))
+        return head, _solved(self.corner, tail - np.tensordot(self.border, head, ((0, 1), (0, 1))))
 
     def _colour(self, head: np.ndarray, tail: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         tail = _solved(self.corner, tail, True)
@@ -172,3 +180,41 @@ class Cholesky:
             right = blocks[k] - self.below[k].T @ blocks[k + 1] if k < len(self.below) else blocks[k]
             blocks[k] = _solved(self.diagonal[k], right, True)
         return blocks
+
+
+class UncoupledCholesky(Cholesky):
+    """For many small blocks that meet only the border, all at once."""
+
+    def __init__(self, matrix: Symmetric) -> None:
+        self.layout = matrix.layout
+        factors = np.linalg.cholesky(matrix.band[::2])
+        self.logs = np.log(np.diagonal(factors, axis1=1, axis2=2)).sum()
+        if self.layout.size <= _SMALL_BLOCK:
+            self.inverses = np.linalg.inv(factors)
+        else:
+            self.inverses = np.array([lapack.dtrtri(factor, lower=True)[0] for factor in factors])
+        self.border = self._forward(self.layout.spread(matrix.border))
+        self.corner = np.linalg.cholesky(matrix.corner - np.tensordot(self.border, self.border, ((0, 1), (0, 1))))
+
+    @functools.cached_property
+    def log_determinant(self) -> float:
+        return float(2 * (self.logs + np.log(self.corner.diagonal()).sum()))
+
+    def selected_inverse(self) -> Symmetric:
+        layout = self.layout
+        root = np.linalg.inv(self.corner).T
+        pull = self._backward(self.border @ root)
+        band = np.zeros((2 * layout.blocks - 1, layout.size, layout.size))
+        band[::2] = self.inverses.mT @ self.inverses + pull @ pull.mT
+        return Symmetric(layout, band, -layout.gather(pull) @ root.T, root @ root.T)
+
+    def _forward(self, blocks: np.ndarray) -> np.ndarray:
+        return self.inverses @ blocks
+
+    def _backward(self, blocks: np.ndarray) -> np.ndarray:
+        return self.inverses.mT @ blocks
+
+
+def factorised(matrix: Symmetric) -> Cholesky:
+    layout = matrix.layout
+    return Cholesky(matrix) if layout.is_coupled or layout.blocks == 1 else UncoupledCholesky(matrix)

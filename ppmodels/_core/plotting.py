@@ -76,8 +76,15 @@ def map_panels(n: int, region: Any) -> Any:
     return pyplot().subplots(1, n, figsize=(n * (3.8 / aspect + 1.5), 4.4), layout="compressed", squeeze=False)[1][0]
 
 
-def draw_map(ax: Any, pattern: Any, at: Any, values: Any, title: str, label: str, **style: Any) -> None:
-    """Values at places, as pixels if those lie on a grid and else as dots, under the pattern's points."""
+def map_grid(rows: int, columns: int, region: Any) -> Any:
+    """Axes for maps of a region, in an array of that shape."""
+    aspect = float(np.clip(region.sides[1] / region.sides[0], 0.2, 2))
+    size = columns * 5.2, rows * (3.8 * aspect + 0.7)
+    return pyplot().subplots(rows, columns, figsize=size, layout="compressed", squeeze=False)[1]
+
+
+def draw_map(ax: Any, pattern: Any, at: Any, values: Any, title: str, label: str, /, **style: Any) -> None:
+    """Values at places, as pixels if those lie on a grid and else as dots, under the points of any pattern."""
     (x, column), (y, row) = (np.unique(at[:, k], return_inverse=True) for k in (0, 1))
     if min(len(x), len(y)) > 1 and len(x) * len(y) <= 10 * len(at):
         cell = row * len(x) + column
@@ -86,10 +93,10 @@ def draw_map(ax: Any, pattern: Any, at: Any, values: Any, title: str, label: str
         drawn = ax.pcolormesh(x, y, means.reshape(len(y), len(x)), rasterized=True, **style)
     else:
         drawn = ax.scatter(at[:, 0], at[:, 1], c=values, s=60, **style)
-    if len(pattern) <= 20_000:
+    if pattern is not None and pattern._cells is None and 0 < len(pattern) <= 20_000:
         size = float(np.clip(1500 / max(len(pattern), 1), 0.5, 10))
         ax.scatter(*pattern.points.T[:2], s=size, color=DATA_COLOUR, alpha=0.7, linewidths=0)
-    spatial_axes(ax, pattern._region).set_title(title)
+    (ax if pattern is None else spatial_axes(ax, pattern._region)).set_title(title)
     ax.figure.colorbar(drawn, ax=ax, pad=0.03, fraction=0.046, label=label)
 
 

@@ -119,6 +119,20 @@ def parser() -> argparse.ArgumentParser:
     add = fit.add_argument_group("covariates; repeat for several").add_argument
     add("--attribute", dest="attributes", action="append", metavar="COLUMN", help="with one value in each record")
     add("--raster", dest="rasters", action="append", type=Path, metavar="FILE", help="a GeoTIFF or an ASCII grid")
+    add(
+        "--covariate",
+        dest="tables",
+        action="append",
+        type=Path,
+        metavar="FILE",
+        help="a column of times and one for each covariate",
+    )
+
+    add = fit.add_argument_group("terms of additive, by a covariate's name; any other covariate is linear").add_argument
+    add("--smooth", action="append", metavar="NAME", help="a curve; NAME may also be t, x or y")
+    add("--factor", action="append", metavar="NAME", help="numbers that are labels; text is a factor anyway")
+    add("--group", action="append", metavar="NAME", help="an intercept for each label, partly pooled")
+    add("--field", action="store_true", default=None, help="a Gaussian field over the window")
 
     add = fit.add_argument_group("what was observed, and which rows to keep").add_argument
     add(

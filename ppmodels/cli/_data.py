@@ -1,6 +1,7 @@
 """The data and the covariates that the command line reads."""
 
 import argparse
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -48,9 +49,29 @@ def _limits(given: argparse.Namespace) -> dict[Any, Any] | None:
 def covariates_of(given: argparse.Namespace) -> dict[str, Any] | None:
     named = [(name, name) for name in given.attributes or ()]
     named += [(path.stem, pp.read_raster(path)) for path in given.rasters or ()]
+    named += [each for path in given.tables or () for each in _signals_in(path, given)]
     if len(dict(named)) < len(named):
         raise ValueError(f"Two covariates have one name, among {[name for name, _ in named]}. Rename a file.")
     return dict(named) or None
+
+
+def _signals_in(path: Path, given: argparse.Namespace) -> list[tuple[str, pp.Signal]]:
+    if kind_of(given.window) != TIME:
+        raise ValueError("--covariate is for events. For a pattern, use --raster.")
+    table = read_table(path, given.encoding, given.decimal)
+    columns = time_columns(table, None)
+    times = read_times(table, columns, tuple(given.window), given.dayfirst, given.timezone)
+    others = [k for k in range(len(table.names)) if k not in columns]
+    if not others:
+        raise ValueError(f"{table.source} has no column of values beside its times.")
+    return [(str(table.names[k]), pp.Signal(times, table.values(k))) for k in others]
+
+
+def labels_among(covariates: dict[str, Any] | None, data: Any) -> set[str]:
+    """The names of those that hold text."""
+    attributes = (data[0] if isinstance(data, list) else data).attributes
+    values = {name: attributes[each] if isinstance(each, str) else each for name, each in (covariates or {}).items()}
+    return {name for name, value in values.items() if isinstance(value, str) or getattr(value, "labels", None)}
 
 
 def data_for(name: str, data: Any, given: argparse.Namespace) -> Any:

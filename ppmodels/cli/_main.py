@@ -11,8 +11,8 @@ from typing import Any
 
 import ppmodels as pp
 from ppmodels.cli._arguments import in_flags, parser
-from ppmodels.cli._data import covariates_of, data_for, read
-from ppmodels.cli._models import models_of
+from ppmodels.cli._data import covariates_of, data_for, labels_among, read
+from ppmodels.cli._models import models_of, names_of
 from ppmodels.diagnostics._report import compare_some, render
 from ppmodels.diagnostics.comparison._ranking import conclusion
 from ppmodels.inference.posterior._summary import format_number
@@ -42,7 +42,10 @@ def _fits(given: argparse.Namespace) -> Iterator[tuple[str, pp.Fit]]:
     if given.save and not given.out:
         raise ValueError("--save needs --out, the folder to write to.")
     given.covariates = covariates_of(given)
-    models, data = models_of(given), read(given)
+    names = names_of(given)
+    data = read(given)
+    given.labels = labels_among(given.covariates, data)
+    models = models_of(names, given)
     inputs = {name: data_for(name, data, given) for name in models}
     for name, model in models.items():
         fit = pp.fit(model, inputs[name], given.method, seed=given.seed)

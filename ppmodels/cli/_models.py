@@ -26,6 +26,18 @@ def _baseline(given: Any) -> Any:
     return pp.Poisson(covariates=given.covariates) if given.covariates else None
 
 
+def _additive(given: Any) -> Any:
+    covariates = given.covariates or {}
+    kinds: dict[str, Any] = {name: pp.terms.Factor if name in given.labels else pp.terms.Linear for name in covariates}
+    for option, kind in (("smooth", pp.terms.Smooth), ("factor", pp.terms.Factor), ("group", pp.terms.Group)):
+        for name in getattr(given, option) or ():
+            if name not in covariates and (option != "smooth" or name not in ("t", "x", "y", "z")):
+                raise ValueError(f"{flag(option)} {name} names no covariate. There are {list(covariates)}.")
+            kinds[name] = kind
+    terms = {name: kind(covariates.get(name, name)) for name, kind in kinds.items()}
+    return pp.Additive(terms | ({"field": pp.terms.Field()} if given.field else {}))
+
+
 MODELS = {
     "poisson": Entry(
         "a constant rate, or one by covariates", (TIME, SPACE), lambda a: pp.Poisson(covariates=a.covariates)
@@ -39,11 +51,12 @@ MODELS = {
     "lgcp": Entry(
         "a smooth rate, whose smoothness is learned", (TIME, SPACE), lambda a: pp.LGCP(covariates=a.covariates)
     ),
+    "additive": Entry("a sum of lines, curves, factors, groups and a field", (TIME, SPACE), _additive),
     "hawkes": Entry("events that trigger more events", (TIME,), lambda a: pp.Hawkes(baseline=_baseline(a))),
     "block-hawkes": Entry(
         "the same, in groups of channels", (TIME,), lambda a: pp.BlockHawkes(a.groups), ("channel", "groups")
     ),
-    "etas": Entry("aftershocks, by magnitude", (TIME,), lambda _: pp.ETAS(), ("marks",)),
+    "etas": Entry("aftershocks, by magnitude", (TIME,), lambda a: pp.ETAS(baseline=_baseline(a)), ("marks",)),
     "glm": Entry(
         "history and coupling filters", (TIME,), lambda a: pp.GLM(_lags(a), covariates=a.covariates), ("lags",)
     ),
@@ -82,7 +95,8 @@ MODELS = {
     "determinantal": Entry("soft repulsion", (SPACE,), lambda _: pp.Determinantal()),
 }
 _DEFAULTS = {TIME: ["poisson", "hawkes"], SPACE: ["poisson", "lgcp"]}
-_NO_COVARIATES = ("block-hawkes", "etas", "determinantal")
+_NO_COVARIATES = ("block-hawkes", "determinantal")
+_TERMS = ("smooth", "factor", "group", "field")
 
 
 def flag(name: str) -> str:
@@ -100,9 +114,14 @@ def kind_of(window: list[Any]) -> str:
     return SPACE
 
 
-def models_of(given: argparse.Namespace) -> dict[str, Any]:
-    kind, models = kind_of(given.window), {}
-    for name in given.model or _DEFAULTS[kind]:
+def names_of(given: argparse.Namespace) -> list[str]:
+    """The models that are asked for. Flags that do not suit them are refused here, before any data are read."""
+    kind = kind_of(given.window)
+    asked = [option for option in _TERMS if getattr(given, option)]
+    if asked and given.model and "additive" not in given.model:
+        raise ValueError(f"{flag(asked[0])} is for --model additive.")
+    names = given.model or (["poisson", "additive"] if asked else _DEFAULTS[kind])
+    for name in names:
         entry = MODELS[name]
         if kind not in entry.kinds:
             raise ValueError(f"{name} is for {entry.kinds[0]}, but this --window is for {kind}.")
@@ -110,8 +129,13 @@ def models_of(given: argparse.Namespace) -> dict[str, Any]:
             if getattr(given, needed) is None:
                 raise ValueError(f"{name} needs {flag(needed)}.")
         if given.covariates and name in _NO_COVARIATES:
-            raise ValueError(f"{name} takes no --attribute or --raster.")
-        models[name] = entry.make(given)
-        if given.method not in (None, *models[name].methods):
-            raise ValueError(f"{name} has no method {given.method}. It has {', '.join(models[name].methods)}.")
+            raise ValueError(f"{name} takes no --attribute, --raster or --covariate.")
+    return names
+
+
+def models_of(names: list[str], given: argparse.Namespace) -> dict[str, Any]:
+    models = {name: MODELS[name].make(given) for name in names}
+    for name, model in models.items():
+        if given.method not in (None, *model.methods):
+            raise ValueError(f"{name} has no method {given.method}. It has {', '.join(model.methods)}.")
     return models

@@ -65,6 +65,8 @@ class Blocks:
         record, kept = records[k], self.index(k, records[k]._places) != block
         if isinstance(record, Counts):
             pieces = [record._replace(counts=record.counts * kept[:, None], mask=record.mask & kept[:, None])]
+        elif getattr(record, "_cells", None) is not None:
+            pieces = [record._in_cells(self.index(k, record._cells.centres) != block)]
         else:
             pieces = self._around(record.select(kept), self.edges[k], own)
         return (*records[:k], *pieces, *records[k + 1 :])
@@ -109,6 +111,9 @@ class Tiles(Blocks):
 
     def meet(self, records: Records) -> np.ndarray:
         volumes = [record._region.clip(edges)[0].ravel() for record, edges in zip(records, self.edges, strict=True)]
+        for k, record in enumerate(records):
+            if record._cells is not None:
+                volumes[k] = np.bincount(self.index(k, record._cells.grid.points) % self.shape[1], None, self.shape[1])
         return (np.array(volumes) > 0) | (self.counts(records) > 0)
 
     def labels(self) -> dict[str, np.ndarray]:

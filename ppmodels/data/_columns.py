@@ -77,3 +77,16 @@ def drops_outside(outside: str, is_inside: np.ndarray, what: str) -> bool:
     if outside == "drop":
         warn(f"Dropped {np.sum(~is_inside)} of {len(is_inside)} {what}.")
     return outside == "drop"
+
+
+def coded(values: Any) -> tuple[Any, tuple[str, ...] | None]:
+    """Text as its index among the distinct texts in order, or NaN where it is missing. Numbers stay as they are."""
+    array = np.asarray(values) if isinstance(values, list | tuple | np.ndarray | pd.Series | pd.Categorical) else None
+    if array is None or array.dtype.kind not in "OUS":
+        return values, None
+    if pd.api.types.infer_dtype(array.ravel(), skipna=True) != "string":
+        return values, None
+    found = pd.Categorical(array.ravel())
+    if pd.to_numeric(found.categories, errors="coerce").notna().all():
+        return values, None
+    return np.where(found.codes < 0, np.nan, found.codes).reshape(array.shape), tuple(map(str, found.categories))

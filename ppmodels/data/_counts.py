@@ -228,6 +228,12 @@ class Counts(Timed):
     def _event_times(self) -> np.ndarray:
         return np.repeat(self.centres, self.counts.sum(axis=1))
 
+    def _event_places(self) -> np.ndarray:
+        return self._event_times()
+
+    def _event_codes(self) -> np.ndarray:
+        return np.repeat(np.arange(self.counts.size), self.counts.ravel()) % self._n_channels
+
     def _scattered(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """A time and a channel for each event, uniform in its bin."""
         bins, codes = np.divmod(np.repeat(np.arange(self.counts.size), self.counts.ravel()), self._n_channels)

@@ -5,9 +5,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from ppmodels._core.errors import OutsideWindow, check_probability, warn
+from ppmodels._core.errors import OutsideWindow, check_integer, check_probability, warn
 from ppmodels._core.plotting import DATA_COLOUR, plain, spatial_axes
 from ppmodels.data._attributes import check_attributes
+from ppmodels.data._cells import Cells, counted_points
 from ppmodels.data._clock import to_floats
 from ppmodels.data._columns import check_marks, drops_outside, encode_labels
 from ppmodels.data._crs import (
@@ -56,6 +57,8 @@ class Pattern(Labelled):
     _region: Region
     _share = 1.0
     crs: str | None = None
+    # If its points were only counted, the grid at whose centres they lie.
+    _cells: Cells | None = None
 
     def __init__(
         self,
@@ -137,6 +140,74 @@ class Pattern(Labelled):
         columns = PatternColumns((x, y, z), type, marks, replicate, attributes)
         return patterns_of(cls, table_of_frame(frame, (x, y, z)), columns, window, crs, project, outside, limits)
 
+    @classmethod
+    def from_counts(
+        cls,
+        counts: Any,
+        x_edges: Any,
+        y_edges: Any,
+        *,
+        exposure: Any = None,
+        type_names: Sequence[Any] | None = None,
+        attributes: Any = None,
+        crs: Any = None,
+    ) -> Self:
+        """Counts on a grid, for ``Poisson``, ``LGCP`` and ``Additive``. The rate counts at the centre of each cell.
+
+        Args:
+            counts: Shape ``(len(x_edges) - 1, len(y_edges) - 1)``, with any types on a third axis. NaN marks a cell
+                that was not searched.
+            x_edges, y_edges: Increasing.
+            exposure: The area that was searched in each cell; by default all of it.
+            type_names, attributes, crs: As for ``Pattern``.
+
+        Example:
+            >>> pp.Pattern.from_counts([[3, 0], [1, np.nan]], [0, 1, 2], [0, 1, 2]).area
+            3.0
+        """
+        cells, points, codes = counted_points(counts, Cells.checked(x_edges, y_edges, exposure))
+        n_types = np.shape(counts)[2] if np.ndim(counts) == 3 else None
+        if type_names is not None and len(type_names) != n_types:
+            raise ValueError(f"type_names needs one name for each entry of the third axis of counts; got {type_names}.")
+        names = None if n_types is None else range(n_types) if type_names is None else type_names
+        blank = cls([], cells.region().window, type_names=names, attributes=attributes, crs=crs)
+        return blank._like(points, codes)._replace(_cells=cells)
+
+    def bin(self, shape: Any) -> Self:
+        """Counted in equal cells, ``shape`` along each axis. A cell's exposure is its area within the window."""
+        self._need_places("Binning")
+        if self.dim != 2:
+            raise ValueError(f"Only a pattern in the plane can be binned; got {self!r}.")
+        sizes = [check_integer("shape", size) for size in np.broadcast_to(shape, 2)]
+        edges = [np.linspace(low, high, size + 1) for (low, high), size in zip(self._region.bounds, sizes, strict=True)]
+        cells = Cells.checked(edges[0], edges[1], self._region.clip(edges)[0])
+        # A point on the boundary may lie on the edge of a cell that is wholly outside.
+        index = cells.index(self.points)
+        for k in np.flatnonzero(cells.areas.flat[index] == 0):
+            index[k] = cells.grid.inside[np.linalg.norm(cells.grid.points - self.points[k], axis=1).argmin()]
+        return self._replace(points=cells.centres[index], _region=cells.region(), _cells=cells)
+
+    @property
+    def counts(self) -> np.ndarray | None:
+        """For counts on a grid, those as ``from_counts`` takes them."""
+        if self._cells is None:
+            return None
+        areas = self._cells.areas
+        flat = np.bincount(
+            self._cells.index(self.points) * self._n_channels + self._codes, None, areas.size * self._n_channels
+        )
+        counts = np.where(areas[..., None] > 0, flat.reshape(*areas.shape, -1), np.nan)
+        return counts if self._names else counts[..., 0]
+
+    def _need_places(self, what: str) -> None:
+        if self._cells is not None:
+            raise ValueError(f"{what} needs the places of the points, and {self!r} has only their counts.")
+
+    def _in_cells(self, is_kept: np.ndarray) -> Self:
+        """From a boolean for each cell. The window stays."""
+        assert self._cells is not None
+        return self.select(is_kept[self._cells.index(self.points)])._replace(_cells=self._cells.only(is_kept))
+
     def projected(self) -> Self:
         """In kilometres, on an equal-area plane about the window's centre.
 
@@ -157,6 +228,7 @@ class Pattern(Labelled):
             raise ValueError("to_crs needs both coordinate systems. Give the pattern its own with crs=.")
         if not differ(self.crs, target):
             return self
+        self._need_places("Another coordinate system")
         points, region = converted_pattern(self.points, self._region, self.crs, target)
         return self._replace(points=points, _region=region, crs=target)
 
@@ -200,6 +272,8 @@ class Pattern(Labelled):
         parts = [f"{len(self)} points on {self._region!r}"]
         if self._names:
             parts.append(f"{len(self._names)} types")
+        if self._cells is not None:
+            parts.append("counted in {} by {} cells".format(*self._cells.areas.shape))
         if self.dropped:
             parts.append(f"{self.dropped} dropped")
         if self._marks:
@@ -215,6 +289,9 @@ class Pattern(Labelled):
     def within(self, window: Any) -> Self:
         """The points in the part of the window that another window covers."""
         other = self._own_region(window)
+        if self._cells is not None:  # whole cells, by their centres
+            kept: Any = self._in_cells(other.contains(self._cells.centres))
+            return kept._replace(_region=kept._cells.region())
         region = overlap(other, self._region)
         if region is None:
             raise ValueError(f"{other!r} does not overlap the window, {self._region!r}.")
@@ -233,6 +310,10 @@ class Pattern(Labelled):
     def plot(self, ax: Any = None) -> Any:
         """The points and the window, along the first two axes. Returns the axes."""
         ax = spatial_axes(ax, self._region)
+        if self._cells is not None:
+            totals = np.reshape(self.counts, (*self._cells.areas.shape, -1)).sum(axis=2)  # type: ignore[arg-type]
+            ax.figure.colorbar(ax.pcolormesh(*self._cells.edges, totals.T, cmap="YlGnBu"), ax=ax, label="count")
+            return ax
         size = float(np.clip(3000 / max(len(self), 1), 0.3, 14))
         for k, name in enumerate(self._names or [None]):
             own = self.points[self._codes == k]
@@ -245,7 +326,7 @@ class Pattern(Labelled):
     @property
     def domain(self) -> Area:
         """The window."""
-        return Area(self._region)
+        return Area(self._region, None if self._cells is None else self._cells.grid)
 
     @property
     def _places(self) -> np.ndarray:
@@ -259,12 +340,26 @@ class Pattern(Labelled):
         codes = np.zeros(len(points), np.int32) if codes is None else codes.astype(np.int32)
         return self._replace(points=points, _codes=codes, _marks={}, dropped=0)
 
+    def _merged_with(self, other: Self) -> Self:
+        """The points of both, on this one's window."""
+        marks = {
+            name: np.concatenate([own, other._marks[name]]) for name, own in self._marks.items() if name in other._marks
+        }
+        merged = self._like(np.vstack([self.points, other.points]), np.append(self._codes, other._codes))
+        return merged._replace(_marks=marks)
+
     def _exposure(self) -> np.ndarray:
-        return np.full(self._n_channels, self.area)
+        return np.full(self._n_channels, self.area if self._cells is None else self._cells.areas.sum())
 
     def _contents(self) -> dict[str, Any]:
         order = np.lexsort((self._codes, *self.points.T))
-        return {"window": np.array([self._region]), "points": self.points[order], "types": self._codes[order]}
+        cells = np.zeros(0) if self._cells is None else np.concatenate([*self._cells.edges, self._cells.areas.ravel()])
+        return {
+            "window": np.array([self._region]),
+            "cells": cells,
+            "points": self.points[order],
+            "types": self._codes[order],
+        }
 
 
 def check_locations(points: Any, dim: int, name: str) -> np.ndarray:

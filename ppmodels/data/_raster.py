@@ -7,6 +7,7 @@ import numpy as np
 from ppmodels._core.errors import check_choice, warn
 from ppmodels._core.immutable import Immutable
 from ppmodels.data._clock import to_floats
+from ppmodels.data._columns import coded
 from ppmodels.data._crs import DEGREES, check_crs, crs_name, is_geographic
 from ppmodels.data._placing import edges_of, resampled
 from ppmodels.data._rounding import single_precision_error
@@ -23,7 +24,8 @@ class Raster(Immutable):
     boundary take the nearest value, with a note. Those further inside are an error.
 
     Args:
-        values: Shape ``(len(x), len(y))``. NaN or a mask marks a missing pixel.
+        values: Shape ``(len(x), len(y))``. NaN or a mask marks a missing pixel. Text, such as classes of
+            land use, is kept in ``labels``, and ``values`` then index those.
         x, y: The pixels' centres, rising or falling. The outer pixels reach half a step further.
         interpolation: ``"nearest"`` for a constant value on each pixel, or ``"linear"``. A place midway between
             two centres takes the pixel with the even index.
@@ -40,6 +42,7 @@ class Raster(Immutable):
     y: np.ndarray
     interpolation: str
     crs: str | None = None
+    labels: tuple[str, ...] | None = None
     # What it was resampled from, which serves for any other window.
     _original: "Raster | None" = None
     # How many pixels at the boundary of a window were filled in.
@@ -56,6 +59,10 @@ class Raster(Immutable):
         nodata: float | None = None,
     ) -> None:
         check_choice("interpolation", interpolation, ("nearest", "linear"))
+        values, labels = coded(values)
+        if labels is not None and interpolation != "nearest":
+            raise ValueError("Labels cannot be interpolated. Leave out interpolation=.")
+        self._set(labels=labels)
         values = to_floats(np.ma.filled(values.astype(float), np.nan) if np.ma.is_masked(values) else values, "values")
         axes = [to_floats(x, "x"), to_floats(y, "y")]
         for name, axis in zip("xy", axes, strict=True):

@@ -1,6 +1,7 @@
 """What all data objects share."""
 
 from collections.abc import Mapping
+from functools import cached_property
 from types import MappingProxyType
 from typing import Any, Self
 
@@ -67,6 +68,24 @@ class Record(Immutable):
         """The length or area over which each channel was observed."""
         raise NotImplementedError
 
+    def _event_places(self) -> np.ndarray:
+        """The time or the point of each event. In bins they are at the centres."""
+        raise NotImplementedError
+
+    def _event_codes(self) -> np.ndarray:
+        """The channel of each of those."""
+        raise NotImplementedError
+
+    @cached_property
+    def _size(self) -> tuple[np.ndarray, np.ndarray]:
+        """Both of those, which a fit of thousands of records asks for many times."""
+        return self._totals(), self._exposure()
+
+    def _replace(self, **attributes: Any) -> Self:
+        changed = super()._replace(**attributes)
+        vars(changed).pop("_size", None)
+        return changed
+
     def _with_names(self, names: tuple[Any, ...]) -> Self:
         """The same data with other channels declared."""
         raise NotImplementedError
@@ -112,6 +131,12 @@ class Labelled(Record):
     def _places(self) -> np.ndarray:
         """The times or the points."""
         raise NotImplementedError
+
+    def _event_places(self) -> np.ndarray:
+        return self._places
+
+    def _event_codes(self) -> np.ndarray:
+        return self._codes
 
     def _kept(self, keep: np.ndarray) -> dict[str, np.ndarray]:
         raise NotImplementedError

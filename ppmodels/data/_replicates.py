@@ -1,6 +1,7 @@
 """One record or a list of them, as the tuple of replicates that the rest of the library works on."""
 
 from collections.abc import Callable, Hashable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,8 @@ def as_records(data: Any) -> Records:
             )
         if type(record) is not type(records[0]) or getattr(record, "dim", 0) != getattr(records[0], "dim", 0):
             raise ValueError(f"Replicates must be of one kind; got {records[0]!r} and {record!r}.")
+    if len({getattr(record, "_cells", None) is None for record in records}) > 1:
+        raise ValueError("Replicates must all be points, or all be counts on a grid. Use pattern.bin.")
     units = {record._clock.unit for record in records} - {None}
     if len(units) > 1:
         raise ValueError(f"Replicates must share one unit of time; got {sorted(units)}.")
@@ -49,23 +52,38 @@ def aligned(record: Any, like: Any) -> Any:
     return record._on_clock(like._clock) if isinstance(record, Timed) else record
 
 
+def on_clock_of(record: Any, fitted: Records) -> Any:
+    """As ``aligned``. But where each fitted record counts from its own start, so does a new one."""
+    moved = aligned(record, fitted[0])
+    if len({each._clock for each in fitted}) == 1 or record._clock.origin is None:
+        return moved
+    return moved._on_clock(replace(record._clock, unit=moved._clock.unit))
+
+
+def sizes_of(records: Records) -> tuple[np.ndarray, np.ndarray]:
+    """The number of events and the exposure, by record and channel."""
+    counts, exposure = zip(*(record._size for record in records), strict=True)
+    shape = len(records), -1
+    return np.concatenate(counts).reshape(shape), np.concatenate(exposure).reshape(shape)
+
+
 def total_count(records: Records) -> int:
-    return int(sum(record._totals().sum() for record in records))
+    return int(sizes_of(records)[0].sum()) if records else 0
 
 
 def total_exposure(records: Records) -> np.ndarray:
     """For each channel."""
-    return np.sum([record._exposure() for record in records], axis=0)
+    return sizes_of(records)[1].sum(axis=0)
 
 
 def mean_rate(records: Records) -> np.ndarray:
     """Events per unit of exposure in each channel, kept above zero: the scale of default priors."""
-    exposure = total_exposure(records)
+    counts, exposure = (each.sum(axis=0) for each in sizes_of(records))
     if not np.any(exposure):
         raise ValueError(
             "Every count is masked, or all time is in gaps, so there is nothing to fit. mask=True means observed."
         )
-    rates = (sum(record._totals() for record in records) + 0.5) / np.where(exposure, exposure, 1)
+    rates = (counts + 0.5) / np.where(exposure, exposure, 1)
     return np.where(exposure, rates, rates[exposure > 0].mean())  # a channel that was never observed is not silent
 
 

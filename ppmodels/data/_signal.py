@@ -10,6 +10,7 @@ from ppmodels._core.errors import check_choice
 from ppmodels._core.immutable import Immutable
 from ppmodels._core.units import SECONDS, own_unit, rescaled
 from ppmodels.data._clock import Clock, is_datetime, to_floats, to_stamps
+from ppmodels.data._columns import coded
 from ppmodels.data._rounding import single_precision_error
 from ppmodels.data.io._series import is_series, samples_of
 from ppmodels.domains._stretches import NO_GAPS, merged
@@ -31,6 +32,8 @@ class Signal(Immutable):
         times: Distinct numbers or datetimes, shape ``(n,)``; times with a unit become seconds. Or, with no ``values``,
             a pandas ``Series`` or ``DataFrame``, a pynapple ``Tsd`` or ``TsdFrame``, or a Neo signal.
         values: Shape ``(n,)``, or ``(n, d)`` for a position or several covariates. NaN marks a missing sample.
+            Text, such as phases of a task, is kept in ``labels``. ``values`` then index those, and each
+            holds until the next.
         interpolation: ``"linear"``, or ``"previous"`` to hold each value until the next sample.
         max_gap: The longest step between samples that is bridged; ``np.inf`` bridges all. By default it is ten times
             the step that nine in ten do not exceed. A signal of under 20 steps has no holes, and nor has a list of the
@@ -49,6 +52,7 @@ class Signal(Immutable):
     interpolation: str
     max_gap: float
     names: tuple[str, ...] | None = None
+    labels: tuple[str, ...] | None = None
     _clock: Clock
     # Steps that are holes whatever their length, by their first sample.
     _breaks: np.ndarray = np.zeros(0, dtype=int)
@@ -70,6 +74,10 @@ class Signal(Immutable):
             times, values, support = samples_of(times)
         if names is None and len(getattr(values, "columns", ())) > 1:
             names = list(values.columns)
+        values, labels = coded(values)
+        if labels is not None:
+            interpolation = "previous"
+        self._set(labels=labels)
         values = to_floats(np.ma.filled(values.astype(float), np.nan) if np.ma.is_masked(values) else values, "values")
         if np.ndim(times) != 1 or len(times) < 2 or values.ndim not in (1, 2) or len(values) != len(times):
             raise ValueError(
@@ -194,12 +202,21 @@ class Signal(Immutable):
         return self._replace(values=self.values.reshape(len(self), -1)[:, index], names=None)
 
     def _followed_by(self, later: Self) -> Self:
+        if self.labels != later.labels:
+            labels = tuple(sorted({*(self.labels or ()), *(later.labels or ())}))
+            return self._with_labels(labels)._followed_by(later._with_labels(labels))
         kept = int(np.searchsorted(self.times, later.times[0]))
         return self._replace(
             times=np.append(self.times[:kept], later.times),
             values=np.concatenate([self.values[:kept], later.values]),
             _breaks=np.append(self._breaks[self._breaks < kept], later._breaks + kept),
         )
+
+    def _with_labels(self, labels: tuple[str, ...]) -> Self:
+        if self.labels is None:
+            raise ValueError(f"{self!r} holds numbers, and cannot be joined to a signal of labels.")
+        codes = np.array([*map(labels.index, self.labels), np.nan])
+        return self._replace(values=codes[np.nan_to_num(self.values, nan=-1).astype(int)], labels=labels)
 
     def _on_clock(self, clock: Clock) -> Self:
         """In the numbers of some data. A signal given in plain numbers is taken to be in them already."""

@@ -1,5 +1,6 @@
 """Times that were rounded to the ticks of a clock."""
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +12,7 @@ from ppmodels.domains._stretches import stretch_of
 _DECLARED_SLACK = 0.25
 _DETECTED_SLACK = 0.02
 _FEWEST_TO_DETECT = 20
+_MOST_SEQUENCES = 300
 _MOST_TO_DETECT = 5000
 
 
@@ -70,7 +72,10 @@ def _off_ticks(times: np.ndarray, phase: float, step: float) -> np.ndarray:
 
 def detected_step(sequences: list[np.ndarray]) -> float | None:
     """The coarsest step on whose ticks the sorted times of each sequence lie, if there is one."""
-    heads = [times[:_MOST_TO_DETECT] for times in sequences if len(times)]
+    heads = [
+        times[:_MOST_TO_DETECT]
+        for times in itertools.islice((each for each in sequences if len(each) > 1), _MOST_SEQUENCES)
+    ]
     if not heads:
         return None
     every = np.concatenate(heads)

@@ -20,6 +20,7 @@ class InteractingProcess(PointProcess):
     def check(self, records: Records) -> None:
         if not isinstance(records[0], Pattern) or records[0].dim != 2:
             raise ValueError(f"This model describes a Pattern in the plane; got {records[0]!r}.")
+        records[0]._need_places("A model of clusters or of interaction")
         if records[0]._n_channels > 1:
             raise ValueError(
                 f"This model has one type of point, but {records[0]!r} has several. Use of_type or pooled."

@@ -232,6 +232,14 @@ class PointProcess(dist.Distribution):
         """After some sweeps of a sampler of a rounded record's true times; or None if it has no such sampler."""
         return None if self.traits.has_memory else record
 
+    def mark_uniforms(self, record: Any, spread: np.ndarray) -> np.ndarray:
+        """If its traits name marks, each through its distribution function. ``spread`` places one within its step."""
+        raise NotImplementedError
+
+    def mark_means(self, record: Any, at: np.ndarray) -> Any:
+        """If its traits name marks, their mean at some places: ``(padded, channels)``. It runs under a vmap."""
+        raise NotImplementedError
+
     def uncovered(self, boxes: np.ndarray) -> np.ndarray:
         """Which of some boxes ``(n, dim, 2)`` reach beyond its splines, where those hold their end values."""
         return np.zeros(len(boxes), dtype=bool)

@@ -24,6 +24,7 @@ class Traits:
         is_local: Whether it holds latent variables that are known for the fitted window alone.
         is_vectorised: Whether its intensity is written in JAX, and so takes many draws at once.
         bin_width: The width of the bins that it puts events in, if it does.
+        marks: The name of the marks that its likelihood is also of, if any.
     """
 
     kinds: tuple[type[Record], ...] = (Events,)
@@ -39,6 +40,7 @@ class Traits:
     is_local: bool = False
     is_vectorised: bool = True
     bin_width: float | None = None
+    marks: str | None = None
 
     @classmethod
     def joint(cls, parts: Sequence["Traits"]) -> "Traits":
@@ -57,4 +59,5 @@ class Traits:
             is_local=any(each.is_local for each in parts),
             is_vectorised=all(each.is_vectorised for each in parts),
             bin_width=next((each.bin_width for each in parts if each.bin_width), None),
+            marks=next((each.marks for each in parts if each.marks), None),
         )

@@ -12,14 +12,14 @@ from ppmodels.domains._grid import bounds_of, make_grid
 from ppmodels.domains._region import Region
 
 if TYPE_CHECKING:
-    from ppmodels.terms._functions import Covariates
+    from ppmodels.terms._trend import TrendColumns
 
 
 @dataclass(frozen=True)
 class Trend:
-    """The factor ``exp(coef @ covariates)``, for ``design``, a ``Covariates`` term."""
+    """The factor ``exp(coef @ covariates)``, for the columns of ``design``."""
 
-    design: "Covariates"
+    design: "TrendColumns"
     coef: np.ndarray
 
     def for_record(self, record: Any) -> "Trend":
@@ -38,7 +38,7 @@ class Trend:
 
 
 @functools.lru_cache(maxsize=8)
-def covariate_table(design: "Covariates", regions: tuple[Region, ...]) -> tuple[np.ndarray, ...]:
+def covariate_table(design: "TrendColumns", regions: tuple[Region, ...]) -> tuple[np.ndarray, ...]:
     """The inner edges of a grid along x and y, the covariates on each cell, and which cells are in a window.
 
     It is exact for rasters. A cell outside the windows has the values of the nearest one inside.
@@ -54,7 +54,7 @@ def covariate_table(design: "Covariates", regions: tuple[Region, ...]) -> tuple[
     return grid.edges[0][1:-1].copy(), grid.edges[1][1:-1].copy(), np.ascontiguousarray(values[tuple(nearest)]), inside
 
 
-def covariate_tables(design: "Covariates", records: Records) -> tuple[np.ndarray, ...]:
+def covariate_tables(design: "TrendColumns", records: Records) -> tuple[np.ndarray, ...]:
     """The tables of records that have covariates of their own, end to end.
 
     Returns all the x edges, the y edges, the cells' values and whether they are inside, and a row for each record:

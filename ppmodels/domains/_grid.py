@@ -2,6 +2,7 @@
 
 import functools
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -35,6 +36,14 @@ class AxisPlan:
             edges.append(left + width * np.add.outer(np.arange(panels), starts).ravel() / panels)
             nodes.append(left + width * np.add.outer(np.arange(panels), points).ravel() / panels)
         return np.concatenate([*edges, [high]]), np.concatenate(nodes)
+
+
+def joined_plans(plans: Sequence[Sequence[AxisPlan]]) -> list[AxisPlan]:
+    """For each axis, one that follows those of several functions."""
+    return [
+        AxisPlan(tuple(sorted({cut for plan in own for cut in plan.breaks})), min(plan.scale for plan in own))
+        for own in zip(*plans, strict=True)
+    ]
 
 
 @functools.cache

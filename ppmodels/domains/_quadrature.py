@@ -31,6 +31,12 @@ def panel_breaks(span: tuple[float, float], *others: np.ndarray) -> np.ndarray:
     return np.unique(points[(points >= span[0]) & (points <= span[1])])
 
 
+def subdivided(cuts: np.ndarray, pieces: int | np.ndarray) -> np.ndarray:
+    """With each panel cut into so many equal ones."""
+    steps = np.append(0, np.cumsum(np.broadcast_to(pieces, len(cuts) - 1)))
+    return np.interp(np.arange(steps[-1] + 1), steps, cuts)
+
+
 def coverage(left: np.ndarray, windows: np.ndarray) -> np.ndarray:
     """How many of the windows, whose ends are all breaks, hold the panel with each left end."""
     opened, closed = (np.searchsorted(np.sort(ends), left, side="right") for ends in windows.T)

@@ -1,22 +1,23 @@
 """Domains in space."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
 
 from ppmodels.domains._domain import Domain, Integrand, Quadrature
-from ppmodels.domains._grid import bounds_of, make_grid
+from ppmodels.domains._grid import Grid, bounds_of, make_grid
 from ppmodels.domains._region import Region
 from ppmodels.domains._sweep import swept_nodes
 
 
 @dataclass(frozen=True)
 class Area(Domain):
-    """A box in one to three dimensions, or a polygon."""
+    """A box in one to three dimensions, or a polygon. ``cells`` is the grid, if points were only counted in it."""
 
     outline: Region
+    cells: Grid | None = field(default=None, compare=False, repr=False)
 
     @property
     def region(self) -> Region:
@@ -37,6 +38,11 @@ class Area(Domain):
 
     @classmethod
     def quadrature(cls, domains: Sequence[Self], integrand: Integrand) -> Quadrature:
+        grids = [domain.cells for domain in domains if domain.cells is not None]
+        if grids:
+            return Quadrature(
+                np.concatenate([each.points for each in grids]), np.concatenate([each.volumes for each in grids])
+            )
         regions = tuple(domain.outline for domain in domains)
         plans = tuple(integrand.plans(bounds_of(regions)))
         if integrand.guides:

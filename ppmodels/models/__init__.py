@@ -1,5 +1,6 @@
 """Models: priors and one observed site. Each is a NumPyro model."""
 
+from ppmodels.models._additive import Additive
 from ppmodels.models._block_hawkes import BlockHawkes
 from ppmodels.models._cluster import MaternCluster, NeymanScott, Thomas
 from ppmodels.models._determinantal import Determinantal
@@ -9,6 +10,7 @@ from ppmodels.models._glm import GLM
 from ppmodels.models._hawkes import Hawkes
 from ppmodels.models._lds import GaussianLDS, HybridLDS, PoissonLDS, StateSpaceModel
 from ppmodels.models._lgcp import LGCP
+from ppmodels.models._marked import Marked
 from ppmodels.models._model import Model
 from ppmodels.models._model import Recipe as Recipe
 from ppmodels.models._poisson import Poisson
@@ -17,6 +19,7 @@ __all__ = [
     "ETAS",
     "GLM",
     "LGCP",
+    "Additive",
     "AreaInteraction",
     "BlockHawkes",
     "Determinantal",
@@ -24,6 +27,7 @@ __all__ = [
     "Hardcore",
     "Hawkes",
     "HybridLDS",
+    "Marked",
     "MaternCluster",
     "Model",
     "NeymanScott",

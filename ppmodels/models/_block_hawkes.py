@@ -15,7 +15,8 @@ from ppmodels.distributions import MultivariateHawkesProcess
 from ppmodels.distributions.excitation._blocks import BlockLikelihood, HiddenLabels
 from ppmodels.distributions.excitation._links import STRENGTH_RATE, network_baseline
 from ppmodels.distributions.excitation._start import profile_starts
-from ppmodels.models._hawkes import BASELINE, DECAY, RATIO
+from ppmodels.models._baseline import BASELINE
+from ppmodels.models._hawkes import DECAY, RATIO
 from ppmodels.models._model import Kind, Model
 from ppmodels.parameters._defaults import channel_axes
 from ppmodels.parameters._parameter import Parameter, Params

@@ -23,7 +23,8 @@ class ClusterModel(MomentModel):
     """Hidden Poisson parents, each with a Poisson number of offspring scattered about it. The offspring are seen.
 
     Parameters are ``parent_rate`` per unit area, ``mean_offspring``, ``scale``, and ``coef`` for covariates, which
-    multiply the offspring's intensity by ``exp(coef @ covariates)``.
+    multiply the offspring's intensity by ``exp(coef @ covariates)``. ``terms`` add to that exponent as in ``Additive``:
+    ``Linear``, ``Factor``, ``Spline`` and ``Offset``.
 
     After ``"mcmc"``, ``fit.draws`` also holds ``parents`` and the mask ``live``, and ``fit.intensity`` shows where the
     clusters are. ``simulate(..., return_parents=True)`` gives the pattern and its parents.
@@ -106,8 +107,8 @@ class Thomas(ClusterModel):
 
     _offspring = GaussianOffspring()
 
-    def __init__(self, covariates: Any = None, *, priors: Params | None = None) -> None:
-        super().__init__(covariates, priors)
+    def __init__(self, covariates: Any = None, *, terms: Any = None, priors: Params | None = None) -> None:
+        super().__init__(covariates, priors, terms)
 
 
 class MaternCluster(ClusterModel):
@@ -115,8 +116,8 @@ class MaternCluster(ClusterModel):
 
     _offspring = DiscOffspring()
 
-    def __init__(self, covariates: Any = None, *, priors: Params | None = None) -> None:
-        super().__init__(covariates, priors)
+    def __init__(self, covariates: Any = None, *, terms: Any = None, priors: Params | None = None) -> None:
+        super().__init__(covariates, priors, terms)
 
 
 class NeymanScott(ClusterModel):
@@ -132,6 +133,6 @@ class NeymanScott(ClusterModel):
         True
     """
 
-    def __init__(self, kernel: Any, covariates: Any = None, *, priors: Params | None = None) -> None:
-        super().__init__(covariates, priors)
+    def __init__(self, kernel: Any, covariates: Any = None, *, terms: Any = None, priors: Params | None = None) -> None:
+        super().__init__(covariates, priors, terms)
         self._set(_offspring=TabulatedOffspring(kernel))

@@ -29,7 +29,9 @@ def palm_likelihood(model: "MomentModel", records: Records, r_max: float | None,
     reach = lags(None, records)[-1] if r_max is None else check_positive("r_max", r_max)
     rate = mean_rate(records)[0]
     starts = [model._as_sites(model._matching(rate, shape)) for shape in model._shape_starts(rate, reach)]
-    return Composite(lambda data, fine: _palm(model, data, reach, fine), starts, _without_trend)
+    return Composite(
+        lambda data, fine: _palm(model, data, reach, fine), starts, functools.partial(_without_trend, model._design)
+    )
 
 
 def pseudo_likelihood(model: "GibbsModel", records: Records, r_max: float | None, border: float | None) -> Composite:
@@ -39,8 +41,8 @@ def pseudo_likelihood(model: "GibbsModel", records: Records, r_max: float | None
     return Composite(lambda data, fine: _pseudo(model, data, margin, fine), model.starts(records))
 
 
-def _without_trend(params: Params) -> Params:
-    return {**params, "coef": 0 * params["coef"]} if "coef" in params else params
+def _without_trend(design: Any, params: Params) -> Params:
+    return {**params, **{each.name: 0 * params[each.name] for each in design.parameters}}
 
 
 class MatchedMoments(Moments):
@@ -50,7 +52,7 @@ class MatchedMoments(Moments):
         self.model = model
         self.records = records
         self.first_order = FirstOrder(model._design, records)
-        self.rate, self.coef = self.first_order.optimum(model.fixed().get("coef"))
+        self.rate, self.coef = self.first_order.optimum(model._design.known(model.fixed()))
         self.known = model._matching(self.rate, model.fixed())
 
     def intensities(self) -> list[np.ndarray] | None:
@@ -71,9 +73,7 @@ class MatchedMoments(Moments):
 
     def params(self, shape: Params) -> dict[str, np.ndarray]:
         params = self.model._matching(self.rate, self.known | dict(shape))
-        if len(self.coef):
-            params["coef"] = self.coef
-        return self.model.checked(params)
+        return self.model.checked(params | self.model._design.params_of(self.coef))
 
 
 # Every simulation of a calibration asks again.
@@ -102,20 +102,22 @@ class FirstOrder:
     def log_likelihood(self, rate: Any, coef: np.ndarray) -> float:
         return self.count * np.log(rate) + self.totals @ coef - self.volumes @ np.exp(np.log(rate) + self.nodes @ coef)
 
-    def optimum(self, coef: np.ndarray | None = None) -> tuple[float, np.ndarray]:
-        """The rate where the covariates are zero, and the coefficients unless they are given."""
+    def optimum(self, known: np.ndarray) -> tuple[float, np.ndarray]:
+        """The rate where the covariates are zero, and the coefficients. Those to be found are NaN in ``known``."""
         from scipy.optimize import minimize
         from scipy.special import logsumexp, softmax
 
-        if coef is None and self.nodes.shape[1] and self.count:
+        is_free = np.isnan(known)
+        coef = np.nan_to_num(known)
+        if is_free.any() and self.count:
             sd = np.where(self.nodes.std(axis=0) > 0, self.nodes.std(axis=0), 1)
-            scaled, logs = (self.nodes - self.totals / self.count) / sd, np.log(self.volumes)
+            scaled = ((self.nodes - self.totals / self.count) / sd)[:, is_free]
+            logs = np.log(self.volumes) + self.nodes @ coef
 
             def loss(beta: np.ndarray) -> tuple[float, np.ndarray]:
                 return logsumexp(logs + scaled @ beta), softmax(logs + scaled @ beta) @ scaled
 
-            coef = minimize(loss, np.zeros(len(sd)), jac=True, options={"gtol": 1e-8}).x / sd
-        coef = np.zeros(self.nodes.shape[1]) if coef is None else coef
+            coef[is_free] = minimize(loss, np.zeros(is_free.sum()), jac=True, options={"gtol": 1e-8}).x / sd[is_free]
         return float(np.exp(np.log(max(self.count, 0.5)) - logsumexp(self.nodes @ coef, b=self.volumes))), coef
 
     def intensities(self, records: Records, rate: float, coef: np.ndarray) -> list[np.ndarray]:
@@ -134,7 +136,9 @@ def _palm(model: "MomentModel", records: Records, reach: float, fine: bool) -> C
     rate = first.count / first.volumes.sum() or rate
     edges, rings = np.linspace(0, reach, (20_000 if fine else 500) + 1), np.linspace(0, reach, _RINGS + 1)
     pairs, shares = np.zeros(len(edges)), np.zeros(_RINGS)
-    for record, own in zip(records, first.intensities(records, *first.optimum(model.fixed().get("coef"))), strict=True):
+    for record, own in zip(
+        records, first.intensities(records, *first.optimum(model._design.known(model.fixed()))), strict=True
+    ):
         counter = pair_counter(record._region, edges, "none")
         pairs += counter.sums(record.points, None, rate / own if model._design.width else None)[0]
         shares += pair_counter(record._region, (rings[1:] + rings[:-1]) / 2, "isotropic").circle_shares(record.points)
@@ -145,7 +149,7 @@ def _palm(model: "MomentModel", records: Records, reach: float, fine: bool) -> C
         palm = counts @ np.log(model._g(distances, params)) - rate * shares @ np.diff(
             model._k(rings, params) - np.pi * rings**2
         )
-        return palm + first.log_likelihood(model._rate(params), params.get("coef", np.zeros(0)))
+        return palm + first.log_likelihood(model._rate(params), model._design.coefficients(params))
 
     return criterion
 
@@ -156,7 +160,7 @@ def _pseudo(model: "GibbsModel", records: Records, border: float, fine: bool) ->
     terms = conditionals(records, model._interaction, model._design, border, per_radius)
 
     def criterion(params: Mapping[str, Any]) -> float:
-        coef = params.get("coef", np.zeros(0))
+        coef = model._design.coefficients(params)
         return terms.log_pseudo_likelihood(params["activity"], params.get("interaction", 0.0), coef)
 
     return criterion

@@ -18,13 +18,13 @@ from ppmodels.distributions.excitation._kernels import omori_integral
 from ppmodels.distributions.excitation._magnitudes import Magnitudes, Steps, rounding_slack
 from ppmodels.distributions.excitation._power_law import PowerLaw
 from ppmodels.distributions.excitation._self_exciting import SelfExciting, longest_lag
-from ppmodels.models._hawkes import BASELINE
+from ppmodels.models._baseline import BASELINE, WithBaseline
 from ppmodels.models._model import Model
 from ppmodels.parameters._parameter import Parameter, Params
-from ppmodels.structures import Likelihood, MissingData
+from ppmodels.structures import GaussianBlock, Likelihood, MissingData, Structure
+from ppmodels.terms._whole import Constant
 
 _PARAMETERS = (
-    BASELINE,
     Parameter("productivity", lower=0, closed=True),
     Parameter("alpha", lower=0, closed=True),
     Parameter("c", lower=0),
@@ -33,7 +33,7 @@ _PARAMETERS = (
 _OFFSPRING = "mean_offspring"
 
 
-class ETAS(Model):
+class ETAS(WithBaseline):
     """Earthquakes that trigger aftershocks, more of them the larger they are.
 
     The intensity is ``baseline`` plus ``productivity * exp(alpha * (magnitude - threshold)) / (t - s + c)^p`` over
@@ -47,6 +47,7 @@ class ETAS(Model):
             threshold plus 5. If ``alpha`` is above ``b_value * log(10)``, forecasts depend on it strongly.
         magnitude_step: What the magnitudes are rounded to, or 0 if they are not; by default found from the data.
             The b-value allows for it, and simulated magnitudes lie on the same steps.
+        baseline: As for ``Hawkes``.
         priors: A NumPyro distribution for any parameter, or a number to fix it.
 
     Example:
@@ -54,7 +55,6 @@ class ETAS(Model):
         True
     """
 
-    offers = (Likelihood, MissingData)
     _options: dict[str, Any]
     _magnitudes: Any = None
 
@@ -66,9 +66,11 @@ class ETAS(Model):
         b_value: float | None = None,
         max_magnitude: float | None = None,
         magnitude_step: float | None = None,
+        baseline: Model | None = None,
         priors: Params | None = None,
     ) -> None:
-        super().__init__(priors, list(_PARAMETERS))
+        super().__init__(priors, [BASELINE, *_PARAMETERS] if baseline is None else list(_PARAMETERS))
+        self._take_baseline(baseline, Constant(BASELINE.name, share=0.2), list(_PARAMETERS))
         b_value = None if b_value is None else check_positive("b_value", b_value)
         for name, value in {"threshold": threshold, "max_magnitude": max_magnitude}.items():
             if value is not None and (np.ndim(value) or not np.isfinite(to_floats(value, name))):
@@ -79,12 +81,17 @@ class ETAS(Model):
         options = {"threshold": threshold, "mark": mark, "b_value": b_value, "largest": max_magnitude}
         self._set(_options=options | {"step": magnitude_step})
 
+    @property
+    def offers(self) -> tuple[type[Structure], ...]:  # type: ignore[override]
+        return (GaussianBlock,) if self.predictor.gaussian_sites else (Likelihood, MissingData)
+
     def sample_parameters(self) -> dict[str, Any]:
         """Productivity has units that depend on p, so its default prior is on a number of offspring instead."""
+        params = self.predictor.sample(self._priors)
+        productivity, *others = _PARAMETERS
         if "sizes" not in self._constants:
-            return super().sample_parameters()
-        baseline, productivity, *others = self.parameters
-        params = {each.name: each.sample(self._priors[each.name]) for each in (baseline, *others)}
+            return params | {each.name: each.sample(self._priors[each.name]) for each in _PARAMETERS}
+        params |= {each.name: each.sample(self._priors[each.name]) for each in others}
         size = jnp.mean(jnp.exp(params["alpha"] * self._constants["sizes"]))
         offspring = productivity.sample(self._priors[productivity.name], _OFFSPRING)
         value = offspring / size / omori_integral(self._constants["span"], params["c"], params["p"])
@@ -93,7 +100,7 @@ class ETAS(Model):
     def process(self, params: Params) -> SelfExciting:
         kernel = PowerLaw(params["c"], params["p"], self._constants["span"], params["alpha"])
         return SelfExciting(
-            PoissonProcess(params["baseline"]), params["productivity"].reshape(1, 1), kernel, self._magnitudes
+            PoissonProcess(self.predictor.rate(params)), params["productivity"].reshape(1, 1), kernel, self._magnitudes
         )
 
     def adapted(self, records: Records) -> Self:
@@ -106,8 +113,8 @@ class ETAS(Model):
         values = np.concatenate([_magnitudes_of(record, name) for record in records])
         magnitudes = self._law_of(name, values)
         sizes = values - magnitudes.threshold if len(values) else np.zeros(1)
-        defaults = {
-            "baseline": dist.LogNormal(np.log(rate / 5), 2.0),
+        predictor = self._adapted_predictor(tuple(record.pooled() for record in records))
+        defaults = predictor.default_priors | {
             "productivity": dist.LogNormal(np.log(0.6), 1.5),
             "alpha": dist.Gamma(2.0, 1.2),
             "c": dist.LogNormal(-np.log(rate) - 2, 2.5),
@@ -116,7 +123,14 @@ class ETAS(Model):
         constants: dict[str, Any] = {"span": longest_lag(records)}
         if "productivity" not in self._given:
             constants["sizes"] = np.quantile(sizes, np.linspace(0, 1, 512))
-        return self._replace(parameters=_PARAMETERS, _defaults=defaults, _constants=constants, _magnitudes=magnitudes)
+        return self._replace(
+            predictor=predictor,
+            _baseline=self._baseline_with(predictor),
+            parameters=(*predictor.parameters, *_PARAMETERS),
+            _defaults=defaults,
+            _constants=constants,
+            _magnitudes=magnitudes,
+        )
 
     def _law_of(self, name: str, values: np.ndarray) -> Magnitudes:
         """What was not given comes from the catalogue."""
@@ -157,11 +171,13 @@ class ETAS(Model):
     def starts(self, records: Records) -> list[dict[str, Any]]:
         rate = mean_rate(records)[0]
         common = {"baseline": rate / 4, _OFFSPRING: 0.6, "productivity": 0.02 * rate**-0.15, "p": 1.15}
-        return [common | {"alpha": 1.5, "c": 0.3 / rate}]
+        background = self.predictor.start()
+        return [] if background is None else [background | common | {"alpha": 1.5, "c": 0.3 / rate}]
 
     def _arguments(self) -> list[str]:
         threshold = self._magnitudes.threshold if self._magnitudes else self._options["threshold"]
-        return [] if threshold is None else [f"threshold={threshold:g}"]
+        arguments = [] if threshold is None else [f"threshold={threshold:g}"]
+        return arguments + ([] if self._baseline is None else [f"baseline={self._baseline!r}"])
 
     def settings(self) -> dict[str, str]:
         settings, marks = super().settings(), self._magnitudes
@@ -179,8 +195,7 @@ def _check_catalogue(record: Record) -> None:
     if record._n_channels > 1:
         raise ValueError(
             f"ETAS takes one channel, but the data have {record._n_channels}. Fit events.pooled() or "
-            "events.channel(name), where marks scale the excitation; or use pp.Hawkes(), where channels excite each "
-            "other but marks play no part. No model has both."
+            "events.channel(name); or use pp.Hawkes(mark=name), where channels excite each other and marks scale that."
         )
 
 

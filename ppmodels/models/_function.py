@@ -154,7 +154,7 @@ class FunctionModel(Model):
             advice += model.advice({each.name: draws[prefix + each.name] for each in model.parameters}, own)
         return advice
 
-    def continued(self, boxes: np.ndarray, params: Params) -> None:
+    def continued(self, boxes: np.ndarray, params: Params, records: Records) -> None:
         if any(model.predictor.uncovered(boxes).any() for model, _, _ in self._inner):
             warn(
                 f"Beyond the fitted window, a field or spline inside {self!r} holds its end value, and its uncertainty "

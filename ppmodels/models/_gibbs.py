@@ -22,6 +22,7 @@ class GibbsModel(InteractingModel):
     """Points that interact within a given radius.
 
     The intensity at a place, given all the points, is ``activity * exp(coef @ covariates) * interaction**t``.
+    ``terms`` add to that exponent as in ``Additive``: ``Linear``, ``Factor``, ``Spline`` and ``Offset``.
     ``simulate`` takes ``method="exact"`` or ``"mcmc"``, and for the second ``n_steps``. By default it is exact where
     that is quick, and else runs a chain whose length follows the number of points.
     """
@@ -31,8 +32,10 @@ class GibbsModel(InteractingModel):
     _by_area: ClassVar[bool] = False
     radius: float
 
-    def __init__(self, radius: float, covariates: Any = None, *, priors: Params | None = None) -> None:
-        super().__init__(covariates, priors)
+    def __init__(
+        self, radius: float, covariates: Any = None, *, terms: Any = None, priors: Params | None = None
+    ) -> None:
+        super().__init__(covariates, priors, terms)
         self._set(radius=check_positive("radius", radius))
 
     @property
@@ -75,7 +78,7 @@ class Strauss(GibbsModel):
 
     def advice(self, draws: Params, records: Records) -> tuple[str, ...]:
         terms = conditionals(records, self._interaction, self._design, self._interaction.reach, 8)
-        coef = np.mean(draws["coef"], axis=(0, 1)) if "coef" in draws else np.zeros(0)
+        coef = self._design.coefficients({name: np.mean(own, axis=(0, 1)) for name, own in draws.items()})
         logs = terms.nodes[:, 1:] @ coef
         expected = terms.totals[0] * np.average(terms.nodes[:, 0], weights=terms.weights * np.exp(logs - logs.max()))
         if terms.totals[1] <= expected:

@@ -9,24 +9,20 @@ import numpyro.distributions as dist
 
 from ppmodels._core.errors import check_choice, check_positive
 from ppmodels.data import Counts, Events
-from ppmodels.data._binning import in_steps
 from ppmodels.data._replicates import Records, mean_rate
-from ppmodels.distributions.excitation._components import Lagged
 from ppmodels.distributions.excitation._links import FreeLinks, link_layout
 from ppmodels.distributions.excitation._network import Excitation
 from ppmodels.distributions.glm._design import check_lag_basis, default_step
 from ppmodels.distributions.glm._process import LINKS, HistoryProcess
-from ppmodels.models._hawkes import BASELINE
+from ppmodels.models._baseline import BASELINE
 from ppmodels.models._model import Kind, Model
+from ppmodels.models._observed import in_steps_if_coarse
 from ppmodels.parameters._defaults import channel_axes, channel_rates, log_normal, median_of
 from ppmodels.parameters._parameter import Axis, Params
 from ppmodels.structures import IndependentParts, Likelihood, Links, MissingData, Structure
 from ppmodels.terms import Columns, Context, Predictor, Term
 from ppmodels.terms._functions import Covariates
-from ppmodels.terms._history import History
-
-# Of the narrowest function of the basis, within one step of a clock.
-_NEGLIGIBLE_SHARE = 0.02
+from ppmodels.terms._history import LagWeights
 
 
 class GLM(Model):
@@ -60,7 +56,7 @@ class GLM(Model):
     _link: str
     _is_binary: bool
     _step: float | None
-    _history: History
+    _history: LagWeights
     _covariates: Covariates
     _design: Any = None
 
@@ -85,7 +81,7 @@ class GLM(Model):
             _link=link,
             _is_binary=family == "bernoulli",
             _step=None if step is None else check_positive("step", step),
-            _history=History(check_lag_basis(basis), history, inputs, is_linear),
+            _history=LagWeights(check_lag_basis(basis), history, inputs, is_linear),
             _covariates=Covariates(covariates, is_linear),
         )
         if history is None and not self._history.inputs.names:
@@ -117,13 +113,13 @@ class GLM(Model):
     def _data_terms(self) -> tuple[Term, ...]:
         return self._history, self._covariates
 
+    def with_covariates(self, covariates: Params, records: Records) -> Self:
+        model = super().with_covariates(covariates, records)
+        linear: Any = model.predictor.terms[1]
+        return model._replace(_covariates=linear, _design=replace(self._design, linear=linear))
+
     def _on_its_clock(self, records: Records) -> Records:
-        """Where the clock's step is not short beside the basis, the counts in each step are all that is known."""
-        steps = [record.resolution for record in records if isinstance(record, Events) and record.resolution]
-        basis = self._history.basis._in_unit(records[0]._clock.unit)
-        if not steps or Lagged(basis).share_within(max(steps)) <= _NEGLIGIBLE_SHARE:
-            return super()._on_its_clock(records)
-        return tuple(in_steps(record, max(steps)) for record in records)
+        return in_steps_if_coarse(records, [self._history.basis])
 
     def adapted(self, records: Records) -> Self:
         if not isinstance(records[0], Events | Counts):

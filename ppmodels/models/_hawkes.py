@@ -11,6 +11,7 @@ import numpyro.distributions as dist
 from ppmodels._core.errors import check_choice, check_integer, check_positive
 from ppmodels._core.limits import check_parameters
 from ppmodels.bases import BSpline
+from ppmodels.data._clock import to_floats
 from ppmodels.data._replicates import Records, mean_rate, total_exposure
 from ppmodels.distributions import HawkesProcess, PointProcess, PoissonProcess
 from ppmodels.distributions.excitation._components import Lagged
@@ -23,22 +24,23 @@ from ppmodels.distributions.excitation._links import (
     network_baseline,
     relative_rates,
 )
+from ppmodels.distributions.excitation._mark_law import SampledMarks
+from ppmodels.distributions.excitation._marked_lags import MarkedLags
 from ppmodels.distributions.excitation._network import Excitation, Network
 from ppmodels.distributions.excitation._power_law import PowerLaw
 from ppmodels.distributions.excitation._self_exciting import SelfExciting, longest_lag
 from ppmodels.distributions.excitation._start import profile_starts
 from ppmodels.distributions.glm._design import check_lag_basis
+from ppmodels.models._baseline import BASELINE, WithBaseline
 from ppmodels.models._model import Kind, Model
-from ppmodels.models._poisson import PoissonModel
 from ppmodels.parameters._defaults import channel_axes, channel_rates
 from ppmodels.parameters._parameter import Parameter, Params
 from ppmodels.structures import GaussianBlock, Likelihood, Links, MissingData, Structure
-from ppmodels.terms import Predictor
 from ppmodels.terms._whole import Constant
 
-BASELINE = Parameter("baseline", lower=0, closed=True)
 RATIO = Parameter("branching_ratio", lower=0, closed=True)
 DECAY = Parameter("decay", lower=0)
+_ALPHA = Parameter("alpha")
 _SHARES = Parameter("shares", lower=0, upper=1, closed=True)
 _KERNELS = {
     "exponential": [DECAY],
@@ -48,7 +50,7 @@ _KERNELS = {
 }
 
 
-class Hawkes(Model):
+class Hawkes(WithBaseline):
     """Events that trigger more events, in their own channel and in others.
 
     The intensity of a channel is its ``baseline`` plus ``branching_ratio[target, source] * kernel(t - s)`` over
@@ -58,12 +60,17 @@ class Hawkes(Model):
         kernel: ``"exponential"`` (``decay * exp(-decay * lag)``), ``"sum_of_exponentials"`` (rising ``decay`` values
             mixed by ``shares``), ``"power_law"`` (proportional to ``(lag + c)^-p``), or a ``BSpline`` with a domain
             of lags, whose functions are mixed by ``shares``.
-        baseline: A ``Poisson`` or ``LGCP`` model, whose parameters and priors then replace the constant ``baseline``.
+        baseline: A ``Poisson``, ``LGCP`` or ``Additive`` model, whose parameters and priors then replace the constant
+            ``baseline``.
         n_exponentials: How many a sum has.
         decay_per_target: Whether each channel has its own decay, for the exponential kernel.
         mask: Booleans by target and source. Where it is false, the branching ratio is exactly zero.
         sparsity: A small branching ratio, such as 0.005. Each entry's prior is then half-Cauchy of this scale. By
             default the prior of several channels learns how strong and how sparse their links are.
+        mark: The name of a mark that scales each event's excitation by ``exp(alpha * mark)``. That is divided by its
+            mean over the source channel's marks, so ``branching_ratio`` stays the mean number of offspring. The
+            likelihood is of the times given the marks. Simulations draw each channel's marks from those in the data.
+        mark_sample: Marks to take that mean over and to draw from, in place of the data's.
         priors: A NumPyro distribution for any parameter, or a number to fix it.
 
     Example:
@@ -78,7 +85,8 @@ class Hawkes(Model):
     _mask: tuple[tuple[bool, ...], ...] | None
     _is_simple = False
     _basis: Any = None
-    _baseline: Model | None = None
+    _mark: str | None
+    _mark_sample: np.ndarray | None
     _n_exponentials: int
     _decay_per_target: bool
     _sparsity: float | None
@@ -92,6 +100,8 @@ class Hawkes(Model):
         decay_per_target: bool = False,
         mask: Any = None,
         sparsity: float | None = None,
+        mark: str | None = None,
+        mark_sample: Any = None,
         priors: Params | None = None,
     ) -> None:
         if isinstance(kernel, BSpline):
@@ -99,15 +109,14 @@ class Hawkes(Model):
         else:
             check_choice("kernel", kernel, list(_KERNELS)[:-1])
         name = kernel if isinstance(kernel, str) else "spline"
-        if not isinstance(baseline, PoissonModel | None):
-            raise ValueError(
-                f"baseline must be a pp.Poisson or a pp.LGCP; got {baseline!r}. Fix a rate through priors."
-            )
         if decay_per_target and name != "exponential":
             raise ValueError("decay_per_target is for the exponential kernel.")
         if mask is not None and (np.ndim(mask) != 2 or not np.isin(mask, (0, 1)).all()):
             raise ValueError("mask must be a matrix of booleans, by target and source.")
-        super().__init__(priors, [*([BASELINE] if baseline is None else []), RATIO, *_KERNELS[name]])
+        if mark is None and mark_sample is not None:
+            raise ValueError("mark_sample needs the mark's name, as mark=.")
+        own = [RATIO, *_KERNELS[name], *([] if mark is None else [_ALPHA])]
+        super().__init__(priors, [BASELINE, *own] if baseline is None else own)
         self._set(
             _kernel=name,
             _n_exponentials=check_integer("n_exponentials", n_exponentials, 2),
@@ -115,20 +124,16 @@ class Hawkes(Model):
             _sparsity=None if sparsity is None else check_positive("sparsity", sparsity),
             _mask=None if mask is None else tuple(map(tuple, np.asarray(mask, dtype=bool).tolist())),
         )
-        if baseline is None:
-            self._set(predictor=Predictor([Constant(BASELINE.name, share=0.5, log_sd=1.5)], None))
-        else:
-            self._set(predictor=baseline.predictor, _inherited=baseline._given, _baseline=baseline)
+        self._set(_mark=mark, _mark_sample=None if mark_sample is None else to_floats(mark_sample, "mark_sample"))
+        self._take_baseline(baseline, Constant(BASELINE.name, share=0.5, log_sd=1.5), own)
 
     @property
     def offers(self) -> tuple[type[Structure], ...]:  # type: ignore[override]
-        if self.predictor.field is not None:
+        if self.predictor.gaussian_sites:
             return (GaussianBlock,)
         return Links, Likelihood, MissingData
 
     def structure(self, kind: type[Kind], records: Records) -> Any:
-        if self.predictor.field is not None:
-            self.predictor.field.check_grid(records)
         return self._links(records) if kind is Links else super().structure(kind, records)
 
     def sample_parameters(self) -> dict[str, Any]:
@@ -151,14 +156,18 @@ class Hawkes(Model):
         if self._mask is not None:
             ratio = ratio * np.array(self._mask)
         n = self.predictor.n_channels
-        return SelfExciting(PoissonProcess(self.predictor.rate(params)), ratio.reshape(n, n), self._shape(params))
+        marks = self._constants.get("marks")
+        ratio = ratio.reshape(n, n) if marks is None else ratio.reshape(n, n) / marks.mean_amplitudes(params["alpha"])
+        return SelfExciting(PoissonProcess(self.predictor.rate(params)), ratio, self._shape(params), marks)
 
     def _shape(self, params: Params) -> Kernel | PowerLaw:
+        slope = params["alpha"] if "marks" in self._constants else None
         if self._kernel == "spline":
-            return Kernel(Lagged(self._basis), (params["shares"] / self._constants["areas"])[None])
+            components = Lagged(self._basis) if slope is None else MarkedLags(self._basis, slope)
+            return Kernel(components, (params["shares"] / self._constants["areas"])[None])
         if self._kernel == "power_law":
-            return PowerLaw(params["c"], params["p"], self._constants["span"], unit_mass=True)
-        return exponential_kernel(params["decay"], params.get("shares"))
+            return PowerLaw(params["c"], params["p"], self._constants["span"], slope, unit_mass=True)
+        return exponential_kernel(params["decay"], params.get("shares"), slope)
 
     def adapted(self, records: Records) -> Self:
         labels = records[0]._names
@@ -176,6 +185,11 @@ class Hawkes(Model):
         if self._sparsity is not None:
             defaults[RATIO.name] = dist.HalfCauchy(self._sparsity)
         constants: dict[str, Any] = {}
+        kernel = self._kernel_parameters(records)
+        if self._mark is not None:
+            constants["marks"] = self._marks_in(records)
+            defaults["alpha"] = constants["marks"].slope_prior()
+            kernel.append(_ALPHA)
         basis = None
         if self._kernel == "power_law":
             constants["span"] = longest_lag(records)
@@ -184,13 +198,19 @@ class Hawkes(Model):
             constants["areas"] = basis.integrals()
         return self._replace(
             predictor=predictor,
-            parameters=(*predictor.parameters, ratio, *self._kernel_parameters(records)),
+            parameters=(*predictor.parameters, ratio, *kernel),
             _defaults=defaults,
             _constants=constants,
             _basis=basis,
-            _is_simple=self._kernel == "exponential" and self._baseline is None and not labels,
-            _baseline=None if self._baseline is None else self._baseline._replace(predictor=predictor),
+            _is_simple=self._kernel == "exponential" and self._baseline is None and not labels and self._mark is None,
+            _baseline=self._baseline_with(predictor),
         )
+
+    def _marks_in(self, records: Records) -> SampledMarks:
+        assert self._mark is not None
+        if self._mark_sample is None:
+            return SampledMarks.in_data(self._mark, records)
+        return SampledMarks.of(self._mark, [self._mark_sample.ravel()] * records[0]._n_channels)
 
     @property
     def _n_components(self) -> int:
@@ -236,7 +256,8 @@ class Hawkes(Model):
     def _links(self, records: Records) -> Links | None:
         """Offered for several channels with constant baselines, under the usual families of priors."""
         n = records[0]._n_channels
-        if n == 1 or self._baseline is not None:
+        marks = self._constants.get("marks")
+        if n == 1 or self._baseline is not None or (marks is not None and self._basis is not None):
             return None
         process: Any = self._blank_process()
         network = Network(
@@ -249,15 +270,22 @@ class Hawkes(Model):
         if layout is None or not is_free.any():
             return None
         fixed = self.fixed()
-        kernel = tuple(each.name for each in _KERNELS[self._kernel] if each.name not in fixed)
-        per_target = bool(self._decay_per_target and kernel and not self._priors[DECAY.name].event_shape)
+        possible = _KERNELS[self._kernel] + ([] if marks is None else [_ALPHA])
+        kernel = tuple(each.name for each in possible if each.name not in fixed)
+        per_target = bool(
+            self._decay_per_target and kernel == (DECAY.name,) and not self._priors[DECAY.name].event_shape
+        )
         longest = longest_lag(records)
 
         def excitation(values: Params) -> Excitation:
             shape = self._shape(fixed | dict(values))
             if isinstance(shape, PowerLaw):
                 shape = power_law_kernel(shape, replace(shape, span=longest).nodes())
-            return network.excitation(shape)
+            found = network.excitation(shape)
+            if marks is None:
+                return found
+            means = marks.mean_amplitudes((fixed | dict(values))["alpha"])
+            return Excitation(found.rates / means[:, None], found.counts / means)
 
         def params(baselines: np.ndarray, free: np.ndarray, values: Params) -> dict[str, np.ndarray]:
             matrix = np.zeros((*free.shape[:-1], n, n))
@@ -292,7 +320,13 @@ class Hawkes(Model):
             decay = peak["decay"]
             matrix = ratio * (rates / rates.sum())[..., None] * np.ones(rates.size)
             values = {"baseline": rates * (1 - ratio), "branching_ratio": matrix.reshape(shapes[RATIO.name])}
-            values |= {"free_branching_ratio": ratio / rates.size, "decay": decay, "c": 0.3 / decay, "p": 1.5}
+            values |= {
+                "free_branching_ratio": ratio / rates.size,
+                "decay": decay,
+                "c": 0.3 / decay,
+                "p": 1.5,
+                "alpha": 0.0,
+            }
             if "shares" in shapes:
                 m = self._n_components
                 values |= {"shares": np.full(m, 1 / m), "decay": decay * 6 ** (np.arange(m) - (m - 1) / 2)}
@@ -306,12 +340,14 @@ class Hawkes(Model):
         shape = np.shape((self.fixed() | dict(params)).get(RATIO.name, 0))
         return tuple(range(shape[0])) if shape else None
 
-    def _saved_arguments(self) -> dict[str, Any]:
-        return super()._saved_arguments() | {"baseline": self._baseline}
-
     def _arguments(self) -> list[str]:
         arguments = [] if self._kernel == "exponential" else [repr(self._basis or self._kernel)]
-        options = {"baseline": self._baseline, "decay_per_target": self._decay_per_target, "sparsity": self._sparsity}
+        options = {
+            "baseline": self._baseline,
+            "decay_per_target": self._decay_per_target,
+            "sparsity": self._sparsity,
+            "mark": self._mark,
+        }
         arguments += [f"{name}={value!r}" for name, value in options.items() if value]
         if self._mask is not None:
             arguments.append("masked")

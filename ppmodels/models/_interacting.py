@@ -14,15 +14,15 @@ from ppmodels.models._criteria import MatchedMoments, palm_likelihood
 from ppmodels.models._model import Kind, Model
 from ppmodels.parameters._parameter import Parameter, Params
 from ppmodels.structures import CompositeLikelihood, Moments
-from ppmodels.terms import Predictor
-from ppmodels.terms._functions import Covariates
+from ppmodels.terms import Predictor, Term
+from ppmodels.terms._trend import TrendColumns
 
 # As shares of the window's shortest side.
 _PROBED_DISTANCES = np.geomspace(0.001, 0.25, 8)
 
 
 class InteractingModel(Model):
-    """A model in the plane whose parameter ``_level`` is scaled by ``exp(coef @ covariates)``."""
+    """A model in the plane whose parameter ``_level`` is scaled by ``exp(coef @ covariates + terms)``."""
 
     static_fields = ("parameters", "_is_centred")
 
@@ -31,8 +31,8 @@ class InteractingModel(Model):
     # Whether the level's prior holds at the covariates' means.
     _is_centred = False
 
-    def __init__(self, covariates: Any, priors: Params | None) -> None:
-        predictor = Predictor([Covariates(covariates)])
+    def __init__(self, covariates: Any, priors: Params | None, terms: Any = None) -> None:
+        predictor = Predictor([TrendColumns(covariates, terms, [each.name for each in self._own])])
         possible = [*self._own, *predictor.parameters]
         super().__init__(priors, possible)
         self._set(predictor=predictor, parameters=tuple(possible))
@@ -40,6 +40,11 @@ class InteractingModel(Model):
     @property
     def _design(self) -> Any:
         return self.predictor.terms[0]
+
+    @property
+    def terms(self) -> dict[str, Term]:
+        """Of its trend, by key."""
+        return self._design.named_terms
 
     def log_likelihood(self, data: Any, params: Params) -> float:
         """This family has none that can be computed."""
@@ -54,7 +59,7 @@ class InteractingModel(Model):
         predictor = self._adapted_predictor(tuple(record.pooled() for record in records))
         defaults = self._own_defaults(mean_rate(records)[0], min(record._region.sides.min() for record in records))
         # A prior of the user's is for the level as they see it.
-        is_centred = bool(predictor.parameters) and self._level not in self._given
+        is_centred = bool(predictor.terms[0].width) and self._level not in self._given
         parameters = (*self._own, *predictor.parameters)
         return self._replace(
             predictor=predictor,
@@ -77,11 +82,15 @@ class InteractingModel(Model):
         return [float(logs.sum()), float(np.sum(logs**2))]
 
     def _trend(self, params: Params) -> Trend:
-        return Trend(self._design, params.get("coef", np.zeros(0)))
+        return Trend(self._design, self._design.coefficients(params))
 
     def _as_sites(self, values: dict[str, Any]) -> dict[str, Any]:
         """A start for the sample sites, from one at zero coefficients."""
-        return values | {f"centred_{self._level}": values[self._level], "coef": 0.0}
+        return (
+            values
+            | {f"centred_{self._level}": values[self._level]}
+            | {each.name: 0.0 for each in self._design.parameters}
+        )
 
     def _arguments(self) -> list[str]:
         return self._design.arguments()

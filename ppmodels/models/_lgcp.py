@@ -15,7 +15,7 @@ from ppmodels.terms import Predictor
 from ppmodels.terms.field._latent import CoxField, LinearTerms
 from ppmodels.terms.field._options import FieldOptions
 from ppmodels.terms.field._priors import BandedMatern
-from ppmodels.terms.field._term import Field
+from ppmodels.terms.field._term import SplineField
 
 
 class LGCP(PoissonModel):
@@ -67,7 +67,9 @@ class LGCP(PoissonModel):
         priors: Params | None = None,
     ) -> None:
         basis = Tensor(basis) if isinstance(basis, BSpline) else basis
-        field_term = Field(FieldOptions(n_basis, degree, basis, as_signal(over), field, smoothness, banded, n_cells))
+        field_term = SplineField(
+            FieldOptions(n_basis, degree, basis, as_signal(over), field, smoothness, banded, n_cells)
+        )
         if "weights" in check_mapping(priors, "priors"):
             raise ValueError("The prior of the weights is set by field, smoothness, length_scale and field_sd.")
         predictor = Predictor([*linear_terms(None, covariates, "log", offset), field_term])
@@ -75,11 +77,11 @@ class LGCP(PoissonModel):
         self._set(predictor=predictor)
 
     @property
-    def _field(self) -> Field:
+    def _field(self) -> SplineField:
         assert self.predictor.field is not None
         return self.predictor.field
 
-    def _with_field(self, field: Field) -> Self:
+    def _with_field(self, field: SplineField) -> Self:
         return self.with_predictor(self.predictor.with_terms(lambda term: field if term is self._field else term))
 
     def structure(self, kind: type[Kind], records: Records) -> Any:

@@ -25,8 +25,8 @@ from ppmodels.parameters._parameter import Parameter, Params, check_known, check
 from ppmodels.structures import GaussianBlock, Likelihood, Structure
 from ppmodels.structures._structure import methods_for
 from ppmodels.terms import Predictor, Term
+from ppmodels.terms._extension import Extension
 from ppmodels.terms._term import register_fields
-from ppmodels.terms.field._continuation import Continuation
 
 # Each observed site: its process, and the positions of its records among the replicates.
 Sites = list[tuple[PointProcess, tuple[int, ...]]]
@@ -113,6 +113,11 @@ class Model(Remade):
         """Priors and fixed values: those given, and in ``fit.model`` the defaults too."""
         return MappingProxyType(self._priors)
 
+    @property
+    def terms(self) -> dict[str, Term]:
+        """Those of its terms that a user gave by key, with any that they imply."""
+        return self.predictor.named_terms
+
     def __call__(self, data: Any) -> dict[str, Any]:
         given = as_records(data)
         with jax.ensure_compile_time_eval():
@@ -181,8 +186,8 @@ class Model(Remade):
         [like] = self.observed_records((self._blank_record(params, window, unit, options),))
         model = self.for_params(params, (like,)).frozen((like,))
         rng = np.random.default_rng(seed)
-        continued = model.continued(window_boxes((like,)), params)
-        params = model.checked(model.predictor.completed(params, model._priors, rng))
+        continued = model.continued(window_boxes((like,)), params, (like,))
+        params = model.checked(model.completed(params, rng))
         if continued is not None:
             model, continuation = continued
             params = continuation.completed(params, rng)
@@ -251,7 +256,11 @@ class Model(Remade):
 
     def held(self, records: Records, covariates: Params) -> tuple["Model", dict[str, Any]]:
         """With its covariates held at the given values or else at their means, and all those values."""
-        raise ValueError(f"covariates= is for Poisson and LGCP models with covariates; this is {self!r}.")
+        raise ValueError(f"covariates= is for Poisson, LGCP and Additive models with covariates; this is {self!r}.")
+
+    def with_covariates(self, covariates: Params, records: Records) -> Self:
+        """Frozen as it is, with other things in place of the covariates of those names."""
+        return self.with_predictor(self.predictor.with_covariates(covariates, records))
 
     @property
     def _data_terms(self) -> tuple[Term, ...]:
@@ -347,6 +356,10 @@ class Model(Remade):
         """Whether every parameter is fixed."""
         return len(self.fixed()) == len(self._priors)
 
+    def completed(self, params: Params, rng: np.random.Generator | None) -> dict[str, Any]:
+        """See ``Term.completed``."""
+        return self.predictor.completed(params, self._priors, rng)
+
     def checked(self, params: Params) -> dict[str, np.ndarray]:
         """Every parameter, in its range and its shape."""
         names = [each.name for each in self.parameters]
@@ -420,9 +433,9 @@ class Model(Remade):
         parameters = tuple(changed.get(each.name, each) for each in self.parameters)
         return self._replace(predictor=predictor, parameters=parameters)
 
-    def continued(self, boxes: np.ndarray, params: Params) -> tuple[Self, Continuation] | None:
-        """If its field must go on to cover the boxes: a copy to evaluate, and how to draw the new weights."""
-        found = self.predictor.continued(boxes, self.fixed() | dict(params))
+    def continued(self, boxes: np.ndarray, params: Params, records: Records) -> tuple[Self, Extension] | None:
+        """If the boxes in these records need new weights: a copy to evaluate, and how to draw those from the prior."""
+        found = self.predictor.continued(boxes, self.fixed() | dict(params), records)
         return None if found is None else (self.with_predictor(found[0]), found[1])
 
     def widened(self, records: Records) -> Self:
@@ -431,13 +444,13 @@ class Model(Remade):
 
     def at_field_mean(self, params: Params, records: Records) -> tuple[Self, dict[str, Any]]:
         """The model and checked parameters that give these records one likelihood."""
-        continued = self.continued(window_boxes(records), params)
-        values = self.checked(self.predictor.completed(params, self._priors, None))
+        continued = self.continued(window_boxes(records), params, records)
+        values = self.checked(self.completed(params, None))
         if continued is None:
             return self, values
         warn(
-            "These data go beyond the field's basis, where its weights say little. The log-likelihood takes the "
-            "field there at its mean given the weights. predictive_log_likelihood averages over it."
+            "These data go beyond the field's basis, or have new groups, of which the weights say little. The "
+            "log-likelihood takes the effect there at its mean. predictive_log_likelihood averages over it."
         )
         model, continuation = continued
         return model, continuation.completed(values, None)

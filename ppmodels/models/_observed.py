@@ -6,12 +6,17 @@ from typing import Any
 import numpy as np
 
 from ppmodels.data import Events, Pattern
+from ppmodels.data._binning import in_steps
 from ppmodels.data._crs import crs_name, differ
 from ppmodels.data._record import Timed
 from ppmodels.data._replicates import Records, total_count, total_exposure
 from ppmodels.distributions._process import empty_record
+from ppmodels.distributions.excitation._components import Lagged
 from ppmodels.domains._stretches import NO_GAPS
 from ppmodels.terms import Term
+
+# Of the narrowest function of a basis, within one step of a clock.
+_NEGLIGIBLE_SHARE = 0.02
 
 
 def spread(records: Records) -> Records:
@@ -19,8 +24,20 @@ def spread(records: Records) -> Records:
     return tuple(record._spread() if isinstance(record, Events) else record for record in records)
 
 
+def in_steps_if_coarse(records: Records, bases: Sequence[Any]) -> Records:
+    """Where the clock's step is not short beside some bases of lags, the counts in each step are all that is known."""
+    step = max((record.resolution or 0 for record in records if isinstance(record, Events)), default=0) if bases else 0
+    unit = records[0]._clock.unit
+    if not step or all(Lagged(basis._in_unit(unit)).share_within(step) <= _NEGLIGIBLE_SHARE for basis in bases):
+        return spread(records)
+    return tuple(in_steps(record, step) for record in records)
+
+
 def without_unobserved(records: Records, terms: Sequence[Term]) -> Records:
     if not isinstance(records[0], Timed):
+        return records
+    terms = [term for term in terms if term.may_be_missing(records)]
+    if not terms:
         return records
     found = []
     for record in records:

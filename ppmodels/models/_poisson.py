@@ -18,7 +18,7 @@ from ppmodels.parameters._parameter import Params, check_mapping
 from ppmodels.terms import Predictor, Term
 from ppmodels.terms._columns import Curve, Intercept
 from ppmodels.terms._covariates import named_covariates
-from ppmodels.terms._functions import Covariates, KnownIntensity, Offset
+from ppmodels.terms._functions import Covariates, KnownIntensity, LogExposure
 from ppmodels.terms._whole import Constant, Function
 
 
@@ -50,7 +50,7 @@ def linear_terms(basis: Basis | None, covariates: Any, link: str, offset: Any) -
     if offset is not None:
         if link != "log":
             raise ValueError("An offset is a term of the log rate, so it needs link='log'.")
-        terms.append(Offset(offset))
+        terms.append(LogExposure(offset))
     return terms
 
 

@@ -3,6 +3,7 @@
 from ppmodels.structures._gaussian import GaussianBlock, LatentField, Precision
 from ppmodels.structures._labels import LabelLikelihood, Labels
 from ppmodels.structures._links import Links
+from ppmodels.structures._marginal import Marginal
 from ppmodels.structures._path import MarkovPath
 from ppmodels.structures._patterns import (
     Composite,
@@ -12,13 +13,14 @@ from ppmodels.structures._patterns import (
     Moments,
     PointSampler,
 )
-from ppmodels.structures._program import IndependentParts, LatentProgram, Likelihood, MissingData
+from ppmodels.structures._program import Factors, IndependentParts, LatentProgram, Likelihood, MissingData
 from ppmodels.structures._structure import Route, Structure
 
 __all__ = [
     "Composite",
     "CompositeLikelihood",
     "ExponentialFamily",
+    "Factors",
     "GaussianBlock",
     "IndependentParts",
     "LabelLikelihood",
@@ -28,6 +30,7 @@ __all__ = [
     "LatentProgram",
     "Likelihood",
     "Links",
+    "Marginal",
     "MarkovPath",
     "MissingData",
     "Moments",

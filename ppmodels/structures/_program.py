@@ -1,5 +1,6 @@
 """Structures that say how to treat a model's NumPyro program."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -40,3 +41,12 @@ class IndependentParts(Structure):
 
     title = "a channel at a time"
     models: tuple["Model", ...]
+
+
+@dataclass(frozen=True)
+class Factors(Structure):
+    """The posterior is a product over ``models`` of the same data. ``joined`` gives the whole from those as fitted."""
+
+    title = "each factor on its own"
+    models: tuple["Model", ...]
+    joined: Callable[[tuple["Model", ...]], "Model"]

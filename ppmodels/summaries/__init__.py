@@ -3,16 +3,18 @@
 from ppmodels.summaries._contrast import Contrast, minimum_contrast
 from ppmodels.summaries._curve import Curve
 from ppmodels.summaries._kernel import KernelIntensity, kernel_intensity
-from ppmodels.summaries._marks import mark_correlation, mark_variogram
+from ppmodels.summaries._marks import mark_correlation, mark_k_function, mark_variogram
 from ppmodels.summaries._nearest import f_function, g_function, j_function
 from ppmodels.summaries._second_order import k_function, l_function, pair_correlation
 from ppmodels.summaries._spectrum import spectral_density
 from ppmodels.summaries._temporal import autocorrelogram, fano_factor, interval_distribution
+from ppmodels.summaries._type_shares import TypeProbabilities, type_probabilities
 
 __all__ = [
     "Contrast",
     "Curve",
     "KernelIntensity",
+    "TypeProbabilities",
     "autocorrelogram",
     "f_function",
     "fano_factor",
@@ -23,8 +25,10 @@ __all__ = [
     "kernel_intensity",
     "l_function",
     "mark_correlation",
+    "mark_k_function",
     "mark_variogram",
     "minimum_contrast",
     "pair_correlation",
     "spectral_density",
+    "type_probabilities",
 ]

@@ -63,6 +63,7 @@ def patterns(data: Any) -> Records:
     records = as_records(data)
     if not isinstance(records[0], Pattern):
         raise ValueError(f"A spatial summary needs a pp.Pattern or a list of them; got {records[0]!r}.")
+    records[0]._need_places("A summary function")
     return records
 
 

@@ -89,6 +89,7 @@ def kernel_intensity(
     """
     if not isinstance(pattern, Pattern):
         raise ValueError(f"kernel_intensity takes one pp.Pattern; got {type(pattern).__name__}.")
+    pattern._need_places("A kernel estimate")
     check_choice("correction", correction, ("diggle", "uniform", "none"))
     chosen = _cross_validated(pattern) if bandwidth is None else check_positive("bandwidth", bandwidth)
     return KernelIntensity(pattern, chosen, correction)

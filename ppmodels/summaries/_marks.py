@@ -7,7 +7,7 @@ import numpy as np
 from ppmodels._core.errors import check_choice
 from ppmodels.data._clock import to_floats
 from ppmodels.data._replicates import Records
-from ppmodels.summaries._curve import Curve, lags, patterns, pooled_rate, ratio
+from ppmodels.summaries._curve import BALL, Curve, lags, patterns, pooled_rate, ratio
 from ppmodels.summaries._pairs import pair_counter
 from ppmodels.summaries._second_order import kernel_half_width
 
@@ -43,6 +43,27 @@ def mark_correlation(
     values = ratio(_pair_means(records, r, half_width, correction, factors), np.float64(scale))
     null = {"product": 1.0, "centred": 0.0, "unnormalised": mean**2}[kind]
     return Curve(r, values, np.full(len(r), null), f"mark correlation of {name}", pooled_rate(records))
+
+
+def mark_k_function(pattern: Any, r: Any = None, *, mark: str | None = None, correction: str = "isotropic") -> Curve:
+    """Ripley's K, with each pair weighted by the product of its marks over the squared mean mark.
+
+    For independent marks it is the pattern's own K. Its ``null`` is that of a Poisson pattern.
+    """
+    check_choice("correction", correction, ("isotropic", "translation", "none"))
+    records = patterns(pattern)
+    r = lags(r, records)
+    name, marks, mean, _ = _marks(records, mark)
+    if any((values < 0).any() for values in marks):
+        raise ValueError(f"The mark {name!r} has negative values, which cannot weight pairs.")
+    total = np.zeros(len(r))
+    norm = np.zeros(len(r))
+    for record, values in zip(records, marks, strict=True):
+        counter = pair_counter(record._region, r, correction)
+        total += counter.sums(record.points, values, values)[0] * counter.supported
+        norm += mean**2 * len(record) * (len(record) - 1) / record.area * counter.supported
+    dim = records[0].dim
+    return Curve(r, ratio(total, norm), BALL[dim] * r**dim, f"K weighted by {name}", pooled_rate(records))
 
 
 def mark_variogram(

@@ -43,7 +43,7 @@ def check_between(between: Any, records: Records) -> None:
         return
     if isinstance(between, str) or np.shape(between) != (2,):
         raise ValueError(f"between must be two types, as in between=('on', 'off'); got {between!r}.")
-    for name in between:
+    for name in between[: 1 if between[1] is None else 2]:
         check_choice("type", name, records[0]._names or ())
 
 
@@ -60,7 +60,8 @@ def own_intensity(intensity: Any, records: Records, between: Any) -> OwnIntensit
         if between is None:
             functions.append(_total(given, _types_in(records, given), record, replicate))
         else:
-            functions.append(_by_type(given, tuple(dict.fromkeys(between)), record, replicate))
+            types = record._names if between[1] is None else tuple(dict.fromkeys(between))
+            functions.append(_by_type(given, types, record, replicate))
     return OwnIntensity(tuple(functions))
 
 

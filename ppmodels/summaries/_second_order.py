@@ -30,7 +30,8 @@ def k_function(
         correction: ``"isotropic"`` (``e_ij`` is one over the share of the circle about i through j that is in the
             window), ``"translation"`` (the window's area over its overlap with its shifted copy), ``"border"``
             (only points further than ``r`` from the boundary are centres) or ``"none"``.
-        between: ``(a, b)`` counts points of type ``b`` about points of type ``a``.
+        between: ``(a, b)`` counts points of type ``b`` about points of type ``a``. With None for ``b`` it counts
+            points of any type.
 
     Example:
         >>> curve = pp.summaries.k_function(pp.datasets.redwood(), [0.05])
@@ -79,7 +80,9 @@ def kernel_half_width(half_width: float | None, records: Records) -> float:
 
 def _name(name: str, intensity: Any, between: Any) -> str:
     return (
-        name + " (inhomogeneous)" * (intensity is not None) + ("" if between is None else ", {} to {}".format(*between))
+        name
+        + " (inhomogeneous)" * (intensity is not None)
+        + ("" if between is None else f", {between[0]} to {'any' if between[1] is None else between[1]}")
     )
 
 
@@ -99,7 +102,7 @@ def _pooled(records: Records, r: np.ndarray, half_width: float, intensity: Any, 
             kept = (left > 0) | (right > 0)
             points, left, right = points[kept], left[kept], right[kept]
             n_left, n_right = int(np.count_nonzero(left)), int(np.count_nonzero(right))
-        same = between is None or between[0] == between[1]
+        same = between is None or between[1] in (between[0], None)
         if correction == "border":
             norm = counter.inner_totals(points, np.ones(len(points)) if left is None else left)
             norm = norm if intensity is not None else norm * n_right / record.area * (n_right > same)

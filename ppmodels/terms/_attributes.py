@@ -10,6 +10,7 @@ import numpy as np
 from ppmodels.data import Counts, Events, Pattern, Raster, Signal
 from ppmodels.data._attributes import attribute_of
 from ppmodels.data._clock import Clock
+from ppmodels.data._distance import Distance
 from ppmodels.data._placing import placed
 from ppmodels.data._replicates import Records
 from ppmodels.domains._stretches import runs
@@ -87,6 +88,8 @@ def key_of(given: Any, record: Any) -> Hashable:
         return value if isinstance(value, Hashable) else id(value), key_of(value, record)
     if isinstance(given, Raster) and isinstance(record, Pattern) and record.dim == 2:
         return placed(given, record)
+    if isinstance(given, Distance) and given.crs is not None:
+        return getattr(record, "crs", None)
     if isinstance(given, Signal | Events) and given._clock != Clock():
         return record._clock
     return None
@@ -95,11 +98,21 @@ def key_of(given: Any, record: Any) -> Hashable:
 def resolved(given: Any, label: str, record: Any) -> Any:
     """In a record's own coordinates."""
     value = given.of(record) if isinstance(given, Attribute) else given
+    if isinstance(value, Signal | Raster) and value.labels is not None:
+        raise ValueError(f"{label} holds labels, where numbers are needed. Use pp.terms.Factor in a pp.Additive.")
+    return in_coordinates_of(record, value, label)
+
+
+def in_coordinates_of(record: Any, value: Any, label: str) -> Any:
     dim = record.dim if isinstance(record, Pattern) else None
-    if (isinstance(value, Raster) and dim != 2) or (isinstance(value, Signal | Events) and dim not in (None, 1)):
+    if (isinstance(value, Raster | Distance) and dim != 2) or (
+        isinstance(value, Signal | Events) and dim not in (None, 1)
+    ):
         raise ValueError(f"{label} is a {type(value).__name__}, which cannot be evaluated on {record!r}.")
     if isinstance(value, Raster):
         return placed(value, record)
+    if isinstance(value, Distance):
+        return value._on_plane(record.crs)
     return value._on_clock(record._clock) if isinstance(value, Signal | Events) else value
 
 

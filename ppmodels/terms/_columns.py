@@ -34,11 +34,13 @@ class OneParameter(Columns):
 
 
 class Intercept(OneParameter):
-    """The parameter ``intercept``."""
+    """One number for each channel."""
 
-    parameters = (Parameter("intercept"),)
     width = 1
     is_level = True
+
+    def __init__(self, name: str = "intercept") -> None:
+        self._set(parameters=(Parameter(name),))
 
     def adapted(self, context: Context) -> Self:
         return self._with_default(context, normal(context.level, context.spread))
@@ -46,8 +48,14 @@ class Intercept(OneParameter):
     def features(self, at: np.ndarray) -> np.ndarray:
         return np.ones((len(at), 1))
 
+    def record_features(self, records: Records) -> np.ndarray:
+        return np.ones((len(records), 1))
+
+    def plans(self, bounds: np.ndarray) -> list[AxisPlan]:
+        return [AxisPlan()] * len(bounds)
+
     def coefficients(self, params: Params) -> Any:
-        return params["intercept"][..., None]
+        return params[self.parameters[0].name][..., None]
 
 
 class Curve(OneParameter):

@@ -9,6 +9,7 @@ import numpy as np
 from ppmodels._core.errors import warn
 from ppmodels.data import Counts, Raster, Signal
 from ppmodels.data._clock import to_floats
+from ppmodels.data._distance import Distance
 from ppmodels.data._replicates import Records, observed_regions
 from ppmodels.data._signal import as_signal
 from ppmodels.distributions.poisson._rates import smooth_plan
@@ -34,6 +35,13 @@ def check_covariate(covariate: Any, name: str) -> Covariate:
             "record has its own, give them as attributes={name: value}, and the name here."
         )
     return covariate
+
+
+def new_covariate(given: Any, name: str) -> Covariate:
+    """For a prediction, where a number is the same everywhere."""
+    if isinstance(given, int | float | np.number) and np.isfinite(given):
+        return Level(float(given))
+    return check_covariate(given, f"The new covariate {name!r}")
 
 
 def named_covariates(covariates: Any) -> dict[str, Covariate]:
@@ -121,7 +129,7 @@ def evaluate(covariate: Covariate, name: str, at: np.ndarray, is_log: bool = Fal
 
 def is_plain(covariate: Covariate) -> bool:
     """Whether it is a function of unknown shape. Samples and pixels say where they change."""
-    return not isinstance(covariate, Signal | Raster | Level | Attribute)
+    return not isinstance(covariate, Signal | Raster | Distance | Level | Attribute)
 
 
 def guides_to(probes: list[Probe], records: Records) -> tuple[Guide, ...]:
@@ -157,3 +165,12 @@ def held_at(value: float | np.ndarray) -> Covariate:
     if isinstance(value, np.ndarray):
         return lambda first, *others: value[first.astype(int)]
     return Level(value)
+
+
+def filled_pixels(filled: Mapping[str, int]) -> tuple[str, ...]:
+    """In words, from the number for each covariate."""
+    return tuple(
+        f"{label} has no value in {count} pixel(s) on the window's boundary, which are filled from the nearest pixel."
+        for label, count in filled.items()
+        if count
+    )

@@ -8,8 +8,9 @@ import numpy as np
 
 from ppmodels.data import Counts, Events, Raster, Signal
 from ppmodels.data._clock import to_floats
+from ppmodels.data._distance import Distance
 from ppmodels.data._record import Timed
-from ppmodels.data._replicates import Records, grouped, quadrature_over
+from ppmodels.data._replicates import Records, grouped, quadrature_over, sizes_of
 from ppmodels.data._signal import as_signal
 from ppmodels.domains import AxisPlan
 from ppmodels.domains._narrow import Probe
@@ -26,11 +27,13 @@ from ppmodels.terms._covariates import (
     check_is_shared,
     check_not_at_events,
     evaluate,
+    filled_pixels,
     guides_to,
     held_at,
     is_list,
     is_plain,
     named_covariates,
+    new_covariate,
     plans_for,
 )
 from ppmodels.terms._term import Context
@@ -84,12 +87,27 @@ class _OfFunctions(OneParameter):
     @property
     def uses_coordinates(self) -> bool:  # type: ignore[override]
         return any(
-            is_plain(each) or (isinstance(each, Raster) and each.crs is None) for each in self.functions.values()
+            is_plain(each) or (isinstance(each, Raster | Distance) and each.crs is None)
+            for each in self.functions.values()
         )
 
     def features(self, at: np.ndarray) -> np.ndarray:
         columns = [evaluate(each, label, at, self._is_log) for label, each in self.functions.items()]
         return np.reshape(columns, (len(columns), len(at))).T
+
+    def record_features(self, records: Records) -> np.ndarray | None:
+        if not all(isinstance(each, Attribute) for each in self.functions.values()):
+            return None
+        columns = []
+        for attribute in self.functions.values():
+            values = [attribute.of(record) for record in records]  # type: ignore[attr-defined]
+            if not all(isinstance(value, Level) for value in values):
+                return None
+            columns.append([value.value for value in values])
+        features = np.reshape(columns, (self.width, len(records))).T
+        if self._is_log:
+            features = np.maximum(features, NO_EXPOSURE)
+        return features if np.isfinite(features).all() else None
 
     def features_in(self, records: Records, at: Sequence[np.ndarray]) -> np.ndarray:
         """At ``at[k]`` in record ``k``, record after record."""
@@ -97,6 +115,9 @@ class _OfFunctions(OneParameter):
 
     def _over_windows(self, records: Records) -> tuple[np.ndarray, np.ndarray]:
         """Its features at quadrature nodes, and their weights."""
+        constant = self.record_features(records)
+        if constant is not None:
+            return constant, sizes_of(records)[1].max(axis=1)
         values = []
         weights = []
         for _, own in grouped(records, self.record_key):
@@ -134,12 +155,7 @@ class _OfFunctions(OneParameter):
         for _, own in grouped(records, self.record_key):
             for label, each in self.for_record(own[0]).functions.items():
                 filled[label] += each._n_filled if isinstance(each, Raster) else 0
-        return tuple(
-            f"{label} has no value in {count} pixel(s) on the window's boundary, which are filled from the nearest "
-            f"pixel."
-            for label, count in filled.items()
-            if count
-        )
+        return filled_pixels(filled)
 
 
 def weighted_sum(probes: list[Probe], weights: Any, at: np.ndarray) -> np.ndarray:
@@ -217,6 +233,15 @@ class Covariates(_OfFunctions):
         functions = dict(zip(self.functions, map(held_at, values.values()), strict=True))
         return self._replace(functions=functions, guides=()), values
 
+    def covariates(self) -> dict[str, Any]:
+        return dict(zip(self.names, self.functions.values(), strict=True))
+
+    def substituted(self, changes: list[tuple[str, Any, Any]], records: Records) -> Self:
+        new = {name: new_covariate(given, name) for name, _, given in changes}
+        pairs = zip(self.names, self.functions.items(), strict=True)
+        functions = {label: new.get(name, old) for name, (label, old) in pairs}
+        return _OfFunctions.bound(self._replace(functions=functions), records)  # type: ignore[return-value]
+
     def centre_in_words(self) -> str:
         return ", ".join(f"{name} = {mean:.6g}" for name, mean in zip(self.names, self.means, strict=True))
 
@@ -224,7 +249,7 @@ class Covariates(_OfFunctions):
         return [f"covariates={list(self.names)}"] if self.names else []
 
 
-class Offset(_OfFunctions):
+class LogExposure(_OfFunctions):
     """A known term of the log rate. Where it is minus infinity, there is no exposure."""
 
     width = 1
@@ -246,6 +271,15 @@ class Offset(_OfFunctions):
 
     def held(self, records: Records, chosen: Params) -> tuple[Self, dict[str, Any]]:
         return self._replace(functions={"The offset": Level(self.known_level(records))}, guides=()), {}
+
+    def covariates(self) -> dict[str, Any]:
+        return {self.name or "offset": self.functions["The offset"]}
+
+    def substituted(self, changes: list[tuple[str, Any, Any]], records: Records) -> Self:
+        for name, _, given in changes:
+            if name in self.covariates():
+                return self._replace(functions={"The offset": new_covariate(given, name)}).bound(records)
+        return self
 
     def arguments(self) -> list[str]:
         return ["offset"]

@@ -20,7 +20,7 @@ _OTHER_CHANNEL_SD = 1.0
 _INPUT_SD = 2.5
 
 
-class History(Columns):
+class LagWeights(Columns):
     """The sum over sources and their earlier events of ``weights[source] @ basis(lag)``.
 
     Its features depend on a record's events, so it has them from ``design``, which takes the record.

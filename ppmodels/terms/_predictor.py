@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable, Collection, Hashable, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 import numpyro
@@ -16,12 +16,10 @@ from ppmodels.parameters._defaults import channel_axes, channel_rates
 from ppmodels.parameters._parameter import Parameter, Params
 from ppmodels.terms._attributes import version_of
 from ppmodels.terms._columns import HELD
+from ppmodels.terms._extension import Extension, Together
 from ppmodels.terms._rate import RATES, JoinedColumns
 from ppmodels.terms._term import Columns, Context, Term, register_fields
-from ppmodels.terms.field._term import Field
-
-if TYPE_CHECKING:
-    from ppmodels.terms.field._continuation import Continuation
+from ppmodels.terms.field._term import SplineField
 
 
 class Predictor(Immutable):
@@ -31,6 +29,8 @@ class Predictor(Immutable):
         terms: Their parameters come in this order.
         link: ``"log"``; ``"identity"``, under which the rate is zero wherever the sum is negative; or None, for a sum
             that is never negative.
+        is_halved: Whether quadrature in time is refined by halving all its panels, and not where the error is. That
+            suits records that each have many breaks of their own.
 
     Attributes:
         is_centred: Whether the level's prior holds where the other terms are at their means. Then the origin of a
@@ -45,9 +45,10 @@ class Predictor(Immutable):
     n_channels = 1
     is_centred = False
     is_adapted = False
+    is_halved = False
 
-    def __init__(self, terms: Sequence[Term] = (), link: str | None = "log") -> None:
-        self._set(terms=tuple(terms), link=link)
+    def __init__(self, terms: Sequence[Term] = (), link: str | None = "log", is_halved: bool = False) -> None:
+        self._set(terms=tuple(terms), link=link, is_halved=is_halved)
 
     def _replace(self, **attributes: Any) -> Self:
         changed = super()._replace(**attributes)
@@ -59,6 +60,23 @@ class Predictor(Immutable):
         terms = tuple(map(change, self.terms))
         is_same = all(new is old for new, old in zip(terms, self.terms, strict=True))
         return self if is_same else self._replace(terms=terms)
+
+    def of_terms(self, terms: Sequence[Term]) -> Self:
+        """A copy with some of its terms, or other versions of them."""
+        return self._replace(terms=tuple(terms))
+
+    @property
+    def named_terms(self) -> dict[str, Term]:
+        """Those that have a key."""
+        return {term.name: term for term in self.terms if term.name}
+
+    def with_covariates(self, covariates: Params, records: Records) -> Self:
+        """With other things in place of those that its terms know by these names."""
+        known = {name: given for term in self.terms for name, given in term.covariates().items()}
+        for name in covariates:
+            check_choice("covariate", name, known)
+        changes = [(name, known[name], new) for name, new in covariates.items()]
+        return self.with_terms(lambda term: term.substituted(changes, records))
 
     def bound(self, records: Records) -> Self:
         """In the data's coordinates."""
@@ -73,15 +91,22 @@ class Predictor(Immutable):
         terms = tuple(term.for_record(record) for term in self.terms)
         if all(new is old for new, old in zip(terms, self.terms, strict=True)):
             return self
+        if self.has_memory:  # every simulated record would be kept
+            return self._replace(terms=terms)
         return version_of(self, self.record_key(record), lambda: self._replace(terms=terms))
 
-    def adapted(self, records: Records, given: Collection[str]) -> Self:
-        """On some data, with parameters for each channel. ``given`` names those that have a prior of the user's."""
+    def adapted(self, records: Records, given: Collection[str], scale: tuple[Any, float] = (None, 1.0)) -> Self:
+        """On some data, with parameters for each channel. ``given`` names those that have a prior of the user's.
+
+        ``scale`` is the context's ``centre`` and ``unit``.
+        """
         if self.is_adapted:
             return self
         bound = self.bound(records)._replace(is_adapted=True)
         known = sum(term.known_level(records) for term in bound.terms)
-        context = Context(records, channel_axes(records), self.link, channel_rates(records), known)
+        context = Context(
+            records, channel_axes(records), self.link, channel_rates(records), known, frozenset(given), *scale
+        )
         if self.field is not None:  # it is for one channel, named or not
             context = replace(context, axes=(), rates=context.rates.reshape(()))
         adapted = bound.with_terms(lambda term: term.adapted(context))
@@ -107,9 +132,9 @@ class Predictor(Immutable):
         return next((term.parameters[0] for term in self.terms if term.is_level), None)
 
     @property
-    def field(self) -> Field | None:
+    def field(self) -> SplineField | None:
         """Its Gaussian field, if it has one."""
-        return next((term for term in self.terms if isinstance(term, Field)), None)
+        return next((term for term in self.terms if isinstance(term, SplineField)), None)
 
     @functools.cached_property
     def parts(self) -> tuple[Term, ...]:
@@ -162,10 +187,13 @@ class Predictor(Immutable):
     @property
     def gaussian_sites(self) -> tuple[str, ...]:
         """The sample sites of its Gaussian block: those of any field, and with them those of the linear terms."""
+        return self.block_sites if any(term.gaussian_sites for term in self.terms) else ()
+
+    @property
+    def block_sites(self) -> tuple[str, ...]:
+        """Those that it would put in a Gaussian block."""
         own = [site for term in self.terms for site in term.gaussian_sites]
-        if not own:
-            return ()
-        linear = [each.name for term in self.terms if isinstance(term, Columns) for each in term.parameters]
+        linear = [site for term in self.terms for site in term.linear_sites]
         return *linear, *(f"centred_{name}" for name in linear), *own
 
     def completed(self, params: Params, priors: Params, rng: np.random.Generator | None) -> dict[str, Any]:
@@ -189,17 +217,18 @@ class Predictor(Immutable):
         """How many weights its field would need, to cover the boxes."""
         return sum(term.continued_size(boxes) for term in self.terms)
 
-    def continued(self, boxes: np.ndarray, params: Params) -> "tuple[Self, Continuation] | None":
-        """With its field going on to cover the boxes, if it must. Splines with no prior to follow give a warning."""
-        for index, term in enumerate(self.terms):
-            if not term.uncovered(boxes).any():
-                continue
-            found = term.continued(boxes, params)
-            if found is None:
+    def continued(self, boxes: np.ndarray, params: Params, records: Records) -> tuple[Self, Extension] | None:
+        """With new weights for the boxes in these records, if it needs any. Splines with no prior to follow warn."""
+        terms = []
+        extensions = []
+        for term in self.terms:
+            found = term.continued(boxes, params, records)
+            if found is None and term.uncovered(boxes).any():
                 warn(HELD)
-                continue
-            return self._replace(terms=(*self.terms[:index], found[0], *self.terms[index + 1 :])), found[1]
-        return None
+            terms.append(term if found is None else found[0])
+            if found is not None:
+                extensions.append(found[1])
+        return (self._replace(terms=tuple(terms)), Together(tuple(extensions))) if extensions else None
 
     def held(self, records: Records, chosen: Params) -> tuple[Self, dict[str, Any]]:
         """With its covariates held at the chosen values or else at their means, and all those values."""
@@ -213,6 +242,11 @@ class Predictor(Immutable):
     def has_basis(self) -> bool:
         """Whether the rate varies when its covariates and offset do not."""
         return any(term.has_basis for term in self.terms)
+
+    @property
+    def has_memory(self) -> bool:
+        """Whether the rate depends on earlier events."""
+        return any(term.has_memory for term in self.terms)
 
     @property
     def has_covariates(self) -> bool:

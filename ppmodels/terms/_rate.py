@@ -9,17 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from ppmodels._core.padding import pad
+from ppmodels.data._replicates import Records
 from ppmodels.distributions._packed import statistical_tolerance
 from ppmodels.distributions.excitation._power_law import array_module
 from ppmodels.distributions.poisson._rates import Rate
 from ppmodels.domains import AxisPlan
-from ppmodels.domains._grid import Grid
+from ppmodels.domains._grid import Grid, joined_plans
 from ppmodels.domains._narrow import Guide, Probe
 from ppmodels.domains._quadrature import gauss
+from ppmodels.domains._region import Region
 from ppmodels.domains._sweep import Nodes
 from ppmodels.parameters._parameter import Params
 from ppmodels.terms._functions import weighted_sum
-from ppmodels.terms._term import Columns
+from ppmodels.terms._term import Columns, Term
 
 if TYPE_CHECKING:
     from ppmodels.terms._predictor import Predictor
@@ -35,6 +37,9 @@ class JoinedColumns(Columns):
 
     def features(self, at: np.ndarray) -> np.ndarray:
         return np.hstack([np.zeros((len(at), 0)), *(term.features(at) for term in self.terms)])
+
+    def record_features(self, records: Records) -> np.ndarray | None:
+        return _side_by_side(self.terms, records)
 
     def coefficients(self, params: Params) -> Any:
         """Shape ``(channels, width)``, with one row if the channels share them all."""
@@ -75,11 +80,24 @@ class SumRate(Rate):
 
     def plans(self, bounds: np.ndarray) -> list[AxisPlan]:
         terms = [term for term in self.predictor.terms if term.sets_the_grid] or self.predictor.terms
-        by_axis = zip(*(term.plans(bounds) for term in terms), strict=True)
-        return [
-            AxisPlan(tuple(sorted({cut for plan in plans for cut in plan.breaks})), min(plan.scale for plan in plans))
-            for plans in by_axis
-        ]
+        return joined_plans([term.plans(bounds) for term in terms])
+
+    @property
+    def is_halved(self) -> bool:  # type: ignore[override]
+        return self.predictor.is_halved
+
+    @property
+    def slack(self) -> float:  # type: ignore[override]
+        """A twentieth of the count's standard deviation, where each halving would make every step four times dearer."""
+        return 5.0 if self.is_halved and self.predictor.gaussian_sites else 1.0
+
+    def nodes(self, regions: tuple[Region, ...], plans: tuple[AxisPlan, ...], halvings: int) -> Nodes | None:
+        return next(
+            (rule for term in self.predictor.terms if (rule := term.nodes(regions, plans, halvings)) is not None), None
+        )
+
+    def record_features(self, records: Records) -> np.ndarray | None:
+        return _of_records(self.predictor, records)
 
     def guides(self) -> tuple[Guide, ...]:
         return tuple(guide for term in self.predictor.terms for guide in term.guides)
@@ -95,7 +113,9 @@ class SumRate(Rate):
 
     def tolerance(self, count: int) -> float:
         """A field has too many knots to integrate more finely than inference needs."""
-        return statistical_tolerance(count) if self.predictor.gaussian_sites else super().tolerance(count)
+        if self.predictor.gaussian_sites:
+            return statistical_tolerance(count)
+        return statistical_tolerance(count) / 10 if self.is_halved else super().tolerance(count)
 
     def features(self, at: np.ndarray) -> np.ndarray:
         return _features(self.predictor, at)
@@ -114,12 +134,7 @@ class SumRate(Rate):
         return self._from_sum(self._added(values))
 
     def _sum(self, features: Any) -> jax.Array:
-        values = []
-        first = 0
-        for part in self.predictor.parts:
-            values.append(part.value(self.params, features[..., first : first + part.width]))
-            first += part.width
-        return self._added(values)
+        return self._added([part.value(self.params, own) for part, own in by_term(self.predictor.parts, features)])
 
     def _added(self, values: list[Any]) -> jax.Array:
         total = functools.reduce(jnp.add, values)
@@ -140,7 +155,10 @@ class LogRate(SumRate):
         return jnp.exp(total)
 
     def summary(self, at: np.ndarray, counts: np.ndarray) -> Any:
-        return [part.event_summary(at, counts) for part in self.predictor.parts]
+        return [part.summary_at(at, counts) for part in self.predictor.parts]
+
+    def summary_of(self, features: np.ndarray, counts: np.ndarray) -> Any:
+        return [part.event_summary(own, counts) for part, own in by_term(self.predictor.parts, features)]
 
     def log_sum(self, summary: Any) -> jax.Array:
         sums = [part.event_sum(self.params, own) for part, own in zip(self.predictor.parts, summary, strict=True)]
@@ -171,7 +189,28 @@ def _features(predictor: "Predictor", at: np.ndarray) -> np.ndarray:
     return np.hstack([part.features(at) for part in predictor.parts])
 
 
-# Every draw asks for the same places again.
+def by_term(terms: Sequence[Term], features: Any) -> list[tuple[Term, Any]]:
+    """Each term, and its own columns of the features of all."""
+    edges = np.cumsum([0, *(term.width for term in terms)]).tolist()
+    return [(term, features[..., edges[k] : edges[k + 1]]) for k, term in enumerate(terms)]
+
+
+def _side_by_side(terms: Sequence[Term], records: Records) -> np.ndarray | None:
+    columns = [np.zeros((len(records), 0))]
+    for term in terms:
+        own = term.record_features(records)
+        if own is None:
+            return None
+        columns.append(own)
+    return np.hstack(columns)
+
+
+# Every draw asks for the same records, and the same places, again.
+@functools.lru_cache(maxsize=4)
+def _of_records(predictor: "Predictor", records: Records) -> np.ndarray | None:
+    return _side_by_side(predictor.parts, records)
+
+
 @functools.lru_cache(maxsize=2)
 def _on_nodes(predictor: "Predictor", nodes: Nodes) -> np.ndarray:
     return pad(_features(predictor, nodes.points), 128, repeat=True)

@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,17 +12,18 @@ import numpy as np
 from ppmodels._core.immutable import Immutable
 from ppmodels._core.padding import pad
 from ppmodels.data._replicates import Records
-from ppmodels.distributions.poisson._rates import Rate
+from ppmodels.distributions.poisson._rates import Rate, smooth_plan
 from ppmodels.domains import AxisPlan
 from ppmodels.domains._grid import Grid
 from ppmodels.domains._narrow import Guide, Probe
 from ppmodels.domains._quadrature import ORDER
+from ppmodels.domains._region import Region
 from ppmodels.domains._stretches import NO_GAPS
+from ppmodels.domains._sweep import Nodes
 from ppmodels.parameters._parameter import Axis, Parameter, Params
 from ppmodels.structures import Precision
-
-if TYPE_CHECKING:
-    from ppmodels.terms.field._continuation import Continuation
+from ppmodels.terms._chart import Chart
+from ppmodels.terms._extension import Extension
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,8 @@ class Context:
         link: Of the predictor.
         rates: The mean rate, with those axes.
         known_level: What the terms with no parameters add to the log of the mean rate.
+        given: The parameters that have a prior of the user's.
+        centre, unit: For a predictor that is no log rate: its usual value, and how much it usually varies.
     """
 
     records: Records
@@ -42,16 +45,21 @@ class Context:
     link: str | None
     rates: np.ndarray
     known_level: float = 0.0
+    given: frozenset[str] = frozenset()
+    centre: float | None = None
+    unit: float = 1.0
 
     @property
     def level(self) -> np.ndarray:
         """The predictor's usual value."""
+        if self.centre is not None:
+            return np.full(self.rates.shape, self.centre - self.known_level)
         return self.rates if self.link == "identity" else np.log(self.rates) - self.known_level
 
     @property
     def spread(self) -> np.ndarray:
         """A wide prior's standard deviation for the predictor."""
-        return 2.5 * self.rates if self.link == "identity" else np.full(self.rates.shape, 2.5)
+        return 2.5 * self.rates if self.link == "identity" else np.full(self.rates.shape, 2.5 * self.unit)
 
 
 class Term(Immutable):
@@ -64,28 +72,38 @@ class Term(Immutable):
     ``array_fields`` as arguments, and sees no others.
 
     Attributes:
+        name: Its key in a model, if it has one.
         parameters: Before it is adapted, they have no axis for the channels.
         default_priors: By name.
         width: The number of columns of ``features``.
         is_level: Whether its one parameter moves the whole predictor.
         uses_coordinates: Whether it is a function of a pattern's raw coordinates, so that all must lie on one plane.
+        has_memory: Whether its features depend on a record's earlier events.
+        is_thinning: Whether it is the chance of seeing an event, and no part of their own rate.
         guides: To its features that are too narrow for a grid to see.
     """
 
-    static_fields: ClassVar[tuple[str, ...]] = ("parameters", "width", "is_level")
+    static_fields: ClassVar[tuple[str, ...]] = ("name", "parameters", "width", "is_level")
     array_fields: ClassVar[tuple[str, ...]] = ()
 
+    name: str = ""
     parameters: tuple[Parameter, ...] = ()
     default_priors: Mapping[str, Any] = MappingProxyType({})
     width: int = 0
     is_level: bool = False
     uses_coordinates: bool = False
+    has_memory: bool = False
+    is_thinning: bool = False
     guides: tuple[Guide, ...] = ()
 
     def __init_subclass__(cls) -> None:
         register_fields(cls)
 
     # Meeting the data.
+
+    def named(self, name: str) -> Self:
+        """A copy whose parameters are named after its key in a model."""
+        return self._replace(name=name)
 
     def bound(self, records: Records) -> Self:
         """A copy with its bases over the records' windows, and its covariates in their coordinates."""
@@ -102,6 +120,10 @@ class Term(Immutable):
     def unobserved(self, record: Any) -> np.ndarray:
         """Intervals of time in which it has no value, as rows. The model leaves them out. It need not be bound yet."""
         return NO_GAPS
+
+    def may_be_missing(self, records: Records) -> bool:
+        """False if ``unobserved`` need not be asked of each."""
+        return type(self).unobserved is not Term.unobserved
 
     def check_meaning(self, records: Records) -> None:
         """Raise a ValueError if, on these data, what the user wrote could mean two things."""
@@ -124,6 +146,10 @@ class Term(Immutable):
         """Shape ``(len(at), width)``. It is called once for the data, outside compiled code."""
         raise NotImplementedError
 
+    def record_features(self, records: Records) -> np.ndarray | None:
+        """If its features are constant within each record, a row for each. That is far quicker for many records."""
+        return None
+
     def sample(self, priors: Params) -> dict[str, Any]:
         """Its NumPyro statements. Returns its parameters."""
         return {each.name: each.sample(priors[each.name]) for each in self.parameters}
@@ -142,7 +168,12 @@ class Term(Immutable):
 
     def start(self) -> dict[str, Any] | None:
         """Values of its sample sites to optimise from, or None to search among draws of the prior."""
-        return {}
+        return None if self.parameters else {}
+
+    @property
+    def linear_sites(self) -> tuple[str, ...]:
+        """Its other sample sites that join a Gaussian block, if another term makes one."""
+        return ()
 
     @property
     def gaussian_sites(self) -> tuple[str, ...]:
@@ -170,7 +201,11 @@ class Term(Immutable):
 
     def plans(self, bounds: np.ndarray) -> list[AxisPlan]:
         """How to cut each axis of a box in space."""
-        return [AxisPlan()] * len(bounds)
+        return [smooth_plan(bounds, axis) for axis in range(len(bounds))]
+
+    def nodes(self, regions: tuple[Region, ...], plans: tuple[AxisPlan, ...], halvings: int) -> Nodes | None:
+        """A rule of its own over some windows in space, which also follows the plans of all the terms."""
+        return None
 
     def probe(self, params: Params) -> Probe | None:
         """At these parameters, the part of it that is given by functions, and so could have any shape."""
@@ -186,12 +221,16 @@ class Term(Immutable):
         """If its value calls a function of the user's: something that changes whenever what that computes does."""
         return None
 
-    def event_summary(self, at: np.ndarray, counts: np.ndarray) -> Any:
-        """What ``event_sum`` needs of some places, with counts of shape ``(places, channels)``.
+    def event_summary(self, features: np.ndarray, counts: np.ndarray) -> Any:
+        """What ``event_sum`` needs of the features of some places, with counts of shape ``(places, channels)``.
 
         It is an array that adds over places, or a tuple of arrays with a row for each place and the counts last.
         """
-        return pad(self.features(at), repeat=True), pad(counts.astype(float))
+        return pad(features, repeat=True), pad(counts.astype(float))
+
+    def summary_at(self, at: np.ndarray, counts: np.ndarray) -> Any:
+        """``event_summary`` from the places themselves."""
+        return self.event_summary(self.features(at), counts)
 
     def event_sum(self, params: Params, summary: Any) -> jax.Array:
         """The sum of its values over the events."""
@@ -216,8 +255,8 @@ class Term(Immutable):
         """How many weights it would need, to cover the boxes."""
         return 0
 
-    def continued(self, boxes: np.ndarray, params: Params) -> "tuple[Self, Continuation] | None":
-        """If it follows a prior beyond its splines: a copy that covers the boxes, and how to draw its new weights."""
+    def continued(self, boxes: np.ndarray, params: Params, records: Records) -> tuple[Self, Extension] | None:
+        """If the boxes in these records need new weights from its prior: a copy that has them, and how to draw them."""
         return None
 
     def widened(self, records: Records) -> Self:
@@ -229,6 +268,27 @@ class Term(Immutable):
     def held(self, records: Records, chosen: Params) -> tuple[Self, dict[str, Any]]:
         """With its covariates held at the chosen values or else at their means, and all those values."""
         return self, {}
+
+    def covariates(self) -> dict[str, Any]:
+        """What it reads, by each name that a prediction may replace it under."""
+        return {}
+
+    def substituted(self, changes: list[tuple[str, Any, Any]], records: Records) -> Self:
+        """With new things in place of some of those. A change is a name, the old thing and the new."""
+        return self
+
+    def recipe(self) -> dict[str, Any] | None:
+        """Its constructor's arguments, if a file can hold it."""
+        return None
+
+    def chart(self, at: Any, records: Records) -> Chart:
+        """What ``fit.effect`` evaluates. By default ``at`` holds places."""
+        places = records[0].domain.plot_grid() if at is None else np.asarray(at, dtype=float)
+        return Chart.over(records[0], places, [self.for_record(records[0]).features(places)])
+
+    def views(self) -> list[Any]:
+        """The values of ``at`` that ``fit.plot_effects`` draws a panel for."""
+        return [None]
 
     def advice(self, draws: Params, records: Records) -> tuple[str, ...]:
         """What a posterior or its data say against its settings."""
@@ -270,8 +330,12 @@ class Columns(Term):
     def value(self, params: Params, features: Any) -> jax.Array:
         return jnp.matmul(features, self.coefficients(params).reshape(-1, self.width).T)
 
-    def event_summary(self, at: np.ndarray, counts: np.ndarray) -> np.ndarray:
-        return counts.T @ self.features(at)
+    @property
+    def linear_sites(self) -> tuple[str, ...]:
+        return tuple(each.name for each in self.parameters)
+
+    def event_summary(self, features: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        return counts.T @ features
 
     def event_sum(self, params: Params, summary: Any) -> jax.Array:
         return jnp.sum(summary * self.coefficients(params))

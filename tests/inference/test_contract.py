@@ -48,6 +48,8 @@ def test_fit_print_simulate_export_save(name, method, tmp_path):
     options = {} if is_point else {"num_samples": 300, "num_chains": 2}
     if method == "mcmc" and name in ("gaussian lds", "hybrid lds"):  # signals pin the path, so Gibbs steps are short
         options["num_samples"] = 1500
+    if method == "mcmc" and name == "additive":  # about a sixth of the draws of a spread near 0 are effective
+        options["num_samples"] = 1000
     fit = pp.fit(model, data, method, **options)
     assert fit.converged and fit.uncertainty in repr(fit) and f"route: {fit.route}" in repr(fit)
     shape = (1, 1) if is_point else (2, options["num_samples"])

@@ -57,6 +57,20 @@ def field_gap(model, data, field, rng):
     return field.likelihood(x)[0] + (prior.log_determinant - x @ (prior.matrix @ x)) / 2 - float(theirs)
 
 
+def marginal_gap(model, data, marginal, rng):
+    """The likelihood is a product over groups, so each one's effect is integrated on a grid with the others held."""
+    x, spread = 0.1 * rng.standard_normal(marginal.size), rng.uniform(0.2, 0.6)
+    params = {name: values[0] for name, values in marginal.params(x[None], np.array([spread]), None).items()}
+    at_mode = model.log_likelihood(data, params)
+    steps = np.linspace(-6, 6, 81) * spread
+    theirs = at_mode
+    for own in np.eye(len(params["trial"])):
+        moved = [model.log_likelihood(data, params | {"trial": params["trial"] + step * own}) for step in steps]
+        prior = stats.norm(0, spread).pdf(params["trial"] @ own + steps)
+        theirs += np.log(np.trapezoid(np.exp(np.subtract(moved, at_mode)) * prior, steps))
+    return marginal.value(x, spread) - theirs
+
+
 def links_gap(model, data, links, rng):
     n = len(links.layout.exposure)
     kernel = {name: np.array(rng.uniform(1, 3)) for name in links.kernel}
@@ -128,6 +142,7 @@ GAPS = {
     structures.Likelihood: program_gap,
     structures.GaussianBlock: program_gap,
     structures.LatentField: field_gap,
+    structures.Marginal: marginal_gap,
     structures.Links: links_gap,
     structures.Labels: labels_gap,
     structures.MarkovPath: path_gap,
@@ -149,6 +164,10 @@ def offered():
             kinds.discard(structures.CompositeLikelihood)
         if name == "hawkes":
             kinds.discard(structures.Links)
+        if name == "additive":
+            kinds.discard(structures.Marginal)
+        if name in ("additive", "groups"):  # a block of several terms is compared in tests/terms/test_block.py
+            kinds.discard(structures.LatentField)
         for kind in sorted(kinds, key=lambda each: each.__name__):
             yield pytest.param(name, kind, id=f"{name}-{kind.__name__}")
 

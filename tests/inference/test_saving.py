@@ -53,9 +53,9 @@ def test_files_of_format_2_open_whole(path):
 
 def test_every_family_has_a_file():
     saved = {each["model"] for each in json.loads((FIXTURES / "expected.json").read_text()).values()}
-    assert saved == set(pp.models.__all__) - {"Model", "StateSpaceModel"} and len(list(FIXTURES.glob("*.nc"))) >= len(
-        saved
-    )
+    assert len(list(FIXTURES.glob("*.nc"))) >= len(saved)
+    saved |= {type(pp.load(RECORDS / f"{name}.nc").model).__name__ for name in ("cells_and_terms", "marks")}
+    assert saved == set(pp.models.__all__) - {"Model", "StateSpaceModel"}
 
 
 @pytest.mark.slow

@@ -16,7 +16,7 @@ from ppmodels.diagnostics.comparison._held_out import held_out
 from ppmodels.diagnostics.comparison._predictive import _by_evidence
 from ppmodels.domains._region import mesh
 from ppmodels.terms.field._continuation import Continuation
-from ppmodels.terms.field._priors import BandedMatern, DenseMatern, PSpline, _distances, _field_variance, matern
+from ppmodels.terms.field._priors import BandedMatern, DenseMatern, PSpline, _field_variance, _squares, matern
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*too coarse")
 FIELD = {"intercept": 1.0, "length_scale": 8.0, "field_sd": 0.7}
@@ -36,7 +36,8 @@ class UnitNoise:
 
 def dense_covariance(prior, basis, length_scale):
     if not isinstance(prior, PSpline):
-        correlation = matern(_distances(basis, basis.greville), length_scale, 1.5) + 1e-6 * np.eye(basis.n_basis)
+        distances = np.sqrt(_squares(basis, basis.greville).sum(axis=-1))
+        correlation = matern(distances, length_scale, 1.5) + 1e-6 * np.eye(basis.n_basis)
         return correlation / _field_variance(prior.arrays, length_scale, np)
     # The inverse of the precision on a lattice so much larger that its ends do not matter.
     margin = 40 if basis.dim == 1 else 8

@@ -46,10 +46,11 @@ class BirthDeath:
         records, offspring, design, priors, self.centre = clusters
         self.records = records
         self.offspring = offspring
+        self.design = design
         self.seed = seed
         self.num_warmup = num_warmup
         self.thin = 1
-        coef = start.get("coef", np.zeros(0))
+        coef = design.coefficients(start)
         self.start = np.append(np.log([start[name] for name in _NAMES]), coef)
         self.start[1] += coef @ self.centre
         self.geometry = ParentGeometry(records, offspring, design).arrays(self.centre)
@@ -61,7 +62,7 @@ class BirthDeath:
         sd = np.maximum(covariates.std(axis=0), 1e-9)
         self.strides = np.append(np.ones(3), 1 / sd) / np.sqrt(len(self.data[1]) + 1)
         entries: list[Any] = [(priors[name], None) for name in _NAMES]
-        entries += [(priors["coef"], k) for k in range(len(coef))]
+        entries += design.entry_priors(priors)
         self.free = np.array([isinstance(prior, dist.Distribution) for prior, _ in entries])
         spans = np.append(np.full(3, 25.0), 25 / sd)
         self.priors = np.array(
@@ -129,7 +130,7 @@ class BirthDeath:
         values = dict(zip(_NAMES, np.moveaxis(np.exp(theta[..., :3]), -1, 0), strict=True))
         if len(self.centre):
             values["mean_offspring"] = np.exp(theta[..., 1] - theta[..., 3:] @ self.centre)
-            values["coef"] = theta[..., 3:]
+            values |= self.design.params_of(theta[..., 3:])
         return values
 
     def points(self, rows: Rows) -> dict[str, np.ndarray]:
@@ -139,7 +140,7 @@ class BirthDeath:
         return {"lp": rows["lp"], "n_parents": np.vectorize(len)(rows["parents"])}
 
 
-def _tabulated(prior: Any, entry: int | None, centre: float, span: float) -> np.ndarray:
+def _tabulated(prior: Any, entry: tuple[int, ...] | None, centre: float, span: float) -> np.ndarray:
     """The range where a prior has any weight, then its log density there: of the log, unless it is a coefficient's."""
     if not isinstance(prior, dist.Distribution):
         return np.array([-np.inf, np.inf, *np.zeros(_TABLE + 1)])
@@ -154,8 +155,8 @@ def _tabulated(prior: Any, entry: int | None, centre: float, span: float) -> np.
         if entry is None:
             logs = np.asarray(prior.log_prob(np.exp(at)[:, None]))[:, 0] + at
         else:
-            logs = np.asarray(prior.log_prob(at[:, None]))
-            logs = logs[:, min(entry, logs.shape[1] - 1)]
+            logs = np.asarray(prior.log_prob(at.reshape(-1, *[1] * len(entry))))
+            logs = logs[:, *np.minimum(entry, np.array(logs.shape[1:]) - 1).astype(int)]
         weighty = np.flatnonzero(logs > min(logs.max() - 200, np.interp(centre, at, logs) - 200))
         low, high = at[max(weighty[0] - 1, 0)], at[min(weighty[-1] + 1, _TABLE)]
     return np.array([at[0], at[-1], *np.maximum(logs, -1e6)])

@@ -164,5 +164,5 @@ class GivenParents(Rate):
         reach, densities, *_ = self.offspring.tables
         squares = jnp.sum((features[:, None, :2] - self.parents) ** 2, axis=-1) / self.params["scale"] ** 2
         kernels = jnp.interp(jnp.sqrt(squares + 1e-30), np.linspace(0, reach, TABLE + 1), densities, right=0)
-        trend = jnp.exp(jnp.matmul(features[:, 2:], self.params.get("coef", np.zeros(0))))
+        trend = jnp.exp(jnp.matmul(features[:, 2:], self.design.coefficients(self.params)))
         return (self.params["mean_offspring"] / self.params["scale"] ** 2 * trend * (kernels @ self.live))[:, None]

@@ -75,7 +75,7 @@ def simulate_generations(
     filters: Filters,
     founders: Sources,
     earlier: Sources | None,
-    draw_sizes: Callable[[int], np.ndarray],
+    draw_sizes: Callable[[np.ndarray], np.ndarray],
     rng: np.random.Generator,
     cap: int,
 ) -> Sources:
@@ -112,7 +112,7 @@ def simulate_generations(
             born = np.clip(times[part][parent] + lags, start, end)
             targets = component if is_forced else _chosen(levels[codes[part][parent], component], rng)
             is_seen = slice(None) if founders.observed is None else is_within(founders.observed, born)
-            parents.append((born[is_seen], targets[is_seen], draw_sizes(len(parent))[is_seen]))
+            parents.append((born[is_seen], targets[is_seen], draw_sizes(targets)[is_seen]))
         found += parents
     times, codes, sizes = map(np.concatenate, zip(*found, strict=True))
     order = np.argsort(times)

@@ -115,7 +115,11 @@ class HawkesProcess(PointProcess):
         founders = Sources(like.domain.uniform(count, rng), np.zeros(count, dtype=int), np.ones(count), like.window)
         general = self.excitation
         earlier = None if history is None else general.sources(history)
-        return like._like(simulate_generations(general.filters(), founders, earlier, np.ones, rng, cap).times)
+        return like._like(
+            simulate_generations(
+                general.filters(), founders, earlier, lambda codes: np.ones(len(codes)), rng, cap
+            ).times
+        )
 
     def check(self, records: Records) -> None:
         super().check(records)

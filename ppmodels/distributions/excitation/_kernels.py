@@ -17,11 +17,11 @@ class Kernel:
     weights: Any
 
 
-def exponential_kernel(decay: Any, shares: Any = None) -> Kernel:
+def exponential_kernel(decay: Any, shares: Any = None, slope: Any = None) -> Kernel:
     """Of unit mass: one decay, one for each target, or with ``shares`` a mixture of several."""
     xp = array_module(decay, 0.0 if shares is None else shares)
     rates = xp.atleast_1d(xp.asarray(decay, dtype=float))
-    return Kernel(Exponentials(rates), xp.diag(rates) if shares is None else (shares * rates)[None])
+    return Kernel(Exponentials(rates, slope), xp.diag(rates) if shares is None else (shares * rates)[None])
 
 
 def power_law_kernel(law: PowerLaw, nodes: Nodes) -> Kernel:

@@ -1,5 +1,6 @@
 """The Gutenberg-Richter law of a catalogue's magnitudes, which are usually rounded to a step."""
 
+import functools
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -136,6 +137,14 @@ class Magnitudes:
             return excess
         return self.lowest - self.threshold + step * np.floor(excess / step)
 
+    def draw(self, codes: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """A size for each of some events."""
+        return self.quantiles(rng.random(len(codes)))
+
+    def mean_amplitudes(self, slope: float) -> np.ndarray:
+        """Of ``exp(slope * size)``."""
+        return np.exp(slope * _typical_sizes(self)).mean()
+
     def values(self, sizes: np.ndarray) -> np.ndarray:
         """The magnitudes that lie so far above the threshold, with steps as a catalogue would write them."""
         values = self.threshold + sizes
@@ -163,3 +172,8 @@ class Magnitudes:
     def _cdf(self, excess: np.ndarray) -> np.ndarray:
         rate = self.b_value * np.log(10)
         return np.clip(np.expm1(-rate * excess) / np.expm1(-rate * self._width), 0, 1)
+
+
+@functools.lru_cache(maxsize=1)
+def _typical_sizes(magnitudes: Magnitudes) -> np.ndarray:
+    return magnitudes.quantiles((np.arange(100_000) + 0.5) / 100_000)

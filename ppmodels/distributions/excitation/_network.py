@@ -29,6 +29,7 @@ class Network:
     def __init__(self, sources: Sequence[Sources], are_own: Sequence[np.ndarray], n: int) -> None:
         self.sources = sources
         self.are_own = are_own
+        self.sizes = np.concatenate([each.sizes for each in sources])
         self.codes = np.concatenate([each.codes for each in sources]).astype(np.int64)
         is_own = np.concatenate(are_own)
         self.order = np.argsort(self.codes[is_own], kind="stable")
@@ -49,10 +50,11 @@ class Network:
         from ppmodels.distributions.excitation._network_loops import decayed_rates, decayed_totals, later_totals
 
         decays = np.array(kernel.components.rates, dtype=float)
-        rates = decayed_rates(self.gaps, self.codes, self.slots, len(self.order), decays, weights)
-        totals = decayed_totals(self.since, self.until, self.codes, decays, n)
+        amplitudes = kernel.components.amplitudes(self.sizes)
+        rates = decayed_rates(self.gaps, self.codes, amplitudes, self.slots, len(self.order), decays, weights)
+        totals = decayed_totals(self.since, self.until, self.codes, amplitudes, decays, n)
         if self.later is not None:
-            totals += later_totals(*self.later, self.until, self.codes, decays, n)
+            totals += later_totals(*self.later, self.until, self.codes, amplitudes, decays, n)
         return Excitation(rates, weights @ totals)
 
     def _through(self, basis: Any) -> tuple[np.ndarray, np.ndarray]:

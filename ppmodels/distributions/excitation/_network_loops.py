@@ -13,7 +13,7 @@ _FORGOTTEN = 200.0
 
 
 @compiled
-def decayed_rates(gaps: Any, codes: Any, slots: Any, n_events: int, decays: Any, weights: Any) -> Any:
+def decayed_rates(gaps: Any, codes: Any, amplitudes: Any, slots: Any, n_events: int, decays: Any, weights: Any) -> Any:
     """Shape ``(sources, events)``. Events at one time join the sums only once time has moved on."""
     n = len(weights)
     rates = np.empty((n, n_events))
@@ -24,7 +24,7 @@ def decayed_rates(gaps: Any, codes: Any, slots: Any, n_events: int, decays: Any,
         if gaps[i] > 0:
             for m in range(len(decays)):
                 for j in range(joined, i):
-                    sums[m, codes[j]] += 1.0
+                    sums[m, codes[j]] += amplitudes[j]
                 exponent = decays[m] * gaps[i]
                 factor = math.exp(-exponent) if exponent < _FORGOTTEN else 0.0
                 for s in range(n):
@@ -44,7 +44,7 @@ def decayed_rates(gaps: Any, codes: Any, slots: Any, n_events: int, decays: Any,
 
 
 @compiled
-def decayed_totals(since: Any, until: Any, codes: Any, decays: Any, n: int) -> Any:
+def decayed_totals(since: Any, until: Any, codes: Any, amplitudes: Any, decays: Any, n: int) -> Any:
     """The integral over the window of each exponential, added up by source: ``(decays, sources)``."""
     totals = np.zeros((len(decays), n))
     for m in range(len(decays)):
@@ -53,12 +53,14 @@ def decayed_totals(since: Any, until: Any, codes: Any, decays: Any, n: int) -> A
             share = -math.expm1(-exponent) if exponent < 40 else 1.0
             if since[i] > 0:
                 share *= math.exp(-decays[m] * since[i])
-            totals[m, codes[i]] += share / decays[m]
+            totals[m, codes[i]] += amplitudes[i] * share / decays[m]
     return totals
 
 
 @compiled
-def later_totals(own: Any, gaps: Any, lengths: Any, until: Any, codes: Any, decays: Any, n: int) -> Any:
+def later_totals(
+    own: Any, gaps: Any, lengths: Any, until: Any, codes: Any, amplitudes: Any, decays: Any, n: int
+) -> Any:
     """The same over the stretches after each source's first."""
     totals = np.zeros((len(decays), n))
     shares = np.zeros(len(gaps) + 1)
@@ -67,5 +69,6 @@ def later_totals(own: Any, gaps: Any, lengths: Any, until: Any, codes: Any, deca
             within = -math.expm1(-decays[m] * lengths[k])
             shares[k] = math.exp(-min(decays[m] * gaps[k], _FORGOTTEN)) * (within + (1 - within) * shares[k + 1])
         for i in range(len(codes)):
-            totals[m, codes[i]] += math.exp(-min(decays[m] * until[i], _FORGOTTEN)) * shares[own[i]] / decays[m]
+            left = amplitudes[i] * math.exp(-min(decays[m] * until[i], _FORGOTTEN))
+            totals[m, codes[i]] += left * shares[own[i]] / decays[m]
     return totals

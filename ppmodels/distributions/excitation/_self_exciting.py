@@ -1,7 +1,6 @@
 """Linear self-exciting processes in general: several channels, any kernel, any baseline, and marks."""
 
 import copy
-import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
@@ -22,6 +21,7 @@ from ppmodels.distributions.excitation._components import Exponentials, in_order
 from ppmodels.distributions.excitation._exposure import Sources
 from ppmodels.distributions.excitation._kernels import Kernel, power_law_kernel
 from ppmodels.distributions.excitation._magnitudes import Magnitudes
+from ppmodels.distributions.excitation._mark_law import SampledMarks
 from ppmodels.distributions.excitation._one_decay import one_decay_terms
 from ppmodels.distributions.excitation._power_law import TERMS, Nodes, PowerLaw, array_module
 from ppmodels.distributions.excitation._true_times import redrawn_times
@@ -55,11 +55,16 @@ class SelfExciting(PointProcess):
     _n_terms = TERMS
 
     def __init__(
-        self, baseline: PoissonProcess, ratio: Any, kernel: Kernel | PowerLaw, magnitudes: Magnitudes | None = None
+        self,
+        baseline: PoissonProcess,
+        ratio: Any,
+        kernel: Kernel | PowerLaw,
+        marks: Magnitudes | SampledMarks | None = None,
     ) -> None:
         self.baseline = baseline
         self.ratio = ratio
-        self.magnitudes = magnitudes
+        self.marks = marks
+        self.magnitudes = marks if isinstance(marks, Magnitudes) else None
         self.power_law: PowerLaw | None = None
         if isinstance(kernel, PowerLaw):
             self.power_law = kernel
@@ -101,11 +106,13 @@ class SelfExciting(PointProcess):
         return self._on_nodes(self._nodes(longest_lag, self._n_terms))
 
     def sources(self, record: Any) -> Sources:
-        whole, marks = record._with_history(), self.magnitudes
+        whole, marks = record._with_history(), self.marks
         sizes = np.ones(len(whole))
         if marks is not None and len(whole):
             check_choice("mark for the magnitudes", marks.name, whole.marks)
             sizes = np.asarray(whole.marks[marks.name], dtype=float) - marks.threshold
+            if sizes.ndim != 1 or not np.isfinite(sizes).all():
+                raise ValueError(f"The mark {marks.name!r} must be one finite number for each event.")
         return Sources(whole.times, whole._codes, sizes, record.window, record._stretches if record._has_gaps else None)
 
     def _prepared(self, records: Records, at: Sequence[np.ndarray], pick: np.ndarray, integrate: bool = False) -> Any:
@@ -247,9 +254,11 @@ class SelfExciting(PointProcess):
         return records[0]._names or ("events",)
 
     def branching_matrix(self, span: float) -> np.ndarray:
-        if self.magnitudes is None:
+        if self.marks is None:
             return self.filters().areas(np.inf)
-        typical = self.kernel.components.amplitudes(_typical_sizes(self.magnitudes)).mean()
+        typical = self.marks.mean_amplitudes(self.kernel.components.slope)  # type: ignore[union-attr]
+        if self.magnitudes is None:
+            return self.filters().areas(np.inf) * typical
         return self._reaching(span).filters().areas(span) * typical
 
     def mean_baseline(self, records: Records) -> np.ndarray:
@@ -260,13 +269,13 @@ class SelfExciting(PointProcess):
     def draw(self, like: Any, rng: np.random.Generator, cap: int, history: Any = None) -> Any:
         past = like._given(history)
         background = self.baseline.draw(like, rng, cap)
-        marks = self.magnitudes
+        marks = self.marks
 
-        def sizes(n: int) -> np.ndarray:
-            return np.ones(n) if marks is None else marks.quantiles(rng.random(n))
+        def sizes(codes: np.ndarray) -> np.ndarray:
+            return np.ones(len(codes)) if marks is None else marks.draw(codes, rng)
 
         observed = like._stretches if like._has_gaps else None
-        founders = Sources(background.times, background._codes, sizes(len(background)), like.window, observed)
+        founders = Sources(background.times, background._codes, sizes(background._codes), like.window, observed)
         earlier = None if past is None else self.sources(past)
         start = like.window[0] if earlier is None else earlier.times.min(initial=like.window[0])
         filters = self._reaching(like.window[1] - start).filters()
@@ -289,11 +298,6 @@ class SelfExciting(PointProcess):
     def redrawn_times(self, record: Events, sweeps: int, rng: np.random.Generator) -> Events:
         filters = self._reaching(longest_lag((record,))).filters()
         return redrawn_times(filters, self.sources(record), record, self._at_events(record), sweeps, rng)
-
-
-@functools.lru_cache(maxsize=1)
-def _typical_sizes(magnitudes: Magnitudes) -> np.ndarray:
-    return magnitudes.quantiles((np.arange(100_000) + 0.5) / 100_000)
 
 
 def longest_lag(records: Records) -> np.float64:

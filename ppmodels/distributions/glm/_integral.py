@@ -77,10 +77,10 @@ def integral_of_gain(link: str) -> Callable[[jax.Array, Any], jax.Array]:
     def kernel(theta: Any, groups: Any, order: int) -> tuple[jax.Array, ...]:
         value, gradient, hessian = jnp.zeros(()), jnp.zeros_like(theta), jnp.zeros((len(theta), len(theta)))
         for values, columns, exposure in groups:
-            x = jnp.sum(values * theta[columns][..., None], axis=1)
+            x = jnp.einsum("tkr,tk->tr", values, theta[columns])
             (level, slope), (_, bend) = jax.jvp(with_slope, (x,), (jnp.ones_like(x),))
             value += jnp.sum(exposure * level)
-            gradient = gradient.at[columns].add(jnp.sum(values * (exposure * slope)[:, None], axis=2))
+            gradient = gradient.at[columns].add(jnp.einsum("tkr,tr->tk", values, exposure * slope))
             products = jnp.einsum("tkr,tlr->tkl", values * (exposure * bend)[:, None], values)
             hessian = hessian.at[columns[:, :, None], columns[:, None]].add(products)
         return (value, gradient, hessian)[: order + 1]

@@ -14,7 +14,7 @@ from ppmodels._core.padding import pad, padded_size
 from ppmodels.data._blocks import Blocks
 from ppmodels.distributions._packed import Resolution
 from ppmodels.distributions.poisson._rates import Rate
-from ppmodels.distributions.poisson._setting import Terms
+from ppmodels.distributions.poisson._setting import Table, Terms
 from ppmodels.distributions.poisson._time import cumulated
 
 
@@ -29,10 +29,16 @@ class Apart:
     def size(self) -> int:
         return sum(setting.size() for setting in self.settings)
 
+    def rows(self) -> tuple[np.ndarray, ...]:
+        return tuple(map(np.concatenate, zip(*(setting.rows() for setting in self.settings), strict=True)))
+
     def pack(self) -> Terms:
-        exposure, nodes = map(np.concatenate, zip(*(setting.rows() for setting in self.settings), strict=True))
+        exposure, nodes = self.rows()
         events = _joined([setting.events() for setting in self.settings])
         return Terms(events, pad(exposure, 128), pad(nodes, 128, repeat=True))
+
+    def table(self) -> Table:
+        return Table(*map(np.concatenate, zip(*(setting.table() for setting in self.settings), strict=True)))
 
     def needed_resolution(self) -> Resolution | None:
         return _finest([setting.needed_resolution() for setting in self.settings])

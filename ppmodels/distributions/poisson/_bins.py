@@ -34,9 +34,6 @@ class InBins(Setting):
     def size(self) -> int:
         return 2 * sum(map(len, self.records))
 
-    def events(self) -> Any:
-        return self.rate.summary(self.places(), self.counts())
-
     def rows(self) -> tuple[np.ndarray, np.ndarray]:
         return self.exposure(), self.rate.features(self.places())[:, None]
 

@@ -17,9 +17,12 @@ from ppmodels.distributions._process import PointProcess
 from ppmodels.distributions._traits import Traits
 from ppmodels.distributions.poisson._apart import Apart
 from ppmodels.distributions.poisson._bins import InBins
+from ppmodels.distributions.poisson._cells import InCells
+from ppmodels.distributions.poisson._flat import Flat
+from ppmodels.distributions.poisson._halving import needed_halvings
 from ppmodels.distributions.poisson._members import function_log_probs, rate_of_member
 from ppmodels.distributions.poisson._rates import ConstantRate, FunctionRate, Rate
-from ppmodels.distributions.poisson._setting import Terms
+from ppmodels.distributions.poisson._setting import Table, Terms
 from ppmodels.distributions.poisson._space import InSpace
 from ppmodels.distributions.poisson._time import InTime
 from ppmodels.domains import Area, Bins, Interval
@@ -66,10 +69,21 @@ class PoissonProcess(PointProcess):
         super().__init__()
 
     def _on(self, records: Records, kind: Any = None) -> Any:
+        if getattr(records[0], "_cells", None) is not None:
+            kind = InCells
         kind = kind or _SETTINGS[type(records[0].domain)]
         groups = grouped(records, self._rate.record_key)
         settings = [kind(self._rate.for_record(own[0]), self.resolution, own) for _, own in groups]
         return settings[0] if len(groups) == 1 else Apart(self._rate, [positions for positions, _ in groups], settings)
+
+    def _as_whole(self, records: Records) -> Any:
+        """The quickest setting, for what needs no place within a record."""
+        features = self._rate.record_features(records) if len(records) > 1 else None
+        return self._on(records) if features is None else Flat(self._rate, records, features)
+
+    def table(self, records: Records) -> Table:
+        """The likelihood as plain rows, for backends that work in NumPy."""
+        return self._as_whole(records).table()
 
     def check(self, records: Records) -> None:
         if isinstance(self._rate, ConstantRate) and np.ndim(self._rate.rate) > 1:
@@ -92,21 +106,31 @@ class PoissonProcess(PointProcess):
         return self._rate.uncovered(boxes)
 
     def pack(self, records: Records) -> Terms:
-        return self._on(records).pack()
+        return self._as_whole(records).pack()
 
     def packed_log_prob(self, packed: Terms) -> jax.Array:
         return self._rate.log_sum(packed.events) - packed.integral(self._rate)
 
     def needed_resolution(self, records: Records) -> Resolution | None:
-        return None if isinstance(self._rate, ConstantRate) else self._on(records).needed_resolution()
+        if isinstance(self._rate, ConstantRate) or self._rate.record_features(records) is not None:
+            return None
+        if self._rate.is_halved and isinstance(records[0], Events):
+            return needed_halvings(self._rate, self.resolution, records, self._total_at)
+        return self._on(records).needed_resolution()
+
+    def _total_at(self, resolution: Resolution, records: Records) -> float:
+        exposure, nodes = self.at_resolution(resolution)._on(records).rows()
+        return float(Terms(None, pad(exposure, 128), pad(nodes, 128, repeat=True)).integral(self._rate))
 
     def narrow_resolution(self, records: Records) -> Resolution | None:
-        return self._on(records).narrow_resolution()
+        return self._as_whole(records).narrow_resolution()
 
     def intensities(self, records: Records, at: Sequence[np.ndarray]) -> jax.Array:
         return self._rate.values(pad(self._rate.features_in(records, at), repeat=True))
 
     def compensators(self, records: Records, at: Sequence[np.ndarray]) -> jax.Array:
+        if len(records) > 1 and self._rate.record_features(records) is not None:
+            return self._as_whole(records).compensator(at)
         return self._on(records, InTime).compensator(at)
 
     def block_log_probs(self, records: Records, blocks: Blocks) -> jax.Array:
@@ -115,7 +139,7 @@ class PoissonProcess(PointProcess):
         return self._on(records).block_log_prob(blocks)
 
     def footprint(self, records: Records) -> int:
-        return (1024 + self._on(records).size()) * self.n_channels
+        return (1024 + self._as_whole(records).size()) * self.n_channels
 
     def draw(self, like: Any, rng: np.random.Generator, cap: int, history: Any = None, method: str = "thinning") -> Any:
         check_choice("simulation method", method, ("thinning", "inversion")[: 1 if isinstance(like, Pattern) else 2])

@@ -12,6 +12,7 @@ from ppmodels.data._replicates import Records, grouped
 from ppmodels.domains._grid import AxisPlan, Grid
 from ppmodels.domains._narrow import Guide, Probe
 from ppmodels.domains._quadrature import ORDER, gauss
+from ppmodels.domains._region import Region
 from ppmodels.domains._sweep import Nodes
 
 # As many as the default grid in the plane has nodes, so that the same compiled operations serve.
@@ -34,6 +35,10 @@ class Rate:
     n_channels = 1
     order = ORDER
     has_basis = False
+    # Whether quadrature in time is refined by halving all its panels.
+    is_halved = False
+    # How many times the usual error its integral in space may have.
+    slack = 1.0
     integral: Callable[[Any, Any], Any] | None = None
 
     def record_key(self, record: Any) -> Hashable:
@@ -44,8 +49,15 @@ class Rate:
         """The version whose features are those of a record."""
         return self
 
+    def record_features(self, records: Records) -> np.ndarray | None:
+        """If the features are constant within each record, a row for each."""
+        return None
+
     def features_in(self, records: Records, at: Sequence[np.ndarray]) -> np.ndarray:
         """At ``at[k]`` in record ``k``, record after record."""
+        constant = self.record_features(records) if len(records) > 1 else None
+        if constant is not None:
+            return np.repeat(constant, list(map(len, at)), axis=0)
         pairs = [(record, own) for record, own in zip(records, at, strict=True) if len(own)] or [(records[0], at[0])]
         if len(grouped(tuple(record for record, _ in pairs), self.record_key)) == 1:
             return self.for_record(pairs[0][0]).features(np.concatenate(at))
@@ -58,6 +70,10 @@ class Rate:
     def plans(self, bounds: np.ndarray) -> list[AxisPlan]:
         """How to cut each axis of a box in space."""
         return [smooth_plan(bounds, axis) for axis in range(len(bounds))]
+
+    def nodes(self, regions: tuple[Region, ...], plans: tuple[AxisPlan, ...], halvings: int) -> Nodes | None:
+        """A rule of its own over some windows in space, in place of a grid."""
+        return None
 
     def guides(self) -> tuple[Guide, ...]:
         """The narrow features that it has at any parameters."""
@@ -89,7 +105,11 @@ class Rate:
 
     def summary(self, at: np.ndarray, counts: np.ndarray) -> Any:
         """What ``log_sum`` needs of some places, with counts of shape ``(places, channels)``."""
-        return pad(self.features(at), repeat=True), pad(counts.astype(float))
+        return self.summary_of(self.features(at), counts)
+
+    def summary_of(self, features: np.ndarray, counts: np.ndarray) -> Any:
+        """The same from the places' features."""
+        return pad(features, repeat=True), pad(counts.astype(float))
 
     def log_sum(self, summary: Any) -> jax.Array:
         """The sum of the log rate over the events."""

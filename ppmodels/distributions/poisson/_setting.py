@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from ppmodels.data._replicates import Records
 from ppmodels.distributions._cap import check_cap
 from ppmodels.distributions._packed import Packed, Resolution
 from ppmodels.distributions.poisson._rates import Rate
+from ppmodels.domains._quadrature import gauss
 
 
 @jax.tree_util.register_dataclass
@@ -30,6 +31,18 @@ class Terms(Packed):
             return jnp.sum(self.exposure * rate.integral(*self.windows.T))
         means = rate.panel_means(self.nodes) if self.cells is None else rate.cell_values(self.cells)
         return jnp.sum(self.exposure * means)
+
+
+class Table(NamedTuple):
+    """A likelihood as plain rows: ``sum(counts * log rate(observed)) - sum(exposure * rate(features))``.
+
+    ``counts`` and ``exposure`` have a column for each channel.
+    """
+
+    features: np.ndarray
+    exposure: np.ndarray
+    observed: np.ndarray
+    counts: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -51,9 +64,26 @@ class Setting:
         """With no padding: the exposure of each panel, bin or cell, and the features at its nodes."""
         raise NotImplementedError
 
-    def events(self) -> Any:
+    def counts(self) -> np.ndarray:
+        """At each of the places, in each channel."""
         codes = np.concatenate([record._codes for record in self.records])
-        return self.rate.summary(self.places(), codes[:, None] == np.arange(self.rate.n_channels))
+        return codes[:, None] == np.arange(self.rate.n_channels)
+
+    def events(self) -> Any:
+        return self.rate.summary(self.places(), self.counts())
+
+    def table(self) -> Table:
+        exposure, nodes = self.rows()
+        shares = gauss(nodes.shape[1])[1]
+        exposure = (exposure[:, None] * shares[:, None]).reshape(-1, exposure.shape[1])
+        counts = self.counts()
+        has_events = counts.any(axis=1)
+        return Table(
+            nodes.reshape(len(exposure), nodes.shape[2]),
+            np.broadcast_to(exposure, (len(exposure), self.rate.n_channels)),
+            self.rate.features(self.places()[has_events]),
+            counts[has_events].astype(float),
+        )
 
 
 def thin(

@@ -47,9 +47,15 @@ class InSpace(Setting):
                 AxisPlan((*plan.breaks, *own), min(plan.scale, np.ptp(own) / least) if plan.scale < np.inf else np.inf)
                 for plan, own in zip(plans, cuts, strict=True)
             ]
+        own = self._own_rule(plans)
+        if own is not None:
+            return own
         if self.guides():
             return swept_nodes(regions_of(self.records), tuple(plans), self.guides())
         return make_grid(regions_of(self.records), tuple(plans))
+
+    def _own_rule(self, plans: list[AxisPlan]) -> Nodes | None:
+        return self.rate.nodes(regions_of(self.records), tuple(plans), self.resolution.halvings)
 
     def size(self) -> int:
         grid = self.grid()
@@ -89,7 +95,7 @@ class InSpace(Setting):
         return replace(self, resolution=replace(self.resolution, halvings=self.resolution.halvings + 1))
 
     def _differ(self, used: float, finer: float) -> bool:
-        tolerance = statistical_tolerance(total_count(self.records) or finer)
+        tolerance = self.rate.slack * statistical_tolerance(total_count(self.records) or finer)
         return abs(used - finer) > max(tolerance, finer * (_GUIDED_ERROR if self.guides() else 1e-9))
 
     def narrow_resolution(self) -> Resolution | None:
@@ -101,7 +107,7 @@ class InSpace(Setting):
         # A grid can get the total right by chance, with the features in the wrong places.
         if guided is not None and (not self.guides() or self._differ(self.total(), guided.total())):
             return guided.resolution
-        if all(np.isinf(plan.scale) for plan in self.plans()):
+        if all(np.isinf(plan.scale) for plan in self.plans()) and self._own_rule(self.plans()) is None:
             return None
         # Guides answer for every function, which leaves only a basis to check. In a box that would cost too much.
         if self.guides() and (not self.rate.has_basis or len(self.plans()) == 3):
@@ -158,11 +164,23 @@ class InSpace(Setting):
         cells = np.flatnonzero(highest)
         return grid.edges, cells, 1.25 * highest.flat[cells]
 
+    def _from_uniform(self, rng: np.random.Generator, cap: int) -> Any:
+        """Under one ceiling, as the nodes of a rate's own rule need not show where in the window it is high."""
+        like = self.records[0]
+        ceiling = 1.25 * float(np.max(self.values(self.grid())))
+
+        def scatter(cell: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            return like._region.uniform(len(cell), rng), cell
+
+        return like._like(*thin(self.rate, np.array([ceiling]), np.array([like.area]), scatter, rng, cap))
+
     def by_thinning(self, rng: np.random.Generator, cap: int) -> Any:
         like = self.records[0]
         if isinstance(self.rate, ConstantRate):
             counts = poisson_counts(np.atleast_1d(np.asarray(self.rate.rate)) * like.area, rng, cap)
             return like._like(like._region.uniform(counts.sum(), rng), np.repeat(np.arange(len(counts)), counts))
+        if self._own_rule(self.plans()) is not None:
+            return self._from_uniform(rng, cap)
         edges, cells, ceiling = self.ceilings()
         volumes = cell_volumes(edges)
 
@@ -172,7 +190,7 @@ class InSpace(Setting):
             inside = like._region.contains(points)
             return points[inside], cell[inside]
 
-        if not self.guides():
+        if isinstance(self.grid(), Grid):
             return like._like(*thin(self.rate, ceiling, volumes.flat[cells], scatter, rng, cap))
         # Most candidates miss a narrow feature, so their number says little about that of the events.
         total = self.total()

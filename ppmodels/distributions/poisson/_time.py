@@ -17,7 +17,7 @@ from ppmodels.distributions._packed import Resolution
 from ppmodels.distributions.poisson._rates import ConstantRate, FunctionRate
 from ppmodels.distributions.poisson._setting import Setting, Terms, thin
 from ppmodels.domains._narrow import find_guide
-from ppmodels.domains._quadrature import coverage, gauss, nodes_in, panel_breaks, refine
+from ppmodels.domains._quadrature import coverage, gauss, nodes_in, panel_breaks, refine, subdivided
 from ppmodels.domains._region import as_region
 from ppmodels.domains._sweep import lobatto, swept_breaks
 
@@ -48,7 +48,10 @@ class InTime(Setting):
             others = (*others, self.some_times(100))
         ends = self.windows().ravel()
         span = (ends.min(), ends.max()) if len(ends) else time_span(self.records)
-        return panel_breaks(span, ends, self.rate.breaks(span), self.resolution.breaks, *others)
+        cuts = panel_breaks(span, ends, self.rate.breaks(span), self.resolution.breaks)
+        if self.rate.is_halved and self.resolution.halvings:
+            cuts = subdivided(cuts, 2**self.resolution.halvings)
+        return panel_breaks(span, cuts, *others) if others else cuts
 
     def some_times(self, most: int) -> np.ndarray:
         """Evenly spaced quantiles of the event times, the first and the last among them."""

@@ -35,7 +35,7 @@ class Continuation:
     At ``length_scale`` the regressions are exact. Other length scales are rounded, in steps from that one.
     """
 
-    def __init__(self, prior: FieldPrior, boxes: np.ndarray, length_scale: float) -> None:
+    def __init__(self, prior: FieldPrior, boxes: np.ndarray, length_scale: Any) -> None:
         self.lags: list[np.ndarray] = []
         self.prior = prior
         self.length_scale = length_scale
@@ -50,13 +50,14 @@ class Continuation:
             self._use_all(index)
         else:
             self._find_stencils(index[self.order])
-        self._solved: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+        self.size = self.basis.n_basis
+        self._solved: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
 
     def completed(self, params: Mapping[str, Any], rng: np.random.Generator | None) -> dict[str, Any]:
         """One draw's parameters with the new weights. With no ``rng`` those are at their conditional mean."""
         from ppmodels.terms.field._loops import fill_in_turn
 
-        slopes, sd = self._regressions(float(params["length_scale"]))
+        slopes, sd = self._regressions(np.asarray(params["length_scale"]))
         innovations = np.zeros(len(self.order))
         if rng is not None:
             innovations = float(params["field_sd"]) * sd[self.stencil] * rng.standard_normal(len(self.order))
@@ -112,12 +113,13 @@ class Continuation:
             self.lookup = self.lookup * len(distinct) + which
             self.lags.append(distinct)
 
-    def _regressions(self, length_scale: float) -> tuple[np.ndarray, np.ndarray]:
+    def _regressions(self, length_scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each stencil, the slopes on its neighbours and the conditional sd at a ``field_sd`` of 1."""
         rounding = _ROUNDING[self.basis.dim]
-        step = round(np.log(length_scale / self.length_scale) / rounding)
+        steps = np.round(np.log(length_scale / self.length_scale) / rounding).astype(int)
+        step = steps.tobytes()
         if step not in self._solved:
-            table = self.prior.covariances(self.lags, self.length_scale * np.exp(step * rounding))
+            table = self.prior.covariances(self.lags, self.length_scale * np.exp(steps * rounding))
             solve = self._solve_all if self.is_dense else self._solve_stencils
             self._solved[step] = solve(table.ravel()[self.lookup])
         return self._solved[step]

@@ -14,7 +14,7 @@ from ppmodels.structures import LatentField, Precision
 from ppmodels.terms._predictor import Predictor
 from ppmodels.terms._term import Columns
 from ppmodels.terms.field._operators import OnGrid, Scattered
-from ppmodels.terms.field._term import Field, split_features
+from ppmodels.terms.field._term import SplineField, split_features
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,7 @@ class CoxField(LatentField):
 
     hyperparameters = ("length_scale", "field_sd")
 
-    def __init__(self, field: Field, linear: LinearTerms, terms: Terms) -> None:
+    def __init__(self, field: SplineField, linear: LinearTerms, terms: Terms) -> None:
         self.basis = field.prior.basis
         self.linear = linear
         self.operator: OnGrid | Scattered

@@ -8,7 +8,7 @@ import numpy as np
 
 from ppmodels.bases import Tensor
 from ppmodels.data import Signal
-from ppmodels.domains._quadrature import ORDER
+from ppmodels.domains._quadrature import ORDER, subdivided
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,9 +66,13 @@ class FieldLayout:
 
     @cached_property
     def _tracked_breaks(self) -> np.ndarray:
-        """The samples, and more between them wherever the variable moves over a quarter of a knot spacing."""
         if self.over is None:
             return np.zeros(0)
-        moves = np.abs(np.diff(self._unwrapped.values, axis=0)) / [factor._spacing for factor in self.basis.factors]
-        steps = np.append(0, np.cumsum(np.clip(np.ceil(4 * np.nan_to_num(moves).max(axis=1)), 1, 4000)))
-        return np.interp(np.arange(steps[-1] + 1), steps, self.over.times)
+        spacings = [factor._spacing for factor in self.basis.factors]
+        return tracked_breaks(self._unwrapped, spacings)
+
+
+def tracked_breaks(signal: Signal, spacings: Any) -> np.ndarray:
+    """The samples, and more between them wherever a column moves over a quarter of its knot spacing."""
+    moves = np.abs(np.diff(signal.values.reshape(len(signal), -1), axis=0)) / spacings
+    return subdivided(signal.times, np.clip(np.ceil(4 * np.nan_to_num(moves).max(axis=1)), 1, 4000))

@@ -67,15 +67,20 @@ class FieldOptions:
         bounds = _domain(records, over)
         cells = _per_axis("n_cells", self.n_cells, len(bounds))
         check_cells(list(cells or [1]))
-        if self.basis is not None:
-            basis = self.basis._in_unit(records[0]._clock.unit)
-            return FieldLayout(check_covers(basis.over(bounds), bounds), over, cells)
-        sizes: Any = _per_axis("n_basis", self.n_basis, len(bounds))
-        if sizes is None:
+        options = self
+        if self.may_grow and cells is not None and isinstance(records[0], Pattern):
             sizes = self.grown_sizes or _default_sizes(bounds, total_count(records), self.degree)
-            if cells is not None and isinstance(records[0], Pattern):
-                sizes = np.maximum(np.minimum(sizes, cells), self.degree + 1).tolist()
-        return FieldLayout(Tensor(*(BSpline(size, self.degree) for size in sizes)).over(bounds), over, cells)
+            options = replace(self, n_basis=np.maximum(np.minimum(sizes, cells), self.degree + 1))
+        return FieldLayout(options.basis_over(bounds, total_count(records), records[0]._clock.unit), over, cells)
+
+    def basis_over(self, bounds: np.ndarray, count: int, unit: str | None, is_scaled_apart: bool = False) -> Tensor:
+        """For so many events. Axes that are scaled apart may be in different units, and get as many splines each."""
+        if self.basis is not None:
+            return check_covers(self.basis._in_unit(unit).over(bounds), bounds)
+        shape = np.tile([0.0, 1.0], (len(bounds), 1)) if is_scaled_apart else bounds
+        sizes = _per_axis("n_basis", self.n_basis, len(bounds)) or self.grown_sizes
+        sizes = sizes or _default_sizes(shape, count, self.degree)
+        return Tensor(*(BSpline(size, self.degree) for size in sizes)).over(bounds)
 
     def prior(self, basis: Tensor) -> FieldPrior:
         if self.field == "pspline":
@@ -95,13 +100,14 @@ class FieldOptions:
         spans = 3 * np.diff(bounds)[:, 0] / Parameter("length_scale", lower=0).check_value(params["length_scale"])
         return replace(self, n_basis=np.clip(spans, 8, _MOST_SPANS[len(bounds)]).astype(int) + self.degree)
 
-    def grown(self, basis: Tensor, length_scale: float) -> "FieldOptions | None":
-        """With more splines, if this basis is too coarse for a length scale and can be made finer."""
-        shortfall = 1.1 * max(factor._spacing for factor in basis.factors) / length_scale
-        total = min(basis.n_basis * np.clip(shortfall, 1.5, 2) ** basis.dim, MOST_BY_DEFAULT)
+    def grown(self, basis: Tensor, length_scale: Any, most: int = MOST_BY_DEFAULT) -> "FieldOptions | None":
+        """With more splines, if this basis is too coarse for the length scales and can be made finer."""
+        shortfall = 1.1 * np.max([factor._spacing for factor in basis.factors] / np.asarray(length_scale))
+        total = min(basis.n_basis * np.clip(shortfall, 1.5, 2) ** basis.dim, MOST_BY_DEFAULT, most)
         if shortfall <= 1 or total < 1.2 * basis.n_basis:
             return None
-        return replace(self, grown_sizes=_sizes_for(np.array(basis.domain), total, self.degree))
+        in_scales = np.array(basis.domain) / np.reshape(length_scale, (-1, 1))
+        return replace(self, grown_sizes=_sizes_for(in_scales, total, self.degree))
 
     def _tracked(self, records: Records) -> Any:
         if self.over is None:
@@ -116,6 +122,21 @@ class FieldOptions:
             )
         check_not_at_events(self.over, "The tracked variable", records)
         return self.over._on_clock(records[0]._clock)
+
+
+def coarseness_advice(basis: Tensor, length_scale: Any, what: str = "The basis") -> tuple[str, ...]:
+    """If the knots are further apart than the length scale, which is one or one for each axis."""
+    spacings = np.array([factor._spacing for factor in basis.factors])
+    scales = np.broadcast_to(length_scale, basis.dim)
+    worst = np.argmax(spacings / scales)
+    if scales[worst] >= spacings[worst]:
+        return ()
+    finer = tuple(np.round(basis.shape * np.maximum(1.5, spacings / scales)).astype(int).tolist())
+    return (
+        f"{what} is too coarse: the length scale, {scales[worst]:.3g}, is below the knot spacing, "
+        f"{spacings[worst]:.3g}. The data vary in ways that the field cannot follow, and the bands leave that out. "
+        f"Try n_basis={finer}.",
+    )
 
 
 def _per_axis(option: str, sizes: Any, dim: int) -> tuple[int, ...] | None:

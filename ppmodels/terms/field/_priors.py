@@ -46,10 +46,24 @@ def _chord(factor: BSpline, lags: np.ndarray) -> np.ndarray:
     return np.abs(period / np.pi * np.sin(np.pi * lags / period))
 
 
-def _distances(basis: Tensor, points: np.ndarray) -> np.ndarray:
-    """Between each two of ``(..., n, dim)`` points."""
+def _squares(basis: Tensor, points: np.ndarray) -> np.ndarray:
+    """Of the lag between each two of ``(..., n, dim)`` points, with the axes last."""
     lags = [points[..., :, None, k] - points[..., None, :, k] for k in range(basis.dim)]
-    return np.sqrt(sum(_chord(factor, lag) ** 2 for factor, lag in zip(basis.factors, lags, strict=True)))
+    return np.stack([_chord(factor, lag) ** 2 for factor, lag in zip(basis.factors, lags, strict=True)], axis=-1)
+
+
+def _measured(name: str, squares: np.ndarray) -> dict[str, np.ndarray]:
+    """Distances, and each axis's share of their squares."""
+    totals = squares.sum(axis=-1, keepdims=True)
+    shares = np.divide(squares, totals, out=np.ones_like(squares), where=totals > 0)
+    return {name: np.sqrt(totals[..., 0]), f"{name}_by_axis": shares}
+
+
+def _correlation(arrays: Any, name: str, length_scale: Any, xp: Any) -> Any:
+    """At some of those distances, for one length scale or one for each axis."""
+    if np.ndim(length_scale):
+        length_scale = (arrays[f"{name}_by_axis"] @ length_scale**-2.0) ** -0.5
+    return matern(arrays[name], length_scale, arrays["smoothness"], xp)
 
 
 def _band_axis(basis: Tensor) -> int | None:
@@ -80,8 +94,12 @@ class FieldPrior:
     def colour(arrays: Any, length_scale: Any, noise: Any) -> jax.Array:
         raise NotImplementedError
 
-    def precision(self, length_scale: float, layout: Layout) -> tuple[np.ndarray, float]:
+    def precision(self, length_scale: Any, layout: Layout) -> tuple[np.ndarray, float]:
         """The band, and the log determinant."""
+        raise NotImplementedError
+
+    def entries(self, length_scale: Any) -> tuple[Any, Any, np.ndarray, float]:
+        """The same as rows, columns and values. A dense matrix has None for the first two."""
         raise NotImplementedError
 
     # The same prior on a wider basis.
@@ -90,7 +108,7 @@ class FieldPrior:
         """Where the prior takes the weights along an axis to be, in knot spacings."""
         raise NotImplementedError
 
-    def covariances(self, lags: list[np.ndarray], length_scale: float) -> np.ndarray:
+    def covariances(self, lags: list[np.ndarray], length_scale: Any) -> np.ndarray:
         """Of two weights, for every combination of the lags between their places along each axis."""
         raise NotImplementedError
 
@@ -108,21 +126,23 @@ def _overlaps(basis: Tensor) -> dict[str, np.ndarray]:
         unique, which = np.unique(lags.round(9), return_inverse=True)
         squares.append((unique * factor._spacing) ** 2)
         shares.append(np.bincount(which, gram[rows, columns]))
-    return {"lags": np.sqrt(mesh(squares).sum(axis=1)), "shares": mesh(shares).prod(axis=1)}
+    return _measured("lags", mesh(squares)) | {"shares": mesh(shares).prod(axis=1)}
 
 
 def _field_variance(arrays: Any, length_scale: Any, xp: Any) -> Any:
-    return arrays["shares"] @ matern(arrays["lags"], length_scale, arrays["smoothness"], xp)
+    return arrays["shares"] @ _correlation(arrays, "lags", length_scale, xp)
 
 
 class _Matern(FieldPrior):
     def places(self, factor: BSpline) -> np.ndarray:
         return (factor.greville - factor.greville[0]) / factor._spacing
 
-    def covariances(self, lags: list[np.ndarray], length_scale: float) -> np.ndarray:
+    def covariances(self, lags: list[np.ndarray], length_scale: Any) -> np.ndarray:
         squares = [_chord(f, own * f._spacing) ** 2 for f, own in zip(self.basis.factors, lags, strict=True)]
-        distances = np.sqrt(functools.reduce(np.add.outer, squares))
-        values = matern(distances, length_scale, self.arrays["smoothness"]) + _NUGGET * (distances == 0)
+        scales = np.broadcast_to(length_scale, len(squares))
+        scaled = [own / scale**2 for own, scale in zip(squares, scales, strict=True)]
+        distances = np.sqrt(functools.reduce(np.add.outer, scaled))
+        values = matern(distances, 1.0, self.arrays["smoothness"]) + _NUGGET * (distances == 0)
         return np.where(values < 1e-30, 0, values) / _field_variance(self.arrays, length_scale, np)
 
     def widened(self, basis: Tensor) -> FieldPrior:
@@ -146,13 +166,13 @@ class DenseMatern(_Matern):
             squares.append((unique * factor._spacing) ** 2)
             which = which[:, None, :, None] * len(unique) + own.astype(np.int32)[:, None, :]
             which = which.reshape(len(which) * factor.n_basis, -1)
-        distances = np.sqrt(mesh(squares).sum(axis=1))
         self.basis = basis
-        self.arrays = _overlaps(basis) | {"distances": distances, "which": which, "smoothness": np.float64(smoothness)}
+        self.arrays = _overlaps(basis) | _measured("distances", mesh(squares))
+        self.arrays |= {"which": which, "smoothness": np.float64(smoothness)}
 
     @staticmethod
     def _covariance(arrays: Any, length_scale: Any, xp: Any) -> Any:
-        values = matern(arrays["distances"], length_scale, arrays["smoothness"], xp)
+        values = _correlation(arrays, "distances", length_scale, xp)
         values = (values + _NUGGET * (arrays["distances"] == 0)) / _field_variance(arrays, length_scale, xp)
         # Products of tiny correlations would be subnormal numbers, which are many times slower.
         return xp.where(values < 1e-30, 0, values)[arrays["which"]]
@@ -162,9 +182,13 @@ class DenseMatern(_Matern):
         covariance = DenseMatern._covariance(arrays, length_scale, jnp)
         return jnp.linalg.cholesky(covariance) @ noise.ravel()
 
-    def precision(self, length_scale: float, layout: Layout) -> tuple[np.ndarray, float]:
+    def precision(self, length_scale: Any, layout: Layout) -> tuple[np.ndarray, float]:
         factor = cholesky(self._covariance(self.arrays, length_scale, np))
         return inverse_from(factor)[None], -2 * float(np.log(factor.diagonal()).sum())
+
+    def entries(self, length_scale: Any) -> tuple[Any, Any, np.ndarray, float]:
+        band, log_determinant = self.precision(length_scale, band_layout(self.basis, 0, 0))
+        return None, None, band.ravel(), log_determinant
 
 
 class BandedMatern(_Matern):
@@ -191,8 +215,9 @@ class BandedMatern(_Matern):
         spacings = [factor._spacing for factor in basis.factors]
         keys = np.column_stack([(lags / spacings).round(7).reshape(len(lags), -1) + 0.0, used])
         _, examples, stencil = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-        self.arrays = _overlaps(basis) | {
-            "distances": _distances(basis, np.pad(lags[examples], ((0, 0), (0, 1), (0, 0)))),
+        squares = _squares(basis, np.pad(lags[examples], ((0, 0), (0, 1), (0, 0))))
+        self.arrays = _overlaps(basis) | _measured("distances", squares)
+        self.arrays |= {
             "used": used[examples],
             "stencil": stencil,
             "neighbours": neighbours,
@@ -203,7 +228,7 @@ class BandedMatern(_Matern):
     @staticmethod
     def _regressions(arrays: Any, length_scale: Any, xp: Any) -> tuple[Any, Any]:
         """For each weight, its coefficients on its neighbours and its conditional standard deviation."""
-        correlation, used = matern(arrays["distances"], length_scale, arrays["smoothness"], xp), arrays["used"]
+        correlation, used = _correlation(arrays, "distances", length_scale, xp), arrays["used"]
         eye = xp.eye(used.shape[1])
         among = xp.where(used[:, None] & used[..., None], correlation[:, :-1, :-1] + _NUGGET * eye, eye)
         with_own = correlation[:, -1, :-1] * used
@@ -223,13 +248,17 @@ class BandedMatern(_Matern):
         rows = order, arrays["neighbours"][order], slopes[order], (sd * noise.ravel())[order]
         return jax.lax.scan(step, jnp.zeros_like(sd), rows)[0]
 
-    def precision(self, length_scale: float, layout: Layout) -> tuple[np.ndarray, float]:
+    def precision(self, length_scale: Any, layout: Layout) -> tuple[np.ndarray, float]:
+        rows, columns, values, log_determinant = self.entries(length_scale)
+        return layout.band(layout.slots(rows, columns), values), log_determinant
+
+    def entries(self, length_scale: Any) -> tuple[Any, Any, np.ndarray, float]:
         slopes, sd = self._regressions(self.arrays, length_scale, np)
         columns = np.column_stack([self.arrays["neighbours"], np.arange(len(sd))])
         root = from_local(columns, np.column_stack([-slopes, np.ones(len(sd))]) / sd[:, None], len(sd), True)
         root.eliminate_zeros()
         entries = (root.T @ root).tocoo()
-        return layout.band(layout.slots(entries.row, entries.col), entries.data), -2 * float(np.log(sd).sum())
+        return entries.row, entries.col, entries.data, -2 * float(np.log(sd).sum())
 
 
 class PSpline(FieldPrior):
@@ -257,7 +286,7 @@ class PSpline(FieldPrior):
         sd = jnp.sqrt(variances / (variances @ arrays["shares"]))
         return contract(noise * sd.reshape(noise.shape), arrays["axes"], jnp).ravel()
 
-    def precision(self, length_scale: float, layout: Layout) -> tuple[np.ndarray, float]:
+    def precision(self, length_scale: Any, layout: Layout) -> tuple[np.ndarray, float]:
         spectrum, entries = 1 + length_scale**4 * self.arrays["roughness"], self._penalty
         variance, diagonal = self.arrays["shares"] @ (1 / spectrum), np.arange(layout.n)
         slots = layout.slots(np.append(entries.row, diagonal), np.append(entries.col, diagonal))
@@ -267,7 +296,7 @@ class PSpline(FieldPrior):
     def places(self, factor: BSpline) -> np.ndarray:
         return numbers_of(factor)
 
-    def covariances(self, lags: list[np.ndarray], length_scale: float) -> np.ndarray:
+    def covariances(self, lags: list[np.ndarray], length_scale: Any) -> np.ndarray:
         """With no ends the penalty is diagonal in waves, and the covariance is a mean over their frequencies."""
         roughness, waves = [], []
         for factor, own, weight in zip(self.basis.factors, lags, self._weights, strict=True):

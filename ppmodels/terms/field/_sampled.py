@@ -14,7 +14,7 @@ from ppmodels.distributions._process import empty_record
 from ppmodels.parameters._defaults import channel_rates
 from ppmodels.terms._term import Context
 from ppmodels.terms.field._options import FieldOptions
-from ppmodels.terms.field._term import FIELD_SD, LENGTH_SCALE, Field
+from ppmodels.terms.field._term import FIELD_SD, LENGTH_SCALE, SplineField
 
 _DEFAULT_SPLINES = {1: 20, 2: 8, 3: 5}
 
@@ -58,7 +58,7 @@ def sample_field(
     records = as_records(data if window is None else empty_record(window))
     sizes = _DEFAULT_SPLINES[records[0].domain.dim] if n_basis is None else n_basis
     with jax.ensure_compile_time_eval():
-        field = Field(FieldOptions(sizes, smoothness=smoothness)).bound(records)
+        field = SplineField(FieldOptions(sizes, smoothness=smoothness)).bound(records)
         field = field.adapted(Context(records, (), "log", channel_rates(records)))
     hyper = {}
     for parameter, site, given in [(LENGTH_SCALE, "length_scale", length_scale), (FIELD_SD, "sd", sd)]:

@@ -27,7 +27,7 @@ from ppmodels.terms._term import Context, Term
 from ppmodels.terms.field._continuation import Continuation, wider_basis
 from ppmodels.terms.field._layout import FieldLayout
 from ppmodels.terms.field._operators import contract
-from ppmodels.terms.field._options import FieldOptions
+from ppmodels.terms.field._options import FieldOptions, coarseness_advice
 from ppmodels.terms.field._priors import FieldPrior, PSpline, band_layout
 
 LENGTH_SCALE = Parameter("length_scale", lower=0)
@@ -36,7 +36,7 @@ _NOISE = "whitened_weights"
 _ROWS_AT_ONCE = 100_000
 
 
-class Field(Term):
+class SplineField(Term):
     """``weights @ basis``, where the weights are Gaussian given ``length_scale`` and ``field_sd``.
 
     The features of a place are the indices of the splines that reach it, and then their values.
@@ -182,7 +182,7 @@ class Field(Term):
                 "field. Give at least one cell a spline, and better four, or leave n_cells out."
             )
 
-    def event_summary(self, at: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    def summary_at(self, at: np.ndarray, counts: np.ndarray) -> np.ndarray:
         """The sum of each spline over the events."""
         totals = np.zeros(self.layout.basis.n_basis)
         for first in range(0, len(at), _ROWS_AT_ONCE):
@@ -212,7 +212,9 @@ class Field(Term):
     def continued_size(self, boxes: np.ndarray) -> float:
         return extended_size(self.prior.basis, self.layout.reached(boxes))
 
-    def continued(self, boxes: np.ndarray, params: Params) -> tuple[Self, Continuation]:
+    def continued(self, boxes: np.ndarray, params: Params, records: Records) -> tuple[Self, Continuation] | None:
+        if not self.uncovered(boxes).any():
+            return None
         if not self._has_hyperparameters(params):
             raise ValueError(
                 f"The window goes beyond the basis, {self.layout.basis!r}. To continue the field there, params "
@@ -250,16 +252,7 @@ class Field(Term):
                 "The data go beyond the basis that this model was frozen with, and the fit holds the field there at "
                 "its edge value. Fit a new pp.LGCP, which covers all the data.",
             )
-        factors = self.layout.basis.factors
-        scale = float(np.median(draws["length_scale"]))
-        spacing = max(factor._spacing for factor in factors)
-        if scale >= spacing:
-            return ()
-        finer = tuple(round(factor.n_basis * max(1.5, factor._spacing / scale)) for factor in factors)
-        return (
-            f"The basis is too coarse: the length scale, {scale:.3g}, is below the knot spacing, {spacing:.3g}. The "
-            f"data vary in ways that the field cannot follow, and the bands leave that out. Try n_basis={finer}.",
-        )
+        return coarseness_advice(self.layout.basis, np.median(draws["length_scale"]))
 
     def settings(self) -> dict[str, str]:
         return {"weights": f"{self.prior.title.format(self.options.smoothness)}, on {self.layout.basis!r}"}

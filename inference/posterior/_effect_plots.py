@@ -1,0 +1,102 @@
+"""Pictures of single terms."""
+
+from typing import Any
+
+import numpy as np
+
+from ppmodels._core.plotting import MODEL_COLOUR, axes, draw_map, panels, plain
+
+_MOST_CURVES = 8
+_MOST_NAMED_LEVELS = 30
+_MOST_MAPS = 9
+
+
+def plot_panels(bands: list[Any]) -> Any:
+    """All in one figure, which it returns."""
+    sizes = list(map(_n_panels, bands))
+    figure, targets = panels(sum(sizes), (4.4, 3.6))
+    for band, first, size in zip(bands, np.cumsum([0, *sizes]), sizes, strict=False):
+        plot_effect(band, targets[first : first + size])
+    return figure
+
+
+def _is_map(band: Any) -> bool:
+    return band.at.ndim == 2 and band.at.shape[1] > 1
+
+
+def _n_panels(band: Any) -> int:
+    return min(len(band.columns or [None]), _MOST_MAPS) if _is_map(band) else 1
+
+
+def plot_effect(band: Any, ax: Any) -> Any:
+    mean, lower, upper = (values.reshape(len(band.at), -1).T for values in (band.mean, band.lower, band.upper))
+    names = [", ".join(map(plain, each)) if isinstance(each, tuple) else plain(each) for each in band.columns or [""]]
+    if _is_map(band):
+        targets = panels(_n_panels(band))[1] if ax is None else np.atleast_1d(ax)
+        _maps(band, targets, mean, names)
+        return targets[0] if len(targets) == 1 else targets
+    ax = axes(None if ax is None else np.atleast_1d(ax)[0])
+    ax.set_title(plain(band.name))
+    if len(mean) > _MOST_CURVES and not band._chart.are_levels:
+        return _rows(band, ax, mean, names)
+    ax.axhline(0, color="0.7", linewidth=0.7)
+    (_intervals if band._chart.are_levels else _curves)(band, ax, mean, lower, upper, names)
+    ax.set_ylabel(band._unit)
+    if band.columns and len(names) <= _MOST_CURVES:
+        ax.legend(frameon=False, fontsize="small")
+    return ax
+
+
+def _curves(band: Any, ax: Any, mean: Any, lower: Any, upper: Any, names: list[str]) -> None:
+    at = band.at.ravel()
+    order = np.argsort(at)
+    for k, name in enumerate(names):
+        colour = f"C{k}" if band.columns else MODEL_COLOUR
+        ax.fill_between(at[order], lower[k, order], upper[k, order], color=colour, alpha=0.25, linewidth=0)
+        ax.plot(at[order], mean[k, order], color=colour, linewidth=1.2, label=name)
+    ax.set_xlabel(plain(band._chart.axes[0]))
+
+
+def _intervals(band: Any, ax: Any, mean: Any, lower: Any, upper: Any, names: list[str]) -> None:
+    """Too many levels to name are put in the order of their effects."""
+    n = len(band.at)
+    are_named = n <= _MOST_NAMED_LEVELS
+    order = np.arange(n) if are_named else np.argsort(mean[0])
+    for k, name in enumerate(names):
+        colour = f"C{k}" if band.columns else MODEL_COLOUR
+        x = np.arange(n) + 0.6 * ((k + 0.5) / len(names) - 0.5)
+        ax.vlines(x, lower[k, order], upper[k, order], color=colour, alpha=1 if are_named else 0.3)
+        ax.plot(x, mean[k, order], "o", color=colour, markersize=4 if are_named else 1.5, label=name)
+    label = plain(band._chart.axes[0])
+    if not are_named:
+        ax.set_xlabel(f"{label}, in order of effect")
+        return
+    ticks = list(map(plain, band.at))
+    slant = {"rotation": 45, "ha": "right"} if sum(map(len, ticks)) > 30 else {}
+    ax.set_xticks(np.arange(n), ticks, **slant)
+    ax.set(xlabel=label, xlim=(-0.5, n - 0.5))
+
+
+def _diverging(values: np.ndarray) -> dict[str, Any]:
+    limit = float(np.abs(values).max()) or 1.0
+    return {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
+
+
+def _rows(band: Any, ax: Any, mean: np.ndarray, names: list[str]) -> Any:
+    drawn = ax.pcolormesh(band.at.ravel(), np.arange(len(mean)), mean, rasterized=True, **_diverging(mean))
+    ticks = range(0, len(names), -(-len(names) // 12))
+    ax.set_yticks(ticks, [names[k] for k in ticks])
+    ax.set_xlabel(plain(band._chart.axes[0]))
+    ax.figure.colorbar(drawn, ax=ax, pad=0.02, label=band._unit)
+    return ax
+
+
+def _maps(band: Any, targets: Any, mean: np.ndarray, names: list[str]) -> None:
+    chart = band._chart
+    outline = None if chart.record is None else chart.record._like(band.at[:0])
+    for ax, values, name in zip(targets, mean, names, strict=False):
+        title = f"{plain(band.name)}: {name}" if name else plain(band.name)
+        if len(targets) < len(names):
+            title += f" (of {len(names)})"
+        draw_map(ax, outline, band.at, values, title, band._unit, **_diverging(mean))
+        ax.set(xlabel=plain(chart.axes[0]), ylabel=plain(chart.axes[1]))

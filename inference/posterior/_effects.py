@@ -1,0 +1,99 @@
+"""One term of a fit on its own."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from ppmodels._core.errors import check_choice
+from ppmodels._core.padding import pad
+from ppmodels.inference.core._density import chunks
+from ppmodels.inference.posterior._band import Band, summarised
+from ppmodels.inference.posterior._draws import count, flat_draws
+from ppmodels.inference.posterior._effect_plots import plot_effect, plot_panels
+from ppmodels.terms import Chart, Term
+
+if TYPE_CHECKING:
+    from ppmodels.inference.posterior._fit import Fit
+
+_MOST_DRAWS = 2000
+_DRAWS_AT_ONCE = 64
+_PLACES_AT_ONCE = 8192
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class EffectBand(Band):
+    """What a term adds to the log rate: the posterior mean and the central interval at each of ``at``.
+
+    Attributes:
+        name: The term's key.
+        columns: If it has several curves, the label of each column: of a channel, a level of ``by``, or a source.
+    """
+
+    name: str
+    columns: tuple[Any, ...] | None
+    _chart: Chart
+
+    def plot(self, ax: Any = None) -> Any:
+        """Curves with bands, intervals for levels, or a map for each column. Returns the axes."""
+        return plot_effect(self, ax)
+
+
+def term_of(fit: "Fit", name: str) -> Term:
+    terms = fit.model.terms
+    if not terms:
+        raise ValueError(f"{fit.model!r} has no terms by name. Build it with pp.Additive, or give it terms=.")
+    check_choice("term", name, terms)
+    return terms[name]
+
+
+def effect(fit: "Fit", name: str, at: Any, level: float, is_centred: bool = False) -> EffectBand:
+    """With ``is_centred``, a term whose zero means nothing is taken about its mean over the data."""
+    term = term_of(fit, name)
+    chart = term.chart(at, fit._records)
+    draws = flat_draws(fit, _MOST_DRAWS)
+    own = {each.name: draws[each.name] for each in term.parameters}
+    curves = []
+    for features in chart.features:
+        parts = []
+        for first in range(0, len(features), _PLACES_AT_ONCE):
+            values = _values(term, own, features[first : first + _PLACES_AT_ONCE])
+            if is_centred and chart.is_relative:
+                values = values - np.reshape(term.mean_value(own), (len(values), 1, -1))
+            parts.append(summarised(values, level))
+        curves.append(np.concatenate(parts, axis=1))
+    found = np.stack(curves, axis=-1)
+    channels = [(each,) for each in fit._records[0]._names] if found.shape[2] > 1 else [()]
+    labels = [channel + curve for channel in channels for curve in chart.curves]
+    columns = tuple(each[0] if len(each) == 1 else each for each in labels) if labels != [()] else None
+    mean, lower, upper = found.reshape(3, len(chart.at), -1) if columns else found[:, :, 0, 0]
+    unit = (
+        "effect on the log rate"
+        if name in fit.model.predictor.named_terms or not fit._traits.marks
+        else "effect on the mark"
+    )
+    is_point = fit._n_draws == 1
+    return EffectBand(
+        chart.at, mean, lower, upper, level, fit._records[0], unit, is_point, name=name, columns=columns, _chart=chart
+    )
+
+
+def _values(term: Term, draws: dict[str, np.ndarray], features: np.ndarray) -> np.ndarray:
+    """Shape ``(draws, places, channels)``."""
+    total = count(draws)
+    padded = pad(features, 256, repeat=True)
+    evaluate = jax.vmap(lambda _, params: term.value(params, padded))
+    parts = [
+        np.asarray(evaluate(rows, {name: values[rows] for name, values in draws.items()}))[:, : len(features)]
+        for rows in chunks(np.arange(total), min(total, _DRAWS_AT_ONCE))
+    ]
+    return np.concatenate(parts)[:total]
+
+
+def plot_effects(fit: "Fit", level: float) -> Any:
+    terms = {name: term for name, term in fit.model.terms.items() if term.parameters}
+    if not terms:
+        term_of(fit, "")
+        raise ValueError(f"No term of {fit.model!r} has parameters, so there is nothing to draw.")
+    return plot_panels([effect(fit, name, at, level, True) for name, term in terms.items() for at in term.views()])

@@ -1,0 +1,141 @@
+"""What a fit says of its terms, its types and its trials."""
+
+from typing import Any
+
+from ppmodels._core.precision import in_float64
+from ppmodels.inference.posterior._band import Band, Estimate, mark_mean
+from ppmodels.inference.posterior._effects import EffectBand, effect, plot_effects
+from ppmodels.inference.posterior._expected_count import expected_count
+from ppmodels.inference.posterior._risk import RiskBand, relative_risk, type_probabilities
+from ppmodels.inference.posterior._trials import plot_trials
+
+
+class Views:
+    """These are members of ``Fit``."""
+
+    @in_float64
+    def effect(self: Any, name: str, at: Any = None, level: float = 0.9) -> EffectBand:
+        """What one term adds to the log rate. The intercept and all the terms add up to that.
+
+        Args:
+            name: The term's key.
+            at: Values of its variable: numbers, labels, lags for a ``History``, or places for a ``Field``. Several
+                variables take a column each, or a dict of some, with the others at their means. The default spans
+                the data.
+            level: Of the band.
+
+        Example:
+            >>> fit = pp.fit(pp.Additive({"year": pp.terms.Smooth("t")}), pp.datasets.coal())
+            >>> fit.effect("year", [1860, 1920]).mean.round(0)
+            array([ 1., -0.])
+        """
+        return effect(self, name, at, level)
+
+    @in_float64
+    def plot_effects(self: Any, level: float = 0.9) -> Any:
+        """A figure with a panel for each term. A linear one is drawn about its mean.
+
+        Example:
+            >>> fit = pp.fit(pp.Additive({"year": pp.terms.Smooth("t")}), pp.datasets.coal())
+            >>> fit.plot_effects().axes[0].get_title()
+            'year'
+        """
+        return plot_effects(self, level)
+
+    @in_float64
+    def plot_trials(
+        self: Any, by: str | None = None, *, channel: Any = None, level: float = 0.9, bins: int = 50
+    ) -> Any:
+        """The replicates as a raster, over their mean rate: dots for the data, and a band for the model.
+
+        The model's rate in each trial is given that trial's own earlier events. Returns both axes.
+
+        Args:
+            by: The attribute to split the trials by.
+            channel: Which one to draw, if there are several.
+            level: Of the band.
+            bins: For the rate.
+
+        Example:
+            >>> trials = [pp.Events([0.2, 0.7], (0, 1), attributes={"side": side}) for side in ("left", "right")]
+            >>> len(pp.fit(pp.Poisson(), trials).plot_trials("side"))
+            2
+        """
+        return plot_trials(self, by, channel, level, bins)
+
+    @in_float64
+    def relative_risk(
+        self: Any,
+        case: Any,
+        control: Any = None,
+        at: Any = None,
+        level: float = 0.9,
+        *,
+        threshold: float | None = None,
+        replicate: int = 0,
+    ) -> RiskBand:
+        """The intensity of one type over that of another. Whatever the types share, such as a population, cancels.
+
+        Args:
+            case, control: Types or channels. By default the controls are all the others.
+            at, level, replicate: As for ``intensity``.
+            threshold: For the band's ``exceedance``. The default is the ratio over the whole window.
+
+        Example:
+            >>> fit = pp.fit(pp.Additive({"east": pp.terms.Linear("x", by="type")}), pp.datasets.amacrine())
+            >>> fit.relative_risk("on", at=[[0.8, 0.5]]).mean.round(1)
+            array([1.1])
+        """
+        return relative_risk(self._path_view, case, control, at, level, threshold, replicate)
+
+    @in_float64
+    def type_probabilities(
+        self: Any, at: Any = None, level: float = 0.9, *, threshold: Any = None, replicate: int = 0
+    ) -> RiskBand:
+        """The chance that an event at each place is of each type or channel, with a column for each.
+
+        Args:
+            at, level, replicate: As for ``intensity``.
+            threshold: For the band's ``exceedance``. The default is each type's share of all the events.
+
+        Example:
+            >>> fit = pp.fit(pp.Additive({"east": pp.terms.Linear("x", by="type")}), pp.datasets.amacrine())
+            >>> fit.type_probabilities([[0.8, 0.5]]).mean.round(1)
+            array([[0.5, 0.5]])
+        """
+        return type_probabilities(self._path_view, at, level, threshold, replicate)
+
+    @in_float64
+    def mark_mean(self: Any, at: Any = None, level: float = 0.9, *, replicate: int = 0) -> Band:
+        """For a fit of ``pp.Marked``, the mean of the mark at each place. For types, it is the chance of the second.
+
+        Example:
+            >>> model = pp.Marked(None, "diameter", {"east": pp.terms.Linear("x")})
+            >>> west, east = pp.fit(model, pp.datasets.longleaf()).mark_mean([[0, 100], [200, 100]]).mean
+            >>> bool(west > east)
+            True
+        """
+        return mark_mean(self, at, level, replicate)
+
+    @in_float64
+    def abundance(self: Any, region: Any, level: float = 0.9, *, replicate: int = 0) -> Estimate:
+        """For a model with a ``Detection`` term, the expected number of points in a region, whether seen or not.
+
+        Args:
+            region: Given like a window. It may be far larger than the strips, if the covariates cover it.
+            level: Of the interval.
+            replicate: Whose attributes to use.
+
+        Example:
+            >>> import shapely
+            >>> model = pp.Additive({"seen": pp.terms.Detection(shapely.LineString([(0, 0), (0, 100)]))})
+            >>> seen = model.simulate({"intercept": 0.0, "seen_scale": 2.0}, ((-5, 5), (0, 100)))
+            >>> round(pp.fit(model, seen).abundance(((-50, 50), (0, 100))).mean, -4)
+            10000.0
+        """
+        model = self.model
+        kept = [term for term in model.predictor.terms if not term.is_thinning]
+        if len(kept) == len(model.predictor.terms):
+            raise ValueError(f"{model!r} has no Detection term, so it takes every point as seen. Use expected_count.")
+        whole = model.with_predictor(model.predictor.of_terms(kept))
+        return expected_count(self._with_model(whole, self._records), region, level, replicate, False)

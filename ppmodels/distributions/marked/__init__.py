@@ -1,0 +1,1 @@
+"""Marks whose distribution depends on place or time."""

@@ -1,0 +1,42 @@
+"""What self-exciting models share: a background rate that is constant, or is another model's."""
+
+from typing import Any
+
+from ppmodels.data._replicates import Records
+from ppmodels.models._model import Kind, Model
+from ppmodels.models._poisson import PoissonModel
+from ppmodels.parameters._parameter import Parameter
+from ppmodels.terms import Predictor
+from ppmodels.terms._whole import Constant
+
+BASELINE = Parameter("baseline", lower=0, closed=True)
+
+
+class WithBaseline(Model):
+    _baseline: Model | None = None
+
+    def _take_baseline(self, baseline: Any, constant: Constant, own: list[Parameter]) -> None:
+        if baseline is None:
+            self._set(predictor=Predictor([constant], None))
+            return
+        if not isinstance(baseline, PoissonModel):
+            raise ValueError(
+                f"baseline must be a pp.Poisson, a pp.LGCP or a pp.Additive; got {baseline!r}. Fix a rate through "
+                f"priors."
+            )
+        if baseline.predictor.has_memory:
+            raise ValueError("A baseline cannot have a History of the data's own events. The kernel is for those.")
+        for name in {each.name for each in own} & {each.name for each in baseline.predictor.parameters}:
+            raise ValueError(f"The baseline has a parameter {name!r}, and so has {type(self).__name__}. Rename it.")
+        self._set(predictor=baseline.predictor, _inherited=baseline._given, _baseline=baseline)
+
+    def _baseline_with(self, predictor: Predictor) -> Model | None:
+        return None if self._baseline is None else self._baseline._replace(predictor=predictor)
+
+    def structure(self, kind: type[Kind], records: Records) -> Any:
+        if self.predictor.field is not None:
+            self.predictor.field.check_grid(records)
+        return super().structure(kind, records)
+
+    def _saved_arguments(self) -> dict[str, Any]:
+        return super()._saved_arguments() | {"baseline": self._baseline}

@@ -1,0 +1,233 @@
+"""Events and their marks, as a joint model."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+
+from ppmodels._core.errors import check_choice
+from ppmodels.data._replicates import Records
+from ppmodels.distributions import PointProcess
+from ppmodels.distributions.marked._families import FAMILIES
+from ppmodels.distributions.marked._process import LABELS, MarkedProcess, marks_of
+from ppmodels.models._model import Kind, Model
+from ppmodels.parameters._defaults import log_normal
+from ppmodels.parameters._parameter import Parameter, Params
+from ppmodels.structures import Factors, GaussianBlock, Likelihood, MissingData, Structure
+from ppmodels.structures._structure import methods_for
+from ppmodels.terms import Predictor, Term
+from ppmodels.terms._columns import Intercept
+from ppmodels.terms._extension import Extension, Together
+from ppmodels.terms.effects._sum import completed_terms, in_words, named_terms
+
+_INTERCEPT = "mark_intercept"
+
+
+class Marked(Model):
+    """A model of the events, and for each a mark whose distribution depends on its place or time.
+
+    The likelihood is the joint one, so ``pp.compare`` ranks it only against other models of the same marks. The two
+    parts share no parameter, and each is fitted by its own route.
+
+    ============  ==============================  =====================
+    ``family``    ``mark_intercept`` + the terms  One more parameter
+    ============  ==============================  =====================
+    normal        the mean                        ``mark_sd``
+    lognormal     the mean of the log             ``mark_sd``
+    gamma         the log of the mean             ``mark_shape``
+    poisson       the log of the mean
+    bernoulli     the log odds of a 1
+    ============  ==============================  =====================
+
+    Args:
+        model: Of the events, with its own priors. With None, the marks are modelled given the places.
+        mark: Its name. With no ``model`` it may be ``"type"`` or ``"channel"``, for the odds of the second of two
+            against the first. That is a case-control analysis.
+        terms: As for ``Additive``. Their keys must differ from the names of the model's parameters.
+        family: As above.
+        priors: For the parameters of the marks.
+
+    Example:
+        >>> model = pp.Marked(pp.Poisson(), "diameter", {"east": pp.terms.Linear("x")}, family="lognormal")
+        >>> bool(pp.fit(model, pp.datasets.longleaf(), "mle").params["east"] < 0)
+        True
+    """
+
+    static_fields = ("parameters", "_mark", "_family")
+    array_fields = (*Model.array_fields, "_ground", "_marks")
+
+    _ground: Model | None
+    _marks: Predictor
+    _mark: str
+    _family: str
+
+    def __init__(
+        self,
+        model: Model | None,
+        mark: str,
+        terms: Mapping[str, Term] | None = None,
+        *,
+        family: str | None = None,
+        priors: Params | None = None,
+    ) -> None:
+        family = family or ("bernoulli" if mark in LABELS else "normal")
+        check_choice("family", family, FAMILIES)
+        if mark in LABELS and (model is not None or family != "bernoulli"):
+            raise ValueError(f"For {mark}s and their places together, use pp.Additive with terms by={mark!r}.")
+        is_joinable = isinstance(model, Model) and {Likelihood, GaussianBlock} & set(model.offers)
+        if model is not None and (not is_joinable or isinstance(model, Marked)):
+            raise ValueError(f"model must be one with a likelihood and no hidden state, or None; got {model!r}.")
+        self._set(_ground=model, _mark=mark, _family=family)
+        named = named_terms(terms, [_INTERCEPT, *(each.name for each in self._extras)])
+        marks = Predictor([Intercept(_INTERCEPT), *completed_terms(named).values()], None)
+        super().__init__(priors, [*marks.parameters, *self._extras])
+        self._set(_marks=marks, predictor=Predictor() if model is None else model.predictor)
+
+    @property
+    def _extras(self) -> tuple[Parameter, ...]:
+        extra = FAMILIES[self._family].extra
+        return () if extra is None else (Parameter(f"mark_{extra}", lower=0),)
+
+    @property
+    def _own(self) -> tuple[Parameter, ...]:
+        return *self._marks.parameters, *self._extras
+
+    @property
+    def terms(self) -> dict[str, Term]:
+        """Those of the events, and those of the marks."""
+        return ({} if self._ground is None else self._ground.terms) | self._marks.named_terms
+
+    @property
+    def offers(self) -> tuple[type[Structure], ...]:  # type: ignore[override]
+        is_gaussian = self._marks.gaussian_sites or self.predictor.gaussian_sites
+        return (Factors, GaussianBlock) if is_gaussian else (Factors, Likelihood, MissingData)
+
+    @property
+    def methods(self) -> tuple[str, ...]:  # type: ignore[override]
+        """Those that serve both parts."""
+        return tuple(each for each in methods_for(self.offers) if self._ground is None or each in self._ground.methods)
+
+    def _with_ground(self, ground: Model | None) -> Self:
+        if ground is None:
+            return self._replace(_ground=None, predictor=Predictor(), parameters=self._own)
+        return self._replace(_ground=ground, predictor=ground.predictor, parameters=(*ground.parameters, *self._own))
+
+    # The mathematics.
+
+    def sample_parameters(self) -> dict[str, Any]:
+        params = {} if self._ground is None else self._ground.sample_parameters()
+        params |= self._marks.sample(self._priors)
+        return params | {each.name: each.sample(self._priors[each.name]) for each in self._extras}
+
+    def process(self, params: Params) -> PointProcess:
+        ground = None if self._ground is None else self._ground.process(params)
+        extra = params[self._extras[0].name] if self._extras else None
+        return MarkedProcess(ground, self._mark, self._family, self._marks.rate(params), extra)
+
+    def adapted(self, records: Records) -> Self:
+        ground = None if self._ground is None else self._ground.frozen(records)
+        marks = np.concatenate([marks_of(record, self._mark, self._family) for record in records])
+        linked = FAMILIES[self._family].linked(marks) if len(marks) else np.zeros(1)
+        sd = float(linked.std()) or 1.0
+        seen = tuple(record.pooled() for record in records) if self._mark in LABELS else records
+        scale = float(linked.mean()), sd if self._family == "normal" else 1.0
+        model = self._replace(_marks=self._marks.adapted(seen, set(self._given), scale))._with_ground(ground)
+        names = [each.name for each in model.parameters]
+        for name in names:
+            if names.count(name) > 1:
+                raise ValueError(f"The events and the marks both have a parameter {name!r}. Give a term another key.")
+        extras = {"mark_sd": log_normal(sd, 1.0), "mark_shape": log_normal(sd**-2, 1.5)}
+        return model._replace(_defaults=model._marks.default_priors | extras)
+
+    def _with_priors(self, given: dict[str, Any]) -> Self:
+        own = self._replace(parameters=self._own)
+        priors = Model._with_priors(own, given)._priors
+        inner = {} if self._ground is None else self._ground._priors
+        return self._replace(_given=given, _priors=inner | priors, is_frozen=True)
+
+    def for_likelihood(self) -> Self:
+        model = self if self._ground is None else self._with_ground(self._ground.for_likelihood())
+        return Model.for_likelihood(model)  # type: ignore[return-value]
+
+    def structure(self, kind: type[Kind], records: Records) -> Any:
+        if kind is Factors:
+            return None if self._ground is None else Factors((self._ground, self._alone()), self._joined)
+        if kind is GaussianBlock and kind in self.offers:
+            sites = [site for each in (self.predictor, self._marks) for site in each.block_sites]
+            return GaussianBlock(tuple(sites))
+        return super().structure(kind, records)
+
+    def _alone(self) -> Self:
+        return self._with_ground(None)._with_priors(self._given)
+
+    def _joined(self, models: tuple[Model, ...]) -> Self:
+        """From its factors as they were fitted."""
+        return self._with_ground(models[0])._with_priors(self._given).at_resolution(models[0].resolution)
+
+    def starts(self, records: Records) -> list[dict[str, Any]]:
+        own = self._marks.start()
+        if own is None:
+            return []
+        own |= {each.name: np.exp(self._defaults[each.name].loc) for each in self._extras}
+        return [start | own for start in ([{}] if self._ground is None else self._ground.starts(records))]
+
+    # What both parts have a say in.
+
+    def observed_records(self, records: Records) -> Records:
+        return super().observed_records(records if self._ground is None else self._ground.observed_records(records))
+
+    @property
+    def _data_terms(self) -> tuple[Term, ...]:
+        return self._marks.terms
+
+    def _channel_names(self, params: Params) -> tuple[Any, ...] | None:
+        return None if self._ground is None else self._ground._channel_names(params)
+
+    def for_params(self, params: Params, records: Records) -> Self:
+        if self.is_frozen or self._ground is None:
+            return self
+        return self._with_ground(self._ground.for_params(params, records))
+
+    def with_predictor(self, predictor: Predictor) -> Self:
+        return self if self._ground is None else self._with_ground(self._ground.with_predictor(predictor))
+
+    def completed(self, params: Params, rng: np.random.Generator | None) -> dict[str, Any]:
+        return self._marks.completed(super().completed(params, rng), self._priors, rng)
+
+    def continued(self, boxes: np.ndarray, params: Params, records: Records) -> tuple[Self, Extension] | None:
+        found = super().continued(boxes, params, records)
+        own = self._marks.continued(boxes, self.fixed() | dict(params), records)
+        if own is None:
+            return found
+        model = (self if found is None else found[0])._replace(_marks=own[0])
+        return model._with_ground(model._ground), own[1] if found is None else Together((found[1], own[1]))
+
+    def widened(self, records: Records) -> Self:
+        model = super().widened(records)._replace(_marks=self._marks.with_terms(lambda term: term.widened(records)))
+        return model._with_ground(model._ground)
+
+    def held(self, records: Records, covariates: Params) -> tuple[Model, dict[str, Any]]:
+        return super().held(records, covariates) if self._ground is None else self._ground.held(records, covariates)
+
+    def mapped(self, records: Records) -> tuple[Model, Records] | None:
+        return None if self._ground is None else self._ground.mapped(records)
+
+    def advice(self, draws: Params, records: Records) -> tuple[str, ...]:
+        inner = () if self._ground is None else self._ground.advice(draws, records)
+        return inner + self._marks.advice(draws, records)
+
+    def settings(self) -> dict[str, str]:
+        return super().settings() | ({} if self._ground is None else self._ground.settings()) | self._marks.settings()
+
+    def _saved_arguments(self) -> dict[str, Any]:
+        return super()._saved_arguments() | {"model": self._ground}
+
+    def recipe(self) -> Any:
+        recipe = super().recipe()
+        own = {each.name for each in self._own}
+        return replace(recipe, defaults={name: prior for name, prior in recipe.defaults.items() if name in own})
+
+    def _arguments(self) -> list[str]:
+        terms = in_words(self._marks.named_terms)
+        return [repr(self._ground), repr(self._mark), *terms, f"family={self._family!r}"]

@@ -1,0 +1,1 @@
+"""The terms that users build a `pp.Additive` from."""

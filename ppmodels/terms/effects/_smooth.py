@@ -1,0 +1,224 @@
+"""A smooth function of one variable."""
+
+from dataclasses import replace
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+
+from ppmodels._core.errors import check_integer
+from ppmodels.bases import BSpline, Tensor
+from ppmodels.data._replicates import Records
+from ppmodels.parameters._parameter import Axis, Params
+from ppmodels.terms.effects._random import Entries, RandomEffect, all_pairs
+from ppmodels.terms.effects._reader import Survey
+from ppmodels.terms.effects._splines import OnSplines
+
+_DEFAULT_SPLINES = 20
+_MOST_SPLINES = 160
+# Prior standard deviations of the curve's mean, which the intercept holds, and of its straight part at the ends.
+_MEAN_SD = 1e-3
+_TREND_SD = 5.0
+# The events under one spline times the prior variance of a second difference. Where that is large, the penalty
+# no longer binds, and it is the basis that smooths. A lower limit would chase clusters that the model lacks.
+_MOST_FREEDOM = 300.0
+
+
+class Smooth(OnSplines, RandomEffect):
+    """A cubic spline of one variable, with a penalty on its curvature whose strength is learned.
+
+    ``<key>_sd`` is about how far the curve strays from a straight line. Its mean over the data's windows is 0. Beyond
+    the range of the data it holds its end values, with a warning.
+
+    Args:
+        variable, by: As for ``Effect``.
+        period: For an angle or a cycle, as in ``Smooth("t", period=24)``. With dated times it may be text such as
+            ``"1D"``, and cycles are counted from midnight on 1 January 1970, UTC.
+        n_basis: The number of splines. By default ``pp.fit`` starts from 20, and adds more while the data ask for them.
+        basis: A ``BSpline`` in place of ``n_basis``.
+
+    For a spline with no penalty, which ``"mle"`` can fit, use ``Spline``.
+
+    Example:
+        >>> fit = pp.fit(pp.Additive({"year": pp.terms.Smooth("t")}), pp.datasets.coal())
+        >>> early, late = fit.effect("year", [1860, 1920]).mean
+        >>> bool(early > late + 0.7)
+        True
+    """
+
+    array_fields = (*RandomEffect.array_fields, "colouring", "is_curved")
+    is_local = True
+
+    # From noise to weights where the spread is 1, and which entries of the noise the spread scales.
+    colouring: Any = None
+    is_curved: Any = None
+    _given_basis: BSpline | None
+    _n_basis: int | None
+    _grown: int | None = None
+    _roots: np.ndarray
+    _most_events: float
+    _step_variance: float
+
+    def __init__(
+        self,
+        variable: Any,
+        *,
+        by: Any = None,
+        period: Any = None,
+        n_basis: int | None = None,
+        basis: BSpline | None = None,
+    ) -> None:
+        super().__init__(variable, by=by)
+        if basis is not None and (n_basis is not None or not isinstance(basis, BSpline)):
+            raise ValueError(f"basis must be a BSpline, and replaces n_basis; got {basis!r}.")
+        if basis is not None:
+            check_integer("The number of splines", basis.n_basis, 3)
+        self._set(_given_basis=basis, _n_basis=None if n_basis is None else check_integer("n_basis", n_basis, 4))
+        self._set(variables=(replace(self.variables[0], period=period_of(basis, period)), *self.variables[1:]))
+
+    def _shaped_by(self, survey: Survey, records: Records) -> Self:
+        check_one_variable(self)
+        size = self._n_basis or self._grown or _DEFAULT_SPLINES
+        basis = self._given_basis or BSpline(size, periodic=self.variables[0].period is not None)
+        spline = basis._in_unit(records[0]._clock.unit).over(self._domain(survey, records))
+        term = self._on(Tensor(spline))
+        mean = survey.mean(spline.design(survey.values[:, 0], sparse=True))
+        events = survey.counts @ spline.design(survey.observed[:, 0], sparse=True)
+        return term._with_penalty(spline, mean)._replace(_most_events=float(events.max()))
+
+    def _with_penalty(self, spline: BSpline, mean: np.ndarray) -> Self:
+        curvature = _second_differences(spline)
+        fixed = [mean / _MEAN_SD]
+        if not spline.periodic:
+            trend = (spline.greville - spline.greville.mean()) / np.ptp(spline.greville) * 2
+            fixed.append(trend / (trend @ trend) / _TREND_SD)
+        loose = np.linalg.pinv(curvature)
+        step_variance = 1 / np.sum(loose * (spline._gram() @ loose))
+        roots = np.vstack([curvature / np.sqrt(step_variance), np.divide(fixed, self._unit)])
+        is_curved = (np.arange(len(roots)) < len(curvature)).astype(float)
+        return self._replace(
+            _roots=roots, colouring=np.linalg.inv(roots), is_curved=is_curved, _step_variance=step_variance
+        )
+
+    def column_axes(self) -> tuple[Axis, ...]:
+        return ((f"{self.name}_basis", tuple(range(self.basis.n_basis))),)
+
+    def _hyperpriors(self, survey: Survey) -> dict[str, Any]:
+        return {"sd": dist.HalfCauchy(self._unit)}
+
+    def _local(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self._splines(values)
+
+    def coloured(self, hyper: Params, noise: Any) -> jax.Array:
+        return jnp.matmul(self.colouring, noise * hyper[f"{self.name}_sd"] ** self.is_curved)
+
+    def own_precision(self, hyper: Params) -> Entries:
+        scales = float(hyper[f"{self.name}_sd"]) ** -self.is_curved
+        roots = self._roots * scales[:, None]
+        return Entries(*all_pairs(len(roots)), (roots.T @ roots).ravel(), 2 * np.linalg.slogdet(roots)[1])
+
+    @property
+    def may_grow(self) -> bool:
+        return self._n_basis is None and self._given_basis is None
+
+    def _freedom(self, sd: Any) -> float:
+        return float(self._most_events * self._step_variance * (sd / self._unit) ** 2)
+
+    def finer(self, params: Params, most: int) -> Self | None:
+        size = 2 * self.basis.n_basis
+        if not self.may_grow or size > min(_MOST_SPLINES, most):
+            return None
+        return self._replace(_grown=size) if self._freedom(params[f"{self.name}_sd"]) > _MOST_FREEDOM else None
+
+    @property
+    def planned_size(self) -> int:
+        return self._grown or self.per_level
+
+    def sized_as(self, other: Self) -> Self:
+        return self._replace(_grown=other._grown)
+
+    def recipe(self) -> dict[str, Any]:
+        is_settled = self.may_grow and hasattr(self, "basis")
+        return self._recipe | ({"n_basis": self.basis.n_basis} if is_settled else {})
+
+    def advice(self, draws: Params, records: Records) -> tuple[str, ...]:
+        advice = super().advice(draws, records)
+        if self._freedom(np.median(draws[f"{self.name}_sd"])) <= _MOST_FREEDOM:
+            return advice
+        return (
+            *advice,
+            f"The {self.basis.n_basis} splines of {self.name!r} are too few: the data vary in ways that they cannot "
+            f"follow, and the bands leave that out. Try n_basis={2 * self.basis.n_basis}.",
+        )
+
+    def _prior_in_words(self) -> str:
+        return f"a penalty on the curvature of {self.basis.factors[0]!r}"
+
+
+class Spline(OnSplines):
+    """A spline of one variable with no penalty, and so with no hyperparameter.
+
+    The splines sum to one, so the intercept stands for the first, and the coefficients are the others' weights less
+    its own.
+
+    Args:
+        variable, by: As for ``Effect``.
+        basis: A ``BSpline`` or a ``Piecewise``. With no domain, it gets the range of the variable.
+
+    Example:
+        >>> model = pp.Additive({"year": pp.terms.Spline("t", pp.bases.BSpline(4))})
+        >>> pp.fit(model, pp.datasets.coal(), "mle").params["year"].shape
+        (3,)
+    """
+
+    _given_basis: BSpline
+
+    def __init__(self, variable: Any, basis: BSpline, *, by: Any = None) -> None:
+        super().__init__(variable, by=by)
+        if not isinstance(basis, BSpline) or basis.n_basis < 2:
+            raise ValueError(f"basis must be a BSpline of two or more functions; got {basis!r}.")
+        self._set(_given_basis=basis)
+        self._set(variables=(replace(self.variables[0], period=period_of(basis, None)), *self.variables[1:]))
+
+    def _shaped_by(self, survey: Survey, records: Records) -> Self:
+        check_one_variable(self)
+        return self._on(Tensor(self._given_basis._in_unit(records[0]._clock.unit).over(self._domain(survey, records))))
+
+    def columns(self, *values: np.ndarray) -> np.ndarray:
+        self._splines(values[0][:, None])
+        return self.basis.factors[0].design(values[0])[:, 1:]
+
+    def column_axes(self) -> tuple[Axis, ...]:
+        return ((f"{self.name}_basis", tuple(range(1, self.basis.n_basis))),)
+
+
+def check_one_variable(term: OnSplines) -> None:
+    if len(term.charted) != 1:
+        names = [each.name for each in term.charted]
+        raise ValueError(
+            f"{term.name!r} is a function of one variable, and got {names}. For several, use Field(over=)."
+        )
+
+
+def period_of(basis: BSpline | None, period: Any) -> Any:
+    if basis is None:
+        return period
+    if period is not None and not basis.periodic:
+        raise ValueError("With a period, the basis must have periodic=True.")
+    if not basis.periodic or period is not None:
+        return period
+    if basis.domain is None:
+        raise ValueError("A periodic basis needs its period, as in domain=(0, 360).")
+    return basis.domain[1] - basis.domain[0]
+
+
+def _second_differences(spline: BSpline) -> np.ndarray:
+    """Independent rows, which give 0 for a straight line, or around a circle for a constant."""
+    if spline.periodic:
+        strengths, waves = np.linalg.eigh(spline.penalty())
+        return (waves[:, 1:] * np.sqrt(strengths[1:])).T
+    gaps = np.diff(spline.greville) / spline._spacing
+    slopes = np.diff(np.eye(spline.n_basis), axis=0) / gaps[:, None]
+    return np.diff(slopes, axis=0) / np.sqrt((gaps[1:] + gaps[:-1]) / 2)[:, None]

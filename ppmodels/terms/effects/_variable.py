@@ -1,0 +1,259 @@
+"""What a term is a function of: a coordinate, an attribute, a signal, a raster or a function."""
+
+import functools
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ppmodels.data import Events, Pattern, Raster, Signal
+from ppmodels.data._attributes import attribute_of
+from ppmodels.data._distance import Distance
+from ppmodels.data._record import Timed
+from ppmodels.data._replicates import Records
+from ppmodels.data._signal import as_signal
+from ppmodels.domains import AxisPlan
+from ppmodels.domains._narrow import Guide, Probe
+from ppmodels.domains._quadrature import gauss, nodes_in, panel_breaks, refine
+from ppmodels.domains._stretches import NO_GAPS
+from ppmodels.domains._sweep import lobatto
+from ppmodels.terms._attributes import Attribute, Level, in_columns, in_coordinates_of, key_of, missing_in, resolved
+from ppmodels.terms._covariates import (
+    breaks_of,
+    check_covariate,
+    check_not_at_events,
+    evaluate,
+    guides_to,
+    is_list,
+    is_plain,
+    new_covariate,
+    plans_for,
+)
+from ppmodels.terms.field._layout import tracked_breaks
+
+_NUMBERS = (bool, int, float)
+
+
+@dataclass(frozen=True)
+class Coordinate:
+    """Time, or one axis of space."""
+
+    axis: int
+    shift: float = 0.0
+
+    def __call__(self, *coordinates: Any) -> Any:
+        return coordinates[self.axis] + self.shift
+
+
+@dataclass(frozen=True, eq=False)
+class Variable:
+    """One number at each place.
+
+    Attributes:
+        name: For labels, and to hold it by. It is empty until its term has a name to lend it.
+        period: If it is an angle or the like.
+        knots: Its values at which the term is not smooth.
+        guides: To a function's narrow features.
+    """
+
+    name: str
+    given: Any
+    period: Any = None
+    knots: np.ndarray | None = None
+    guides: tuple[Guide, ...] = ()
+
+    @property
+    def words(self) -> str:
+        return f"The variable {self.name!r}"
+
+    @property
+    def is_coordinate(self) -> bool:
+        return isinstance(self.given, Coordinate)
+
+    @property
+    def is_function(self) -> bool:
+        return is_plain(self.given) and not self.is_coordinate
+
+    @property
+    def uses_coordinates(self) -> bool:
+        return is_plain(self.given) or (isinstance(self.given, Raster | Distance) and self.given.crs is None)
+
+    def bound(self, records: Records) -> list["Variable"]:
+        """One for each of its columns."""
+        given = _coordinate_if_meant(self.given, records)
+        check_not_at_events(given, self.words, records)
+        is_label = isinstance(given, Attribute) and isinstance(attribute_of(records[0], given.name), str)
+        columns = {self.name: given} if is_label else self._columns(given, records)
+        period = None if self.period is None else _checked_period(records[0]._clock.duration(self.period))
+        return [replace(self, name=name, given=each, period=period)._guided(records) for name, each in columns.items()]
+
+    def _columns(self, given: Any, records: Records) -> dict[str, Any]:
+        is_number = isinstance(given, Attribute) and isinstance(attribute_of(records[0], given.name), _NUMBERS)
+        return {self.name: given} if is_number else in_columns(self.name, given, records)
+
+    def _guided(self, records: Records) -> "Variable":
+        return replace(self, guides=guides_to([Probe(self, self.words)], records)) if self.is_function else self
+
+    def taking(self, given: Any, records: Records) -> "Variable":
+        """With something else in its place."""
+        return replace(self, given=new_covariate(given, self.name), guides=())._guided(records)
+
+    def key(self, record: Any) -> Hashable:
+        return self._since_epoch(record) if self.is_coordinate else key_of(self.given, record)
+
+    def _since_epoch(self, record: Any) -> float:
+        """A cycle in dated time is counted from 1970, so that it has one phase in all records."""
+        clock = record._clock
+        if self.period is None or clock.origin is None:
+            return 0.0
+        return float(clock.duration(clock.origin - np.datetime64(0, "s")) % self.period)
+
+    def for_record(self, record: Any) -> "Variable":
+        if self.is_coordinate:
+            shift = self._since_epoch(record)
+            return self if shift == self.given.shift else replace(self, given=replace(self.given, shift=shift))
+        if is_plain(self.given) or isinstance(self.given, Level):
+            return self
+        value = self._own(record)
+        if isinstance(value, Events):
+            raise ValueError(f"{self.words} holds events, which act only through pp.terms.History.")
+        return replace(self, given=value)._guided((record,))
+
+    def _own(self, record: Any) -> Any:
+        value = resolved(self.given, self.words, record)
+        return _unwrapped(value, self.period) if self.period and isinstance(value, Signal) else value
+
+    def unobserved(self, record: Any) -> np.ndarray:
+        value = record._attributes.get(self.given.name) if isinstance(self.given, Attribute) else self.given
+        if not isinstance(value, Signal) or not isinstance(record, Timed) or not len(value.gaps):
+            return NO_GAPS
+        return missing_in(in_coordinates_of(record, value, self.words), record)
+
+    def __call__(self, at: np.ndarray) -> np.ndarray:
+        return evaluate(self.given, self.words, at)
+
+    def constants(self, records: Records) -> np.ndarray | None:
+        """Its value in each record, if it is constant within each."""
+        if isinstance(self.given, Level):
+            return np.full(len(records), self.given.value)
+        values = self._attributes(records)
+        if values is None or not set(map(type, values)) <= set(_NUMBERS):
+            return None
+        numbers = np.array(values, dtype=float)
+        return numbers if np.isfinite(numbers).all() else None
+
+    def _attributes(self, records: Records) -> list[Any] | None:
+        if not isinstance(self.given, Attribute):
+            return None
+        name = self.given.name
+        return [record._attributes.get(name) for record in records]
+
+    def n_samples(self, records: Records) -> int:
+        """Of the longest signal that it is."""
+        values = self._attributes(records) or [self.given]
+        if Signal not in set(map(type, values)):
+            return 0
+        return max(len(each) for each in values if isinstance(each, Signal))
+
+    def number_of(self, value: Any) -> Any:
+        """What a user's value of it is among the features."""
+        numbers = np.asarray(value)
+        if numbers.dtype.kind not in "biuf" or not np.isfinite(numbers).all():
+            raise ValueError(f"The values of {self.name!r} must be finite numbers; got {value!r}.")
+        return numbers.astype(float)
+
+    def is_same(self, other: "Variable") -> bool:
+        """By content, as a saved model has a copy of a signal for each use."""
+        one = self.given
+        if type(one) is not type(other.given) or not isinstance(one, Signal | Raster):
+            return bool(one == other.given)
+        fields = ("times", "values") if isinstance(one, Signal) else ("x", "y", "values")
+        return all(np.array_equal(getattr(one, each), getattr(other.given, each), equal_nan=True) for each in fields)
+
+    def breaks(self, span: tuple[float, float]) -> np.ndarray:
+        if self.is_function:
+            return np.append(breaks_of([], self.guides, span), _cuts_at_jumps(self, span))
+        if self.knots is None:
+            return breaks_of([self.given], (), span)
+        if isinstance(self.given, Signal):
+            return _along_path(self.given, float(np.diff(self.knots).mean()))
+        if not self.is_coordinate:
+            return np.zeros(0)
+        if self.period is None:
+            return self.knots
+        first, last = (np.add(span, self.given.shift) - self.knots[0]) // self.period
+        return np.add.outer(np.arange(first, last + 1) * self.period - self.given.shift, self.knots).ravel()
+
+    def plans(self, bounds: np.ndarray) -> list[AxisPlan]:
+        if not self.is_coordinate:
+            return plans_for([self.given], bounds)
+        axis = self.given.axis
+        plans = [AxisPlan()] * len(bounds)
+        if self.knots is None:
+            plans[axis] = plans_for([self.given], bounds)[axis]
+        else:
+            plans[axis] = AxisPlan(tuple(self.breaks(bounds[axis]).tolist()), float(np.diff(self.knots).mean()))
+        return plans
+
+
+def variables_of(given: Any, what: str) -> tuple[Variable, ...]:
+    """From one variable, a list of them, or a dict by name."""
+    given = as_signal(given)
+    if isinstance(given, Mapping):
+        named = [(str(name), each) for name, each in given.items()]
+    else:
+        named = [(each if isinstance(each, str) else "", each) for each in (given if is_list(given) else [given])]
+    if len(named) > 1 and not all(name for name, _ in named):
+        raise ValueError(f"Several variables of {what} need names. Give them in a dict.")
+    return tuple(Variable(name, check_covariate(each, f"The variable of {what}")) for name, each in named)
+
+
+def coordinate_names(record: Any) -> tuple[str, ...]:
+    return tuple("xyz"[: record.dim]) if isinstance(record, Pattern) else ("t",)
+
+
+def _coordinate_if_meant(given: Any, records: Records) -> Any:
+    names = coordinate_names(records[0])
+    if not isinstance(given, Attribute) or given.name not in names:
+        return given
+    if any(given.name in record._attributes for record in records):
+        raise ValueError(f"{given.name!r} could be the coordinate or the attribute of that name. Rename the attribute.")
+    return Coordinate(names.index(given.name))
+
+
+def _checked_period(period: Any) -> float:
+    if np.ndim(period) or not 0 < period < np.inf:
+        raise ValueError(f"period must be one length above 0; got {period!r}.")
+    return float(period)
+
+
+@functools.lru_cache(maxsize=8)
+def _unwrapped(signal: Signal, period: float) -> Signal:
+    """An angle must be interpolated the short way round."""
+    values = signal.values.ravel().copy()
+    is_known = np.isfinite(values)
+    values[is_known] = np.unwrap(values[is_known], period=period)
+    return signal._replace(values=values)
+
+
+@functools.lru_cache(maxsize=8)
+def _along_path(signal: Signal, spacing: float) -> np.ndarray:
+    return signal.times if signal.interpolation == "previous" else tracked_breaks(signal, spacing)
+
+
+@functools.lru_cache(maxsize=32)
+def _cuts_at_jumps(variable: Variable, span: tuple[float, float]) -> np.ndarray:
+    """Panels on which a function integrates to a millionth of its spread."""
+    cuts = panel_breaks(span)
+
+    def means(left: np.ndarray, right: np.ndarray, rule: Any) -> np.ndarray:
+        return variable(nodes_in(left, right, rule).ravel()).reshape(len(left), -1) @ rule[1]
+
+    values = variable(nodes_in(cuts[:-1], cuts[1:], lobatto()).ravel())
+    spread = max(np.ptp(values), 1e-6 * np.abs(values).max())
+
+    def error(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        return (right - left) * np.abs(means(left, right, gauss()) - means(left, right, lobatto()))
+
+    return refine(error, cuts, 1e-6 * spread * np.ptp(span)) if spread else cuts
