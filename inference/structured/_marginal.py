@@ -42,7 +42,7 @@ class _Posterior:
         return Point(z, value, log_likelihood, gradient, hessian)
 
     def values(self, zs: np.ndarray) -> np.ndarray:
-        likelihoods = np.array([self.marginal.value(z[:-1], _spread(z)) for z in zs])
+        likelihoods = self.marginal.values(zs[:, :-1], _spread(zs))
         values = likelihoods + self.prior.values(zs[:, -1:]) - self.weight * np.sum(zs[:, :-1] ** 2, axis=1) / 2
         return np.where(np.isnan(values), -np.inf, values)
 

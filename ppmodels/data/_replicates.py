@@ -62,7 +62,9 @@ def on_clock_of(record: Any, fitted: Records) -> Any:
 
 def sizes_of(records: Records) -> tuple[np.ndarray, np.ndarray]:
     """The number of events and the exposure, by record and channel."""
-    counts, exposure = zip(*(record._size for record in records), strict=True)
+    sizes = [record._size for record in records]
+    counts = [size[0] for size in sizes]
+    exposure = [size[1] for size in sizes]
     shape = len(records), -1
     return np.concatenate(counts).reshape(shape), np.concatenate(exposure).reshape(shape)
 

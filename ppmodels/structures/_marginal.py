@@ -26,6 +26,10 @@ class Marginal(Structure, ABC):
     def value(self, x: np.ndarray, spread: float) -> float:
         """The log-likelihood."""
 
+    def values(self, xs: np.ndarray, spreads: np.ndarray) -> np.ndarray:
+        """The same for each row."""
+        return np.array([self.value(x, spread) for x, spread in zip(xs, spreads, strict=True)])
+
     @abstractmethod
     def derivatives(self, x: np.ndarray, spread: float) -> tuple[float, np.ndarray, np.ndarray]:
         """With its gradient and its Hessian, in ``x`` and then in the log of the spread."""

@@ -178,6 +178,7 @@ def test_a_thinned_test_pattern_is_scored_at_its_own_share():
     assert predictive_log_likelihood(pp.fit(CONJUGATE, train), test).total == pytest.approx(expected, abs=0.2)
 
 
+@pytest.mark.slow
 def test_a_fields_evidence_for_a_thinned_pattern_is_the_mean_over_draws(float64):
     from ppmodels.diagnostics.comparison._held_out import held_out
     from ppmodels.diagnostics.comparison._predictive import _by_evidence

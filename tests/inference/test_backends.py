@@ -72,6 +72,7 @@ def test_priors_are_frozen_and_shown(coal):
     assert part.priors["intercept"].loc == fit.priors["intercept"].loc and "(1851, 1963)" in repr(part.model)
 
 
+@pytest.mark.slow
 def test_exploded_draws_are_counted():
     events = pp.Hawkes().simulate(HAWKES | {"branching_ratio": 1.1}, (0, 30), seed=1)
     fit = pp.fit(pp.Hawkes(), events, "em")

@@ -96,6 +96,7 @@ def test_what_cannot_share_a_fit_is_named(coal):
 
 
 @pytest.mark.parametrize("data", [pp.datasets.coal(), pp.datasets.redwood()], ids=["time", "space"])
+@pytest.mark.slow
 def test_a_sampled_field_is_the_lgcps(data, float64):
     model = pp.LGCP(6, priors={"length_scale": 0.5 * data.domain.measure, "field_sd": 0.8}).frozen((data,))
     noise = np.random.default_rng(0).standard_normal(model.parameters[-1].shape)

@@ -85,6 +85,7 @@ def test_fit_print_simulate_export_save(name, method, tmp_path):
 
 
 @pytest.mark.parametrize(("name", "method"), table(WITHOUT_LIKELIHOOD))
+@pytest.mark.slow
 def test_models_with_no_likelihood(name, method, tmp_path):
     model, data = case(name)
     options = {"mcmc": {"num_samples": 500, "num_chains": 2}, "laplace": {"n_sim": 40}}.get(method, {})

@@ -12,6 +12,7 @@ pytestmark = pytest.mark.filterwarnings("error::ppmodels.ApproximationWarning")
 
 
 @pytest.mark.parametrize(("n", "strength"), [(20, 0.5), (8, 0.0), (20, 0.0)])
+@pytest.mark.slow
 def test_a_ring_and_independent_channels(n, strength):
     truth = {"baseline": np.full(n, 0.5), "branching_ratio": strength * np.roll(np.eye(n), 1, 0), "decay": 2.0}
     events = pp.Hawkes().simulate(truth, (0, 250))

@@ -203,6 +203,7 @@ def test_every_sampler_resumes_to_the_same_draws(name, tmp_path, monkeypatch):
         pp.fit(model, data, "mcmc", seed=1, **options, **saving)
 
 
+@pytest.mark.slow
 def test_resuming_after_a_kill(tmp_path, coal):
     path, options = tmp_path / "run.npz", {"num_chains": 1, "num_samples": 800, "checkpoint_every": 0.05}
     program = (

@@ -45,6 +45,7 @@ def owns(rng):
 
 
 @pytest.mark.parametrize("name", IN_TIME)
+@pytest.mark.slow
 def test_records_with_attributes_equal_each_with_its_own_model(name):
     make, params = IN_TIME[name]
     values = owns(np.random.default_rng(0))

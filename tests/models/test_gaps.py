@@ -83,6 +83,7 @@ def with_gaps(events, gaps):
 @pytest.mark.parametrize("name", FAMILIES)
 @settings(max_examples=4)
 @given(end=st.integers(10, END - 1), seed=st.integers(0, 99))
+@pytest.mark.slow
 def test_a_gap_at_the_end_is_a_shorter_window(name, end, seed):
     model, params = FAMILIES[name]
     events = sample(name, seed=seed)
@@ -149,6 +150,7 @@ def test_the_link_samplers_counts_leave_out_gaps(kernel, float64):
 
 
 @pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.slow
 def test_simulations_keep_the_gaps_and_pass_rescaling(name):
     model, params = FAMILIES[name]
     like = sample(name)._without(np.array(GAPS, dtype=float)) if name != "lds" else sample(name, GAPS)

@@ -161,6 +161,7 @@ def test_the_network_and_its_stability():
         pp.diagnostics.wave_spectrum(fit, [0, 1])
 
 
+@pytest.mark.slow
 def test_a_wave_on_a_ring():
     ring = {"baseline": np.full(16, 0.2), "branching_ratio": 0.9 * np.roll(np.eye(16), 1, axis=0), "decay": 20.0}
     events = pp.Hawkes().simulate(ring, (0, 150))

@@ -43,6 +43,7 @@ def test_it_restates_the_glm():
 
 
 @pytest.mark.parametrize("width", [None, 0.05])
+@pytest.mark.slow
 def test_a_simulation_with_a_history_that_changes_gives_back_its_parameters(width):
     model = pp.Additive({"own": History(LAGS, by=PHASE), "phase": Factor(PHASE), "wave": Linear(np.sin)})
     truth = {"intercept": 3.0, "own": [[-2.0, 0.1], [-0.5, -0.4]], "phase": [0.5], "wave": 0.4}

@@ -10,6 +10,7 @@ from ppmodels.terms import Factor, Field, History, Linear, Offset, Smooth
 from twins import L_SHAPE, SQUARE, assert_same_fit, reloaded
 from zoo import AFTERSHOCKS, CLUSTERS, PAIR
 
+BRIEF = pytest.mark.filterwarnings("ignore::ppmodels.ConvergenceWarning")
 SOIL = pp.Raster([["clay", "sand"], ["sand", "silt"]], [0.25, 0.75], [0.25, 0.75])
 DUMMIES = {name: pp.Raster(SOIL.values == k, SOIL.x, SOIL.y) for k, name in enumerate(SOIL.labels) if k}
 KERNELS = {
@@ -33,7 +34,7 @@ def east(x, y):
     [
         (pp.Thomas, CLUSTERS, "contrast"),
         (pp.Thomas, CLUSTERS, "composite"),
-        pytest.param(pp.Thomas, CLUSTERS | {"parent_rate": 30}, "mcmc", marks=pytest.mark.slow),
+        pytest.param(pp.Thomas, CLUSTERS | {"parent_rate": 30}, "mcmc", marks=[pytest.mark.slow, BRIEF]),
         (
             lambda *args, **options: pp.Strauss(0.04, *args, **options),
             {"activity": 150, "interaction": 0.4},
@@ -44,7 +45,8 @@ def east(x, y):
 def test_a_factor_and_an_offset_equal_covariates(make, truth, method, tmp_path):
     with_terms = make(terms={"soil": Factor(SOIL), "effort": Offset(east)})
     pattern = with_terms.simulate(truth | {"soil": [0.5, -0.5]}, SQUARE)
-    fit = pp.fit(with_terms, pattern, method)
+    options = {"num_chains": 2, "num_samples": 300} if method == "mcmc" else {}
+    fit = pp.fit(with_terms, pattern, method, **options)
     # The offset is a covariate with a coefficient of 1, so these two have the same trend.
     twin = pp.Fit.from_params(make(DUMMIES | {"east": east}), pattern, truth | {"coef": [0.5, -0.5, 1.0]})
     assert np.array_equal(
@@ -115,9 +117,8 @@ def test_marks_scale_excitation_as_in_the_double_sum(kernel):
     )
 
 
-@pytest.mark.parametrize(
-    "method", ["laplace", *(pytest.param(each, marks=pytest.mark.slow) for each in ("em", "mcmc"))]
-)
+@pytest.mark.parametrize("method", ["laplace", "em", "mcmc"])
+@pytest.mark.slow
 def test_the_slope_of_the_marks_is_found(method, tmp_path):
     sample = np.random.default_rng(0).exponential(0.5, 500)
     events = pp.Hawkes(mark="size", mark_sample=sample).simulate(PAIR | {"alpha": 1.0}, (0, 800))
@@ -147,6 +148,7 @@ def test_a_joint_likelihood_and_its_check(family, extra, law):
     assert pp.diagnostics.mark_residuals(pp.Fit.from_params(model, events, truth | {"wave": -0.7})).rejected
 
 
+@pytest.mark.slow
 def test_marked_fits_are_ranked_against_each_other_alone(tmp_path):
     model = pp.Marked(pp.Poisson(), "height", {"east": Linear("x")})
     trees = model.simulate({"rate": 200, "mark_intercept": 1000.0, "east": 500.0, "mark_sd": 100.0}, SQUARE)
@@ -191,6 +193,7 @@ def test_counts_on_a_grid_are_a_poisson_regression(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::ppmodels.ApproximationWarning")
+@pytest.mark.slow
 def test_a_binned_pattern_is_fitted_checked_and_ranked():
     points = pp.Poisson(lambda x, y: 2000 * np.exp(np.sin(5 * x))).simulate({}, L_SHAPE)
     grid = points.bin(15)

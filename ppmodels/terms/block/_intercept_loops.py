@@ -70,27 +70,42 @@ def log_integral(counts: Any, masses: Any, variance: float, guesses: Any, short:
 
 
 @careful
-def draw(counts: Any, masses: Any, variances: Any, guesses: Any, rng: Any, out: Any) -> None:
-    """For each row of masses, and its variance."""
-    expected = np.exp(guesses)
-    for row in range(len(masses)):
-        for g in range(len(counts)):
-            out[row, g] = _one(counts[g], masses[row, g], variances[row], guesses[g], masses[row, g] * expected[g], rng)
+def sums(rows: Any, groups: Any, n_groups: int) -> Any:
+    """Each row's sums over the columns of each group."""
+    out = np.zeros((len(rows), n_groups))
+    for row in range(len(rows)):
+        for k in range(len(groups)):
+            out[row, groups[k]] += rows[row, k]
+    return out
 
 
 @careful
-def _one(count: float, mass: float, variance: float, centre: float, expected: float, rng: Any) -> float:
-    """Exactly, by rejection. A tangent in place of one of the two curved parts leaves a gamma or a normal law."""
-    if (count - expected - centre / variance) ** 2 > 0.25 * (expected + 1 / variance):
-        centre, expected = _mode(count, mass, variance, centre, 0.25)
-    shape = count - centre / variance
-    is_gamma = expected * variance > 1 and shape > 0
-    while True:
-        if is_gamma:
-            u = math.log(rng.standard_gamma(shape) / mass)
-            excess = (u - centre) ** 2 / variance / 2
-        else:
-            u = variance * (count - expected) + math.sqrt(variance) * rng.standard_normal()
-            excess = expected * (math.exp(u - centre) - 1 - (u - centre))
-        if rng.standard_exponential() > excess:
-            return u
+def draw(counts: Any, masses: Any, variances: Any, guesses: Any, rng: Any, out: Any) -> None:
+    """For each row of masses, and its variance.
+
+    Draws are exact, by rejection. A tangent in place of one of the two curved parts leaves a gamma or a normal law.
+    """
+    factors = np.exp(guesses)
+    for row in range(len(masses)):
+        variance = variances[row]
+        precision = 1 / variance
+        sd = math.sqrt(variance)
+        for g in range(len(counts)):
+            count = counts[g]
+            mass = masses[row, g]
+            centre = guesses[g]
+            expected = mass * factors[g]
+            if (count - expected - centre * precision) ** 2 > 0.25 * (expected + precision):
+                centre, expected = _mode(count, mass, variance, centre, 0.25)
+            shape = count - centre * precision
+            is_gamma = expected > precision and shape > 0
+            while True:
+                if is_gamma:
+                    u = math.log(rng.standard_gamma(shape) / mass)
+                    excess = (u - centre) ** 2 * precision / 2
+                else:
+                    u = variance * (count - expected) + sd * rng.standard_normal()
+                    excess = expected * (math.exp(u - centre) - 1 - (u - centre))
+                if rng.standard_exponential() > excess:
+                    break
+            out[row, g] = u

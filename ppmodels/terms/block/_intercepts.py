@@ -1,16 +1,20 @@
 """A log-linear rate whose only random term is an intercept for each group. Each is integrated out on its own."""
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from ppmodels._core.threads import cores
 from ppmodels.distributions.poisson._setting import Table
 from ppmodels.structures import Marginal
 from ppmodels.terms._predictor import Predictor
 from ppmodels.terms.block._parts import Part, Rows, params_of
 
 _NUMBERS_AT_ONCE = 100_000
+# Draws are made in this many pieces, whatever the number of cores, so that a seed always gives the same ones.
+_N_PIECES = 8
 _NO_MOMENTS = np.zeros((0, 5))
 
 
@@ -21,6 +25,11 @@ def _rule(n: int) -> np.ndarray:
 
 
 _RULES = _rule(7), _rule(21)
+
+
+def _pieces(n: int) -> list[slice]:
+    step = -(-n // _N_PIECES)
+    return [slice(first, first + step) for first in range(0, n, step)]
 
 
 class RandomIntercepts(Marginal):
@@ -82,18 +91,32 @@ class RandomIntercepts(Marginal):
         effects = self.loops.modes(self.counts, masses, spread**2)
         return self.constant + float(self.totals @ x + self.counts @ effects - masses @ np.exp(effects))
 
-    def params(self, xs: np.ndarray, spreads: np.ndarray, rng: np.random.Generator | None) -> dict[str, Any]:
-        effects = np.empty((len(xs), self.n_groups))
+    def values(self, xs: np.ndarray, spreads: np.ndarray) -> np.ndarray:
+        pieces = _pieces(len(xs))
+        with ThreadPoolExecutor(cores()) as pool:
+            found = pool.map(lambda own: Marginal.values(self, xs[own], spreads[own]), pieces)
+            return np.concatenate(list(found))
+
+    def _fill(self, xs: np.ndarray, spreads: np.ndarray, rng: np.random.Generator | None, effects: np.ndarray) -> None:
         step = max(1, _NUMBERS_AT_ONCE // len(self.base))
         for first in range(0, len(xs), step):
             own = slice(first, first + step)
-            logs = np.minimum(self.base[:, None] + self.columns.T @ xs[own].T, 300)
-            masses = np.ascontiguousarray((self.membership @ np.exp(logs, out=logs)).T)
+            logs = xs[own] @ self.columns
+            logs += self.base
+            rows = np.exp(np.minimum(logs, 300, out=logs), out=logs)
+            masses = self.loops.sums(rows, self.groups, self.n_groups)
             variances = spreads[own] ** 2
             if rng is None:
                 effects[own] = [self.loops.modes(self.counts, *pair) for pair in zip(masses, variances, strict=True)]
             else:
                 self.loops.draw(self.counts, masses, variances, self.guesses, rng, effects[own])
+
+    def params(self, xs: np.ndarray, spreads: np.ndarray, rng: np.random.Generator | None) -> dict[str, Any]:
+        effects = np.empty((len(xs), self.n_groups))
+        pieces = _pieces(len(xs))
+        streams = [None] * len(pieces) if rng is None else rng.spawn(len(pieces))
+        with ThreadPoolExecutor(cores()) as pool:
+            list(pool.map(lambda own, stream: self._fill(xs[own], spreads[own], stream, effects[own]), pieces, streams))
         weights = self.parts[0].term.parameters[-1]
         others = [replace(part, first=part.first - self.n_groups) for part in self.parts[1:]]
         found = {self.spread: spreads, weights.name: effects.reshape(len(xs), *weights.shape)}
