@@ -85,10 +85,11 @@ def fit(
 @in_float64
 def fit_quietly(model: Any, data: Any, method: str | None, seed: int, progress: bool | None, options: Any) -> Fit:
     """For refits, whose caller reports on them all together."""
-    data = as_given(as_records(data), data)
+    replicates = as_records(data)
+    data = as_given(replicates, data)
     check_model(model)
     given = as_model(model, data, method)
-    records = given.observed_records(as_records(data))
+    records = given.observed_records(replicates)
     model = given.frozen(records)
     method = model.methods[0] if method is None else method
     if method not in model.methods:
@@ -108,7 +109,7 @@ def fit_quietly(model: Any, data: Any, method: str | None, seed: int, progress: 
     if step_matters(result.model, result.params, records):
         result = _allowing_for_rounding(job, result, method, options)
     advice = result.advice + result.model.advice(result.draws, records) + _unobserved(records)
-    advice += left_out(as_records(data), records) + step_advice(result.model, result.params, records)
+    advice += left_out(replicates, records) + step_advice(result.model, result.params, records)
     result = replace(result, advice=advice)
     if not model.traits.has_likelihood:
         result = replace(result, log_likelihood=None)
