@@ -106,6 +106,8 @@ def _check_same_data(fits: Any) -> None:
     first = min(fits, key=lambda name: np.mean(getattr(fits[name]._records[0], "bin_width", 0)))
     for name, fit in fits.items():
         differs = difference(_binned_like(fits[first]._records, fit._records), fit._records)
+        if not differs and _regions(fits[first]) != _regions(fit):
+            differs = "regions. A fit of located events is ranked only against others of the same"
         if not differs and not np.array_equal(_signals(fits[first]), _signals(fit), equal_nan=True):
             differs = "modelled outputs. For the events alone, see predictive_log_likelihood(...).poisson"
         if not differs and not _have_same_marks(fits[first], fit):
@@ -116,6 +118,10 @@ def _check_same_data(fits: Any) -> None:
                 f"{first!r} and {name!r} are fits of different data: they differ in their {differs}."
                 + ("" if differs.startswith("modelled") else hint)
             )
+
+
+def _regions(fit: Fit) -> list[Any]:
+    return [getattr(record, "region", None) for record in as_records(fit.data)]
 
 
 def _have_same_marks(one: Fit, other: Fit) -> bool:

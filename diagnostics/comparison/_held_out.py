@@ -14,6 +14,7 @@ from ppmodels.data._replicates import (
     aligned,
     as_records,
     difference,
+    flattened,
     mean_rate,
     point_boxes,
     total_exposure,
@@ -91,8 +92,8 @@ def conditioned(target: HeldOut) -> HeldOut | None:
     given those events is as good as the true one.
     """
     fit = target.fit
-    times = np.concatenate([np.linspace(record.window[0], record.window[1], 1000) for record in target.scored])
-    if fit._continuation is None or fit.model.predictor.uncovered(point_boxes(times)).mean() < _NEGLIGIBLE_SHARE:
+    places = np.concatenate([_spread_over(record) for record in target.scored])
+    if fit._continuation is None or fit.model.predictor.uncovered(point_boxes(places)).mean() < _NEGLIGIBLE_SHARE:
         return None
     if fit.method is None:
         warn(
@@ -105,6 +106,12 @@ def conditioned(target: HeldOut) -> HeldOut | None:
     both = fit_quietly(fit.model.widened(records), list(records), "laplace", fit.seed, False, {"num_samples": 100})
     warn_of_refits([both.converged], "the check")
     return replace(target, fit=both)
+
+
+def _spread_over(record: Any) -> np.ndarray:
+    if record._in_space:
+        return record.domain.uniform(1000, np.random.default_rng(0))
+    return np.linspace(record.window[0], record.window[1], 1000)
 
 
 def _joined(past: Any, new: Any, has_memory: bool) -> tuple[Any, Any]:
@@ -133,6 +140,6 @@ def bits_per_event(target: HeldOut, score: float, channels: Any = slice(None)) -
     counts = np.sum([record._totals() for record in target.scored], axis=0)[channels]
     if not counts.sum():
         return np.nan
-    rates = target.share * mean_rate(target.fit._records)[channels]
-    exposure = total_exposure(target.scored)[channels]
+    rates = target.share * mean_rate(flattened(target.fit._records, False))[channels]
+    exposure = total_exposure(flattened(target.scored, False))[channels]
     return float((score - counts @ np.log(rates) + exposure @ rates) / counts.sum() / np.log(2))

@@ -9,13 +9,13 @@ from scipy.special import logsumexp
 from ppmodels._core.errors import ApproximationWarning, warn
 from ppmodels._core.precision import in_float64
 from ppmodels.data._blocks import default_blocks
-from ppmodels.data._replicates import regions_of, total_count
+from ppmodels.data._replicates import as_records, even_spread, regions_of, total_count
 from ppmodels.diagnostics._verdict import check_scorable
 from ppmodels.diagnostics.comparison._held_out import HeldOut, bits_per_event, held_out
 from ppmodels.diagnostics.comparison._state_scores import bin_terms
 from ppmodels.inference import Fit
 from ppmodels.inference.core._search import Job
-from ppmodels.inference.posterior._draws import block_log_likelihood, thinned_log_likelihood
+from ppmodels.inference.posterior._draws import block_log_likelihood, temporal_log_likelihood, thinned_log_likelihood
 from ppmodels.inference.structured._nested import log_evidence
 
 _FEWEST_EFFECTIVE = 10
@@ -34,6 +34,8 @@ class PredictiveScore:
         bits_per_spike: The gain for each event over constant rates from the fitted data. NaN for a model of marks.
         gaussian: The part of ``pointwise`` that is due to signals, or None. ``poisson`` is the rest: the events, given
             the signals up to and in their own bin.
+        temporal, spatial: For located events, the part of ``total`` that is due to the times, given earlier events,
+            and the part that is due to the places, given the times too. Else None.
     """
 
     total: float
@@ -42,14 +44,20 @@ class PredictiveScore:
     n_events: int
     bits_per_spike: float
     gaussian: np.ndarray | None = None
+    temporal: float | None = None
+
+    @property
+    def spatial(self) -> float | None:
+        return None if self.temporal is None else self.total - self.temporal
 
     @property
     def poisson(self) -> np.ndarray:
         return self.pointwise - (0 if self.gaussian is None else self.gaussian)
 
     def __repr__(self) -> str:
+        parts = "" if self.temporal is None else f" (temporal {self.temporal:.3f}, spatial {self.spatial:.3f})"
         return (
-            f"PredictiveScore(total {self.total:.3f}, Monte Carlo error {self.monte_carlo_error:.2g}, "
+            f"PredictiveScore(total {self.total:.3f}{parts}, Monte Carlo error {self.monte_carlo_error:.2g}, "
             f"{self.n_events} events in {len(self.pointwise)} blocks, {self.bits_per_spike:.3f} bits each)"
         )
 
@@ -95,7 +103,20 @@ def predictive_log_likelihood(fit: Fit, data: Any, *, n_blocks: int | None = Non
         )
     bits = bits_per_event(target, parts[:, -1].sum()) if fit._traits.marks is None else np.nan
     gaussian = parts[:, 0] if parts.shape[1] > 1 else None
-    return PredictiveScore(float(parts.sum()), parts.sum(axis=1), error, total_count(target.scored), bits, gaussian)
+    total = float(parts.sum())
+    temporal = _temporal_part(target, total)
+    return PredictiveScore(total, parts.sum(axis=1), error, total_count(target.scored), bits, gaussian, temporal)
+
+
+def _temporal_part(target: HeldOut, total: float) -> float | None:
+    """Of the times, averaged over the draws as they stand. The rest is then that of the places, given the times."""
+    if not target.scored[0]._in_space:
+        is_located = getattr(as_records(target.fit.data)[0], "region", None) is not None
+        return total - even_spread(target.scored) if is_located else None
+    terms = temporal_log_likelihood(
+        target.fit, target.whole, replace(default_blocks(target.scored, 1), history=target.history)
+    )
+    return float(logsumexp(terms) - np.log(len(terms)))
 
 
 def _terms(target: HeldOut, n_blocks: int | None) -> np.ndarray:
@@ -109,6 +130,9 @@ def _terms(target: HeldOut, n_blocks: int | None) -> np.ndarray:
         terms = terms[:, blocks.meet(target.scored)]
         return terms.reshape(len(terms), -1, 1)
     terms = bin_terms(target)
+    if any(record._log_area for record in target.scored):
+        losses = [each._log_area * target.fit._hidden_state.binned(each).counts.sum(axis=1) for each in target.scored]
+        terms[:, :, -1] -= np.concatenate(losses)
     if n_blocks is not None:
         binned = tuple(map(target.fit._hidden_state.binned, target.scored))
         index = default_blocks(binned, n_blocks).indices(binned)
@@ -129,4 +153,4 @@ def _by_evidence(target: HeldOut) -> float:
         shift = total_count(new) * np.log(share) - total_count(both) * np.log1p(share)
     model = target.fit.model.widened(both)
     after, before = (log_evidence(Job(model, each, target.fit.seed, False)) for each in (both, old))
-    return after - before + shift
+    return after - before + shift + even_spread(new)

@@ -13,7 +13,7 @@ import numpy as np
 from ppmodels._core.errors import ApproximationWarning, warn
 from ppmodels.data import Counts
 from ppmodels.data._record import Timed
-from ppmodels.data._replicates import total_count, total_exposure
+from ppmodels.data._replicates import flattened, total_count, total_exposure
 from ppmodels.diagnostics._verdict import check_fit
 from ppmodels.diagnostics.comparison._held_out import HeldOut, conditioned, held_out
 from ppmodels.distributions import HiddenState
@@ -127,7 +127,9 @@ def _with_true_times(target: HeldOut) -> HeldOut:
     if fit._traits.has_state:
         return target
     if (step := unstated_step(target.scored)) is not None:
-        rate = total_count(target.scored) / total_exposure(target.scored).max() / target.scored[0]._n_channels
+        rate = (
+            total_count(target.scored) / total_exposure(flattened(target.scored)).max() / target.scored[0]._n_channels
+        )
         if step * rate * np.sqrt(total_count(target.scored)) > _VISIBLE_STEP:
             warn(
                 f"The times lie on a clock with a step of {step:.6g}, which alone can make a check reject. If they "

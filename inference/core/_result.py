@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ppmodels.data._replicates import Records
+from ppmodels.data._replicates import Records, even_spread
 from ppmodels.models import Model
 from ppmodels.structures import Structure
 
@@ -52,4 +52,5 @@ def posterior_mean(model: Model, draws: dict[str, np.ndarray]) -> dict[str, np.n
 
 
 def log_likelihood_at(model: Model, records: Records, params: dict[str, np.ndarray]) -> float | None:
-    return model.log_likelihood(list(records), params) if model.traits.has_likelihood else None
+    """As a backend reports it. The fit adds what any events lose by being spread evenly."""
+    return model.log_likelihood(list(records), params) - even_spread(records) if model.traits.has_likelihood else None

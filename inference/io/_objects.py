@@ -35,7 +35,7 @@ _LABELLED = {"codes": "_codes", "names": "_names", "marks": "_marks", "attribute
 # For each plain class, the attribute behind each name in the file.
 _FIELDS: dict[type, dict[str, str]] = {
     Events: {"times": "times", "window": "window", "clock": "_clock", "history": "_history"}
-    | {"gaps": "_gaps", "ticks": "_ticks", "unscored": "_unscored"}
+    | {"gaps": "_gaps", "ticks": "_ticks", "unscored": "_unscored", "locations": "locations", "plane": "_plane"}
     | _LABELLED,
     Pattern: {"points": "points", "window": "_region", "share": "_share", "crs": "crs", "cells": "_cells"} | _LABELLED,
     Cells: {name: name for name in ("x_edges", "y_edges", "areas")},

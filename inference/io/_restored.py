@@ -15,6 +15,7 @@ from ppmodels.data._cells import Cells
 from ppmodels.data._clock import Clock
 from ppmodels.data._columns import check_names
 from ppmodels.data._crs import check_crs
+from ppmodels.data._pattern import check_locations
 from ppmodels.data._ticks import Ticks
 from ppmodels.distributions._packed import Resolution
 from ppmodels.domains._region import Region
@@ -52,6 +53,8 @@ def events(
     unscored: Any = None,
     attributes: Any = None,
     dropped: Any = 0,
+    locations: Any = None,
+    plane: Any = None,
 ) -> Events:
     gaps = None if gaps is None else numbers(gaps, "The gaps")
     marks = of_type(marks, dict, "marks")
@@ -59,13 +62,18 @@ def events(
     require(np.array_equal(made.times, times), "The times are out of order.")
     made = made._replace(_clock=of_type(clock, Clock, "The clock"), **_labels(codes, names, len(made)))
     made = made._replace(_ticks=of_type(ticks, Ticks | None, "The resolution"), **_about(attributes, dropped))
+    if of_type(plane, Pattern | None, "The region") is not None:
+        points = check_locations(numbers(locations, "The locations"), 2, "locations")
+        require(plane.dim == 2 and len(points) == len(made), "There must be one location in the plane for each event.")
+        made = made._replace(locations=points, _plane=plane)
+    for other in (unscored, history):
+        is_alike = of_type(other, Events | None, "The history") is None or (other._plane is None) == (plane is None)
+        require(is_alike, "Some events have locations, and others do not.")
     if unscored is not None:
-        of_type(unscored, Events, "The unscored events")
-        require(not made.domain.contains(unscored.times).any(), "An unscored event lies in observed time.")
+        require(not made.domain.contains(unscored._event_places()).any(), "An unscored event lies in observed time.")
         require(unscored._names == made._names, "The unscored events have other channels than the rest.")
         made = made._replace(_unscored=unscored)
     if history is not None:
-        of_type(history, Events, "The history")
         require(history.window[1] <= made.window[0], "The history goes on past the window's start.")
         require(history._names == made._names, "The history has other channels than the events.")
     return made._replace(_history=history)

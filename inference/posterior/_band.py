@@ -10,7 +10,7 @@ from ppmodels._core.errors import check_choice, check_probability, warn
 from ppmodels.data import Pattern
 from ppmodels.data._pattern import check_locations
 from ppmodels.data._record import Timed
-from ppmodels.data._replicates import point_boxes
+from ppmodels.data._replicates import point_boxes, window_boxes
 from ppmodels.domains._stretches import is_within
 from ppmodels.inference.posterior._band_plots import plot_curve, plot_maps
 from ppmodels.inference.posterior._draws import at_places, flat_draws, per_record
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 _VALUES_AT_ONCE = 20_000_000
 _MOST_DRAWS = 2000
+_PLOTTED_TIMES = 1000
 _MOST_WEIGHTS = 10_000
 
 
@@ -106,7 +107,7 @@ def places_of(fit: "Fit", record: Any, at: Any) -> np.ndarray:
         if fit._traits.is_local and not record.domain.contains(places).all():
             warn("Parents were sampled for the window only, so far outside it this intensity is too low.")
     elif at is None:
-        places = record.domain.plot_grid()
+        places = np.linspace(*record.window, _PLOTTED_TIMES) if record._in_space else record.domain.plot_grid()
     else:
         places = check_locations(np.atleast_1d(record._clock.numbers(at, "at")), 1, "The times in at")[:, 0]
         outside = (places < record.window[0]) | (places > record.window[1])
@@ -120,22 +121,31 @@ def places_of(fit: "Fit", record: Any, at: Any) -> np.ndarray:
     return places
 
 
-def reduced(fit: "Fit", places: np.ndarray, replicate: int, reduce: Callable[[np.ndarray], Any]) -> np.ndarray:
+def reduced(
+    fit: "Fit", places: np.ndarray, replicate: int, reduce: Callable[[np.ndarray], Any], quantity: str = "intensities"
+) -> np.ndarray:
     """``reduce`` turns ``(draws, places, channels)`` into a list of statistics. It sees a few places at a time."""
     if _spread_too_far(fit, places):
         # The statistics are pointwise, so places that are far apart need not share one continued field.
         order = np.argsort(places[:, np.ptp(places, axis=0).argmax()])
-        halves = [reduced(fit, places[half], replicate, reduce) for half in np.array_split(order, 2)]
+        halves = [reduced(fit, places[half], replicate, reduce, quantity) for half in np.array_split(order, 2)]
         return np.concatenate(halves, axis=1)[:, np.argsort(order)]
-    fit = fit._covering(fit._records[replicate : replicate + 1], point_boxes(places))
+    fit = fit._covering(fit._records[replicate : replicate + 1], _boxes_at(fit._records[replicate], places))
     records, draws, parts = fit._records, flat_draws(fit, _MOST_DRAWS), []
     step = max(1, _VALUES_AT_ONCE // (min(fit._n_draws, _MOST_DRAWS) * records[0]._n_channels))
     for first in range(0, len(places), step):
         at = [places[first : first + step if k == replicate else 0] for k in range(len(records))]
-        parts.append(
-            reduce(np.concatenate([part[replicate] for part in at_places(fit, "intensities", records, at, draws)]))
-        )
+        parts.append(reduce(np.concatenate([part[replicate] for part in at_places(fit, quantity, records, at, draws)])))
     return np.concatenate(parts, axis=1)[..., slice(None) if records[0]._names else 0]
+
+
+def _boxes_at(record: Any, places: np.ndarray) -> np.ndarray:
+    """A rate over the whole region needs all of that, and all the window."""
+    if not record._in_space or places.ndim == 2:
+        return point_boxes(places)
+    if places.min() < record.window[0] or places.max() > record.window[1]:
+        raise ValueError("Beyond the window, give places (t, x, y) too, or use fit.expected_count or fit.forecast.")
+    return window_boxes((record,))
 
 
 def _spread_too_far(fit: "Fit", places: np.ndarray) -> bool:
@@ -191,10 +201,14 @@ def rate_unit(record: Any) -> str:
     return f"events per {record._clock.word}"
 
 
-def exceedance(fit: "Fit", at: Any, threshold: float, replicate: int) -> np.ndarray:
+def check_threshold(fit: "Fit", threshold: float) -> None:
     if np.ndim(threshold) or not np.isfinite(threshold):
         raise ValueError(f"threshold must be one finite rate; got {threshold!r}.")
     if fit._n_draws == 1 and fit.method is not None:
         raise ValueError("This fit has no uncertainty, so it gives no probabilities. Fit by laplace or mcmc.")
+
+
+def exceedance(fit: "Fit", at: Any, threshold: float, replicate: int) -> np.ndarray:
+    check_threshold(fit, threshold)
     places = places_of(fit, replicate_of(fit, replicate), at)
     return reduced(fit, places, replicate, lambda values: [np.mean(values > threshold, axis=0)])[0]

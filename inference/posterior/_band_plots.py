@@ -10,6 +10,7 @@ from ppmodels.data import Pattern
 
 _MOST_CURVES = 8
 _TITLE_WIDTH = 50
+_MOST_SNAPSHOTS = 6
 
 
 def plot_curve(band: Any, ax: Any) -> Any:
@@ -57,6 +58,8 @@ def _plot_rows(band: Any, ax: Any, at: np.ndarray, mean: np.ndarray) -> Any:
 
 def plot_maps(band: Any, ax: Any) -> Any:
     record = band._record
+    if not isinstance(record, Pattern):
+        return _plot_snapshots(band, ax)
     columns = [values.reshape(len(band.at), -1) for values in (band.mean, band.lower, band.upper)]
     n_maps = 1 if band._is_point else 2
     if ax is not None or not 1 < record._n_channels <= _MOST_CURVES:
@@ -67,6 +70,21 @@ def plot_maps(band: Any, ax: Any) -> Any:
     for k, (targets, name) in enumerate(zip(grid, record._names, strict=True)):
         _draw_maps(band, targets, record.of_type(name), f"{plain(name)}: ", *(values[:, k] for values in columns))
     return grid.ravel()
+
+
+def _plot_snapshots(band: Any, ax: Any) -> Any:
+    """For located events, a map of the mean at each time, on one scale."""
+    times = np.unique(band.at[:, 0])
+    if len(times) > (_MOST_SNAPSHOTS if ax is None else np.size(ax)):
+        raise ValueError(f"This band is at {len(times)} times, too many for a map of each. Give places at a few times.")
+    plane = band._record._plane
+    targets = map_panels(len(times), plane._region) if ax is None else np.atleast_1d(ax)
+    mean = band.mean.reshape(len(band.at), -1).sum(axis=1)
+    style = {"cmap": "YlGnBu", "norm": _scale(mean), "vmin": mean.min(), "vmax": mean.max()}
+    for target, time in zip(targets, times, strict=False):
+        own = band.at[:, 0] == time
+        draw_map(target, plane, band.at[own, 1:], mean[own], band._record._clock.show(time), plain(band._unit), **style)
+    return targets if ax is None else ax
 
 
 def _draw_maps(band: Any, targets: Any, pattern: Pattern, prefix: str, mean: Any, lower: Any, upper: Any) -> None:

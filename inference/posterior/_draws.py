@@ -108,7 +108,19 @@ def block_log_likelihood(fit: "Fit", records: Records, blocks: Blocks, most: int
         return process.block_log_probs(tuple(records[k] for k in own), blocks.of(own))
 
     parts = per_record(fit, records, flat_draws(fit, most), [blocks.shape[1]] * len(records), evaluate)
-    return np.concatenate([np.stack(part, axis=1) for part in parts])
+    terms = np.concatenate([np.stack(part, axis=1) for part in parts])
+    log_areas = np.array([[record._log_area] for record in records])
+    return terms - log_areas * blocks.counts(records) if log_areas.any() else terms
+
+
+def temporal_log_likelihood(fit: "Fit", records: Records, blocks: Blocks) -> np.ndarray:
+    """For located events, that of their times in all the blocks, for each draw."""
+
+    def evaluate(process: Any, own: tuple[int, ...]) -> Any:
+        return process.temporal_log_probs(tuple(records[k] for k in own), blocks.of(own))
+
+    parts = per_record(fit, records, flat_draws(fit), [blocks.shape[1]] * len(records), evaluate)
+    return np.concatenate([np.sum(part, axis=(0, 2)) for part in parts])
 
 
 def thinned_log_likelihood(fit: "Fit", records: Records, blocks: Blocks, factor: float) -> np.ndarray:

@@ -94,9 +94,12 @@ def _rows(band: Any, ax: Any, mean: np.ndarray, names: list[str]) -> Any:
 def _maps(band: Any, targets: Any, mean: np.ndarray, names: list[str]) -> None:
     chart = band._chart
     outline = None if chart.record is None else chart.record._like(band.at[:0])
+    first = int(chart.record is not None and band.at.shape[1] > chart.record.dim)  # a column of times
     for ax, values, name in zip(targets, mean, names, strict=False):
         title = f"{plain(band.name)}: {name}" if name else plain(band.name)
         if len(targets) < len(names):
             title += f" (of {len(names)})"
-        draw_map(ax, outline, band.at, values, title, band._unit, **_diverging(mean))
-        ax.set(xlabel=plain(chart.axes[0]), ylabel=plain(chart.axes[1]))
+        if first:
+            title += ", averaged over the times"
+        draw_map(ax, outline, band.at[:, first:], values, title, band._unit, **_diverging(mean))
+        ax.set(xlabel=plain(chart.axes[first]), ylabel=plain(chart.axes[first + 1]))

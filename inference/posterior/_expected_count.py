@@ -9,6 +9,7 @@ from ppmodels._core.errors import check_choice, check_probability, warn
 from ppmodels.data import Events, Pattern
 from ppmodels.data._replicates import Records
 from ppmodels.domains._region import overlap
+from ppmodels.domains._stretches import merged
 from ppmodels.inference.posterior._band import Estimate, replicate_of
 from ppmodels.inference.posterior._draws import at_places, flat_draws, per_record
 
@@ -78,6 +79,10 @@ def _in_time(fit: "Fit", interval: Any, replicate: int, clip: bool | None) -> tu
             f"region must be inside the window of {record!r}; got {interval!r}. Beyond it, the intensity depends on "
             "events that were not observed. Count the events in the futures of fit.forecast."
         )
+    elif record._in_space:
+        blank = record._like(np.zeros(0))._replace(window=tuple(ends.tolist()), _history=None, _unscored=None)
+        records = (blank._replace(_gaps=merged(record.gaps, blank.window)),) * len(records)
+        fit = _beyond_window(fit, records)
     else:
         blank = Events([], tuple(ends))._replace(_clock=record._clock, _attributes=record._attributes)
         records = (blank._without(record.gaps) if isinstance(record, Events) else blank,) * len(records)

@@ -16,7 +16,7 @@ from ppmodels._core.errors import check_integer, check_probability, warn
 from ppmodels._core.precision import in_float64
 from ppmodels.data import Counts
 from ppmodels.data._record import Timed
-from ppmodels.data._replicates import Records, as_given, as_records, on_clock_of, total_count, window_boxes
+from ppmodels.data._replicates import Records, as_given, as_records, even_spread, on_clock_of, total_count, window_boxes
 from ppmodels.distributions import HiddenState, PointProcess, Traits
 from ppmodels.inference.core._prior import prior_draws
 from ppmodels.inference.core._result import MARGINAL, NONE, PRIOR, Result, log_likelihood_at, single_draw
@@ -25,6 +25,7 @@ from ppmodels.inference.io._saving import read, save
 from ppmodels.inference.posterior._band import Band, Estimate, intensity_band
 from ppmodels.inference.posterior._draws import CONTINUATION, STATE_DRAWS, count, flat_draws
 from ppmodels.inference.posterior._expected_count import expected_count
+from ppmodels.inference.posterior._located import is_located, located_band
 from ppmodels.inference.posterior._predict import Simulations, collected, future_of, simulated
 from ppmodels.inference.posterior._rate_map import map_exceedance, rate_map
 from ppmodels.inference.posterior._states import states
@@ -90,6 +91,11 @@ class Fit(Views):
         self.params = {name: np.asarray(value)[()] for name, value in result.params.items()}
         self.draws = result.draws
         self.log_likelihood = result.log_likelihood
+        if (
+            self.log_likelihood is not None
+            and getattr(data[0] if isinstance(data, list) else data, "region", None) is not None
+        ):
+            self.log_likelihood += even_spread(self._records)
         self.converged = not result.failures
         self.uncertainty = result.uncertainty
         self.diagnostics = result.diagnostics
@@ -247,7 +253,8 @@ class Fit(Views):
         band widens. For a state-space model it is smoothed: it is over draws of the path given the whole replicate.
 
         Args:
-            at, level: The places, and the band's level.
+            at, level: The places, and the band's level. For located events, rows ``(t, x, y)`` or a pair of times and
+                locations give it per unit of time and area, and times alone give it over the whole region.
             replicate: Whose events and attributes to use.
             data: A record that was not fitted, to use in its place. A group that is new gets an effect from the prior.
             covariates: Other signals, rasters, functions or values, by name, in place of the model's own.
@@ -260,6 +267,8 @@ class Fit(Views):
         """
         view = self._under(data, covariates)
         given = self._records[0] if data is None else as_records(data)[0]
+        if is_located(given, at):
+            return located_band(view._path_view, given, at, level, replicate)
         if at is not None and given._clock != view._records[0]._clock and given._clock.origin is not None:
             at = given._clock.stamps(given._clock.numbers(at, "at"))
         return intensity_band(view._path_view, at, level, replicate)
@@ -268,6 +277,7 @@ class Fit(Views):
     def rate_map(self, at: Any = None, level: float = 0.9, *, covariates: Mapping[str, Any] | None = None) -> Band:
         """For a field over a tracked variable, the rate at positions ``(n, d)``, with covariates at their means.
 
+        For located events it is the rate at points ``(n, 2)`` with no earlier events, averaged over the observed time.
         For any other model it is ``intensity``, so in time ``at`` holds times, unless ``covariates`` is given.
 
         Args:

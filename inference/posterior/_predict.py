@@ -10,6 +10,7 @@ from ppmodels._core.limits import check_bins, limits
 from ppmodels._core.progress import with_progress
 from ppmodels.data import Counts, Events
 from ppmodels.data._replicates import Records, as_given, as_records, total_count, window_boxes
+from ppmodels.distributions._process import with_places
 from ppmodels.domains._stretches import NO_GAPS
 from ppmodels.inference.posterior._draws import flat_draws
 
@@ -50,14 +51,14 @@ def simulated(
             for process, own in model.sites(params, likes):
                 for k in own:
                     made[k] = process.draw(likes[k], rng, cap, fit._records[k] if future else None)
-            yield tuple(_on_ticks(made[k]) for k in range(len(likes)))
+            yield tuple(_on_ticks(made[k], rng) for k in range(len(likes)))
         except ExplosionError as error:
             yield error
 
 
-def _on_ticks(made: Any) -> Any:
+def _on_ticks(made: Any, rng: np.random.Generator) -> Any:
     """Rounded and spread again, as the data were."""
-    return made._rounded()._spread() if isinstance(made, Events) else made
+    return made._scattered(rng)._rounded()._spread() if isinstance(made, Events) else made
 
 
 def _as_recorded(made: Any, given: Any) -> Any:
@@ -75,11 +76,13 @@ def _as_recorded(made: Any, given: Any) -> Any:
 def collected(fit: "Fit", outcomes: Iterable[Records | ExplosionError], n: int) -> Simulations:
     kept, error = Simulations(), None
     given = as_records(fit.data)
+    rng = np.random.default_rng([fit.seed, 4])
     for outcome in with_progress(outcomes, "simulating", n):
         if isinstance(outcome, ExplosionError):
             kept.exploded, error = kept.exploded + 1, outcome.with_traceback(None)
         else:
-            kept.append(as_given(list(map(_as_recorded, outcome, given)), fit.data))
+            made = [with_places(each, rng) for each in map(_as_recorded, outcome, given)]
+            kept.append(as_given(made, fit.data))
     if error is not None:
         if not kept:
             raise error

@@ -9,6 +9,7 @@ import numpy as np
 from ppmodels._core.errors import warn
 from ppmodels.data import Pattern
 from ppmodels.inference.posterior._band import Band, exceedance, intensity_band, rate_unit
+from ppmodels.inference.posterior._located import background_band, located_exceedance
 from ppmodels.parameters._parameter import check_mapping
 
 if TYPE_CHECKING:
@@ -26,6 +27,9 @@ class _Map:
 
 
 def rate_map(fit: "Fit", at: Any, level: float, covariates: Mapping[str, Any] | None) -> Band:
+    if fit._records[0]._in_space:
+        view, values = _held(fit, covariates)
+        return replace(background_band(view, at, level), covariates=values, _held=_in_words(values, covariates or {}))
     chart = _map_of(fit, at, covariates)
     unit = None if isinstance(fit._records[0], Pattern) else rate_unit(fit._records[0])
     band = intensity_band(chart.fit._path_view, chart.at, level, 0, unit)
@@ -38,10 +42,22 @@ def rate_map(fit: "Fit", at: Any, level: float, covariates: Mapping[str, Any] | 
 def map_exceedance(
     fit: "Fit", at: Any, threshold: float, replicate: int, covariates: Mapping[str, Any] | None
 ) -> np.ndarray:
+    if fit._records[0]._in_space:
+        return located_exceedance(_held(fit, covariates)[0], at, threshold, replicate)
     if covariates is None and fit._map_view is fit:
         return exceedance(fit._path_view, at, threshold, replicate)
     chart = _map_of(fit, at, covariates)
     return exceedance(chart.fit, chart.at, threshold, replicate)
+
+
+def _held(fit: "Fit", covariates: Mapping[str, Any] | None) -> tuple["Fit", dict[str, Any]]:
+    """For located events, whose map keeps every covariate as it is unless some are chosen."""
+    if covariates is None:
+        return fit, {}
+    model, values = fit.model.held(fit._records, check_mapping(covariates, "covariates"))
+    if any(map(np.ndim, values.values())):
+        raise ValueError("For located events, give one value of each covariate. fit.effect gives a term's curve.")
+    return fit._with_model(model, fit._records), values
 
 
 def _map_of(fit: "Fit", at: Any, covariates: Mapping[str, Any] | None) -> _Map:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ppmodels.data import Events
-from ppmodels.data._replicates import Records, total_count, total_exposure
+from ppmodels.data._replicates import Records, flattened, total_count, total_exposure
 from ppmodels.data._ticks import detected_step
 from ppmodels.models import Model
 from ppmodels.parameters._parameter import Params
@@ -37,7 +37,7 @@ def _share_within(model: Model, params: Params, records: Records, step: float) -
         if process.excitation is not None:
             shares.append(process.excitation.filters().share_within(step))
         elif process.traits.has_memory and not process.traits.has_state:
-            shares.append(step * total_count(records) / total_exposure(records).max())
+            shares.append(step * total_count(records) / total_exposure(flattened(records)).max())
     return max(shares)
 
 

@@ -1,5 +1,9 @@
 """A few array sizes, so that data of similar size share compiled code."""
 
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
 import numpy as np
 
 
@@ -19,3 +23,12 @@ def pad(array: np.ndarray, least: int = 1024, *, repeat: bool = False) -> np.nda
     if repeat and len(array):
         out[len(array) :] = array[-1]
     return out
+
+
+def joined(parts: Sequence[Any], sizes: Sequence[int]) -> Any:
+    """The first rows of some padded JAX arrays, one after another and padded again."""
+    if len(parts) == 1:
+        return parts[0]
+    firsts = np.cumsum([0, *map(len, parts)])
+    rows = np.concatenate([first + np.arange(size) for first, size in zip(firsts, sizes, strict=False)])
+    return jnp.concatenate(parts)[pad(rows)]

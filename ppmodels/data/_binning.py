@@ -24,7 +24,7 @@ def binned(events: "Events", width: Any) -> Counts:
     _warn_of_uneven_ticks(events, width)
     made = Counts(np.zeros((n_bins, events._n_channels)), width, start=events.window[0])
     made = made._replace(_clock=events._clock, _names=events._names or None, window=events.window)
-    made = made._replace(_attributes=events._attributes)
+    made = made._replace(_attributes=events._attributes, _log_area=events._log_area)
     if not len(events.gaps):
         return made._replace(counts=_counted(events, made, _bins_of(events, made)))
     exposure = np.diff(observed_until(events._stretches, made.edges))

@@ -6,25 +6,29 @@ from typing import Any, Self
 
 import numpy as np
 
-from ppmodels._core.errors import OutsideWindow, check_positive
+from ppmodels._core.errors import OutsideWindow, check_choice, check_positive
 from ppmodels.data._attributes import check_attributes, joined_attributes, shifted_attributes
 from ppmodels.data._binning import binned
 from ppmodels.data._clock import Clock
 from ppmodels.data._columns import check_marks, drops_outside, encode_labels
 from ppmodels.data._counts import Counts
+from ppmodels.data._located import Located, check_in_region
+from ppmodels.data._pattern import Pattern, check_locations
 from ppmodels.data._record import Labelled, Timed
 from ppmodels.data._ticks import Ticks
 from ppmodels.data._times import read_gaps, read_times, read_window, unit_of
+from ppmodels.data.io._event_places import PlaceColumns
 from ppmodels.data.io._event_table import EventColumns, events_of
+from ppmodels.data.io._pattern_table import table_of_frame
 from ppmodels.data.io._rows import Columns, Limits
 from ppmodels.data.io._table import Table
 from ppmodels.data.io._trains import from_neo, from_pynapple, from_trains
-from ppmodels.domains import Interval
+from ppmodels.domains import Interval, SpaceTime
 from ppmodels.domains._stretches import NO_GAPS, is_within, length_of, merged
 
 
-class Events(Labelled, Timed):
-    """Event times on a closed window, with optional channels and marks.
+class Events(Located, Labelled, Timed):
+    """Event times on a closed window, with optional channels, marks and places.
 
     Args:
         times: Numbers or datetimes, shape ``(n,)``. They are sorted, with their channels and marks. Times that bring a
@@ -43,6 +47,11 @@ class Events(Labelled, Timed):
         attributes: What belongs to this record, by name: a number, a label, a function, or a ``Signal`` or ``Events``
             of its own. Wherever a model takes a covariate, an offset or an input, a string names one.
         outside: ``"drop"`` leaves out events that lie outside the window or in a gap, and says how many.
+            ``"history"`` keeps those before the window or outside the region: they excite others, but are not
+            themselves modelled.
+        locations: Shape ``(n, 2)``, in planar coordinates. Intensities are then per unit of time and area.
+        region: Where events were looked for: ``((x0, x1), (y0, y1))`` or a polygon, as for ``Pattern``.
+        crs: The coordinate system of the locations; by default the region's, if it has one.
 
     Example:
         >>> events = pp.Events([3.0, 1.0], (0, 10), marks={"size": [30, 10]})
@@ -71,22 +80,55 @@ class Events(Labelled, Timed):
         resolution: Any = None,
         attributes: Any = None,
         outside: str = "error",
+        locations: Any = None,
+        region: Any = None,
+        crs: Any = None,
     ) -> None:
         clock, ends = read_window(window, unit or unit_of(times, window))
         numbers = read_times(times, clock, ends)
         self._set(window=ends, _clock=clock, _gaps=read_gaps(gaps, window, clock, ends))
-        is_inside = self._check_inside(numbers, outside)
+        self._locate(locations, region, crs, len(numbers))
+        is_kept = self._check_inside(numbers, outside)
         codes, names = encode_labels(channels, channel_names, len(numbers), "channels")
         self._set(times=numbers, _codes=codes, _names=names, _marks=check_marks(marks, len(numbers)))
-        if not is_inside.all() or (numbers[1:] < numbers[:-1]).any():
-            rows = np.flatnonzero(is_inside)
+        if not is_kept.all() or (numbers[1:] < numbers[:-1]).any():
+            rows = np.flatnonzero(is_kept)
             self._set(**vars(self._rows(rows[np.argsort(numbers[rows], kind="stable")])))
         self._set(dropped=len(numbers) - len(self), _attributes=check_attributes(attributes, clock))
         if resolution is not None:
             step = check_positive("resolution", clock.duration(resolution))
             self._set(_ticks=Ticks.of(self.times[~np.isin(self.times, self._stretches)], step, ends[0]))
+        if outside == "history":
+            self._set(**vars(self._with_outsiders_apart()._replace(dropped=self.dropped)))
+        if self._plane is not None:
+            self._set(locations=self._plane._region.pulled_in(self.locations))
+
+    def _locate(self, locations: Any, region: Any, crs: Any, n: int) -> None:
+        if locations is None and region is None and crs is None:
+            return
+        if region is None or (locations is None and n):
+            raise ValueError("Events with places need both locations= and region=. The region is never guessed.")
+        plane = region._like(np.zeros((0, region.dim))) if isinstance(region, Pattern) else Pattern([], region, crs=crs)
+        if plane.dim != 2:
+            raise ValueError(f"region must be ((x0, x1), (y0, y1)) or a polygon; got {region!r}.")
+        points = plane._wrapped(check_locations([] if locations is None else locations, 2, "locations"))
+        if len(points) != n:
+            raise ValueError(f"locations needs a row for each of the {n} events; got {len(points)}.")
+        self._set(locations=points, _plane=plane)
+
+    def _with_outsiders_apart(self) -> Self:
+        is_early = self.times < self.window[0]
+        own = self.select(~is_early)
+        if self._plane is not None:
+            own = own._unscoring(self._plane._holds(own.locations))
+        if not is_early.any():
+            return own
+        window = float(self.times[0]), self.window[0]
+        return own._replace(_history=self.select(is_early)._replace(window=window, _gaps=NO_GAPS))
 
     def _check_inside(self, numbers: np.ndarray, outside: str) -> np.ndarray:
+        """Which rows to keep."""
+        check_choice("outside", outside, ("error", "drop", "history"))
         start, end = self.window
         is_inside = is_within(self._stretches, numbers) if len(self._gaps) else (numbers >= start) & (numbers <= end)
         is_inside &= numbers <= end
@@ -94,6 +136,16 @@ class Events(Labelled, Timed):
             first = int(np.argmin(np.isfinite(numbers)))
             raise ValueError(f"times holds {numbers[first]} at position {first}. Remove or correct it.")
         where = "outside the window or in its gaps" if len(self._gaps) else "outside the window"
+        if outside == "history":
+            is_kept = is_inside | (numbers < start)
+            drops_outside("drop", is_kept, "events after the window or in its gaps")
+            return is_kept
+        if self._plane is not None:
+            is_in_region = self._plane._holds(self.locations)
+            if outside == "error":
+                check_in_region(self._plane, np.asarray(self.locations), is_in_region)
+            is_inside &= is_in_region
+            where += ", or outside the region"
         if drops_outside(outside, is_inside, f"events {where}"):
             return is_inside
         first = int(np.argmin(is_inside))
@@ -130,10 +182,17 @@ class Events(Labelled, Timed):
         status: Any = None,
         outside: str = "error",
         limits: Limits = None,
+        region: Any = None,
+        x: Any = None,
+        y: Any = None,
+        project: bool | None = None,
+        crs: Any = None,
     ) -> Any:
         """From a pandas frame with a row for each event, as ``read_events``. A named or datetime index is a column."""
         columns = EventColumns(time, channel, marks, replicate, attributes, status, dayfirst, timezone)
-        return events_of(cls, Table.of_frame(frame), columns, window, gaps, unit, resolution, outside, limits)
+        places = PlaceColumns.of(region, x, y, project, crs)
+        table = Table.of_frame(frame) if places is None else table_of_frame(frame, places.axes)
+        return events_of(cls, table, columns, window, gaps, unit, resolution, outside, limits, places)
 
     @classmethod
     def from_trains(cls, trains: Any, window: Any, *, unit: str | None = None, trials: bool = False) -> Any:
@@ -185,20 +244,24 @@ class Events(Labelled, Timed):
         return None if self._ticks is None else self._ticks.step
 
     @property
-    def domain(self) -> Interval:
-        """The window, less its gaps."""
+    def domain(self) -> Interval | SpaceTime:
+        """The window, less its gaps; and by the region, if there is one."""
+        return SpaceTime(self._interval, self._plane._region) if self._in_space else self._interval
+
+    @property
+    def _interval(self) -> Interval:
         return Interval(*self.window, gaps=tuple((start, end) for start, end in self._gaps.tolist()))
 
     @property
     def history(self) -> "Events | None":
-        """The events before the window, if it was cut with ``history=True``."""
+        """The events before the window, if it was cut with ``history=True`` or made with ``outside="history"``."""
         return self._history
 
     def __len__(self) -> int:
         return len(self.times)
 
     def __repr__(self) -> str:
-        extras = []
+        extras = [] if self._plane is None else [f"in {self._plane._region!r}"]
         if len(self._gaps):
             extras.append(f"{len(self._gaps)} gap(s) of {length_of(self._gaps):.6g} in all")
         if self._ticks is not None:
@@ -243,7 +306,7 @@ class Events(Labelled, Timed):
         """The records before and after a time. An event exactly at it goes to the second."""
         before = self.between(self.window[0], at)
         after = self.between(at, self.window[1])
-        return before.select((before.times < before.window[1]) | ~after.domain.contains(before.times)), after
+        return before.select((before.times < before.window[1]) | ~after._interval.contains(before.times)), after
 
     def bin(self, width: Any) -> Counts:
         """Counts in bins ``[left, right)``; the last bin also holds an event at the window's end.
@@ -259,13 +322,19 @@ class Events(Labelled, Timed):
         others = {"_history": self._history, "_unscored": self._unscored}
         return {name: None if events is None else change(events) for name, events in others.items()}
 
-    def _like(self, times: np.ndarray, codes: np.ndarray | None = None) -> Self:
+    def _like(self, times: np.ndarray, codes: np.ndarray | None = None, locations: np.ndarray | None = None) -> Self:
         """Other events, unmarked and known to be in the window, on its clock and channels. None stays in a gap."""
-        if codes is None:
-            made = self._replace(times=np.sort(times), _codes=np.zeros(len(times), np.int32), _marks={}, dropped=0)
+        if codes is None and locations is None:
+            times = np.sort(times)
+            codes = np.zeros(len(times))
         else:
             order = np.argsort(times, kind="stable")
-            made = self._replace(times=times[order], _codes=codes[order].astype(np.int32), _marks={}, dropped=0)
+            times = times[order]
+            codes = np.zeros(len(times)) if codes is None else codes[order]
+            locations = None if locations is None else locations[order]
+        if self._plane is not None and not len(times):
+            locations = np.zeros((0, 2))
+        made = self._replace(times=times, _codes=codes.astype(np.int32), locations=locations, _marks={}, dropped=0)
         return made.select(is_within(self._stretches, made.times)) if len(self._gaps) else made
 
     def _without(self, gaps: np.ndarray) -> Self:
@@ -273,22 +342,27 @@ class Events(Labelled, Timed):
         if np.array_equal(gaps, self._gaps):
             return self
         fewer = self._replace(_gaps=gaps)
-        is_scored = is_within(fewer._stretches, self.times)
+        return fewer._unscoring(is_within(fewer._stretches, self.times))
+
+    def _unscoring(self, is_scored: np.ndarray) -> Self:
+        """With the other events no longer scored, though they still act."""
         unscored = self.select(~is_scored)._replace(_gaps=NO_GAPS, _history=None, _unscored=None)
         if self._unscored is not None:
             unscored = unscored._merged_with(self._unscored)
-        return fewer.select(is_scored)._replace(_unscored=unscored if len(unscored) else None)
+        return self.select(is_scored)._replace(_unscored=unscored if len(unscored) else None)
 
     def _merged_with(self, other: "Events") -> Self:
         if not len(other):  # an empty record need not have the marks
             return self
         if not len(self):
-            return self._replace(times=other.times, _codes=other._codes, _marks=other._marks)
+            return self._replace(times=other.times, _codes=other._codes, _marks=other._marks, locations=other.locations)
         shared = [name for name in self._marks if name in other._marks]
+        are_located = self.locations is not None and other.locations is not None
         both = self._replace(
             times=np.concatenate([self.times, other.times]),
             _codes=np.concatenate([self._codes, other._codes]),
             _marks={name: np.concatenate([self._marks[name], other._marks[name]]) for name in shared},
+            locations=np.vstack([self.locations, other.locations]) if are_located else None,
         )
         return both if self.times[-1] <= other.times[0] else both._rows(np.argsort(both.times, kind="stable"))
 
@@ -301,14 +375,14 @@ class Events(Labelled, Timed):
             return whole
         rows = self._history._merged_with(whole)
         window = self._history.window[0], self.window[1]
-        return whole._replace(times=rows.times, _codes=rows._codes, _marks=rows._marks, window=window, _history=None)
+        columns = {name: getattr(rows, name) for name in ("times", "_codes", "_marks", "locations")}
+        return whole._replace(**columns, window=window, _history=None)
 
     def _scored_among_all(self) -> np.ndarray:
         """Which events of ``_with_history`` are this record's own."""
-        times = self._with_history().times
-        is_own = is_within(self._stretches, times)
-        is_own[: len(self._history or ())] = False
-        return is_own
+        times = self.times if self._unscored is None else np.append(self.times, self._unscored.times)
+        is_own = np.argsort(times, kind="stable") < len(self)
+        return np.append(np.zeros(len(self._history or ()), dtype=bool), is_own)
 
     def _given(self, earlier: "Events | None" = None) -> "Events | None":
         """The events that a simulation like this record starts from: those of its past, and the unscored ones."""
@@ -321,6 +395,8 @@ class Events(Labelled, Timed):
         return super()._with_names(names)._replace(**self._others(lambda other: other._with_names(names)))
 
     def _followed_by(self, later: Self) -> Self:
+        if self._plane is not None and self._plane._region != later._plane._region:
+            raise ValueError(f"{later!r} goes on from {self!r}, but in another region. Cut both with .within(region).")
         window = self.window[0], later.window[1]
         unscored = [each._unscored._replace(window=window) for each in (self, later) if each._unscored is not None]
         return self._merged_with(later)._replace(
@@ -357,6 +433,7 @@ class Events(Labelled, Timed):
             return self
         # Tied events are put in an order of their own, so that the order of the rows does not matter.
         marks = [values for values in self._marks.values() if values.ndim == 1 and values.dtype.kind in "biuf"]
+        marks += [] if self.locations is None else list(self.locations.T)
         ordered = self._rows(np.lexsort((*marks, self._codes, self.times)))
         low, high = self._ticks.bounds(ordered.times, self._stretches)
         spread = ordered._at(low + (high - low) * self._ticks.shares(ordered.times), True)
@@ -373,18 +450,29 @@ class Events(Labelled, Timed):
     def _places(self) -> np.ndarray:
         return self.times
 
+    def _event_places(self) -> np.ndarray:
+        return np.column_stack([self.times, np.asarray(self.locations)]) if self._in_space else self.times
+
     def _event_times(self) -> np.ndarray:
         return self.times
 
-    def _kept(self, keep: np.ndarray) -> dict[str, np.ndarray]:
-        return {"times": self.times[keep]}
+    def _kept(self, keep: np.ndarray) -> dict[str, Any]:
+        return {"times": self.times[keep], "locations": None if self.locations is None else self.locations[keep]}
 
     def _exposure(self) -> np.ndarray:
-        return np.full(self._n_channels, self.duration - length_of(self._gaps))
+        observed = self.duration - length_of(self._gaps)
+        return np.full(self._n_channels, observed * self._plane.area if self._in_space else observed)
 
     def _contents(self) -> dict[str, Any]:
         times = self.times if self._ticks is None else self._ticks.index(self.times)
         if self._ticks is not None and len(times):
             times = times - times[0]
         order = np.lexsort((self._codes, times)) if self._names else slice(None)
-        return {"window": self.window, "gaps": self._gaps, "event times": times, "channels": self._codes[order]}
+        return {
+            "window": self.window,
+            "gaps": self._gaps,
+            "event times": times,
+            "channels": self._codes[order],
+            "region": np.array([None if self._plane is None else self._plane._region]),
+            "locations": () if self.locations is None else self.locations[np.lexsort((*self.locations.T, times))],
+        }

@@ -28,6 +28,10 @@ class Record(Immutable):
     _label = "channel"
     _names: tuple[Any, ...] | None = None
     _attributes: Mapping[str, Any] = MappingProxyType({})
+    # Whether it is over time by region, and its model describes the places too.
+    _in_space: Any = False
+    # What each event's log density loses if it has a place, and its model spreads those evenly.
+    _log_area = 0.0
 
     def __init_subclass__(cls) -> None:
         # NumPyro passes whole traces through JAX, as in render_model, and an observed record is part of one.

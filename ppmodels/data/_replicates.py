@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ppmodels.data._located import Located
 from ppmodels.data._record import Record, Timed
 from ppmodels.domains import Integrand, Quadrature
 from ppmodels.domains._grid import bounds_of
@@ -30,6 +31,8 @@ def as_records(data: Any) -> Records:
             raise ValueError(f"Replicates must be of one kind; got {records[0]!r} and {record!r}.")
     if len({getattr(record, "_cells", None) is None for record in records}) > 1:
         raise ValueError("Replicates must all be points, or all be counts on a grid. Use pattern.bin.")
+    if len({getattr(record, "_plane", None) is None for record in records}) > 1:
+        raise ValueError("Replicates must all have locations, or none. Use events.unlocated() for the times alone.")
     units = {record._clock.unit for record in records} - {None}
     if len(units) > 1:
         raise ValueError(f"Replicates must share one unit of time; got {sorted(units)}.")
@@ -49,6 +52,8 @@ def aligned(record: Any, like: Any) -> Any:
     if record._names and not like._names:
         raise ValueError("The new data have channels, but the fitted data had none.")
     record = _declared(record, like._names)
+    if isinstance(record, Located):
+        record = record._on_plane_of(like)
     return record._on_clock(like._clock) if isinstance(record, Timed) else record
 
 
@@ -71,6 +76,18 @@ def sizes_of(records: Records) -> tuple[np.ndarray, np.ndarray]:
 
 def total_count(records: Records) -> int:
     return int(sizes_of(records)[0].sum()) if records else 0
+
+
+def flattened(records: Records, is_flat: bool = True) -> Records:
+    """As a model sees them that says nothing about place, or else as one that does."""
+    if getattr(records[0], "_plane", None) is None:
+        return records
+    return tuple(record._flattened(is_flat) for record in records)
+
+
+def even_spread(records: Records) -> float:
+    """The log density of the places of events that their model spreads evenly."""
+    return -sum(record._log_area * float(record._totals().sum()) for record in records if record._log_area)
 
 
 def total_exposure(records: Records) -> np.ndarray:

@@ -16,7 +16,7 @@ from ppmodels._core.precision import in_float64, warn_if_float32
 from ppmodels.data import Events, Pattern
 from ppmodels.data._blocks import Blocks, default_blocks
 from ppmodels.data._record import Record
-from ppmodels.data._replicates import Records, as_records
+from ppmodels.data._replicates import Records, as_records, even_spread, flattened
 from ppmodels.data.io._series import is_interval_set
 from ppmodels.distributions import _from_intensity as from_intensity
 from ppmodels.distributions._abilities import HiddenState, SelfExcitation
@@ -95,7 +95,10 @@ class PointProcess(dist.Distribution):
     def log_prob(self, value: Any, intermediates: Any = None) -> jax.Array:
         """Of a record, or of a list of independent ones."""
         warn_if_float32()
-        return self.packed_log_prob(self.packed(value))
+        if isinstance(value, Packed) or self.traits.has_places or not as_records(value)[0]._in_space:
+            return self.packed_log_prob(self.packed(value))
+        records = flattened(as_records(value))
+        return self.packed_log_prob(self.packed(records)) + even_spread(records)
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Any:
         """A record cannot be drawn in JAX. Use ``simulate``."""
@@ -106,11 +109,13 @@ class PointProcess(dist.Distribution):
 
     @in_float64
     def simulate(self, window: Any, seed: Any = 0, *, max_events: int | None = None, **options: Any) -> Any:
-        """One draw on a window. Past ``max_events`` it stops with an ``ExplosionError``."""
-        like = empty_record(window)
+        """One draw on a window, and in any ``region``. Past ``max_events`` it stops with an ``ExplosionError``."""
+        like = empty_record(window, **({"region": options.pop("region")} if "region" in options else {}))
+        [like] = flattened((like,), not self.traits.has_places)
         if self.n_channels > 1:
             like = like._with_names(tuple(range(self.n_channels)))
-        return self.draw(like, np.random.default_rng(seed), event_cap(max_events), **options)
+        rng = np.random.default_rng(seed)
+        return with_places(self.draw(like, rng, event_cap(max_events), **options), rng)
 
     # Under a plate, which calls ``expand``.
 
@@ -188,8 +193,20 @@ class PointProcess(dist.Distribution):
     # whose first axis is padded, so that their operations compile for a few shapes only.
 
     def intensities(self, records: Records, at: Sequence[np.ndarray]) -> Any:
-        """The intensity at ``at[k]`` in record ``k``, record after record: ``(padded, channels)``."""
+        """The intensity at ``at[k]`` in record ``k``, record after record: ``(padded, channels)``.
+
+        For located events it is that over the whole region, and so is the compensator.
+        """
         return from_intensity.intensities(self, records, at)
+
+    def located_intensities(self, records: Records, at: Sequence[np.ndarray]) -> Any:
+        """The same per unit of area, at rows ``(t, x, y)``. Replace it if its traits say that it ``has_places``."""
+        areas = np.repeat([record.area for record in records], list(map(len, at)))
+        return self.intensities(records, [own[:, 0] for own in at]) / pad(areas, repeat=True)[:, None]
+
+    def background_map(self, record: Events, points: np.ndarray) -> Any:
+        """If it has places: the rate at some points with no earlier events, averaged over the observed time."""
+        raise NotImplementedError
 
     def compensators(self, records: Records, at: Sequence[np.ndarray]) -> Any:
         """The integral of the intensity from each window's start, laid out like ``intensities``.
@@ -206,8 +223,18 @@ class PointProcess(dist.Distribution):
 
     def block_log_probs(self, records: Records, blocks: Blocks) -> Any:
         """Each block's event terms minus its integral, record after record."""
+        if not records[0]._in_space:
+            return self.temporal_log_probs(records, blocks)
+        return self._in_blocks(
+            self.located_intensities(records, [each._event_places() for each in records]), records, blocks
+        )
+
+    def temporal_log_probs(self, records: Records, blocks: Blocks) -> Any:
+        """The same for the times of the events alone."""
+        return self._in_blocks(self.intensities(records, [record.times for record in records]), records, blocks)
+
+    def _in_blocks(self, rates: Any, records: Records, blocks: Blocks) -> Any:
         n_records, n_blocks = blocks.shape
-        rates = self.intensities(records, [record.times for record in records])
         integrals = self.observed_compensators(records, list(blocks.edges))
         index = pad(1 + blocks.indices(records))
         codes = pad(np.concatenate([record._codes for record in records]))
@@ -227,6 +254,10 @@ class PointProcess(dist.Distribution):
     def draw(self, like: Any, rng: np.random.Generator, cap: int, history: Any = None) -> Any:
         """A record laid out as ``like``, of at most ``cap`` events, continuing ``history`` if that is given."""
         return draw_by_thinning(self, like, rng, cap, history)
+
+    def expected_places(self, record: Events, n: int, rng: np.random.Generator) -> np.ndarray:
+        """For located events, ``n`` independent points that are spread as the intensity's integral over time is."""
+        return record._plane._region.uniform(n, rng)
 
     def redrawn_times(self, record: Events, sweeps: int, rng: np.random.Generator) -> Events | None:
         """After some sweeps of a sampler of a rounded record's true times; or None if it has no such sampler."""
@@ -272,4 +303,11 @@ def empty_record(window: Any, unit: str | None = None, **about: Any) -> Record:
         return Events([], window, unit=unit, **about)
     if "gaps" in about:
         raise ValueError("gaps are for a window in time. In space, give a polygon with holes.")
+    if "region" in about:
+        raise ValueError("With region=, the window is one in time: (start, end).")
     return Pattern([], window, **about)
+
+
+def with_places(made: Any, rng: np.random.Generator) -> Any:
+    """A simulated record as a user gets it: where its model says nothing about place, events are spread evenly."""
+    return made._scattered(rng)._flattened(False) if isinstance(made, Events) else made

@@ -18,6 +18,7 @@ class Traits:
         has_likelihood: Whether ``log_prob`` can be computed, and is the true one.
         has_intensity: Whether the intensity has a closed form.
         has_events, has_signals: Which of a record's outputs it describes.
+        has_places: Whether it can describe where located events are. If not, it spreads them evenly.
         is_cox: Whether it is Poisson given a draw, so that a random thinning splits it into independent parts.
         is_uniform: Whether, given their number, the points are independent and uniform.
         is_binary: Whether a bin records only that some event happened.
@@ -41,6 +42,7 @@ class Traits:
     is_vectorised: bool = True
     bin_width: float | None = None
     marks: str | None = None
+    has_places: bool = False
 
     @classmethod
     def joint(cls, parts: Sequence["Traits"]) -> "Traits":
@@ -53,6 +55,7 @@ class Traits:
             has_intensity=all(each.has_intensity for each in parts),
             has_events=any(each.has_events for each in parts),
             has_signals=any(each.has_signals for each in parts),
+            has_places=all(each.has_places for each in parts),
             is_cox=all(each.is_cox for each in parts),
             is_uniform=all(each.is_uniform for each in parts),
             is_binary=any(each.is_binary for each in parts),

@@ -94,6 +94,12 @@ class FunctionModel(Model):
     def __repr__(self) -> str:
         return getattr(self._function, "__name__", "model function")
 
+    @property
+    def has_places(self) -> bool:  # type: ignore[override]
+        if self.is_frozen:
+            return self._traits.has_places and all(model.has_places for model, _, _ in self._inner)
+        return as_records(self._data)[0]._in_space and self.frozen(()).has_places
+
     def frozen(self, records: Records) -> Self:
         if self.is_frozen:
             return self

@@ -23,7 +23,8 @@ class LGCP(PoissonModel):
 
     The field is a B-spline with Gaussian ``weights``. Its ``length_scale`` and ``field_sd`` are learned, and
     ``field_sd`` is the prior standard deviation of the field itself, not of its weights. Replicates share the field.
-    Beyond the fitted window, the field follows its prior given the fitted part.
+    Beyond the fitted window, the field follows its prior given the fitted part. For located events the field is over
+    ``(t, x, y)``, and evolves with a ``time_scale`` of its own.
 
     Args:
         n_basis: The number of splines along every axis, or one number for each. By default ``pp.fit`` starts from

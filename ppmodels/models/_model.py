@@ -17,8 +17,9 @@ from ppmodels._core.immutable import Remade
 from ppmodels._core.limits import event_cap
 from ppmodels._core.precision import in_float64
 from ppmodels.data import Pattern
-from ppmodels.data._replicates import Records, as_given, as_records, difference, window_boxes
+from ppmodels.data._replicates import Records, as_given, as_records, difference, even_spread, flattened, window_boxes
 from ppmodels.distributions import Packed, PointProcess, Resolution, Traits
+from ppmodels.distributions._process import with_places
 from ppmodels.models._calls import announced
 from ppmodels.models._observed import blank_record, check_planes, spread, without_unobserved
 from ppmodels.parameters._parameter import Parameter, Params, check_known, check_mapping, describe, support_bounds
@@ -73,6 +74,7 @@ class Model(Remade):
         predictor: Its terms, if it has any.
         resolution: How far its quadrature has been refined.
         takes_any_records: Whether it can be refitted to any number of records, on any windows.
+        has_places: Whether it describes where located events are. If not, it sees their times alone.
         reads_data_directly: Whether its program takes the data themselves, as constants, and not packed arrays.
     """
 
@@ -86,6 +88,7 @@ class Model(Remade):
     resolution = Resolution()
     is_frozen = False
     takes_any_records = True
+    has_places: Any = False
     reads_data_directly = False
 
     # The priors given to it, those given to a model that it took its predictor from, the defaults, and all in force.
@@ -151,7 +154,7 @@ class Model(Remade):
             >>> pp.Poisson(covariates=speed).observed(pp.Events([0.5, 1.5], (0, 4))).gaps
             array([[1., 3.]])
         """
-        return as_given(self.observed_records(as_records(data)), data)
+        return as_given(flattened(self.observed_records(as_records(data)), False), data)
 
     @in_float64
     def log_likelihood(self, data: Any, params: Params) -> float:
@@ -164,7 +167,8 @@ class Model(Remade):
         model = model.at_resolution(replace(model.resolution, guides=()))
         model = model.refined(params, records) or model
         sites = model.sites(params, records)
-        return sum(float(process.log_prob([records[k] for k in own])) for process, own in sites)
+        total = sum(float(process.log_prob([records[k] for k in own])) for process, own in sites)
+        return total + even_spread(records)
 
     @in_float64
     def simulate(
@@ -179,8 +183,8 @@ class Model(Remade):
     ) -> Any:
         """One exact draw on a window. Past ``max_events`` it stops with an ``ExplosionError``.
 
-        Beyond the basis of a frozen model, a field is drawn from its prior given the weights. The options ``gaps`` and
-        ``attributes`` are those of the record.
+        Beyond the basis of a frozen model, a field is drawn from its prior given the weights. The options ``gaps``,
+        ``attributes`` and ``region`` are those of the record.
         """
         params = check_mapping(params, "params")
         [like] = self.observed_records((self._blank_record(params, window, unit, options),))
@@ -192,7 +196,7 @@ class Model(Remade):
             model, continuation = continued
             params = continuation.completed(params, rng)
         [(process, _)] = model.sharpened(params, (like,)).sites(params, (like,))
-        return process.draw(like, rng, event_cap(max_events), **options)
+        return with_places(process.draw(like, rng, event_cap(max_events), **options), rng)
 
     # What a family defines.
 
@@ -308,6 +312,7 @@ class Model(Remade):
 
     def observed_records(self, records: Records) -> Records:
         """``observed``, for checked replicates. All that follows takes its result, and it changes nothing twice."""
+        records = flattened(records, not self.has_places)
         for term in () if self.is_frozen else self._data_terms:
             term.check_meaning(records)
         check_planes(records, self._source, self._data_terms)

@@ -9,7 +9,7 @@ from ppmodels.data import Events, Pattern
 from ppmodels.data._binning import in_steps
 from ppmodels.data._crs import crs_name, differ
 from ppmodels.data._record import Timed
-from ppmodels.data._replicates import Records, total_count, total_exposure
+from ppmodels.data._replicates import Records, flattened, total_count, total_exposure
 from ppmodels.distributions._process import empty_record
 from ppmodels.distributions.excitation._components import Lagged
 from ppmodels.domains._stretches import NO_GAPS
@@ -51,9 +51,10 @@ def without_unobserved(records: Records, terms: Sequence[Term]) -> Records:
 
 def check_planes(records: Records, fitted: Records, terms: Sequence[Term]) -> None:
     """Coordinates mean the same only on one plane. A raster that knows its own is brought to each."""
-    if not isinstance(records[0], Pattern) or not any(term.uses_coordinates for term in terms):
+    has_places = isinstance(records[0], Pattern) or records[0]._in_space
+    if not has_places or not any(term.uses_coordinates for term in terms):
         return
-    planes = {each.crs for each in fitted or records[:1] if isinstance(each, Pattern)}
+    planes = {each.crs for each in fitted or records[:1] if isinstance(each, Pattern | Events)}
     for record in records:
         if planes and all(differ(record.crs, plane) for plane in planes):
             raise ValueError(
@@ -65,10 +66,13 @@ def check_planes(records: Records, fitted: Records, terms: Sequence[Term]) -> No
 
 def left_out(given: Records, observed: Records) -> tuple[str, ...]:
     """In words, if a model scores less than it was given."""
+    given = flattened(given, not observed[0]._in_space)
     whole = total_exposure(given).max()
     lost = (total_exposure(given) - total_exposure(observed)).max()
     if lost <= 1e-9 * whole:
         return ()
+    if given[0]._in_space:
+        return left_out(flattened(given), flattened(observed))
     return (
         f"A signal has no value for {given[0]._clock.with_unit(f'{lost:.4g}')} of the {whole:.4g} observed "
         f"({lost / whole:.1%}). That time is left out, and its {total_count(given) - total_count(observed)} event(s) "
@@ -78,4 +82,6 @@ def left_out(given: Records, observed: Records) -> tuple[str, ...]:
 
 def blank_record(window: Any, unit: str | None, options: dict[str, Any]) -> Any:
     """What a simulation fills in. The options that describe it are taken out of ``options``."""
-    return empty_record(window, unit, **{name: options.pop(name) for name in ("gaps", "attributes") if name in options})
+    return empty_record(
+        window, unit, **{name: options.pop(name) for name in ("gaps", "attributes", "region") if name in options}
+    )

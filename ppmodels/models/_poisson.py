@@ -25,6 +25,12 @@ from ppmodels.terms._whole import Constant, Function
 class PoissonModel(Model):
     """A Poisson process whose rate is its predictor."""
 
+    @property
+    def has_places(self) -> bool:  # type: ignore[override]
+        return not self.predictor.has_memory and (
+            self.predictor.field is None or self.predictor.field.options.over is None
+        )
+
     def process(self, params: Params) -> PoissonProcess:
         return PoissonProcess(self.predictor.rate(params))
 

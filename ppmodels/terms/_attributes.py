@@ -13,6 +13,7 @@ from ppmodels.data._clock import Clock
 from ppmodels.data._distance import Distance
 from ppmodels.data._placing import placed
 from ppmodels.data._replicates import Records
+from ppmodels.domains._axes import on_axes
 from ppmodels.domains._stretches import runs
 
 Made = TypeVar("Made")
@@ -86,6 +87,8 @@ def key_of(given: Any, record: Any) -> Hashable:
     if isinstance(given, Attribute):
         value = attribute_of(record, given.name)
         return value if isinstance(value, Hashable) else id(value), key_of(value, record)
+    if isinstance(given, Raster) and record._in_space:
+        return placed(given, record._plane)
     if isinstance(given, Raster) and isinstance(record, Pattern) and record.dim == 2:
         return placed(given, record)
     if isinstance(given, Distance) and given.crs is not None:
@@ -104,6 +107,8 @@ def resolved(given: Any, label: str, record: Any) -> Any:
 
 
 def in_coordinates_of(record: Any, value: Any, label: str) -> Any:
+    if record._in_space and isinstance(value, Raster | Distance):
+        return in_coordinates_of(record._plane, value, label)
     dim = record.dim if isinstance(record, Pattern) else None
     if (isinstance(value, Raster | Distance) and dim != 2) or (
         isinstance(value, Signal | Events) and dim not in (None, 1)
@@ -113,7 +118,13 @@ def in_coordinates_of(record: Any, value: Any, label: str) -> Any:
         return placed(value, record)
     if isinstance(value, Distance):
         return value._on_plane(record.crs)
-    return value._on_clock(record._clock) if isinstance(value, Signal | Events) else value
+    return value._on_clock(record._clock) if isinstance(value, Signal | Events) else lifted(value, record)
+
+
+def lifted(given: Any, record: Any) -> Any:
+    """For located events, a user's function of time, of place or of both as one of ``t, x, y``."""
+    is_users = callable(given) and not isinstance(given, Signal | Raster | Distance | Level | Attribute)
+    return on_axes(given) if record._in_space and is_users else given
 
 
 def missing_in(signal: Signal, record: Any) -> np.ndarray:

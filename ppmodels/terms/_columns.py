@@ -62,6 +62,8 @@ class Curve(OneParameter):
     """``weights @ basis``. Splines sum to one, and so set the level. Powers leave that to an intercept."""
 
     basis: Basis
+    # For located events, which of t, x and y it is a function of.
+    axes: list[int] | None = None
     has_basis = True
     uses_coordinates = True
 
@@ -75,7 +77,11 @@ class Curve(OneParameter):
 
     def bound(self, records: Records) -> Self:
         basis = self.basis._in_unit(records[0]._clock.unit)
-        return self._replace(basis=check_covers(basis.over(extent(records)), extent(records)))
+        axes = None
+        if records[0]._in_space:
+            axes = {1: [0], 2: [1, 2], 3: [0, 1, 2]}[len(basis.factors) if isinstance(basis, Tensor) else 1]
+        box = extent(records) if axes is None else extent(records)[axes]
+        return self._replace(basis=check_covers(basis.over(box), box), axes=axes)
 
     def adapted(self, context: Context) -> Self:
         level = context.level[..., None]
@@ -87,15 +93,21 @@ class Curve(OneParameter):
         return self._with_default(context, normal(level, spread))
 
     def features(self, at: np.ndarray) -> np.ndarray:
+        if self.axes is not None:
+            at = at[:, self.axes[0] if len(self.axes) == 1 else self.axes]
         return self.basis.design(at)[:, self.basis.n_basis - self.width :]
 
     def breaks(self, span: tuple[float, float]) -> np.ndarray:
         return self.basis._breaks()
 
     def plans(self, bounds: np.ndarray) -> list[AxisPlan]:
-        return basis_plans(self.basis)
+        if self.axes is None:
+            return basis_plans(self.basis)
+        own = dict(zip(self.axes, basis_plans(self.basis), strict=True))
+        return [own.get(axis, AxisPlan()) for axis in range(len(bounds))]
 
     def uncovered(self, boxes: np.ndarray) -> np.ndarray:
+        boxes = boxes if self.axes is None else boxes[:, self.axes]
         if isinstance(self.basis, BSpline):
             return uncovered(Tensor(self.basis), boxes)
         return uncovered(self.basis, boxes) if isinstance(self.basis, Tensor) else super().uncovered(boxes)

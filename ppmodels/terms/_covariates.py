@@ -1,7 +1,9 @@
 """Functions, signals and rasters as covariates, evaluated in NumPy."""
 
+import functools
 import inspect
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,9 +15,11 @@ from ppmodels.data._distance import Distance
 from ppmodels.data._replicates import Records, observed_regions
 from ppmodels.data._signal import as_signal
 from ppmodels.distributions.poisson._rates import smooth_plan
-from ppmodels.domains._grid import AxisPlan
+from ppmodels.domains._axes import OnAxes, plans_on
+from ppmodels.domains._grid import AxisPlan, joined_plans
 from ppmodels.domains._narrow import Guide, Probe, find_guides
 from ppmodels.domains._region import as_region
+from ppmodels.domains._space_time import crossed
 from ppmodels.domains._sweep import swept_breaks
 from ppmodels.terms._attributes import Attribute, Level, in_columns
 
@@ -112,7 +116,7 @@ def evaluate(covariate: Covariate, name: str, at: np.ndarray, is_log: bool = Fal
     if is_plain(covariate):
         check_arguments(covariate, name, 1 if at.ndim == 1 else at.shape[1])
     with np.errstate(divide="ignore" if is_log else None):
-        values = to_floats(covariate(at) if at.ndim == 1 else covariate(*at.T), name)
+        values = to_floats(covariate(*coordinates_for(covariate, at)), name)
     if values.shape not in ((), (len(at),), (len(at), 1)):
         raise ValueError(f"{name} gave shape {values.shape} for {len(at)} places; it must give one value each.")
     values = np.broadcast_to(values.ravel(), len(at))
@@ -127,6 +131,15 @@ def evaluate(covariate: Covariate, name: str, at: np.ndarray, is_log: bool = Fal
     return values
 
 
+def coordinates_for(covariate: Covariate, at: np.ndarray) -> Sequence[np.ndarray]:
+    """Only located events have three for a signal or a raster, which take their own."""
+    if at.ndim == 1:
+        return [at]
+    if at.shape[1] == 3 and isinstance(covariate, Signal | Raster | Distance):
+        return at.T[:1] if isinstance(covariate, Signal) else at.T[1:]  # type: ignore[return-value]
+    return at.T  # type: ignore[return-value]
+
+
 def is_plain(covariate: Covariate) -> bool:
     """Whether it is a function of unknown shape. Samples and pixels say where they change."""
     return not isinstance(covariate, Signal | Raster | Distance | Level | Attribute)
@@ -137,7 +150,29 @@ def guides_to(probes: list[Probe], records: Records) -> tuple[Guide, ...]:
     if not probes or isinstance(records[0], Counts) or not observed_regions(records):
         return ()
     places = np.concatenate([record._places for record in records])
+    if records[0]._in_space:
+        return _guides_along_axes(probes, records, places)
     return find_guides(probes, observed_regions(records), places.reshape(len(places), records[0].domain.dim))
+
+
+def _guides_along_axes(probes: list[Probe], records: Records, times: np.ndarray) -> tuple[Guide, ...]:
+    """For located events: to narrow features in time at one point, and to those in the plane at one time."""
+    points = np.concatenate([record.locations for record in records])
+    outlines = tuple(record._plane._region for record in records)
+    stretches = observed_regions(records)
+    point = outlines[0].uniform(1, np.random.default_rng(0))
+    time = stretches[0].bounds.mean(axis=1)
+    in_time = [replace(each, function=functools.partial(_at_point, each.function, point)) for each in probes]
+    in_space = [replace(each, function=functools.partial(_at_time, each.function, time)) for each in probes]
+    return find_guides(in_time, stretches, times[:, None]) + find_guides(in_space, outlines, points)
+
+
+def _at_point(function: Covariate, point: np.ndarray, times: np.ndarray) -> np.ndarray:
+    return function(crossed(times.ravel(), point))
+
+
+def _at_time(function: Covariate, time: np.ndarray, points: np.ndarray) -> np.ndarray:
+    return function(crossed(time, points))
 
 
 def breaks_of(covariates: list[Covariate], guides: tuple[Guide, ...], span: tuple[float, float]) -> np.ndarray:
@@ -150,6 +185,8 @@ def breaks_of(covariates: list[Covariate], guides: tuple[Guide, ...], span: tupl
 def plans_for(covariates: list[Covariate], bounds: np.ndarray) -> list[AxisPlan]:
     """Cut at every pixel edge. If all is constant between those, one node a cell is exact."""
     varying = [each for each in covariates if not isinstance(each, Level)]
+    if len(bounds) == 3 and any(isinstance(each, OnAxes | Signal | Raster | Distance) for each in varying):
+        return joined_plans([_space_time_plans(each, bounds) for each in varying])
     rasters = [each for each in varying if isinstance(each, Raster)]
     is_stepped = sum(raster.interpolation == "nearest" for raster in rasters) == len(varying)
     plans = []
@@ -158,6 +195,15 @@ def plans_for(covariates: list[Covariate], bounds: np.ndarray) -> list[AxisPlan]
         scale = np.inf if is_stepped else smooth_plan(bounds, axis).scale
         plans.append(AxisPlan(tuple(breaks.tolist()), scale))
     return plans
+
+
+def _space_time_plans(covariate: Covariate, bounds: np.ndarray) -> list[AxisPlan]:
+    if isinstance(covariate, Signal):
+        scale = np.inf if covariate.interpolation == "previous" else float(np.median(np.diff(covariate.times)))
+        return [AxisPlan(tuple(covariate.times.tolist()), scale), AxisPlan(), AxisPlan()]
+    if isinstance(covariate, Raster | Distance):
+        return [AxisPlan(), *plans_for([covariate], bounds[1:])]
+    return plans_on(covariate.axes if isinstance(covariate, OnAxes) else (0, 1, 2), bounds)
 
 
 def held_at(value: float | np.ndarray) -> Covariate:

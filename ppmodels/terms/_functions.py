@@ -17,7 +17,7 @@ from ppmodels.domains._narrow import Probe
 from ppmodels.domains._stretches import NO_GAPS
 from ppmodels.parameters._defaults import log_normal, normal
 from ppmodels.parameters._parameter import Parameter, Params
-from ppmodels.terms._attributes import Attribute, Level, in_columns, key_of, missing_in, resolved, version_of
+from ppmodels.terms._attributes import Attribute, Level, in_columns, key_of, lifted, missing_in, resolved, version_of
 from ppmodels.terms._columns import OneParameter
 from ppmodels.terms._covariates import (
     NO_EXPOSURE,
@@ -50,7 +50,8 @@ class _OfFunctions(OneParameter):
     def bound(self, records: Records) -> Self:
         for label, each in self.functions.items():
             check_not_at_events(each, label, records)
-        return self._replace(guides=guides_to(list(self._probes().values()), records))
+        term = self._replace(functions={label: lifted(each, records[0]) for label, each in self.functions.items()})
+        return term._replace(guides=guides_to(list(term._probes().values()), records))
 
     def record_key(self, record: Any) -> Hashable:
         return tuple(key_of(each, record) for each in self.functions.values())
@@ -259,7 +260,10 @@ class LogExposure(_OfFunctions):
         self._set(functions={"The offset": check_covariate(offset, "offset")})
 
     def known_level(self, records: Records) -> float:
-        at = [each.centres[each.counts.any(axis=1)] if isinstance(each, Counts) else each._places for each in records]
+        at = [
+            each.centres[each.counts.any(axis=1)] if isinstance(each, Counts) else each._event_places()
+            for each in records
+        ]
         is_impossible = self.features_in(records, at)[:, 0] <= NO_EXPOSURE
         if is_impossible.any():
             raise ValueError(
@@ -294,9 +298,11 @@ class KnownIntensity(_OfFunctions):
         self._set(functions={"The intensity": function})
 
     def bound(self, records: Records) -> Self:
-        """Its narrow features are sought when it is integrated."""
+        """Its narrow features are sought when it is integrated, but over time by region they are sought at once."""
         [(label, function)] = self.functions.items()
         check_not_at_events(resolved(function, label, records[0]), label, records)
+        if records[0]._in_space:
+            return super().bound(records)
         check_priors(function, records[0].domain.dim, [])
         return self
 

@@ -15,6 +15,7 @@ from ppmodels._core.digest import traced_digest
 from ppmodels.data import Raster, Signal
 from ppmodels.data._replicates import Records
 from ppmodels.distributions.poisson._rates import ConstantRate, FunctionRate
+from ppmodels.domains._axes import on_axes
 from ppmodels.parameters._defaults import log_normal, median_of
 from ppmodels.parameters._parameter import Parameter, Params, check_known, support_bounds
 from ppmodels.terms._covariates import check_arguments
@@ -69,7 +70,11 @@ class Function(Term):
 
     def bound(self, records: Records) -> Self:
         dim = records[0].domain.dim
-        check_priors(self.function, dim, [each.name for each in self.parameters])
+        names = [each.name for each in self.parameters]
+        if records[0]._in_space:
+            function = on_axes(self.function, tuple(names))
+            return self._replace(function=function, width=dim, n_channels=records[0]._n_channels)
+        check_priors(self.function, dim, names)
         return self._replace(width=dim, n_channels=records[0]._n_channels)
 
     def features(self, at: np.ndarray) -> np.ndarray:
@@ -93,7 +98,8 @@ class Function(Term):
         """It does not depend on the size of the data."""
         places = jax.ShapeDtypeStruct((_TRACED_PLACES, self.width), float)
         params = {each.name: jax.ShapeDtypeStruct(each.shape, float) for each in self.parameters}
-        functions = [getattr(each, "__self__", each) for each in (self.function, self.integral)]
+        own = getattr(self.function, "function", self.function)
+        functions = [getattr(each, "__self__", each) for each in (own, self.integral)]
         return *map(id, functions), traced_digest(jax.value_and_grad(self._total), params, places)
 
     def _total(self, params: Params, places: Any) -> jax.Array:

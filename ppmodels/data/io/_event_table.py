@@ -8,6 +8,7 @@ import pandas as pd
 
 from ppmodels._core.errors import check_choice, warn
 from ppmodels.data._columns import drops_outside
+from ppmodels.data.io._event_places import PlaceColumns
 from ppmodels.data.io._event_times import TimeReader
 from ppmodels.data.io._rows import (
     Columns,
@@ -50,8 +51,9 @@ def events_of(
     resolution: Any,
     outside: str,
     limits: Limits,
+    places: PlaceColumns | None = None,
 ) -> Any:
-    check_choice("outside", outside, ("error", "drop"))
+    check_choice("outside", outside, ("error", "drop", "history"))
     if columns.replicate is None and (is_by_record(window) or is_by_record(gaps)):
         raise ValueError("A dict of windows or gaps is for replicates. Name the column of their ids with replicate=.")
     records = record_rows(table, columns.replicate, window)
@@ -66,6 +68,8 @@ def events_of(
     if reader.origin is not None:
         attributes = {name: own | {"time_origin": str(reader.origin)} for name, own in attributes.items()}
 
+    points, plane = (None, None) if places is None else places.read(table.rows(is_kept))
+
     position = np.cumsum(is_kept) - 1
     if outside == "drop":
         is_inside = np.ones(len(times), dtype=bool)
@@ -73,7 +77,12 @@ def events_of(
             own = position[rows[is_kept[rows]]]
             blank = kind([], spans[name][0], unit=reader.unit, gaps=spans[name][1])
             is_inside[own] = blank.domain.contains(blank._clock.numbers(times[own], "times"))
-        drops_outside(outside, is_inside, "events outside the window or in its gaps")
+        where = "outside the window or in its gaps"
+        if plane is not None and points is not None:
+            is_inside &= plane._holds(points)
+            points = points[is_inside]
+            where += ", or outside the region"
+        drops_outside(outside, is_inside, f"events {where}")
         is_kept[is_kept] = is_inside
         times = times[is_inside]
         position = np.cumsum(is_kept) - 1
@@ -97,8 +106,12 @@ def events_of(
                 gaps=own_gaps,
                 resolution=resolution,
                 attributes=attributes[name],
+                outside="history" if outside == "history" else "error",
+                locations=None if points is None else points[own],
+                region=plane,
             )
-        made.append(record._replace(dropped=int(is_event[rows].sum()) - len(own)))
+        dropped = int(is_event[rows].sum()) - len(own) + record.dropped
+        made.append((record if places is None else places.on_its_plane(record))._replace(dropped=dropped))
     return made[0] if columns.replicate is None else made
 
 

@@ -64,13 +64,13 @@ def patterns_of(
     attributes = record_attributes(table, columns.attributes, columns.replicate, records)
     first_window, window_crs = next(iter(windows.values()))
 
-    axes = _axis_columns(
+    axes = axis_columns(
         table, columns.axes, 2 if hasattr(first_window, "geom_type") else len(np.atleast_2d(first_window))
     )
     is_kept = within_limits(table, limits, columns.marks)
     points = np.full((len(is_kept), len(axes)), np.nan)
     points[is_kept] = np.column_stack([table.rows(is_kept).numbers(column) for column in axes])
-    own_crs = _crs_of_points(table, axes, check_crs(crs), project, window_crs)
+    own_crs = crs_of_points(table, axes, check_crs(crs), project, window_crs)
     if is_geographic(own_crs) and window_crs is not None and not is_geographic(window_crs):
         points[is_kept] = converted(points[is_kept], str(own_crs), window_crs)
         own_crs = window_crs
@@ -96,13 +96,11 @@ def patterns_of(
             pattern = blanks[name]._filled(
                 points[rows[is_kept[rows]]], None if labels is None else labels[own], own_marks
             )
-        made.append(
-            _on_plane(pattern, project).with_attributes(attributes[name])._replace(dropped=len(rows) - len(own))
-        )
+        made.append(on_plane(pattern, project).with_attributes(attributes[name])._replace(dropped=len(rows) - len(own)))
     return made[0] if columns.replicate is None else made
 
 
-def _axis_columns(table: Table, axes: tuple[Any, ...], dim: int) -> list[int]:
+def axis_columns(table: Table, axes: tuple[Any, ...], dim: int) -> list[int]:
     if any(column is not None for column in axes[dim:]):
         raise ValueError(f"More coordinate columns are named than the window's {dim} dimension(s).")
     columns = []
@@ -122,9 +120,7 @@ def _usual_column(table: Table, axis: int) -> int:
     return found[0] if found else table.find(axis)
 
 
-def _crs_of_points(
-    table: Table, axes: list[int], given: str | None, project: Any, window_crs: str | None
-) -> str | None:
+def crs_of_points(table: Table, axes: list[int], given: str | None, project: Any, window_crs: str | None) -> str | None:
     """None if nothing about the points says. They are then in the window's coordinates."""
     names = [table.names[column] for column in axes]
     crs = given or (table.crs if names[0] in GEOMETRY else None)
@@ -140,7 +136,7 @@ def _crs_of_points(
     return crs if len(axes) == 2 or project else None
 
 
-def _on_plane(pattern: Any, project: Any) -> Any:
+def on_plane(pattern: Any, project: Any) -> Any:
     if project is not None:
         return pattern.projected() if project else pattern
     if is_geographic(pattern.crs):

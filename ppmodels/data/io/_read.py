@@ -8,6 +8,7 @@ from typing import Any
 from ppmodels.data._events import Events
 from ppmodels.data._pattern import Pattern
 from ppmodels.data._raster import Raster
+from ppmodels.data.io._event_places import PlaceColumns
 from ppmodels.data.io._event_table import EventColumns, events_of
 from ppmodels.data.io._files import read_table
 from ppmodels.data.io._pattern_table import PatternColumns, patterns_of
@@ -36,6 +37,11 @@ def read_events(
     status: Column | None = None,
     outside: str = "error",
     limits: Limits = None,
+    region: Any = None,
+    x: Column | None = None,
+    y: Column | None = None,
+    project: bool | None = None,
+    crs: Any = None,
 ) -> Any:
     """Read events from a file with one row for each. A bad or missing value is an error that names its line.
 
@@ -64,10 +70,13 @@ def read_events(
         status: A column that is 1 in rows with an event, and 0 in rows that only say how long a record was watched.
         limits: Keeps the rows in which each of some columns or marks is in a range ``(low, high)``, whose ends count
             and may be None, or is in a set of labels. It says how many it dropped.
+        region: A box or a polygon, as the window of ``read_pattern``. The events then have locations.
+        x, y, project, crs: For those, as for ``read_pattern``.
     """
     table = read_table(path, encoding, decimal, sheet)
     columns = EventColumns(time, channel, marks, replicate, attributes, status, dayfirst, timezone)
-    return events_of(Events, table, columns, window, gaps, unit, resolution, outside, limits)
+    places = PlaceColumns.of(region, x, y, project, crs)
+    return events_of(Events, table, columns, window, gaps, unit, resolution, outside, limits, places)
 
 
 def read_pattern(

@@ -35,7 +35,8 @@ class Apart:
     def pack(self) -> Terms:
         exposure, nodes = self.rows()
         events = _joined([setting.events() for setting in self.settings])
-        return Terms(events, pad(exposure, 128), pad(nodes, 128, repeat=True))
+        is_located = self.settings[0].records[0]._in_space
+        return Terms(events, pad(exposure, 128), pad(nodes, 128, repeat=True), is_located=is_located)
 
     def table(self) -> Table:
         return Table(*map(np.concatenate, zip(*(setting.table() for setting in self.settings), strict=True)))

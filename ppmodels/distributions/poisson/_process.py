@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from ppmodels._core.errors import check_choice
-from ppmodels._core.padding import pad
+from ppmodels._core.padding import joined, pad
 from ppmodels.data import Counts, Events, Pattern
 from ppmodels.data._blocks import Blocks
 from ppmodels.data._replicates import Records, grouped
@@ -24,17 +24,19 @@ from ppmodels.distributions.poisson._members import function_log_probs, rate_of_
 from ppmodels.distributions.poisson._rates import ConstantRate, FunctionRate, Rate
 from ppmodels.distributions.poisson._setting import Table, Terms
 from ppmodels.distributions.poisson._space import InSpace
+from ppmodels.distributions.poisson._space_time import InSpaceTime
 from ppmodels.distributions.poisson._time import InTime
-from ppmodels.domains import Area, Bins, Interval
+from ppmodels.domains import Area, Bins, Interval, SpaceTime
 
-_SETTINGS: dict[type, Any] = {Interval: InTime, Bins: InBins, Area: InSpace}
-_VARYING = Traits(kinds=(Events, Counts, Pattern), has_memory=False, is_cox=True)
+_SETTINGS: dict[type, Any] = {Interval: InTime, Bins: InBins, Area: InSpace, SpaceTime: InSpaceTime}
+_VARYING = Traits(kinds=(Events, Counts, Pattern), has_memory=False, is_cox=True, has_places=True)
 _CONSTANT = replace(_VARYING, is_uniform=True)
 
 
 class PoissonProcess(PointProcess):
     """Independent events with a given intensity, for ``Events``, ``Counts`` or a ``Pattern``.
 
+    For located events it is per unit of time and area, and a function takes ``(t)``, ``(x, y)`` or ``(t, x, y)``.
     For ``Counts`` the intensity is taken at the centre of each bin, and the log-likelihood is that of events:
     ``sum(count * log(rate) - rate * exposure)``.
 
@@ -72,13 +74,20 @@ class PoissonProcess(PointProcess):
         if getattr(records[0], "_cells", None) is not None:
             kind = InCells
         kind = kind or _SETTINGS[type(records[0].domain)]
-        groups = grouped(records, self._rate.record_key)
-        settings = [kind(self._rate.for_record(own[0]), self.resolution, own) for _, own in groups]
-        return settings[0] if len(groups) == 1 else Apart(self._rate, [positions for positions, _ in groups], settings)
+        rate = self._rate_on(records)
+        groups = grouped(records, self._key_with_region if records[0]._in_space else rate.record_key)
+        settings = [kind(rate.for_record(own[0]), self.resolution, own) for _, own in groups]
+        return settings[0] if len(groups) == 1 else Apart(rate, [positions for positions, _ in groups], settings)
+
+    def _rate_on(self, records: Records) -> Rate:
+        return self._rate.for_located() if records[0]._in_space else self._rate
+
+    def _key_with_region(self, record: Any) -> Any:
+        return self._rate.record_key(record), record._plane._region
 
     def _as_whole(self, records: Records) -> Any:
         """The quickest setting, for what needs no place within a record."""
-        features = self._rate.record_features(records) if len(records) > 1 else None
+        features = self._rate.record_features(records) if len(records) > 1 and not records[0]._in_space else None
         return self._on(records) if features is None else Flat(self._rate, records, features)
 
     def table(self, records: Records) -> Table:
@@ -109,12 +118,13 @@ class PoissonProcess(PointProcess):
         return self._as_whole(records).pack()
 
     def packed_log_prob(self, packed: Terms) -> jax.Array:
-        return self._rate.log_sum(packed.events) - packed.integral(self._rate)
+        rate = self._rate.for_located() if packed.is_located else self._rate
+        return rate.log_sum(packed.events) - packed.integral(rate)
 
     def needed_resolution(self, records: Records) -> Resolution | None:
         if isinstance(self._rate, ConstantRate) or self._rate.record_features(records) is not None:
             return None
-        if self._rate.is_halved and isinstance(records[0], Events):
+        if self._rate.is_halved and isinstance(records[0], Events) and not records[0]._in_space:
             return needed_halvings(self._rate, self.resolution, records, self._total_at)
         return self._on(records).needed_resolution()
 
@@ -126,9 +136,29 @@ class PoissonProcess(PointProcess):
         return self._as_whole(records).narrow_resolution()
 
     def intensities(self, records: Records, at: Sequence[np.ndarray]) -> jax.Array:
+        if records[0]._in_space:
+            rates = [self._on((record,)).ground_rates(own) for record, own in zip(records, at, strict=True)]
+            return joined(rates, list(map(len, at)))
         return self._rate.values(pad(self._rate.features_in(records, at), repeat=True))
 
+    def located_intensities(self, records: Records, at: Sequence[np.ndarray]) -> jax.Array:
+        if not records[0]._in_space:
+            return super().located_intensities(records, at)
+        rate = self._rate.for_located()
+        return rate.values(pad(rate.features_in(records, at), repeat=True))
+
+    def background_map(self, record: Any, points: np.ndarray) -> jax.Array:
+        return self._on((record,)).mean_rates(points)
+
+    def expected_places(self, record: Any, n: int, rng: np.random.Generator) -> np.ndarray:
+        if not record._in_space:
+            return super().expected_places(record, n, rng)
+        return self._on((record,)).expected_places(n, rng)
+
     def compensators(self, records: Records, at: Sequence[np.ndarray]) -> jax.Array:
+        if records[0]._in_space:
+            totals = [self._on((record,)).compensator([own]) for record, own in zip(records, at, strict=True)]
+            return joined(totals, list(map(len, at)))
         if len(records) > 1 and self._rate.record_features(records) is not None:
             return self._as_whole(records).compensator(at)
         return self._on(records, InTime).compensator(at)
@@ -142,6 +172,7 @@ class PoissonProcess(PointProcess):
         return (1024 + self._as_whole(records).size()) * self.n_channels
 
     def draw(self, like: Any, rng: np.random.Generator, cap: int, history: Any = None, method: str = "thinning") -> Any:
-        check_choice("simulation method", method, ("thinning", "inversion")[: 1 if isinstance(like, Pattern) else 2])
+        has_places = isinstance(like, Pattern) or like._in_space
+        check_choice("simulation method", method, ("thinning",) if has_places else ("thinning", "inversion"))
         setting = self._on((like,))
         return setting.by_inversion(rng, cap) if method == "inversion" else setting.by_thinning(rng, cap)

@@ -9,6 +9,7 @@ import numpy as np
 
 from ppmodels._core.padding import pad
 from ppmodels.data._replicates import Records, grouped
+from ppmodels.domains._axes import OnAxes, on_axes, plans_on
 from ppmodels.domains._grid import AxisPlan, Grid
 from ppmodels.domains._narrow import Guide, Probe
 from ppmodels.domains._quadrature import ORDER, gauss
@@ -70,6 +71,18 @@ class Rate:
     def plans(self, bounds: np.ndarray) -> list[AxisPlan]:
         """How to cut each axis of a box in space."""
         return [smooth_plan(bounds, axis) for axis in range(len(bounds))]
+
+    def space_time_plans(self, bounds: np.ndarray) -> list[AxisPlan]:
+        """How to cut time, and each axis of the region."""
+        return self.plans(bounds)
+
+    def is_separable(self, bounds: np.ndarray) -> bool:
+        """Over time by region, whether it is a positive function of time, times one of place."""
+        return False
+
+    def for_located(self) -> "Rate":
+        """The version that takes places ``(t, x, y)``."""
+        return self
 
     def nodes(self, regions: tuple[Region, ...], plans: tuple[AxisPlan, ...], halvings: int) -> Nodes | None:
         """A rule of its own over some windows in space, in place of a grid."""
@@ -180,6 +193,13 @@ class FunctionRate(Rate):
         self.n_channels = n
         if integral is not None:
             self.integral = lambda start, end: self._columns(integral(start, end), len(start))
+
+    def for_located(self) -> "FunctionRate":
+        is_ready = isinstance(getattr(self.function, "func", self.function), OnAxes)
+        return self if is_ready else FunctionRate(on_axes(self.function), self.exact_integral, self.n_channels)
+
+    def space_time_plans(self, bounds: np.ndarray) -> list[AxisPlan]:
+        return plans_on(getattr(self.function, "func", self.function).axes, bounds)
 
     def features(self, at: np.ndarray) -> np.ndarray:
         return at[:, None] if at.ndim == 1 else at

@@ -1,7 +1,7 @@
 """What the Poisson likelihoods in time, in bins and in space have in common."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
@@ -25,6 +25,7 @@ class Terms(Packed):
     nodes: Any = None
     windows: Any = None
     cells: Any = None
+    is_located: bool = field(default=False, metadata={"static": True})
 
     def integral(self, rate: Rate) -> jax.Array:
         if self.windows is not None and rate.integral is not None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from ppmodels._core.errors import check_choice
 from ppmodels.data._distance import Distance
+from ppmodels.data._replicates import Records
 from ppmodels.domains import AxisPlan
 from ppmodels.domains._region import Region
 from ppmodels.domains._sweep import Nodes
@@ -84,6 +85,11 @@ class Detection(Reader):
     @property
     def linear_sites(self) -> tuple[str, ...]:
         return tuple(each.name for each in self.parameters)
+
+    def bound(self, records: Records) -> Self:
+        if records[0]._in_space:
+            raise ValueError("A Detection term is for a pattern. Fit events.pattern(), or give its log as an Offset.")
+        return super().bound(records)
 
     def plans(self, bounds: np.ndarray) -> list[AxisPlan]:
         return [AxisPlan()] * len(bounds) if isinstance(self.variables[0].given, Distance) else super().plans(bounds)

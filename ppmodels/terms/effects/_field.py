@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -21,14 +22,15 @@ from ppmodels.terms.effects._smooth import period_of
 from ppmodels.terms.effects._splines import SLACK, OnSplines
 from ppmodels.terms.effects._variable import Coordinate, Variable, coordinate_names, variables_of
 from ppmodels.terms.field._continuation import Continuation, wider_basis
-from ppmodels.terms.field._options import FieldOptions, coarseness_advice
-from ppmodels.terms.field._priors import FieldPrior, band_layout
+from ppmodels.terms.field._options import FieldOptions, coarseness_advice, comparable_sides
+from ppmodels.terms.field._priors import FieldPrior, axis_scales, band_layout
 
 
 class Field(OnSplines, RandomEffect):
     """A spline whose weights have a Matérn prior, as in ``pp.LGCP``.
 
     ``<key>_length_scale`` and ``<key>_sd`` are learned. Beyond the fitted range it follows its prior, given the rest.
+    For located events it evolves, and has a ``<key>_time_scale`` too. ``Field(over=["x", "y"])`` stays the same.
 
     Args:
         over: One to three variables, as for ``Effect``, such as a ``Signal`` of positions. The default is the data's
@@ -43,16 +45,19 @@ class Field(OnSplines, RandomEffect):
         ['intercept', 'field_length_scale', 'field_sd']
     """
 
-    static_fields = (*RandomEffect.static_fields, "prior_kind")
+    static_fields = (*RandomEffect.static_fields, "prior_kind", "time_axes")
     array_fields = (*RandomEffect.array_fields, "prior_arrays")
-    suffixes = ("length_scale", "sd")
+    suffixes = ("length_scale", "time_scale", "sd")
     is_local = True
 
     options: FieldOptions
     is_anisotropic: bool
+    _is_scaled_apart = False
     # Its basis is the fitted one, even where the term's has been continued.
     prior: FieldPrior
     prior_kind: Any = None
+    # If it has a time scale, whether each of its axes is time.
+    time_axes: tuple[bool, ...] = ()
     prior_arrays: Any = None
 
     def __init__(
@@ -86,6 +91,7 @@ class Field(OnSplines, RandomEffect):
             own = [Variable(name, Coordinate(axis)) for axis, name in enumerate(coordinate_names(records[0]))]
             term = self._replace(variables=(*own, *self.variables))
         term = RandomEffect.bound(term, records)  # type: ignore[assignment]
+        term = term._with_time_axes(records)
         names = [each.name for each in term.charted]
         basis = self.options.basis
         if len(names) > 3 or (basis is not None and basis.dim != len(names)):
@@ -96,11 +102,28 @@ class Field(OnSplines, RandomEffect):
         variables = [replace(variable, period=period_of(factor, None)) for variable, factor in pairs]
         return term._replace(variables=(*variables, *term.variables[len(names) :]))
 
+    def _with_time_axes(self, records: Records) -> Self:
+        is_time = tuple(records[0]._in_space and each.given == Coordinate(0) for each in self.charted)
+        if any(is_time) and len(is_time) > 1 and not self.is_anisotropic:
+            return self._replace(time_axes=is_time)
+        return self._replace(
+            parameters=tuple(each for each in self.parameters if each.name != f"{self.name}_time_scale")
+        )
+
+    def _scales(self, params: Params) -> Any:
+        """One for all its axes, or one for each."""
+        return axis_scales(
+            {each.name: params[each.name] for each in self.hyperparameters}, f"{self.name}_", self.time_axes
+        )
+
     def _shaped_by(self, survey: Survey, records: Records) -> Self:
         box = self._domain(survey, records)
-        is_scaled_apart = self.is_anisotropic and self.is_tracked
-        basis = self.options.basis_over(box, total_count(records), records[0]._clock.unit, is_scaled_apart)
-        return self._on(basis)._with_prior(self.options.prior(basis))
+        is_scaled_apart = self.is_anisotropic and (self.is_tracked or records[0]._in_space)
+        shape = np.tile([0.0, 1.0], (len(box), 1)) if is_scaled_apart else None
+        if self.time_axes:
+            shape = comparable_sides(box, np.array(self.time_axes))
+        basis = self.options.basis_over(box, total_count(records), records[0]._clock.unit, shape)
+        return self._replace(_is_scaled_apart=is_scaled_apart)._on(basis)._with_prior(self.options.prior(basis))
 
     def _with_prior(self, prior: FieldPrior) -> Self:
         return self._replace(prior=prior, prior_kind=type(prior), prior_arrays=prior.arrays)
@@ -118,14 +141,21 @@ class Field(OnSplines, RandomEffect):
 
     def _hyperpriors(self, survey: Survey) -> dict[str, Any]:
         logs = np.log(np.diff(self.basis.domain)[:, 0] / 6)
+        priors = {"sd": dist.Exponential(1 / self._unit)}
+        if self.time_axes:
+            is_time = np.array(self.time_axes)
+            priors["time_scale"] = dist.LogNormal(logs[is_time].item(), 1.0)
+            logs = logs[~is_time]
         if not self.is_anisotropic:
             logs = logs.mean()
-        elif not self.is_tracked:
+        elif not self._is_scaled_apart:
             logs = np.full(len(logs), logs.mean())
-        return {"length_scale": dist.LogNormal(logs, np.ones_like(logs)), "sd": dist.Exponential(1 / self._unit)}
+        return {"length_scale": dist.LogNormal(logs, np.ones_like(logs))} | priors
 
     def _hyperstart(self) -> dict[str, Any]:
-        return {"length_scale": np.exp(self.default_priors[f"{self.name}_length_scale"].loc), "sd": 0.7 * self._unit}
+        suffixes = ["length_scale", "time_scale"] if self.time_axes else ["length_scale"]
+        scales = {suffix: np.exp(self.default_priors[f"{self.name}_{suffix}"].loc) for suffix in suffixes}
+        return scales | {"sd": 0.7 * self._unit}
 
     # The mathematics.
 
@@ -133,13 +163,11 @@ class Field(OnSplines, RandomEffect):
         return self._splines(values)
 
     def coloured(self, hyper: Params, noise: Any) -> jax.Array:
-        unit = self.prior_kind.colour(self.prior_arrays, hyper[f"{self.name}_length_scale"], noise)
+        unit = self.prior_kind.colour(self.prior_arrays, self._scales(hyper), noise)
         return hyper[f"{self.name}_sd"] * unit.reshape(noise.shape)
 
     def own_precision(self, hyper: Params) -> Entries:
-        rows, columns, values, log_determinant = _unit_entries(
-            self.prior, tuple(np.ravel(hyper[f"{self.name}_length_scale"]))
-        )
+        rows, columns, values, log_determinant = _unit_entries(self.prior, tuple(np.ravel(self._scales(hyper))))
         if rows is None:
             rows, columns = all_pairs(self.per_level)
         sd = float(hyper[f"{self.name}_sd"])
@@ -158,7 +186,7 @@ class Field(OnSplines, RandomEffect):
     def finer(self, params: Params, most: int) -> Self | None:
         if not self.may_grow:
             return None
-        options = self.options.grown(self.basis, params[f"{self.name}_length_scale"], most)
+        options = self.options.grown(self.basis, self._scales(params), most)
         is_larger = options is not None and math.prod(options.grown_sizes or ()) > self.basis.n_basis
         return self._replace(options=options) if is_larger else None
 
@@ -185,7 +213,11 @@ class Field(OnSplines, RandomEffect):
             return boxes[:, [each.given.axis for each in self.charted]]
         found = [np.array([self.prior.basis.domain]).mean(axis=2, keepdims=True).repeat(2, axis=2)]
         if np.array_equal(boxes[..., 0], boxes[..., 1]):
-            places = boxes[:, :, 0] if records and isinstance(records[0], Pattern) else boxes[:, 0, 0]
+            places = (
+                boxes[:, :, 0]
+                if records and (isinstance(records[0], Pattern) or records[0]._in_space)
+                else boxes[:, 0, 0]
+            )
             for record in records:
                 values = self.for_record(record).values(places)[:, : self.basis.dim]
                 found.append(np.stack([values, values], axis=2))
@@ -215,9 +247,9 @@ class Field(OnSplines, RandomEffect):
         if reached is None:
             return None
         self._known(params, f"The window goes beyond the basis of {self.name!r}")
-        continuation = Continuation(self.prior, reached, np.asarray(params[f"{self.name}_length_scale"], dtype=float))
+        continuation = Continuation(self.prior, reached, np.asarray(self._scales(params), dtype=float))
         wider = self._on(continuation.basis)._resized()
-        return wider, _Further(self.name, wider.parameters[-1].shape, continuation)
+        return wider, _Further(self.name, wider.parameters[-1].shape, continuation, self._scales)
 
     def widened(self, records: Records) -> Self:
         reached = self._needed(window_boxes(records), records)
@@ -232,13 +264,13 @@ class Field(OnSplines, RandomEffect):
         return [None]
 
     def advice(self, draws: Params, records: Records) -> tuple[str, ...]:
-        scales = np.median(draws[f"{self.name}_length_scale"], axis=(0, 1))
+        scales = self._scales({each.name: np.median(draws[each.name], axis=(0, 1)) for each in self.hyperparameters})
         coarse = coarseness_advice(self.basis, scales, f"The basis of {self.name!r}")
         return super().advice(draws, records) + coarse
 
     def arguments(self) -> list[str]:
         arguments = super().arguments()
-        if not self.is_tracked:
+        if not self.is_tracked and self._recipe.get("over") is None:
             arguments = [text for text in arguments if text.startswith("by=")]
         return arguments + (["anisotropic=True"] if self.is_anisotropic else [])
 
@@ -259,13 +291,14 @@ class _Further:
     name: str
     shape: tuple[int, ...]
     continuation: Continuation
+    scales: Callable[[Params], Any]
 
     @property
     def size(self) -> int:
         return math.prod(self.shape)
 
     def completed(self, params: Params, rng: np.random.Generator | None) -> dict[str, Any]:
-        hyper = {"length_scale": params[f"{self.name}_length_scale"], "field_sd": params[f"{self.name}_sd"]}
+        hyper = {"length_scale": self.scales(params), "field_sd": params[f"{self.name}_sd"]}
         copies = np.reshape(params[self.name], (-1, len(self.continuation.fitted)))
         weights = [self.continuation.completed(hyper | {"weights": own}, rng)["weights"] for own in copies]
         return {**params, self.name: np.reshape(weights, self.shape)}

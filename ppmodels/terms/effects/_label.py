@@ -13,8 +13,8 @@ from ppmodels.data import Raster, Signal
 from ppmodels.data._attributes import attribute_of
 from ppmodels.data._replicates import Records, grouped, quadrature_over
 from ppmodels.domains import AxisPlan
-from ppmodels.terms._attributes import Attribute, Level, in_coordinates_of
-from ppmodels.terms._covariates import check_arguments, check_covariate, check_not_at_events, evaluate
+from ppmodels.terms._attributes import Attribute, Level, in_coordinates_of, lifted
+from ppmodels.terms._covariates import check_arguments, check_covariate, check_not_at_events, coordinates_for, evaluate
 from ppmodels.terms.effects._variable import Variable
 
 _SCALARS = (bool, int, float, str)
@@ -40,7 +40,8 @@ class Label(Variable):
 
     def bound(self, records: Records) -> list[Variable]:
         check_not_at_events(self.given, self.words, records)
-        return [self if self.levels else replace(self, levels=self.seen_in(records))]
+        label = replace(self, given=lifted(self.given, records[0]))
+        return [label if self.levels else replace(label, levels=label.seen_in(records))]
 
     def _guided(self, records: Records) -> Variable:
         return self
@@ -100,7 +101,7 @@ class Label(Variable):
         else:
             if not isinstance(self.given, _Everywhere):
                 check_arguments(self.given, self.words, 1 if at.ndim == 1 else at.shape[1])
-            values = self.given(at) if at.ndim == 1 else self.given(*at.T)
+            values = self.given(*coordinates_for(self.given, at))
             index, distinct = pd.factorize(np.broadcast_to(values, len(at)), use_na_sentinel=False)
         labels = [self._checked(each) for each in distinct]
         if len(labels) > 1 and any(isinstance(each, float) for each in labels):

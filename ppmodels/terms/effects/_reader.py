@@ -224,11 +224,18 @@ class Reader(Term, Remade):
     def chart(self, at: Any, records: Records) -> Chart:
         at, values, axes = self._chart_values(at, records)
         chart = Chart(at, [self.features_from(values)], axes)
+        if records[0]._in_space and axes[-2:] == ("x", "y") and self._is_over_region:
+            return replace(chart, record=records[0].pattern())
         if not all(each.is_coordinate for each in self.charted) or len(axes) != records[0].domain.dim:
             return chart
         if self.charted[0].period is not None:
             return chart
         return Chart.over(records[0], at, chart.features)
+
+    @property
+    def _is_over_region(self) -> bool:
+        """For located events, whether its last two variables are the coordinates of the plane."""
+        return [getattr(each.given, "axis", None) for each in self.charted[-2:]] == [1, 2]
 
     def _chart_values(self, at: Any, records: Records) -> tuple[np.ndarray, np.ndarray, tuple[str, ...]]:
         """``at`` as it is reported, all the variables' values there, and the names of those that vary."""
@@ -266,6 +273,8 @@ class Reader(Term, Remade):
             raise ValueError(f"{self.name!r} has {n} variables. Give at as a dict of those that should vary.")
         if n > 1 and [getattr(each.given, "axis", None) for each in self.charted] == list(range(records[0].domain.dim)):
             return records[0].domain.plot_grid()
+        if n == 2 and records[0]._in_space and self._is_over_region:
+            return records[0]._plane.domain.plot_grid()
         return mesh([np.linspace(low, high, _CHARTED_VALUES[n]) for low, high in self.bounds[:n]])
 
     def advice(self, draws: Params, records: Records) -> tuple[str, ...]:

@@ -18,7 +18,16 @@ from ppmodels.domains._narrow import Guide, Probe
 from ppmodels.domains._quadrature import gauss, nodes_in, panel_breaks, refine
 from ppmodels.domains._stretches import NO_GAPS
 from ppmodels.domains._sweep import lobatto
-from ppmodels.terms._attributes import Attribute, Level, in_columns, in_coordinates_of, key_of, missing_in, resolved
+from ppmodels.terms._attributes import (
+    Attribute,
+    Level,
+    in_columns,
+    in_coordinates_of,
+    key_of,
+    lifted,
+    missing_in,
+    resolved,
+)
 from ppmodels.terms._covariates import (
     breaks_of,
     check_covariate,
@@ -82,6 +91,7 @@ class Variable:
     def bound(self, records: Records) -> list["Variable"]:
         """One for each of its columns."""
         given = _coordinate_if_meant(self.given, records)
+        given = given if isinstance(given, Coordinate) else lifted(given, records[0])
         check_not_at_events(given, self.words, records)
         is_label = isinstance(given, Attribute) and isinstance(attribute_of(records[0], given.name), str)
         columns = {self.name: given} if is_label else self._columns(given, records)
@@ -97,7 +107,7 @@ class Variable:
 
     def taking(self, given: Any, records: Records) -> "Variable":
         """With something else in its place."""
-        return replace(self, given=new_covariate(given, self.name), guides=())._guided(records)
+        return replace(self, given=lifted(new_covariate(given, self.name), records[0]), guides=())._guided(records)
 
     def key(self, record: Any) -> Hashable:
         return self._since_epoch(record) if self.is_coordinate else key_of(self.given, record)
@@ -105,7 +115,7 @@ class Variable:
     def _since_epoch(self, record: Any) -> float:
         """A cycle in dated time is counted from 1970, so that it has one phase in all records."""
         clock = record._clock
-        if self.period is None or clock.origin is None:
+        if self.period is None or (record._in_space and self.given.axis) or clock.origin is None:
             return 0.0
         return float(clock.duration(clock.origin - np.datetime64(0, "s")) % self.period)
 
@@ -210,6 +220,8 @@ def variables_of(given: Any, what: str) -> tuple[Variable, ...]:
 
 
 def coordinate_names(record: Any) -> tuple[str, ...]:
+    if record._in_space:
+        return "t", "x", "y"
     return tuple("xyz"[: record.dim]) if isinstance(record, Pattern) else ("t",)
 
 

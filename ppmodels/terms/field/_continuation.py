@@ -14,7 +14,7 @@ from ppmodels._core.limits import check_limit
 from ppmodels.bases import BSpline, Tensor
 from ppmodels.bases._extended import extended, extended_size, numbers_of
 from ppmodels.domains._region import mesh
-from ppmodels.terms.field._priors import FieldPrior
+from ppmodels.terms.field._priors import FieldPrior, axis_scales
 
 # How many weights away the neighbours are along each axis, by dimension.
 _STEPS = {1: (*range(1, 13), 16, 24), 2: (1, 2, 3, 6), 3: (1, 2)}
@@ -57,7 +57,7 @@ class Continuation:
         """One draw's parameters with the new weights. With no ``rng`` those are at their conditional mean."""
         from ppmodels.terms.field._loops import fill_in_turn
 
-        slopes, sd = self._regressions(np.asarray(params["length_scale"]))
+        slopes, sd = self._regressions(np.asarray(axis_scales(params)))
         innovations = np.zeros(len(self.order))
         if rng is not None:
             innovations = float(params["field_sd"]) * sd[self.stencil] * rng.standard_normal(len(self.order))

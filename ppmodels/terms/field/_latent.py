@@ -62,9 +62,8 @@ class LinearTerms:
 class CoxField(LatentField):
     """For a rate ``exp(columns + field)``."""
 
-    hyperparameters = ("length_scale", "field_sd")
-
     def __init__(self, field: SplineField, linear: LinearTerms, terms: Terms) -> None:
+        self.hyperparameters = tuple(each.name for each in field.hyperparameters)
         self.basis = field.prior.basis
         self.linear = linear
         self.operator: OnGrid | Scattered
@@ -89,14 +88,14 @@ class CoxField(LatentField):
 
         # A change of field_sd alone needs no new factorisation.
         @functools.lru_cache(4)
-        def unit_precision(length_scale: float) -> Precision:
-            return field.precision({"length_scale": length_scale, "field_sd": 1.0}, border)
+        def unit_precision(*scales: float) -> Precision:
+            return field.precision(dict(zip(self.hyperparameters, (*scales, 1.0), strict=True)), border)
 
         border = len(self.columns)
         self._unit_precision = unit_precision
 
     def prior(self, hyper: Params) -> Precision:
-        unit = self._unit_precision(float(hyper["length_scale"]))
+        unit = self._unit_precision(*(float(hyper[name]) for name in self.hyperparameters[:-1]))
         sd = hyper["field_sd"]
         matrix = replace(unit.matrix, layout=self.layout, band=unit.matrix.band / sd**2)
         return Precision(matrix, unit.log_determinant - 2 * self.layout.n * float(np.log(sd)))

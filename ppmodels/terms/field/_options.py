@@ -16,7 +16,7 @@ from ppmodels.domains._grid import check_cells
 from ppmodels.parameters._parameter import Parameter, Params
 from ppmodels.terms._covariates import check_not_at_events
 from ppmodels.terms.field._layout import FieldLayout
-from ppmodels.terms.field._priors import MOST_DENSE, BandedMatern, DenseMatern, FieldPrior, PSpline
+from ppmodels.terms.field._priors import MOST_DENSE, BandedMatern, DenseMatern, FieldPrior, PSpline, axis_scales
 
 MOST_BY_DEFAULT = 4096
 # For a field that is drawn at a given length scale, by dimension.
@@ -71,15 +71,19 @@ class FieldOptions:
         if self.may_grow and cells is not None and isinstance(records[0], Pattern):
             sizes = self.grown_sizes or _default_sizes(bounds, total_count(records), self.degree)
             options = replace(self, n_basis=np.maximum(np.minimum(sizes, cells), self.degree + 1))
-        return FieldLayout(options.basis_over(bounds, total_count(records), records[0]._clock.unit), over, cells)
+        shape = None
+        if records[0]._in_space:
+            if cells is not None or self.field != "matern":
+                raise ValueError("For events with locations, the field is a Matérn one and takes no n_cells.")
+            shape = comparable_sides(bounds, np.array([True, False, False]))
+        return FieldLayout(options.basis_over(bounds, total_count(records), records[0]._clock.unit, shape), over, cells)
 
-    def basis_over(self, bounds: np.ndarray, count: int, unit: str | None, is_scaled_apart: bool = False) -> Tensor:
-        """For so many events. Axes that are scaled apart may be in different units, and get as many splines each."""
+    def basis_over(self, bounds: np.ndarray, count: int, unit: str | None, shape: np.ndarray | None = None) -> Tensor:
+        """For so many events. If the axes are in different units, ``shape`` is a box to share out the splines by."""
         if self.basis is not None:
             return check_covers(self.basis._in_unit(unit).over(bounds), bounds)
-        shape = np.tile([0.0, 1.0], (len(bounds), 1)) if is_scaled_apart else bounds
         sizes = _per_axis("n_basis", self.n_basis, len(bounds)) or self.grown_sizes
-        sizes = sizes or _default_sizes(shape, count, self.degree)
+        sizes = sizes or _default_sizes(bounds if shape is None else shape, count, self.degree)
         return Tensor(*(BSpline(size, self.degree) for size in sizes)).over(bounds)
 
     def prior(self, basis: Tensor) -> FieldPrior:
@@ -97,7 +101,13 @@ class FieldOptions:
             return replace(self, n_basis=np.shape(params["weights"]))
         if "weights" in params or np.ndim(params.get("length_scale", [])):
             return self
-        spans = 3 * np.diff(bounds)[:, 0] / Parameter("length_scale", lower=0).check_value(params["length_scale"])
+        for name in {"length_scale", "time_scale"} & set(params):
+            Parameter(name, lower=0).check_value(params[name])
+        spans = (
+            3
+            * np.diff(bounds)[:, 0]
+            / axis_scales(params if records[0]._in_space else {"length_scale": params["length_scale"]})
+        )
         return replace(self, n_basis=np.clip(spans, 8, _MOST_SPANS[len(bounds)]).astype(int) + self.degree)
 
     def grown(self, basis: Tensor, length_scale: Any, most: int = MOST_BY_DEFAULT) -> "FieldOptions | None":
@@ -122,6 +132,13 @@ class FieldOptions:
             )
         check_not_at_events(self.over, "The tracked variable", records)
         return self.over._on_clock(records[0]._clock)
+
+
+def comparable_sides(bounds: np.ndarray, is_time: np.ndarray) -> np.ndarray:
+    """A box in which time is as long as a typical side of the region."""
+    shape = bounds.copy()
+    shape[is_time] = 0, np.exp(np.log(np.diff(bounds[~is_time])).mean())
+    return shape
 
 
 def coarseness_advice(basis: Tensor, length_scale: Any, what: str = "The basis") -> tuple[str, ...]:

@@ -38,6 +38,15 @@ def matern(distance: Any, length_scale: Any, smoothness: Any, xp: Any = np) -> A
     return (1 + s * (1.0 * (smoothness > 1) + s * ((smoothness > 2) / 3))) * xp.exp(-s)
 
 
+def axis_scales(params: Any, prefix: str = "", axes: tuple[bool, ...] = (True, False, False)) -> Any:
+    """The length scale; or if there is a time scale too, one for each of some ``axes``, which are true for time."""
+    length_scale = params[f"{prefix}length_scale"]
+    if f"{prefix}time_scale" not in params:
+        return length_scale
+    is_time = np.array(axes)
+    return params[f"{prefix}time_scale"] * is_time + length_scale * ~is_time
+
+
 def _chord(factor: BSpline, lags: np.ndarray) -> np.ndarray:
     """Around a circle, distance is the chord, for which the Matérn family stays positive definite."""
     if not factor.periodic:

@@ -56,6 +56,8 @@ def sample_field(
         True
     """
     records = as_records(data if window is None else empty_record(window))
+    if records[0]._in_space:
+        raise ValueError("For events with locations, give events.unlocated() or events.pattern(), or use pp.LGCP.")
     sizes = _DEFAULT_SPLINES[records[0].domain.dim] if n_basis is None else n_basis
     with jax.ensure_compile_time_eval():
         field = SplineField(FieldOptions(sizes, smoothness=smoothness)).bound(records)

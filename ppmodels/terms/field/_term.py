@@ -28,9 +28,10 @@ from ppmodels.terms.field._continuation import Continuation, wider_basis
 from ppmodels.terms.field._layout import FieldLayout
 from ppmodels.terms.field._operators import contract
 from ppmodels.terms.field._options import FieldOptions, coarseness_advice
-from ppmodels.terms.field._priors import FieldPrior, PSpline, band_layout
+from ppmodels.terms.field._priors import FieldPrior, PSpline, axis_scales, band_layout
 
 LENGTH_SCALE = Parameter("length_scale", lower=0)
+TIME_SCALE = Parameter("time_scale", lower=0)
 FIELD_SD = Parameter("field_sd", lower=0)
 _NOISE = "whitened_weights"
 _ROWS_AT_ONCE = 100_000
@@ -49,7 +50,7 @@ class SplineField(Term):
     static_fields = (*Term.static_fields, "prior_kind")
     array_fields = ("prior_arrays",)
 
-    parameters: tuple[Parameter, ...] = (LENGTH_SCALE, FIELD_SD)
+    parameters: tuple[Parameter, ...] = (LENGTH_SCALE, TIME_SCALE, FIELD_SD)
     has_basis = True
     uses_coordinates = True
     options: FieldOptions
@@ -67,7 +68,12 @@ class SplineField(Term):
                 f"LGCP fits one intensity, but {records[0]!r} has several. Fit each on its own, or use .pooled()."
             )
         layout = self.options.layout(records)
-        return self._on(layout)._with_prior(self.options.prior(layout.basis))
+        scales = (LENGTH_SCALE, TIME_SCALE) if records[0]._in_space else (LENGTH_SCALE,)
+        return self._replace(parameters=(*scales, FIELD_SD))._on(layout)._with_prior(self.options.prior(layout.basis))
+
+    @property
+    def hyperparameters(self) -> tuple[Parameter, ...]:
+        return tuple(each for each in self.parameters if not each.latent)
 
     def unobserved(self, record: Any) -> np.ndarray:
         over = self.options.over
@@ -77,11 +83,15 @@ class SplineField(Term):
 
     def _on(self, layout: FieldLayout) -> Self:
         basis = layout.basis
-        names = ["basis"] if basis.dim == 1 else [f"basis_{axis}" for axis in "xyz"]
+        names = (
+            ["basis"]
+            if basis.dim == 1
+            else [f"basis_{axis}" for axis in ("txy" if TIME_SCALE in self.parameters else "xyz")]
+        )
         axes = tuple((name, tuple(range(size))) for name, size in zip(names, basis.shape, strict=False))
         return self._replace(
             layout=layout,
-            parameters=(LENGTH_SCALE, FIELD_SD, Parameter("weights", axes=axes, latent=True)),
+            parameters=(*self.hyperparameters, Parameter("weights", axes=axes, latent=True)),
             width=2 * math.prod(factor.degree + 1 for factor in basis.factors),
             order=layout.order,
             sets_the_grid=layout.n_cells is not None,
@@ -91,9 +101,13 @@ class SplineField(Term):
         return self._replace(prior=prior, prior_kind=type(prior), prior_arrays=prior.arrays)
 
     def adapted(self, context: Context) -> Self:
-        side = np.exp(np.mean(np.log(np.diff(self.layout.basis.domain))))
-        defaults = {
-            "length_scale": dist.LogNormal(np.log(side / 6), 1.0),
+        sides = np.diff(self.layout.basis.domain)[:, 0]
+        defaults = {}
+        if TIME_SCALE in self.parameters:
+            defaults["time_scale"] = dist.LogNormal(np.log(sides[0] / 6), 1.0)
+            sides = sides[1:]
+        defaults |= {
+            "length_scale": dist.LogNormal(np.log(np.exp(np.mean(np.log(sides))) / 6), 1.0),
             "field_sd": dist.Exponential(1.0),
             "weights": dist.Normal(0.0, 1.0),
         }
@@ -104,7 +118,7 @@ class SplineField(Term):
 
     def finer(self, params: Params, records: Records) -> Self | None:
         """With more splines, if these are too few for a length scale."""
-        options = self.options.grown(self.layout.basis, params["length_scale"])
+        options = self.options.grown(self.layout.basis, axis_scales(params))
         if options is None:
             return None
         finer = self._replace(options=options).bound(records)
@@ -116,20 +130,21 @@ class SplineField(Term):
         return np.column_stack(self.layout.local(at))
 
     def sample(self, priors: Params) -> dict[str, Any]:
-        params = {each.name: each.sample(priors[each.name]) for each in (LENGTH_SCALE, FIELD_SD)}
+        params = {each.name: each.sample(priors[each.name]) for each in self.hyperparameters}
         noise = self.parameters[-1].sample(priors["weights"], _NOISE)
         return params | {"weights": numpyro.deterministic("weights", self.weights_from(params, noise))}
 
     def weights_from(self, hyper: Params, noise: Any) -> jax.Array:
         """From standard normal noise of the weights' shape."""
-        unit = self.prior_kind.colour(self.prior_arrays, hyper["length_scale"], noise)
+        unit = self.prior_kind.colour(self.prior_arrays, axis_scales(hyper), noise)
         return hyper["field_sd"] * unit.reshape(noise.shape)
 
     def value(self, params: Params, features: Any) -> jax.Array:
         return _scattered(features, params["weights"])
 
     def start(self) -> dict[str, Any]:
-        return {"length_scale": np.exp(self.default_priors["length_scale"].loc), "field_sd": 0.7, _NOISE: 0.0}
+        scales = {each.name: np.exp(self.default_priors[each.name].loc) for each in self.hyperparameters[:-1]}
+        return scales | {"field_sd": 0.7, _NOISE: 0.0}
 
     @property
     def gaussian_sites(self) -> tuple[str, ...]:
@@ -140,7 +155,7 @@ class SplineField(Term):
 
     def precision(self, hyper: Params, border: int) -> Precision:
         layout = self.band_layout(border)
-        band, log_determinant = self.prior.precision(float(hyper["length_scale"]), layout)
+        band, log_determinant = self.prior.precision(np.asarray(axis_scales(hyper), dtype=float)[()], layout)
         sd = hyper["field_sd"]
         matrix = Symmetric(layout, band / sd**2, np.zeros((layout.n, border)), np.eye(border))
         return Precision(matrix, log_determinant - 2 * layout.n * float(np.log(sd)))
@@ -148,18 +163,18 @@ class SplineField(Term):
     def completed(self, params: Params, priors: Params, rng: np.random.Generator | None) -> dict[str, Any]:
         params = {name: value for name, value in params.items() if np.size(value)}
         if "weights" in params:  # its value then does not depend on these
-            return {"length_scale": 1.0, "field_sd": 1.0} | params
+            return {each.name: 1.0 for each in self.hyperparameters} | params
         known = {name: value for name, value in priors.items() if isinstance(value, np.ndarray)} | params
         if rng is None:
             return params
         if not self._has_hyperparameters(known):
             return params | {"weights": 0.0}  # so that the model's own check names what is missing
-        hyper = {each.name: each.shaped(known[each.name]) for each in (LENGTH_SCALE, FIELD_SD)}
+        hyper = {each.name: each.shaped(known[each.name]) for each in self.hyperparameters}
         noise = jnp.asarray(rng.standard_normal(self.parameters[-1].shape))
         return params | {"weights": np.asarray(self.weights_from(hyper, noise))}
 
     def _has_hyperparameters(self, params: Params) -> bool:
-        return LENGTH_SCALE.name in params and FIELD_SD.name in params
+        return all(each.name in params for each in self.hyperparameters)
 
     # Quadrature.
 
@@ -218,9 +233,11 @@ class SplineField(Term):
         if not self._has_hyperparameters(params):
             raise ValueError(
                 f"The window goes beyond the basis, {self.layout.basis!r}. To continue the field there, params "
-                "needs length_scale and field_sd."
+                f"needs {' and '.join(each.name for each in self.hyperparameters)}."
             )
-        length_scale = float(LENGTH_SCALE.check_value(params["length_scale"]))
+        length_scale = axis_scales(
+            {each.name: float(each.check_value(params[each.name])) for each in self.hyperparameters}
+        )
         continuation = Continuation(self.prior, self.layout.reached(boxes), length_scale)
         return self._on_basis(continuation.basis), continuation
 
@@ -252,7 +269,9 @@ class SplineField(Term):
                 "The data go beyond the basis that this model was frozen with, and the fit holds the field there at "
                 "its edge value. Fit a new pp.LGCP, which covers all the data.",
             )
-        return coarseness_advice(self.layout.basis, np.median(draws["length_scale"]))
+        return coarseness_advice(
+            self.layout.basis, axis_scales({each.name: np.median(draws[each.name]) for each in self.hyperparameters})
+        )
 
     def settings(self) -> dict[str, str]:
         return {"weights": f"{self.prior.title.format(self.options.smoothness)}, on {self.layout.basis!r}"}
