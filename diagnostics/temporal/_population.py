@@ -11,6 +11,7 @@ from ppmodels._core.plotting import axes, plain
 from ppmodels._core.precision import in_float64
 from ppmodels.data._clock import to_floats
 from ppmodels.diagnostics._verdict import JointTest, Verdict
+from ppmodels.diagnostics.comparison._held_out import HeldOut
 from ppmodels.diagnostics.temporal._clock import Rescaled, joined, to_uniforms
 from ppmodels.diagnostics.temporal._rescaling import Rescaling, Uniformity
 from ppmodels.inference import Fit
@@ -169,7 +170,7 @@ def _transformed_marks(rescaled: Rescaled, mark: str | None, distribution: Any, 
         if law is None or law.name != mark:
             raise ValueError(f"The model has no distribution for the mark {mark!r}. Give distribution=.")
         magnitudes = np.concatenate(values)
-        return law.on_steps_of(magnitudes).uniforms(magnitudes, rng)
+        return law.on_steps_of(magnitudes).uniforms(magnitudes, rng, _crowding(rescaled.target))
     pairs = zip(values, records, strict=True)
     shares = np.concatenate(
         [distribution.cdf(own) if hasattr(distribution, "cdf") else distribution(own, each) for own, each in pairs]
@@ -177,3 +178,13 @@ def _transformed_marks(rescaled: Rescaled, mark: str | None, distribution: Any, 
     if shares.shape != (rescaled.n_events,) or not np.all((shares >= 0) & (shares <= 1)):
         raise ValueError("distribution must give one probability, from 0 to 1, for each event.")
     return shares
+
+
+def _crowding(target: HeldOut) -> np.ndarray | None:
+    """At each scored event, if large events hide small ones."""
+    found: dict[int, Any] = {}
+    for process, own in target.fit.model.sites(target.fit.params, target.whole):
+        found |= {k: process.crowding(target.whole[k]) for k in own}
+    if any(each is None for each in found.values()):
+        return None
+    return np.concatenate([found[k][n_earlier:] for k, n_earlier in enumerate(target.history)])

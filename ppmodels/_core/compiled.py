@@ -26,6 +26,12 @@ def _cached_if_possible(**options: Any) -> Callable[[Any], Any]:
 
 # Contraction and reciprocals let loops use vector instructions. Sums are never reordered, so results are repeatable.
 compiled = _cached_if_possible(nogil=True, error_model="numpy", fastmath={"contract", "nnan", "ninf", "nsz"})
+# For short functions that allocate nothing and are called millions of times. Counting their references to arrays would
+# take longer than their work, most of all on several threads.
+_LEAN = {"nogil": True, "error_model": "numpy", "_nrt": False}
+lean = _cached_if_possible(fastmath={"contract", "nnan", "ninf", "nsz"}, **_LEAN)
+# The same for long sums, which are quick only if they may be added in any order. One machine still gives one result.
+reordered = _cached_if_possible(fastmath={"contract", "nnan", "ninf", "nsz", "reassoc"}, **_LEAN)
 # For loops in which a log density may be -inf.
 careful = _cached_if_possible(nogil=True, error_model="numpy")
 inlined = numba.njit(inline="always", error_model="numpy", fastmath={"contract", "nnan", "ninf", "nsz"})

@@ -1,9 +1,7 @@
 """A few array sizes, so that data of similar size share compiled code."""
 
 from collections.abc import Sequence
-from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 
@@ -25,10 +23,7 @@ def pad(array: np.ndarray, least: int = 1024, *, repeat: bool = False) -> np.nda
     return out
 
 
-def joined(parts: Sequence[Any], sizes: Sequence[int]) -> Any:
-    """The first rows of some padded JAX arrays, one after another and padded again."""
-    if len(parts) == 1:
-        return parts[0]
-    firsts = np.cumsum([0, *map(len, parts)])
-    rows = np.concatenate([first + np.arange(size) for first, size in zip(firsts, sizes, strict=False)])
-    return jnp.concatenate(parts)[pad(rows)]
+def joined_rows(padded: Sequence[int], sizes: Sequence[int]) -> np.ndarray:
+    """Among some padded arrays end to end, the rows that are not padding. They are padded again."""
+    firsts = np.cumsum([0, *padded])
+    return pad(np.concatenate([first + np.arange(size) for first, size in zip(firsts, sizes, strict=False)]))

@@ -67,6 +67,9 @@ class SelfExcitation(Protocol):
     def branching_matrix(self, span: float) -> np.ndarray:
         """Direct offspring by target and source. A kernel that may have no finite mass counts within ``span``."""
 
+    def background_shares(self, record: Events) -> np.ndarray:
+        """The chance that each event came from the baseline."""
+
     def branching(self, record: Events, tolerance: float) -> "Branching":
         """Where each event came from."""
 

@@ -29,16 +29,19 @@ class Concrete(Packed):
 class Resolution:
     """How far quadrature has been refined: extra breaks in time, halvings of its steps, and guides in space.
 
-    Guides hold functions, so they are not saved. ``Model.reloaded`` finds them again.
+    Guides hold functions, so they are not saved. ``Model.reloaded`` finds them again. ``reference`` holds the parameters
+    for which a sum over pairs of events was laid out, if it needs any.
     """
 
     breaks: np.ndarray = field(default_factory=lambda: np.zeros(0))
     halvings: int = 0
     guides: tuple[Guide, ...] = ()
+    reference: tuple[float, ...] = ()
 
     def __or__(self, other: "Resolution") -> "Resolution":
         guides = tuple(dict.fromkeys(self.guides + other.guides))
-        return Resolution(np.union1d(self.breaks, other.breaks), max(self.halvings, other.halvings), guides)
+        breaks = np.union1d(self.breaks, other.breaks)
+        return Resolution(breaks, max(self.halvings, other.halvings), guides, other.reference or self.reference)
 
 
 def statistical_tolerance(count: float) -> float:

@@ -255,9 +255,13 @@ class PointProcess(dist.Distribution):
         """A record laid out as ``like``, of at most ``cap`` events, continuing ``history`` if that is given."""
         return draw_by_thinning(self, like, rng, cap, history)
 
-    def expected_places(self, record: Events, n: int, rng: np.random.Generator) -> np.ndarray:
-        """For located events, ``n`` independent points that are spread as the intensity's integral over time is."""
-        return record._plane._region.uniform(n, rng)
+    def draw_places(self, record: Events, factor: float, rng: np.random.Generator) -> np.ndarray:
+        """If it has places: rows ``(t, x, y)``, Poisson at so many times the intensity that a record's events give."""
+        raise NotImplementedError
+
+    def crowding(self, record: Events) -> np.ndarray | None:
+        """If large events hide small ones: at each event, how many are expected within the blind time."""
+        return None
 
     def redrawn_times(self, record: Events, sweeps: int, rng: np.random.Generator) -> Events | None:
         """After some sweeps of a sampler of a rounded record's true times; or None if it has no such sampler."""

@@ -31,9 +31,9 @@ class OnAxes:
 
 
 def on_axes(function: Callable[..., Any], keywords: tuple[str, ...] = ()) -> OnAxes:
-    """One argument is ``t``, two are ``x, y``, and three are ``t, x, y``, unless they have those names in another order.
+    """One argument is ``t``, two are ``x, y``, and three are ``t, x, y``.
 
-    ``keywords`` are arguments that are no coordinates.
+    Arguments that have those names may come in any order. ``keywords`` are arguments that are no coordinates.
     """
     if isinstance(function, OnAxes):
         return function
@@ -64,3 +64,9 @@ def plans_on(axes: tuple[int, ...], bounds: np.ndarray) -> list[AxisPlan]:
     """For a smooth function of those axes. The more it has, the fewer nodes each can take."""
     panels = _PANELS[len(axes)]
     return [AxisPlan(scale=float(np.ptp(side)) / panels) if k in axes else AxisPlan() for k, side in enumerate(bounds)]
+
+
+def is_apart(plans: list[AxisPlan]) -> bool:
+    """Whether a function with these plans is of time alone, or of place alone."""
+    time, *space = (plan != AxisPlan() for plan in plans)
+    return not (time and any(space))

@@ -123,15 +123,12 @@ def product_rule(
 ) -> ProductRule:
     """``plans`` are for time and then the two axes. Each guide is to features in time, or to features in the plane."""
     windows = np.concatenate([interval.stretches for interval in intervals])
-    if not len(windows):
-        windows = np.array([[intervals[0].start] * 2])
     span = windows.min(), windows.max()
     in_time = tuple(guide for guide in guides if len(guide.steps) == 1)
     in_space = tuple(guide for guide in guides if len(guide.steps) == 2)
     breaks = np.concatenate([plans[0].breaks, swept_breaks((as_region(span),), in_time) if in_time else []])
     cuts = np.union1d(windows, breaks[(breaks > span[0]) & (breaks < span[1])])
-    if len(cuts) > 1:
-        cuts = subdivided(cuts, np.maximum(np.ceil(np.diff(cuts) / plans[0].scale - 1e-6), 1))
+    cuts = subdivided(cuts, np.maximum(np.ceil(np.diff(cuts) / plans[0].scale - 1e-6), 1))
     copies = coverage(cuts[:-1], windows)
     left = cuts[:-1][copies > 0]
     right = cuts[1:][copies > 0]

@@ -3,9 +3,13 @@
 from typing import Any
 
 from ppmodels.data._replicates import Records
+from ppmodels.distributions import PoissonProcess
+from ppmodels.distributions.excitation._self_exciting import SelfExciting
+from ppmodels.distributions.space_time._process import LocatedExcitation
 from ppmodels.models._model import Kind, Model
 from ppmodels.models._poisson import PoissonModel
-from ppmodels.parameters._parameter import Parameter
+from ppmodels.models._space import Space
+from ppmodels.parameters._parameter import Parameter, Params
 from ppmodels.terms import Predictor
 from ppmodels.terms._whole import Constant
 
@@ -14,6 +18,24 @@ BASELINE = Parameter("baseline", lower=0, closed=True)
 
 class WithBaseline(Model):
     _baseline: Model | None = None
+    _space: Space | None = None
+
+    @property
+    def has_places(self) -> bool:  # type: ignore[override]
+        return self._space is not None
+
+    def _excitation(self, params: Params, ratio: Any, kernel: Any, marks: Any) -> SelfExciting:
+        baseline = PoissonProcess(self.predictor.rate(params))
+        if self._space is None:
+            return SelfExciting(baseline, ratio, kernel, marks)
+        return LocatedExcitation(baseline, ratio, kernel, marks, self._space.spread(params), self._space.is_clipped)
+
+    def _check_located(self, records: Records) -> None:
+        if self._space is not None and not records[0]._in_space:
+            raise ValueError(
+                f"{self!r} needs Events with locations= and region=, and cannot be part of pp.Marked; got "
+                f"{records[0]!r}. To simulate, give region=."
+            )
 
     def _take_baseline(self, baseline: Any, constant: Constant, own: list[Parameter]) -> None:
         if baseline is None:

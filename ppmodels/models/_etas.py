@@ -1,4 +1,4 @@
-"""The epidemic-type aftershock sequence model, in time."""
+"""The epidemic-type aftershock sequence model."""
 
 from dataclasses import replace
 from typing import Any, Self
@@ -12,15 +12,17 @@ from ppmodels._core.errors import check_choice, check_positive
 from ppmodels.data import Events
 from ppmodels.data._clock import to_floats
 from ppmodels.data._record import Record
-from ppmodels.data._replicates import Records, mean_rate
-from ppmodels.distributions import PoissonProcess
+from ppmodels.data._replicates import Records, flattened, mean_rate
+from ppmodels.distributions import PointProcess
+from ppmodels.distributions.excitation._detection import Detected
 from ppmodels.distributions.excitation._kernels import omori_integral
 from ppmodels.distributions.excitation._magnitudes import Magnitudes, Steps, rounding_slack
 from ppmodels.distributions.excitation._power_law import PowerLaw
-from ppmodels.distributions.excitation._self_exciting import SelfExciting, longest_lag
+from ppmodels.distributions.excitation._self_exciting import longest_lag
 from ppmodels.models._baseline import BASELINE, WithBaseline
 from ppmodels.models._model import Model
-from ppmodels.parameters._parameter import Parameter, Params
+from ppmodels.models._space import Space
+from ppmodels.parameters._parameter import Parameter, Params, check_mapping
 from ppmodels.structures import GaussianBlock, Likelihood, MissingData, Structure
 from ppmodels.terms._whole import Constant
 
@@ -30,6 +32,9 @@ _PARAMETERS = (
     Parameter("c", lower=0),
     Parameter("p", lower=0),
 )
+_TAU = Parameter("tau", lower=0)
+_BLIND_TIME = Parameter("blind_time", lower=0)
+_B_VALUE = Parameter("b_value", lower=0)
 _OFFSPRING = "mean_offspring"
 
 
@@ -42,12 +47,19 @@ class ETAS(WithBaseline):
     Args:
         threshold: The magnitude of completeness; by default the smallest in the data, or 0 with no data.
         mark: The name of the magnitudes; by default ``"magnitude"``, or the only mark.
-        b_value: Of the Gutenberg-Richter law that simulations draw from; by default the data's, or 1.
+        b_value: Of the Gutenberg-Richter law that simulations draw from; by default the data's, or 1. With
+            ``"learn"``, or a prior for it, it is a parameter, and forecasts carry its uncertainty.
         max_magnitude: Where that law is cut off; by default the data's largest magnitude plus a half, or the
             threshold plus 5. If ``alpha`` is above ``b_value * log(10)``, forecasts depend on it strongly.
         magnitude_step: What the magnitudes are rounded to, or 0 if they are not; by default found from the data.
             The b-value allows for it, and simulated magnitudes lie on the same steps.
         baseline: As for ``Hawkes``.
+        space: ``"power_law"`` spreads the aftershocks of located events with the density
+            ``(q - 1) / (pi D) * (1 + r^2 / D)^-q``, where ``D = d * exp(gamma * (magnitude - threshold))``.
+        edge_correction: As for ``Hawkes``.
+        taper: Whether the kernel in time is also times ``exp(-(t - s) / tau)``. Then ``p`` may well be below 1.
+        detection: ``"blind_time"`` lets an event hide smaller ones for a ``blind_time``, as happens after a large
+            shock. The ``b_value`` is then learned, unless it is given.
         priors: A NumPyro distribution for any parameter, or a number to fix it.
 
     Example:
@@ -55,7 +67,11 @@ class ETAS(WithBaseline):
         True
     """
 
+    static_fields = ("parameters", "_space")
+
     _options: dict[str, Any]
+    # Its parameters, but for those of the baseline.
+    _own: tuple[Parameter, ...]
     _magnitudes: Any = None
 
     def __init__(
@@ -63,15 +79,33 @@ class ETAS(WithBaseline):
         threshold: float | None = None,
         *,
         mark: str | None = None,
-        b_value: float | None = None,
+        b_value: float | str | None = None,
         max_magnitude: float | None = None,
         magnitude_step: float | None = None,
         baseline: Model | None = None,
+        space: str | None = None,
+        edge_correction: bool = True,
+        taper: bool = False,
+        detection: str | None = None,
         priors: Params | None = None,
     ) -> None:
-        super().__init__(priors, [BASELINE, *_PARAMETERS] if baseline is None else list(_PARAMETERS))
-        self._take_baseline(baseline, Constant(BASELINE.name, share=0.2), list(_PARAMETERS))
+        check_choice("detection", detection, (None, "blind_time"))
+        check_choice("taper", taper, (False, True))
+        self._set(_space=Space.of(space, ("power_law",), False, edge_correction, widens=True))
+        learns_b = bool(detection) or _B_VALUE.name in check_mapping(priors, "priors")
+        if isinstance(b_value, str):
+            check_choice("b_value", b_value, ("learn",))
+            learns_b = True
+            b_value = None
         b_value = None if b_value is None else check_positive("b_value", b_value)
+        if learns_b and b_value is not None:
+            priors = {_B_VALUE.name: b_value} | check_mapping(priors, "priors")
+        optional = {_TAU: taper, _BLIND_TIME: detection, _B_VALUE: learns_b}
+        own = [*_PARAMETERS, *([] if self._space is None else self._space.parameters)]
+        own += [parameter for parameter, is_wanted in optional.items() if is_wanted]
+        super().__init__(priors, [BASELINE, *own] if baseline is None else own)
+        self._set(_own=tuple(own))
+        self._take_baseline(baseline, Constant(BASELINE.name, share=0.2), own)
         for name, value in {"threshold": threshold, "max_magnitude": max_magnitude}.items():
             if value is not None and (np.ndim(value) or not np.isfinite(to_floats(value, name))):
                 raise ValueError(f"{name} must be one finite magnitude; got {value!r}.")
@@ -88,24 +122,40 @@ class ETAS(WithBaseline):
     def sample_parameters(self) -> dict[str, Any]:
         """Productivity has units that depend on p, so its default prior is on a number of offspring instead."""
         params = self.predictor.sample(self._priors)
-        productivity, *others = _PARAMETERS
+        productivity, *others = self.parameters[len(params) :]
         if "sizes" not in self._constants:
-            return params | {each.name: each.sample(self._priors[each.name]) for each in _PARAMETERS}
+            return params | {each.name: each.sample(self._priors[each.name]) for each in (productivity, *others)}
         params |= {each.name: each.sample(self._priors[each.name]) for each in others}
         size = jnp.mean(jnp.exp(params["alpha"] * self._constants["sizes"]))
         offspring = productivity.sample(self._priors[productivity.name], _OFFSPRING)
-        value = offspring / size / omori_integral(self._constants["span"], params["c"], params["p"])
+        span = self._constants["span"]
+        if _TAU.name in params:  # about as far as the taper lets the kernel reach
+            span = 1 / (1 / span + 1 / params[_TAU.name])
+        value = offspring / size / omori_integral(span, params["c"], params["p"])
         return params | {productivity.name: numpyro.deterministic(productivity.name, value)}
 
-    def process(self, params: Params) -> SelfExciting:
-        kernel = PowerLaw(params["c"], params["p"], self._constants["span"], params["alpha"])
-        return SelfExciting(
-            PoissonProcess(self.predictor.rate(params)), params["productivity"].reshape(1, 1), kernel, self._magnitudes
+    def process(self, params: Params) -> PointProcess:
+        taper = 1 / params[_TAU.name] if _TAU in self.parameters else None
+        kernel = PowerLaw(params["c"], params["p"], self._constants["span"], params["alpha"], taper=taper)
+        law = self._magnitudes
+        if _B_VALUE not in self.parameters:
+            return self._excitation(params, params["productivity"].reshape(1, 1), kernel, law)
+        b_value = params[_B_VALUE.name]
+        true = self._excitation(
+            params, params["productivity"].reshape(1, 1), kernel, law and replace(law, b_value=b_value)
         )
+        return Detected(true, b_value, params[_BLIND_TIME.name] if _BLIND_TIME in self.parameters else None)
+
+    def _observe(self, process: PointProcess, data: Any) -> None:
+        """The magnitudes inform the posterior, but are no part of the log-likelihood that other models share."""
+        super()._observe(process, data)
+        if isinstance(process, Detected):
+            numpyro.factor("magnitudes", process.magnitude_log_prob(data))
 
     def adapted(self, records: Records) -> Self:
         _check_catalogue(records[0])
-        rate = mean_rate(records)[0]
+        self._check_located(records)
+        rate = mean_rate(flattened(records))[0]
         name = self._options["mark"]
         if name is None:
             known = list(records[0].marks)
@@ -120,13 +170,20 @@ class ETAS(WithBaseline):
             "c": dist.LogNormal(-np.log(rate) - 2, 2.5),
             "p": dist.LogNormal(np.log(1.15), 0.3),
         }
+        defaults |= {
+            "tau": dist.LogNormal(np.log(longest_lag(records)), 1.5),
+            "blind_time": dist.LogNormal(_log_blind_time(records), 1.5),
+            "b_value": dist.LogNormal(0.0, 0.3),
+        }
+        if self._space is not None:
+            defaults |= self._space.default_priors(records)
         constants: dict[str, Any] = {"span": longest_lag(records)}
         if "productivity" not in self._given:
             constants["sizes"] = np.quantile(sizes, np.linspace(0, 1, 512))
         return self._replace(
             predictor=predictor,
             _baseline=self._baseline_with(predictor),
-            parameters=(*predictor.parameters, *_PARAMETERS),
+            parameters=(*predictor.parameters, *self._own),
             _defaults=defaults,
             _constants=constants,
             _magnitudes=magnitudes,
@@ -169,24 +226,42 @@ class ETAS(WithBaseline):
             )
 
     def starts(self, records: Records) -> list[dict[str, Any]]:
-        rate = mean_rate(records)[0]
-        common = {"baseline": rate / 4, _OFFSPRING: 0.6, "productivity": 0.02 * rate**-0.15, "p": 1.15}
         background = self.predictor.start()
-        return [] if background is None else [background | common | {"alpha": 1.5, "c": 0.3 / rate}]
+        if background is None:
+            return []
+        rate = mean_rate(flattened(records))[0]
+        start = {"baseline": mean_rate(records)[0] / 4, _OFFSPRING: 0.6, "productivity": 0.02 * rate**-0.15, "p": 1.15}
+        start |= {"alpha": 1.5, "c": 0.3 / rate, "tau": longest_lag(records), "b_value": 1.0}
+        start["blind_time"] = np.exp(_log_blind_time(records))
+        if self._space is not None:
+            start |= self._space.first_guess(records) | {"c": 0.02 / rate, "p": 1.05}
+        return [background | start]
 
     def _arguments(self) -> list[str]:
         threshold = self._magnitudes.threshold if self._magnitudes else self._options["threshold"]
         arguments = [] if threshold is None else [f"threshold={threshold:g}"]
+        arguments += [] if self._space is None else self._space.arguments()
+        words = {_TAU: "taper=True", _BLIND_TIME: "detection='blind_time'"}
+        arguments += [text for parameter, text in words.items() if parameter in self._own]
         return arguments + ([] if self._baseline is None else [f"baseline={self._baseline!r}"])
 
     def settings(self) -> dict[str, str]:
         settings, marks = super().settings(), self._magnitudes
         if "sizes" in self._constants:
             settings["productivity"] += ", for an average event's direct offspring within the window's length"
-        law = f"b-value {marks.b_value:.3g}, up to {marks.largest:.3g}"
+        law = f"up to {marks.largest:.3g}"
+        if _B_VALUE not in self._own:
+            law = f"b-value {marks.b_value:.3g}, {law}"
         if marks.steps.step:
             law += f", in steps of {marks.steps.step:g} from {marks.lowest:g}"
         return settings | {"simulated magnitudes": law}
+
+
+def _log_blind_time(records: Records) -> float:
+    """A guess: the interval between events that one in fifty is shorter than."""
+    intervals = np.concatenate([np.diff(record.times) for record in records])
+    intervals = intervals[intervals > 0]
+    return float(np.log(np.quantile(intervals, 0.02) if len(intervals) else 1e-4 * longest_lag(records)))
 
 
 def _check_catalogue(record: Record) -> None:

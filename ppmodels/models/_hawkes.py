@@ -12,8 +12,8 @@ from ppmodels._core.errors import check_choice, check_integer, check_positive
 from ppmodels._core.limits import check_parameters
 from ppmodels.bases import BSpline
 from ppmodels.data._clock import to_floats
-from ppmodels.data._replicates import Records, mean_rate, total_exposure
-from ppmodels.distributions import HawkesProcess, PointProcess, PoissonProcess
+from ppmodels.data._replicates import Records, flattened, mean_rate, total_exposure
+from ppmodels.distributions import HawkesProcess, PointProcess
 from ppmodels.distributions.excitation._components import Lagged
 from ppmodels.distributions.excitation._kernels import Kernel, exponential_kernel, power_law_kernel
 from ppmodels.distributions.excitation._link_prior import LinkPrior
@@ -28,11 +28,12 @@ from ppmodels.distributions.excitation._mark_law import SampledMarks
 from ppmodels.distributions.excitation._marked_lags import MarkedLags
 from ppmodels.distributions.excitation._network import Excitation, Network
 from ppmodels.distributions.excitation._power_law import PowerLaw
-from ppmodels.distributions.excitation._self_exciting import SelfExciting, longest_lag
+from ppmodels.distributions.excitation._self_exciting import longest_lag
 from ppmodels.distributions.excitation._start import profile_starts
 from ppmodels.distributions.glm._design import check_lag_basis
 from ppmodels.models._baseline import BASELINE, WithBaseline
 from ppmodels.models._model import Kind, Model
+from ppmodels.models._space import Space
 from ppmodels.parameters._defaults import channel_axes, channel_rates
 from ppmodels.parameters._parameter import Parameter, Params
 from ppmodels.structures import GaussianBlock, Likelihood, Links, MissingData, Structure
@@ -71,6 +72,11 @@ class Hawkes(WithBaseline):
             mean over the source channel's marks, so ``branching_ratio`` stays the mean number of offspring. The
             likelihood is of the times given the marks. Simulations draw each channel's marks from those in the data.
         mark_sample: Marks to take that mean over and to draw from, in place of the data's.
+        space: For located events, how far offspring lie from their parent. ``"gaussian"`` has the standard deviation
+            ``scale`` along each axis, and ``"power_law"`` is proportional to ``(1 + (r / scale)^2)^-q``. The baseline
+            is then per unit of time and area, and ``branching_ratio`` counts offspring over the whole plane.
+        anisotropic: Whether a Gaussian has a ``scale`` for each axis, and a ``correlation``.
+        edge_correction: False counts all of an event's offspring as inside the region, as some published fits do.
         priors: A NumPyro distribution for any parameter, or a number to fix it.
 
     Example:
@@ -79,7 +85,7 @@ class Hawkes(WithBaseline):
         0.789
     """
 
-    static_fields = ("parameters", "_kernel", "_mask", "_is_simple")
+    static_fields = ("parameters", "_kernel", "_mask", "_is_simple", "_space")
 
     _kernel: str
     _mask: tuple[tuple[bool, ...], ...] | None
@@ -102,6 +108,9 @@ class Hawkes(WithBaseline):
         sparsity: float | None = None,
         mark: str | None = None,
         mark_sample: Any = None,
+        space: str | None = None,
+        anisotropic: bool = False,
+        edge_correction: bool = True,
         priors: Params | None = None,
     ) -> None:
         if isinstance(kernel, BSpline):
@@ -115,7 +124,11 @@ class Hawkes(WithBaseline):
             raise ValueError("mask must be a matrix of booleans, by target and source.")
         if mark is None and mark_sample is not None:
             raise ValueError("mark_sample needs the mark's name, as mark=.")
+        if space is not None and name == "spline":
+            raise ValueError("With space=, the kernel in time is exponential, a sum of exponentials or a power law.")
+        self._set(_space=Space.of(space, ("gaussian", "power_law"), anisotropic, edge_correction))
         own = [RATIO, *_KERNELS[name], *([] if mark is None else [_ALPHA])]
+        own += [] if self._space is None else self._space.parameters
         super().__init__(priors, [BASELINE, *own] if baseline is None else own)
         self._set(
             _kernel=name,
@@ -131,10 +144,10 @@ class Hawkes(WithBaseline):
     def offers(self) -> tuple[type[Structure], ...]:  # type: ignore[override]
         if self.predictor.gaussian_sites:
             return (GaussianBlock,)
-        return Links, Likelihood, MissingData
+        return (Links, Likelihood, MissingData) if self._space is None else (Likelihood, MissingData)
 
     def structure(self, kind: type[Kind], records: Records) -> Any:
-        return self._links(records) if kind is Links else super().structure(kind, records)
+        return self._links(records) if kind is Links and kind in self.offers else super().structure(kind, records)
 
     def sample_parameters(self) -> dict[str, Any]:
         params = self.predictor.sample(self._priors)
@@ -158,7 +171,7 @@ class Hawkes(WithBaseline):
         n = self.predictor.n_channels
         marks = self._constants.get("marks")
         ratio = ratio.reshape(n, n) if marks is None else ratio.reshape(n, n) / marks.mean_amplitudes(params["alpha"])
-        return SelfExciting(PoissonProcess(self.predictor.rate(params)), ratio, self._shape(params), marks)
+        return self._excitation(params, ratio, self._shape(params), marks)
 
     def _shape(self, params: Params) -> Kernel | PowerLaw:
         slope = params["alpha"] if "marks" in self._constants else None
@@ -170,6 +183,7 @@ class Hawkes(WithBaseline):
         return exponential_kernel(params["decay"], params.get("shares"), slope)
 
     def adapted(self, records: Records) -> Self:
+        self._check_located(records)
         labels = records[0]._names
         n = records[0]._n_channels
         if self._mask is not None and (np.shape(self._mask) != (n, n) or labels is None):
@@ -190,6 +204,9 @@ class Hawkes(WithBaseline):
             constants["marks"] = self._marks_in(records)
             defaults["alpha"] = constants["marks"].slope_prior()
             kernel.append(_ALPHA)
+        if self._space is not None:
+            defaults |= self._space.default_priors(records)
+            kernel += self._space.parameters
         basis = None
         if self._kernel == "power_law":
             constants["span"] = longest_lag(records)
@@ -202,7 +219,7 @@ class Hawkes(WithBaseline):
             _defaults=defaults,
             _constants=constants,
             _basis=basis,
-            _is_simple=self._kernel == "exponential" and self._baseline is None and not labels and self._mark is None,
+            _is_simple=self._kernel == "exponential" and not (self._baseline or labels or self._mark or self._space),
             _baseline=self._baseline_with(predictor),
         )
 
@@ -224,7 +241,7 @@ class Hawkes(WithBaseline):
         return [replace(each, axes=axes) for each in _KERNELS[self._kernel]]
 
     def _kernel_defaults(self, records: Records) -> dict[str, Any]:
-        log_rate = np.log(mean_rate(records).sum())
+        log_rate = np.log(mean_rate(flattened(records)).sum())
         if self._kernel == "exponential":
             return {"decay": dist.LogNormal(log_rate, 2.5)}
         if self._kernel == "power_law":
@@ -306,7 +323,7 @@ class Hawkes(WithBaseline):
 
     def starts(self, records: Records) -> list[dict[str, Any]]:
         """From the peaks for all channels pooled, with each channel's share of the excitation spread evenly."""
-        pooled = profile_starts(records)
+        pooled = profile_starts(records) if self._space is None else self._space.starts(records)
         if self._is_simple:
             return pooled
         background = self.predictor.start()
@@ -330,7 +347,7 @@ class Hawkes(WithBaseline):
             if "shares" in shapes:
                 m = self._n_components
                 values |= {"shares": np.full(m, 1 / m), "decay": decay * 6 ** (np.arange(m) - (m - 1) / 2)}
-            starts.append(background | values)
+            starts.append(background | peak | values)
         return starts
 
     def _channel_names(self, params: Params) -> tuple[Any, ...] | None:
@@ -349,6 +366,7 @@ class Hawkes(WithBaseline):
             "mark": self._mark,
         }
         arguments += [f"{name}={value!r}" for name, value in options.items() if value]
+        arguments += [] if self._space is None else self._space.arguments()
         if self._mask is not None:
             arguments.append("masked")
         return arguments

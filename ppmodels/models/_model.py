@@ -163,8 +163,8 @@ class Model(Remade):
         params = check_mapping(params, "params")
         model = self.for_params(params, records).frozen(records)
         model, params = model.at_field_mean(params, records)
-        # Guides were made for other parameters. Without them, a fit gives the same number once it is loaded.
-        model = model.at_resolution(replace(model.resolution, guides=()))
+        # These were made for other parameters. Without them, a fit gives the same number once it is loaded.
+        model = model.at_resolution(replace(model.resolution, guides=(), reference=()))
         model = model.refined(params, records) or model
         sites = model.sites(params, records)
         total = sum(float(process.log_prob([records[k] for k in own])) for process, own in sites)

@@ -13,6 +13,7 @@ from ppmodels.data._record import Timed
 from ppmodels.data._replicates import Records, grouped, quadrature_over, sizes_of
 from ppmodels.data._signal import as_signal
 from ppmodels.domains import AxisPlan
+from ppmodels.domains._axes import is_apart
 from ppmodels.domains._narrow import Probe
 from ppmodels.domains._stretches import NO_GAPS
 from ppmodels.parameters._defaults import log_normal, normal
@@ -133,6 +134,9 @@ class _OfFunctions(OneParameter):
 
     def plans(self, bounds: np.ndarray) -> list[AxisPlan]:
         return plans_for(list(self.functions.values()), bounds)
+
+    def is_separable(self, bounds: np.ndarray) -> bool:
+        return all(is_apart(plans_for([each], bounds)) for each in self.functions.values())
 
     def probe(self, params: Params) -> Probe | None:
         """For the channel whose slopes are largest. A smooth covariate can still give a narrow rate."""

@@ -155,8 +155,7 @@ class LogRate(SumRate):
         return jnp.exp(total)
 
     def is_separable(self, bounds: np.ndarray) -> bool:
-        varying = [[plan != AxisPlan() for plan in term.plans(bounds)] for term in self.predictor.terms]
-        return not any(time and any(space) for time, *space in varying)
+        return all(term.is_separable(bounds) for term in self.predictor.terms)
 
     def summary(self, at: np.ndarray, counts: np.ndarray) -> Any:
         return [part.summary_at(at, counts) for part in self.predictor.parts]

@@ -14,6 +14,7 @@ from ppmodels._core.padding import pad
 from ppmodels.data._replicates import Records
 from ppmodels.distributions.poisson._rates import Rate, smooth_plan
 from ppmodels.domains import AxisPlan
+from ppmodels.domains._axes import is_apart
 from ppmodels.domains._grid import Grid
 from ppmodels.domains._narrow import Guide, Probe
 from ppmodels.domains._quadrature import ORDER
@@ -202,6 +203,10 @@ class Term(Immutable):
     def plans(self, bounds: np.ndarray) -> list[AxisPlan]:
         """How to cut each axis of a box in space."""
         return [smooth_plan(bounds, axis) for axis in range(len(bounds))]
+
+    def is_separable(self, bounds: np.ndarray) -> bool:
+        """Over time by region, whether it is a function of time plus one of place."""
+        return is_apart(self.plans(bounds))
 
     def nodes(self, regions: tuple[Region, ...], plans: tuple[AxisPlan, ...], halvings: int) -> Nodes | None:
         """A rule of its own over some windows in space, which also follows the plans of all the terms."""

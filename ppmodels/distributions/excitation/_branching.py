@@ -11,7 +11,7 @@ from ppmodels.distributions._cap import check_cap
 from ppmodels.distributions.excitation._exposure import Sources
 from ppmodels.domains._stretches import is_within
 
-_MOST_PAIRS = 100_000_000
+MOST_PAIRS = 100_000_000
 _NUMBERS_AT_ONCE = 4_000_000
 
 
@@ -52,9 +52,9 @@ def branching_from(
     reach = lags[np.maximum(np.searchsorted(ceiling, rate * tolerance) - 1, 0)]
     stop = np.searchsorted(sources.times, times)
     lengths = stop - np.searchsorted(sources.times, times - reach * (1 + 1e-9))
-    if lengths.sum() > _MOST_PAIRS:
+    if lengths.sum() > MOST_PAIRS:
         raise ValueError(
-            f"The parent matrix would hold {lengths.sum():,} entries, over the limit of {_MOST_PAIRS:,}. "
+            f"The parent matrix would hold {lengths.sum():,} entries, over the limit of {MOST_PAIRS:,}. "
             "Raise the tolerance, or decluster a shorter record."
         )
     pointers, child = np.append(0, np.cumsum(lengths)), np.repeat(np.arange(n), lengths)

@@ -27,7 +27,7 @@ MOST_FEATURES = 300_000_000
 class Timeline:
     """Distinct times in lanes, shape ``(steps, lanes)``; the slot of each source and of each query; and for each
     source its code, its size, and its lags to the start and end of its stretch of observed time.
-    Padding has the code -1."""
+    Padding has the code -1. ``shares`` scales each source's effect, if it is set."""
 
     gaps: Any
     source_slots: Any
@@ -37,6 +37,7 @@ class Timeline:
     since: Any
     until: Any
     later: Later | None
+    shares: Any = None
 
 
 class Exponentials:
@@ -109,7 +110,10 @@ class Exponentials:
         return by_source.T / self.rates[:, None]
 
     def _amplitudes(self, timeline: Timeline) -> jax.Array:
-        return jnp.where(timeline.codes >= 0, 1.0 if self.slope is None else jnp.exp(self.slope * timeline.sizes), 0.0)
+        amplitudes = 1.0 if self.slope is None else jnp.exp(self.slope * timeline.sizes)
+        if timeline.shares is not None:
+            amplitudes = amplitudes * timeline.shares
+        return jnp.where(timeline.codes >= 0, amplitudes, 0.0)
 
     # With concrete parameters, in NumPy. Each has the components on its last axis.
 

@@ -25,6 +25,7 @@ class Sources:
     sizes: np.ndarray
     window: tuple[float, float]
     observed: np.ndarray | None = None
+    locations: np.ndarray | None = None
 
     @property
     def stretches(self) -> np.ndarray:

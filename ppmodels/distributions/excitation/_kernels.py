@@ -26,6 +26,8 @@ def exponential_kernel(decay: Any, shares: Any = None, slope: Any = None) -> Ker
 
 def power_law_kernel(law: PowerLaw, nodes: Nodes) -> Kernel:
     rates = array_module(nodes.log_rates).exp(nodes.log_rates)
+    if law.taper is not None:
+        rates = rates + law.taper
     return Kernel(Exponentials(rates, law.slope), law.weights(nodes)[None])
 
 

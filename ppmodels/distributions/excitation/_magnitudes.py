@@ -1,10 +1,9 @@
 """The Gutenberg-Richter law of a catalogue's magnitudes, which are usually rounded to a step."""
 
-import functools
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import xlogy
+from scipy.special import exprel, xlogy
 
 _DECIMAL_STEPS = (0.1, 0.01, 0.001)
 _OTHER_STEPS = (1.0, 0.5, 0.25, 0.2, 0.05, 0.02)
@@ -94,6 +93,11 @@ class Magnitudes:
     steps: Steps = Steps()
 
     @property
+    def rate(self) -> float:
+        """Of the exponential law."""
+        return float(self.b_value * np.log(10))
+
+    @property
     def lowest(self) -> float:
         """The least magnitude that can occur."""
         step = self.steps.step
@@ -103,7 +107,7 @@ class Magnitudes:
         return self.steps.origin + step * float(np.ceil(above_origin / step))
 
     @property
-    def _width(self) -> float:
+    def width(self) -> float:
         """Of the range of the magnitudes before rounding."""
         step = self.steps.step
         if step == 0:
@@ -115,14 +119,14 @@ class Magnitudes:
         from scipy.optimize import brentq
 
         step = self.steps.step
-        mean = float(self._excess(values).mean())
+        mean = float(self.excess(values).mean())
         if mean <= rounding_slack(values):
             return self
         rate = np.log1p(step / mean) / step if step else 1 / mean
 
         def surplus(rate: float) -> float:
             uncut = step / np.expm1(rate * step) if step else 1 / rate
-            return uncut + self._width * np.exp(-rate * self._width) / np.expm1(-rate * self._width) - mean
+            return uncut + self.width * np.exp(-rate * self.width) / np.expm1(-rate * self.width) - mean
 
         if truncated and surplus(rate / 100) > 0 > surplus(rate):
             rate = brentq(surplus, rate / 100, rate)
@@ -130,9 +134,9 @@ class Magnitudes:
 
     def quantiles(self, shares: np.ndarray) -> np.ndarray:
         """Above the threshold."""
-        rate = self.b_value * np.log(10)
+        rate = self.rate
         step = self.steps.step
-        excess = -np.log1p(shares * np.expm1(-rate * self._width)) / rate
+        excess = -np.log1p(shares * np.expm1(-rate * self.width)) / rate
         if step == 0:
             return excess
         return self.lowest - self.threshold + step * np.floor(excess / step)
@@ -143,18 +147,28 @@ class Magnitudes:
 
     def mean_amplitudes(self, slope: float) -> np.ndarray:
         """Of ``exp(slope * size)``."""
-        return np.exp(slope * _typical_sizes(self)).mean()
+        step = self.steps.step
+
+        def total(rate: float) -> float:
+            """The integral of ``exp(-rate * excess)``, or its sum over the steps."""
+            return float(exprel(-rate * self.width) / exprel(-rate * step))
+
+        return np.exp(slope * (self.lowest - self.threshold)) * total(self.rate - slope) / total(self.rate)
 
     def values(self, sizes: np.ndarray) -> np.ndarray:
         """The magnitudes that lie so far above the threshold, with steps as a catalogue would write them."""
         values = self.threshold + sizes
         return values.round(10) if self.steps.step else values
 
-    def uniforms(self, values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Magnitudes through their distribution function. Each is spread at random over the chance of its step."""
-        excess = self._excess(values)
-        below = self._cdf(excess)
-        return below + rng.random(len(values)) * (self._cdf(excess + self.steps.step) - below)
+    def uniforms(self, values: np.ndarray, rng: np.random.Generator, crowding: np.ndarray | None = None) -> np.ndarray:
+        """Magnitudes through their distribution function. Each is spread at random over the chance of its step.
+
+        With ``crowding``, it is that of the events which are seen when so many are expected within a blind time.
+        """
+        ends = self._cdf(self.excess(values) + np.array([[0], [self.steps.step]]))
+        if crowding is not None:
+            ends = np.exp(crowding * (ends - 1)) * ends * exprel(-crowding * ends) / exprel(-crowding)
+        return ends[0] + rng.random(len(values)) * (ends[1] - ends[0])
 
     def on_steps_of(self, values: np.ndarray) -> "Magnitudes":
         """For other data, which may be rounded in another way."""
@@ -163,17 +177,12 @@ class Magnitudes:
             return self
         return replace(self, steps=found)
 
-    def _excess(self, values: np.ndarray) -> np.ndarray:
+    def excess(self, values: np.ndarray) -> np.ndarray:
         """Over the lowest magnitude. A value between two steps counts at the nearer."""
         step = self.steps.step
         excess = np.maximum(values - self.lowest, 0)
         return step * np.round(excess / step) if step else excess
 
     def _cdf(self, excess: np.ndarray) -> np.ndarray:
-        rate = self.b_value * np.log(10)
-        return np.clip(np.expm1(-rate * excess) / np.expm1(-rate * self._width), 0, 1)
-
-
-@functools.lru_cache(maxsize=1)
-def _typical_sizes(magnitudes: Magnitudes) -> np.ndarray:
-    return magnitudes.quantiles((np.arange(100_000) + 0.5) / 100_000)
+        rate = self.rate
+        return np.clip(np.expm1(-rate * excess) / np.expm1(-rate * self.width), 0, 1)

@@ -43,7 +43,7 @@ class Nodes(NamedTuple):
 class PowerLaw:
     """``(lag + c)^-p`` for lags up to ``span``, times ``exp(slope * size)`` of the source.
 
-    With ``unit_mass``, it is scaled to integrate to one.
+    With ``unit_mass``, it is scaled to integrate to one. With a ``taper``, it is times ``exp(-taper * lag)``.
     """
 
     c: Any
@@ -51,6 +51,7 @@ class PowerLaw:
     span: Any
     slope: Any = None
     unit_mass: bool = False
+    taper: Any = None
 
     def needed_terms(self) -> int:
         """How many keep the stated error, at concrete parameters."""

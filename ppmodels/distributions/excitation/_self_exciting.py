@@ -17,6 +17,7 @@ from ppmodels.distributions._abilities import Filters
 from ppmodels.distributions._packed import Packed, Resolution
 from ppmodels.distributions._process import PointProcess
 from ppmodels.distributions.excitation._branching import Branching, branching_from, simulate_generations
+from ppmodels.distributions.excitation._cascade import Blindness, Cascade
 from ppmodels.distributions.excitation._components import Exponentials, in_order
 from ppmodels.distributions.excitation._exposure import Sources
 from ppmodels.distributions.excitation._kernels import Kernel, power_law_kernel
@@ -29,6 +30,8 @@ from ppmodels.distributions.poisson._process import PoissonProcess
 from ppmodels.distributions.poisson._rates import ConstantRate
 
 _GROUP = 32
+# For a blind time, a simulation takes the baseline at so many times.
+_BASELINE_TIMES = 200
 
 
 @jax.tree_util.register_dataclass
@@ -44,6 +47,17 @@ class Grouped(Packed):
     history: Any
     baseline_features: Any
     baseline_integral: Any
+    longest_lag: Any
+    n_terms: int = field(metadata={"static": True})
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Ground:
+    """What the rate of one channel over the whole region needs at some times."""
+
+    timeline: Any
+    baseline: Any
     longest_lag: Any
     n_terms: int = field(metadata={"static": True})
 
@@ -113,11 +127,27 @@ class SelfExciting(PointProcess):
             sizes = np.asarray(whole.marks[marks.name], dtype=float) - marks.threshold
             if sizes.ndim != 1 or not np.isfinite(sizes).all():
                 raise ValueError(f"The mark {marks.name!r} must be one finite number for each event.")
-        return Sources(whole.times, whole._codes, sizes, record.window, record._stretches if record._has_gaps else None)
+        observed = record._stretches if record._has_gaps else None
+        return Sources(whole.times, whole._codes, sizes, record.window, observed, whole.locations)
 
     def _prepared(self, records: Records, at: Sequence[np.ndarray], pick: np.ndarray, integrate: bool = False) -> Any:
         sources = [self.sources(record) for record in records]
         return self.kernel.components.prepare(sources, at, pick, self.n_channels, integrate)
+
+    def _weighted(self, prepared: Any) -> Any:
+        """With whatever the parameters do to each source's effect, beyond its size."""
+        return prepared
+
+    def pack_ground(self, records: Records, at: Sequence[np.ndarray], baseline_at: Sequence[np.ndarray]) -> Ground:
+        timeline = self._prepared(records, at, in_order(sum(map(len, at))))
+        return Ground(timeline, self.baseline.pack_rates(records, baseline_at), longest_lag(records), self._n_terms)
+
+    def ground_terms(self, ground: Ground) -> tuple[jax.Array, jax.Array, Any]:
+        """The baseline at each time, what each exponential adds to it there, and their rates."""
+        kernel: Any = self._on_nodes(self._nodes(ground.longest_lag, ground.n_terms)).kernel
+        sums = kernel.components.sums(self._weighted(ground.timeline), 1)[..., 0]
+        terms = sums * kernel.weights[0] * self.ratio[0, 0]
+        return self.baseline.packed_rates(ground.baseline)[:, 0], terms, kernel.components.rates
 
     def pack(self, records: Records) -> Grouped:
         codes, times = np.concatenate([record._codes for record in records]), [record.times for record in records]
@@ -224,7 +254,7 @@ class SelfExciting(PointProcess):
     def intensities(self, records: Records, at: Sequence[np.ndarray]) -> jax.Array:
         process = self._reaching(longest_lag(records))
         prepared = self._prepared(records, at, in_order(sum(map(len, at))))
-        sums = process.kernel.components.sums(prepared, len(self.ratio))
+        sums = process.kernel.components.sums(self._weighted(prepared), len(self.ratio))
         return self.baseline.intensities(records, at) + process._combined(sums)
 
     def compensators(self, records: Records, at: Sequence[np.ndarray]) -> jax.Array:
@@ -232,7 +262,7 @@ class SelfExciting(PointProcess):
         sizes = np.array([len(times) for times in with_starts])
         prepared, starts = self._prepared(records, with_starts, in_order(sizes.sum()), True), np.cumsum(sizes) - sizes
         process = self._reaching(longest_lag(records))
-        totals = process._combined(process.kernel.components.integrals(prepared, len(self.ratio)))
+        totals = process._combined(process.kernel.components.integrals(self._weighted(prepared), len(self.ratio)))
         own, start = pad(np.delete(np.arange(sizes.sum()), starts)), pad(np.repeat(starts, sizes - 1))
         return self.baseline.compensators(records, at) + totals[own] - totals[start]
 
@@ -282,6 +312,36 @@ class SelfExciting(PointProcess):
         found = simulate_generations(filters, founders, earlier, sizes, rng, cap)
         record = like._like(found.times, found.codes)
         return record if marks is None else record._replace(_marks={marks.name: marks.values(found.sizes)})
+
+    def _cascade(self) -> Cascade:
+        law = self.power_law
+        rates, slope = self.kernel.components.linear()
+        if law is None:
+            components = np.column_stack([np.ones(len(rates)), np.zeros(len(rates)), rates])
+            weights = np.asarray(self.kernel.weights).T
+        else:
+            components = np.array([[law.c, law.p, 0.0 if law.taper is None else law.taper]], dtype=float)
+            weights = np.reshape((law.p - 1) / law.c if law.unit_mass else law.c**-law.p, (1, 1))
+        weights = np.ascontiguousarray(weights[:, :, None] * np.asarray(self.ratio), dtype=float)
+        return Cascade(components, weights, 0.0 if slope is None else float(slope), self.marks)
+
+    def draw_in_turn(self, like: Any, rng: np.random.Generator, cap: int, history: Any, blind_time: float = 0) -> Any:
+        """As ``draw``, one event after another."""
+        past = like._given(history)
+        given = None if past is None else self.sources(past)
+        cascade = self._cascade()
+        if blind_time:
+            start = like.window[0] if given is None else given.times.min(initial=like.window[0])
+            observed = like._stretches
+            times = np.sort(like._interval.block_edges(_BASELINE_TIMES).clip(observed.min(), observed.max()))
+            baseline = np.asarray(self.baseline.intensities((like,), [times]))[: len(times), 0]
+            filters = self._reaching(like.window[1] - start).filters()
+            cascade = replace(cascade, blindness=Blindness.of(blind_time, filters, times, baseline))
+        return cascade.simulated(self.baseline.draw(like, rng, cap), given, rng, cap)
+
+    def background_shares(self, record: Any) -> np.ndarray:
+        base, rate = self._at_events(record)
+        return base / rate
 
     def _at_events(self, record: Any) -> tuple[np.ndarray, np.ndarray]:
         """The baseline and the intensity of each event's own channel."""

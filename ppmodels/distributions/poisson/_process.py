@@ -5,10 +5,11 @@ from dataclasses import replace
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ppmodels._core.errors import check_choice
-from ppmodels._core.padding import joined, pad
+from ppmodels._core.padding import joined_rows, pad
 from ppmodels.data import Counts, Events, Pattern
 from ppmodels.data._blocks import Blocks
 from ppmodels.data._replicates import Records, grouped
@@ -136,10 +137,7 @@ class PoissonProcess(PointProcess):
         return self._as_whole(records).narrow_resolution()
 
     def intensities(self, records: Records, at: Sequence[np.ndarray]) -> jax.Array:
-        if records[0]._in_space:
-            rates = [self._on((record,)).ground_rates(own) for record, own in zip(records, at, strict=True)]
-            return joined(rates, list(map(len, at)))
-        return self._rate.values(pad(self._rate.features_in(records, at), repeat=True))
+        return self.packed_rates(self.pack_rates(records, at))
 
     def located_intensities(self, records: Records, at: Sequence[np.ndarray]) -> jax.Array:
         if not records[0]._in_space:
@@ -150,15 +148,37 @@ class PoissonProcess(PointProcess):
     def background_map(self, record: Any, points: np.ndarray) -> jax.Array:
         return self._on((record,)).mean_rates(points)
 
-    def expected_places(self, record: Any, n: int, rng: np.random.Generator) -> np.ndarray:
-        if not record._in_space:
-            return super().expected_places(record, n, rng)
-        return self._on((record,)).expected_places(n, rng)
+    def draw_places(self, record: Any, factor: float, rng: np.random.Generator) -> np.ndarray:
+        return self._on((record,)).draw_places(factor, rng)
+
+    # For a process whose baseline this is.
+
+    def located_features(self, records: Records, at: Sequence[np.ndarray]) -> np.ndarray:
+        return self._rate.for_located().features_in(records, at)
+
+    def located_values(self, features: Any) -> jax.Array:
+        return self._rate.for_located().values(features)
+
+    def integral_of(self, packed: Terms) -> jax.Array:
+        return packed.integral(self._rate.for_located() if packed.is_located else self._rate)
+
+    def pack_rates(self, records: Records, at: Sequence[np.ndarray]) -> Any:
+        """What ``packed_rates`` needs, to give ``intensities`` in compiled code."""
+        if not records[0]._in_space:
+            return pad(self._rate.features_in(records, at), repeat=True)
+        parts = [self._on((record,)).pack_ground(own) for record, own in zip(records, at, strict=True)]
+        return parts, joined_rows([len(pad(own)) for own in at], list(map(len, at)))
+
+    def packed_rates(self, packed: Any) -> jax.Array:
+        if not isinstance(packed, tuple):
+            return self._rate.values(packed)
+        parts, rows = packed
+        return jnp.concatenate([part.rates(self._rate.for_located()) for part in parts])[rows]
 
     def compensators(self, records: Records, at: Sequence[np.ndarray]) -> jax.Array:
         if records[0]._in_space:
             totals = [self._on((record,)).compensator([own]) for record, own in zip(records, at, strict=True)]
-            return joined(totals, list(map(len, at)))
+            return jnp.concatenate(totals)[joined_rows(list(map(len, totals)), list(map(len, at)))]
         if len(records) > 1 and self._rate.record_features(records) is not None:
             return self._as_whole(records).compensator(at)
         return self._on(records, InTime).compensator(at)

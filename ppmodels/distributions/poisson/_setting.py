@@ -30,8 +30,10 @@ class Terms(Packed):
     def integral(self, rate: Rate) -> jax.Array:
         if self.windows is not None and rate.integral is not None:
             return jnp.sum(self.exposure * rate.integral(*self.windows.T))
-        means = rate.panel_means(self.nodes) if self.cells is None else rate.cell_values(self.cells)
-        return jnp.sum(self.exposure * means)
+        return jnp.sum(self.exposure * self.means(rate))
+
+    def means(self, rate: Rate) -> jax.Array:
+        return rate.panel_means(self.nodes) if self.cells is None else rate.cell_values(self.cells)
 
 
 class Table(NamedTuple):

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ppmodels._core.limits import limits
 from ppmodels._core.padding import pad
 from ppmodels.data._replicates import extent, total_count
 from ppmodels.distributions._cap import poisson_counts
@@ -49,6 +50,34 @@ class Factorised(Packed):
         return jnp.sum(self.lengths @ self.ground(rate))
 
 
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class OverRegion:
+    """For any rate: its terms, the time that each belongs to, and the weight of each time."""
+
+    terms: Terms
+    moments: Any
+    lengths: Any
+
+    def ground(self, rate: Rate) -> jax.Array:
+        masses = self.terms.exposure * self.terms.means(rate)
+        return jax.ops.segment_sum(masses, self.moments, len(self.lengths)) / self.lengths[:, None]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class GroundRates:
+    """The rate over the region at some times. Its log is interpolated from the ``nodes`` of each one's panel."""
+
+    over_region: OverRegion | Factorised
+    nodes: Any
+    shares: Any
+
+    def rates(self, rate: Rate) -> jax.Array:
+        logs = jnp.log(jnp.maximum(self.over_region.ground(rate), 1e-300))
+        return jnp.exp(jnp.einsum("nk,nkc->nc", self.shares, logs[self.nodes]))
+
+
 class InSpaceTime(Setting):
     """The records share one region."""
 
@@ -58,6 +87,8 @@ class InSpaceTime(Setting):
     @functools.cached_property
     def plans(self) -> tuple[AxisPlan, ...]:
         time, *space = self.rate.space_time_plans(extent(self.records))
+        if isinstance(self.rate, ConstantRate):
+            return time, *space
         # A rule along three axes at once starts with half as many nodes along each side.
         coarseness = 2 if _varies(time) and not self.is_separable else 1
         factor = coarseness / 2**self.resolution.halvings
@@ -71,6 +102,8 @@ class InSpaceTime(Setting):
     @functools.cached_property
     def rule(self) -> ProductRule:
         intervals = tuple(record._interval for record in self.records)
+        if not any(each.measure for each in intervals):
+            raise ValueError(f"Nothing was observed in {self.records[0]!r}. Leave that record out.")
         plans = self.plans
         if len(self.resolution.breaks) and _varies(plans[0]):
             # Shorter panels would otherwise get fewer nodes each, and be no better.
@@ -114,21 +147,13 @@ class InSpaceTime(Setting):
         nodes = self.rule.nodes
         return nodes.volumes[:, None], self.rate.features(nodes.points)[:, None]
 
-    def _values(self) -> jax.Array:
-        """By time, point and channel."""
+    def _over_region(self) -> OverRegion | Factorised:
+        terms = self._integral()
+        if isinstance(terms, Factorised):
+            return terms
         rule = self.rule
-        terms: Any = self._integral()
-        values = self.rate.panel_means(terms.nodes) if terms.cells is None else self.rate.cell_values(terms.cells)
-        return values[: rule.size].reshape(len(rule.times), -1, self.rate.n_channels)
-
-    def _ground(self) -> jax.Array:
-        """The integral over the region at the nodes in time, by panel, node and channel."""
-        rule = self.rule
-        if self._is_factorised:
-            values = self._integral().ground(self.rate)[: len(rule.times)]  # type: ignore[union-attr]
-        else:
-            values = jnp.einsum("txc,x->tc", self._values(), rule.space.volumes)
-        return values.reshape(-1, rule.order, self.rate.n_channels)
+        moments = np.repeat(np.arange(len(rule.times)), len(rule.space.volumes))
+        return OverRegion(terms, pad(moments, 128), pad(rule.lengths, 8, repeat=True))
 
     def total(self) -> float:
         return float(self._integral().integral(self.rate))
@@ -141,29 +166,20 @@ class InSpaceTime(Setting):
         panel = np.minimum(np.searchsorted(rule.left[1:], at, "right"), len(rule.left) - 1)
         return panel, np.clip(2 * (at - rule.left[panel]) / (rule.right - rule.left)[panel] - 1, -1, 1)
 
-    def ground_rates(self, at: np.ndarray) -> jax.Array:
-        """Over the whole region, padded."""
-        if isinstance(self.rate, ConstantRate) or not len(self.rule.left):
-            return self.records[0].area * self._at_any_place(at)
+    def pack_ground(self, at: np.ndarray) -> GroundRates:
+        order = self.rule.order
         panel, place = self._panels_of(pad(at, repeat=True))
-        shares = np.vander(place, self.rule.order, increasing=True) @ _lagrange(self.rule.order)
-        logs = jnp.log(jnp.maximum(self._ground(), 1e-300))
-        return jnp.exp(jnp.einsum("nk,nkc->nc", shares, logs[panel]))
-
-    def _at_any_place(self, at: np.ndarray) -> jax.Array:
-        shape = len(pad(at)), self.rate.n_channels
-        return jnp.broadcast_to(jnp.asarray(getattr(self.rate, "rate", 0.0), float), shape)
+        shares = np.vander(place, order, increasing=True) @ _lagrange(order)
+        return GroundRates(self._over_region(), order * panel[:, None] + np.arange(order), shares)
 
     def compensator(self, at: Sequence[np.ndarray]) -> jax.Array:
         [times] = at
-        record = self.records[0]
-        if isinstance(self.rate, ConstantRate) or not len(self.rule.left):
-            return record.area * self._at_any_place(times) * pad(times - record.window[0])[:, None]
         rule = self.rule
         panel, place = self._panels_of(pad(times, repeat=True))
         powers = np.arange(1, rule.order + 1)
         shares = ((place[:, None] ** powers - (-1.0) ** powers) / powers / 2) @ _lagrange(rule.order)
-        masses = self._ground() * (rule.right - rule.left)[:, None, None]
+        ground = self._over_region().ground(self.rate)[: len(rule.times)].reshape(-1, rule.order, self.rate.n_channels)
+        masses = ground * (rule.right - rule.left)[:, None, None]
         whole = jnp.einsum("pkc,k->pc", masses, gauss(rule.order)[1])
         return (jnp.cumsum(whole, axis=0) - whole)[panel] + jnp.einsum("nk,nkc->nc", shares, masses[panel])
 
@@ -223,7 +239,7 @@ class InSpaceTime(Setting):
             in_time, in_space = (self._checked(line) for line in rule.lines)
             values = np.outer(np.maximum.reduceat(in_time, runs * rule.order), in_space / in_space[0])
         else:
-            rates = self.rate.check(np.asarray(self._values()).reshape(rule.size, -1), rule.nodes.points)
+            rates = self.rate.check(np.asarray(self._integral().means(self.rate))[: rule.size], rule.nodes.points)
             values = np.maximum.reduceat(rates.sum(axis=1).reshape(len(rule.times), -1), runs * rule.order)
         tiles = [np.searchsorted(cuts[1:-1], own) for cuts, own in zip(edges, rule.space.points.T, strict=True)]
         highest = np.full((_TILES, _TILES, len(runs)), -1.0)
@@ -235,12 +251,11 @@ class InSpaceTime(Setting):
         values = np.asarray(self.rate.values(self.rate.node_features(line)))[: len(line.points)]
         return self.rate.check(values, line.points).sum(axis=1)
 
-    def expected_places(self, n: int, rng: np.random.Generator) -> np.ndarray:
-        """Independent points, spread over the region as the rate's integral over time is."""
-        if isinstance(self.rate, ConstantRate):
-            return self.records[0]._plane._region.uniform(n, rng)
-        places = self._thinned(rng, 10 * n + 1000, (n + 5 * np.sqrt(n) + 20) / self.total())[0]
-        return rng.permutation(places)[:n, 1:]
+    def draw_places(self, factor: float, rng: np.random.Generator) -> np.ndarray:
+        if not isinstance(self.rate, ConstantRate):
+            return self._thinned(rng, limits().events, factor)[0]
+        domain = self.records[0].domain
+        return domain.uniform(rng.poisson(factor * domain.measure * np.sum(self.rate.rate)), rng)
 
     def by_thinning(self, rng: np.random.Generator, cap: int) -> Any:
         like = self.records[0]
@@ -249,8 +264,6 @@ class InSpaceTime(Setting):
             counts = poisson_counts(np.atleast_1d(np.asarray(self.rate.rate)) * like._exposure(), rng, cap)
             places = domain.uniform(counts.sum(), rng)
             return like._like(places[:, 0], np.repeat(np.arange(len(counts)), counts), places[:, 1:])
-        if not len(self.rule.left):
-            return like._like(np.zeros(0))
         places, codes = self._thinned(rng, cap, 1.0)
         return like._like(places[:, 0], codes, places[:, 1:])
 

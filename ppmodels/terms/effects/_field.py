@@ -123,7 +123,11 @@ class Field(OnSplines, RandomEffect):
         if self.time_axes:
             shape = comparable_sides(box, np.array(self.time_axes))
         basis = self.options.basis_over(box, total_count(records), records[0]._clock.unit, shape)
-        return self._replace(_is_scaled_apart=is_scaled_apart)._on(basis)._with_prior(self.options.prior(basis))
+        return (
+            self._replace(_is_scaled_apart=is_scaled_apart)
+            ._on(basis)
+            ._with_prior(self.options.prior(basis, bool(self.time_axes)))
+        )
 
     def _with_prior(self, prior: FieldPrior) -> Self:
         return self._replace(prior=prior, prior_kind=type(prior), prior_arrays=prior.arrays)
@@ -186,7 +190,8 @@ class Field(OnSplines, RandomEffect):
     def finer(self, params: Params, most: int) -> Self | None:
         if not self.may_grow:
             return None
-        options = self.options.grown(self.basis, self._scales(params), most)
+        grown = self.options.grown_apart if self.time_axes else self.options.grown
+        options = grown(self.basis, self._scales(params), most)
         is_larger = options is not None and math.prod(options.grown_sizes or ()) > self.basis.n_basis
         return self._replace(options=options) if is_larger else None
 

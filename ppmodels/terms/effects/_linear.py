@@ -9,6 +9,7 @@ import numpy as np
 
 from ppmodels._core.errors import check_choice, check_integer
 from ppmodels.data._replicates import Records
+from ppmodels.domains._axes import is_apart
 from ppmodels.parameters._parameter import Axis
 from ppmodels.terms.effects._effect import Effect
 from ppmodels.terms.effects._reader import Survey
@@ -73,6 +74,11 @@ class Linear(Effect):
             is_far = order > 1 and 1e-12 * abs(mean) < sd < abs(mean) / _MOST_LOSS ** (1 / order)
             origins.append(round(float(mean), -int(np.floor(np.log10(sd)))) if is_far else 0.0)
         return self._replace(_origins=np.array(origins))
+
+    def is_separable(self, bounds: np.ndarray) -> bool:
+        if self.by_label or self.products:
+            return super().is_separable(bounds)
+        return all(is_apart(each.plans(bounds)) for each in self.variables)
 
     def columns(self, *values: np.ndarray) -> np.ndarray:
         shifted = [own - origin for own, origin in zip(values, self._origins, strict=True)]

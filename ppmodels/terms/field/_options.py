@@ -19,6 +19,9 @@ from ppmodels.terms.field._layout import FieldLayout
 from ppmodels.terms.field._priors import MOST_DENSE, BandedMatern, DenseMatern, FieldPrior, PSpline, axis_scales
 
 MOST_BY_DEFAULT = 4096
+# Over time by region the band is wide, so a dense prior is quicker for longer, and a large basis is far dearer.
+_MOST_DENSE_IF_EVOLVING = 1200
+_MOST_IF_EVOLVING = 2000
 # For a field that is drawn at a given length scale, by dimension.
 _MOST_SPANS = {1: 1000, 2: 100, 3: 16}
 
@@ -86,10 +89,11 @@ class FieldOptions:
         sizes = sizes or _default_sizes(bounds if shape is None else shape, count, self.degree)
         return Tensor(*(BSpline(size, self.degree) for size in sizes)).over(bounds)
 
-    def prior(self, basis: Tensor) -> FieldPrior:
+    def prior(self, basis: Tensor, evolves: bool = False) -> FieldPrior:
         if self.field == "pspline":
             return PSpline(basis, self.smoothness)
-        is_banded = basis.n_basis > MOST_DENSE if self.banded is None else self.banded
+        most_dense = _MOST_DENSE_IF_EVOLVING if evolves else MOST_DENSE
+        is_banded = basis.n_basis > most_dense if self.banded is None else self.banded
         return (BandedMatern if is_banded else DenseMatern)(basis, self.smoothness)
 
     def for_params(self, params: Params, records: Records) -> "FieldOptions":
@@ -118,6 +122,16 @@ class FieldOptions:
             return None
         in_scales = np.array(basis.domain) / np.reshape(length_scale, (-1, 1))
         return replace(self, grown_sizes=_sizes_for(in_scales, total, self.degree))
+
+    def grown_apart(self, basis: Tensor, scales: np.ndarray, most: int = _MOST_IF_EVOLVING) -> "FieldOptions | None":
+        """The same for a field that evolves. Only the axes that are too coarse get more splines."""
+        shortfalls = 1.1 * np.array([factor._spacing for factor in basis.factors]) / scales
+        spans = np.array(basis.shape) - self.degree
+        for share in np.linspace(1, 0.2, 9):
+            sizes = np.where(shortfalls > 1, np.ceil(spans * np.clip(shortfalls, 1.5, 3) ** share), spans) + self.degree
+            if basis.n_basis < sizes.prod() <= min(most, _MOST_IF_EVOLVING):
+                return replace(self, grown_sizes=sizes.astype(int).tolist())
+        return None
 
     def _tracked(self, records: Records) -> Any:
         if self.over is None:

@@ -69,7 +69,11 @@ class SplineField(Term):
             )
         layout = self.options.layout(records)
         scales = (LENGTH_SCALE, TIME_SCALE) if records[0]._in_space else (LENGTH_SCALE,)
-        return self._replace(parameters=(*scales, FIELD_SD))._on(layout)._with_prior(self.options.prior(layout.basis))
+        return (
+            self._replace(parameters=(*scales, FIELD_SD))
+            ._on(layout)
+            ._with_prior(self.options.prior(layout.basis, records[0]._in_space))
+        )
 
     @property
     def hyperparameters(self) -> tuple[Parameter, ...]:
@@ -118,7 +122,8 @@ class SplineField(Term):
 
     def finer(self, params: Params, records: Records) -> Self | None:
         """With more splines, if these are too few for a length scale."""
-        options = self.options.grown(self.layout.basis, axis_scales(params))
+        grown = self.options.grown_apart if TIME_SCALE in self.parameters else self.options.grown
+        options = grown(self.layout.basis, axis_scales(params))
         if options is None:
             return None
         finer = self._replace(options=options).bound(records)

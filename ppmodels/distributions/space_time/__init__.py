@@ -1,0 +1,1 @@
+"""Self-exciting processes over time by region."""

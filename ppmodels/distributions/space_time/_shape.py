@@ -1,0 +1,53 @@
+"""The one form of kernel that the compiled loops know. For a source of some size, at a lag and an offset, it is
+
+``exp(slope * size) * (1 + lag / c)^-p * exp(-decay * lag)``, times one of
+
+* ``(1 + r^2 / (d * exp(gamma * size)))^-q``, if ``q`` is not 0;
+* ``exp(-xx * dx^2 - xy * dx * dy - yy * dy^2)``.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class Shape(NamedTuple):
+    """``floor`` is a typical background rate on the kernel's scale. Errors that are small beside it do not matter."""
+
+    slope: Any = 0.0
+    log_c: Any = 0.0
+    p: Any = 0.0
+    decay: Any = 0.0
+    log_d: Any = 0.0
+    gamma: Any = 0.0
+    q: Any = 0.0
+    xx: Any = 0.0
+    xy: Any = 0.0
+    yy: Any = 0.0
+    floor: Any = 0.0
+
+
+SLOPE, LOG_C, P, DECAY, LOG_D, GAMMA, Q, XX, XY, YY = range(10)
+_TINY = 1e-200
+
+
+def coordinates(shape: Shape) -> np.ndarray:
+    """Of a lattice of shapes. Those within half a unit of each other can share one choice of pairs."""
+    flattest, steepest = np.linalg.eigvalsh([[shape.xx, shape.xy / 2], [shape.xy / 2, shape.yy]])
+    positive = [shape.p, shape.decay, shape.q, flattest, steepest, shape.floor]
+    logs = np.log(np.maximum(positive, _TINY))
+    return np.array([shape.slope, shape.log_c, shape.log_d, shape.gamma, *logs]) / _steps(shape)
+
+
+def at_coordinates(place: np.ndarray, like: Shape) -> Shape:
+    """The shape there, with the axes of any Gaussian along x and y."""
+    slope, log_c, log_d, gamma, *logs = place * _steps(like)
+    p, decay, q, flattest, steepest, floor = (float(each) if each > 1e-150 else 0.0 for each in np.exp(logs))
+    if like.p:  # a taper may be this much slower within the same cell
+        decay /= 3
+    return Shape(float(slope), float(log_c), p, decay, float(log_d), float(gamma), q, flattest, 0.0, steepest, floor)
+
+
+def _steps(shape: Shape) -> np.ndarray:
+    """A light tail is cut off, so its rate may change only a little."""
+    return np.array([0.6, 1.4, 1.0, 0.5, 0.2, 2.2 if shape.p else 0.3, 0.25, 0.3, 0.3, 2.0])
