@@ -20,6 +20,7 @@ from ppmodels.diagnostics.spatial._envelope import envelope
 from ppmodels.diagnostics.spatial._envelope_result import Envelope
 from ppmodels.diagnostics.spatial._profile import RadiusProfile, radius_profile
 from ppmodels.diagnostics.spatial._residuals import ResidualMap, residual_map
+from ppmodels.diagnostics.spatial._super_thinning import SuperThinning, super_thinning
 from ppmodels.diagnostics.structure._network import Kernels, Network, co_membership, kernels, network
 from ppmodels.diagnostics.structure._waves import WaveSpectrum, wave_spectrum
 from ppmodels.diagnostics.temporal._bootstrap import Bootstrap, bootstrap
@@ -54,6 +55,7 @@ __all__ = [
     "Rescaling",
     "ResidualMap",
     "SmoothedResiduals",
+    "SuperThinning",
     "Uniformity",
     "WaveSpectrum",
     "bootstrap",
@@ -83,6 +85,7 @@ __all__ = [
     "residual_map",
     "simulation_based_calibration",
     "smoothed_residuals",
+    "super_thinning",
     "time_rescaling",
     "two_sample_test",
     "wave_spectrum",

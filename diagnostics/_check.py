@@ -12,6 +12,7 @@ from ppmodels.diagnostics._marks import mark_residuals
 from ppmodels.diagnostics._verdict import LEVEL, Verdict, check_fit, simes
 from ppmodels.diagnostics.spatial._dispersion import dispersion_check
 from ppmodels.diagnostics.spatial._envelope import envelope
+from ppmodels.diagnostics.spatial._super_thinning import super_thinning
 from ppmodels.diagnostics.temporal._count import count_check
 from ppmodels.diagnostics.temporal._population import FEWEST_EVENTS, magnitudes_of, mark_check, population_check
 from ppmodels.diagnostics.temporal._rescaling import time_rescaling
@@ -134,6 +135,8 @@ def check(fit: Fit, data: Any = None, *, seed: int = 0) -> CheckResults:
             suited.append((population_check, FEWEST_EVENTS))
         if magnitudes_of(fit) is not None:
             suited.append((mark_check, FEWEST_EVENTS))
+        if getattr(fit._records[0], "region", None) is not None:
+            suited.append((super_thinning, FEWEST_EVENTS))
         n = total_count(records)
         for test, least in suited if fit._traits.has_events else ():
             if n >= least:

@@ -10,7 +10,7 @@ from ppmodels.inference.posterior._band import Band, Estimate
 from ppmodels.inference.posterior._decode import decode
 from ppmodels.inference.posterior._effects import EffectBand
 from ppmodels.inference.posterior._fit import Fit, load
-from ppmodels.inference.posterior._predict import Simulations
+from ppmodels.inference.posterior._futures import Simulations
 from ppmodels.inference.posterior._risk import RiskBand
 from ppmodels.inference.posterior._states import States
 

@@ -12,7 +12,15 @@ from ppmodels.inference.program._latent import sampled_estimate, sampled_program
 from ppmodels.inference.program._mcmc import mcmc
 from ppmodels.inference.program._mle import mle
 from ppmodels.inference.program._svi import svi
-from ppmodels.inference.structured._blocks import block_em, block_laplace, block_mcmc, block_svi, field_em, field_mcmc
+from ppmodels.inference.structured._blocks import (
+    added_laplace,
+    block_em,
+    block_laplace,
+    block_mcmc,
+    block_svi,
+    field_em,
+    field_mcmc,
+)
 from ppmodels.inference.structured._composite import calibrated_laplace, composite
 from ppmodels.inference.structured._contrast import contrast
 from ppmodels.inference.structured._exchange import exchange
@@ -24,6 +32,7 @@ from ppmodels.inference.structured._path_sampler import path_mcmc
 from ppmodels.inference.structured._points import point_mcmc
 from ppmodels.models import Model
 from ppmodels.structures import (
+    AddedField,
     CompositeLikelihood,
     ExponentialFamily,
     GaussianBlock,
@@ -60,6 +69,7 @@ ROUTES += [
     Route("mcmc", LatentField, field_mcmc),
     Route("laplace", Links, link_laplace),
     Route("mcmc", Links, link_mcmc),
+    Route("laplace", AddedField, added_laplace),
     Route("laplace", GaussianBlock, block_laplace),
     Route("em", GaussianBlock, block_em),
     Route("mcmc", GaussianBlock, block_mcmc),

@@ -17,7 +17,7 @@ from ppmodels._core.parallel import run_each
 from ppmodels._core.precision import in_float64
 from ppmodels.data import Pattern
 from ppmodels.data._record import Labelled
-from ppmodels.data._replicates import Records, as_given, as_records
+from ppmodels.data._replicates import Records, as_given, as_records, flattened
 from ppmodels.diagnostics._verdict import check_fit, warn_of_refits
 from ppmodels.diagnostics.spatial._envelope_result import Envelope, EnvelopePart
 from ppmodels.diagnostics.spatial._ranks import limits, p_values, pointwise_ranks
@@ -61,14 +61,16 @@ def envelope(
         statistic: ``"K"``, ``"L"``, ``"pair_correlation"``, ``"F"``, ``"G"``, ``"J"``, ``"mark_correlation"``,
             ``"mark_variogram"``, or a function ``f(data)`` or ``f(data, r)`` that gives an array or a ``Curve``.
             A list or a dict of these makes one joint test. In time the names are ``"intervals"``, ``"fano"`` and
-            ``"autocorrelogram"``, and the default is the joint test of those.
+            ``"autocorrelogram"``, and the default is the joint test of those. For located events it is
+            ``"space_time_k"``, whose lags in time are the option ``h``.
         r: The lags; by default the statistic's own for the data.
         n_sim: The number of simulations.
         seed: The same seed gives the same test.
         level: The band's global coverage.
         kind: ``"erl"`` for extreme rank length, or ``"rank"`` for the plain rank envelope, whose p-value is the top
             of ``p_interval`` and which needs thousands of simulations.
-        relabel: Simulate by shuffling the types and marks among the points, to test whether they are random.
+        relabel: Simulate by shuffling the types and marks among the points, to test whether they are random. For
+            located events it shuffles the places among the times, which tests whether the two interact.
         holdout: For a Poisson or LGCP model, thin off this share of the points (at most 0.5), refit to the rest,
             and test on the share. This avoids testing an intensity on the points that it was fitted to.
         two_stage: A number of refits, such as 99. The test is made at the point estimate, and repeated on that many
@@ -99,7 +101,7 @@ def envelope(
     elif isinstance(fit, Fit) and not _only_fits_counts(fit):
         source, caveat = partial(simulated, fit), _caveat(fit)
     else:
-        source = _uniform(patterns(data))
+        source = _uniform(_with_places(data))
     statistics = statistics_of(statistic, data, r, options)
     if (
         isinstance(fit, Fit)
@@ -129,7 +131,7 @@ def envelope(
     pieces = zip(
         statistics.items(), *(np.split(values, cuts[:-1]) for values in (central, band.lower, band.upper)), strict=True
     )
-    parts = {name: EnvelopePart(each.observed, *values) for (name, each), *values in pieces}
+    parts = {name: EnvelopePart(each.observed, *values, each.surface) for (name, each), *values in pieces}
     return Envelope(interval[1], interval, level, len(curves) - 1, parts, caveat)
 
 
@@ -173,12 +175,25 @@ def _curves(
 
 
 def _uniform(records: Records) -> Source:
-    return lambda n, rng: (
-        tuple(each._replace(points=each.domain.uniform(len(each), rng)) for each in records) for _ in range(n)
-    )
+    def moved(record: Any, rng: np.random.Generator) -> Any:
+        places = record.domain.uniform(len(record), rng)
+        if isinstance(record, Pattern):
+            return record._replace(points=places)
+        return record._like(places[:, 0], record._codes, places[:, 1:])
+
+    return lambda n, rng: (tuple(moved(each, rng) for each in records) for _ in range(n))
+
+
+def _with_places(data: Any) -> Records:
+    records = as_records(data)
+    return patterns(data) if getattr(records[0], "region", None) is None else flattened(records, False)
 
 
 def _relabelled(records: Records) -> Source:
+    if getattr(records[0], "region", None) is not None:
+        return lambda n, rng: (
+            tuple(each._replace(locations=rng.permutation(each.locations)) for each in records) for _ in range(n)
+        )
     if not all(isinstance(each, Labelled) and (each._names or each.marks) for each in records):
         raise ValueError("relabel=True needs data with types, channels or marks to shuffle.")
 

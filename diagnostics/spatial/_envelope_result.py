@@ -7,10 +7,12 @@ import numpy as np
 
 from ppmodels._core.plotting import ALERT_COLOUR, DATA_COLOUR, MODEL_COLOUR, axes, panels
 from ppmodels.diagnostics._verdict import Verdict
-from ppmodels.summaries import Curve
+from ppmodels.summaries import Curve, SpaceTimeK
+from ppmodels.summaries._curve import ratio
+from ppmodels.summaries._space_time import draw_ratios
 
 # What it means when a named curve is too high.
-_HIGH = dict.fromkeys(["K", "L", "pair", "G", "Fano", "autocorrelogram"], ("clustered", "regular"))
+_HIGH = dict.fromkeys(["K", "L", "pair", "G", "Fano", "autocorrelogram", "space_time_k"], ("clustered", "regular"))
 _HIGH |= dict.fromkeys("FJ", ("regular", "clustered"))
 
 
@@ -22,6 +24,7 @@ class EnvelopePart:
     central: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
+    _surface: SpaceTimeK | None = None
 
     @property
     def side(self) -> np.ndarray:
@@ -103,6 +106,9 @@ class Envelope(Verdict):
         else:
             targets = list(np.atleast_1d(axes(None, (4.8, 3.8)) if ax is None else ax))
         for target, part in zip(targets, self.parts.values(), strict=False):
+            if part._surface is not None:
+                self._titled(_draw_surface(axes(target), part, part._surface))
+                continue
             (baseline, label), order = part.curve._display(), np.argsort(part.curve.r)
             r, left = part.curve.r[order], part.side[order] != 0
             curves = (part.lower, part.upper, part.central, part.curve.values)
@@ -116,3 +122,11 @@ class Envelope(Verdict):
             target.set(xlabel=part.curve._axis_label, ylabel=label, xscale="log" if part.curve._log_axis else "linear")
             self._titled(target, 3)
         return targets if len(targets) > 1 else targets[0]
+
+
+def _draw_surface(ax: Any, part: EnvelopePart, k: SpaceTimeK) -> Any:
+    """The data over the simulations' median, with a dot wherever they leave the band."""
+    draw_ratios(ax, k, ratio(k.values, part.central.reshape(k.values.shape)), "K over the model's; dots leave the band")
+    rows, columns = np.nonzero(part.side.reshape(k.values.shape))
+    ax.plot(k.r[rows], k.h[columns], ".", color=DATA_COLOUR, markersize=4)
+    return ax

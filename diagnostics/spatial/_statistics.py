@@ -14,6 +14,7 @@ from ppmodels.data._replicates import as_records
 from ppmodels.inference import Fit
 from ppmodels.summaries import (
     Curve,
+    SpaceTimeK,
     autocorrelogram,
     f_function,
     fano_factor,
@@ -25,6 +26,7 @@ from ppmodels.summaries import (
     mark_correlation,
     mark_variogram,
     pair_correlation,
+    space_time_k,
 )
 from ppmodels.summaries._curve import patterns
 from ppmodels.summaries._own_intensity import own_intensity
@@ -44,6 +46,7 @@ IN_TIME: dict[str, Callable[..., Curve]] = {
     "fano": fano_factor,
     "autocorrelogram": autocorrelogram,
 }
+LOCATED: dict[str, Callable[..., Any]] = {"space_time_k": space_time_k}
 # A test needs the same grid for every pattern, not a fine one.
 _TEST_GRID = {1: 2003, 2: 101, 3: 23}
 
@@ -54,12 +57,15 @@ class Statistic:
 
     observed: Curve
     compute: Callable[[Any], np.ndarray]
+    surface: SpaceTimeK | None = None
 
 
 def statistics_of(statistic: Any, data: Any, r: Any, options: dict[str, Any]) -> dict[str, Statistic]:
     named = IN_TIME if isinstance(as_records(data)[0], Timed) else NAMED
-    if named is IN_TIME and isinstance(statistic, str) and statistic == "L":  # the default, which is for patterns
-        statistic = list(IN_TIME)
+    if getattr(as_records(data)[0], "region", None) is not None:
+        named = IN_TIME | LOCATED
+    if named is not NAMED and isinstance(statistic, str) and statistic == "L":  # the default, which is for patterns
+        statistic = list(IN_TIME if named is IN_TIME else LOCATED)
     if not isinstance(statistic, Mapping):
         listed = statistic if isinstance(statistic, list | tuple) else [statistic]
         names = [each if isinstance(each, str) else getattr(each, "__name__", "curve") for each in listed]
@@ -98,6 +104,10 @@ def _bound(name: str, function: Callable[..., Any], data: Any, r: Any, options: 
         return function(data, r, **options) if takes_lags else function(data, **options)
 
     observed = call(data, r)
+    if isinstance(observed, SpaceTimeK):
+        if function is space_time_k:
+            options = options | {"h": observed.h}
+        return _on_surface(name, observed, call)
     if not isinstance(observed, Curve):
         values = np.ravel(to_floats(observed, f"The statistic {name!r}"))
         given = r is not None and np.size(r) == len(values)
@@ -114,3 +124,9 @@ def _bound(name: str, function: Callable[..., Any], data: Any, r: Any, options: 
         return values
 
     return Statistic(observed, compute)
+
+
+def _on_surface(name: str, k: SpaceTimeK, call: Callable[[Any, Any], Any]) -> Statistic:
+    """One curve, with every lag at each distance in turn."""
+    curve = Curve(np.repeat(k.r, len(k.h)), k.values.ravel(), k.null.ravel(), name)
+    return Statistic(curve, lambda other: call(other, k.r).values.ravel(), k)

@@ -44,6 +44,7 @@ class Band:
     _held: str = ""
     _along: str | None = None
     _is_rate: bool = True
+    _is_count: bool = False
 
     def __repr__(self) -> str:
         span = f"{np.nanmin(self.mean):.4g} to {np.nanmax(self.mean):.4g}"

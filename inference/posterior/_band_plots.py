@@ -61,7 +61,7 @@ def plot_maps(band: Any, ax: Any) -> Any:
     if not isinstance(record, Pattern):
         return _plot_snapshots(band, ax)
     columns = [values.reshape(len(band.at), -1) for values in (band.mean, band.lower, band.upper)]
-    n_maps = 1 if band._is_point else 2
+    n_maps = 1 if band._is_point or band._is_count else 2
     if ax is not None or not 1 < record._n_channels <= _MOST_CURVES:
         targets = map_panels(n_maps, record._region) if ax is None else np.atleast_1d(ax)
         _draw_maps(band, targets, record, "", *(values.sum(axis=1) for values in columns))
@@ -88,6 +88,11 @@ def _plot_snapshots(band: Any, ax: Any) -> Any:
 
 
 def _draw_maps(band: Any, targets: Any, pattern: Pattern, prefix: str, mean: Any, lower: Any, upper: Any) -> None:
+    if band._is_count:
+        shown = np.where(mean > 0, mean, np.nan)
+        title = "Mean of the simulations (blank where none fell)"
+        draw_map(targets[0], pattern, band.at, shown, title, plain(band._unit), cmap="YlOrRd", norm=_scale(shown))
+        return
     if not band._is_rate:
         maps = [(mean, band._unit, "YlGnBu"), (upper - lower, f"width of the {band.level:.0%} band", "Oranges")]
         for target, (values, title, colours) in zip(targets, maps, strict=False):

@@ -25,8 +25,9 @@ from ppmodels.inference.io._saving import read, save
 from ppmodels.inference.posterior._band import Band, Estimate, intensity_band
 from ppmodels.inference.posterior._draws import CONTINUATION, STATE_DRAWS, count, flat_draws
 from ppmodels.inference.posterior._expected_count import expected_count
+from ppmodels.inference.posterior._futures import Simulations
 from ppmodels.inference.posterior._located import is_located, located_band
-from ppmodels.inference.posterior._predict import Simulations, collected, future_of, simulated
+from ppmodels.inference.posterior._predict import collected, future_of, simulated
 from ppmodels.inference.posterior._rate_map import map_exceedance, rate_map
 from ppmodels.inference.posterior._states import states
 from ppmodels.inference.posterior._summary import describe_fit, summary_table

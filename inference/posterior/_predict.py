@@ -13,15 +13,10 @@ from ppmodels.data._replicates import Records, as_given, as_records, total_count
 from ppmodels.distributions._process import with_places
 from ppmodels.domains._stretches import NO_GAPS
 from ppmodels.inference.posterior._draws import flat_draws
+from ppmodels.inference.posterior._futures import Simulations
 
 if TYPE_CHECKING:
     from ppmodels.inference.posterior._fit import Fit
-
-
-class Simulations(list[Any]):
-    """A list of simulated data sets. ``exploded`` counts the draws that passed the cap and are not in it."""
-
-    exploded = 0
 
 
 def simulated(

@@ -4,6 +4,7 @@ from typing import Any
 
 from ppmodels._core.precision import in_float64
 from ppmodels.inference.posterior._band import Band, Estimate, mark_mean
+from ppmodels.inference.posterior._declustering import decluster
 from ppmodels.inference.posterior._effects import EffectBand, effect, plot_effects
 from ppmodels.inference.posterior._expected_count import expected_count
 from ppmodels.inference.posterior._risk import RiskBand, relative_risk, type_probabilities
@@ -116,6 +117,20 @@ class Views:
             True
         """
         return mark_mean(self, at, level, replicate)
+
+    @in_float64
+    def decluster(self: Any) -> Any:
+        """For a self-exciting model, the chance that each event is from the background, averaged over the draws.
+
+        The result has those as ``background``, a ``sample`` of the background events, and a ``plot``. There is one for
+        each replicate.
+
+        Example:
+            >>> params = {"baseline": 1.0, "branching_ratio": 0.5, "decay": 2.0}
+            >>> pp.Fit.from_params(pp.Hawkes(), pp.Events([1.0, 1.1], (0, 5)), params).decluster()
+            Declustering(2 events, 1.5 expected to be background)
+        """
+        return decluster(self)
 
     @in_float64
     def abundance(self: Any, region: Any, level: float = 0.9, *, replicate: int = 0) -> Estimate:

@@ -12,7 +12,7 @@ from ppmodels.inference.core._density import Start
 from ppmodels.inference.core._differences import differences
 from ppmodels.inference.core._newton import ascent_step
 from ppmodels.inference.core._repair import MAX_ITER, Attempt, Compiled, Sampler, Shape, may_sample, repaired
-from ppmodels.inference.core._result import Result
+from ppmodels.inference.core._result import Result, log_likelihood_at
 from ppmodels.inference.core._search import Job
 from ppmodels.inference.program._em import accelerated
 from ppmodels.inference.program._mcmc import Frame, Settings, sample_nuts
@@ -25,6 +25,8 @@ from ppmodels.inference.structured._transport import Transport
 
 # Each step of the sampler for a field factorises its precision.
 _LARGEST_SAMPLED_BLOCK = 450
+# The slope in the hyperparameters leaves out a small part, so their mode is found to a fifth of a standard deviation.
+_ADDED_TOL = 0.02
 
 
 def block_laplace(
@@ -42,6 +44,19 @@ def block_laplace(
     return repaired(attempt.result, attempt.sampler if may_sample(repair, max_iter) else None, shape)
 
 
+def added_laplace(
+    job: Job,
+    *,
+    num_samples: int = 500,
+    num_chains: int = 4,
+    max_iter: int = MAX_ITER,
+    tol: float = _ADDED_TOL,
+    repair: bool = True,
+) -> Result:
+    result = nested_attempt(job, Shape(num_chains, num_samples), max_iter, tol, None, repair).result
+    return replace(result, log_likelihood=log_likelihood_at(result.model, job.records, result.params))
+
+
 def nested_attempt(
     job: Job, shape: Shape, max_iter: int, tol: float | None, latent: Sequence[str] | None, repair: bool
 ) -> Attempt:
@@ -53,6 +68,8 @@ def nested_attempt(
 def _sampler(job: Job, peak: Peak) -> Sampler | None:
     block = peak.centre.block
     if block.size > _LARGEST_SAMPLED_BLOCK:
+        return None
+    if isinstance(block, FieldBlock) and not block.field.is_concave:
         return None
     if isinstance(block, FieldBlock):
         return lambda num_chains, num_samples: _sample_field(job, peak, Settings(num_chains, num_samples))

@@ -85,8 +85,8 @@ class FieldBlock:
 
     def start(self, seed: int) -> tuple[Start, np.ndarray]:
         if self.is_fixed:
-            return Start(np.zeros(0), np.zeros(0), np.zeros(0, bool)), np.zeros(self.size)
-        return self.hyper.start(self.model.starts(self.records)[0]), np.zeros(self.size)
+            return Start(np.zeros(0), np.zeros(0), np.zeros(0, bool)), self.field.start()
+        return self.hyper.start(self.model.starts(self.records)[0]), self.field.start()
 
     def prior(self, theta: np.ndarray) -> tuple[Precision, float]:
         """The block's precision, and the hyperparameters' log prior."""
@@ -118,7 +118,11 @@ class FieldBlock:
         tol = INNER_TOL if near is None else _NODE_TOL
         for attempt in range(INNER_STEPS):
             is_exact = near is None or attempt > 0
-            factor = factorised(precision + (self.field.curvature(x) if is_exact else near.curvature))  # type: ignore[union-attr]
+            try:
+                factor = factorised(precision + (self.field.curvature(x) if is_exact else near.curvature))  # type: ignore[union-attr]
+            except np.linalg.LinAlgError:
+                factor = factorised(precision + self.field.safe_curvature(x))
+                is_exact = False
             previous = np.inf
             while True:
                 step = factor.solve(slope)

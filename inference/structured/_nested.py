@@ -18,10 +18,11 @@ from ppmodels.inference.core._differences import differences, hessian_from
 from ppmodels.inference.core._gaussian import Gaussian, at_mode
 from ppmodels.inference.core._newton import Optimum, ascent_step, out_of_iterations
 from ppmodels.inference.core._search import REFINEMENTS, UNSETTLED, Job
+from ppmodels.inference.structured._added import FieldAndRest
 from ppmodels.inference.structured._conditional import Conditional, FieldBlock
 from ppmodels.inference.structured._dense import DenseBlock
 from ppmodels.inference.structured._mixture import mixture
-from ppmodels.structures import GaussianBlock, LatentField
+from ppmodels.structures import AddedField, GaussianBlock, LatentField
 
 OUTER_TOL = 1e-3
 # Hyperparameters take shorter steps than Newton's default, as each step is costly.
@@ -47,6 +48,9 @@ def block_of(job: Job, latent: Sequence[str] | None = None, use_priors: bool = T
     field = None
     if not latent:
         field = job.structure if isinstance(job.structure, LatentField) else _offered(job, LatentField)
+    if field is None and not latent and not isinstance(job.structure, GaussianBlock):
+        added = job.structure if isinstance(job.structure, AddedField) else _offered(job, AddedField)
+        field = added and FieldAndRest(added, job.records)
     if field is not None:
         return FieldBlock(job.model, job.records, field, use_priors)
     density = Density(job.model, job.records)
@@ -120,7 +124,7 @@ def find_peak(
             finer = job.model.refined(block.params(peak.centre.theta, peak.centre.mode), job.records)
             if finer is None:
                 return peak
-            job = job.with_model(finer)
+            job = replace(job.with_model(finer), structure=job.structure if isinstance(block, DenseBlock) else None)
     assert peak is not None
     return replace(peak, optimum=replace(peak.optimum, failure=UNSETTLED))
 

@@ -29,8 +29,8 @@ class Concrete(Packed):
 class Resolution:
     """How far quadrature has been refined: extra breaks in time, halvings of its steps, and guides in space.
 
-    Guides hold functions, so they are not saved. ``Model.reloaded`` finds them again. ``reference`` holds the parameters
-    for which a sum over pairs of events was laid out, if it needs any.
+    Guides hold functions, so they are not saved. ``Model.reloaded`` finds them again. ``reference`` holds the
+    parameters for which a sum over pairs of events was laid out, if it needs any.
     """
 
     breaks: np.ndarray = field(default_factory=lambda: np.zeros(0))

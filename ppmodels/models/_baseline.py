@@ -2,16 +2,20 @@
 
 from typing import Any
 
-from ppmodels.data._replicates import Records
+import numpy as np
+
+from ppmodels.data._replicates import Records, grouped, mean_rate, total_count
 from ppmodels.distributions import PoissonProcess
 from ppmodels.distributions.excitation._self_exciting import SelfExciting
-from ppmodels.distributions.space_time._process import LocatedExcitation
+from ppmodels.distributions.space_time._process import LocatedEvents, LocatedExcitation
 from ppmodels.models._model import Kind, Model
 from ppmodels.models._poisson import PoissonModel
 from ppmodels.models._space import Space
 from ppmodels.parameters._parameter import Parameter, Params
+from ppmodels.structures import AddedField, GaussianBlock, LatentField
 from ppmodels.terms import Predictor
 from ppmodels.terms._whole import Constant
+from ppmodels.terms.field._latent import CoxField
 
 BASELINE = Parameter("baseline", lower=0, closed=True)
 
@@ -58,7 +62,42 @@ class WithBaseline(Model):
     def structure(self, kind: type[Kind], records: Records) -> Any:
         if self.predictor.field is not None:
             self.predictor.field.check_grid(records)
+        if kind is AddedField and kind in self.offers:
+            return self._added_field(records)
         return super().structure(kind, records)
+
+    @property
+    def _field_structures(self) -> tuple[Any, ...]:
+        return (GaussianBlock,) if self._space is None else (AddedField, GaussianBlock)
+
+    def _added_field(self, records: Records) -> AddedField | None:
+        """Offered if the baseline is one banded block, and the records share its covariates and their region."""
+        assert self._baseline is not None
+        groups = grouped(records, lambda record: (self.predictor.record_key(record), record._plane._region))
+        if len(groups) > 1 or not total_count(records):
+            return None
+        own = self.predictor.parameters
+        priors = {each.name: self._priors[each.name] for each in own}
+        baseline = self._baseline._replace(predictor=self.predictor, parameters=own, _priors=priors, is_frozen=True)
+        field: Any = baseline.at_resolution(self.resolution).structure(LatentField, records)
+        if isinstance(field, CoxField):
+            places = [record._event_places() for record in records]
+            features = baseline.process({each.name: 0.0 for each in own}).located_features(records, places)  # type: ignore[attr-defined]
+            rows = *field.rows_at(features), np.arange(len(features))
+        elif field is None or field.curved:
+            return None
+        else:
+            events = field.events
+            rows = events.index, events.factors, events.base, events.first_width, events.source
+        return AddedField(field, *rows, self._without_field(records), LocatedEvents.with_background)
+
+    def _without_field(self, records: Records) -> Model:
+        """With a fixed constant in its place."""
+        predictor = Predictor([Constant(BASELINE.name)], None).adapted(records, ())
+        others = self.parameters[len(self.predictor.parameters) :]
+        level = predictor.parameters[0].shaped(mean_rate(records) / 3)
+        priors = {each.name: self._priors[each.name] for each in others} | {BASELINE.name: level}
+        return self._replace(predictor=predictor, parameters=(*predictor.parameters, *others), _priors=priors)
 
     def _saved_arguments(self) -> dict[str, Any]:
         return super()._saved_arguments() | {"baseline": self._baseline}

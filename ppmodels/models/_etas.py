@@ -117,7 +117,9 @@ class ETAS(WithBaseline):
 
     @property
     def offers(self) -> tuple[type[Structure], ...]:  # type: ignore[override]
-        return (GaussianBlock,) if self.predictor.gaussian_sites else (Likelihood, MissingData)
+        if not self.predictor.gaussian_sites:
+            return Likelihood, MissingData
+        return (GaussianBlock,) if _B_VALUE in self._own else self._field_structures
 
     def sample_parameters(self) -> dict[str, Any]:
         """Productivity has units that depend on p, so its default prior is on a number of offspring instead."""

@@ -36,7 +36,7 @@ from ppmodels.models._model import Kind, Model
 from ppmodels.models._space import Space
 from ppmodels.parameters._defaults import channel_axes, channel_rates
 from ppmodels.parameters._parameter import Parameter, Params
-from ppmodels.structures import GaussianBlock, Likelihood, Links, MissingData, Structure
+from ppmodels.structures import Likelihood, Links, MissingData, Structure
 from ppmodels.terms._whole import Constant
 
 RATIO = Parameter("branching_ratio", lower=0, closed=True)
@@ -143,7 +143,7 @@ class Hawkes(WithBaseline):
     @property
     def offers(self) -> tuple[type[Structure], ...]:  # type: ignore[override]
         if self.predictor.gaussian_sites:
-            return (GaussianBlock,)
+            return self._field_structures
         return (Links, Likelihood, MissingData) if self._space is None else (Likelihood, MissingData)
 
     def structure(self, kind: type[Kind], records: Records) -> Any:

@@ -57,13 +57,12 @@ class Space:
         log_spacing = (
             np.log(np.mean([record.area for record in records]) * len(records) / (total_count(records) + 1)) / 2
         )
-        above_one = dist.transforms.AffineTransform(1.0, 1.0, domain=dist.constraints.positive)
         return {
             "scale": dist.LogNormal(log_spacing, 2.0),
             "correlation": dist.Uniform(-1.0, 1.0),
             "d": dist.LogNormal(2 * log_spacing - 3, 4.0),
             "gamma": dist.Gamma(2.0, 2.0),
-            "q": dist.TransformedDistribution(dist.LogNormal(np.log(0.7), 0.8), above_one),
+            "q": dist.TruncatedNormal(1.5, 1.0, low=1.0),
         }
 
     def first_guess(self, records: Records) -> dict[str, Any]:

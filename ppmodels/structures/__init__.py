@@ -1,6 +1,6 @@
 """What a model may offer for a backend to exploit. ``pp.inference.ROUTES`` says which backend takes which."""
 
-from ppmodels.structures._gaussian import GaussianBlock, LatentField, Precision
+from ppmodels.structures._gaussian import AddedField, GaussianBlock, LatentField, Precision
 from ppmodels.structures._labels import LabelLikelihood, Labels
 from ppmodels.structures._links import Links
 from ppmodels.structures._marginal import Marginal
@@ -17,6 +17,7 @@ from ppmodels.structures._program import Factors, IndependentParts, LatentProgra
 from ppmodels.structures._structure import Route, Structure
 
 __all__ = [
+    "AddedField",
     "Composite",
     "CompositeLikelihood",
     "ExponentialFamily",

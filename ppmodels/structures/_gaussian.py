@@ -10,7 +10,7 @@ import numpy as np
 from ppmodels.structures._structure import Structure
 
 if TYPE_CHECKING:
-    from ppmodels._core.banded import Symmetric
+    from ppmodels._core.banded import Layout, Symmetric
     from ppmodels.models import Model
 
 
@@ -40,12 +40,22 @@ class Precision:
 class LatentField(Structure, ABC):
     """A Gaussian vector ``x`` with mean zero, whose banded precision alone depends on the ``hyperparameters``.
 
-    The log-likelihood must be concave in ``x``. All of it is NumPy.
+    The log-likelihood should be concave in ``x``. All of it is NumPy.
     """
 
     title = "a banded Gaussian field"
     size: int
     hyperparameters: tuple[str, ...]
+    layout: "Layout"
+    is_concave = True
+
+    def start(self) -> np.ndarray:
+        """Where to look for the mode from."""
+        return np.zeros(self.size)
+
+    def safe_curvature(self, x: np.ndarray) -> "Symmetric":
+        """Unless it ``is_concave``, something positive definite to step by where the curvature is not."""
+        raise np.linalg.LinAlgError("not positive definite")
 
     @abstractmethod
     def prior(self, hyper: Mapping[str, Any]) -> Precision:
@@ -73,3 +83,27 @@ class LatentField(Structure, ABC):
     @abstractmethod
     def params(self, x: np.ndarray) -> dict[str, np.ndarray]:
         """The parameters that ``x`` stands for, with its leading axes."""
+
+
+@dataclass(frozen=True)
+class AddedField(Structure):
+    """At each event the intensity is a field's rate, plus something that has a few parameters of its own.
+
+    Attributes:
+        field: As if it were the whole intensity.
+        index, factors, base: The field's log rate at the events, as sparse rows: ``base + sum(factors * x[index])``.
+        width: How many of a row's entries lie in the band.
+        events: Which event each row is.
+        rest: A model of the other parameters.
+        with_rates: From its packed data and the field's rate at the events, data that give the rest of the likelihood.
+    """
+
+    title = "a banded Gaussian field, with the other parameters in its border"
+    field: LatentField
+    index: np.ndarray
+    factors: np.ndarray
+    base: np.ndarray
+    width: int
+    events: np.ndarray
+    rest: "Model"
+    with_rates: Callable[[Any, Any], Any]

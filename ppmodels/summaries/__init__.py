@@ -6,6 +6,7 @@ from ppmodels.summaries._kernel import KernelIntensity, kernel_intensity
 from ppmodels.summaries._marks import mark_correlation, mark_k_function, mark_variogram
 from ppmodels.summaries._nearest import f_function, g_function, j_function
 from ppmodels.summaries._second_order import k_function, l_function, pair_correlation
+from ppmodels.summaries._space_time import SpaceTimeK, space_time_k
 from ppmodels.summaries._spectrum import spectral_density
 from ppmodels.summaries._temporal import autocorrelogram, fano_factor, interval_distribution
 from ppmodels.summaries._type_shares import TypeProbabilities, type_probabilities
@@ -14,6 +15,7 @@ __all__ = [
     "Contrast",
     "Curve",
     "KernelIntensity",
+    "SpaceTimeK",
     "TypeProbabilities",
     "autocorrelogram",
     "f_function",
@@ -29,6 +31,7 @@ __all__ = [
     "mark_variogram",
     "minimum_contrast",
     "pair_correlation",
+    "space_time_k",
     "spectral_density",
     "type_probabilities",
 ]

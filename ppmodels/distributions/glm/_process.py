@@ -257,6 +257,9 @@ class HistoryProcess(PointProcess):
     def branching_matrix(self, span: float) -> np.ndarray:
         return self.filters().areas(np.inf)
 
+    def background_shares(self, record: Events) -> NoReturn:
+        self.branching(record, 0.0)
+
     def branching(self, record: Events, tolerance: float) -> NoReturn:
         raise ValueError("A GLM does not follow which event triggers which. Use pp.Hawkes with a spline kernel.")
 

@@ -66,7 +66,7 @@ def _spread(share: float, position: float, weights: Any) -> int:
 
 @compiled
 def tabulate(sources: Any, edges: Any, squares: Any) -> tuple[Any, Any, Any]:
-    """For rows ``(x, y, size, first edge, stop)``: all their weights, where each one's start, and its first distance."""
+    """For rows ``(x, y, size, first edge, stop)``: all the weights, each one's start, and its first distance."""
     table = np.empty(32 * len(sources) + GRID)
     starts = np.zeros(len(sources) + 1, np.int64)
     lows = np.zeros(len(sources), np.int64)

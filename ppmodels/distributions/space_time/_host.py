@@ -19,8 +19,10 @@ Made = TypeVar("Made")
 # the value, then up to that order the gradient, then the lower triangle of the Hessian.
 HostFunction = Callable[..., np.ndarray]
 
-_MOST_KEPT = 24
-_MOST_KEPT_BYTES = 1_500_000_000
+_MOST_KEPT = 200
+_MOST_KEPT_BYTES = 400_000_000
+# One fit needs so many at once, however large they are.
+_FEWEST_KEPT = 6
 
 
 def as_words(values: Any) -> np.ndarray:
@@ -56,7 +58,7 @@ class _Store:
         made = make()
         with self._lock:
             self._kept[key] = made, sum(getattr(each, "nbytes", 0) for each in jax.tree.leaves(made))
-            while len(self._kept) > _MOST_KEPT or (len(self._kept) > 4 and self._bytes() > _MOST_KEPT_BYTES):
+            while len(self._kept) > _MOST_KEPT or (len(self._kept) > _FEWEST_KEPT and self._bytes() > _MOST_KEPT_BYTES):
                 self._kept.popitem(last=False)
         return made
 
@@ -70,8 +72,13 @@ kept = _Store()
 def on_all_cores(work: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
     if len(items) == 1 or cores() == 1:
         return list(map(work, items))
-    with ThreadPoolExecutor(cores()) as pool:
-        return list(pool.map(work, items))
+    return list(_pool().map(work, items))
+
+
+@functools.cache
+def _pool() -> ThreadPoolExecutor:
+    """Starting threads would take as long as a pass over a small catalogue."""
+    return ThreadPoolExecutor(cores(), "ppmodels")
 
 
 def parts(n: int, n_parts: int) -> list[slice]:

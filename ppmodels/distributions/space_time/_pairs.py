@@ -33,8 +33,8 @@ from ppmodels.distributions.space_time._shape import (
 # Of each sum, as a share of itself and the background.
 ERROR_BOUND = 2e-3
 # Up to so many pairs, or so many for each place, all are taken.
-MOST_EXACT = 4_000_000
-_MOST_EXACT_FOR_EACH = 600
+MOST_EXACT = 800_000
+_MOST_EXACT_FOR_EACH = 400
 # For each block of the tree. A check against all pairs lowers it if that is needed.
 _TOLERANCE = 2e-3
 _LOWEST_TOLERANCE = 1e-9
@@ -42,8 +42,8 @@ _CHECKED_PLACES = 500
 _MOST_CHECKED_PAIRS = 200_000_000
 # A choice of pairs is made again once the shape has moved so far from its own, on the lattice.
 _NEAR = 0.2
-_PAIRS_IN_A_PART = 300_000
-_PLACES_IN_A_PART = 1000
+_PAIRS_IN_A_PART = 100_000
+_PLACES_IN_A_PART = 500
 _SLOPE_STEP = 0.5
 REFERENCE_SIZE = 1 + len(coordinates(Shape()))
 
@@ -108,7 +108,7 @@ class Pairs:
 
 def pair_count(n_sources: int, n_places: int) -> float:
     """About how many pairs one pass takes, for places that are spread among the sources."""
-    return min(n_sources / 2, 100 * np.log2(n_sources + 2)) * n_places
+    return min(n_sources / 2, 80 * np.log2(n_sources / 50 + 2)) * n_places
 
 
 @dataclass(frozen=True, eq=False)
@@ -182,7 +182,7 @@ def _by_tree(data: _Data, shape: Shape, varied: tuple[int, ...], order: int, ref
     # Far from a source, its kernel grows with its size at this slope.
     slope = _SLOPE_STEP * round(np.clip(nearest.slope + nearest.q * nearest.gamma, -20, 20) / _SLOPE_STEP)
     tree = kept(("tree", data.keys[0], slope), lambda: _tree(data.sources, slope))
-    slices = parts(len(data.queries), 1 + len(data.queries) // _PLACES_IN_A_PART)
+    slices = parts(len(data.queries), min(1 + len(data.queries) // _PLACES_IN_A_PART, 128))
 
     def choose() -> list[Any]:
         return on_all_cores(

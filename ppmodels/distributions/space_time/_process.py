@@ -26,6 +26,7 @@ from ppmodels.distributions.space_time._edges import Edges, Triangles
 from ppmodels.distributions.space_time._host import as_words
 from ppmodels.distributions.space_time._pairs import REFERENCE_SIZE, Pairs, pair_count
 from ppmodels.distributions.space_time._parents import parent_chances
+from ppmodels.distributions.space_time._reach import Reach
 from ppmodels.distributions.space_time._shape import DECAY, LOG_C, SLOPE, P, Shape
 from ppmodels.distributions.space_time._spread import Spread
 
@@ -45,8 +46,14 @@ class LocatedEvents(Packed):
     baseline_features: Any
     baseline_integral: Any
     timeline: Timeline
+    reach: Reach | None
     longest_lag: Any
     n_terms: int = field(metadata={"static": True})
+    given_background: Any = None
+
+    def with_background(self, rates: Any) -> "LocatedEvents":
+        """For the likelihood under a baseline that has these rates at the events, less that baseline's integral."""
+        return replace(self, given_background=rates)
 
 
 class LocatedExcitation(SelfExciting):
@@ -166,6 +173,7 @@ class LocatedExcitation(SelfExciting):
         observed = next((record for record in records if len(record._stretches)), records[0])
         spare = observed.domain.uniform(1, np.random.default_rng(0))
         features = self.baseline.located_features((*records, observed), [*places, spare])
+        has_gaps = any(record._has_gaps for record in records)
         return LocatedEvents(
             codes=pad(codes),
             real=pad(np.ones(len(codes), dtype=bool)),
@@ -174,23 +182,34 @@ class LocatedExcitation(SelfExciting):
             baseline_features=features[in_order(len(codes))],
             baseline_integral=self.baseline.pack(tuple(record._like(np.zeros(0)) for record in records)),
             timeline=self._prepared(records, [np.zeros(0)] * len(records), in_order(0)),
+            reach=None if self.power_law is None or has_gaps else Reach.of(list(map(self.sources, records))),
             longest_lag=longest_lag(records),
             n_terms=self._n_terms,
         )
 
-    def _background(self, packed: LocatedEvents) -> jax.Array:
-        return _own(self.baseline.located_values(packed.baseline_features), packed.codes)
+    def _background(self, packed: LocatedEvents) -> tuple[jax.Array, Any]:
+        """At each event, and its integral."""
+        if packed.given_background is not None:
+            return packed.given_background, 0.0
+        rates = _own(self.baseline.located_values(packed.baseline_features), packed.codes)
+        return rates, self.baseline.integral_of(packed.baseline_integral)
 
     def _parts(self, packed: LocatedEvents) -> tuple[jax.Array, jax.Array, jax.Array]:
         """At each event the background and the triggered rate, and the integral of both."""
-        background = self._background(packed)
+        background, integral = self._background(packed)
         triggered = _own(
             self._triggered(packed.pairs, packed.references, _typical(background, packed.real)), packed.codes
         )
-        process = self._on_nodes(self._nodes(packed.longest_lag, packed.n_terms))
-        totals = process.kernel.components.totals(self._weighted(packed.timeline), self.n_channels)
-        offspring = jnp.sum(jnp.matmul(process.kernel.weights, totals) * self.ratio)
-        return background, triggered, self.baseline.integral_of(packed.baseline_integral) + offspring
+        return background, triggered, integral + self._offspring(packed)
+
+    def _offspring(self, packed: LocatedEvents) -> jax.Array:
+        """How many are expected in all the windows."""
+        kernel: Any = self._on_nodes(self._nodes(packed.longest_lag, packed.n_terms)).kernel
+        timeline = self._weighted(packed.timeline)
+        if packed.reach is None:
+            return jnp.sum(jnp.matmul(kernel.weights, kernel.components.totals(timeline, self.n_channels)) * self.ratio)
+        outgoing = jnp.sum(jnp.asarray(self.ratio), axis=0)[timeline.codes]
+        return jnp.sum(outgoing * kernel.components._amplitudes(timeline) * packed.reach.integrals(kernel))
 
     def packed_log_prob(self, packed: LocatedEvents) -> jax.Array:  # type: ignore[override]
         background, triggered, integral = self._parts(packed)
@@ -237,7 +256,7 @@ class LocatedExcitation(SelfExciting):
     def footprint(self, records: Records) -> int:
         n_sources = sum(len(record._with_history()) for record in records)
         n_pairs = pair_count(n_sources // len(records), total_count(records)) * len(self._components())
-        return super().footprint(records) + padded_size(n_sources) * self.kernel.weights.shape[1] + int(n_pairs / 2)
+        return super().footprint(records) + padded_size(n_sources) * self.kernel.weights.shape[1] + int(n_pairs)
 
     # With concrete parameters.
 

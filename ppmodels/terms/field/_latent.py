@@ -94,6 +94,14 @@ class CoxField(LatentField):
         border = len(self.columns)
         self._unit_precision = unit_precision
 
+    def rows_at(self, features: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
+        """The log rate at some places, as ``AddedField`` takes it."""
+        columns, local = np.split(features, [len(self.linear.mean)], axis=1)
+        index, values = split_features(local)
+        border = np.broadcast_to(self.layout.n + np.arange(self.layout.p), (len(index), self.layout.p))
+        factors = np.hstack([values, columns @ self.linear.loadings])
+        return np.hstack([index, border]), factors, columns @ self.linear.mean, index.shape[1]
+
     def prior(self, hyper: Params) -> Precision:
         unit = self._unit_precision(*(float(hyper[name]) for name in self.hyperparameters[:-1]))
         sd = hyper["field_sd"]

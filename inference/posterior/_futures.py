@@ -1,0 +1,141 @@
+"""Simulated data sets, and what they say together: a table, a map, and a file for pyCSEP."""
+
+import os
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ppmodels._core.errors import check_choice, check_positive, check_probability, warn
+from ppmodels.data import Events
+from ppmodels.data._clock import to_floats
+from ppmodels.data._crs import DEGREES, converted
+from ppmodels.distributions.excitation._magnitudes import rounding_slack
+from ppmodels.domains._grid import check_cells
+from ppmodels.domains._region import mesh
+from ppmodels.inference.posterior._band import Band
+
+_CELLS = 2500
+_CSEP_COLUMNS = ["lon", "lat", "mag", "time_string", "depth", "catalog_id", "event_id"]
+
+
+class Simulations(list[Any]):
+    """A list of simulated data sets. ``exploded`` counts the draws that passed the cap and are not in it."""
+
+    exploded = 0
+
+    def table(self, magnitudes: Any = None, *, region: Any = None, level: float = 0.9, mark: str | None = None) -> Any:
+        """The number of events at or above each of some magnitudes, and the chance of one or more.
+
+        A draw that exploded counts as infinitely many, except in the mean.
+
+        Args:
+            magnitudes: By default there is one row, for all events.
+            region: For located events, a part of their region to count in.
+            level: Of the interval.
+            mark: The name of the magnitudes; by default ``"magnitude"``, or the only mark.
+
+        Example:
+            >>> quakes = pp.datasets.ridgecrest()
+            >>> params = {"baseline": 5.0, "productivity": 0.01, "alpha": 1.0, "c": 0.01, "p": 1.2}
+            >>> week = pp.Fit.from_params(pp.ETAS(), quakes, params).forecast("2019-07-20", n=20)
+            >>> list(week.table([3, 5]).columns)
+            ['chance', 'mean', 'median', '5%', '95%']
+        """
+        tails = np.array([1 - check_probability("level", level), 1 + level]) / 2
+        records = self._events("A table")
+        if region is not None:
+            inside = records[0]._need_locations("region=")._own_region(region)
+            records = [each.select(inside.contains(each.locations)) for each in records]
+        rows = {}
+        for least in [None] if magnitudes is None else np.atleast_1d(to_floats(magnitudes, "magnitudes")):
+            counts = np.array([_at_least(each, least, mark).sum() for each in records])
+            whole = np.append(counts, np.full(self.exploded, np.inf))
+            quantiles = np.quantile(whole, [0.5, *tails], method="inverted_cdf")
+            rows["all" if least is None else least] = [np.mean(whole > 0), counts.mean(), *quantiles]
+        columns = ["chance", "mean", "median", *(f"{100 * tail:g}%" for tail in tails)]
+        return pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("at least")
+
+    def rate_map(
+        self, cell: float | None = None, *, magnitude: float | None = None, level: float = 0.9, mark: str | None = None
+    ) -> Band:
+        """For located events, their number in each square cell: the mean over the simulations, and its interval.
+
+        Args:
+            cell: The side of a cell. By default there are about 2,500.
+            magnitude: The least that is counted.
+            level, mark: As for ``table``.
+        """
+        from scipy.sparse import coo_array
+
+        records = self._events("A rate map")
+        plane = records[0]._need_locations("A rate map")
+        region = plane._region
+        side = np.sqrt(region.sides.prod() / _CELLS) if cell is None else check_positive("cell", cell)
+        shape = np.ceil(region.sides / side - 1e-9).astype(int)
+        check_cells(shape.tolist())
+        edges = [low + side * np.arange(n + 1) for low, n in zip(region.bounds[:, 0], shape, strict=True)]
+        points = [each.locations[_at_least(each, magnitude, mark)] for each in records]
+        index = np.clip((np.concatenate(points) - region.bounds[:, 0]) // side, 0, shape - 1).astype(int)
+        cells = np.ravel_multi_index(tuple(index.T), shape)
+        draws = np.repeat(np.arange(len(points)), list(map(len, points)))
+        counts = coo_array((np.ones(len(cells)), (cells, draws)), shape=(shape.prod(), len(points))).tocsr()
+        kept = np.union1d(np.flatnonzero(region.clip(edges)[0]), cells)
+        tails = [(1 - check_probability("level", level)) / 2, (1 + level) / 2]
+        parts = np.array_split(kept, 1 + len(kept) * len(points) // 10_000_000)
+        lower, upper = np.hstack([np.quantile(counts[part].toarray(), tails, axis=1) for part in parts])
+        centres = mesh([(cuts[1:] + cuts[:-1]) / 2 for cuts in edges])[kept]
+        unit = f"events in a cell of side {side:.3g}"
+        mean = counts.sum(axis=1)[kept] / len(points)
+        return Band(centres, mean, lower, upper, level, plane, unit, _is_count=True)
+
+    def to_csep(self, path: str | os.PathLike[str], *, mark: str | None = None, depth: float = 0.0) -> None:
+        """Write the catalogues as the text that pyCSEP's ``load_catalog_forecast`` reads.
+
+        They need dates, magnitudes and a coordinate system. Every event gets one ``depth``, as the models have none.
+        """
+        records = self._events("pyCSEP")
+        first = records[0]
+        if first.origin is None or first.crs is None:
+            raise ValueError(
+                f"pyCSEP needs dates, and places with a coordinate system; got {first!r}. Read the catalogue with its "
+                "dates, region= and project=True."
+            )
+        if self.exploded:
+            warn(f"{self.exploded} draws exploded, and the file lacks them. It understates the number of events.")
+        degrees = converted(np.concatenate([each.locations for each in records]), first.crs, DEGREES)
+        sizes = np.array(list(map(len, records)))
+        events = pd.DataFrame(
+            {
+                "lon": degrees[:, 0].round(6),
+                "lat": degrees[:, 1].round(6),
+                "mag": np.concatenate([_magnitudes(each, mark) for each in records]),
+                "time_string": np.datetime_as_string(np.concatenate([each.datetimes for each in records]), "us"),
+                "depth": float(depth),
+                "catalog_id": np.repeat(np.arange(len(records)), sizes),
+            }
+        )
+        # A catalogue with no events is a row with its number alone.
+        empty = pd.DataFrame({"catalog_id": np.flatnonzero(sizes == 0)})
+        rows = pd.concat([part for part in (events, empty) if len(part)]).sort_values("catalog_id", kind="stable")
+        rows.reindex(columns=_CSEP_COLUMNS).to_csv(path, index=False)
+
+    def _events(self, what: str) -> list[Any]:
+        if not self or not all(isinstance(each, Events) for each in self):
+            raise ValueError(f"{what} needs simulations that are each one record of Events.")
+        return list(self)
+
+
+def _magnitudes(record: Events, mark: str | None) -> np.ndarray:
+    if mark is None:
+        mark = next(iter(record.marks)) if len(record.marks) == 1 else "magnitude"
+    if not record.marks:
+        raise ValueError("This model simulates no magnitudes. Use pp.ETAS.")
+    check_choice("mark", mark, record.marks)
+    return to_floats(record.marks[mark], f"The mark {mark!r}")
+
+
+def _at_least(record: Events, least: float | None, mark: str | None) -> np.ndarray:
+    if least is None:
+        return np.ones(len(record), dtype=bool)
+    return _magnitudes(record, mark) >= least - rounding_slack(least)
