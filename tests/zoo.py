@@ -31,6 +31,7 @@ PAIR = {"baseline": [0.5, 0.3], "branching_ratio": [[0.3, 0.2], [0.4, 0.2]], "de
 CLUSTERS = {"parent_rate": 12, "mean_offspring": 6, "scale": 0.03}
 BLOCKS = {"baseline": [0.5] * 4, "branching_ratio": [[0.3, 0.02], [0.02, 0.3]], "decay": 5, "blocks": [0, 1, 0, 1]}
 AFTERSHOCKS = {"baseline": 0.5, "productivity": 0.03, "alpha": 1.2, "c": 0.02, "p": 1.3}
+NEARBY = {"baseline": 12.0, "branching_ratio": 0.5, "decay": 4.0, "scale": 0.04}
 STATE = {"transition": 0.8, "loadings": [[0.9], [0.7], [-0.6]], "bias": 1.0}
 SIGNAL = {"signal_loadings": [[1.0]], "signal_bias": 0.0, "signal_noise": 0.5}
 
@@ -69,6 +70,10 @@ WITH_LIKELIHOOD = {
     "glm": lambda: (pp.GLM(pp.bases.Boxcar([0, 0.25, 0.5]), "identity"), pp.Hawkes().simulate(PAIR, (0, 4000))),
     "hawkes": lambda: (pp.Hawkes(), pp.datasets.ridgecrest()),
     "etas": lambda: simulated(pp.ETAS(0, priors={"c": 0.02, "p": 1.3}), AFTERSHOCKS, (0, 150)),
+    "located hawkes": lambda: (
+        pp.Hawkes(space="gaussian"),
+        pp.Hawkes(space="gaussian").simulate(NEARBY, (0, 12), region=SQUARE),
+    ),
     "blocks": lambda: simulated(pp.BlockHawkes(2), BLOCKS, (0, 150)),
     "poisson lds": lambda: simulated(pp.PoissonLDS(1), STATE, (0, 120)),
     "gaussian lds": lambda: simulated(pp.GaussianLDS(1), STATE | {"signal_noise": 0.4}, (0, 120)),

@@ -29,7 +29,8 @@ class _Map:
 def rate_map(fit: "Fit", at: Any, level: float, covariates: Mapping[str, Any] | None) -> Band:
     if fit._records[0]._in_space:
         view, values = _held(fit, covariates)
-        return replace(background_band(view, at, level), covariates=values, _held=_in_words(values, covariates or {}))
+        held = _in_words(values, covariates or {}) or ("with no earlier events" if fit._traits.has_memory else "")
+        return replace(background_band(view, at, level), covariates=values, _held=held)
     chart = _map_of(fit, at, covariates)
     unit = None if isinstance(fit._records[0], Pattern) else rate_unit(fit._records[0])
     band = intensity_band(chart.fit._path_view, chart.at, level, 0, unit)

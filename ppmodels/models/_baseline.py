@@ -1,6 +1,8 @@
 """What self-exciting models share: a background rate that is constant, or is another model's."""
 
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, Self
 
 import numpy as np
 
@@ -64,7 +66,24 @@ class WithBaseline(Model):
             self.predictor.field.check_grid(records)
         if kind is AddedField and kind in self.offers:
             return self._added_field(records)
+        if kind is GaussianBlock and AddedField in self.offers:
+            finer = self._frozen_baseline().structure(GaussianBlock, records).finer
+            return GaussianBlock(self.predictor.gaussian_sites, finer and functools.partial(self._finer, finer))
         return super().structure(kind, records)
+
+    def _frozen_baseline(self) -> Any:
+        """As a model of its own."""
+        assert self._baseline is not None
+        own = self.predictor.parameters
+        priors = {each.name: self._priors[each.name] for each in own}
+        baseline = self._baseline._replace(predictor=self.predictor, parameters=own, _priors=priors, is_frozen=True)
+        return baseline.at_resolution(self.resolution)
+
+    def _finer(self, finer_baseline: Callable[[Params], Any], params: Params) -> Self | None:
+        baseline = finer_baseline(params)
+        if baseline is None:
+            return None
+        return self.with_predictor(baseline.predictor)._replace(_baseline=baseline._replace(is_frozen=False))
 
     @property
     def _field_structures(self) -> tuple[Any, ...]:
@@ -72,17 +91,16 @@ class WithBaseline(Model):
 
     def _added_field(self, records: Records) -> AddedField | None:
         """Offered if the baseline is one banded block, and the records share its covariates and their region."""
-        assert self._baseline is not None
         groups = grouped(records, lambda record: (self.predictor.record_key(record), record._plane._region))
         if len(groups) > 1 or not total_count(records):
             return None
-        own = self.predictor.parameters
-        priors = {each.name: self._priors[each.name] for each in own}
-        baseline = self._baseline._replace(predictor=self.predictor, parameters=own, _priors=priors, is_frozen=True)
-        field: Any = baseline.at_resolution(self.resolution).structure(LatentField, records)
+        baseline = self._frozen_baseline()
+        field: Any = baseline.structure(LatentField, records)
         if isinstance(field, CoxField):
             places = [record._event_places() for record in records]
-            features = baseline.process({each.name: 0.0 for each in own}).located_features(records, places)  # type: ignore[attr-defined]
+            features = baseline.process({each.name: 0.0 for each in baseline.parameters}).located_features(
+                records, places
+            )  # type: ignore[attr-defined]
             rows = *field.rows_at(features), np.arange(len(features))
         elif field is None or field.curved:
             return None

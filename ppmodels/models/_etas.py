@@ -33,7 +33,7 @@ _PARAMETERS = (
     Parameter("p", lower=0),
 )
 _TAU = Parameter("tau", lower=0)
-_BLIND_TIME = Parameter("blind_time", lower=0)
+_BLIND_TIME = Parameter("blind_time", lower=0, closed=True)
 _B_VALUE = Parameter("b_value", lower=0)
 _OFFSPRING = "mean_offspring"
 

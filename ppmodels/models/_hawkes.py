@@ -315,6 +315,8 @@ class Hawkes(WithBaseline):
 
     def checked(self, params: Params) -> dict[str, np.ndarray]:
         values = super().checked(params)
+        if self._space is not None and values.get("correlation") == 1:
+            raise ValueError("correlation must be below 1.")
         if "shares" in values and abs(values["shares"].sum() - 1) > 1e-6:
             raise ValueError(f"shares must sum to 1; got {values['shares']}.")
         if self._mask is not None and values[RATIO.name][~np.array(self._mask)].any():

@@ -46,7 +46,7 @@ class Space:
 
     def spread(self, params: Params) -> Spread:
         if self.kind == "gaussian":
-            # A correlation of 1 is no density. A process is made with it only to be asked what it can describe.
+            # A process is made with a correlation of 1, to be asked what it can describe.
             return GaussianSpread(params["scale"], params["correlation"] * (1 - 1e-15) if self.is_anisotropic else None)
         if self.widens:
             return PowerLawSpread(params["d"], params["q"], params["gamma"])

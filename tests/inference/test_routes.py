@@ -16,9 +16,11 @@ from ppmodels.distributions.state_space._contraction import freed
 from ppmodels.distributions.state_space._given_path import innovations_of
 from ppmodels.distributions.state_space._smoother import Path, bound
 from ppmodels.inference import Density
+from ppmodels.inference.structured._added import FieldAndRest
 from ppmodels.inference.structured._labels import likelihood_at
 
-from zoo import CLUSTERS, STATE, WITH_LIKELIHOOD, WITHOUT_LIKELIHOOD, case
+import zoo
+from zoo import CLUSTERS, STATE, WITH_LIKELIHOOD, WITHOUT_LIKELIHOOD
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -55,6 +57,17 @@ def field_gap(model, data, field, rng):
     theirs = log_density(model, (data,), {}, values)[0] - np.linalg.slogdet(root)[1] - hyper_prior
     prior = field.prior(hyper)
     return field.likelihood(x)[0] + (prior.log_determinant - x @ (prior.matrix @ x)) / 2 - float(theirs)
+
+
+def added_gap(model, data, added, rng):
+    """The other parameters' prior is in the block's likelihood."""
+    block = FieldAndRest(added, as_records(data))
+    x = block.start() + 0.1 * rng.standard_normal(block.size)
+    prior = Density(added.rest, as_records(data), use_data=False).at(x[added.field.size :]).value
+    params = {name: value for name, value in block.params(x).items() if name != "baseline"}
+    params |= dict.fromkeys(block.hyperparameters, np.array(1.0))
+    [(process, _)] = model.sites(params, as_records(data))
+    return block.likelihood(x)[0] - prior - float(process.log_prob(data))
 
 
 def marginal_gap(model, data, marginal, rng):
@@ -142,6 +155,7 @@ GAPS = {
     structures.Likelihood: program_gap,
     structures.GaussianBlock: program_gap,
     structures.LatentField: field_gap,
+    structures.AddedField: added_gap,
     structures.Marginal: marginal_gap,
     structures.Links: links_gap,
     structures.Labels: labels_gap,
@@ -157,7 +171,14 @@ ON_A_GRID = (points_gap, composite_gap)
 NO_OTHER_DENSITY = {structures.MissingData, structures.LatentProgram, structures.Moments}
 
 
+def case(name):
+    if name == "cox-hawkes":
+        return pp.Hawkes(space="gaussian", baseline=pp.LGCP(4)), zoo.case("located hawkes")[1]
+    return zoo.case(name)
+
+
 def offered():
+    yield pytest.param("cox-hawkes", structures.AddedField, id="cox-hawkes-AddedField")
     for name in WITH_LIKELIHOOD | WITHOUT_LIKELIHOOD:
         kinds = set(getattr(case(name)[0], "offers", ())) & GAPS.keys()
         if structures.Moments in getattr(case(name)[0], "offers", ()):
