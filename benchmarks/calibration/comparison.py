@@ -16,13 +16,16 @@ SQUARE = ((0, 1), (0, 1))
 
 
 def confusion(
-    makers: dict[str, Callable[[int], Any]], fitters: dict[str, Callable[[Any], pp.Fit]], n_blocks: int
+    makers: dict[str, Callable[[int], Any]],
+    fitters: dict[str, Callable[[Any], pp.Fit]],
+    n_blocks: int,
+    runs: int = RUNS,
 ) -> None:
     warnings.simplefilter("ignore")
     wins = pd.DataFrame(0, list(makers), list(fitters))
     for truth, make in makers.items():
         tables = []
-        for seed in range(RUNS):
+        for seed in range(runs):
             data = make(seed)
             tables.append(pp.compare({name: fit(data) for name, fit in fitters.items()}, n_blocks=n_blocks, seed=seed))
             wins.loc[truth, tables[-1].index[0]] += 1

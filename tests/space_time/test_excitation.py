@@ -46,7 +46,8 @@ def test_the_likelihood_has_history_outsiders_and_edges(model, params, gaps):
     assert model.log_likelihood(events, params) == pytest.approx(expected, abs=2e-4)
 
     fit = pp.Fit.from_params(model, events, params)
-    assert fit.to_arviz(n_sim=0).log_likelihood["events"].values.sum() == pytest.approx(expected, abs=2e-4)
+    with pytest.warns(UserWarning, match="no draws"):
+        assert fit.to_arviz(n_sim=0).log_likelihood["events"].values.sum() == pytest.approx(expected, abs=2e-4)
     terms = formulas.triggered(params, formulas.rows_of(whole), formulas.rows_of(events))
     rates = params["baseline"] + terms.sum(axis=1)
     np.testing.assert_allclose(fit.intensity((events.times, events.locations)).mean, rates, rtol=1e-9)
@@ -56,7 +57,7 @@ def test_the_likelihood_has_history_outsiders_and_edges(model, params, gaps):
 
 def test_without_the_edge_correction_all_offspring_count():
     events = ETAS.simulate(QUAKES, (0, 10), region=ELL)
-    expected = plain.log_likelihood(QUAKES, formulas.rows_of(events), slice(None), [(0, 10)], is_clipped=False)
+    expected = formulas.log_likelihood(QUAKES, formulas.rows_of(events), slice(None), [(0, 10)], is_clipped=False)
     model = pp.ETAS(0, space="power_law", taper=True, edge_correction=False)
     assert model.log_likelihood(events, QUAKES) == pytest.approx(expected, abs=2e-4)
 

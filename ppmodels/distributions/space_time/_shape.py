@@ -44,10 +44,10 @@ def at_coordinates(place: np.ndarray, like: Shape) -> Shape:
     slope, log_c, log_d, gamma, *logs = place * _steps(like)
     p, decay, q, flattest, steepest, floor = (float(each) if each > 1e-150 else 0.0 for each in np.exp(logs))
     if like.p:  # a taper may be this much slower within the same cell
-        decay /= 3
+        decay /= 12
     return Shape(float(slope), float(log_c), p, decay, float(log_d), float(gamma), q, flattest, 0.0, steepest, floor)
 
 
 def _steps(shape: Shape) -> np.ndarray:
     """A light tail is cut off, so its rate may change only a little."""
-    return np.array([0.6, 1.4, 1.0, 0.5, 0.2, 2.2 if shape.p else 0.3, 0.25, 0.3, 0.3, 2.0])
+    return np.array([1.0, 3.0, 2.0, 1.0, 0.4, 5.0 if shape.p else 0.3, 0.5, 0.3, 0.3, 3.0])
