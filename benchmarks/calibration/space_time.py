@@ -66,7 +66,7 @@ def study_lgcp() -> None:
 
 
 def study_levels() -> None:
-    """Super-thinning and the envelope of the space-time K, on 200 records of a known Hawkes model and of a wrong one."""
+    """Super-thinning and the envelope, on 200 records, under their own Hawkes model and under a wrong one."""
     model = pp.Hawkes(space="gaussian")
     rejected = []
     for seed in range(200):

@@ -21,7 +21,7 @@ _NEGLIGIBLE_PIVOT = 1e-9
 # A block's error is taken as this, times the cube of how much the log of the kernel varies over its cell.
 _ERROR_FACTOR = 0.004
 # A cell is left out if it holds less than this share of the tolerance.
-_DROPPED = 2e-5
+_DROPPED = 2e-4
 # A run is halved in time while the log of the kernel varies more than this over its lags; or, where cells are soon
 # dropped, more than the second.
 _MOST_VARIATION = 1.2
@@ -263,7 +263,7 @@ def _block_value(sources: Any, tree: Any, block: int, query: Any, shape: Any, in
             logs = shape.slope * sources[j, 3] + _log_in_time(shape, inverse_c, query[0] - sources[j, 0])
             if shape.q > 0:
                 logs -= shape.q * log(1 + square * exp(-shape.log_d - shape.gamma * sources[j, 3]))
-            total += tree.weights[block, k] * exp(logs - shape.yy * square)
+            total += tree.weights[block, k] * exp(logs - shape.xx * square)
     return total
 
 
@@ -335,10 +335,14 @@ def _choose(sources: Any, tree: Any, query: Any, shape: Any, tolerance: float, s
             continue
         is_leaf = cell >= 1 << level
         if is_leaf or most * min(1.0, _ERROR_FACTOR * variation**3) < tolerance * total:
-            is_unclear = most > 0.05 * total and most > 2 * least
-            total += _block_value(sources, tree, block, query, shape, inverse_c) if is_unclear else least
-            chosen[count] = block
-            count += 1
+            may_be_empty = is_leaf and least < _DROPPED * tolerance * total
+            value = least
+            if may_be_empty or (most > 0.05 * total and most > 2 * least):
+                value = _block_value(sources, tree, block, query, shape, inverse_c)
+            if not may_be_empty or value >= _DROPPED * tolerance * total:
+                chosen[count] = block
+                count += 1
+                total += value
         elif cell == 1 and in_time > most_variation:
             depth = _push(stack, depth, level - 1, 2 * run, 1)
             depth = _push(stack, depth, level - 1, 2 * run + 1, 1)
