@@ -47,6 +47,7 @@ nav:
       - interacting.md
       - hawkes.md
       - etas.md
+      - space-time.md
       - glm.md
       - state-space.md
       - own-model.md

@@ -7,6 +7,7 @@ from ppmodels.inference.core._density import Density
 from ppmodels.inference.core._result import Result
 from ppmodels.inference.core._search import Job
 from ppmodels.inference.posterior._band import Band, Estimate
+from ppmodels.inference.posterior._declustering import Declustering
 from ppmodels.inference.posterior._decode import decode
 from ppmodels.inference.posterior._effects import EffectBand
 from ppmodels.inference.posterior._fit import Fit, load
@@ -17,6 +18,7 @@ from ppmodels.inference.posterior._states import States
 __all__ = [
     "ROUTES",
     "Band",
+    "Declustering",
     "Density",
     "EffectBand",
     "Estimate",

@@ -131,7 +131,7 @@ def envelope(
     pieces = zip(
         statistics.items(), *(np.split(values, cuts[:-1]) for values in (central, band.lower, band.upper)), strict=True
     )
-    parts = {name: EnvelopePart(each.observed, *values, each.surface) for (name, each), *values in pieces}
+    parts = {name: EnvelopePart(each.observed, mid, low, high, each.surface) for (name, each), mid, low, high in pieces}
     return Envelope(interval[1], interval, level, len(curves) - 1, parts, caveat)
 
 

@@ -135,5 +135,5 @@ def _close_pairs(places: np.ndarray, bounds: np.ndarray) -> list[float]:
     for in_time, in_space in _GRIDS[1:]:
         shape = in_time, in_space, in_space
         counts = np.bincount(np.ravel_multi_index(tuple((shares * shape).astype(int).T), shape))
-        found.append(counts @ (counts - 1) / max(len(places) * (len(places) - 1), 1))
+        found.append(float(counts @ (counts - 1)) / max(len(places) * (len(places) - 1), 1))
     return found

@@ -20,7 +20,6 @@ if TYPE_CHECKING:
 
 _VALUES_AT_ONCE = 20_000_000
 _MOST_DRAWS = 2000
-_PLOTTED_TIMES = 1000
 _MOST_WEIGHTS = 10_000
 
 
@@ -108,7 +107,7 @@ def places_of(fit: "Fit", record: Any, at: Any) -> np.ndarray:
         if fit._traits.is_local and not record.domain.contains(places).all():
             warn("Parents were sampled for the window only, so far outside it this intensity is too low.")
     elif at is None:
-        places = np.linspace(*record.window, _PLOTTED_TIMES) if record._in_space else record.domain.plot_grid()
+        places = (record._interval if record._in_space else record.domain).plot_grid()
     else:
         places = check_locations(np.atleast_1d(record._clock.numbers(at, "at")), 1, "The times in at")[:, 0]
         outside = (places < record.window[0]) | (places > record.window[1])

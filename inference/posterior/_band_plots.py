@@ -67,7 +67,7 @@ def plot_maps(band: Any, ax: Any) -> Any:
         _draw_maps(band, targets, record, "", *(values.sum(axis=1) for values in columns))
         return targets if ax is None else ax
     grid = map_grid(record._n_channels, n_maps, record._region)
-    for k, (targets, name) in enumerate(zip(grid, record._names, strict=True)):
+    for k, (targets, name) in enumerate(zip(grid, record._names or (), strict=True)):
         _draw_maps(band, targets, record.of_type(name), f"{plain(name)}: ", *(values[:, k] for values in columns))
     return grid.ravel()
 

@@ -86,7 +86,8 @@ def _backgrounds(fit: "Fit", at: Any, replicate: int) -> tuple[np.ndarray, np.nd
 def background_band(fit: "Fit", at: Any, level: float) -> Band:
     points, values = _backgrounds(fit, at, 0)
     record = fit._records[0]
-    return Band(points, *summarised(values, level), level, record.pattern(), _unit(record), fit._n_draws == 1)
+    mean, lower, upper = summarised(values, level)
+    return Band(points, mean, lower, upper, level, record.pattern(), _unit(record), fit._n_draws == 1)
 
 
 def located_exceedance(fit: "Fit", at: Any, threshold: float, replicate: int) -> np.ndarray:

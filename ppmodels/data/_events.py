@@ -357,12 +357,12 @@ class Events(Located, Labelled, Timed):
         if not len(self):
             return self._replace(times=other.times, _codes=other._codes, _marks=other._marks, locations=other.locations)
         shared = [name for name in self._marks if name in other._marks]
-        are_located = self.locations is not None and other.locations is not None
+        located = [each.locations for each in (self, other) if each.locations is not None]
         both = self._replace(
             times=np.concatenate([self.times, other.times]),
             _codes=np.concatenate([self._codes, other._codes]),
             _marks={name: np.concatenate([self._marks[name], other._marks[name]]) for name in shared},
-            locations=np.vstack([self.locations, other.locations]) if are_located else None,
+            locations=np.vstack(located) if len(located) == 2 else None,
         )
         return both if self.times[-1] <= other.times[0] else both._rows(np.argsort(both.times, kind="stable"))
 

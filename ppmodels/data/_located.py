@@ -1,6 +1,6 @@
 """What events can do if they have places."""
 
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -9,6 +9,9 @@ from ppmodels._core.plotting import plain, spatial_axes
 from ppmodels.data._crs import converted, differ
 from ppmodels.data._pattern import Pattern
 from ppmodels.domains._region import overlap
+
+if TYPE_CHECKING:
+    from ppmodels.data._events import Events
 
 # A region that was projected twice may differ by this share of its area, as it grows to hold a point on its edge.
 _SAME_REGION = 1e-3
@@ -53,7 +56,7 @@ class Located:
         plane = self._need_locations("A pattern")
         return plane._replace(points=self.locations, _codes=self._codes, _names=self._names, _marks=self._marks)
 
-    def unlocated(self: Any) -> Self:
+    def unlocated(self: Any) -> "Events":
         """The times without the places. Events outside the region are left out."""
         if self._plane is None:
             return self
@@ -67,7 +70,7 @@ class Located:
         bare = {"locations": None, "_plane": None, "_is_flat": False, "_log_area": 0.0}
         return inside._replace(**bare, **inside._others(lambda other: other._replace(**bare)))
 
-    def within(self: Any, region: Any, *, history: bool = False) -> Self:
+    def within(self: Any, region: Any, *, history: bool = False) -> "Events":
         """The events in the part of the region that another region covers.
 
         With ``history``, those outside it are kept too: they excite others, but are not themselves modelled.
@@ -86,11 +89,11 @@ class Located:
 
         return inside(smaller)._replace(**smaller._others(inside))
 
-    def projected(self: Any) -> Self:
+    def projected(self: Any) -> "Events":
         """In kilometres, as ``Pattern.projected`` gives them."""
         return self._moved_like(self.pattern().projected())
 
-    def to_crs(self: Any, crs: Any) -> Self:
+    def to_crs(self: Any, crs: Any) -> "Events":
         """The same events and region in another coordinate system."""
         return self._moved_like(self.pattern().to_crs(crs))
 
@@ -129,10 +132,10 @@ class Located:
     def _in_space(self) -> bool:
         return self._plane is not None and not self._is_flat
 
-    def _on_plane(self: Any, plane: Pattern) -> Self:
+    def _on_plane(self: Any, plane: Pattern) -> "Events":
         return self._replace(_plane=plane, **self._others(lambda other: other._replace(_plane=plane)))
 
-    def _moved_like(self: Any, pattern: Pattern) -> Self:
+    def _moved_like(self: Any, pattern: Pattern) -> "Events":
         """``pattern`` is its own, on another plane."""
         source = self.crs or "EPSG:4326"
 
@@ -142,7 +145,7 @@ class Located:
         changed = self._replace(locations=pattern.points, **self._others(moved))
         return changed._on_plane(pattern._like(np.zeros((0, 2)))._replace(_names=None))
 
-    def _on_plane_of(self: Any, like: Any) -> Self:
+    def _on_plane_of(self: Any, like: Any) -> "Events":
         """New events, where fitted ones lie."""
         if (self._plane is None) != (like._plane is None):
             raise ValueError(
@@ -157,7 +160,7 @@ class Located:
             moved = moved._on_plane(like._plane)
         return moved._flattened(like._is_flat)
 
-    def _flattened(self: Any, is_flat: bool = True) -> Self:
+    def _flattened(self: Any, is_flat: bool = True) -> "Events":
         """As a model sees it that spreads events evenly, or else as one that describes their places."""
         if self._plane is None:
             return self
@@ -166,7 +169,7 @@ class Located:
             return self
         return self._replace(_is_flat=is_flat, _log_area=log_area)
 
-    def _scattered(self: Any, rng: np.random.Generator) -> Self:
+    def _scattered(self: Any, rng: np.random.Generator) -> "Events":
         """With places spread evenly, if they were simulated without any."""
         if self._plane is None or self.locations is not None:
             return self

@@ -21,7 +21,7 @@ from ppmodels.data._replicates import Records, as_given, as_records, difference,
 from ppmodels.distributions import Packed, PointProcess, Resolution, Traits
 from ppmodels.distributions._process import with_places
 from ppmodels.models._calls import announced
-from ppmodels.models._observed import blank_record, check_planes, spread, without_unobserved
+from ppmodels.models._observed import blank_record, check_planes, explaining_places, spread, without_unobserved
 from ppmodels.parameters._parameter import Parameter, Params, check_known, check_mapping, describe, support_bounds
 from ppmodels.structures import GaussianBlock, Likelihood, Structure
 from ppmodels.structures._structure import methods_for
@@ -322,7 +322,8 @@ class Model(Remade):
         """With everything settled that it takes from the data. A frozen model only checks them."""
         model = self
         if not self.is_frozen:
-            model = self.adapted(records)._replace(_source=records)
+            with explaining_places(self, records):
+                model = self.adapted(records)._replace(_source=records)
             check_known(self._given, [each.name for each in model.parameters], f"{self!r} on these data")
             model = model._with_priors(self._given)
         model.check(records)

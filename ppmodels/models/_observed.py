@@ -1,6 +1,7 @@
 """What a model must check or say about the data before it can score them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -62,6 +63,20 @@ def check_planes(records: Records, fitted: Records, terms: Sequence[Term]) -> No
                 f"{crs_name(record.crs)}, and {crs_name(planes.pop())}. Bring them together with "
                 "pattern.to_crs(other.crs)."
             )
+
+
+@contextmanager
+def explaining_places(model: Any, records: Records) -> Iterator[None]:
+    """A model that sees only the times of located events cannot read a covariate of place. Its error says why."""
+    try:
+        yield
+    except ValueError as error:
+        if not getattr(records[0], "_is_flat", False) or model.has_places:
+            raise
+        raise ValueError(
+            f"{error} This model sees only the times of located events. Those that see their places are Poisson, LGCP, "
+            "Additive with no History, and Hawkes or ETAS with space=."
+        ) from None
 
 
 def left_out(given: Records, observed: Records) -> tuple[str, ...]:

@@ -87,7 +87,7 @@ def _size(law: Any, code: int, level: float) -> float:
 @careful
 def _is_observed(stretches: Any, time: float) -> bool:
     k = np.searchsorted(stretches[:, 0], time, side="right") - 1
-    return k >= 0 and time <= stretches[k, 1]
+    return k >= 0 and time <= stretches[k, 1]  # type: ignore[return-value]
 
 
 @careful

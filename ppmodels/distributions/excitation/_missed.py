@@ -54,7 +54,9 @@ def intervals_of(process: SelfExciting, records: Records, at: Sequence[np.ndarra
     lengths: list[np.ndarray] = []
     bounds = []
     for record, times in zip(records, at, strict=True):
-        panels = np.linspace(*record.window, 2 if process.baseline.traits.is_uniform else _PANELS + 1)
+        panels = np.linspace(
+            record.window[0], record.window[1], 2 if process.baseline.traits.is_uniform else _PANELS + 1
+        )
         cuts = np.unique(np.concatenate([panels, record._stretches.ravel(), record._with_history().times, times]))
         cuts = cuts[cuts >= record.window[0]]
         is_observed = is_within(record._stretches, (cuts[1:] + cuts[:-1]) / 2)

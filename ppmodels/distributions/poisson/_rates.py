@@ -199,7 +199,8 @@ class FunctionRate(Rate):
         return self if is_ready else FunctionRate(on_axes(self.function), self.exact_integral, self.n_channels)
 
     def space_time_plans(self, bounds: np.ndarray) -> list[AxisPlan]:
-        return plans_on(getattr(self.function, "func", self.function).axes, bounds)
+        function: Any = getattr(self.function, "func", self.function)
+        return plans_on(function.axes, bounds)
 
     def features(self, at: np.ndarray) -> np.ndarray:
         return at[:, None] if at.ndim == 1 else at

@@ -239,7 +239,8 @@ class InSpaceTime(Setting):
             in_time, in_space = (self._checked(line) for line in rule.lines)
             values = np.outer(np.maximum.reduceat(in_time, runs * rule.order), in_space / in_space[0])
         else:
-            rates = self.rate.check(np.asarray(self._integral().means(self.rate))[: rule.size], rule.nodes.points)
+            terms: Any = self._integral()
+            rates = self.rate.check(np.asarray(terms.means(self.rate))[: rule.size], rule.nodes.points)
             values = np.maximum.reduceat(rates.sum(axis=1).reshape(len(rule.times), -1), runs * rule.order)
         tiles = [np.searchsorted(cuts[1:-1], own) for cuts, own in zip(edges, rule.space.points.T, strict=True)]
         highest = np.full((_TILES, _TILES, len(runs)), -1.0)

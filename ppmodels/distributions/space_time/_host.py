@@ -39,7 +39,7 @@ def key_of(*arrays: np.ndarray) -> np.ndarray:
     digest = hashlib.blake2b(digest_size=16)
     for array in arrays:
         digest.update(repr(array.shape).encode())
-        digest.update(np.ascontiguousarray(array))
+        digest.update(array.tobytes())
     return np.frombuffer(digest.digest(), np.uint32)
 
 
