@@ -104,6 +104,13 @@ class Density:
         (value, log_likelihood), gradient, hessian = jax.device_get(self.call(_derivatives, z))
         return Point(z, float(value), float(log_likelihood), gradient, hessian)
 
+    def is_stale(self, z: np.ndarray) -> bool:
+        """Whether the model would lay out its sums over pairs of events anew for this point."""
+        if not self.model.has_places:
+            return False
+        finer = self.model.refined(self.constrain(z), self.records)
+        return finer is not None and finer.resolution.reference != self.model.resolution.reference
+
     def values(self, zs: np.ndarray) -> np.ndarray:
         """The objective at each row, with -inf where it is undefined."""
         values = np.asarray(self.call(_values, pad(zs), len(zs)))[: len(zs)]

@@ -6,10 +6,11 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from ppmodels.inference.core._density import Point, Start
+from ppmodels.inference.core._density import Density, Point, Start
 
 # The longest step, in natural units of a coordinate.
 MAX_STEP = 4.0
+_HARD_CUT = 0.02
 
 
 class Surface(Protocol):
@@ -58,7 +59,11 @@ def newton(density: Surface, start: Start, max_iter: int, tol: float, tick: Call
         better = _line_search(density, point, step)
         if better is None:
             return Optimum(point, start, tuple(history), "no step improved the fit, though the slope is not zero")
+        was_cut = np.abs(better.z - point.z).max() < _HARD_CUT * np.abs(step).max()
         point = better
+        # Sums that were laid out for other parameters can have small jumps, which a search would crawl toward for ever.
+        if was_cut and isinstance(density, Density) and density.is_stale(point.z):
+            return Optimum(point, start, (*history, point.value), "its sums over pairs of events are out of date")
         history.append(point.value)
         tick()
     return Optimum(point, start, tuple(history), out_of_iterations(max_iter))

@@ -24,6 +24,7 @@ from ppmodels.terms.block._design import Design
 
 # The other parameters start where they would be under a constant rate, and a trial step may go only so far from there.
 _FURTHEST = 12.0
+_SMALL_MOVE = 0.04
 
 
 class FieldAndRest(LatentField):
@@ -38,9 +39,18 @@ class FieldAndRest(LatentField):
         self.base = added.base[self.design.order]
         self.events = added.events[self.design.order]
         self.first = newton(self.rest, starts_of(self.rest, 0)[0], 30, 0.1, lambda: None).point.z
+        self._laid_out_at = np.full(len(self.first), np.inf)
+        self._keep_up_with(self.first)
         self.size = self.field.size + len(self.first)
         self.layout = replace(self.field.layout, p=self.field.layout.p + len(self.first))
         self._latest: tuple[np.ndarray, Any] | None = None
+
+    def _keep_up_with(self, z: np.ndarray) -> None:
+        """The rest is smooth only about the parameters that its sums were laid out for."""
+        if np.abs(z - self._laid_out_at).max(initial=0) > _SMALL_MOVE:
+            self._laid_out_at = z.copy()
+            finer = self.rest.model.refined(self.rest.constrain(z), self.rest.records)
+            self.rest = self.rest if finer is None else Density(finer, self.rest.records)
 
     def start(self) -> np.ndarray:
         return np.append(self.field.start(), self.first)
@@ -82,6 +92,7 @@ class FieldAndRest(LatentField):
     def _second(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The field's share at each event, the slopes of those in the other parameters, and their own Hessian."""
         if self._latest is None or not np.array_equal(self._latest[0], x):
+            self._keep_up_with(self._split(x)[1])
             (hessian, slopes), shares = self._called(_second_order, x)[1]
             self._latest = x.copy(), (shares[self.events], slopes[self.events], (hessian + hessian.T) / 2)
         return self._latest[1]

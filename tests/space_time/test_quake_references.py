@@ -45,6 +45,15 @@ def test_the_benchmarks_scores_at_its_parameters(name, tolerance, published, sha
     assert score.spatial / score.n_events == pytest.approx(expected["sll"], abs=0.003)
 
 
+def test_a_search_does_not_crawl_toward_a_jump_between_choices_of_pairs(published, shared):
+    """On SanJac with no edge correction, one lies just short of the mode."""
+    region = shapely.Polygon(published["earthquakenpp"]["catalogues"]["SanJac_10"]["published"]["polygon_lon_lat"])
+    options = {"marks": "magnitude", "region": region, "project": True}
+    quakes = pp.read_events(shared / "quakes" / "sanjac_10.csv", window=("2008-01-01", "2018-01-01"), **options)
+    model = pp.ETAS(1.0, space="power_law", taper=True, edge_correction=False)
+    assert pp.fit(model, quakes.between("2009-01-01", "2016-01-01", history=True), max_iter=20).converged
+
+
 def on_its_plane(name, entry, degrees):
     if name == "italy":
         return np.column_stack([111.32 * np.cos(np.radians(degrees[:, 1])) * degrees[:, 0], 110.574 * degrees[:, 1]])

@@ -187,20 +187,14 @@ class LocatedExcitation(SelfExciting):
             n_terms=self._n_terms,
         )
 
-    def _background(self, packed: LocatedEvents) -> tuple[jax.Array, Any]:
-        """At each event, and its integral."""
-        if packed.given_background is not None:
-            return packed.given_background, 0.0
-        rates = _own(self.baseline.located_values(packed.baseline_features), packed.codes)
-        return rates, self.baseline.integral_of(packed.baseline_integral)
-
     def _parts(self, packed: LocatedEvents) -> tuple[jax.Array, jax.Array, jax.Array]:
         """At each event the background and the triggered rate, and the integral of both."""
-        background, integral = self._background(packed)
-        triggered = _own(
-            self._triggered(packed.pairs, packed.references, _typical(background, packed.real)), packed.codes
-        )
-        return background, triggered, integral + self._offspring(packed)
+        background = _own(self.baseline.located_values(packed.baseline_features), packed.codes)
+        typical = _typical(background, packed.real)
+        triggered = _own(self._triggered(packed.pairs, packed.references, typical), packed.codes)
+        if packed.given_background is not None:
+            return packed.given_background, triggered, self._offspring(packed)
+        return background, triggered, self.baseline.integral_of(packed.baseline_integral) + self._offspring(packed)
 
     def _offspring(self, packed: LocatedEvents) -> jax.Array:
         """How many are expected in all the windows."""
