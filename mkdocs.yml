@@ -49,6 +49,8 @@ nav:
       - etas.md
       - space-time.md
       - glm.md
+      - sequences.md
+      - hidden-markov.md
       - state-space.md
       - own-model.md
       - extending.md

@@ -25,8 +25,14 @@ from ppmodels.diagnostics.structure._network import Kernels, Network, co_members
 from ppmodels.diagnostics.structure._waves import WaveSpectrum, wave_spectrum
 from ppmodels.diagnostics.temporal._bootstrap import Bootstrap, bootstrap
 from ppmodels.diagnostics.temporal._count import CountCheck, count_check, prior_check
+from ppmodels.diagnostics.temporal._from_arrays import (
+    discrete_autocorrelation,
+    discrete_population_check,
+    discrete_rescaling,
+    discrete_residuals,
+)
 from ppmodels.diagnostics.temporal._population import Contingency, mark_check, population_check
-from ppmodels.diagnostics.temporal._rescaling import Rescaling, Uniformity, discrete_rescaling, time_rescaling
+from ppmodels.diagnostics.temporal._rescaling import Rescaling, Uniformity, time_rescaling
 from ppmodels.diagnostics.temporal._sequence_tests import DistanceTest, distance_check, two_sample_test
 from ppmodels.diagnostics.temporal._serial import (
     Autocorrelation,
@@ -64,7 +70,10 @@ __all__ = [
     "co_membership",
     "compare",
     "count_check",
+    "discrete_autocorrelation",
+    "discrete_population_check",
     "discrete_rescaling",
+    "discrete_residuals",
     "dispersion_check",
     "distance_check",
     "envelope",

@@ -108,6 +108,7 @@ def fit_quietly(model: Any, data: Any, method: str | None, seed: int, progress: 
     result = _solved(job, method, options, may_grow=not given.is_frozen)
     if step_matters(result.model, result.params, records):
         result = _allowing_for_rounding(job, result, method, options)
+    result = result.in_order()
     advice = result.advice + result.model.advice(result.draws, records) + _unobserved(records)
     advice += left_out(replicates, records) + step_advice(result.model, result.params, records)
     result = replace(result, advice=advice)

@@ -30,6 +30,7 @@ from ppmodels.inference.structured._marginal import marginal_em, marginal_laplac
 from ppmodels.inference.structured._path import path_em, path_laplace
 from ppmodels.inference.structured._path_sampler import path_mcmc
 from ppmodels.inference.structured._points import point_mcmc
+from ppmodels.inference.structured._shrinkage import shrinkage_laplace, shrinkage_mcmc
 from ppmodels.models import Model
 from ppmodels.structures import (
     AddedField,
@@ -47,6 +48,7 @@ from ppmodels.structures import (
     MissingData,
     Moments,
     Route,
+    Shrinkage,
     Structure,
 )
 from ppmodels.structures._structure import ROUTES
@@ -69,6 +71,9 @@ ROUTES += [
     Route("mcmc", LatentField, field_mcmc),
     Route("laplace", Links, link_laplace),
     Route("mcmc", Links, link_mcmc),
+    Route("laplace", Shrinkage, shrinkage_laplace),
+    Route("em", Shrinkage, shrinkage_laplace),
+    Route("mcmc", Shrinkage, shrinkage_mcmc),
     Route("laplace", AddedField, added_laplace),
     Route("laplace", GaussianBlock, block_laplace),
     Route("em", GaussianBlock, block_em),

@@ -17,7 +17,18 @@ from ppmodels import (
 )
 from ppmodels._core.errors import ApproximationWarning, ConvergenceWarning, ExplosionError
 from ppmodels._core.limits import limits
-from ppmodels.data import Counts, Events, Pattern, Raster, Signal, read_events, read_pattern, read_raster, read_window
+from ppmodels.data import (
+    Counts,
+    Events,
+    LinearNetwork,
+    Pattern,
+    Raster,
+    Signal,
+    read_events,
+    read_pattern,
+    read_raster,
+    read_window,
+)
 from ppmodels.diagnostics import compare
 from ppmodels.inference import Fit, decode, fit, fit_many, load
 from ppmodels.models import (
@@ -31,12 +42,15 @@ from ppmodels.models import (
     GaussianLDS,
     Hardcore,
     Hawkes,
+    HiddenMarkov,
     HybridLDS,
     Marked,
     MaternCluster,
     NeymanScott,
     Poisson,
     PoissonLDS,
+    Renewal,
+    SemiMarkov,
     Strauss,
     Thomas,
 )
@@ -60,7 +74,9 @@ __all__ = [
     "GaussianLDS",
     "Hardcore",
     "Hawkes",
+    "HiddenMarkov",
     "HybridLDS",
+    "LinearNetwork",
     "Marked",
     "MaternCluster",
     "NeymanScott",
@@ -68,6 +84,8 @@ __all__ = [
     "Poisson",
     "PoissonLDS",
     "Raster",
+    "Renewal",
+    "SemiMarkov",
     "Signal",
     "Strauss",
     "Thomas",

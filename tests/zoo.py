@@ -33,6 +33,8 @@ BLOCKS = {"baseline": [0.5] * 4, "branching_ratio": [[0.3, 0.02], [0.02, 0.3]], 
 AFTERSHOCKS = {"baseline": 0.5, "productivity": 0.03, "alpha": 1.2, "c": 0.02, "p": 1.3}
 NEARBY = {"baseline": 12.0, "branching_ratio": 0.5, "decay": 4.0, "scale": 0.04}
 STATE = {"transition": 0.8, "loadings": [[0.9], [0.7], [-0.6]], "bias": 1.0}
+UP_AND_DOWN = {"rates": [[0.5, 1.0], [4.0, 3.0]], "transition": [[0.9, 0.1], [0.2, 0.8]]}
+BURSTS = {"rates": [1.5, 15.0], "switching_rates": [[0, 0.3], [0.6, 0]]}
 SIGNAL = {"signal_loadings": [[1.0]], "signal_bias": 0.0, "signal_noise": 0.5}
 
 
@@ -78,6 +80,13 @@ WITH_LIKELIHOOD = {
     "poisson lds": lambda: simulated(pp.PoissonLDS(1), STATE, (0, 120)),
     "gaussian lds": lambda: simulated(pp.GaussianLDS(1), STATE | {"signal_noise": 0.4}, (0, 120)),
     "hybrid lds": lambda: simulated(pp.HybridLDS(1), STATE | SIGNAL, (0, 120)),
+    "renewal": lambda: simulated(pp.Renewal("gamma"), {"mean": 0.5, "shape": 3.0}, (0, 60)),
+    "modulated renewal": lambda: simulated(
+        pp.Renewal("weibull", terms={"wave": Linear(np.sin)}), {"mean": 0.3, "shape": 1.5, "wave": 0.5}, (0, 40)
+    ),
+    "semi-markov": lambda: (pp.SemiMarkov(), pp.Hawkes().simulate(PAIR, (0, 150))),
+    "hidden markov": lambda: simulated(pp.HiddenMarkov(2), UP_AND_DOWN, (0, 400)),
+    "modulated poisson": lambda: simulated(pp.HiddenMarkov(2), BURSTS, (0, 50)),
     "self-correcting": lambda: (self_correcting, SelfCorrecting(1.0, 0.5).simulate((0, 40))),
 }
 WITHOUT_LIKELIHOOD = {

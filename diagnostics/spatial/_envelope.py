@@ -186,7 +186,11 @@ def _uniform(records: Records) -> Source:
 
 def _with_places(data: Any) -> Records:
     records = as_records(data)
-    return patterns(data) if getattr(records[0], "region", None) is None else flattened(records, False)
+    return (
+        patterns(data, takes_networks=True)
+        if getattr(records[0], "region", None) is None
+        else flattened(records, False)
+    )
 
 
 def _relabelled(records: Records) -> Source:
@@ -212,7 +216,9 @@ def _held_out(fit: Fit, share: float, rng: np.random.Generator) -> tuple[Records
         process.traits.is_cox and process.traits.has_likelihood for process in fit._processes
     ):
         raise ValueError("holdout needs a fitted Poisson or LGCP model, whose thinned parts are independent.")
-    train, test = zip(*(record.thin(1 - share, rng) for record in patterns(fit.data)), strict=True)
+    train, test = zip(
+        *(record.thin(1 - share, rng) for record in patterns(takes_networks=True, data=fit.data)), strict=True
+    )
     trained = refit(fit, train)
     warn_of_refits([trained.converged], "the envelope")
 

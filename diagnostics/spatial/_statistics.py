@@ -87,10 +87,18 @@ def statistics_of(statistic: Any, data: Any, r: Any, options: dict[str, Any]) ->
     statistics = {}
     for name, function in functions.items():
         own = {key: value for key, value in options.items() if key in accepted[name]}
-        if own.get("intensity") is not None and function in (k_function, l_function, pair_correlation):
-            own["intensity"] = own_intensity(own["intensity"], patterns(data), own.get("between"))
+        if own.get("intensity") is not None and function in NAMED.values():
+            own["intensity"] = own_intensity(own["intensity"], patterns(data, takes_networks=True), own.get("between"))
+            if function in (f_function, g_function, j_function) and own.get("least_intensity") is None:
+                # Every simulation must be thinned to the same rate.
+                own["least_intensity"] = _least_over_windows(own["intensity"], patterns(data))
         statistics[name] = _bound(name, function, data, r, own)
     return statistics
+
+
+def _least_over_windows(intensity: Any, records: Any) -> float:
+    probes = [each._like(np.vstack([each.points, each.domain.plot_grid()])) for each in records]
+    return 0.9 * min(float(intensity.at(k, each).min()) for k, each in enumerate(probes))
 
 
 def _bound(name: str, function: Callable[..., Any], data: Any, r: Any, options: dict[str, Any]) -> Statistic:

@@ -1,10 +1,7 @@
-"""Events on the clock of a fit's integrated intensity, where under a true model each channel is Poisson at rate 1.
-
-Binned events are given random times within their bins, which is exact at any width (Haslinger, Pipa and Brown, 2010).
-"""
+"""Events on the clock of a fit's integrated intensity, where under a true model each channel is Poisson at rate 1."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -16,6 +13,7 @@ from ppmodels.data._record import Timed
 from ppmodels.data._replicates import flattened, total_count, total_exposure
 from ppmodels.diagnostics._verdict import check_fit
 from ppmodels.diagnostics.comparison._held_out import HeldOut, conditioned, held_out
+from ppmodels.diagnostics.temporal._bins import Bins, DiscreteMixing, LogNormalMixing
 from ppmodels.distributions import HiddenState
 from ppmodels.inference import Fit
 from ppmodels.inference.posterior._draws import at_places, each_draw, flat_draws
@@ -26,84 +24,6 @@ _MOST_VALUES = 10_000_000
 _SWEEPS = 30
 # Rounding shifts the rescaled intervals by about a step. This is a shift that a test of their distribution can see.
 _VISIBLE_STEP = 0.7
-
-
-@dataclass(frozen=True, eq=False)
-class Bins:
-    """One channel's counts, and by draw and bin what a model expects of them.
-
-    Attributes:
-        masses: The integral of the intensity over the bin.
-        binary: Whether a bin shows only that it has some event. The clock then stops at its first.
-        variances: If the log of a mass is normal about ``log(masses)``, its variance. The intensity within the bin is
-            then the expected rate given the bin's events so far.
-    """
-
-    counts: np.ndarray
-    masses: np.ndarray
-    binary: bool = False
-    variances: np.ndarray | None = None
-
-    @cached_property
-    def owners(self) -> np.ndarray:
-        """The bin of each event."""
-        return np.repeat(np.arange(len(self.counts)), self.counts)
-
-    @cached_property
-    def idle(self) -> np.ndarray:
-        """How far the clock runs in each bin that is empty; 0 in the others."""
-        empty = (self.counts == 0) & (self.masses[0] > 0)
-        if self.variances is None:
-            return self.masses * (self.counts == 0)
-        idle = np.zeros(self.masses.shape)
-        idle[:, empty] = -self._log_mixed(np.flatnonzero(empty), 0, 1)
-        return idle
-
-    @cached_property
-    def _idle_between(self) -> np.ndarray:
-        totals = np.cumsum(self.idle, axis=1)
-        return np.diff(np.hstack([totals[:, self.owners], totals[:, -1:]]), prepend=0)
-
-    def _log_mixed(self, bins: np.ndarray, counts: Any, shares: Any) -> np.ndarray:
-        from ppmodels.distributions.state_space._filter_loops import mixed_poisson
-
-        assert self.variances is not None
-        arrays = np.broadcast_arrays(counts, shares, np.log(self.masses[:, bins]), self.variances[:, bins])
-        return mixed_poisson(*(np.array(each, dtype=float).ravel() for each in arrays)).reshape(arrays[0].shape)
-
-    def _within(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """For each event, the clock in its bin since the event before; and after it, if it is the bin's last."""
-        bins = self.owners
-        places, masses = np.sort(bins + rng.random(len(bins))) - bins, self.masses[:, bins]
-        if self.binary:
-            return -np.log1p(places * np.expm1(-masses)), 0 * masses
-        earlier = np.arange(len(bins)) - np.searchsorted(bins, bins)
-        previous, last = np.roll(places, 1) * (earlier > 0), earlier == self.counts[bins] - 1
-        if self.variances is None:
-            return (places - previous) * masses, last * (1 - places) * masses
-        after, ends = 0 * masses, (bins[last], earlier[last] + 1)
-        after[:, last] = self._log_mixed(*ends, places[last]) - self._log_mixed(*ends, 1)
-        return self._log_mixed(bins, earlier, previous) - self._log_mixed(bins, earlier, places), after
-
-    def gaps(self, rng: np.random.Generator) -> np.ndarray:
-        """Before each event, and after the last."""
-        before, after = self._within(rng)
-        gaps = self._idle_between.copy()
-        gaps[:, :-1] += before
-        gaps[:, 1:] += after
-        return gaps
-
-    def spent(self, rng: np.random.Generator) -> np.ndarray:
-        """How far the clock runs in each bin."""
-        spent = self.idle.copy()
-        np.add.at(spent.T, self.owners, np.add(*self._within(rng)).T)
-        return spent
-
-    def whole_gaps(self) -> np.ndarray:
-        """With no correction: the sum of the expected counts from the bin after one event to that of the next."""
-        means = self.masses if self.variances is None else self.masses * np.exp(self.variances / 2)
-        totals = np.cumsum(-np.expm1(-means) if self.binary else means, axis=1)
-        return np.diff(np.hstack([totals[:, self.owners], totals[:, -1:]]), prepend=0)
 
 
 def joined(gaps: list[np.ndarray]) -> np.ndarray:
@@ -193,19 +113,32 @@ class Rescaled:
         """For each channel, with the records end to end."""
         counts, fit = np.concatenate([each.counts for each in self.records]), self.target.fit
         exposure = np.concatenate([each.exposure for each in self.records])
-        variances = None
+        mixings: Any = None
         if fit._traits.has_state:
-            logs, variances = np.stack(list(self._predicted_log_rates()), axis=1)
-            rates = np.exp(logs)
-        else:
-            seen = self.at("intensities", [each.centres[each.mask.any(axis=1)] for each in self.records])
-            rates = np.zeros((len(seen[0]), *counts.shape))
-            rates[:, exposure.any(axis=1)] = np.concatenate(seen, axis=1)
-        binary = fit._traits.is_binary
-        return [
-            Bins(counts[:, k], rates[..., k] * exposure[:, k], binary, None if variances is None else variances[..., k])
-            for k in range(counts.shape[1])
-        ]
+            logs, variances = np.stack(list(self._predicted_log_rates()), axis=1).transpose(0, 3, 1, 2)
+            mixings = list(map(LogNormalMixing, np.exp(logs) * exposure.T[:, None], variances))
+        elif fit._processes[0].discrete_state is not None:
+            mixings = self._discrete_mixings(exposure)
+        if mixings is not None:
+            return [Bins(own, mixing.means, mixing=mixing) for own, mixing in zip(counts.T, mixings, strict=True)]
+        seen = self.at("intensities", [each.centres[each.mask.any(axis=1)] for each in self.records])
+        rates = np.zeros((len(seen[0]), *counts.shape))
+        rates[:, exposure.any(axis=1)] = np.concatenate(seen, axis=1)
+        return [Bins(own, rates[..., k] * exposure[:, k], fit._traits.is_binary) for k, own in enumerate(counts.T)]
+
+    def _discrete_mixings(self, exposure: np.ndarray) -> list[DiscreteMixing]:
+        fit = self.target.fit
+        chances = []
+        rates = []
+        for params in each_draw(fit, int(np.clip(_MOST_VALUES // exposure.size, 1, 8))):
+            (process, _), *others = fit.model.sites(params, self.target.whole)
+            state = process.discrete_state
+            if state is None or others:
+                raise ValueError("Records that have hidden Markov chains of their own must be checked one at a time.")
+            pairs = zip(self.target.whole, self.target.history, strict=True)
+            chances.append(np.hstack([np.array(list(state.chances_within_bins(whole)))[:, n:] for whole, n in pairs]))
+            rates.append(np.asarray(state.rates).T)
+        return list(map(DiscreteMixing, np.stack(chances, axis=1), np.stack(rates, axis=1), exposure.T))
 
     def by_state(self) -> Iterator[list[tuple[HiddenState, Any, int]]]:
         """For each draw and each record: its hidden state, the record with its history, and its number of new bins."""

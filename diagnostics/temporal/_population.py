@@ -85,7 +85,10 @@ def population_check(fit: Fit, data: Any = None, *, seed: int = 0) -> JointTest:
 
     Only the middle two see synchrony. In the tables, channels with few events are merged.
     """
-    rescaled = Rescaled(fit, data, 32, FEWEST_EVENTS)
+    return population_of(Rescaled(fit, data, 32, FEWEST_EVENTS), seed)
+
+
+def population_of(rescaled: Any, seed: int) -> JointTest:
     gaps, n, fitted = rescaled.gaps(np.random.default_rng(seed)), rescaled.n_events, rescaled.conservative
     if len(gaps) < 2:
         raise ValueError("population_check needs two or more channels. Use time_rescaling.")

@@ -5,13 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from ppmodels._core.errors import check_choice
 from ppmodels._core.plotting import DATA_COLOUR, axes
 from ppmodels._core.precision import in_float64
-from ppmodels.data import Counts
-from ppmodels.data._clock import to_floats
 from ppmodels.diagnostics._verdict import LEVEL, Verdict
-from ppmodels.diagnostics.temporal._clock import Bins, Rescaled, joined, to_uniforms
+from ppmodels.diagnostics.temporal._bins import Bins
+from ppmodels.diagnostics.temporal._clock import Rescaled, joined, to_uniforms
 from ppmodels.inference import Fit
 
 _PLACEMENTS = 8
@@ -137,47 +135,11 @@ def time_rescaling(fit: Fit, data: Any = None, *, seed: int = 0) -> Rescaling:
     rescaled, rng = Rescaled(fit, data, 256), np.random.default_rng(seed)
     if rescaled.is_binned:
         rescaled.most = min(rescaled.most, 32)
-        return _in_bins(rescaled.bins, rng, rescaled.conservative)
+        return rescaling_in_bins(rescaled.bins, rng, rescaled.conservative)
     return Rescaling.of("Time rescaling", to_uniforms(joined(rescaled.gaps(rng))), rescaled.conservative)
 
 
-def discrete_rescaling(spikes: Any, probability: Any, *, seed: int = 0, family: str = "bernoulli") -> Rescaling:
-    """Time rescaling from plain arrays, exact at any bin width (Haslinger, Pipa and Brown, 2010).
-
-    Each event gets a random place in its bin, and ``.uniforms`` is from one such placement. The p-value uses eight,
-    so that it depends little on the seed. Their mean distribution is nearer to uniform than one would be, so its
-    distance is judged against simulations from the given probabilities.
-
-    Args:
-        spikes: The count in each bin: shape ``(bins,)``, or ``(bins, trains)``.
-        probability: For each bin, the chance of a spike given the earlier bins; or one number for all.
-        seed: For the placements.
-        family: With ``"poisson"``, a bin may hold several spikes, and ``probability`` is its expected count.
-
-    Example:
-        >>> spikes = np.random.default_rng(0).random(2000) < 0.3
-        >>> result = pp.diagnostics.discrete_rescaling(spikes, 0.3)
-        >>> result.rejected, result.uncorrected.rejected
-        (False, True)
-    """
-    check_choice("family", family, ("bernoulli", "poisson"))
-    counts, means, binary = Counts(spikes, 1.0).counts, to_floats(probability, "probability"), family == "bernoulli"
-    if means.shape not in ((), np.shape(spikes), counts.shape[:1]):
-        raise ValueError(
-            f"probability must be one number or one for each bin of {np.shape(spikes)}; got {means.shape}."
-        )
-    means = np.broadcast_to(means.reshape(len(counts), -1) if means.ndim else means, counts.shape)
-    if binary and (counts.max() > 1 or np.any(means > 1)):
-        raise ValueError('Spikes and probabilities can be at most 1. For expected counts, give family="poisson".')
-    if not np.all((means >= 0) & np.isfinite(means)):
-        raise ValueError(f"probability holds {means[~((means >= 0) & np.isfinite(means))][0]}. It must be 0 or more.")
-    if not counts.any():
-        raise ValueError("Time rescaling needs at least one spike, and there is none.")
-    masses = -np.log1p(-np.minimum(means, 1 - 1e-16)) if binary else means
-    return _in_bins([Bins(counts.T.ravel(), masses.T.reshape(1, -1), binary)], np.random.default_rng(seed), False)
-
-
-def _in_bins(bins: list[Bins], rng: np.random.Generator, conservative: bool) -> Rescaling:
+def rescaling_in_bins(bins: list[Bins], rng: np.random.Generator, conservative: bool) -> Rescaling:
     from scipy.stats import kstwo
 
     placed = [to_uniforms(joined([each.gaps(rng) for each in bins])) for _ in range(_PLACEMENTS)]
@@ -200,9 +162,7 @@ def _distance(uniforms: np.ndarray) -> float:
 
 def _null_distances(bins: list[Bins], rng: np.random.Generator) -> np.ndarray:
     """Times the root of the number of events, for independent bins with these expected counts."""
-    masses = np.concatenate(
-        [(each.masses if each.variances is None else each.spent(rng)).mean(axis=0) for each in bins]
-    )
+    masses = np.concatenate([(each.masses if each.mixing is None else each.spent(rng)).mean(axis=0) for each in bins])
     binary = bins[0].binary
     means = -np.expm1(-masses) if binary else masses
     if means.sum() > _NULL_EVENTS:  # twenty runs of bins, from all over

@@ -70,7 +70,10 @@ def interval_autocorrelation(
     fit: Fit, data: Any = None, *, n_lags: int | None = None, seed: int = 0
 ) -> Autocorrelation:
     """Test whether successive rescaled intervals are independent. By default there are up to 10 lags."""
-    rescaled = Rescaled(fit, data, 64, FEWEST_INTERVALS)
+    return autocorrelation_of(Rescaled(fit, data, 64, FEWEST_INTERVALS), n_lags, seed)
+
+
+def autocorrelation_of(rescaled: Any, n_lags: int | None, seed: int) -> Autocorrelation:
     uniforms = to_uniforms(joined(rescaled.gaps(np.random.default_rng(seed))))
     hints = (
         "Long intervals follow long ones: the rate drifts in a way that the model misses.",
@@ -161,7 +164,11 @@ def smoothed_residuals(fit: Fit, data: Any = None, *, bandwidth: Any = None, see
     The band is from Poisson counts with the fitted means. The default bandwidth is a thirtieth of the longest window.
     A hidden state follows the events even within a bin, so it absorbs much of a sudden burst.
     """
-    rescaled, rng = Rescaled(fit, data, 32, 0), np.random.default_rng(seed)
+    return residuals_of(Rescaled(fit, data, 32, 0), bandwidth, seed)
+
+
+def residuals_of(rescaled: Any, bandwidth: Any, seed: int) -> SmoothedResiduals:
+    rng = np.random.default_rng(seed)
     records, length = rescaled.records, max(record.duration for record in rescaled.records)
     sd = length / 30 if bandwidth is None else check_positive("bandwidth", records[0]._clock.duration(bandwidth))
     edges, starts = np.linspace(0, length, _CELLS + 1), [record.window[0] for record in records]

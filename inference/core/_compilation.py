@@ -145,9 +145,9 @@ def _is_part(node: Any) -> bool:
 
 def is_own_program(model: Model) -> bool:
     """Whether a user wrote its NumPyro statements, or the class of a term or a prior."""
-    return model.reads_data_directly or any(
-        type(part).__module__.split(".")[0] not in ("ppmodels", "numpyro") for part in _parts(model)
-    )
+    if model.reads_data_directly or model.has_user_code:
+        return True
+    return any(type(part).__module__.split(".")[0] not in ("ppmodels", "numpyro") for part in _parts(model))
 
 
 def prior_program(model: Model, records: Any) -> Program:

@@ -41,6 +41,14 @@ class Result:
         """Marked as found through a structure, unless it is marked already."""
         return replace(self, diagnostics={"route": structure.title} | self.diagnostics)
 
+    def in_order(self) -> "Result":
+        """With any arbitrary labels in the model's own order."""
+        relabel = self.model.relabelling(self.params)
+        if relabel is None:
+            return self
+        columns = {name: relabel(column) for name, column in self.columns.items()}
+        return replace(self, params=relabel(self.params), draws=relabel(self.draws), columns=columns)
+
 
 def single_draw(params: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     return {name: np.asarray(value)[None, None] for name, value in params.items()}

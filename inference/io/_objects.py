@@ -14,7 +14,7 @@ from numpyro.distributions import constraints, transforms
 from ppmodels import bases, models, terms
 from ppmodels._core.errors import check_choice
 from ppmodels._core.units import in_unit, is_quantity
-from ppmodels.data import Counts, Events, Pattern, Raster, Signal
+from ppmodels.data import Counts, Events, LinearNetwork, Pattern, Raster, Signal
 from ppmodels.data._cells import Cells
 from ppmodels.data._clock import Clock
 from ppmodels.data._record import Record
@@ -99,6 +99,11 @@ class ObjectEncoder(Encoder):
                     fields["attributes"] = _storable(fields["attributes"])
                 self._seen[id(value)] = value, {"is": "data", "class": name, "fields": self(fields, name)}
             return self._seen[id(value)][1]
+        if isinstance(value, LinearNetwork):
+            return {
+                "is": "network",
+                "arguments": self({"vertices": value.vertices, "edges": value.edges, "crs": value.crs}),
+            }
         if isinstance(value, Region):
             return (
                 {"is": "window", "box": self(value.window)}
@@ -221,6 +226,8 @@ class ObjectDecoder(Decoder):
             import shapely
 
             return as_region(self(node["box"]) if "box" in node else shapely.from_wkb(node["wkb"]))
+        if kind == "network":
+            return LinearNetwork(**self(node["arguments"]))
         if kind == "distance":
             import shapely
 

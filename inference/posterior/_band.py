@@ -104,6 +104,8 @@ def replicate_of(fit: "Fit", replicate: int) -> Any:
 def places_of(fit: "Fit", record: Any, at: Any) -> np.ndarray:
     if isinstance(record, Pattern):
         places = record.domain.plot_grid() if at is None else check_locations(at, record.dim, "at")
+        if record._region.is_network and not record._region.nearly_contains(places).all():
+            raise ValueError("Some of these places are not on the network. Use network.points or network.locate.")
         if fit._traits.is_local and not record.domain.contains(places).all():
             warn("Parents were sampled for the window only, so far outside it this intensity is too low.")
     elif at is None:
@@ -172,7 +174,8 @@ def intensity_band(fit: "Fit", at: Any, level: float, replicate: int, unit: str 
     )
     if unit is None:
         spatial = isinstance(record, Pattern)
-        unit = f"points per unit {('length', 'area', 'volume')[record.dim - 1]}" if spatial else rate_unit(record)
+        dim = 1 if not spatial or record._region.is_network else record.dim
+        unit = f"points per unit {('length', 'area', 'volume')[dim - 1]}" if spatial else rate_unit(record)
     is_point = fit._n_draws == 1 and np.array_equal(lower, upper, equal_nan=True)
     return Band(places, mean, lower, upper, level, record, unit, is_point)
 

@@ -33,6 +33,8 @@ def _in_space(fit: "Fit", window: Any, replicate: int, clip: bool | None) -> tup
     record = fit._records[replicate]
     region = record._region if window is None else record._own_region(window)
     inside = region if window is None else overlap(region, record._region)
+    if record._region.is_network and inside is not None and not region.is_network:
+        region = inside  # a window of the plane stands for the lines within it
     outside = 1.0 if inside is None else 1 - inside.volume / region.volume
     if outside < _SLIVER:
         outside = 0.0

@@ -413,6 +413,7 @@ class Fit(Views):
         ``data`` defaults to the fitted data, and goes on from them if it starts where they end.
         ``"newton"`` finds each update's mode and integrates around it.
         ``"moments"`` is dynamax's conditional-moments filter, which linearises once and can overshoot after a burst.
+        For a hidden Markov model, it and ``smooth`` are ``states``.
 
         Example:
             >>> truth = {"transition": 0.9, "loadings": np.ones((5, 1)), "bias": 0.0}
@@ -420,6 +421,8 @@ class Fit(Views):
             >>> fit.filter().mean.shape
             (200, 1)
         """
+        if self._processes[0].discrete_state is not None:
+            return self.states(data, smooth=False)
         return states(self, data, method, level, smooth=False)
 
     @in_float64
@@ -435,6 +438,8 @@ class Fit(Views):
             >>> bool(fit.smooth().cov.mean() < fit.filter().cov.mean())
             True
         """
+        if self._processes[0].discrete_state is not None:
+            return self.states(data, smooth=True)
         return states(self, data, method, level, smooth=True)
 
     @in_float64

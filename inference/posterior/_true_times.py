@@ -34,8 +34,8 @@ def _share_within(model: Model, params: Params, records: Records, step: float) -
     """How much of the effect of an event is over within one step. For an unknown shape, of the usual interval."""
     shares = [0.0]
     for process, _ in model.sites(params, records):
-        if process.excitation is not None:
-            shares.append(process.excitation.filters().share_within(step))
+        if (share := process.memory_within(step)) is not None:
+            shares.append(share)
         elif process.traits.has_memory and not process.traits.has_state:
             shares.append(step * total_count(records) / total_exposure(flattened(records)).max())
     return max(shares)

@@ -1,12 +1,14 @@
-"""What a fit says of its terms, its types and its trials."""
+"""What a fit says of its terms, its types, its trials, its states and its next event."""
 
 from typing import Any
 
 from ppmodels._core.precision import in_float64
 from ppmodels.inference.posterior._band import Band, Estimate, mark_mean
 from ppmodels.inference.posterior._declustering import decluster
+from ppmodels.inference.posterior._discrete_states import change_points, state_probabilities
 from ppmodels.inference.posterior._effects import EffectBand, effect, plot_effects
 from ppmodels.inference.posterior._expected_count import expected_count
+from ppmodels.inference.posterior._next_event import next_event
 from ppmodels.inference.posterior._risk import RiskBand, relative_risk, type_probabilities
 from ppmodels.inference.posterior._trials import plot_trials
 
@@ -154,3 +156,54 @@ class Views:
             raise ValueError(f"{model!r} has no Detection term, so it takes every point as seen. Use expected_count.")
         whole = model.with_predictor(model.predictor.of_terms(kept))
         return expected_count(self._with_model(whole, self._records), region, level, replicate, False)
+
+    @in_float64
+    def states(self: Any, data: Any = None, *, at: Any = None, smooth: bool = True) -> Any:
+        """For a hidden Markov model, the probability of each state over time, and the likeliest path.
+
+        Returns a ``StateProbabilities``, or one for each replicate.
+
+        Args:
+            data: By default the fitted data. Others go on from those if they start where those end.
+            at: The times. The default is the centres of the bins, or a grid.
+            smooth: False gives each probability from the data up to its own time alone.
+
+        Example:
+            >>> params = {"rates": [1.0, 8.0], "transition": [[0.9, 0.1], [0.1, 0.9]]}
+            >>> pp.Fit.from_params(pp.HiddenMarkov(2), pp.Counts([0, 1, 9, 4, 7], 1.0), params).states().path
+            array([0, 0, 1, 1, 1])
+        """
+        return state_probabilities(self, data, at, smooth)
+
+    @in_float64
+    def change_points(self: Any, data: Any = None, level: float = 0.9) -> Any:
+        """For ``pp.HiddenMarkov(n, change_points=True)``, the posterior of the time of each change.
+
+        Returns a ``ChangePoints``, or one for each replicate. ``data`` is as for ``states``.
+
+        Example:
+            >>> model = pp.HiddenMarkov(2, change_points=True)
+            >>> params = {"rates": [1.0, 8.0], "change_rates": 0.2}
+            >>> pp.Fit.from_params(model, pp.Counts([0, 1, 9, 8, 7], 1.0), params).change_points().mean.round(1)
+            array([2.])
+        """
+        return change_points(self, data, level)
+
+    @in_float64
+    def next_event(self: Any, record: Any = None, *, until: Any = None, n: int = 1000, seed: Any = 0) -> Any:
+        """The time and the channel of the first event after a record's window, given that record.
+
+        Returns a ``NextEvent``, or one for each of a list of records. In continuous time its mean and its probabilities
+        are integrals of the intensity. For a model in bins they come from ``n`` simulations.
+
+        Args:
+            record: By default the fitted data. To predict from an event, end the window at it.
+            until: How far to look. The default is until an event has all but surely come.
+            n, seed: For the draws.
+
+        Example:
+            >>> fit = pp.Fit.from_params(pp.Poisson(), pp.Events([1.0], (0, 10)), {"rate": 0.5})
+            >>> round(fit.next_event().mean_time, 2)
+            12.0
+        """
+        return next_event(self, record, until, n, seed)

@@ -21,6 +21,7 @@ from ppmodels.inference.core._newton import out_of_iterations, rounding
 from ppmodels.inference.core._repair import Shape, checked_draws, unchecked_draws
 from ppmodels.inference.core._result import GAUSSIAN, NONE, Result, log_likelihood_at, single_draw
 from ppmodels.inference.core._search import Job
+from ppmodels.parameters._parameter import Params, check_mapping
 from ppmodels.structures import MarkovPath
 
 _MEMORY = 10
@@ -84,11 +85,18 @@ def _start(problem: MarkovPath, seed: int, restart: int) -> Any:
     return problem.start(np.random.default_rng([seed, restart]), 1.0 if restart else 0.1)
 
 
-def find_summit(job: Job, max_iter: int, tol: float, restarts: int, use_priors: bool = True) -> Summit:
+def find_summit(
+    job: Job, max_iter: int, tol: float, restarts: int, start: Params | None, use_priors: bool = True
+) -> Summit:
     max_iter, tol = check_integer("max_iter", max_iter), check_positive("tol", tol)
     problem = job.offered(MarkovPath)
     problem = problem if use_priors else problem.without_priors()
     with progress_bar("EM", None, job.progress) as bar:
+        if start is not None:
+            if restarts != 1:
+                raise ValueError("Restarts are from random guesses. Give start or restarts, not both.")
+            first = problem.started(check_mapping(start, "start"), np.random.default_rng([job.seed, 0]))
+            return climb(problem, first, max_iter, tol, bar.update)
         if check_integer("restarts", restarts) == 1:
             return climb(problem, _start(problem, job.seed, 0), max_iter, tol, bar.update)
         ends = [each.iterate.z for each in tail_fits(problem, job.seed, restarts, max_iter, tol, bar.update)]
@@ -111,10 +119,16 @@ def _result(job: Job, summit: Summit) -> Result:
 
 
 def path_em(
-    job: Job, *, use_priors: bool = True, restarts: int = 1, max_iter: int = MAX_ITER, tol: float = TOL
+    job: Job,
+    *,
+    use_priors: bool = True,
+    restarts: int = 1,
+    start: Params | None = None,
+    max_iter: int = MAX_ITER,
+    tol: float = TOL,
 ) -> Result:
     with one_blas_thread():
-        return _result(job, find_summit(job, max_iter, tol, restarts, use_priors))
+        return _result(job, find_summit(job, max_iter, tol, restarts, start, use_priors))
 
 
 def around(summit: Summit, progress: bool | None) -> tuple[Any, Gaussian, bool]:
@@ -188,11 +202,12 @@ def path_laplace(
     num_samples: int = 500,
     num_chains: int = 4,
     restarts: int = 1,
+    start: Params | None = None,
     max_iter: int = MAX_ITER,
     tol: float = TOL / 10,
 ) -> Result:
     with one_blas_thread():
-        summit = find_summit(job, max_iter, tol, restarts)
+        summit = find_summit(job, max_iter, tol, restarts, start)
         problem, (centre, gaussian, is_maximum) = summit.problem, around(summit, job.progress)
         gaussian = _centred(problem, centre, gaussian, job.seed) if is_maximum else gaussian
         shape = Shape(num_chains, num_samples)

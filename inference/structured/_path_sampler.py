@@ -18,6 +18,7 @@ from ppmodels.inference.core._proposals import quarter_turn
 from ppmodels.inference.core._result import Result
 from ppmodels.inference.core._search import Job
 from ppmodels.inference.structured._path import MAX_ITER, TOL, around, find_summit
+from ppmodels.parameters._parameter import Params
 
 _MOST_STEPS = 32
 
@@ -103,12 +104,13 @@ def path_mcmc(
     num_chains: int = 4,
     target_accept_prob: float = 0.65,
     restarts: int = 1,
+    start: Params | None = None,
     max_iter: int = MAX_ITER,
 ) -> Result:
     check_integer("num_samples", num_samples, least=8)
     check_probability("target_accept_prob", target_accept_prob)
     with one_blas_thread():
-        summit = find_summit(job, max_iter, TOL, restarts)
+        summit = find_summit(job, max_iter, TOL, restarts, start)
         problem, (centre, gaussian, _) = summit.problem, around(summit, job.progress)
         sampler = PathSampler(problem.guide(centre), gaussian, job.seed, num_warmup, target_accept_prob)
         states = [sampler.begin(chain, centre.path.mean.shape) for chain in range(num_chains)]

@@ -46,6 +46,17 @@ class Layout:
         shape = 2 * self.blocks - 1, self.size, self.size
         return np.bincount(slots[0], values * slots[1], np.prod(shape)).reshape(shape)
 
+    def product(self, band: np.ndarray, vector: np.ndarray) -> np.ndarray:
+        blocks = self.spread(vector[:, None])
+        out = band[::2] @ blocks
+        if self.is_coupled:
+            out[1:] += band[1::2] @ blocks[:-1]
+            out[:-1] += band[1::2].mT @ blocks[1:]
+        return self.gather(out)[:, 0]
+
+    def factorised(self, matrix: "Symmetric") -> "Cholesky":
+        return Cholesky(matrix) if self.is_coupled or self.blocks == 1 else UncoupledCholesky(matrix)
+
     def spread(self, vectors: np.ndarray) -> np.ndarray:
         """From ``(n, ...)`` to ``(blocks, size, ...)``."""
         out = np.zeros((self.blocks * self.size, *vectors.shape[1:]))
@@ -70,12 +81,8 @@ class Symmetric:
 
     def __matmul__(self, vector: np.ndarray) -> np.ndarray:
         head, tail = vector[: self.layout.n], vector[self.layout.n :]
-        blocks, below = self.layout.spread(head[:, None]), self.band[1::2]
-        out = self.band[::2] @ blocks
-        if self.layout.is_coupled:
-            out[1:] += below @ blocks[:-1]
-            out[:-1] += below.mT @ blocks[1:]
-        return np.append(self.layout.gather(out)[:, 0] + self.border @ tail, head @ self.border + self.corner @ tail)
+        top = self.layout.product(self.band, head) + self.border @ tail
+        return np.append(top, head @ self.border + self.corner @ tail)
 
     def inner(self, other: "Symmetric") -> float:
         """The trace of the product."""
@@ -216,5 +223,4 @@ class UncoupledCholesky(Cholesky):
 
 
 def factorised(matrix: Symmetric) -> Cholesky:
-    layout = matrix.layout
-    return Cholesky(matrix) if layout.is_coupled or layout.blocks == 1 else UncoupledCholesky(matrix)
+    return matrix.layout.factorised(matrix)

@@ -61,9 +61,19 @@ def spatial_axes(ax: Any, region: Any) -> Any:
     ax.set_xlim(*region.bounds[0])
     if region.dim > 1:
         ax.set(ylim=region.bounds[1], aspect="equal")
+    if region.is_network:
+        _draw_lines(ax, region.segments.reshape(-1, 2, 2), colors="0.6", linewidths=0.6, zorder=0.5)
+        return ax
     for ring in region.rings() if region.dim == 2 else []:
         ax.plot(*ring.T, color=DATA_COLOUR, linewidth=0.8, clip_on=False)
     return ax
+
+
+def _draw_lines(ax: Any, segments: np.ndarray, **style: Any) -> Any:
+    from matplotlib.collections import LineCollection
+
+    lines = LineCollection(list(segments), clip_on=False, rasterized=len(segments) > 10_000, **style)
+    return ax.add_collection(lines, autolim=False)
 
 
 def map_panels(n: int, region: Any) -> Any:
@@ -86,7 +96,15 @@ def map_grid(rows: int, columns: int, region: Any) -> Any:
 def draw_map(ax: Any, pattern: Any, at: Any, values: Any, title: str, label: str, /, **style: Any) -> None:
     """Values at places, as pixels if those lie on a grid and else as dots, under the points of any pattern."""
     (x, column), (y, row) = (np.unique(at[:, k], return_inverse=True) for k in (0, 1))
-    if min(len(x), len(y)) > 1 and len(x) * len(y) <= 10 * len(at):
+    network = pattern._region if pattern is not None and pattern._region.is_network else None
+    if network is not None and np.array_equal(at, network.display_pixels()):
+        edge, *shares = network.displayed
+        width = float(np.clip(60 / np.sqrt(len(network.edges)), 0.4, 3))
+        limits = style.pop("vmin", None), style.pop("vmax", None)
+        segments = np.stack([network.points(edge, share) for share in shares], axis=1)
+        drawn = _draw_lines(ax, segments, array=values, linewidths=width, capstyle="round", zorder=0.9, **style)
+        drawn.set_clim(*limits)
+    elif network is None and min(len(x), len(y)) > 1 and len(x) * len(y) <= 10 * len(at):
         cell = row * len(x) + column
         totals, counts = (np.bincount(cell, weights, len(x) * len(y)) for weights in (values, None))
         means = np.divide(totals, counts, out=np.full(len(totals), np.nan), where=counts > 0)

@@ -2,6 +2,7 @@
 
 from ppmodels.data._counts import Counts
 from ppmodels.data._events import Events
+from ppmodels.data._network import LinearNetwork
 from ppmodels.data._pattern import Pattern
 from ppmodels.data._raster import Raster
 from ppmodels.data._signal import Signal
@@ -11,6 +12,7 @@ from ppmodels.data.io._windows import read_window
 __all__ = [
     "Counts",
     "Events",
+    "LinearNetwork",
     "Pattern",
     "Raster",
     "Signal",

@@ -77,6 +77,9 @@ def converted_window(region: Region, source: str, target: str) -> Any:
         return wrapped(moved, centre[0] - 180) if is_geographic(target) else moved
 
     centre = converted(region.bounds.mean(axis=1)[None], source, target)[0]
+    if region.is_network:
+        network: Any = region
+        return type(network)(move(network.vertices), network.edges, crs=target)
     window = shapely.transform(region.geometry.segmentize(region.sides.max() / 32), move)
     if not np.isfinite(window.bounds).all():
         raise ValueError(f"The window, {region!r} in {crs_name(source)}, has no place in {crs_name(target)}.")

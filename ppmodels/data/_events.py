@@ -109,7 +109,7 @@ class Events(Located, Labelled, Timed):
         if region is None or (locations is None and n):
             raise ValueError("Events with places need both locations= and region=. The region is never guessed.")
         plane = region._like(np.zeros((0, region.dim))) if isinstance(region, Pattern) else Pattern([], region, crs=crs)
-        if plane.dim != 2:
+        if plane.dim != 2 or plane._region.is_network:
             raise ValueError(f"region must be ((x0, x1), (y0, y1)) or a polygon; got {region!r}.")
         points = plane._wrapped(check_locations([] if locations is None else locations, 2, "locations"))
         if len(points) != n:
@@ -295,12 +295,25 @@ class Events(Located, Labelled, Timed):
             raise ValueError(f"({start}, {end}) is not an interval inside the window of {self!r}.")
         past = self._history if low == self.window[0] else None
         if history and low > self.window[0]:
-            whole = self._with_history()
-            past = whole.select(whole.times < low)._replace(window=(whole.window[0], low), _gaps=NO_GAPS)
+            past = self._as_history(low)
+            past = past.select(past.times < low)
         part = self._replace(window=(low, high), _gaps=merged(self._gaps, (low, high)), _history=past)
         if self._unscored is not None:
             part = part._replace(_unscored=self._unscored.between(low, high))
         return part.select(is_within(part._stretches, self.times))
+
+    def _as_history(self, end: float) -> Self:
+        """Every event that acts, on a window from the start of its own history."""
+        whole = self._with_history()
+        span = whole.window[0], end
+        gaps = np.concatenate([NO_GAPS if self._history is None else self._history._gaps, self._gaps])
+        # Where a model left time out, events were seen all the same.
+        is_empty = np.searchsorted(whole.times, gaps[:, 0], "right") == np.searchsorted(whole.times, gaps[:, 1])
+        return whole._replace(window=span, _gaps=merged(gaps[is_empty], span))
+
+    def _after(self, past: Self) -> Self:
+        """With a record that ends where it starts as its history."""
+        return self._replace(_history=past._as_history(self.window[0]))
 
     def split(self, at: Any) -> tuple[Self, Self]:
         """The records before and after a time. An event exactly at it goes to the second."""

@@ -28,8 +28,8 @@ from ppmodels.data._crs import (
 from ppmodels.data._record import Labelled
 from ppmodels.data.io._pattern_table import PatternColumns, patterns_of, table_of_frame
 from ppmodels.data.io._rows import Columns, Limits
-from ppmodels.data.io._windows import window_and_crs
-from ppmodels.domains import Area
+from ppmodels.data.io._windows import snapping, window_and_crs
+from ppmodels.domains import Area, Lines
 from ppmodels.domains._region import Region, as_region, overlap
 
 
@@ -39,13 +39,15 @@ class Pattern(Labelled):
     Args:
         points: Shape ``(n, d)``, for ``d`` from 1 to 3, in planar coordinates.
         window: ``((x0, x1), (y0, y1), ...)``, or a shapely polygon, which may have holes and several parts.
-            Whatever ``pp.read_window`` takes serves too. A point within rounding error of the boundary is inside.
+            Whatever ``pp.read_window`` takes serves too, and so does a ``LinearNetwork``.
+            A point within rounding error of the boundary is inside.
         types: One label per point.
         marks: A mapping from a name to an array with one row per point.
         type_names: All types in order, which declares empty ones.
         attributes: As for ``Events``, with a ``Raster`` in place of a ``Signal``.
         crs: The coordinate system of the points, such as ``"EPSG:32633"``; by default the window's, if it has one.
         outside: ``"drop"`` leaves out points that lie outside the window, and says how many.
+        snap: On a network, a point within this distance of it is moved to the nearest place on it.
 
     Example:
         >>> pp.Pattern([[0.2, 0.5], [0.9, 1.5]], ((0, 1), (0, 2)))
@@ -71,8 +73,9 @@ class Pattern(Labelled):
         attributes: Any = None,
         crs: Any = None,
         outside: str = "error",
+        snap: float | None = None,
     ) -> None:
-        blank = self._blank(*window_and_crs(window), check_crs(crs))
+        blank = self._blank(*window_and_crs(snapping(window, snap)), check_crs(crs))
         self._set(**vars(blank._filled(points, types, marks, type_names, outside)))
         self._set(_attributes=check_attributes(attributes, self._clock))
         stretched = "Degrees are no lengths" if is_geographic(self.crs) else distortion(self._region, self.crs)
@@ -83,9 +86,14 @@ class Pattern(Labelled):
     def _blank(cls, window: Any, window_crs: str | None, crs: str | None) -> Self:
         """A window and a coordinate system, with no points yet."""
         crs = crs or window_crs
-        if is_geographic(window_crs or crs):
+        if is_geographic(window_crs or crs) and not getattr(window, "is_network", False):
             window = across_date_line(window)
         region = as_region(window)
+        if differ(window_crs, crs) and region.is_network:
+            raise ValueError(
+                f"The points are in {crs_name(crs)} and the network in {crs_name(window_crs)}. Give the points in the "
+                "network's coordinates, or read longitude and latitude with Pattern.from_frame."
+            )
         if differ(window_crs, crs):
             region = as_region(converted_window(region, str(window_crs), str(crs)))
         if crs is not None and region.dim != 2:
@@ -106,9 +114,10 @@ class Pattern(Labelled):
         is_inside = self._holds(points)
         if not drops_outside(outside, is_inside, "points outside the window"):
             first = int(np.argmin(is_inside))
+            remedy = "Give snap=, a distance" if self._region.is_network else "Widen the window"
             raise OutsideWindow(
                 f"The point {tuple(points[first].tolist())} at position {first} lies outside the window, "
-                f"{self._region!r} ({np.sum(~is_inside)} of {len(points)} do). Widen the window, or leave those points "
+                f"{self._region!r} ({np.sum(~is_inside)} of {len(points)} do). {remedy}, or leave those points "
                 'out with outside="drop".',
                 first,
             )
@@ -116,7 +125,9 @@ class Pattern(Labelled):
         made = self._replace(points=points, _codes=codes, _names=names, _marks=check_marks(marks, len(points)))
         if not is_inside.all():
             made = made.select(is_inside)
-        return made._replace(points=self._region.pulled_in(made.points), dropped=len(points) - len(made))
+        made = made._replace(points=self._region.pulled_in(made.points), dropped=len(points) - len(made))
+        region: Any = self._region
+        return made._replace(_region=region.snapping(0.0)) if region.is_network else made
 
     @classmethod
     def from_frame(
@@ -135,9 +146,11 @@ class Pattern(Labelled):
         attributes: Columns = None,
         outside: str = "error",
         limits: Limits = None,
+        snap: float | None = None,
     ) -> Any:
         """From a pandas frame as ``read_pattern``, or from the points of a GeoPandas one, whose CRS is heeded."""
         columns = PatternColumns((x, y, z), type, marks, replicate, attributes)
+        window = snapping(window, snap)
         return patterns_of(cls, table_of_frame(frame, (x, y, z)), columns, window, crs, project, outside, limits)
 
     @classmethod
@@ -199,7 +212,12 @@ class Pattern(Labelled):
         counts = np.where(areas[..., None] > 0, flat.reshape(*areas.shape, -1), np.nan)
         return counts if self._names else counts[..., 0]
 
-    def _need_places(self, what: str) -> None:
+    def _need_places(self, what: str, takes_networks: bool = False) -> None:
+        if self._region.is_network and not takes_networks:
+            raise ValueError(
+                f"{what} needs a window with an area, and this is a {self!r}. On a network, use Poisson, Additive or "
+                "LGCP, and K, L or the pair correlation."
+            )
         if self._cells is not None:
             raise ValueError(f"{what} needs the places of the points, and {self!r} has only their counts.")
 
@@ -289,13 +307,18 @@ class Pattern(Labelled):
     def within(self, window: Any) -> Self:
         """The points in the part of the window that another window covers."""
         other = self._own_region(window)
+        if other.is_network and not self._region.is_network:
+            raise ValueError("To put points on a network, use pp.Pattern(points, network, snap=distance).")
         if self._cells is not None:  # whole cells, by their centres
             kept: Any = self._in_cells(other.contains(self._cells.centres))
             return kept._replace(_region=kept._cells.region())
         region = overlap(other, self._region)
         if region is None:
             raise ValueError(f"{other!r} does not overlap the window, {self._region!r}.")
-        return self.select(region.nearly_contains(self.points))._replace(_region=region)
+        is_kept = (other if region.is_network else region).nearly_contains(self.points) & region.nearly_contains(
+            self.points
+        )
+        return self.select(is_kept)._replace(_region=region)
 
     def thin(self, retain: float = 0.5, seed: Any = 0) -> tuple[Self, Self]:
         """Split at random into a training pattern, which keeps each point with chance ``retain``, and the rest.
@@ -326,6 +349,8 @@ class Pattern(Labelled):
     @property
     def domain(self) -> Area:
         """The window."""
+        if self._region.is_network:
+            return Lines(self._region)
         return Area(self._region, None if self._cells is None else self._cells.grid)
 
     @property

@@ -31,6 +31,8 @@ def as_records(data: Any) -> Records:
             raise ValueError(f"Replicates must be of one kind; got {records[0]!r} and {record!r}.")
     if len({getattr(record, "_cells", None) is None for record in records}) > 1:
         raise ValueError("Replicates must all be points, or all be counts on a grid. Use pattern.bin.")
+    if len({getattr(record, "_region", None) is not None and record._region.is_network for record in records}) > 1:
+        raise ValueError("Replicates must all lie on networks, or none.")
     if len({getattr(record, "_plane", None) is None for record in records}) > 1:
         raise ValueError("Replicates must all have locations, or none. Use events.unlocated() for the times alone.")
     units = {record._clock.unit for record in records} - {None}
@@ -49,6 +51,8 @@ def aligned(record: Any, like: Any) -> Any:
     """New data on the clock and the channels of data that were fitted."""
     if type(record) is not type(like) or getattr(record, "dim", 0) != getattr(like, "dim", 0):
         raise ValueError(f"The fit is of {like!r}, but the new data are {record!r}.")
+    if hasattr(like, "_region") and record._region.is_network != like._region.is_network:
+        raise ValueError(f"A rate on a network is per unit of length. The fit is of {like!r}, and this is {record!r}.")
     if record._names and not like._names:
         raise ValueError("The new data have channels, but the fitted data had none.")
     record = _declared(record, like._names)

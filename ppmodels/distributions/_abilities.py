@@ -1,6 +1,6 @@
-"""What some processes can do beyond the contract: ``process.excitation`` and ``process.hidden_state``."""
+"""What some processes can do beyond the contract: their ``excitation``, ``hidden_state`` and ``discrete_state``."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Protocol
 
@@ -111,3 +111,24 @@ class HiddenState(Protocol):
 
     def output_scores(self, record: Events | Counts, n_new: int, hidden: Sequence[int] | None) -> OutputScores:
         """For the last bins: one step ahead, or else given everything but the ``hidden`` channels in those bins."""
+
+
+class DiscreteState(Protocol):
+    """One of a few hidden states, which follow a Markov chain, at concrete parameters.
+
+    Attributes:
+        rates: By state and channel.
+        moves: The chance or the rate of going from each state to each other.
+    """
+
+    rates: Any
+    moves: Any
+
+    def state_chances(self, record: Any, at: np.ndarray, smooth: bool) -> np.ndarray:
+        """By time and state, given the whole record or else what has been seen by then."""
+
+    def likeliest_path(self, record: Any, at: np.ndarray) -> np.ndarray:
+        """Its state at each time."""
+
+    def chances_within_bins(self, record: Counts) -> Iterator[np.ndarray]:
+        """For each channel, by bin and state: given the earlier bins, and the bin's earlier channels."""

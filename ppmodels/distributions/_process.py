@@ -19,7 +19,7 @@ from ppmodels.data._record import Record
 from ppmodels.data._replicates import Records, as_records, even_spread, flattened
 from ppmodels.data.io._series import is_interval_set
 from ppmodels.distributions import _from_intensity as from_intensity
-from ppmodels.distributions._abilities import HiddenState, SelfExcitation
+from ppmodels.distributions._abilities import DiscreteState, HiddenState, SelfExcitation
 from ppmodels.distributions._gaps import without_gaps
 from ppmodels.distributions._packed import Concrete, Packed, Resolution
 from ppmodels.distributions._plate import Plate, member_of, stacked_log_probs
@@ -233,9 +233,10 @@ class PointProcess(dist.Distribution):
         """The same for the times of the events alone."""
         return self._in_blocks(self.intensities(records, [record.times for record in records]), records, blocks)
 
-    def _in_blocks(self, rates: Any, records: Records, blocks: Blocks) -> Any:
+    def _in_blocks(self, rates: Any, records: Records, blocks: Blocks, integrals: Any = None) -> Any:
         n_records, n_blocks = blocks.shape
-        integrals = self.observed_compensators(records, list(blocks.edges))
+        if integrals is None:
+            integrals = self.observed_compensators(records, list(blocks.edges))
         index = pad(1 + blocks.indices(records))
         codes = pad(np.concatenate([record._codes for record in records]))
         left = (np.arange(n_records)[:, None] * (n_blocks + 1) + np.arange(n_blocks)).ravel()
@@ -267,6 +268,10 @@ class PointProcess(dist.Distribution):
         """After some sweeps of a sampler of a rounded record's true times; or None if it has no such sampler."""
         return None if self.traits.has_memory else record
 
+    def memory_within(self, step: float) -> float | None:
+        """About how much of an event's effect is over within a short step, if it knows. Rounding matters if much is."""
+        return None if self.excitation is None else self.excitation.filters().share_within(step)
+
     def mark_uniforms(self, record: Any, spread: np.ndarray) -> np.ndarray:
         """If its traits name marks, each through its distribution function. ``spread`` places one within its step."""
         raise NotImplementedError
@@ -287,6 +292,11 @@ class PointProcess(dist.Distribution):
     @property
     def hidden_state(self) -> HiddenState | None:
         """Its filter and smoother, if it has a state."""
+        return None
+
+    @property
+    def discrete_state(self) -> DiscreteState | None:
+        """Its hidden Markov chain, if it has one."""
         return None
 
     def _for_one(self, padded: Any, at: np.ndarray) -> Any:

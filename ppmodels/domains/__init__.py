@@ -2,8 +2,19 @@
 
 from ppmodels.domains._domain import Domain, Integrand, Quadrature
 from ppmodels.domains._grid import AxisPlan
+from ppmodels.domains._lines import Lines
 from ppmodels.domains._space import Area
 from ppmodels.domains._space_time import SpaceTime
 from ppmodels.domains._time import Bins, Interval
 
-__all__ = ["Area", "AxisPlan", "Bins", "Domain", "Integrand", "Interval", "Quadrature", "SpaceTime"]
+__all__ = [
+    "Area",
+    "AxisPlan",
+    "Bins",
+    "Domain",
+    "Integrand",
+    "Interval",
+    "Lines",
+    "Quadrature",
+    "SpaceTime",
+]

@@ -14,6 +14,7 @@ class Region:
     """``window`` is the form that users give and see. Regions are closed, and equal if their windows are."""
 
     window: Any
+    is_network = False
 
     @property
     def bounds(self) -> np.ndarray:
@@ -245,10 +246,14 @@ def cell_volumes(edges: Sequence[np.ndarray]) -> np.ndarray:
 
 def is_spatial(window: Any) -> bool:
     """Whether a window is meant for a pattern, where ``(start, end)`` is meant for time."""
+    if isinstance(window, Region):
+        return True
     return hasattr(window, "geom_type") or (isinstance(window, Sequence | np.ndarray) and any(map(np.ndim, window)))
 
 
 def as_region(window: Any) -> Region:
+    if isinstance(window, Region):
+        return window
     if hasattr(window, "geom_type"):
         return _polygon(window)
     try:
@@ -277,6 +282,9 @@ def _polygon(geometry: Any) -> Polygon:
 def overlap(one: Region, other: Region) -> Region | None:
     if one.dim != other.dim:
         raise ValueError(f"A region in {one.dim} dimensions cannot meet a window in {other.dim}.")
+    for network, window in ((one, other), (other, one)):
+        if network.is_network:
+            return network if network == window else network.within(window)  # type: ignore[attr-defined]
     if isinstance(one, Box) and isinstance(other, Box):
         low, high = np.maximum(one.bounds, other.bounds)[:, 0], np.minimum(one.bounds, other.bounds)[:, 1]
         return as_region(np.stack([low, high], axis=1)) if (low < high).all() else None

@@ -8,12 +8,15 @@ from ppmodels.models._etas import ETAS
 from ppmodels.models._gibbs import AreaInteraction, Hardcore, Strauss
 from ppmodels.models._glm import GLM
 from ppmodels.models._hawkes import Hawkes
+from ppmodels.models._hidden_markov import HiddenMarkov
 from ppmodels.models._lds import GaussianLDS, HybridLDS, PoissonLDS, StateSpaceModel
 from ppmodels.models._lgcp import LGCP
 from ppmodels.models._marked import Marked
 from ppmodels.models._model import Model
 from ppmodels.models._model import Recipe as Recipe
 from ppmodels.models._poisson import Poisson
+from ppmodels.models._renewal import Renewal
+from ppmodels.models._semi_markov import SemiMarkov
 
 __all__ = [
     "ETAS",
@@ -26,6 +29,7 @@ __all__ = [
     "GaussianLDS",
     "Hardcore",
     "Hawkes",
+    "HiddenMarkov",
     "HybridLDS",
     "Marked",
     "MaternCluster",
@@ -33,6 +37,8 @@ __all__ = [
     "NeymanScott",
     "Poisson",
     "PoissonLDS",
+    "Renewal",
+    "SemiMarkov",
     "StateSpaceModel",
     "Strauss",
     "Thomas",

@@ -1,6 +1,5 @@
 """Linear dynamical systems seen through counts, signals, or both."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
@@ -9,13 +8,14 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
-from ppmodels._core.errors import check_integer, check_positive
-from ppmodels.data import Counts, Signal
+from ppmodels._core.errors import check_choice, check_integer, check_positive
+from ppmodels.data import Counts
 from ppmodels.data._record import Timed
-from ppmodels.data._replicates import Records, as_records, mean_rate, time_span
+from ppmodels.data._replicates import Records, as_records, mean_rate
 from ppmodels.distributions.state_space._contraction import FreeTransition, contracted_in_jax, freed
 from ppmodels.distributions.state_space._design import StateDesign
 from ppmodels.distributions.state_space._given_path import innovations_of, sample_outputs, sample_states
+from ppmodels.distributions.state_space._layout import LINKS, Layout
 from ppmodels.distributions.state_space._priors import PriorEntries, Priors, Stable, prior_entries
 from ppmodels.distributions.state_space._problem import StateProblem
 from ppmodels.distributions.state_space._process import FilteredProcess
@@ -24,50 +24,16 @@ from ppmodels.distributions.state_space._system import Series, System
 from ppmodels.domains._stretches import is_within
 from ppmodels.models._model import Kind, Model
 from ppmodels.models._observed import blank_record
+from ppmodels.models._per_bin import in_bins, in_time, per_bin
 from ppmodels.parameters._defaults import normal
 from ppmodels.parameters._parameter import Parameter, Params, check_mapping, describe
 from ppmodels.structures import LatentProgram, MarkovPath
 from ppmodels.terms import Term
-from ppmodels.terms._covariates import is_list
 from ppmodels.terms._functions import Covariates
 
 _DERIVED = ("state_noise", "initial_cov")
 _STARTING_STEPS = 30
 _NOISE = Parameter("signal_noise", lower=0)
-
-
-def _per_bin(given: Any) -> Any:
-    """An array becomes a signal over the numbers of the bins, until the data say when those are."""
-    if isinstance(given, np.ndarray):
-        given = list(given.reshape(len(given), -1).T)
-
-    def wrapped(values: Any) -> Any:
-        return (
-            _PerBin(np.arange(len(values)), values, interpolation="previous", max_gap=np.inf)
-            if isinstance(values, np.ndarray)
-            else values
-        )
-
-    if isinstance(given, Mapping):
-        return {name: wrapped(each) for name, each in given.items()}
-    return list(map(wrapped, given)) if is_list(given) else given
-
-
-class _PerBin(Signal):
-    pass
-
-
-def _in_time(term: Covariates, records: Records, width: float) -> Covariates:
-    def placed(each: Any) -> Any:
-        return each._replace(times=time_span(records)[0] + width * each.times) if isinstance(each, _PerBin) else each
-
-    bound = term.bound(records)
-    return bound._replace(functions={label: placed(each) for label, each in bound.functions.items()})
-
-
-def _in_bins(record: Counts, chosen: np.ndarray) -> Counts:
-    """With those bins alone observed, to take a covariate's moments over."""
-    return record._replace(mask=np.broadcast_to(chosen[:, None], record.mask.shape), _own_exposure=None)
 
 
 class StateSpaceModel(Model):
@@ -87,19 +53,28 @@ class StateSpaceModel(Model):
         covariates: Given likewise. They act on each output directly, through ``coef``.
         transition_sd: Pulls the transition toward the identity, by a normal prior of this scale on each entry.
             By default it is uniform over the stable transitions of a whitened state.
+        dynamics: ``"random_walk"`` makes the transition, ``state_noise`` and ``initial_cov`` the identity. A loading is
+            then the standard deviation of one step, and a bias is the level at the start.
+        signal_covariance: ``"full"`` makes ``signal_noise`` a covariance matrix. The signals' parameters then keep
+            their default priors, and a signal may be missing only where all those after it are.
         priors: A NumPyro distribution for any parameter, or a value to fix it. ``Normal``, ``StudentT`` and ``Cauchy``
             priors, and an ``InverseGamma`` for ``signal_noise``, keep the fast routes. With any other, every method
             samples the NumPyro program, which is far slower.
 
+    ``pp.fit`` takes ``start``, a dict of values of any parameters for EM to start from.
     ``simulate`` gives ``Counts``. It takes ``bin_width`` (by default the model's, or 1) and ``return_states``.
     """
 
     offers = (MarkovPath, LatentProgram)
-    static_fields = ("parameters", "state_dim")
+    static_fields = ("parameters", "state_dim", "_layout")
     # Before the names of the parameters of counts and of signals; None if those are not modelled.
     _prefixes: ClassVar[tuple[str | None, str | None]]
     state_dim: int
     _design: StateDesign
+    _layout: Layout
+    _is_full: bool
+    # The prior scale of a loading, over that of its output.
+    _step = 1.0
 
     def __init__(
         self,
@@ -109,9 +84,18 @@ class StateSpaceModel(Model):
         inputs: Any = None,
         covariates: Any = None,
         transition_sd: float | None = None,
+        dynamics: str = "stable",
+        signal_covariance: str = "diagonal",
         priors: Params | None = None,
     ) -> None:
-        designs = (Covariates(_per_bin(each)) for each in (inputs, covariates))
+        check_choice("dynamics", dynamics, ("stable", "random_walk"))
+        check_choice(
+            "signal_covariance",
+            signal_covariance,
+            ("diagonal", "full") if self._prefixes[1] is not None else ("diagonal",),
+        )
+        self._set(_layout=Layout(self._prefixes, dynamics == "random_walk"), _is_full=signal_covariance == "full")
+        designs = Covariates(per_bin(inputs)), Covariates(per_bin(covariates))
         design = StateDesign(self._prefixes[0] is not None, self._prefixes[1] is not None, bin_width, *designs)
         self._set(state_dim=check_integer("state_dim", state_dim), _design=design)
         priors = check_mapping(priors, "priors")
@@ -119,12 +103,31 @@ class StateSpaceModel(Model):
             if "transition" in priors:
                 raise ValueError("transition_sd is a prior on the transition. Give it or priors, not both.")
             priors["transition"] = normal(np.eye(state_dim), check_positive("transition_sd", transition_sd))
+        if self._layout.is_walk and "transition" in priors:
+            raise ValueError("A random walk's transition is the identity, and takes no prior.")
+        for name in self._of_signals & set(priors):
+            raise ValueError(
+                f'With signal_covariance="full", {name} takes no prior. For known values, use pp.Fit.from_params.'
+            )
         for name in set(_DERIVED) & set(priors):
             raise ValueError(
                 f"In a fit the state is whitened, so {name} follows from the transition and takes no prior. For a "
                 "known model, give it to pp.Fit.from_params."
             )
         super().__init__(self._as_matrices(priors), self._possible((), ()))
+
+    @property
+    def _of_signals(self) -> set[str]:
+        """The parameters whose priors are for their raw versions."""
+        names = {f"{self._prefixes[1]}{name}" for name in ("loadings", "bias", "coef")}
+        return names | {_NOISE.name} if self._is_full else set()
+
+    @property
+    def _raw_parameters(self) -> list[Parameter]:
+        if not self._is_full:
+            return list(self.parameters)
+        *others, noise = self.parameters
+        return [*others, replace(_NOISE, axes=noise.axes[:1]), replace(noise, name=LINKS)]
 
     def _possible(self, channels: tuple[Any, ...], signals: tuple[Any, ...]) -> list[Parameter]:
         states, inputs = tuple(range(self.state_dim)), self._design.inputs.names
@@ -143,6 +146,8 @@ class StateSpaceModel(Model):
                     Parameter(f"{prefix}bias", axes=(axis,)),
                 ]
                 parameters += [Parameter(f"{prefix}coef", axes=(axis, ("covariate", covariates)))] * bool(covariates)
+        if self._is_full:
+            return [*parameters, Parameter(_NOISE.name, axes=(("signal", signals), ("other_signal", signals)))]
         return parameters + [replace(_NOISE, axes=(("signal", signals),))] * self._design.has_signals
 
     def sample_parameters(self) -> dict[str, Any]:
@@ -152,13 +157,27 @@ class StateSpaceModel(Model):
             transition = contracted_in_jax(numpyro.sample("free_transition", FreeTransition(self.state_dim)))
             if not isinstance(prior, Stable):
                 numpyro.factor("transition_prior", jnp.sum(prior.log_prob(transition)))
-        derived = {"transition": transition, "state_noise": eye - transition @ transition.T, "initial_cov": eye}
-        return {
-            p.name: numpyro.deterministic(p.name, derived[p.name])
-            if p.name in derived
-            else p.sample(self._priors[p.name])
-            for p in self.parameters
+        noise = eye if self._layout.is_walk else eye - transition @ transition.T
+        derived = {"transition": transition, "state_noise": noise, "initial_cov": eye}
+        raw = {}
+        for each in self._raw_parameters:
+            if each.name in derived:
+                raw[each.name] = numpyro.deterministic(each.name, derived[each.name])
+            elif each.name == LINKS:
+                raw[LINKS] = each.sample(self._links_prior)
+            else:
+                site = f"raw_{each.name}" if each.name in self._of_signals else None
+                raw[each.name] = each.sample(self._priors[each.name], site)
+        params = self._layout.reported(raw, jnp)
+        return params | {
+            name: numpyro.deterministic(name, params[name]) for name in sorted(self._of_signals & set(params))
         }
+
+    @property
+    def _links_prior(self) -> dist.Normal:
+        """Only its strict lower triangle is used."""
+        units = self._priors[f"{self._prefixes[1]}loadings"].scale[:, 0]
+        return dist.Normal(0.0, units[:, None] / units)
 
     def program(self, data: Any) -> dict[str, Any]:
         return self._statements(data if isinstance(data, Series) else self.pack(as_records(data)), are_observed=True)
@@ -174,27 +193,19 @@ class StateSpaceModel(Model):
         return params
 
     def _system(self, params: Params, xp: Any = np) -> System:
-        rows = [
-            xp.column_stack([params[prefix + name] for name in ("loadings", "bias", "coef") if prefix + name in params])
-            for prefix in self._prefixes
-            if prefix is not None
-        ]
-        return System(
-            **{name: params[name] for name in ("transition", "state_noise", "initial_mean", "initial_cov")},
-            input_weights=params.get("input_weights", np.zeros((self.state_dim, 0))),
-            weights=xp.vstack(rows),
-            signal_noise=params.get(_NOISE.name, np.zeros(0)),
-        )
+        return self._layout.system(params, xp)
 
     def _params_of(self, system: System) -> dict[str, np.ndarray]:
-        values, d = vars(system).copy(), self.state_dim
-        for prefix, rows in zip(self._prefixes, np.split(system.weights, [system.n_channels]), strict=True):
-            values |= {f"{prefix}loadings": rows[:, :d], f"{prefix}bias": rows[:, d], f"{prefix}coef": rows[:, d + 1 :]}
+        values = self._layout.params(system)
         return {each.name: values[each.name] for each in self.parameters}
 
     def process(self, params: Params) -> FilteredProcess:
         path = int(params.get("path", 0))
         return FilteredProcess(self._system(params), self._design, path, params.get("weight_errors", 0.0))
+
+    def _blank_process(self) -> FilteredProcess:
+        raw = {each.name: np.ones(each.shape) for each in self._raw_parameters}
+        return FilteredProcess(self._layout.of_raw(raw), self._design)
 
     @property
     def _data_terms(self) -> tuple[Term, ...]:
@@ -206,28 +217,32 @@ class StateSpaceModel(Model):
         if not covariates.width or not isinstance(records[0], Timed):
             return records
         if not self.is_frozen:
-            covariates = _in_time(covariates, records, self._design.binned(records[0]).bin_width)
+            covariates = in_time(covariates, records, self._design.binned(records[0]).bin_width)
         return tuple(record._without(covariates.unobserved(self._design.binned(record))) for record in records)
 
     def adapted(self, records: Records) -> Self:
         design, first = self._design, records[0]
         binned = tuple(map(design.binned, records))
         width = binned[0].bin_width if design.bin_width is None else first._clock.duration(design.bin_width)
-        inputs, covariates = (_in_time(each, records, width) for each in (design.inputs, design.covariates))
+        inputs, covariates = (in_time(each, records, width) for each in (design.inputs, design.covariates))
         design = replace(design, bin_width=width, inputs=inputs, covariates=covariates)
         mean, sd = design.covariates.moments(
-            tuple(_in_bins(each, ~is_within(each.gaps, each.centres)) for each in binned)
+            tuple(in_bins(each, ~is_within(each.gaps, each.centres)) for each in binned)
         )
-        drive = np.hypot(*design.inputs.moments(tuple(_in_bins(each, np.ones(len(each), bool)) for each in binned)))
+        drive = np.hypot(*design.inputs.moments(tuple(in_bins(each, np.ones(len(each), bool)) for each in binned)))
         defaults: dict[str, Any] = {
-            "transition": Stable(),
+            "transition": np.eye(self.state_dim) if self._layout.is_walk else Stable(),
             # One record says nothing about how records start.
             "initial_mean": normal(0.0, 1.0) if len(records) > 1 else np.zeros(self.state_dim),
             "input_weights": normal(0.0, 0.5 / drive),
         }
 
+        # A walk may go a few times as far over a record as a stable state does.
+        step = min(3 / np.sqrt(np.mean(list(map(len, binned)))), 1.0) if self._layout.is_walk else 1.0
+        level: tuple[float, ...] = ()
+
         def outputs(prefix: Any, centre: np.ndarray, scale: np.ndarray) -> None:
-            defaults[f"{prefix}loadings"] = normal(0.0, scale[:, None])
+            defaults[f"{prefix}loadings"] = normal(0.0, step * scale[:, None])
             # The bias is the level where the covariates are zero.
             defaults[f"{prefix}bias"] = normal(centre, 2.5 * scale * np.hypot(1, np.linalg.norm(mean / sd)))
             defaults[f"{prefix}coef"] = normal(0.0, 2.5 * scale[:, None] / sd)
@@ -248,9 +263,15 @@ class StateSpaceModel(Model):
             spread[spread == 0] = 1
             outputs(self._prefixes[1], signals.mean(axis=0).filled(0), spread)
             defaults[_NOISE.name] = dist.InverseGamma(np.ones(len(spread)), 0.01 * spread**2)
+            if self._is_full:
+                level = tuple(signals.mean(axis=0).filled(0).tolist())
+        design = replace(design, signal_level=level)
         parameters = self._replace(_design=design)._possible(first._names or (0,), tuple(range(shapes.pop() or 0)))
         defaults = {each.name: defaults[each.name] for each in parameters if each.name in defaults}
-        return self._replace(_design=design, parameters=tuple(parameters), _defaults=defaults)
+        layout = replace(self._layout, level=level)
+        return self._replace(
+            _design=design, _layout=layout, parameters=tuple(parameters), _defaults=defaults, _step=step
+        )
 
     def _as_matrices(self, params: Params) -> dict[str, Any]:
         scalars = [k for k in ("transition", *_DERIVED) if isinstance(params.get(k), int | float | np.number)]
@@ -262,13 +283,16 @@ class StateSpaceModel(Model):
         eye, given = np.eye(self.state_dim), self._as_matrices(params)
         values = super().checked({"initial_mean": 0.0} | self.fixed() | dict.fromkeys(_DERIVED, eye) | given)
         transition = values["transition"]
-        if "state_noise" not in given:
+        is_walk = self._layout.is_walk
+        if is_walk and not np.array_equal(transition, eye):
+            raise ValueError(f"A random walk's transition is the identity; got {transition}.")
+        if "state_noise" not in given and not is_walk:
             values["state_noise"] = eye - transition @ transition.T
-        if "initial_cov" not in given and np.abs(np.linalg.eigvals(transition)).max() >= 1:
+        if "initial_cov" not in given and not is_walk and np.abs(np.linalg.eigvals(transition)).max() >= 1:
             raise ValueError("This transition has no stationary distribution. Give state_noise and initial_cov.")
-        if "initial_cov" not in given:
+        if "initial_cov" not in given and not is_walk:
             values["initial_cov"] = solve_discrete_lyapunov(transition, values["state_noise"])
-        for name in _DERIVED:
+        for name in (*_DERIVED, *self._of_signals & {_NOISE.name}):
             matrix, values[name] = values[name], (values[name] + values[name].T) / 2
             if np.abs(matrix - matrix.T).max() > 1e-8 * np.abs(matrix).max() or np.linalg.eigvalsh(matrix)[0] <= 0:
                 raise ValueError(f"{name} must be given as a symmetric, positive definite matrix; got {matrix}.")
@@ -290,12 +314,16 @@ class StateSpaceModel(Model):
         return None if self._unusual() else self._problem(records)
 
     def _entries(self, parameter: Parameter, priors: Params) -> PriorEntries | None:
+        if parameter.name == LINKS:
+            is_free = np.tri(parameter.shape[0], k=-1, dtype=bool)
+            precision = is_free * np.asarray(self._links_prior.scale) ** -2.0
+            return PriorEntries(0 * precision, precision, is_free, np.full(parameter.shape, np.inf))
         prior = priors.get(parameter.name, np.eye(self.state_dim))
         return prior_entries(prior, parameter.shape, is_variance=parameter.name == _NOISE.name)
 
     def _unusual(self) -> list[str]:
         """The parameters whose priors the fast routes do not take."""
-        unusual = [each.name for each in self.parameters if self._entries(each, self._priors) is None]
+        unusual = [each.name for each in self._raw_parameters if self._entries(each, self._priors) is None]
         noise_prior = self._priors.get(_NOISE.name)
         return unusual + ([] if isinstance(noise_prior, dist.InverseGamma | np.ndarray | None) else [_NOISE.name])
 
@@ -304,17 +332,18 @@ class StateSpaceModel(Model):
         defaults = self._defaults | {"initial_mean": normal(0.0, 1.0)}
         priors = self._priors | {name: defaults[name] for name in self._unusual()}
         transition = priors["transition"]
-        if isinstance(transition, np.ndarray) and np.linalg.norm(transition, 2) >= 1:
+        if isinstance(transition, np.ndarray) and not self._layout.is_walk and np.linalg.norm(transition, 2) >= 1:
             raise ValueError(
-                "A fixed transition is of a whitened, stable state, so its singular values must be below 1."
+                "A fixed transition is of a whitened, stable state, so its singular values must be below 1. For the "
+                'identity, give dynamics="random_walk".'
             )
-        entries: dict[str, Any] = {each.name: self._entries(each, priors) for each in self.parameters}
+        entries: dict[str, Any] = {each.name: self._entries(each, priors) for each in self._raw_parameters}
         units = [self._defaults[f"{prefix}loadings"].scale[:, 0] for prefix in self._prefixes if prefix is not None]
-        return Priors.of(entries, self._system, np.concatenate(units))
+        return Priors.of(entries, self._layout.of_raw, np.concatenate(units) / self._step)
 
     def _problem(self, records: Records) -> StateProblem:
         return StateProblem(
-            self.pack(records), self._usual_priors(), self._system, self._params_of, self._with_state_dim
+            self.pack(records), self._usual_priors(), self._system, self._params_of, self._with_state_dim, self.checked
         )
 
     def starts(self, records: Records) -> list[dict[str, Any]]:
@@ -325,11 +354,11 @@ class StateSpaceModel(Model):
             iterate = problem.at(*problem.maximised(iterate))
         system = problem.priors.canonical(problem.priors.system(iterate.z))
         states = variational(system, problem.series).mean
-        latent = {
-            "free_transition": freed(system.transition),
-            "innovations": innovations_of(system, problem.series, states),
-        }
-        return [self._params_of(system) | latent]
+        raw = self._layout.raw(self._params_of(system))
+        start = raw | {f"raw_{name}": value for name, value in raw.items()}
+        if not self._layout.is_walk:
+            start["free_transition"] = freed(system.transition)
+        return [start | {"innovations": innovations_of(system, problem.series, states)}]
 
     def as_reported(self, draws: dict[str, np.ndarray], records: Records) -> dict[str, np.ndarray]:
         """In the canonical frame, unless a prior singles out another."""
@@ -346,20 +375,29 @@ class StateSpaceModel(Model):
             prior.loc, np.eye(self.state_dim)
         ):
             given["transition"] = normal(np.eye(state_dim), np.max(prior.scale))
-        functions = {name: self._recipe.get(name) for name in ("inputs", "covariates")}
-        return type(self)(state_dim, bin_width=design.bin_width, priors=given, **functions)
+        kept = self._recipe.keys() & {"inputs", "covariates", "dynamics", "signal_covariance"}
+        return type(self)(
+            state_dim, bin_width=design.bin_width, priors=given, **{name: self._recipe[name] for name in kept}
+        )
 
     def _saved_arguments(self) -> dict[str, Any]:
         return super()._saved_arguments() | {"transition_sd": None}  # it is among the priors
 
     def _arguments(self) -> list[str]:
         inputs = list(self._design.inputs.names)
-        return [str(self.state_dim), *[f"inputs={inputs}"] * bool(inputs), *self._design.covariates.arguments()]
+        arguments = [str(self.state_dim), *[f"inputs={inputs}"] * bool(inputs), *self._design.covariates.arguments()]
+        if self._layout.is_walk:
+            arguments.append("dynamics='random_walk'")
+        if self._is_full:
+            arguments.append("signal_covariance='full'")
+        return arguments
 
     def settings(self) -> dict[str, str]:
         settings = {name: describe(prior) for name, prior in self._priors.items()}
         flat = isinstance(self._priors["transition"], Stable)
         settings["transition"] = f"{'uniform' if flat else settings['transition']}, for a whitened and stable state"
+        if self._layout.is_walk:
+            settings["transition"] = "the identity"
         return settings | {"bin width": f"{self._design.bin_width:g}"}
 
 

@@ -7,11 +7,15 @@ from ppmodels.bases import BSpline, Tensor
 from ppmodels.data import Signal
 from ppmodels.data._replicates import Records
 from ppmodels.data._signal import as_signal
-from ppmodels.models._model import Kind
+from ppmodels.domains import Lines
+from ppmodels.models._model import Kind, Model
 from ppmodels.models._poisson import PoissonModel, linear_terms
 from ppmodels.parameters._parameter import Params, check_mapping
 from ppmodels.structures import GaussianBlock, LatentField
 from ppmodels.terms import Predictor
+from ppmodels.terms.block._latent import AdditiveField
+from ppmodels.terms.block._parts import parts_of
+from ppmodels.terms.effects._network_field import NetworkField
 from ppmodels.terms.field._latent import CoxField, LinearTerms
 from ppmodels.terms.field._options import FieldOptions
 from ppmodels.terms.field._priors import BandedMatern
@@ -24,7 +28,8 @@ class LGCP(PoissonModel):
     The field is a B-spline with Gaussian ``weights``. Its ``length_scale`` and ``field_sd`` are learned, and
     ``field_sd`` is the prior standard deviation of the field itself, not of its weights. Replicates share the field.
     Beyond the fitted window, the field follows its prior given the fitted part. For located events the field is over
-    ``(t, x, y)``, and evolves with a ``time_scale`` of its own.
+    ``(t, x, y)``, and evolves with a ``time_scale`` of its own. On a linear network it runs along the lines, with
+    an exponential covariance, and ``n_basis`` is the number of its nodes.
 
     Args:
         n_basis: The number of splines along every axis, or one number for each. By default ``pp.fit`` starts from
@@ -85,7 +90,32 @@ class LGCP(PoissonModel):
     def _with_field(self, field: SplineField) -> Self:
         return self.with_predictor(self.predictor.with_terms(lambda term: field if term is self._field else term))
 
+    @property
+    def _on_lines(self) -> NetworkField | None:
+        return next((term for term in self.predictor.terms if isinstance(term, NetworkField)), None)
+
+    def for_params(self, params: Params, records: Records) -> Self:
+        return Model.for_params(self._suited_to(records), params, records)
+
+    def adapted(self, records: Records) -> Self:
+        return Model.adapted(self._suited_to(records), records)
+
+    def _suited_to(self, records: Records) -> Self:
+        if self.is_frozen or self.predictor.field is None or not isinstance(records[0].domain, Lines):
+            return self
+        if records[0]._n_channels > 1:
+            raise ValueError(f"LGCP fits one intensity, but {records[0]!r} has several. Use pp.Additive, or .pooled().")
+        field = NetworkField.standing_for(self._field, ("length_scale", "field_sd", "weights"))
+        return self._replace(predictor=self.predictor.with_terms(lambda term: field if term is self._field else term))
+
     def structure(self, kind: type[Kind], records: Records) -> Any:
+        if self._on_lines is not None:
+            if kind is not LatentField:
+                return super().structure(kind, records)
+            process: Any = self._blank_process()
+            table = process.table(records)
+            parts = parts_of(self.predictor, self._priors, table)
+            return parts and AdditiveField(self.predictor, parts, table)
         self._field.check_grid(records)
         if kind is LatentField:
             linear = LinearTerms.of(self.predictor, self._priors)
@@ -100,7 +130,7 @@ class LGCP(PoissonModel):
 
     def mapped(self, records: Records) -> tuple[Self, Records] | None:
         """Over the positions at the events. Its covariates must be held before it is evaluated."""
-        if self._field.layout.over is None:
+        if self._on_lines is not None or self._field.layout.over is None:
             return None
         field, pattern = self._field.over_its_variable(records)
         return self._with_field(field), (pattern,)
@@ -108,6 +138,8 @@ class LGCP(PoissonModel):
     def _saved_arguments(self) -> dict[str, Any]:
         """With what was left to the data settled."""
         arguments = super()._saved_arguments()
+        if self._on_lines is not None:
+            return arguments | {"n_basis": self._on_lines.mesh.size}
         if self.predictor.is_adapted:
             if self._field.options.basis is None:
                 arguments["n_basis"] = self._field.layout.basis.shape
@@ -115,6 +147,8 @@ class LGCP(PoissonModel):
         return arguments
 
     def _arguments(self) -> list[str]:
+        if self._on_lines is not None:
+            return [f"n_basis={self._on_lines.mesh.size}", *super()._arguments()]
         options = self._field.options
         sizes = self._field.layout.basis.shape if self.predictor.is_adapted else options.n_basis
         arguments = [] if sizes is None else [f"n_basis={sizes}"]

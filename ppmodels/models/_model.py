@@ -75,6 +75,7 @@ class Model(Remade):
         resolution: How far its quadrature has been refined.
         takes_any_records: Whether it can be refitted to any number of records, on any windows.
         has_places: Whether it describes where located events are. If not, it sees their times alone.
+        has_user_code: Whether its program calls a function of the user's, which may change between fits.
         reads_data_directly: Whether its program takes the data themselves, as constants, and not packed arrays.
     """
 
@@ -90,6 +91,7 @@ class Model(Remade):
     takes_any_records = True
     has_places: Any = False
     reads_data_directly = False
+    has_user_code: Any = False
 
     # The priors given to it, those given to a model that it took its predictor from, the defaults, and all in force.
     _given: dict[str, Any]
@@ -249,6 +251,10 @@ class Model(Remade):
     def as_reported(self, draws: dict[str, np.ndarray], records: Records) -> dict[str, np.ndarray]:
         """Draws of the program, on one leading axis, in the form that a fit gives its own."""
         return draws
+
+    def relabelling(self, params: Params) -> Callable[[Params], dict[str, Any]] | None:
+        """If some labels are arbitrary: what puts these parameters, or any arrays like them, in its own order."""
+        return None
 
     def fingerprint(self, params: Params, records: Records) -> list[float]:
         """Numbers that show later whether it is still the same model."""

@@ -14,12 +14,14 @@ from ppmodels.structures._patterns import (
     PointSampler,
 )
 from ppmodels.structures._program import Factors, IndependentParts, LatentProgram, Likelihood, MissingData
+from ppmodels.structures._shrinkage import ConcaveLikelihood, Regression, Shrinkage
 from ppmodels.structures._structure import Route, Structure
 
 __all__ = [
     "AddedField",
     "Composite",
     "CompositeLikelihood",
+    "ConcaveLikelihood",
     "ExponentialFamily",
     "Factors",
     "GaussianBlock",
@@ -37,6 +39,8 @@ __all__ = [
     "Moments",
     "PointSampler",
     "Precision",
+    "Regression",
     "Route",
+    "Shrinkage",
     "Structure",
 ]

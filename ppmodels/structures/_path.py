@@ -35,6 +35,10 @@ class MarkovPath(Structure, ABC):
         """A first guess."""
 
     @abstractmethod
+    def started(self, params: Mapping[str, Any], rng: np.random.Generator) -> "Iterate":
+        """From a user's values of some parameters, in any frame, and a guess of the rest."""
+
+    @abstractmethod
     def at(self, z: np.ndarray, near: "Path | None" = None, tol: float | None = None) -> "Iterate":
         """The E-step, from a nearby path: one step, or as many as ``tol`` needs."""
 

@@ -25,7 +25,7 @@ class Likelihood(Structure):
 class MissingData(Structure):
     """The observed processes have an E-step: ``PointProcess.expect`` and ``expected_log_prob``."""
 
-    title = "the NumPyro program, with the events' parents as missing data"
+    title = "the NumPyro program, with the events' parents or states as missing data"
 
 
 @dataclass(frozen=True)

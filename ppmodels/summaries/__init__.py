@@ -8,7 +8,7 @@ from ppmodels.summaries._nearest import f_function, g_function, j_function
 from ppmodels.summaries._second_order import k_function, l_function, pair_correlation
 from ppmodels.summaries._space_time import SpaceTimeK, space_time_k
 from ppmodels.summaries._spectrum import spectral_density
-from ppmodels.summaries._temporal import autocorrelogram, fano_factor, interval_distribution
+from ppmodels.summaries._temporal import autocorrelogram, cross_correlogram, fano_factor, interval_distribution
 from ppmodels.summaries._type_shares import TypeProbabilities, type_probabilities
 
 __all__ = [
@@ -18,6 +18,7 @@ __all__ = [
     "SpaceTimeK",
     "TypeProbabilities",
     "autocorrelogram",
+    "cross_correlogram",
     "f_function",
     "fano_factor",
     "g_function",

@@ -59,12 +59,17 @@ class Curve:
         return (self.r, plain(f"{self.name} minus r")) if is_l else (0.0, plain(self.name))
 
 
-def patterns(data: Any) -> Records:
+def patterns(data: Any, takes_networks: bool = False) -> Records:
     records = as_records(data)
     if not isinstance(records[0], Pattern):
         raise ValueError(f"A spatial summary needs a pp.Pattern or a list of them; got {records[0]!r}.")
-    records[0]._need_places("A summary function")
+    records[0]._need_places("This summary function", takes_networks)
     return records
+
+
+def ball(records: Records) -> tuple[float, int]:
+    """The factor and the power of r in the measure within r of a place. On a network, K is scaled to make that r."""
+    return (1.0, 1) if records[0]._region.is_network else (BALL[records[0].dim], records[0].dim)
 
 
 def pooled_rate(records: Records) -> float:
@@ -73,11 +78,16 @@ def pooled_rate(records: Records) -> float:
 
 def typical_spacing(records: Records) -> float:
     """The side of a cube that holds one point on average."""
-    return (sum(record.area for record in records) / max(sum(map(len, records)), 1)) ** (1 / records[0].dim)
+    return (sum(record.area for record in records) / max(sum(map(len, records)), 1)) ** (1 / ball(records)[1])
 
 
 def lags(r: Any, records: Records, neighbours: float = 1000) -> np.ndarray:
     """By default up to a quarter of the shortest side, or the radius that holds so many points if that is less."""
+    if r is None and records[0]._region.is_network:
+        # As far as in a pattern that filled the box, but through no more than about 2,000 edges.
+        sides = records[0]._region.sides
+        items = max(len(records[0]) / neighbours, len(records[0]._region.edges) / 2000)
+        return np.linspace(0, min(sides.max() / 4, np.sqrt(np.prod(sides) / items / 2)), LAGS + 1)[1:]
     if r is None:
         dim, side = records[0].dim, min(record._region.sides.min() for record in records)
         reach = min(side / 4, typical_spacing(records) * (neighbours / BALL[dim]) ** (1 / dim))

@@ -10,47 +10,84 @@ from ppmodels._core.threads import cores
 from ppmodels.data._replicates import Records
 from ppmodels.domains._region import Region
 from ppmodels.summaries._curve import BALL, Curve, lags, patterns, pooled_rate, ratio
+from ppmodels.summaries._nearest_inhomogeneous import inhomogeneous
 
 # Primes, so that the grid does not line up with rounded coordinates.
 _GRID = {1: 100_003, 2: 701, 3: 79}
 _MOST_LOCATIONS = 2_000_000
 
 
-def g_function(pattern: Any, r: Any = None, *, correction: str = "km") -> Curve:
+def g_function(
+    pattern: Any, r: Any = None, *, correction: str = "km", intensity: Any = None, least_intensity: float | None = None
+) -> Curve:
     """The chance that a point has another within ``r``. Types are pooled.
 
     A distance is censored by the distance to the boundary. ``"km"`` is the Kaplan-Meier estimate, ``"border"`` uses
     only points further than ``r`` from the boundary, and ``"none"`` ignores it.
+
+    With ``intensity``, given as for ``k_function``, it is van Lieshout's inhomogeneous G: that of the pattern thinned
+    to the constant rate ``least_intensity``, averaged over the thinning. The default is the least at any point. It has
+    no Kaplan-Meier form, so the border correction stands in.
 
     Example:
         >>> print(pp.summaries.g_function(pp.datasets.cells(), [0.05]).values)
         [0.]
     """
     records = patterns(pattern)
+    if intensity is not None:
+        centres = [(each.points, each._region.boundary_distance(each.points), 1.0) for each in records]
+        return _inhomogeneous("G", records, r, centres, intensity, least_intensity, correction)
     cases = [
         (_nearest(each.points, each.points, 2), each._region.boundary_distance(each.points), 1.0) for each in records
     ]
     return _distribution("G", records, lags(r, records, neighbours=4.6), cases, correction)
 
 
-def f_function(pattern: Any, r: Any = None, *, correction: str = "km", n_grid: int | None = None) -> Curve:
+def f_function(
+    pattern: Any,
+    r: Any = None,
+    *,
+    correction: str = "km",
+    n_grid: int | None = None,
+    intensity: Any = None,
+    least_intensity: float | None = None,
+) -> Curve:
     """The chance that a location has a point within ``r``: the empty-space function, corrected as ``g_function`` is.
 
     The locations are the centres of square pixels, ``n_grid`` across the shortest side: by default 701 in the plane.
     """
     records = patterns(pattern)
-    cases = []
-    for record in records:
-        at, margins = _locations(record._region, None if n_grid is None else check_integer("n_grid", n_grid))
-        cases.append((_nearest(record.points, at, 1), margins, record.area / len(at)))
+    n_grid = None if n_grid is None else check_integer("n_grid", n_grid)
+    grids = [_locations(record._region, n_grid) for record in records]
+    centres = [(at, margins, record.area / len(at)) for record, (at, margins) in zip(records, grids, strict=True)]
+    if intensity is not None:
+        return _inhomogeneous("F", records, r, centres, intensity, least_intensity, correction)
+    cases = [(_nearest(record.points, at, 1), *rest) for record, (at, *rest) in zip(records, centres, strict=True)]
     return _distribution("F", records, lags(r, records, neighbours=4.6), cases, correction)
 
 
-def j_function(pattern: Any, r: Any = None, *, correction: str = "km", n_grid: int | None = None) -> Curve:
-    """``(1 - G) / (1 - F)``: below 1 for clustering and above 1 for repulsion."""
+def j_function(
+    pattern: Any,
+    r: Any = None,
+    *,
+    correction: str = "km",
+    n_grid: int | None = None,
+    intensity: Any = None,
+    least_intensity: float | None = None,
+) -> Curve:
+    """``(1 - G) / (1 - F)``: below 1 for clustering and above 1 for repulsion. Arguments are as for those."""
     r = lags(r, patterns(pattern), neighbours=2.3)
-    g, f = g_function(pattern, r, correction=correction), f_function(pattern, r, correction=correction, n_grid=n_grid)
-    return Curve(r, ratio(1 - g.values, 1 - f.values), np.ones(len(r)), "J", g.rate)
+    options: dict[str, Any] = {"correction": correction, "intensity": intensity, "least_intensity": least_intensity}
+    g = g_function(pattern, r, **options)
+    f = f_function(pattern, r, n_grid=n_grid, **options)
+    return Curve(r, ratio(1 - g.values, 1 - f.values), np.ones(len(r)), f"J{g.name[1:]}", g.rate)
+
+
+def _inhomogeneous(
+    name: str, records: Records, r: Any, centres: list[Any], intensity: Any, least: Any, correction: str
+) -> Curve:
+    check_choice("correction", correction, ("km", "border", "none"))
+    return inhomogeneous(name, records, lags(r, records, neighbours=4.6), centres, intensity, least, correction)
 
 
 def _nearest(points: np.ndarray, at: np.ndarray, k: int) -> np.ndarray:

@@ -10,6 +10,7 @@ import numpy as np
 from ppmodels._core.errors import check_choice
 from ppmodels._core.threads import cores
 from ppmodels.domains._region import Box, Region
+from ppmodels.summaries._network_pairs import NetworkCounter
 
 CORRECTIONS = ("none", "border", "isotropic", "translation")
 # The work is cut the same way on every machine, so that sums are added in the same order.
@@ -129,10 +130,11 @@ class PairCounter:
         return overlap_table(self._strips, self.reach)
 
 
-def pair_counter(region: Region, r: np.ndarray, correction: str, half_width: float = 0.0) -> PairCounter:
+def pair_counter(region: Region, r: np.ndarray, correction: str, half_width: float = 0.0) -> Any:
     return _cached_counter(region, r.tobytes(), correction, half_width)
 
 
 @functools.lru_cache(maxsize=16)
-def _cached_counter(region: Region, r: bytes, correction: str, half_width: float) -> PairCounter:
-    return PairCounter(region, np.frombuffer(r), correction, half_width)
+def _cached_counter(region: Region, r: bytes, correction: str, half_width: float) -> Any:
+    kind: Any = NetworkCounter if region.is_network else PairCounter
+    return kind(region, np.frombuffer(r), correction, half_width)

@@ -8,13 +8,13 @@ import numpy as np
 from ppmodels._core.errors import check_positive
 from ppmodels.data import Pattern
 from ppmodels.data._replicates import Records
-from ppmodels.summaries._curve import BALL, Curve, lags, patterns, pooled_rate, ratio, typical_spacing
+from ppmodels.summaries._curve import Curve, ball, lags, patterns, pooled_rate, ratio, typical_spacing
 from ppmodels.summaries._own_intensity import check_between, own_intensity
 from ppmodels.summaries._pairs import pair_counter
 
 
 def k_function(
-    pattern: Any, r: Any = None, *, intensity: Any = None, correction: str = "isotropic", between: Any = None
+    pattern: Any, r: Any = None, *, intensity: Any = None, correction: str | None = None, between: Any = None
 ) -> Curve:
     """Ripley's K: the mean number of other points within ``r`` of a point, over the intensity.
 
@@ -29,7 +29,9 @@ def k_function(
             From a dict, or a fit or kernel estimate with types, the pattern takes the types that it holds.
         correction: ``"isotropic"`` (``e_ij`` is one over the share of the circle about i through j that is in the
             window), ``"translation"`` (the window's area over its overlap with its shifted copy), ``"border"``
-            (only points further than ``r`` from the boundary are centres) or ``"none"``.
+            (only points further than ``r`` from the boundary are centres) or ``"none"``. The first is the default.
+            On a network, distances are by the shortest path, and the default is ``"ang"``: one over the number of
+            places that are as far from i as j is. K is then ``r`` for a Poisson process.
         between: ``(a, b)`` counts points of type ``b`` about points of type ``a``. With None for ``b`` it counts
             points of any type.
 
@@ -38,19 +40,27 @@ def k_function(
         >>> bool(curve.values[0] > 3 * curve.null[0])
         True
     """
-    records = patterns(pattern)
-    r, dim = lags(r, records), records[0].dim
+    records = patterns(pattern, takes_networks=True)
+    r = lags(r, records)
+    factor, power = ball(records)
     values = _pooled(records, r, 0.0, intensity, correction, between)
-    return Curve(r, values, BALL[dim] * r**dim, _name("K", intensity, between), pooled_rate(records))
+    null = _null(records, correction, factor * r**power)
+    return Curve(r, values, null, _name("K", intensity, between), pooled_rate(records))
+
+
+def _null(records: Records, correction: str | None, corrected: np.ndarray) -> np.ndarray:
+    """With no correction, the curve of a Poisson process on a network has no closed form."""
+    return np.nan * corrected if records[0]._region.is_network and correction == "none" else corrected
 
 
 def l_function(
-    pattern: Any, r: Any = None, *, intensity: Any = None, correction: str = "isotropic", between: Any = None
+    pattern: Any, r: Any = None, *, intensity: Any = None, correction: str | None = None, between: Any = None
 ) -> Curve:
     """``sqrt(K / pi)``, or in other dimensions the radius of the ball of volume K. It is ``r`` for Poisson."""
     k = k_function(pattern, r, intensity=intensity, correction=correction, between=between)
-    dim = patterns(pattern)[0].dim
-    return replace(k, values=(k.values / BALL[dim]) ** (1 / dim), null=k.r, name=f"L{k.name[1:]}")
+    factor, power = ball(patterns(pattern, takes_networks=True))
+    null = np.where(np.isnan(k.null), np.nan, k.r)
+    return replace(k, values=(k.values / factor) ** (1 / power), null=null, name=f"L{k.name[1:]}")
 
 
 def pair_correlation(
@@ -59,23 +69,33 @@ def pair_correlation(
     *,
     half_width: float | None = None,
     intensity: Any = None,
-    correction: str = "isotropic",
+    correction: str | None = None,
     between: Any = None,
 ) -> Curve:
     """The density of pairs at distance ``r``, relative to a Poisson process. Arguments are as for ``k_function``.
 
     Each pair adds ``kernel(r - d_ij) / (2 pi r)``, for the Epanechnikov kernel of the given half width, by default
-    ``0.15 / sqrt(rate)``. The kernel is not reflected at zero, so values below the half width are biased.
+    ``0.15 / sqrt(rate)``; on a network it adds the kernel alone, and the default is ``0.3 / rate``.
+    The kernel is not reflected at zero, so values below the half width are biased.
     """
-    records = patterns(pattern)
-    r, dim = lags(r, records), records[0].dim
+    records = patterns(pattern, takes_networks=True)
+    r = lags(r, records)
+    factor, power = ball(records)
     values = _pooled(records, r, kernel_half_width(half_width, records), intensity, correction, between)
-    values = ratio(values, dim * BALL[dim] * r ** (dim - 1))
-    return Curve(r, values, np.ones(len(r)), _name("pair correlation", intensity, between), pooled_rate(records))
+    values = ratio(values, power * factor * r ** (power - 1))
+    return Curve(
+        r,
+        values,
+        _null(records, correction, np.ones(len(r))),
+        _name("pair correlation", intensity, between),
+        pooled_rate(records),
+    )
 
 
 def kernel_half_width(half_width: float | None, records: Records) -> float:
-    return 0.15 * typical_spacing(records) if half_width is None else check_positive("half_width", half_width)
+    if half_width is not None:
+        return check_positive("half_width", half_width)
+    return (0.3 if records[0]._region.is_network else 0.15) * typical_spacing(records)
 
 
 def _name(name: str, intensity: Any, between: Any) -> str:
@@ -86,7 +106,10 @@ def _name(name: str, intensity: Any, between: Any) -> str:
     )
 
 
-def _pooled(records: Records, r: np.ndarray, half_width: float, intensity: Any, correction: str, between: Any) -> Any:
+def _pooled(
+    records: Records, r: np.ndarray, half_width: float, intensity: Any, correction: str | None, between: Any
+) -> Any:
+    correction = correction or ("ang" if records[0]._region.is_network else "isotropic")
     check_between(between, records)
     if intensity is not None:
         intensity = own_intensity(intensity, records, between)

@@ -1,4 +1,4 @@
-"""Summary functions of events in time. Channels and replicates are pooled, but never paired with each other.
+"""Summary functions of events in time. Channels and replicates are pooled, and paired only where that is asked for.
 
 Time that was not observed counts for nothing. A time or a lag within rounding error of an edge is on it, as in ``bin``.
 """
@@ -105,3 +105,57 @@ def autocorrelogram(data: Any, r: Any = None, *, channel: Any = None) -> Curve:
         expected += n * (n - 1) / 2 * np.array([train.chance_within(lag) for lag in r])
     values = ratio(np.diff(pairs, prepend=0), np.diff(expected, prepend=0))
     return Curve(r, values, np.ones(len(r)), "autocorrelogram", rate, "lag", True, _unit(records))
+
+
+def cross_correlogram(data: Any, reference: Any, target: Any, r: Any = None, *, shift_predictor: bool = False) -> Curve:
+    """The number of ``target`` events at each lag after a ``reference`` event, over that at constant rates.
+
+    Args:
+        data: ``Events`` or ``Counts`` with channels, or a list of them.
+        reference, target: Two channels. A positive lag means that the target comes later.
+        r: The rising edges of the bins of lag, each ``(r[k - 1], r[k]]``. The curve's own ``r`` are their centres.
+        shift_predictor: For trials of one length. The curve's ``null`` is then the same for the reference in each trial
+            and the target in the next. That holds whatever they share through the stimulus alone.
+
+    Example:
+        >>> events = pp.Events([1.0, 1.5, 4.0, 4.5], (0, 10), channels=["a", "b", "a", "b"])
+        >>> pp.summaries.cross_correlogram(events, "a", "b", [-1, 0, 1]).values.round(1)
+        array([0. , 5.3])
+    """
+    records, (firsts, *_), first_rate = _trains(data, reference)
+    _, (seconds, *_), second_rate = _trains(data, target)
+    if reference is None or target is None or reference == target:
+        raise ValueError("cross_correlogram needs two different channels. For one, use autocorrelogram.")
+    rate = float(np.sqrt(first_rate * second_rate))
+    edges = _signed_lags(r, records, firsts[0].step, 3 / rate)
+
+    def correlation(pairs: list[tuple[Train, Train]]) -> np.ndarray:
+        observed = np.zeros(len(edges))
+        expected = np.zeros(len(edges))
+        for first, second in pairs:
+            if len(first.times) and len(second.times):
+                observed += first.pairs_until(second, edges)
+                expected += len(first.times) * len(second.times) * first.chances_until(second, edges)
+        return ratio(np.diff(observed), np.diff(expected))
+
+    null = np.ones(len(edges) - 1)
+    if shift_predictor:
+        durations = [record.duration for record in records]
+        if len(records) < 2 or np.ptp(durations) > 1e-6 * durations[0]:
+            raise ValueError("shift_predictor needs a list of two or more trials, all of one length.")
+        null = correlation(list(zip(firsts, seconds[1:] + seconds[:1], strict=True)))
+    values = correlation(list(zip(firsts, seconds, strict=True)))
+    axis = f"lag of {target} after {reference}"
+    return Curve((edges[1:] + edges[:-1]) / 2, values, null, "cross-correlogram", rate, axis, False, _unit(records))
+
+
+def _signed_lags(r: Any, records: Records, step: float | None, reach: float) -> np.ndarray:
+    """By default 41 equal bins about 0; for bins or ticks, of an odd number of steps."""
+    if r is None:
+        width = min(reach, max(record.duration for record in records) / 4) / 20
+        width = width if step is None else step * (2 * round(width / step / 2) + 1)
+        return width * (np.arange(-21, 21) + 0.5)
+    edges = np.atleast_1d(records[0]._clock.lengths(r, "r"))
+    if edges.ndim != 1 or len(edges) < 2 or not (np.diff(edges) > 0).all() or not np.isfinite(edges).all():
+        raise ValueError(f"r must be the rising edges of one or more bins of lag; got {r}.")
+    return edges

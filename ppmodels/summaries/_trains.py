@@ -66,10 +66,27 @@ class Train:
     def _between(self, starts: np.ndarray, lengths: Any) -> np.ndarray:
         return np.interp(starts + lengths, self.edges, self._totals) - np.interp(starts, self.edges, self._totals)
 
+    def _between_steps(self, lag: float) -> float:
+        return lag if self.step is None else (np.floor((lag + self.slack) / self.step) + 0.5) * self.step
+
+    def pairs_until(self, other: "Train", lags: np.ndarray) -> np.ndarray:
+        """How many pairs have the other's event at most each lag after this one's. A lag may be negative."""
+        slack = max(self.slack, other.slack)
+        return np.array([np.searchsorted(other.times, self.times + lag + slack, "right").sum() for lag in lags])
+
+    def chances_until(self, other: "Train", lags: np.ndarray) -> np.ndarray:
+        """The share of such pairs, if the events of each fell in proportion to its exposure."""
+        chances = []
+        for lag in map(self._between_steps, lags):
+            cuts = np.union1d(self.edges, np.clip(other.edges - lag, 0, self.edges[-1]))
+            middles = (cuts[1:] + cuts[:-1]) / 2
+            weights = self.weights[np.searchsorted(self.edges[1:-1], middles)]
+            chances.append((weights * np.diff(cuts)) @ np.interp(middles + lag, other.edges, other._totals))
+        return np.array(chances) / (self.exposure * other.exposure)
+
     def chance_within(self, lag: float) -> float:
         """That two events which fall in proportion to the exposure are at most a lag apart."""
-        if self.step is not None:
-            lag = (np.floor((lag + self.slack) / self.step) + 0.5) * self.step
+        lag = self._between_steps(lag)
         # The exposure within the lag after a time is linear between these cuts.
         cuts = np.union1d(self.edges, np.maximum(self.edges - lag, 0))
         middles = (cuts[1:] + cuts[:-1]) / 2

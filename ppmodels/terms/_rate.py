@@ -41,6 +41,12 @@ class JoinedColumns(Columns):
     def record_features(self, records: Records) -> np.ndarray | None:
         return _side_by_side(self.terms, records)
 
+    def value(self, params: Params, features: Any) -> jax.Array:
+        return super().value(params, features) if self.width else jnp.zeros((*features.shape[:-1], 1))
+
+    def event_sum(self, params: Params, summary: Any) -> jax.Array:
+        return super().event_sum(params, summary) if self.width else jnp.zeros(())
+
     def coefficients(self, params: Params) -> Any:
         """Shape ``(channels, width)``, with one row if the channels share them all."""
         blocks = [term.coefficients(params).reshape(-1, term.width) for term in self.terms]

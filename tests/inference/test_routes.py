@@ -16,6 +16,7 @@ from ppmodels.distributions.state_space._contraction import freed
 from ppmodels.distributions.state_space._given_path import innovations_of
 from ppmodels.distributions.state_space._smoother import Path, bound
 from ppmodels.inference import Density
+from ppmodels.inference.core._program import unconstrained
 from ppmodels.inference.structured._added import FieldAndRest
 from ppmodels.inference.structured._labels import likelihood_at
 
@@ -39,7 +40,7 @@ def program_gap(model, data, structure, rng):
     positions = density.positions()
     z = density.start(model.starts(density.records)[0]).z + 0.1 * rng.random()
     trace = traced(model, data, {})
-    free = {name: z[own].reshape(trace[name]["value"].shape) for name, own in positions.items()}
+    free = {name: z[own].reshape(unconstrained(trace[name])[1]) for name, own in positions.items()}
     return density.at(z).value + float(potential_energy(model, (data,), {}, free))
 
 
@@ -82,6 +83,18 @@ def marginal_gap(model, data, marginal, rng):
         prior = stats.norm(0, spread).pdf(params["trial"] @ own + steps)
         theirs += np.log(np.trapezoid(np.exp(np.subtract(moved, at_mode)) * prior, steps))
     return marginal.value(x, spread) - theirs
+
+
+def shrinkage_gap(model, data, shrinkage, rng):
+    spreads = {each.spreads: rng.uniform(0.1, 0.5, each.groups.max() + 1) for each in shrinkage.regressions}
+    trace = traced(model, data, spreads)
+    ours = 0.0
+    for each in shrinkage.regressions:
+        weights = np.array(trace[each.weights]["value"])
+        noise = trace[each.weights.replace("weights", "noise")]["value"]
+        assert np.allclose(weights, noise * each.scales * np.append(spreads[each.spreads], 1)[each.groups])
+        ours += each.likelihood.likelihood(weights)[0]
+    return ours - observed(model, data, spreads)
 
 
 def links_gap(model, data, links, rng):
@@ -157,6 +170,7 @@ GAPS = {
     structures.LatentField: field_gap,
     structures.AddedField: added_gap,
     structures.Marginal: marginal_gap,
+    structures.Shrinkage: shrinkage_gap,
     structures.Links: links_gap,
     structures.Labels: labels_gap,
     structures.MarkovPath: path_gap,

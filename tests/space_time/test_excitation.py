@@ -10,8 +10,8 @@ from scipy import stats
 
 import ppmodels as pp
 from ppmodels.data._replicates import as_records
+from ppmodels.distributions._callbacks import as_words
 from ppmodels.distributions.space_time import _pairs
-from ppmodels.distributions.space_time._host import as_words
 from ppmodels.distributions.space_time._parents import kernel_values
 from ppmodels.distributions.space_time._shape import Shape
 from ppmodels.inference.core._density import Density

@@ -64,9 +64,8 @@ def patterns_of(
     attributes = record_attributes(table, columns.attributes, columns.replicate, records)
     first_window, window_crs = next(iter(windows.values()))
 
-    axes = axis_columns(
-        table, columns.axes, 2 if hasattr(first_window, "geom_type") else len(np.atleast_2d(first_window))
-    )
+    is_planar = hasattr(first_window, "geom_type") or getattr(first_window, "is_network", False)
+    axes = axis_columns(table, columns.axes, 2 if is_planar else len(np.atleast_2d(first_window)))
     is_kept = within_limits(table, limits, columns.marks)
     points = np.full((len(is_kept), len(axes)), np.nan)
     points[is_kept] = np.column_stack([table.rows(is_kept).numbers(column) for column in axes])
@@ -137,6 +136,8 @@ def crs_of_points(table: Table, axes: list[int], given: str | None, project: Any
 
 
 def on_plane(pattern: Any, project: Any) -> Any:
+    if pattern._region.is_network and not (project and is_geographic(pattern.crs)):
+        return pattern
     if project is not None:
         return pattern.projected() if project else pattern
     if is_geographic(pattern.crs):

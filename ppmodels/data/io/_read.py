@@ -15,6 +15,7 @@ from ppmodels.data.io._pattern_table import PatternColumns, patterns_of
 from ppmodels.data.io._rasters import pixels_of_file
 from ppmodels.data.io._rows import Columns, Limits
 from ppmodels.data.io._table import Column
+from ppmodels.data.io._windows import snapping
 
 
 def read_events(
@@ -97,6 +98,7 @@ def read_pattern(
     attributes: Columns = None,
     outside: str = "error",
     limits: Limits = None,
+    snap: float | None = None,
 ) -> Any:
     """Read points from a file with one row for each. Other arguments are as for ``read_events``.
 
@@ -109,10 +111,11 @@ def read_pattern(
         project: True turns longitude and latitude into kilometres, as ``Pattern.projected`` does. It must be given,
             one way or the other, if the columns' names say that they are in degrees.
         crs: The coordinate system of the points, if the file does not say.
+        snap: As for ``Pattern``.
     """
     table = read_table(path, encoding, decimal, sheet)
     columns = PatternColumns((x, y, z), type, marks, replicate, attributes)
-    return patterns_of(Pattern, table, columns, window, crs, project, outside, limits)
+    return patterns_of(Pattern, table, columns, snapping(window, snap), crs, project, outside, limits)
 
 
 def read_raster(

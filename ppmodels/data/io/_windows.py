@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from ppmodels._core.errors import check_positive
 from ppmodels.data._crs import check_crs
 from ppmodels.data.io._vectors import geojson_crs, is_vector_file, read_layer
 from ppmodels.domains._region import as_region
@@ -32,7 +33,7 @@ def window_and_crs(window: Any) -> tuple[Any, str | None]:
     if isinstance(window, str | os.PathLike | Mapping) or hasattr(window, "total_bounds"):
         return _read(window, None)
     if not hasattr(window, "geom_type"):
-        return window, None
+        return window, window.crs if getattr(window, "is_network", False) else None
     import shapely
 
     code = int(shapely.get_srid(window))
@@ -72,3 +73,14 @@ def _geometries(item: Mapping[str, Any]) -> list[Any]:
     if inner:
         return [geometry for each in item[inner] for geometry in _geometries(each)]
     return _geometries(item["geometry"]) if item["type"] == "Feature" else [item]
+
+
+def snapping(window: Any, snap: float | None) -> Any:
+    """A network that takes in points within some distance of it; or a dict of those, by record."""
+    if snap is None:
+        return window
+    if isinstance(window, Mapping) and "type" not in window:
+        return {name: snapping(own, snap) for name, own in window.items()}
+    if not getattr(window, "is_network", False):
+        raise ValueError("snap is for points near a pp.LinearNetwork.")
+    return window.snapping(check_positive("snap", snap))

@@ -22,14 +22,15 @@ from ppmodels.distributions.poisson._cells import InCells
 from ppmodels.distributions.poisson._flat import Flat
 from ppmodels.distributions.poisson._halving import needed_halvings
 from ppmodels.distributions.poisson._members import function_log_probs, rate_of_member
+from ppmodels.distributions.poisson._network import OnNetwork
 from ppmodels.distributions.poisson._rates import ConstantRate, FunctionRate, Rate
 from ppmodels.distributions.poisson._setting import Table, Terms
 from ppmodels.distributions.poisson._space import InSpace
 from ppmodels.distributions.poisson._space_time import InSpaceTime
 from ppmodels.distributions.poisson._time import InTime
-from ppmodels.domains import Area, Bins, Interval, SpaceTime
+from ppmodels.domains import Area, Bins, Interval, Lines, SpaceTime
 
-_SETTINGS: dict[type, Any] = {Interval: InTime, Bins: InBins, Area: InSpace, SpaceTime: InSpaceTime}
+_SETTINGS: dict[type, Any] = {Interval: InTime, Bins: InBins, Area: InSpace, Lines: OnNetwork, SpaceTime: InSpaceTime}
 _VARYING = Traits(kinds=(Events, Counts, Pattern), has_memory=False, is_cox=True, has_places=True)
 _CONSTANT = replace(_VARYING, is_uniform=True)
 

@@ -1,5 +1,6 @@
 """Deterministic intensities, split into features of the place (NumPy) and a function of them (JAX)."""
 
+import copy
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
@@ -111,6 +112,13 @@ class Rate:
     def values(self, features: Any) -> jax.Array:
         """From shape ``(..., features)`` to ``(..., channels)``."""
         raise NotImplementedError
+
+    def times(self, factors: Any) -> "Rate":
+        """A copy whose values in each channel are so many times larger, to judge its quadrature by."""
+        scaled = copy.copy(self)
+        scaled.values = lambda features: self.values(features) * factors  # type: ignore[method-assign]
+        scaled.for_record = lambda record: self.for_record(record).times(factors)  # type: ignore[method-assign]
+        return scaled
 
     def panel_means(self, features: Any) -> jax.Array:
         """From Gauss nodes, shape ``(panels, order, features)``, to ``(panels, channels)``."""

@@ -74,9 +74,9 @@ class InTime(Setting):
             return self.rate.integral(pad(left, 128, repeat=True), pad(right, 128, repeat=True))
         return self.rate.panel_means(self.node_features(left, right)) * pad(right - left, 128)[:, None]
 
-    def mass(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        """Concrete, and summed over the channels."""
-        return np.asarray(self.masses(left, right))[: len(left)].sum(axis=1)
+    def mass(self, left: np.ndarray, right: np.ndarray, channel: int | None = None) -> np.ndarray:
+        """Concrete, for one channel or else summed over them."""
+        return _of_channel(np.asarray(self.masses(left, right))[: len(left)], channel)
 
     def total(self) -> float:
         left, right, copies = self.panels()
@@ -157,28 +157,42 @@ class InTime(Setting):
         return like._like(*thin(self.rate, 1.25 * highest, right - left, scatter, rng, cap))
 
     def by_inversion(self, rng: np.random.Generator, cap: int) -> Any:
-        """Map a unit-rate process through the inverse of the cumulative intensity, found by guarded Newton."""
+        """Map a unit-rate process through the inverse of the cumulative intensity."""
         fine = replace(self, resolution=self.needed_resolution() or self.resolution)
         starts, ends, _ = fine.panels()
-        cumulative = np.append(0, np.cumsum(fine.mass(starts, ends)))
-        targets = rng.uniform(0, cumulative[-1], poisson_counts(cumulative[-1:], rng, cap)[0])
+        total = np.cumsum(fine.mass(starts, ends))[-1:].sum()
+        targets = rng.uniform(0, total, poisson_counts(np.array([total]), rng, cap)[0])
         if not len(targets):
             return self.records[0]._like(targets)
-        panel = np.searchsorted(cumulative, targets, side="right") - 1
+        times = fine.times_at(targets, starts, ends)
+        levels = np.cumsum(self.rate(times), axis=1)
+        codes = np.sum((levels[:, -1] * rng.random(len(times)))[:, None] > levels[:, :-1], axis=1)
+        return self.records[0]._like(times, codes)
+
+    def times_at(
+        self, targets: np.ndarray, starts: np.ndarray, ends: np.ndarray, channel: int | None = None
+    ) -> np.ndarray:
+        """When the integral over some panels reaches each target, by guarded Newton steps."""
+        if not len(targets):
+            return targets
+        cumulative = np.append(0, np.cumsum(self.mass(starts, ends, channel)))
+        panel = np.minimum(np.searchsorted(cumulative, targets, side="right"), len(starts)) - 1
         left, targets = starts[panel], targets - cumulative[panel]
         low, high = left, ends[panel]
         times, precision = (low + high) / 2, 1e-12 * (high - low) + 2 * np.spacing(np.abs(high))
         for _ in range(100):  # bisection alone would reach the precision in 40
-            excess = fine.mass(left, times) - targets
+            excess = self.mass(left, times, channel) - targets
             low, high = np.where(excess < 0, times, low), np.where(excess < 0, high, times)
-            newton = times - excess / np.maximum(self.rate(times).sum(axis=1), 1e-300)
+            newton = times - excess / np.maximum(_of_channel(self.rate(times), channel), 1e-300)
             moved = np.where((newton >= low) & (newton <= high), newton, (low + high) / 2)
             times, settled = moved, (np.abs(moved - times) <= precision).all()
             if settled:
                 break
-        levels = np.cumsum(self.rate(times), axis=1)
-        codes = np.sum((levels[:, -1] * rng.random(len(times)))[:, None] > levels[:, :-1], axis=1)
-        return self.records[0]._like(times, codes)
+        return times
+
+
+def _of_channel(values: np.ndarray, channel: int | None) -> np.ndarray:
+    return values.sum(axis=1) if channel is None else values[:, channel]
 
 
 def cumulated(masses: jax.Array, ends: np.ndarray) -> jax.Array:

@@ -10,9 +10,8 @@ import jax.scipy.special
 import numpy as np
 
 from ppmodels._core.padding import pad
+from ppmodels.distributions._callbacks import as_words, from_words
 from ppmodels.distributions.space_time._host import (
-    as_words,
-    from_words,
     kept,
     key_of,
     n_columns,

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ppmodels._core.threads import cores
+from ppmodels.distributions._callbacks import called_back
 
 Made = TypeVar("Made")
 # From a shape's numbers, the positions of those that vary, an order and some data, to a row for each of some places:
@@ -23,15 +24,6 @@ _MOST_KEPT = 200
 _MOST_KEPT_BYTES = 400_000_000
 # One fit needs so many at once, however large they are.
 _FEWEST_KEPT = 6
-
-
-def as_words(values: Any) -> np.ndarray:
-    """Doubles as pairs of 32-bit words. A callback runs on a thread where JAX would round them to single precision."""
-    return np.ascontiguousarray(values, dtype=float)[..., None].view(np.uint32)
-
-
-def from_words(words: Any) -> np.ndarray:
-    return np.array(words).view(float)[..., 0]
 
 
 def key_of(*arrays: np.ndarray) -> np.ndarray:
@@ -90,20 +82,11 @@ def n_columns(n_varied: int, order: int) -> int:
     return 1 + (n_varied if order else 0) + (n_varied * (n_varied + 1) // 2 if order == 2 else 0)
 
 
-def _run(function: HostFunction, varied: tuple[int, ...], order: int, numbers: Any, data: Any) -> np.ndarray:
-    is_double = numbers.dtype == np.uint32
-    found = function(from_words(numbers) if is_double else np.array(numbers, dtype=float), varied, order, data)
-    return as_words(found) if is_double else found.astype(np.float32)
-
-
 def _called(function: HostFunction, varied: tuple[int, ...], n_rows: int, order: int, numbers: Any, data: Any) -> Any:
-    shape = n_rows, n_columns(len(varied), order)
-    run = functools.partial(_run, function, varied, order)
-    if numbers.dtype != np.float64:
-        return jax.pure_callback(run, jax.ShapeDtypeStruct(shape, np.float32), numbers, data, vmap_method="sequential")
-    words = jax.lax.bitcast_convert_type(numbers, np.uint32)
-    found = jax.pure_callback(run, jax.ShapeDtypeStruct((*shape, 2), np.uint32), words, data, vmap_method="sequential")
-    return jax.lax.bitcast_convert_type(found, np.float64)
+    def run(numbers: np.ndarray, data: Any) -> list[np.ndarray]:
+        return [function(numbers, varied, order, data)]
+
+    return called_back(run, [(n_rows, n_columns(len(varied), order))], numbers, data)[0]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))

@@ -8,9 +8,8 @@ import jax
 import numpy as np
 
 from ppmodels._core.padding import pad
+from ppmodels.distributions._callbacks import as_words, from_words
 from ppmodels.distributions.space_time._host import (
-    as_words,
-    from_words,
     kept,
     key_of,
     n_columns,

@@ -11,6 +11,7 @@ import numpy as np
 from ppmodels._core.padding import pad, padded_size
 from ppmodels.data import Events
 from ppmodels.data._replicates import Records, flattened, total_count, total_exposure
+from ppmodels.distributions._callbacks import as_words
 from ppmodels.distributions._packed import Packed, Resolution
 from ppmodels.distributions._traits import Traits
 from ppmodels.distributions.excitation._branching import Branching
@@ -23,7 +24,6 @@ from ppmodels.distributions.excitation._power_law import PowerLaw, array_module
 from ppmodels.distributions.excitation._self_exciting import SelfExciting, longest_lag
 from ppmodels.distributions.poisson._process import PoissonProcess
 from ppmodels.distributions.space_time._edges import Edges, Triangles
-from ppmodels.distributions.space_time._host import as_words
 from ppmodels.distributions.space_time._pairs import REFERENCE_SIZE, Pairs, pair_count
 from ppmodels.distributions.space_time._parents import parent_chances
 from ppmodels.distributions.space_time._reach import Reach

@@ -8,6 +8,7 @@ import numpy as np
 from ppmodels._core.errors import check_positive
 from ppmodels.data import Counts, Events
 from ppmodels.data._replicates import Records
+from ppmodels.distributions.state_space._correlated import as_covariates
 from ppmodels.distributions.state_space._system import Series
 from ppmodels.domains._stretches import is_within
 
@@ -17,13 +18,17 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class StateDesign:
-    """Which outputs are modelled, how events are binned, and the functions of time that act on the system."""
+    """Which outputs are modelled, how events are binned, and the functions of time that act on the system.
+
+    ``signal_level`` is as for ``System``.
+    """
 
     has_counts: bool
     has_signals: bool
     bin_width: Any
     inputs: "Covariates"
     covariates: "Covariates"
+    signal_level: tuple[float, ...] = ()
 
     def binned(self, record: Any) -> Counts:
         if isinstance(record, Events) and self.bin_width is not None:
@@ -59,9 +64,14 @@ class StateDesign:
         )
 
     def direct_terms(self, record: Counts) -> np.ndarray:
-        """A column of ones, then the covariates. Those are 0 in bins that were left out, where they may be unknown."""
+        """A column of ones, then the covariates. Those are 0 in bins that were left out, where they may be unknown.
+
+        Correlated signals come last.
+        """
         terms = np.zeros((len(record), 1 + self.covariates.width))
         terms[:, 0] = 1
         own = is_within(record._stretches, record.centres) | record.mask.any(axis=1)
         terms[own, 1:] = self.covariates.features_in((record,), [record.centres[own]])
-        return terms
+        if not self.signal_level:
+            return terms
+        return np.hstack([terms, as_covariates(np.asarray(record.signals), np.array(self.signal_level))])

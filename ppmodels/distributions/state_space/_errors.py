@@ -47,6 +47,8 @@ def _other_dynamics(system: System, path: Path, priors: Priors, rng: np.random.G
     root = axes / np.sqrt(np.where(values > 1e-12 * values[-1], values, np.inf))
     errors = np.linalg.cholesky(noise) @ rng.standard_normal((d, len(root))) @ root.T
 
+    if system.is_walk:
+        return replace(system, input_weights=system.input_weights + errors[:, d:-1] * free.input_weights)
     change = errors[:, :d] * free.transition
     while np.abs(np.linalg.eigvals(system.transition + change)).max() >= 1:
         change /= 2

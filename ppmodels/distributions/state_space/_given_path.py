@@ -8,6 +8,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
+from ppmodels.distributions.state_space._correlated import mixing
 from ppmodels.distributions.state_space._system import Series, System
 
 
@@ -41,7 +42,13 @@ def sample_outputs(system: System, series: Series, states: Any, are_observed: bo
     if system.n_channels:
         counts = dist.Poisson(jnp.exp(log_rates) * series.widths).mask(series.mask)
         numpyro.sample("counts", counts.to_event(2), obs=series.counts if are_observed else None)
-    if len(system.signal_noise):
+    if len(level := system.signal_level) and not are_observed:
+        matrix = mixing(system.links, jnp)
+        means = level + (means - level - series.covariates[:, -len(level) :] @ system.links.T) @ matrix.T
+        numpyro.sample(
+            "signals", dist.MultivariateNormal(means, scale_tril=matrix * system.signal_noise**0.5).to_event(1)
+        )
+    elif len(system.signal_noise):
         is_missing = jnp.isnan(series.signals)
         signals = dist.Normal(means, jnp.sqrt(system.signal_noise)).mask(~is_missing)
         numpyro.sample("signals", signals.to_event(2), obs=jnp.nan_to_num(series.signals) if are_observed else None)

@@ -9,6 +9,7 @@ import numpy as np
 import numpyro.distributions as dist
 
 from ppmodels.distributions.state_space._contraction import contracted, freed, slope_in_free
+from ppmodels.distributions.state_space._correlated import mixing
 from ppmodels.distributions.state_space._system import System
 
 LINEAR = ("transition", "input_weights", "initial_mean", "weights")
@@ -53,6 +54,8 @@ def prior_entries(prior: Any, shape: tuple[int, ...], is_variance: bool) -> Prio
 
 
 def with_transition(system: System, transition: np.ndarray, **others: Any) -> System:
+    if system.is_walk:
+        return replace(system, transition=np.eye(system.dim), state_noise=np.eye(system.dim), **others)
     return replace(system, transition=transition, state_noise=np.eye(system.dim) - transition @ transition.T, **others)
 
 
@@ -95,6 +98,8 @@ class Priors:
             to_system({name: each[k] for name, each in entries.items()}) for k in range(len(PriorEntries._fields))
         )
         free = replace(free, **{name: getattr(free, name).astype(bool) for name in _ALL})
+        # Entries that stand for no parameter are laid out as zeros.
+        freedom = replace(freedom, weights=np.where(freedom.weights > 0, freedom.weights, np.inf))
         return cls(loc, precision, free, freedom, units)
 
     def pull(self, system: System, name: str) -> tuple[np.ndarray, np.ndarray]:
@@ -134,9 +139,9 @@ class Priors:
 
     def vector(self, system: System) -> np.ndarray:
         values = {name: getattr(system, name) for name in _ALL}
-        return self.flat(
-            **values | {"transition": freed(system.transition), "signal_noise": np.log(system.signal_noise)}
-        )
+        if self.free.transition.any():
+            values["transition"] = freed(system.transition)
+        return self.flat(**values | {"signal_noise": np.log(system.signal_noise)})
 
     def system(self, z: np.ndarray) -> System:
         values, first = {}, 0
@@ -150,7 +155,9 @@ class Priors:
 
     def vector_slope(self, system: System, **slopes: np.ndarray) -> np.ndarray:
         """From slopes in the parameters; for the signals' noise, in its log."""
-        return self.flat(**slopes | {"transition": slope_in_free(freed(system.transition), slopes["transition"])})
+        if self.free.transition.any():
+            slopes["transition"] = slope_in_free(freed(system.transition), slopes["transition"])
+        return self.flat(**slopes)
 
     @cached_property
     def scale(self) -> np.ndarray:
@@ -177,7 +184,10 @@ class Priors:
         """Signals' loadings are orthogonal in their own units, which for a hybrid must be made comparable first."""
         if not self.rotates:
             return system
-        loadings = system.loadings / (self.units[:, None] if system.n_channels else 1)
+        loadings = system.loadings.copy()
+        if len(system.signal_level):
+            loadings[system.n_channels :] = mixing(system.links) @ loadings[system.n_channels :]
+        loadings /= self.units[:, None] if system.n_channels else 1
         axes = np.linalg.eigh(loadings.T @ loadings)[1][:, ::-1]
         columns = loadings @ axes
         largest = columns[np.abs(columns).argmax(axis=0), np.arange(system.dim)]

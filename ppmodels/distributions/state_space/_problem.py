@@ -9,6 +9,7 @@ import numpy as np
 
 from ppmodels.distributions.state_space._errors import plausible_systems, weight_errors
 from ppmodels.distributions.state_space._filter import filtered
+from ppmodels.distributions.state_space._layout import whitened
 from ppmodels.distributions.state_space._priors import Priors
 from ppmodels.distributions.state_space._smoother import (
     Factor,
@@ -41,13 +42,17 @@ class Iterate:
 
 @dataclass(frozen=True, eq=False)
 class StateProblem(MarkovPath):
-    """``to_system`` and ``to_params`` go between a model's parameters and a ``System``. ``resized`` remakes it."""
+    """``to_system`` and ``to_params`` go between a model's parameters and a ``System``.
+
+    ``resized`` remakes the model, and ``checked`` is its own.
+    """
 
     series: Series
     priors: Priors
     to_system: Callable[[Params], System]
     to_params: Callable[[System], dict[str, np.ndarray]]
     resized: Callable[[int], Any]
+    checked: Callable[[Params], Params]
 
     @property
     def scale(self) -> np.ndarray:
@@ -58,6 +63,13 @@ class StateProblem(MarkovPath):
 
     def start(self, rng: np.random.Generator, jitter: float) -> Iterate:
         return self.at(self.priors.vector(moment_start(self.series, self.priors, rng, jitter)))
+
+    def started(self, params: Params, rng: np.random.Generator) -> Iterate:
+        guess = self.to_params(moment_start(self.series, self.priors, rng, 0.1))
+        # The state's noise goes with the transition.
+        guess = {name: value for name, value in guess.items() if name not in ("state_noise", "initial_cov")}
+        system = whitened(self.to_system(self.checked(guess | dict(params))))
+        return self.at(self.priors.vector(self.priors.imposed(system)))
 
     def at(self, z: np.ndarray, near: Path | None = None, tol: float | None = None) -> Iterate:
         system = self.priors.system(z)

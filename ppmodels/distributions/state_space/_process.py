@@ -16,6 +16,7 @@ from ppmodels.data._rounding import in_bins
 from ppmodels.distributions._cap import poisson_counts
 from ppmodels.distributions._process import PointProcess
 from ppmodels.distributions._traits import Traits
+from ppmodels.distributions.state_space._correlated import mixing
 from ppmodels.distributions.state_space._design import StateDesign
 from ppmodels.distributions.state_space._filter import filtered, writable
 from ppmodels.distributions.state_space._hidden import LinearState
@@ -131,7 +132,8 @@ class FilteredProcess(PointProcess):
                 *_last_state(system, self.design, weakref.ref(history))
             )
         states = recur(*writable(system.transition, steps))
-        covariates = self.design.direct_terms(binned)
+        level = system.signal_level
+        covariates = self.design.direct_terms(binned._replace(signals=np.tile(level, (len(binned), 1))))
         predictors, counts, signals = system.predictors(states, covariates), 0 * binned.counts, None
         if self.design.has_counts:
             # Events are drawn over whole bins, and those that fall in a gap are then lost.
@@ -139,6 +141,8 @@ class FilteredProcess(PointProcess):
             counts = poisson_counts(np.exp(np.minimum(predictors[:, :n], 300)) * exposure, rng, cap)
         if self.design.has_signals:
             signals = rng.normal(predictors[:, n:], np.sqrt(system.signal_noise))
+            if len(level):
+                signals = level + (signals - level) @ mixing(system.links).T
             signals += 0 if binned.signals is None else 0 * binned.signals  # what was missing stays so
         made: Any = binned._replace(counts=counts, signals=signals, mask=binned.mask & self.design.has_counts)
         if isinstance(like, Events):

@@ -42,6 +42,8 @@ def moment_start(series: Series, priors: Priors, rng: np.random.Generator, jitte
     loadings += jitter * np.sqrt(np.mean(loadings**2)) * rng.standard_normal(loadings.shape)
     weights, spread = np.zeros(priors.loc.weights.shape), np.sum(loadings**2, axis=1)
     weights[:, :d] = loadings * priors.units[:, None]
+    if priors.loc.is_walk:  # its variance about its own mean is a sixth of its number of steps
+        weights[:, :d] /= np.sqrt(1 + len(series) / series.first.sum() / 6)
     weights[:, d] = np.append(np.log(expected / series.widths[0]) - spread[:n] / 2, level)
     others = {name: np.zeros(getattr(priors.loc, name).shape) for name in ("initial_mean", "input_weights")}
     noise = np.maximum(1 - spread[n:], 0.1) * priors.units[n:] ** 2

@@ -1,7 +1,7 @@
 """A linear state-space system and its data, as the plain arrays that its filter and smoother work on."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any
 
@@ -20,6 +20,9 @@ class System:
     Attributes:
         weights: A row for each channel and then each signal: its loadings, its bias and its coefficients.
         signal_noise: The variance of each signal.
+        signal_level: Empty, unless the signals' noise is correlated. Each signal less its level is then a covariate of
+            those after it, in the last columns of ``weights``.
+        is_walk: Whether the transition and the state's noise are the identity.
     """
 
     transition: np.ndarray
@@ -29,6 +32,8 @@ class System:
     input_weights: np.ndarray
     weights: np.ndarray
     signal_noise: np.ndarray
+    signal_level: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    is_walk: Any = np.False_
 
     def __hash__(self) -> int:
         return hash(self._contents())
@@ -46,6 +51,11 @@ class System:
     @property
     def n_channels(self) -> int:
         return len(self.weights) - len(self.signal_noise)
+
+    @property
+    def links(self) -> np.ndarray:
+        """The weight of each correlated signal on each."""
+        return self.weights[self.n_channels :, self.weights.shape[1] - len(self.signal_level) :]
 
     @cached_property
     def loadings(self) -> np.ndarray:

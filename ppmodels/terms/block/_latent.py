@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 
 from ppmodels._core.banded import Layout, Symmetric
+from ppmodels._core.sparse import SparseLayout
 from ppmodels.distributions.poisson._setting import Table
 from ppmodels.parameters._parameter import Params
 from ppmodels.structures import LatentField, Precision
 from ppmodels.terms._predictor import Predictor
 from ppmodels.terms.block._design import Design
 from ppmodels.terms.block._parts import Part, Rows, params_of
+from ppmodels.terms.block._sparse_design import SparseDesign
 from ppmodels.terms.effects._random import Entries, RandomEffect
 
 # Only to keep a wild trial step finite, and so rejected.
@@ -31,6 +33,8 @@ class AdditiveField(LatentField):
         self.layout = _layout(parts[0], self.size)
         self.priors = [_TermPrior(part, self.layout) for part in parts[: len(random)]]
 
+        if self.curved and isinstance(self.layout, SparseLayout):
+            raise ValueError("Beside a field on a network, every term must be linear, with normal priors.")
         linear = [part for part in parts if part.is_linear]
         self.events = Rows.of(linear, [part.observed for part in linear], table.counts, predictor.is_centred)
         self.totals = self.events.totals(self.size)
@@ -46,7 +50,8 @@ class AdditiveField(LatentField):
         if self.curved:
             index = np.hstack([index, np.tile(self.curved_entries, (len(index), 1))])
             factors = np.pad(factors, ((0, 0), (0, len(self.curved_entries))))
-        self.design = Design(index, factors, rows.first_width, self.layout)
+        kind: Any = SparseDesign if isinstance(self.layout, SparseLayout) else Design
+        self.design = kind(index, factors, rows.first_width, self.layout)
         order = self.design.order
         self.base = (rows.base + np.log(rows.weights))[order]
         self.source = rows.source[order]
@@ -119,7 +124,9 @@ def _at_rows(part: Part, x: np.ndarray, features: np.ndarray, source: Any, chann
 def _layout(band: Part, size: int) -> Layout:
     """The channels' and the levels' weights, one set after another."""
     assert isinstance(band.term, RandomEffect)
-    rank, block, is_coupled = band.term.own_banding()
+    rank, block, is_coupled, pattern = band.term.own_banding()
+    if pattern is not None:
+        return SparseLayout.of(pattern.repeated(band.size // len(rank)), size - band.size)
     ranks = np.add.outer(np.arange(0, band.size, len(rank)), rank).ravel()
     return Layout(ranks, block, size - band.size, is_coupled)
 

@@ -11,6 +11,7 @@ from ppmodels._core.padding import pad
 from ppmodels.distributions.poisson._setting import Table
 from ppmodels.parameters._parameter import Parameter, Params
 from ppmodels.terms._columns import Intercept
+from ppmodels.terms._functions import Covariates
 from ppmodels.terms._predictor import Predictor
 from ppmodels.terms._rate import by_term
 from ppmodels.terms._term import Columns, Term
@@ -66,7 +67,7 @@ class Part:
 
     @property
     def is_linear(self) -> bool:
-        if isinstance(self.term, Effect | Intercept):
+        if isinstance(self.term, Effect | Intercept | Covariates) and self.unknowns:
             return not self.unknowns[0].is_log
         return isinstance(self.term, Columns) and not self.term.parameters
 
@@ -76,7 +77,8 @@ class Part:
         if isinstance(term, Effect):
             index, factors = term.site_design(features, channel, is_centred)
         elif term.parameters:
-            index, factors = np.full(features.shape, channel), features
+            index = np.broadcast_to(channel * term.width + np.arange(term.width), features.shape)
+            factors = features - term.means if is_centred and isinstance(term, Covariates) else features
         else:
             return np.zeros((len(features), 0), dtype=int), features[:, :0], features.sum(axis=1)
         [unknown] = self.unknowns

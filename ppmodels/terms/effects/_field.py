@@ -14,8 +14,10 @@ from ppmodels.bases import BSpline, Tensor
 from ppmodels.bases._extended import extended_size, uncovered
 from ppmodels.data import Pattern
 from ppmodels.data._replicates import Records, total_count, window_boxes
+from ppmodels.domains import Lines
 from ppmodels.parameters._parameter import Axis, Params
 from ppmodels.terms._term import Context
+from ppmodels.terms.effects._network_field import NetworkField
 from ppmodels.terms.effects._random import Banding, Entries, RandomEffect, all_pairs
 from ppmodels.terms.effects._reader import Survey
 from ppmodels.terms.effects._smooth import period_of
@@ -31,6 +33,7 @@ class Field(OnSplines, RandomEffect):
 
     ``<key>_length_scale`` and ``<key>_sd`` are learned. Beyond the fitted range it follows its prior, given the rest.
     For located events it evolves, and has a ``<key>_time_scale`` too. ``Field(over=["x", "y"])`` stays the same.
+    On a linear network it runs along the lines, and ``n_basis`` is the number of its nodes.
 
     Args:
         over: One to three variables, as for ``Effect``, such as a ``Signal`` of positions. The default is the data's
@@ -85,7 +88,10 @@ class Field(OnSplines, RandomEffect):
         """Whether it is over variables other than the data's own coordinates."""
         return not all(each.is_coordinate for each in self.charted)
 
-    def bound(self, records: Records) -> Self:
+    def bound(self, records: Records) -> Any:
+        if not self.charted and isinstance(records[0].domain, Lines):
+            sites = f"{self.name}_length_scale", f"{self.name}_sd", self.name
+            return NetworkField.standing_for(self, sites).bound(records)
         term = self
         if not self.charted:
             own = [Variable(name, Coordinate(axis)) for axis, name in enumerate(coordinate_names(records[0]))]

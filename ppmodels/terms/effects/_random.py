@@ -32,11 +32,15 @@ def all_pairs(size: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 class Banding(NamedTuple):
-    """An order of some weights in which they fall into blocks of one size, and whether neighbouring blocks meet."""
+    """An order of some weights in which they fall into blocks of one size, and whether neighbouring blocks meet.
+
+    Weights that no band suits have a sparse ``pattern`` instead.
+    """
 
     rank: np.ndarray
     size: int
     is_coupled: bool
+    pattern: Any = None
 
 
 class RandomEffect(Effect):
@@ -105,8 +109,14 @@ class RandomEffect(Effect):
         if self.name in context.given:
             names = " and ".join(each.name for each in self.hyperparameters)
             raise ValueError(f"The prior of {self.name} is set by {names}. Give priors for those.")
-        priors = {f"{self.name}_{suffix}": prior for suffix, prior in self._hyperpriors(survey).items()}
-        return self._replace(default_priors=priors | {self.name: normal(0.0, 1.0)})
+        return self._replace(default_priors=self._named(self._hyperpriors(survey)) | {self.name: normal(0.0, 1.0)})
+
+    def _named(self, by_suffix: dict[str, Any]) -> dict[str, Any]:
+        return {f"{self.name}_{suffix}": value for suffix, value in by_suffix.items()}
+
+    def saved(self) -> Any:
+        """The term that a file holds in its place."""
+        return self
 
     @property
     def site(self) -> str:
@@ -130,7 +140,7 @@ class RandomEffect(Effect):
         return jax.vmap(lambda own: self.coloured(hyper, own))(copies).reshape(noise.shape)
 
     def start(self) -> dict[str, Any]:
-        return {f"{self.name}_{suffix}": value for suffix, value in self._hyperstart().items()} | {self.site: 0.0}
+        return self._named(self._hyperstart()) | {self.site: 0.0}
 
     def completed(self, params: Params, priors: Params, rng: np.random.Generator | None) -> dict[str, Any]:
         names = [each.name for each in self.hyperparameters]

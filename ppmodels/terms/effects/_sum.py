@@ -74,10 +74,13 @@ def finer_terms(terms: dict[str, Term], params: Params) -> dict[str, RandomEffec
     return grown
 
 
-def saved_terms(named: dict[str, Term], bound: dict[str, Term]) -> dict[str, Term]:
+def saved_terms(named: dict[str, Term], bound: dict[str, Any]) -> dict[str, Term]:
     """The user's own terms, with the sizes that they have come to."""
-    return {key: bound[key] if isinstance(term, RandomEffect) else term for key, term in named.items()}
+    return {key: bound[key].saved() if isinstance(term, RandomEffect) else term for key, term in named.items()}
 
 
 def in_words(terms: dict[str, Term]) -> list[str]:
-    return [f"{key}: {type(term).__name__}({', '.join(term.arguments())})" for key, term in terms.items()]
+    return [
+        f"{key}: {type(getattr(term, 'origin', term)).__name__}({', '.join(term.arguments())})"
+        for key, term in terms.items()
+    ]

@@ -1,0 +1,1 @@
+"""Rates that switch with a hidden Markov chain."""
