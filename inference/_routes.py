@@ -29,7 +29,7 @@ from ppmodels.inference.structured._link_routes import link_laplace, link_mcmc
 from ppmodels.inference.structured._marginal import marginal_em, marginal_laplace
 from ppmodels.inference.structured._path import path_em, path_laplace
 from ppmodels.inference.structured._path_sampler import path_mcmc
-from ppmodels.inference.structured._points import point_mcmc
+from ppmodels.inference.structured._points import point_em, point_mcmc
 from ppmodels.inference.structured._shrinkage import shrinkage_laplace, shrinkage_mcmc
 from ppmodels.models import Model
 from ppmodels.structures import (
@@ -60,6 +60,7 @@ ROUTES += [
     Route("em", Labels, label_em),
     Route("mcmc", Labels, label_mcmc),
     Route("mcmc", LatentPoints, point_mcmc),
+    Route("em", LatentPoints, point_em),
     Route("laplace", CompositeLikelihood, calibrated_laplace),
     Route("composite", CompositeLikelihood, composite),
     Route("mcmc", ExponentialFamily, exchange),

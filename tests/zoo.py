@@ -94,6 +94,10 @@ WITHOUT_LIKELIHOOD = {
     "matern": lambda: simulated(pp.MaternCluster(), CLUSTERS, SQUARE),
     "neyman-scott": lambda: simulated(pp.NeymanScott(dist.Gamma(2.0, 2.0)), CLUSTERS | {"scale": 0.02}, SQUARE),
     "strauss": lambda: (pp.Strauss(7.2), pp.datasets.swedishpines()),
+    "geyer": lambda: simulated(pp.Geyer(0.05, 2), {"activity": 50.0, "interaction": 1.4}, SQUARE),
+    "two types": lambda: simulated(
+        pp.Strauss([[0.07, 0.04], [0.04, 0.07]]), {"activity": 80.0, "interaction": [[0.3, 0.8], [0.8, 0.3]]}, SQUARE
+    ),
     "hardcore": lambda: (pp.Hardcore(0.06), [pp.datasets.cells()] * 2),
     "area": lambda: (pp.AreaInteraction(3.5), pp.datasets.swedishpines()),
     "determinantal": lambda: (pp.Determinantal(), pp.datasets.swedishpines()),

@@ -10,12 +10,14 @@ from ppmodels._core.errors import ApproximationWarning, warn
 from ppmodels._core.precision import in_float64
 from ppmodels.data._blocks import default_blocks
 from ppmodels.data._replicates import as_records, even_spread, regions_of, total_count
-from ppmodels.diagnostics._verdict import check_scorable
+from ppmodels.diagnostics._verdict import check_fit, check_scorable
+from ppmodels.diagnostics.comparison._annealed import annealed_weights
 from ppmodels.diagnostics.comparison._held_out import HeldOut, bits_per_event, held_out
 from ppmodels.diagnostics.comparison._state_scores import bin_terms
 from ppmodels.inference import Fit
 from ppmodels.inference.core._search import Job
 from ppmodels.inference.posterior._draws import block_log_likelihood, temporal_log_likelihood, thinned_log_likelihood
+from ppmodels.inference.posterior._hidden_points import has_hidden_points
 from ppmodels.inference.structured._nested import log_evidence
 
 _FEWEST_EFFECTIVE = 10
@@ -70,8 +72,11 @@ def predictive_log_likelihood(fit: Fit, data: Any, *, n_blocks: int | None = Non
     Laplace evidences with and without the new data, and ``pointwise`` has one entry. Beyond the fitted window the
     field follows its prior, given the fitted part.
 
+    For a cluster model the parents are integrated out by annealed importance sampling, in one run for each of 128
+    draws, and ``pointwise`` has one entry.
+
     Args:
-        fit: Any fit with a likelihood.
+        fit: Any fit with a likelihood, or of a cluster model.
         data: What follows the fitted window, which is scored given the fitted events: a record that starts
             where that window ends, or one that holds the fitted record and goes on. Any other record is
             scored as a new replicate, with no history. For the other part of ``pattern.thin``, the intensity is scaled
@@ -84,14 +89,17 @@ def predictive_log_likelihood(fit: Fit, data: Any, *, n_blocks: int | None = Non
         >>> pp.diagnostics.predictive_log_likelihood(pp.fit(pp.Hawkes(), past), future).n_events == len(future)
         True
     """
-    target = held_out(check_scorable(fit), data)
-    terms = _terms(target, n_blocks)
+    is_annealed = has_hidden_points(check_fit(fit))
+    target = held_out(fit if is_annealed else check_scorable(fit), data)
+    terms = annealed_weights(target)[:, None, None] if is_annealed else _terms(target, n_blocks)
     running = np.cumsum(terms.reshape(len(terms), -1), axis=1)
     joint = logsumexp(running, axis=0) - np.log(len(terms))
     with np.errstate(invalid="ignore"):
         parts: Any = np.where(np.isfinite(joint), np.diff(joint, prepend=0), -np.inf).reshape(terms.shape[1:])
         ratios = np.exp(running[:, -1] - joint[-1]) if np.isfinite(joint[-1]) else np.ones(len(terms))
     effective, error = len(ratios) / np.mean(ratios**2), float(np.std(ratios) / np.sqrt(len(ratios)))
+    if not np.isfinite(joint[-1]) and is_annealed:
+        raise ValueError("No run of the annealing found parents for all the new points. The fit does not suit them.")
     if effective < min(_ENOUGH_FOR_A_FIELD, len(ratios) / 2) and fit.model.predictor.gaussian_sites and fit.method:
         # No draw of a field suits the new data everywhere at once, so the mean over draws would be far too low.
         parts, error = np.array([[_by_evidence(target)]]), 0.0

@@ -135,7 +135,7 @@ def thinning(fit: Fit, plan: Plan) -> Validation:
         if fit.method is None:
             return _log_mean(thinned_log_likelihood(fit, part(fold, True), plan.blocks, 1 / _FOLDS)), True
         # Only sampling finds a cluster model's parents.
-        by_parents = not fit.model.traits.has_likelihood and fit.method != "mcmc"
+        by_parents = not fit.model.traits.has_likelihood and not fit._traits.is_local
         partial = refit(fit, part(fold, False), "mcmc" if by_parents else None)
         terms = thinned_log_likelihood(
             partial._thinned(_THINNING_DRAWS), part(fold, True), plan.blocks, 1 / (_FOLDS - 1)

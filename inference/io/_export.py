@@ -5,22 +5,46 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ppmodels._core.errors import ExplosionError, check_integer
+from ppmodels._core.errors import ExplosionError, check_integer, warn
 from ppmodels.data._blocks import default_blocks
 from ppmodels.data._replicates import total_count
 from ppmodels.inference.core._prior import prior_draws
+from ppmodels.inference.core._result import PRIOR
 from ppmodels.inference.io._arviz import container
-from ppmodels.inference.posterior._draws import block_log_likelihood
+from ppmodels.inference.posterior._draws import STATE_DRAWS, block_log_likelihood
+from ppmodels.inference.posterior._hidden_points import has_hidden_points, with_hidden_points
 from ppmodels.inference.posterior._predict import simulated
 
 if TYPE_CHECKING:
     from ppmodels.inference.posterior._fit import Fit
 
 _SIMULATED_EVENTS = 2_000_000
+_GIVEN_PARENTS = (
+    "The Poisson log-likelihood of each block, given the draw's parents. az.loo estimates how well the other blocks "
+    "predict it. Where a block holds a whole cluster its Pareto k is high and its score too good; pp.compare is not."
+)
 
 
 def to_arviz(fit: "Fit", n_blocks: int | None, n_sim: int | None) -> Any:
-    return container(*groups_of(fit, n_blocks, n_sim, True))
+    if fit._estimated_path is not None:
+        fit = _about_the_estimate(fit)
+    elif fit._n_draws == 1 and (fit.model.traits.has_likelihood or has_hidden_points(fit)):
+        warn("This fit has no draws, so the export has one, and az.loo cannot use it. pp.compare can.")
+    if has_hidden_points(fit) and fit.uncertainty != PRIOR:
+        fit = with_hidden_points(fit)
+    groups, attrs = groups_of(fit, n_blocks, n_sim, True)
+    refusal = f"{fit.model!r} has no tractable likelihood, so ArviZ cannot score it. Use pp.diagnostics.envelope."
+    return container(groups, attrs, None if "log_likelihood" in groups else refusal)
+
+
+def _about_the_estimate(fit: "Fit") -> "Fit":
+    """With draws for a state-space model's point estimate, from the errors of the regressions in its last step."""
+    path = fit._estimated_path
+    assert path is not None
+    draws = path.plausible(fit.params, STATE_DRAWS, np.random.default_rng(fit.seed))
+    view = fit._with_draws({name: values.reshape(2, -1, *values.shape[1:]) for name, values in draws.items()})
+    view.uncertainty = "approximate errors about the estimate"
+    return view
 
 
 def groups_of(fit: "Fit", n_blocks: int | None, n_sim: int | None, log_likelihood: bool) -> tuple[dict[str, Any], Any]:
@@ -45,12 +69,14 @@ def groups_of(fit: "Fit", n_blocks: int | None, n_sim: int | None, log_likelihoo
     real = blocks.meet(records).ravel()
     labels = {"block": np.flatnonzero(real)} | {k: ("block", v[real]) for k, v in blocks.labels().items()}
     pointwise = {}
-    if fit.model.traits.has_likelihood and log_likelihood:
+    if log_likelihood and (fit.model.traits.has_likelihood or fit._traits.is_local):
         terms = block_log_likelihood(fit, records, blocks).reshape(*shape, -1)[..., real]
         pointwise["events"] = ("chain", "draw", "block"), terms
     groups = {
         "posterior": parameters({k: v for k, v in fit.draws.items() if k not in fixed}, samples),
-        "log_likelihood": Dataset(pointwise, samples | labels),
+        "log_likelihood": Dataset(
+            pointwise, samples | labels, {"meaning": _GIVEN_PARENTS} if fit._traits.is_local else {}
+        ),
         "observed_data": Dataset({"events": ("block", blocks.counts(records).ravel()[real])}, labels),
         "constant_data": parameters(fixed, {}),
         "sample_stats": Dataset({k: (tuple(samples), v) for k, v in fit._result.sample_stats.items()}, samples),

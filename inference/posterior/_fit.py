@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ppmodels._core.errors import check_integer, check_probability, warn
+from ppmodels._core.errors import check_integer, check_probability
 from ppmodels._core.precision import in_float64
 from ppmodels.data import Counts
 from ppmodels.data._record import Timed
@@ -471,13 +471,14 @@ class Fit(Views):
         NaN for any that exploded. The default is 200, or fewer for a large record. ``az.loo_pit`` needs one for
         each draw.
 
+        A cluster model's log-likelihood is given each draw's parents. A state-space model's estimate by ``"em"`` is
+        given 200 approximate draws.
+
         Example:
             >>> fit = pp.fit(pp.Poisson(), pp.datasets.coal())
             >>> fit.to_arviz(n_blocks=10, n_sim=0).log_likelihood["events"].shape
             (4, 500, 10)
         """
-        if self._n_draws == 1:
-            warn("This fit has no draws, so the export has one, and az.loo cannot use it. pp.compare can.")
         return to_arviz(self, self.n_blocks if n_blocks is None else n_blocks, n_sim)
 
     @in_float64

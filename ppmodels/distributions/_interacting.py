@@ -17,13 +17,22 @@ class InteractingProcess(PointProcess):
 
     traits = Traits(kinds=(Pattern,), has_memory=False, has_likelihood=False, is_vectorised=False)
 
+    @property
+    def n_types(self) -> int:
+        return 1
+
     def check(self, records: Records) -> None:
         if not isinstance(records[0], Pattern) or records[0].dim != 2:
             raise ValueError(f"This model describes a Pattern in the plane; got {records[0]!r}.")
         records[0]._need_places("A model of clusters or of interaction")
-        if records[0]._n_channels > 1:
+        if records[0]._region.is_network:
+            raise ValueError(f"This model needs a window with an area, but {records[0]!r} lies on a network.")
+        if self.n_types > 1 and records[0]._n_channels != self.n_types:
+            raise ValueError(f"This model has {self.n_types} types, but {records[0]!r} has {records[0]._n_channels}.")
+        if records[0]._n_channels > self.n_types:
             raise ValueError(
-                f"This model has one type of point, but {records[0]!r} has several. Use of_type or pooled."
+                f"This model has one type of point, but {records[0]!r} has several. Use of_type or pooled, or "
+                "pp.Strauss with a matrix of radii."
             )
 
     def pack(self, records: Records) -> Any:

@@ -5,7 +5,7 @@ from ppmodels.models._block_hawkes import BlockHawkes
 from ppmodels.models._cluster import MaternCluster, NeymanScott, Thomas
 from ppmodels.models._determinantal import Determinantal
 from ppmodels.models._etas import ETAS
-from ppmodels.models._gibbs import AreaInteraction, Hardcore, Strauss
+from ppmodels.models._gibbs import AreaInteraction, Geyer, Hardcore, Strauss
 from ppmodels.models._glm import GLM
 from ppmodels.models._hawkes import Hawkes
 from ppmodels.models._hidden_markov import HiddenMarkov
@@ -14,6 +14,7 @@ from ppmodels.models._lgcp import LGCP
 from ppmodels.models._marked import Marked
 from ppmodels.models._model import Model
 from ppmodels.models._model import Recipe as Recipe
+from ppmodels.models._multitype_strauss import MultitypeStrauss
 from ppmodels.models._poisson import Poisson
 from ppmodels.models._renewal import Renewal
 from ppmodels.models._semi_markov import SemiMarkov
@@ -27,6 +28,7 @@ __all__ = [
     "BlockHawkes",
     "Determinantal",
     "GaussianLDS",
+    "Geyer",
     "Hardcore",
     "Hawkes",
     "HiddenMarkov",
@@ -34,6 +36,7 @@ __all__ = [
     "Marked",
     "MaternCluster",
     "Model",
+    "MultitypeStrauss",
     "NeymanScott",
     "Poisson",
     "PoissonLDS",

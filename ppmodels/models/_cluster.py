@@ -1,7 +1,7 @@
 """Cluster models."""
 
 import functools
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,12 +11,23 @@ import numpyro.distributions as dist
 from ppmodels.data._replicates import Records, as_records, total_count
 from ppmodels.distributions import PoissonProcess
 from ppmodels.distributions.cluster._birth_death import BirthDeath, Clusters
-from ppmodels.distributions.cluster._offspring import DiscOffspring, GaussianOffspring, Offspring, TabulatedOffspring
+from ppmodels.distributions.cluster._offspring import (
+    DiscOffspring,
+    GaussianOffspring,
+    Offspring,
+    Stretch,
+    TabulatedOffspring,
+)
+from ppmodels.distributions.cluster._prediction import log_predictive
 from ppmodels.distributions.cluster._process import ClusterProcess, GivenParents, ParentCount, padded
 from ppmodels.models._interacting import MomentModel
 from ppmodels.models._model import Kind
 from ppmodels.parameters._parameter import Parameter, Params
 from ppmodels.structures import CompositeLikelihood, LatentPoints, Moments
+
+_STRETCH = Parameter("aspect", lower=0), Parameter("angle")
+# For curves that are averaged over directions.
+_DIRECTIONS = (np.arange(64) + 0.5) * np.pi / 128
 
 
 class ClusterModel(MomentModel):
@@ -26,8 +37,11 @@ class ClusterModel(MomentModel):
     multiply the offspring's intensity by ``exp(coef @ covariates)``. ``terms`` add to that exponent as in ``Additive``:
     ``Linear``, ``Factor``, ``Spline`` and ``Offset``.
 
-    After ``"mcmc"``, ``fit.draws`` also holds ``parents`` and the mask ``live``, and ``fit.intensity`` shows where the
-    clusters are. ``simulate(..., return_parents=True)`` gives the pattern and its parents.
+    With ``anisotropic=True`` the clusters are ``aspect`` times as long as they are wide, along the direction ``angle``,
+    in radians from the x axis. ``scale`` is then the geometric mean of the two axes' scales.
+
+    After ``"mcmc"`` or ``"em"``, ``fit.draws`` also holds ``parents`` and the mask ``live``, and ``fit.intensity``
+    shows where the clusters are. ``simulate(..., return_parents=True)`` gives the pattern and its parents.
     """
 
     offers = (LatentPoints, CompositeLikelihood, Moments)
@@ -35,9 +49,29 @@ class ClusterModel(MomentModel):
     _level, _shape = "mean_offspring", ("parent_rate", "scale")
     _offspring: Offspring
 
+    def __init__(
+        self, covariates: Any = None, *, terms: Any = None, anisotropic: bool = False, priors: Params | None = None
+    ) -> None:
+        if anisotropic:
+            self._set(_own=(*self._own, *_STRETCH), _shape=(*self._shape, "aspect"), offers=(LatentPoints,))
+        super().__init__(covariates, priors, terms)
+
+    @property
+    def _is_anisotropic(self) -> bool:
+        return "aspect" in self._shape
+
+    def _isotropic(self) -> Self:
+        parameters = tuple(each for each in self.parameters if each not in _STRETCH)
+        own = {name: getattr(type(self), name) for name in ("_own", "_shape", "offers")}
+        return self._replace(parameters=parameters, **own)._with_priors(self._given)
+
+    def _arguments(self) -> list[str]:
+        return super()._arguments() + (["anisotropic=True"] if self._is_anisotropic else [])
+
     def _own_defaults(self, rate: float, side: float) -> dict[str, Any]:
         widest = side / (5 * float(self._offspring.quantile(np.array(0.5))))
-        return {
+        stretch = {"aspect": dist.Pareto(1.0, 1.5), "angle": dist.Uniform(0.0, np.pi)}
+        return (stretch if self._is_anisotropic else {}) | {
             "parent_rate": dist.LogNormal(np.log(rate / 5), 1.5),
             "mean_offspring": dist.LogNormal(np.log(5), 1.5),
             "scale": dist.LogUniform(widest * min(1, rate**-0.5 / side) / 100, widest),
@@ -45,10 +79,14 @@ class ClusterModel(MomentModel):
 
     def structure(self, kind: type[Kind], records: Records) -> Any:
         if kind is not LatentPoints:
-            return super().structure(kind, records)
+            return super().structure(kind, records) if kind in self.offers else None
         centre = self._design.means if self._is_centred else np.zeros(self._design.width)
         clusters = Clusters(records, self._offspring, self._design, self._priors, centre)
-        return LatentPoints(functools.partial(BirthDeath, clusters))
+        guide = self._isotropic() if self._is_anisotropic else None
+        return LatentPoints(functools.partial(BirthDeath, clusters), self._log_predictive, guide)
+
+    def _log_predictive(self, draws: list[dict[str, Any]], old: Records, new: Records, share: float, seed: int) -> Any:
+        return log_predictive([self.process(params) for params in draws], old, new, share, seed)
 
     def program(self, data: Any) -> dict[str, Any]:
         records = as_records(data)
@@ -56,7 +94,7 @@ class ClusterModel(MomentModel):
         capacity = 100 + 2 * total_count(records)
         for k, record in enumerate(records):
             suffix = f"_{k}" if len(records) > 1 else ""
-            low, high = padded(record._region, self._offspring.reach * params["scale"]).T
+            low, high = padded(record._region, self._offspring.reach * Stretch.of(params, jnp).longest).T
             count = numpyro.sample(f"n_parents{suffix}", ParentCount(params["parent_rate"] * jnp.prod(high - low)))
             # Within the unit square, so that slots which are not live add nothing to the density.
             slots = numpyro.sample(f"slots{suffix}", dist.Uniform().expand([capacity, 2]).to_event(2))
@@ -74,10 +112,12 @@ class ClusterModel(MomentModel):
         return ClusterProcess(params, self._offspring, self._trend(params), parents)
 
     def _k(self, r: np.ndarray, params: Params) -> np.ndarray:
-        return np.pi * r**2 + self._offspring.sibling_share(r / params["scale"]) / params["parent_rate"]
+        shares = [self._offspring.sibling_share(r * each / params["scale"]) / each**2 for each in _squeezes(params)]
+        return np.pi * r**2 + sum(shares) / len(shares) / params["parent_rate"]
 
     def _g(self, r: np.ndarray, params: Params) -> np.ndarray:
-        return 1 + self._offspring.sibling_density(r / params["scale"]) / (params["parent_rate"] * params["scale"] ** 2)
+        densities = [self._offspring.sibling_density(r * each / params["scale"]) for each in _squeezes(params)]
+        return 1 + sum(densities) / len(densities) / (params["parent_rate"] * params["scale"] ** 2)
 
     def _rate(self, params: Params) -> Any:
         return params["parent_rate"] * params["mean_offspring"]
@@ -94,6 +134,15 @@ class ClusterModel(MomentModel):
         return [{"parent_rate": rate / size, "scale": scale} for scale in scales for size in np.geomspace(0.3, 300, 10)]
 
 
+def _squeezes(params: Params) -> list[Any]:
+    """How long a unit step in each of some directions is, in the frame where the kernel is isotropic."""
+    if "aspect" not in params:
+        return [1.0]
+    return [
+        np.sqrt(np.cos(each) ** 2 / params["aspect"] + np.sin(each) ** 2 * params["aspect"]) for each in _DIRECTIONS
+    ]
+
+
 class Thomas(ClusterModel):
     """Clusters of normally scattered offspring; ``scale`` is the standard deviation along each axis.
 
@@ -107,17 +156,11 @@ class Thomas(ClusterModel):
 
     _offspring = GaussianOffspring()
 
-    def __init__(self, covariates: Any = None, *, terms: Any = None, priors: Params | None = None) -> None:
-        super().__init__(covariates, priors, terms)
-
 
 class MaternCluster(ClusterModel):
     """As ``Thomas``, with offspring uniform in a disc whose radius is ``scale``."""
 
     _offspring = DiscOffspring()
-
-    def __init__(self, covariates: Any = None, *, terms: Any = None, priors: Params | None = None) -> None:
-        super().__init__(covariates, priors, terms)
 
 
 class NeymanScott(ClusterModel):
@@ -133,6 +176,14 @@ class NeymanScott(ClusterModel):
         True
     """
 
-    def __init__(self, kernel: Any, covariates: Any = None, *, terms: Any = None, priors: Params | None = None) -> None:
-        super().__init__(covariates, priors, terms)
+    def __init__(
+        self,
+        kernel: Any,
+        covariates: Any = None,
+        *,
+        terms: Any = None,
+        anisotropic: bool = False,
+        priors: Params | None = None,
+    ) -> None:
+        super().__init__(covariates, terms=terms, anisotropic=anisotropic, priors=priors)
         self._set(_offspring=TabulatedOffspring(kernel))

@@ -8,7 +8,7 @@ import numpy as np
 
 from ppmodels._core.errors import check_positive
 from ppmodels.data._replicates import Records, extent, grouped, mean_rate, regions_of, total_count
-from ppmodels.distributions.gibbs._process import conditionals
+from ppmodels.distributions.gibbs._conditionals import conditionals
 from ppmodels.domains._grid import Grid, make_grid
 from ppmodels.parameters._parameter import Params
 from ppmodels.structures._patterns import Composite, Criterion, Moments
@@ -155,12 +155,13 @@ def _palm(model: "MomentModel", records: Records, reach: float, fine: bool) -> C
 
 
 def _pseudo(model: "GibbsModel", records: Records, border: float, fine: bool) -> Criterion:
-    costly = model._interaction.by_area or model._design.width
+    interaction = model._interaction
+    costly = interaction.by_area or model._design.width
     per_radius = (24 if costly else 128) if fine else (4 if costly else 8)
-    terms = conditionals(records, model._interaction, model._design, border, per_radius)
+    terms = conditionals(records, interaction, model._design, border, per_radius)
 
     def criterion(params: Mapping[str, Any]) -> float:
-        coef = model._design.coefficients(params)
-        return terms.log_pseudo_likelihood(params["activity"], params.get("interaction", 0.0), coef)
+        own = interaction.natural(params["activity"], params.get("interaction", 0.0))
+        return terms.log_pseudo_likelihood(np.append(own, model._design.coefficients(params)))
 
     return criterion

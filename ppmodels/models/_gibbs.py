@@ -1,14 +1,16 @@
 """Gibbs models."""
 
 import functools
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import numpyro.distributions as dist
 
 from ppmodels._core.errors import check_positive
 from ppmodels.data._replicates import Records, mean_rate
-from ppmodels.distributions.gibbs._process import GibbsProcess, Interaction, conditionals
+from ppmodels.distributions.gibbs._conditionals import conditionals
+from ppmodels.distributions.gibbs._interaction import Interaction
+from ppmodels.distributions.gibbs._process import GibbsProcess
 from ppmodels.models._criteria import pseudo_likelihood
 from ppmodels.models._interacting import InteractingModel
 from ppmodels.models._model import Kind
@@ -63,7 +65,8 @@ class GibbsModel(InteractingModel):
 class Strauss(GibbsModel):
     """Repulsion: ``t`` is the number of points within the radius, and ``interaction`` runs from 0 to 1 (Poisson).
 
-    The parameters are ``activity``, ``interaction`` and, with covariates, ``coef``.
+    The parameters are ``activity``, ``interaction`` and, with covariates, ``coef``. With a matrix of radii, one for
+    each pair of types, it is a ``MultitypeStrauss``.
 
     Example:
         >>> fit = pp.fit(pp.Strauss(7.2), pp.datasets.swedishpines(), method="composite")
@@ -73,20 +76,33 @@ class Strauss(GibbsModel):
 
     _own = _ACTIVITY, Parameter("interaction", lower=0, upper=1, closed=True)
 
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        from ppmodels.models._multitype_strauss import MultitypeStrauss
+
+        radius = args[0] if args else kwargs.get("radius")
+        kind: Any = MultitypeStrauss if cls is Strauss and np.array(radius, dtype=object).ndim else cls
+        return super().__new__(kind, *args, **kwargs)
+
     def _own_defaults(self, rate: float, side: float) -> dict[str, Any]:
         return super()._own_defaults(rate, side) | {"interaction": dist.Beta(1.0, 1.0)}
 
     def advice(self, draws: Params, records: Records) -> tuple[str, ...]:
         terms = conditionals(records, self._interaction, self._design, self._interaction.reach, 8)
         coef = self._design.coefficients({name: np.mean(own, axis=(0, 1)) for name, own in draws.items()})
-        logs = terms.nodes[:, 1:] @ coef
-        expected = terms.totals[0] * np.average(terms.nodes[:, 0], weights=terms.weights * np.exp(logs - logs.max()))
-        if terms.totals[1] <= expected:
-            return ()
-        return (
-            f"The points have more neighbours within {self.radius:g} than random places do ({terms.totals[1]:.0f} "
-            f"against {expected:.0f}). Strauss can only repel; for clustering use pp.Thomas.",
-        )
+        n_types = self._interaction.n_types
+        first, second = self._interaction.pairs
+        logs = terms.nodes[:, n_types + len(first) :] @ coef
+        for code, column in zip(first[first == second], n_types + np.flatnonzero(first == second), strict=True):
+            weights = terms.nodes[:, code] * terms.weights * np.exp(logs - logs.max())
+            expected = terms.totals[code] * np.average(terms.nodes[:, column], weights=weights)
+            if terms.totals[column] > expected:
+                which = f" of type {records[0]._names[code]!r}" if n_types > 1 else ""
+                return (
+                    f"The points{which} have more neighbours within {self._interaction.rule.radii[code, code]:g} than "
+                    f"random places do ({terms.totals[column]:.0f} against {expected:.0f}). Strauss can only repel; "
+                    f"for clustering use pp.Thomas or pp.Geyer.",
+                )
+        return ()
 
 
 class Hardcore(GibbsModel):
@@ -97,7 +113,7 @@ class Hardcore(GibbsModel):
     def check(self, records: Records) -> None:
         super().check(records)
         for record in records:
-            if len(record) > 1 and self._interaction.total(record):
+            if len(record) > 1 and self._interaction.totals(record)[1]:
                 from scipy.spatial import KDTree
 
                 closest = KDTree(record.points).query(record.points, [2])[0].min()
@@ -118,3 +134,43 @@ class AreaInteraction(GibbsModel):
 
     def _own_defaults(self, rate: float, side: float) -> dict[str, Any]:
         return super()._own_defaults(rate, side) | {"interaction": dist.LogNormal(0.0, 4.0)}
+
+
+class Geyer(GibbsModel):
+    """Strauss with a cap, so that points may attract: none counts more than ``saturation`` neighbours.
+
+    The density is ``activity**n * interaction**total``, where ``total`` is the sum of the points' capped numbers of
+    neighbours within the radius. ``interaction`` above 1 attracts and below 1 repels. A new point changes its
+    neighbours' numbers too, so points interact up to twice the radius.
+
+    Example:
+        >>> fit = pp.fit(pp.Geyer(0.05, saturation=2), pp.datasets.redwood(), method="composite")
+        >>> bool(fit.params["interaction"] > 1)
+        True
+    """
+
+    _own = _ACTIVITY, Parameter("interaction", lower=0)
+    saturation: float
+
+    def __init__(
+        self,
+        radius: float,
+        saturation: float,
+        covariates: Any = None,
+        *,
+        terms: Any = None,
+        priors: Params | None = None,
+    ) -> None:
+        super().__init__(radius, covariates, terms=terms, priors=priors)
+        self._set(saturation=check_positive("saturation", saturation))
+
+    @property
+    def _interaction(self) -> Interaction:
+        return Interaction(self.radius, saturation=self.saturation)
+
+    def _own_defaults(self, rate: float, side: float) -> dict[str, Any]:
+        return super()._own_defaults(rate, side) | {"interaction": dist.LogNormal(0.0, 1.5)}
+
+    def _arguments(self) -> list[str]:
+        radius, *others = super()._arguments()
+        return [radius, f"saturation={self.saturation:g}", *others]

@@ -69,12 +69,15 @@ class InteractingModel(Model):
         )
 
     def sample_parameters(self) -> dict[str, Any]:
+        sites = {self._level: f"centred_{self._level}"} if self._is_centred else {}
+        params = {each.name: self._sampled(each, sites.get(each.name)) for each in self.parameters}
         if not self._is_centred:
-            return super().sample_parameters()
-        sites = {self._level: f"centred_{self._level}"}
-        params = {each.name: each.sample(self._priors[each.name], sites.get(each.name)) for each in self.parameters}
+            return params
         level = params[self._level] * jnp.exp(-self._design.mean_value(params))
         return params | {self._level: numpyro.deterministic(self._level, level)}
+
+    def _sampled(self, parameter: Parameter, site: str | None) -> Any:
+        return parameter.sample(self._priors[parameter.name], site)
 
     def fingerprint(self, params: Params, records: Records) -> list[float]:
         """Sums over the points' trend."""

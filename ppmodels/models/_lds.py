@@ -66,7 +66,7 @@ class StateSpaceModel(Model):
     """
 
     offers = (MarkovPath, LatentProgram)
-    static_fields = ("parameters", "state_dim", "_layout")
+    static_fields = ("parameters", "state_dim", "_layout", "_is_full")
     # Before the names of the parameters of counts and of signals; None if those are not modelled.
     _prefixes: ClassVar[tuple[str | None, str | None]]
     state_dim: int

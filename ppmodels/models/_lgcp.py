@@ -148,7 +148,8 @@ class LGCP(PoissonModel):
 
     def _arguments(self) -> list[str]:
         if self._on_lines is not None:
-            return [f"n_basis={self._on_lines.mesh.size}", *super()._arguments()]
+            mesh = self._on_lines.mesh
+            return ([] if mesh is None else [f"n_basis={mesh.size}"]) + super()._arguments()
         options = self._field.options
         sizes = self._field.layout.basis.shape if self.predictor.is_adapted else options.n_basis
         arguments = [] if sizes is None else [f"n_basis={sizes}"]

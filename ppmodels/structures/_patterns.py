@@ -101,6 +101,12 @@ class PointSampler(Protocol):
     def advance(self, state: Any, n: int) -> tuple[Any, dict[str, np.ndarray]]:
         """The state after ``n`` draws, and a row for each."""
 
+    def climb(self, state: Any, n: int) -> tuple[Any, dict[str, np.ndarray]]:
+        """The same for steps of stochastic EM. Only ``params`` and ``restarted`` need take these rows."""
+
+    def given(self, draws: Params) -> dict[str, np.ndarray]:
+        """``points`` for some draws of the parameters, each drawn given the data."""
+
     def restarted(self, state: Any, rows: Mapping[str, np.ndarray], chain: int) -> Any:
         """A first state for another chain, at the last of some rows."""
 
@@ -119,7 +125,16 @@ class PointSampler(Protocol):
 
 @dataclass(frozen=True)
 class LatentPoints(Structure):
-    """Hidden points of unknown number. ``sampler(start, seed, num_warmup)`` gives their ``PointSampler``."""
+    """Hidden points of unknown number. ``sampler(start, seed, num_warmup)`` gives their ``PointSampler``.
+
+    Attributes:
+        log_predictive: ``(draws, old, new, share, seed)`` gives, for each of a list of draws, the log of an unbiased
+            estimate of the new records' likelihood at that share of the intensity. If there are old records, both are
+            parts of the same patterns, and the draws hold the hidden points.
+        guide: A model whose composite likelihood gives the start, if this one has none.
+    """
 
     title = "hidden points"
     sampler: Callable[[Params, int, int], PointSampler]
+    log_predictive: Callable[[list[dict[str, Any]], Records, Records, float, int], np.ndarray]
+    guide: Any = None

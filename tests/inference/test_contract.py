@@ -4,6 +4,7 @@
 """
 
 import contextlib
+import pickle
 
 import arviz as az
 import numpy as np
@@ -68,12 +69,13 @@ def test_fit_print_simulate_export_save(name, method, tmp_path):
         uncertain = slice(1, None) if name == "self-correcting" else slice(None)
         assert (band.lower < band.upper)[uncertain].all() and np.ravel(band.plot())[0].lines
 
-    with pytest.warns(UserWarning, match="no draws") if is_point else contextlib.nullcontext():
-        exported = fit.to_arviz(n_sim=2)
+    exported = fit.to_arviz(n_sim=2)
     n_fixed = sum(value.size for value in fit.model.fixed().values())
     assert len(az.summary(exported, kind="stats")) == len(fit.summary(latent=True)) - n_fixed
     assert set(exported.prior.data_vars) == set(exported.posterior.data_vars)
     last = {key: values[-1, -1] for key, values in fit.draws.items()}
+    if is_point:
+        last |= {key: values.values[-1, -1] for key, values in exported.posterior.items()}
     blocks = exported.log_likelihood["events"].values[-1, -1]
     # In space, the blocks' edges cut the quadrature's cells, so the two integrals use different nodes.
     tolerance = 1e-3 if isinstance(data, pp.Pattern) else 1e-6
@@ -88,7 +90,9 @@ def test_fit_print_simulate_export_save(name, method, tmp_path):
 @pytest.mark.slow
 def test_models_with_no_likelihood(name, method, tmp_path):
     model, data = case(name)
-    options = {"mcmc": {"num_samples": 500, "num_chains": 2}, "laplace": {"n_sim": 40}}.get(method, {})
+    options = {"mcmc": {"num_samples": 500, "num_chains": 2}, "em": {"num_chains": 2}, "laplace": {"n_sim": 40}}.get(
+        method, {}
+    )
     fit = pp.fit(model, data, method, **options)
     assert fit.converged and fit.uncertainty in repr(fit) and fit.log_likelihood is None
     assert (fit.uncertainty == "none") == (method in ("composite", "contrast"))
@@ -98,8 +102,13 @@ def test_models_with_no_likelihood(name, method, tmp_path):
     if method != "mcmc":
         with pytest.warns(pp.ConvergenceWarning, match="max_iter=1"):
             pp.fit(model, data, method, max_iter=1, **options)
-    exported = fit.to_arviz(n_sim=2)
-    assert len(az.summary(exported, kind="stats")) == len(fit.summary()) and not hasattr(exported, "log_likelihood")
+    is_one_draw = fit.uncertainty == "none" and fit.model.traits.is_cox
+    with pytest.warns(UserWarning, match="no draws") if is_one_draw else contextlib.nullcontext():
+        exported = fit.to_arviz(n_sim=2)
+    assert len(az.summary(exported, kind="stats")) == len(fit.summary())
+    assert hasattr(exported, "log_likelihood") == fit.model.traits.is_cox
     if not fit.model.traits.is_cox:
+        with pytest.raises(ValueError, match="envelope"):
+            az.loo(pickle.loads(pickle.dumps(exported)))
         with pytest.raises(ValueError, match="envelope"):
             pp.compare({"one": fit, "other": fit})

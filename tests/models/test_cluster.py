@@ -6,7 +6,8 @@ from numpyro.infer.util import log_density
 from scipy import integrate, stats
 
 import ppmodels as pp
-from ppmodels.distributions.cluster._loops import total_mass
+from ppmodels.distributions.cluster._kernel_loops import point_index, total_mass
+from ppmodels.distributions.cluster._offspring import Stretch
 from ppmodels.distributions.cluster._process import ParentGeometry, padded
 
 from twins import ISLANDS, L_SHAPE, SQUARE
@@ -86,15 +87,17 @@ def test_parents_on_request_and_covariates():
     )
 
 
+@pytest.mark.parametrize("aspect", [1, 3])
 @pytest.mark.parametrize("name", MODELS)
-def test_a_parents_mass_in_a_polygon(name):
+def test_a_parents_mass_in_a_polygon(name, aspect):
     pattern = pp.Pattern([], ISLANDS)
     model, rng = MODELS[name]().frozen((pattern,)), np.random.default_rng(0)
     arrays = ParentGeometry((pattern,), model._offspring, model._design).arrays()
-    offsets = 0.1 * model._offspring.displacements(*stats.qmc.Sobol(2, seed=0).random(2**15).T)
+    stretch = Stretch.of({"scale": 0.1, "aspect": aspect, "angle": 0.6})
+    offsets = stretch.applied(model._offspring.displacements(*stats.qmc.Sobol(2, seed=0).random(2**15).T))
     for parent in rng.uniform(-0.1, 1.2, (12, 2)):
         expected = shapely.contains_xy(ISLANDS, *(parent + offsets).T).mean()
-        assert total_mass(parent[None], 0.1, np.zeros(0), arrays) == pytest.approx(expected, abs=2e-3)
+        assert total_mass(parent[None], stretch, np.zeros(0), arrays) == pytest.approx(expected, abs=2e-3)
 
 
 @pytest.mark.parametrize("covariates", [None, {"x": lambda x, y: x}])
@@ -117,42 +120,35 @@ def test_the_samplers_likelihood_is_the_numpyro_models(covariates, float64):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("is_stretched", [False, True])
 @pytest.mark.parametrize("name", ["thomas", "matern"])
-def test_alternating_simulation_and_sampling_keeps_the_prior(name):
+def test_alternating_simulation_and_sampling_keeps_the_prior(name, is_stretched):
     # Geweke's test: a draw from the joint distribution must still be one after some sweeps.
-    from ppmodels.distributions.cluster._loops import point_index, sweeps
+    from ppmodels.distributions.cluster._loops import sweeps
 
-    centre, rng, moved = np.log([6.0, 2.0, 0.12]), np.random.default_rng(0), []
-    priors = {key: dist.LogNormal(value, 0.4) for key, value in zip(TRUTH, centre, strict=True)}
+    rng = np.random.default_rng(0)
+    medians = {"parent_rate": 6.0, "mean_offspring": 2.0, "scale": 0.12} | ({"aspect": 1.5} if is_stretched else {})
+    priors = {key: dist.LogNormal(np.log(value), 0.4) for key, value in medians.items()}
+    centre = np.log(list(medians.values()))
+    if is_stretched:
+        priors["angle"] = dist.Normal(1.0, 0.4)
+        centre = np.append(centre, 1.0)
+
+    def params_of(theta):
+        return {key: value if key == "angle" else np.exp(value) for key, value in zip(priors, theta, strict=True)}
+
     empty = (pp.Pattern([], L_SHAPE), pp.Pattern([], ((2, 3), (0, 0.5))))
-    model = MODELS[name](priors=priors).frozen(empty)
-    sampler = model.structure(pp.structures.LatentPoints, empty).sampler(
-        dict(zip(TRUTH, np.exp(centre), strict=True)), 0, 0
-    )
+    model = MODELS[name](priors=priors, anisotropic=is_stretched).frozen(empty)
+    sampler = model.structure(pp.structures.LatentPoints, empty).sampler(params_of(centre), 0, 0)
+    settings = sampler.free, np.full(len(centre), 0.2), sampler.priors, sampler.geometry
+    moved = []
     for _ in range(1500):
-        theta = centre + 0.4 * rng.standard_normal(3)
-        process = model.process(dict(zip(TRUTH, np.exp(theta), strict=True)))
-        families = [process.draw(like, rng, 10**6, return_parents=True) for like in empty]
-        parents = np.concatenate(
-            [np.pad(f.parents, ((0, 0), (0, 2)), constant_values=k) for k, f in enumerate(families)]
-        )
-        data, before = (
-            point_index([f.pattern.points for f in families], 0.2, 1.0 if name == "thomas" else 0.7),
-            theta.copy(),
-        )
-        after = sweeps(
-            rng,
-            8,
-            50,
-            parents,
-            theta,
-            sampler.free,
-            np.full(3, 0.2),
-            sampler.priors,
-            sampler.geometry,
-            data,
-            np.zeros(0),
-        )[0]
+        theta = centre + 0.4 * rng.standard_normal(len(centre))
+        families = [model.process(params_of(theta)).draw(like, rng, 10**6, return_parents=True) for like in empty]
+        parents = np.vstack([np.pad(f.parents, ((0, 0), (0, 2)), constant_values=k) for k, f in enumerate(families)])
+        data = point_index([f.pattern.points for f in families], 0.2, 1.0 if name == "thomas" else 0.7)
+        before = theta.copy()
+        after = sweeps(rng, 8, 50, parents, theta, *settings, data, np.zeros(0))[0]
         moved.append([*(theta - before), *((theta - centre) ** 2 - (before - centre) ** 2), len(after) - len(parents)])
     assert np.std(moved, axis=0).min() > 0.1
     assert (np.abs(np.mean(moved, axis=0)) < 3.5 * stats.sem(moved)).all()
@@ -208,7 +204,7 @@ def test_minimum_contrast_with_a_users_curve():
         (lambda: pp.NeymanScott(dist.HalfCauchy(1.0)), "heavy tail"),
         (lambda: pp.fit(pp.Thomas(), pp.datasets.coal()), "Pattern in the plane"),
         (lambda: pp.fit(pp.Thomas(), pp.datasets.amacrine()), "of_type"),
-        (lambda: pp.fit(pp.Thomas(), pp.datasets.redwood(), "mle"), "mcmc, laplace, composite, contrast"),
+        (lambda: pp.fit(pp.Thomas(), pp.datasets.redwood(), "mle"), "mcmc, laplace, em, composite, contrast"),
         (lambda: pp.Thomas().log_likelihood(pp.datasets.redwood(), TRUTH), "no tractable likelihood"),
     ],
 )

@@ -10,7 +10,7 @@ from scipy import stats
 from scipy.spatial.distance import cdist, pdist
 
 import ppmodels as pp
-from ppmodels.distributions.gibbs._process import Interaction
+from ppmodels.distributions.gibbs._interaction import Interaction
 
 from twins import ISLANDS, SQUARE
 
@@ -35,7 +35,7 @@ def test_covered_share_equals_a_union_of_polygons(seed, n, digits):
     points = np.random.default_rng(seed).random((n, 2)).round(digits)
     discs = shapely.buffer(shapely.points(points), 0.2, quad_segs=200)
     expected = [(disc & shapely.union_all(np.delete(discs, k))).area / disc.area for k, disc in enumerate(discs)]
-    np.testing.assert_allclose(Interaction(0.2, True).at_points(pp.Pattern(points, SQUARE)), expected, atol=1e-4)
+    np.testing.assert_allclose(Interaction(0.2, True).at_points(pp.Pattern(points, SQUARE))[:, 0], expected, atol=1e-4)
 
 
 SLOPE = {"x": lambda x, y: x}
@@ -65,7 +65,11 @@ def test_georgii_nguyen_zessin_identity(name):
     for _ in range(150):
         pattern = model.simulate(params, ISLANDS, rng, **options)
         at, points = pattern._region.uniform(1000, rng), pattern.points
-        t = model._interaction.at(at, pattern) if "area" in name else (cdist(at, points) <= model.radius).sum(axis=1)
+        t = (
+            model._interaction.at(at, pattern)[:, 0]
+            if "area" in name
+            else (cdist(at, points) <= model.radius).sum(axis=1)
+        )
         rate = params["activity"] * params.get("interaction", 0.0) ** t * np.exp(params.get("coef", [0])[0] * at[:, 0])
         own = [np.ones(len(points)), points[:, 0], (cdist(points, points) <= 0.12).sum(axis=1) - 1]
         others = [np.ones(len(at)), at[:, 0], (cdist(at, points) <= 0.12).sum(axis=1)]

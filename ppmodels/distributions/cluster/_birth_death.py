@@ -8,12 +8,17 @@ import numpy as np
 import numpyro.distributions as dist
 
 from ppmodels.data._replicates import Records
-from ppmodels.distributions.cluster._offspring import Offspring
+from ppmodels.distributions.cluster._offspring import Offspring, Stretch
 from ppmodels.distributions.cluster._process import ParentGeometry, padded
 from ppmodels.parameters._parameter import Params, support_bounds
 
 _TABLE = 8192
-_NAMES = ("parent_rate", "mean_offspring", "scale")
+_NAMES = ("parent_rate", "mean_offspring", "scale", "aspect", "angle")
+_ANGLE = 4
+# What moving the parents with a kernel that has an edge costs, in passes over them.
+_PASSES_TO_CARRY = 25
+# Between one draw's parameters and the next one's, when parents are found for given draws.
+_SWEEPS_TO_SETTLE = 12
 
 Rows = Mapping[str, np.ndarray]
 
@@ -37,11 +42,17 @@ class State:
     strides: np.ndarray
 
 
+def theta_of(params: Params, design: Any) -> np.ndarray:
+    """The logs of the three parameters, any log aspect and angle, and then the coefficients."""
+    own = [params[name] if name == "angle" else np.log(params[name]) for name in _NAMES if name in params]
+    return np.append(own, design.coefficients(params))
+
+
 class BirthDeath:
-    """``theta`` holds the logs of the three parameters, and then the coefficients."""
+    """Its state is a ``theta_of`` some parameters, with the mean offspring taken at the centre, and the parents."""
 
     def __init__(self, clusters: Clusters, start: Params, seed: int, num_warmup: int) -> None:
-        from ppmodels.distributions.cluster._loops import point_index
+        from ppmodels.distributions.cluster._kernel_loops import point_index
 
         records, offspring, design, priors, self.centre = clusters
         self.records = records
@@ -50,9 +61,8 @@ class BirthDeath:
         self.seed = seed
         self.num_warmup = num_warmup
         self.thin = 1
-        coef = design.coefficients(start)
-        self.start = np.append(np.log([start[name] for name in _NAMES]), coef)
-        self.start[1] += coef @ self.centre
+        self.names = [name for name in _NAMES if name in priors]
+        self.start = self._theta(_with_a_shape(start, priors, records, offspring.reach))
         self.geometry = ParentGeometry(records, offspring, design).arrays(self.centre)
         points = [record.points for record in records]
         reach = offspring.reach * start["scale"]
@@ -60,62 +70,111 @@ class BirthDeath:
         self.totals = (design.features_in(records, points) - self.centre).sum(axis=0)
         _, _, (_, _, covariates, _, _) = self.geometry
         sd = np.maximum(covariates.std(axis=0), 1e-9)
-        self.strides = np.append(np.ones(3), 1 / sd) / np.sqrt(len(self.data[1]) + 1)
-        entries: list[Any] = [(priors[name], None) for name in _NAMES]
+        self.strides = np.append(np.ones(len(self.names)), 1 / sd) / np.sqrt(len(self.data[1]) + 1)
+        entries: list[Any] = [(priors[name], () if name == "angle" else None) for name in self.names]
         entries += design.entry_priors(priors)
         self.free = np.array([isinstance(prior, dist.Distribution) for prior, _ in entries])
-        spans = np.append(np.full(3, 25.0), 25 / sd)
+        spans = np.append(np.full(len(self.names), 25.0), 25 / sd)
         self.priors = np.array(
             [
                 _tabulated(entry[0], entry[1], centre, span)
                 for entry, centre, span in zip(entries, self.start, spans, strict=True)
             ]
         )
+        self.is_periodic = _is_any_direction(priors.get("angle"))
+        if self.is_periodic:
+            self.priors[_ANGLE] = [-1e6, 1e6, *np.zeros(_TABLE + 1)]
         areas = [np.prod(np.diff(padded(record._region, reach))) for record in records]
         self.steps = int(40 + 3 * min(start["parent_rate"] * sum(areas), 2 * len(self.data[1])))
 
+    def _theta(self, params: Params) -> np.ndarray:
+        theta = theta_of(params, self.design)
+        theta[1] += theta[len(self.names) :] @ self.centre
+        return theta
+
     def begin(self, chain: int) -> State:
-        """Parameters scattered about the start, and just enough parents for every point to have one close by."""
+        """Parameters scattered about the start."""
+        rng = np.random.default_rng([self.seed, chain])
+        spreads = np.where(np.arange(len(self.start)) < len(self.names), 0.2, self.strides)
+        theta = self.start + self.free * spreads * rng.standard_normal(len(self.start))
+        theta = np.where((theta > self.priors[:, 0]) & (theta < self.priors[:, 1]), theta, self.start)
+        return State(chain, 0, theta, self._covering(theta, rng), self.strides)
+
+    def _covering(self, theta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Just enough parents for every point to have one close by."""
         from scipy.spatial import KDTree
 
-        rng = np.random.default_rng([self.seed, chain])
-        theta = self.start + self.free * np.where(
-            np.arange(len(self.start)) < 3, 0.2, self.strides
-        ) * rng.standard_normal(len(self.start))
-        theta = np.where((theta > self.priors[:, 0]) & (theta < self.priors[:, 1]), theta, self.start)
-        parents, close = [], self.data[3] * np.exp(theta[2])
+        from ppmodels.distributions.cluster._kernel_loops import stretch_of
+
+        stretch: Stretch = stretch_of(theta, self.geometry)
+        parents = []
         for k, record in enumerate(self.records):
-            tree, covered = KDTree(record.points), np.zeros(len(record), dtype=bool)
+            points = record.points @ np.linalg.inv(stretch.applied(np.eye(2)))
+            tree = KDTree(points)
+            covered = np.zeros(len(record), dtype=bool)
             for i in rng.permutation(len(record)):
                 if not covered[i]:
                     # Off the point itself, where a ring-shaped kernel would have no density.
-                    centre = (
-                        record.points[i]
-                        + np.exp(theta[2]) * self.offspring.displacements(np.array([0.3]), rng.random(1))[0]
-                    )
-                    covered[tree.query_ball_point(centre, close)] = True
-                    parents.append([*centre, k, 0.0])
-        return State(chain, 0, theta, np.reshape(parents, (-1, 4)), self.strides)
+                    centre = points[i] + self.offspring.displacements(np.array([0.3]), rng.random(1))[0]
+                    covered[tree.query_ball_point(centre, self.data[3])] = True
+                    parents.append([*stretch.applied(centre), k, 0.0])
+        return np.reshape(parents, (-1, 4))
 
-    def advance(self, state: State, n: int) -> tuple[State, dict[str, np.ndarray]]:
+    def _sweeps(self, rng: Any, n: int, parents: Any, theta: Any, free: Any, strides: Any) -> tuple[Any, float, Any]:
         from ppmodels.distributions.cluster._loops import sweeps
 
+        problem = self.priors, self.geometry, self.data, self.totals
+        return sweeps(rng, n, self.steps, parents.copy(), theta, free, strides, *problem)
+
+    def advance(self, state: State, n: int) -> tuple[State, dict[str, np.ndarray]]:
         theta, parents, strides = state.theta.copy(), state.parents, state.strides
         rows = {"theta": np.empty((n, len(theta))), "parents": np.empty(n, dtype=object), "lp": np.empty(n)}
         for k, iteration in enumerate(range(state.iteration, state.iteration + n)):
             rng = np.random.default_rng([self.seed, state.chain, iteration + 1])
-            settings = self.free, strides, self.priors, self.geometry, self.data, self.totals
-            parents, rows["lp"][k], rates = sweeps(rng, self.thin, self.steps, parents.copy(), theta, *settings)
+            parents, rows["lp"][k], rates = self._sweeps(rng, self.thin, parents, theta, self.free, strides)
             rows["theta"][k], rows["parents"][k] = theta, parents
             if iteration < self.num_warmup:
                 strides = np.minimum(strides * np.exp(2 * (rates - 0.35) / np.sqrt(iteration + 1)), 30 * self.strides)
         return replace(state, iteration=state.iteration + n, theta=theta, parents=parents, strides=strides), rows
+
+    def climb(self, state: State, n: int) -> tuple[State, dict[str, np.ndarray]]:
+        from ppmodels.distributions.cluster._estimate_loops import maximise
+
+        theta, parents = state.theta.copy(), state.parents
+        rng = np.random.default_rng([self.seed, state.chain, state.iteration, 1])
+        problem = self.priors, self.geometry, self.data, self.totals
+        rows = {"theta": np.empty((n, len(theta))), "parents": np.empty(n, dtype=object)}
+        for k in range(n):
+            parents = self._sweeps(rng, min(self.thin, 4), parents, theta, np.zeros_like(self.free), self.strides)[0]
+            parents = maximise(rng, parents, theta, self.free, self.strides / 8, *problem)
+            rows["theta"][k] = theta
+        rows["parents"][-1] = parents
+        return replace(state, iteration=state.iteration + n, theta=theta, parents=parents), rows
+
+    def given(self, draws: Params) -> dict[str, np.ndarray]:
+        """In order of the scale, so that the parents of one draw reach every point under the next."""
+        shape = np.shape(draws["scale"])
+        indices = sorted(np.ndindex(shape), key=lambda index: draws["scale"][index])
+        rng = np.random.default_rng([self.seed, 0, 3])
+        fixed = np.zeros(len(self.free), dtype=bool)
+        found = np.empty(shape, dtype=object)
+        parents = None
+        for index in indices:
+            theta = self._theta({name: values[index] for name, values in draws.items()})
+            if parents is None or len(self.names) > 3:
+                parents = self._covering(theta, rng)
+                parents = self._sweeps(rng, self.num_warmup, parents, theta, fixed, self.strides)[0]
+            parents = self._sweeps(rng, _SWEEPS_TO_SETTLE, parents, theta, fixed, self.strides)[0]
+            found[index] = parents
+        return _in_slots(found, len(self.records))
 
     def restarted(self, state: State, rows: Rows, chain: int) -> State:
         return replace(state, chain=chain, theta=rows["theta"][-1], parents=rows["parents"][-1])
 
     def cost(self, rows: Rows | None) -> float:
         """A parent's mass counts as 80 or more visits."""
+        from ppmodels.distributions.cluster._litters import has_edge
+
         theta = self.start if rows is None else rows["theta"].mean(axis=(0, 1))
         n_parents = self.steps / 3 if rows is None else self.stats(rows)["n_parents"].mean()
         (_, edges, _, has_closed_form), _, _ = self.geometry
@@ -123,14 +182,19 @@ class BirthDeath:
         if len(self.centre):
             mass += 500
         share = np.pi * (self.offspring.reach * np.exp(theta[2])) ** 2 / sum(record.area for record in self.records)
-        return float((self.steps + len(theta) * n_parents) * (mass + len(self.data[1]) * min(share, 1)))
+        passes = len(theta) + _PASSES_TO_CARRY * (len(self.names) - 2) * has_edge(self.offspring.tables)
+        return float((self.steps + passes * n_parents) * (mass + len(self.data[1]) * min(share, 1)))
 
     def params(self, rows: Rows) -> dict[str, np.ndarray]:
         theta = rows["theta"]
-        values = dict(zip(_NAMES, np.moveaxis(np.exp(theta[..., :3]), -1, 0), strict=True))
+        n_own = len(self.names)
+        values = {name: theta[..., k] if k == _ANGLE else np.exp(theta[..., k]) for k, name in enumerate(self.names)}
+        if self.is_periodic:
+            middle = np.angle(np.mean(np.exp(2j * values["angle"]))) / 2 % np.pi
+            values["angle"] = middle + (values["angle"] - middle + np.pi / 2) % np.pi - np.pi / 2
         if len(self.centre):
-            values["mean_offspring"] = np.exp(theta[..., 1] - theta[..., 3:] @ self.centre)
-            values |= self.design.params_of(theta[..., 3:])
+            values["mean_offspring"] = np.exp(theta[..., 1] - theta[..., n_own:] @ self.centre)
+            values |= self.design.params_of(theta[..., n_own:])
         return values
 
     def points(self, rows: Rows) -> dict[str, np.ndarray]:
@@ -138,6 +202,33 @@ class BirthDeath:
 
     def stats(self, rows: Rows) -> dict[str, np.ndarray]:
         return {"lp": rows["lp"], "n_parents": np.vectorize(len)(rows["parents"])}
+
+
+def _is_any_direction(prior: Any) -> bool:
+    return isinstance(prior, dist.Uniform) and bool(np.isclose(prior.high - prior.low, np.pi))
+
+
+def _with_a_shape(start: Params, priors: Params, records: Records, reach: float) -> Params:
+    """If an aspect and an angle are wanted and missing, from the close pairs' spread."""
+    from scipy.spatial import KDTree
+
+    if "aspect" not in priors or "aspect" in start:
+        return start
+    moments = 1e-12 * start["scale"] ** 2 * np.eye(2)
+    for record in records:
+        pairs = KDTree(record.points).query_pairs(start["scale"] * min(reach, 2), output_type="ndarray")
+        differences = record.points[pairs[:, 0]] - record.points[pairs[:, 1]]
+        moments += differences.T @ differences
+    x, y = np.linalg.eigh(moments)[1][:, 1]
+    shape = {"aspect": 1.3, "angle": np.arctan2(y, x) % np.pi}
+    for name, value in shape.items():
+        if not isinstance(priors[name], dist.Distribution):
+            shape[name] = priors[name]
+        elif not _is_any_direction(priors[name]):
+            lower, upper = support_bounds(priors[name])
+            value = value if name == "aspect" else float(np.nan_to_num(priors[name].mean))
+            shape[name] = value if lower < value < upper else min(lower + 0.1, (lower + upper) / 2)
+    return {**start, **shape}
 
 
 def _tabulated(prior: Any, entry: tuple[int, ...] | None, centre: float, span: float) -> np.ndarray:

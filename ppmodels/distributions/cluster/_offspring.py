@@ -1,7 +1,7 @@
-"""Isotropic distributions of an offspring's displacement from its parent, at unit scale."""
+"""An offspring's displacement from its parent: isotropic distributions at unit scale, and their stretching."""
 
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import numpyro.distributions as dist
@@ -10,6 +10,37 @@ from ppmodels._core.precision import in_float64
 
 TABLE = 4096
 _KEPT_MASS = 0.999
+
+
+class Stretch(NamedTuple):
+    """An offspring's displacement is ``scale`` times a symmetric matrix of determinant 1, times an isotropic one.
+
+    ``longest`` is the scale along the longer axis.
+    """
+
+    scale: Any
+    longest: Any
+    xx: Any
+    xy: Any
+    yy: Any
+
+    @classmethod
+    def of(cls, params: Any, xp: Any = np) -> "Stretch":
+        scale = params["scale"]
+        half = xp.log(params.get("aspect", 1.0)) / 2
+        turn = 2 * params.get("angle", 0.0)
+        along, across = xp.sinh(half) * xp.cos(turn), xp.sinh(half) * xp.sin(turn)
+        found = scale, scale * xp.exp(xp.abs(half)), xp.cosh(half) + along, across, xp.cosh(half) - along
+        return cls(*(map(float, found) if xp is np else found))
+
+    def applied(self, rows: Any) -> Any:
+        """To isotropic displacements at unit scale."""
+        return self.scale * rows @ np.array([[self.xx, self.xy], [self.xy, self.yy]])
+
+    def squares(self, rows: Any) -> Any:
+        """The squared lengths of the displacements at unit scale that these came from."""
+        x, y = rows[..., 0] / self.scale, rows[..., 1] / self.scale
+        return (self.yy * x - self.xy * y) ** 2 + (self.xx * y - self.xy * x) ** 2
 
 
 class Offspring:

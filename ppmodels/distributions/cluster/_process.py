@@ -15,7 +15,7 @@ from ppmodels.data._replicates import Records, regions_of
 from ppmodels.distributions._cap import check_cap, poisson_counts
 from ppmodels.distributions._interacting import InteractingProcess
 from ppmodels.distributions._trend import Trend, covariate_tables
-from ppmodels.distributions.cluster._offspring import TABLE, GaussianOffspring, Offspring
+from ppmodels.distributions.cluster._offspring import TABLE, GaussianOffspring, Offspring, Stretch
 from ppmodels.distributions.poisson._rates import Rate
 from ppmodels.domains._grid import bounds_of, make_grid
 from ppmodels.domains._region import Box, Region
@@ -60,9 +60,10 @@ class ClusterProcess(InteractingProcess):
     """Given ``parents``, a list with an array for each record, the intensity is theirs. Without, it is the mean."""
 
     def __init__(self, params: Any, offspring: Offspring, trend: Trend, parents: list[np.ndarray] | None) -> None:
-        self.parent_rate, self.mean_offspring, self.scale = (
-            float(params[name]) for name in ("parent_rate", "mean_offspring", "scale")
-        )
+        self.params = params
+        self.parent_rate = float(params["parent_rate"])
+        self.mean_offspring = float(params["mean_offspring"])
+        self.stretch = Stretch.of(params)
         self.offspring = offspring
         self.trend = trend
         self.parents = parents
@@ -70,18 +71,18 @@ class ClusterProcess(InteractingProcess):
         super().__init__()
 
     def intensities(self, records: Records, at: Sequence[np.ndarray]) -> np.ndarray:
-        from ppmodels.distributions.cluster._loops import kernel_sums
+        from ppmodels.distributions.cluster._kernel_loops import kernel_sums
 
         density: Any = self.parent_rate
         if self.parents is not None:
             pairs = zip(at, self.parents, strict=True)
             density = np.concatenate(
-                [kernel_sums(np.array(x), own, self.scale, self.offspring.tables) for x, own in pairs]
+                [kernel_sums(np.array(x), own, self.stretch, self.offspring.tables) for x, own in pairs]
             )
         return (density * np.exp(np.log(self.mean_offspring) + self.trend.log_in(records, at)))[:, None]
 
     def integrals(self, records: Records) -> np.ndarray:
-        from ppmodels.distributions.cluster._loops import total_mass
+        from ppmodels.distributions.cluster._kernel_loops import total_mass
 
         totals = []
         for k, region in enumerate(regions_of(records)):
@@ -91,7 +92,7 @@ class ClusterProcess(InteractingProcess):
             else:
                 arrays = ParentGeometry(records[k : k + 1], self.offspring, self.trend.design).arrays()
                 totals.append(
-                    self.mean_offspring * total_mass(self.parents[k], self.scale, np.array(self.trend.coef), arrays)
+                    self.mean_offspring * total_mass(self.parents[k], self.stretch, np.array(self.trend.coef), arrays)
                 )
         return np.array(totals)
 
@@ -101,7 +102,7 @@ class ClusterProcess(InteractingProcess):
         No draw need have a parent within reach of such a point, so a sliver of the mean intensity is mixed in.
         """
         assert self.parents is not None
-        points, stencil = [record.points for record in records], self.offspring.tables[3] * self.scale
+        points, stencil = [record.points for record in records], self.stretch.applied(self.offspring.tables[3])
         mean = self.parent_rate * self.mean_offspring * np.exp(self.trend.log_in(records, points))
         logs = np.log((1 - _SLIVER) * self.intensities(records, points)[:, 0] + _SLIVER * mean)
         terms = np.bincount(blocks.indices(records), logs, blocks.size).astype(float)
@@ -114,19 +115,23 @@ class ClusterProcess(InteractingProcess):
                 terms -= np.bincount(blocks.index(k, at), masses, blocks.size)
         return terms
 
+    def new_parents(self, like: Any, rng: np.random.Generator, cap: int) -> np.ndarray:
+        box = padded(like._region, self.offspring.reach * self.stretch.longest)
+        n_parents = poisson_counts(np.array([self.parent_rate * np.prod(box[:, 1] - box[:, 0])]), rng, cap)[0]
+        return rng.uniform(box[:, 0], box[:, 1], (n_parents, 2))
+
     def draw(
         self, like: Any, rng: np.random.Generator, cap: int, history: Any = None, return_parents: bool = False
     ) -> Any:
         """Always with new parents. Covariates thin offspring that were drawn at the highest rate."""
-        box = padded(like._region, self.offspring.reach * self.scale)
-        n_parents = poisson_counts(np.array([self.parent_rate * np.prod(box[:, 1] - box[:, 0])]), rng, 20 * cap)[0]
-        parents = rng.uniform(box[:, 0], box[:, 1], (n_parents, 2))
+        parents = self.new_parents(like, rng, 20 * cap)
+        n_parents = len(parents)
         trend = self.trend.for_record(like)
         ceiling = trend.log_ceiling(like._region) + 0.2 * bool(len(self.trend.coef))
         while True:
             litters = poisson_counts(np.full(n_parents, np.exp(np.log(self.mean_offspring) + ceiling)), rng, 20 * cap)
             family = np.repeat(np.arange(n_parents), litters)
-            points = parents[family] + self.scale * self.offspring.displacements(*rng.random((2, len(family))))
+            points = parents[family] + self.stretch.applied(self.offspring.displacements(*rng.random((2, len(family)))))
             inside = like._region.contains(points)
             points, family = points[inside], family[inside]
             logs = trend.log(points) - ceiling
@@ -162,7 +167,7 @@ class GivenParents(Rate):
 
     def values(self, features: Any) -> jax.Array:
         reach, densities, *_ = self.offspring.tables
-        squares = jnp.sum((features[:, None, :2] - self.parents) ** 2, axis=-1) / self.params["scale"] ** 2
+        squares = Stretch.of(self.params, jnp).squares(features[:, None, :2] - self.parents)
         kernels = jnp.interp(jnp.sqrt(squares + 1e-30), np.linspace(0, reach, TABLE + 1), densities, right=0)
         trend = jnp.exp(jnp.matmul(features[:, 2:], self.design.coefficients(self.params)))
         return (self.params["mean_offspring"] / self.params["scale"] ** 2 * trend * (kernels @ self.live))[:, None]

@@ -1,7 +1,6 @@
 """Compiled loops for Gibbs processes with conditional intensity ``activity * trend(u) * interaction**t(u)``.
 
-``t`` is the number of points within the radius or, with ``by_area``, the share of the disc about ``u`` that the
-other points' discs cover. Points sit in singly linked lists, one for each cell of a grid with an empty rim.
+A ``Rule`` says what ``t`` is. Points sit in singly linked lists, one for each cell of a grid with an empty rim.
 """
 
 import math
@@ -10,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ppmodels._core.compiled import careful, inlined, is_inside
+from ppmodels.distributions.gibbs._interaction import BY_AREA, BY_TYPE, COUNTED, SATURATED
 
 
 @careful
@@ -84,17 +84,48 @@ def covered_share(x: float, y: float, radius: float, points: Any, found: Any, co
 
 
 @careful
-def local_statistics(at: Any, points: Any, box: Any, reach: float, by_area: bool, mode: int) -> Any:
-    """``t`` at each place, given all the points (mode 0), the other points (1), or the earlier points (2)."""
-    grid = _grid(box, reach, 4 * len(points) + 16)
-    heads, links, found = np.full(grid[4], -1), np.empty(len(points), np.int64), np.empty(len(points) + 1, np.int64)
-    values, added = np.empty(len(at)), 0
+def _saturated(rule: Any, skip: int, grid: Any, heads: Any, links: Any, points: Any, found: Any, count: int) -> float:
+    """What a new point adds to the sum of everyone's capped number of neighbours. ``found`` has two halves."""
+    total = min(rule.saturation, count)
+    spare = found[len(found) // 2 :]
+    for k in range(count):
+        x, y = points[found[k], 0], points[found[k], 1]
+        others = _neighbours(x, y, skip, rule.search, grid, heads, links, points, spare) - 1
+        total += min(max(rule.saturation - others, 0.0), 1.0)
+    return total
+
+
+@inlined
+def _is_near(rule: Any, x: float, y: float, code: int, points: Any, codes: Any, j: int) -> bool:
+    radius = rule.radii[code, codes[j]]
+    return radius > 0 and (points[j, 0] - x) ** 2 + (points[j, 1] - y) ** 2 <= radius * radius
+
+
+@careful
+def local_statistics(at: Any, at_codes: Any, points: Any, codes: Any, box: Any, rule: Any, mode: int) -> Any:
+    """``t`` by place and neighbours' type, given all the points (mode 0), the others (1), or the earlier ones (2)."""
+    grid = _grid(box, rule.search, 4 * len(points) + 16)
+    heads = np.full(grid[4], -1)
+    links = np.empty(len(points), np.int64)
+    found = np.empty(2 * len(points) + 2, np.int64)
+    values = np.zeros((len(at), len(rule.radii)))
+    added = 0
     for i in range(len(at)):
         while added < (i if mode == 2 else len(points)):
             cell = _cell(grid, points[added, 0], points[added, 1])
             links[added], heads[cell], added = heads[cell], added, added + 1
-        count = _neighbours(at[i, 0], at[i, 1], i if mode else -1, reach, grid, heads, links, points, found)
-        values[i] = covered_share(at[i, 0], at[i, 1], reach / 2, points, found, count) if by_area and count else count
+        x, y = at[i, 0], at[i, 1]
+        skip = i if mode else -1
+        count = _neighbours(x, y, skip, rule.search, grid, heads, links, points, found)
+        if rule.kind == COUNTED or not count:
+            values[i, 0] = count
+        elif rule.kind == BY_AREA:
+            values[i, 0] = covered_share(x, y, rule.search / 2, points, found, count)
+        elif rule.kind == SATURATED:
+            values[i, 0] = _saturated(rule, skip, grid, heads, links, points, found, count)
+        else:
+            for j in found[:count]:
+                values[i, codes[j]] += _is_near(rule, x, y, at_codes[i], points, codes, j)
     return values
 
 
@@ -114,22 +145,26 @@ def metropolis(
     rng: Any,
     steps: int,
     points: Any,
+    codes: Any,
     n: int,
     box: Any,
     edges: Any,
-    reach: float,
-    by_area: bool,
-    interaction: float,
+    rule: Any,
+    strengths: Any,
+    shares: Any,
     table: Any,
 ) -> tuple[int, int]:
     """Births, deaths and moves on the first ``n`` rows of ``points``. Returns ``n`` and the steps left, if it filled.
 
-    ``table`` is the inner edges of a grid and the activity on each cell. With no ``edges`` the window is the box.
+    ``table`` is the inner edges of a grid and the activity of all types on each cell. ``shares`` are the types' shares
+    of it, summed up. With no ``edges`` the window is the box.
     """
+    reach = rule.search
+    interaction = strengths[0, 0]
     x_edges, y_edges, activities = table
     width, height, flat = box[1] - box[0], box[3] - box[2], activities.size == 1
     grid, powers = _grid(box, reach, 4 * len(points) + 16), interaction ** np.arange(64.0)
-    heads, links, found = np.full(grid[4], -1), np.empty(len(points), np.int64), np.empty(len(points) + 1, np.int64)
+    heads, links, found = np.full(grid[4], -1), np.empty(len(points), np.int64), np.empty(2 * len(points) + 2, np.int64)
     for i in range(n):
         cell = _cell(grid, points[i, 0], points[i, 1])
         links[i], heads[cell] = heads[cell], i
@@ -150,6 +185,9 @@ def metropolis(
             continue
         if not dies and len(edges) and not is_inside(edges, 0, len(edges), x, y):
             continue
+        code = 0
+        if rule.kind == BY_TYPE:
+            code = np.searchsorted(shares[:-1], rng.random(), "right") if born else codes[old]
         # The conditional intensities at the new place and the old. A birth or a death has its proposal's instead.
         gained, lost = n / (width * height), (n + 1) / (width * height)
         for is_new in (True, False):
@@ -157,10 +195,17 @@ def metropolis(
                 continue
             u, v = (x, y) if is_new else (points[old, 0], points[old, 1])
             count = _neighbours(u, v, old, reach, grid, heads, links, points, found)
-            if by_area and count:
-                rate = interaction ** covered_share(u, v, reach / 2, points, found, count)
-            else:
+            if rule.kind == COUNTED or not count:
                 rate = powers[count] if count < 64 else interaction**count
+            elif rule.kind == BY_AREA:
+                rate = interaction ** covered_share(u, v, reach / 2, points, found, count)
+            elif rule.kind == SATURATED:
+                rate = interaction ** _saturated(rule, old, grid, heads, links, points, found, count)
+            else:
+                rate = 1.0
+                for k in range(count):
+                    if _is_near(rule, u, v, code, points, codes, found[k]):
+                        rate *= strengths[code, codes[found[k]]]
             rate *= activities[0, 0] if flat else activities[np.searchsorted(x_edges, u), np.searchsorted(y_edges, v)]
             gained, lost = (rate, lost) if is_new else (gained, rate)
         if rng.random() * lost >= gained:
@@ -173,10 +218,11 @@ def metropolis(
             n -= 1
             if old == n:
                 continue
-            x, y = points[n, 0], points[n, 1]
+            x, y, code = points[n, 0], points[n, 1], codes[n]
             _unlink(n, _cell(grid, x, y), heads, links)
         cell = _cell(grid, x, y)
         points[old, 0], points[old, 1], links[old], heads[cell] = x, y, heads[cell], old
+        codes[old] = code
     return n, 0
 
 

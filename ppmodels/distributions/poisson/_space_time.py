@@ -22,6 +22,8 @@ from ppmodels.domains._space_time import ProductRule, product_rule
 from ppmodels.domains._sweep import Nodes, TooRough
 
 _MOST_HALVINGS = 4
+# On the finest grid that can be checked, an error that is still small beside the count's own is let pass.
+_SLACK_AT_THE_LIMIT = 10
 _MOST_NODES_TO_CHECK = 4_000_000
 # A simulation bounds the rate on so many tiles along each side, in each of so many runs of panels.
 _TILES = 48
@@ -220,8 +222,11 @@ class InSpaceTime(Setting):
             used, total = total, finer.total()
             if not abs(used - total) > max(tolerance, 1e-9 * total):
                 return setting
+            is_last = 2 * finer.size() > _MOST_NODES_TO_CHECK
+            if is_last and abs(used - total) <= _SLACK_AT_THE_LIMIT * tolerance:
+                return setting
             setting = finer
-            if 4 * setting.size() > 2 * _MOST_NODES_TO_CHECK:
+            if is_last:
                 break
         raise TooRough(
             f"The intensity is too rough to integrate: two fine grids give {used:.6g} and {total:.6g}. Give covariates "
