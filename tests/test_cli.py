@@ -76,9 +76,7 @@ def test_every_family_has_a_name():
         radius=1.0,
         lags=1.0,
         groups=2,
-        states=2,
         saturation=2.0,
-        type=None,
         state_dim=1,
         bin_width=1.0,
         covariates=None,
@@ -88,7 +86,7 @@ def test_every_family_has_a_name():
         field=None,
     )
     made = {type(entry.make(given)).__name__ for entry in MODELS.values()}
-    take_objects = {"NeymanScott", "Marked"}
+    take_objects = {"NeymanScott", "Marked", "MultitypeStrauss"}
     assert set(pp.models.__all__) - made == {"Model", "StateSpaceModel"} | take_objects
 
 

@@ -168,6 +168,7 @@ def parser() -> argparse.ArgumentParser:
 
     add = fit.add_argument_group("settings of some models, in the unit of the data").add_argument
     add("--radius", type=float, help="of the interaction")
+    add("--saturation", type=float, metavar="N", help="the most neighbours that a point counts")
     add("--lags", type=float, metavar="LONGEST", help="how far back the filters reach")
     add("--groups", type=int, metavar="N", help="the number of groups of channels")
     add(

@@ -38,6 +38,12 @@ def _additive(given: Any) -> Any:
     return pp.Additive(terms | ({"field": pp.terms.Field()} if given.field else {}))
 
 
+def _renewal(given: Any) -> Any:
+    terms = {name: pp.terms.Linear(covariate) for name, covariate in (given.covariates or {}).items()}
+    labelled = {name: pp.terms.Factor(given.covariates[name]) for name in terms if name in given.labels}
+    return pp.Renewal(terms=terms | labelled)
+
+
 MODELS = {
     "poisson": Entry(
         "a constant rate, or one by covariates", (TIME, SPACE), lambda a: pp.Poisson(covariates=a.covariates)
@@ -60,6 +66,9 @@ MODELS = {
     "glm": Entry(
         "history and coupling filters", (TIME,), lambda a: pp.GLM(_lags(a), covariates=a.covariates), ("lags",)
     ),
+    "renewal": Entry("independent gamma intervals", (TIME,), _renewal),
+    "semi-markov": Entry("the next event, from the last few", (TIME,), lambda _: pp.SemiMarkov()),
+    "hidden-markov": Entry("rates that switch between states", (TIME,), lambda a: pp.HiddenMarkov(a.state_dim)),
     "poisson-lds": Entry(
         "hidden states behind the counts",
         (TIME,),
@@ -83,6 +92,12 @@ MODELS = {
     "strauss": Entry(
         "close pairs are rarer", (SPACE,), lambda a: pp.Strauss(a.radius, covariates=a.covariates), ("radius",)
     ),
+    "geyer": Entry(
+        "close pairs are rarer or commoner",
+        (SPACE,),
+        lambda a: pp.Geyer(a.radius, a.saturation, covariates=a.covariates),
+        ("radius", "saturation"),
+    ),
     "hardcore": Entry(
         "no close pairs", (SPACE,), lambda a: pp.Hardcore(a.radius, covariates=a.covariates), ("radius",)
     ),
@@ -95,7 +110,7 @@ MODELS = {
     "determinantal": Entry("soft repulsion", (SPACE,), lambda _: pp.Determinantal()),
 }
 _DEFAULTS = {TIME: ["poisson", "hawkes"], SPACE: ["poisson", "lgcp"]}
-_NO_COVARIATES = ("block-hawkes", "determinantal")
+_NO_COVARIATES = ("block-hawkes", "semi-markov", "hidden-markov", "determinantal")
 _TERMS = ("smooth", "factor", "group", "field")
 
 

@@ -13,7 +13,13 @@ from ppmodels._core.errors import check_choice, check_integer
 from ppmodels.data import Counts, Events
 from ppmodels.data._replicates import Records, flattened, mean_rate, total_count
 from ppmodels.distributions import HiddenMarkovProcess, MarkovModulatedProcess, PointProcess
-from ppmodels.distributions.hidden_markov._labels import checked_chain, in_one_labelling, is_symmetric, relabelled
+from ppmodels.distributions.hidden_markov._labels import (
+    checked_chain,
+    in_one_labelling,
+    in_priors_order,
+    is_symmetric,
+    relabelled,
+)
 from ppmodels.distributions.hidden_markov._start import best_guesses
 from ppmodels.models._model import Model
 from ppmodels.parameters._defaults import log_normal
@@ -46,7 +52,7 @@ class HiddenMarkov(Model):
     Example:
         >>> fit = pp.fit(pp.HiddenMarkov(2, change_points=True), pp.datasets.coal())
         >>> fit.params["rates"].round(1).ravel(), fit.change_points().mean.round()
-        (array([3.1, 0.9]), array([1890.]))
+        (array([3.1, 0.9]), array([1891.]))
     """
 
     static_fields = ("parameters", "_n_states", "_width", "_is_one_way")
@@ -147,6 +153,8 @@ class HiddenMarkov(Model):
         fixed = self.fixed() if self._n_states > 1 else {}
         starts = []
         for guess in best_guesses(records, self._n_states, self._restarts, self._is_one_way, fixed):
+            if not self._is_one_way and not self._is_exchangeable:
+                guess = in_priors_order(guess, {name: self._priors[name] for name in self._given})
             moves = guess.transition / guess.width
             own = {"switches": moves[~np.eye(self._n_states, dtype=bool)], "change_rates": np.diag(moves, 1)}
             starts.append({"rates": guess.rates, "transition": guess.transition, "initial": guess.initial} | own)

@@ -14,7 +14,7 @@ from ppmodels.summaries._pairs import pair_counter
 
 
 def k_function(
-    pattern: Any, r: Any = None, *, intensity: Any = None, correction: str | None = None, between: Any = None
+    pattern: Any, r: Any = None, *, intensity: Any = None, correction: str = "isotropic", between: Any = None
 ) -> Curve:
     """Ripley's K: the mean number of other points within ``r`` of a point, over the intensity.
 
@@ -29,9 +29,9 @@ def k_function(
             From a dict, or a fit or kernel estimate with types, the pattern takes the types that it holds.
         correction: ``"isotropic"`` (``e_ij`` is one over the share of the circle about i through j that is in the
             window), ``"translation"`` (the window's area over its overlap with its shifted copy), ``"border"``
-            (only points further than ``r`` from the boundary are centres) or ``"none"``. The first is the default.
-            On a network, distances are by the shortest path, and the default is ``"ang"``: one over the number of
-            places that are as far from i as j is. K is then ``r`` for a Poisson process.
+            (only points further than ``r`` from the boundary are centres) or ``"none"``.
+            On a network, distances are by the shortest path, and the default means ``"ang"``, its counterpart there:
+            one over the number of places that are as far from i as j is. K is then ``r`` for a Poisson process.
         between: ``(a, b)`` counts points of type ``b`` about points of type ``a``. With None for ``b`` it counts
             points of any type.
 
@@ -48,13 +48,13 @@ def k_function(
     return Curve(r, values, null, _name("K", intensity, between), pooled_rate(records))
 
 
-def _null(records: Records, correction: str | None, corrected: np.ndarray) -> np.ndarray:
+def _null(records: Records, correction: str, corrected: np.ndarray) -> np.ndarray:
     """With no correction, the curve of a Poisson process on a network has no closed form."""
     return np.nan * corrected if records[0]._region.is_network and correction == "none" else corrected
 
 
 def l_function(
-    pattern: Any, r: Any = None, *, intensity: Any = None, correction: str | None = None, between: Any = None
+    pattern: Any, r: Any = None, *, intensity: Any = None, correction: str = "isotropic", between: Any = None
 ) -> Curve:
     """``sqrt(K / pi)``, or in other dimensions the radius of the ball of volume K. It is ``r`` for Poisson."""
     k = k_function(pattern, r, intensity=intensity, correction=correction, between=between)
@@ -69,7 +69,7 @@ def pair_correlation(
     *,
     half_width: float | None = None,
     intensity: Any = None,
-    correction: str | None = None,
+    correction: str = "isotropic",
     between: Any = None,
 ) -> Curve:
     """The density of pairs at distance ``r``, relative to a Poisson process. Arguments are as for ``k_function``.
@@ -106,10 +106,9 @@ def _name(name: str, intensity: Any, between: Any) -> str:
     )
 
 
-def _pooled(
-    records: Records, r: np.ndarray, half_width: float, intensity: Any, correction: str | None, between: Any
-) -> Any:
-    correction = correction or ("ang" if records[0]._region.is_network else "isotropic")
+def _pooled(records: Records, r: np.ndarray, half_width: float, intensity: Any, correction: str, between: Any) -> Any:
+    if records[0]._region.is_network and correction == "isotropic":
+        correction = "ang"
     check_between(between, records)
     if intensity is not None:
         intensity = own_intensity(intensity, records, between)

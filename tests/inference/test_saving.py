@@ -22,6 +22,7 @@ from twins import HAWKES, ISLANDS, SQUARE, assert_same_fit, reloaded
 pytestmark = pytest.mark.filterwarnings("ignore::ppmodels.ApproximationWarning")
 FIXTURES = Path(__file__).parent / "format_1"
 RECORDS = Path(__file__).parent / "format_2"
+NEWER_FAMILIES = "cells_and_terms", "marks", "renewal", "semi_markov", "hidden_markov", "geyer", "two_types"
 STATE = {"transition": 0.8, "loadings": [[0.8], [-0.5]], "bias": 1.0}
 HYBRID = STATE | {"signal_loadings": 1.0, "signal_bias": 0.0, "signal_noise": 0.3}
 BLOCKS = {"baseline": [0.5] * 4, "branching_ratio": 0.3 * np.eye(2), "decay": 5, "blocks": [0, 1, 0, 1]}
@@ -43,18 +44,19 @@ def test_files_of_format_1_open_whole(path):
 
 @pytest.mark.parametrize("path", sorted(RECORDS.glob("*.nc")), ids=lambda path: path.stem)
 def test_files_of_format_2_open_whole(path):
-    """One for each kind of record that format 1 lacks. They too are never made again."""
+    """One for each kind of record and each family that format 1 lacks. They too are never made again."""
     fit, expected = pp.load(path), json.loads((RECORDS / "expected.json").read_text())[path.stem]
     assert repr(fit.data) == expected["data"] and list(fit.notes) == expected["notes"]
     assert fit.summary().iloc[:, 0].to_dict() == pytest.approx(expected["summary"])
-    assert fit.model.log_likelihood(fit.data, fit.params) == pytest.approx(expected["log_likelihood"], abs=1e-6)
-    assert fit.expected_count().mean == pytest.approx(expected["count"])
+    if "log_likelihood" in expected:
+        assert fit.model.log_likelihood(fit.data, fit.params) == pytest.approx(expected["log_likelihood"], abs=1e-6)
+        assert fit.expected_count().mean == pytest.approx(expected["count"])
 
 
 def test_every_family_has_a_file():
     saved = {each["model"] for each in json.loads((FIXTURES / "expected.json").read_text()).values()}
     assert len(list(FIXTURES.glob("*.nc"))) >= len(saved)
-    saved |= {type(pp.load(RECORDS / f"{name}.nc").model).__name__ for name in ("cells_and_terms", "marks")}
+    saved |= {type(pp.load(RECORDS / f"{name}.nc").model).__name__ for name in NEWER_FAMILIES}
     assert saved == set(pp.models.__all__) - {"Model", "StateSpaceModel"}
 
 

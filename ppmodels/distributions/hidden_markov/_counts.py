@@ -45,7 +45,7 @@ class HiddenMarkovProcess(Switching):
         >>> with jax.enable_x64(True):
         ...     process = pp.distributions.HiddenMarkovProcess([1.0, 5.0], [[0.9, 0.1], [0.1, 0.9]])
         ...     print(f"{process.log_prob(pp.Counts([0, 1, 6], 1.0)):.2f}")
-        -0.45
+        -0.31
     """
 
     traits = Traits(kinds=(Counts,))

@@ -1,5 +1,6 @@
 """The parameters of a chain by name: their checks, and the order of its states."""
 
+import itertools
 from collections.abc import Mapping
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 import numpyro.distributions as dist
 
 from ppmodels.data._clock import to_floats
-from ppmodels.distributions.hidden_markov._start import matching
+from ppmodels.distributions.hidden_markov._start import Guess, matching
 
 # The axes of each parameter that run over the states, from its end.
 _STATE_AXES = {"rates": (-2,), "transition": (-2, -1), "switching_rates": (-2, -1), "initial": (-1,)}
@@ -59,6 +60,30 @@ def is_symmetric(name: str, given: Any, n_states: int) -> bool:
             if not np.array_equal(relabelled({name: whole}, order)[name], whole):
                 return False
     return True
+
+
+def in_priors_order(guess: Guess, given: Mapping[str, Any]) -> Guess:
+    """Swap states while that suits the priors better. The likelihood is the same in any order, so it cannot choose."""
+    n_states = len(guess.rates)
+    priors = {name: each for name, each in given.items() if isinstance(each, dist.Distribution)}
+    if not all(is_symmetric(name, given[name], n_states) for name in given.keys() - priors.keys()):
+        return guess
+
+    def log_prior(candidate: Guess) -> float:
+        names = priors.keys() & {"rates", "transition", "initial"}
+        total = sum(float(np.sum(priors[name].log_prob(getattr(candidate, name)))) for name in names)
+        return np.nan_to_num(total, nan=-np.inf)
+
+    while True:
+        candidates = [guess]
+        for one, other in itertools.combinations(range(n_states), 2):
+            order = np.arange(n_states)
+            order[[one, other]] = other, one
+            candidates.append(guess.in_order(order))
+        best = max(candidates, key=log_prior)
+        if best is guess:
+            return guess
+        guess = best
 
 
 def in_one_labelling(draws: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
