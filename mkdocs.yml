@@ -45,6 +45,8 @@ nav:
       - additive.md
       - types.md
       - interacting.md
+      - gibbs.md
+      - networks.md
       - hawkes.md
       - etas.md
       - space-time.md
