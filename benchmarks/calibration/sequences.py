@@ -101,6 +101,22 @@ def study_semi_markov() -> None:
     report("semi-Markov bands", rows)
 
 
+def first_events(model: Any, truth: dict[str, Any], n: int, seed: Any) -> pp.Events:
+    """Up to the n-th. A draw of the prior may have any rate, so the window is searched for."""
+    short, long = 1e-6, 1e6
+    for _ in range(40):
+        end = np.sqrt(short * long)
+        try:
+            events = model.simulate(truth, (0, end), seed, max_events=100 * n)
+        except pp.ExplosionError:
+            long = end
+            continue
+        if len(events) >= n:
+            break
+        short = end
+    return events.between(0, events.times[:n][-1])
+
+
 def study_semi_markov_prior() -> None:
     """The spreads and the weights, with each truth drawn from the prior, on knots from a pilot record."""
     warnings.simplefilter("ignore")
@@ -108,12 +124,7 @@ def study_semi_markov_prior() -> None:
     rows = []
     for seed in range(100):
         truth = {name: values[0, seed] for name, values in prior.draws.items()}
-        # The first 600 events, since a draw of the prior may have any rate.
-        for end in 10.0 * 2.0 ** np.arange(-10, 12):
-            events = prior.model.simulate(truth, (0, end), [23, seed])
-            if len(events) >= 600:
-                break
-        fit = pp.fit(prior.model, events.between(0, events.times[:600][-1]), seed=seed, num_samples=100)
+        fit = pp.fit(prior.model, first_events(prior.model, truth, 600, [23, seed]), seed=seed, num_samples=100)
         rows.append(({key: holds(fit.draws[key], value) for key, value in truth.items()}, bool(fit.notes)))
     report("semi-Markov parameters", rows)
 

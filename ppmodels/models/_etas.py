@@ -173,8 +173,10 @@ class ETAS(WithBaseline):
             "p": dist.LogNormal(np.log(1.15), 0.3),
         }
         defaults |= {
-            "tau": dist.LogNormal(np.log(longest_lag(records)), 1.5),
-            "blind_time": dist.LogNormal(_log_blind_time(records), 1.5),
+            # Published tapers are about a third of their catalogue's length.
+            "tau": dist.LogNormal(np.log(longest_lag(records) / 3), 2.0),
+            # Events are seen at most once a blind time on average, so it may be anything up to a usual interval.
+            "blind_time": dist.Exponential(1 / _interval(records, 0.5)),
             "b_value": dist.LogNormal(0.0, 0.3),
         }
         if self._space is not None:
@@ -234,7 +236,7 @@ class ETAS(WithBaseline):
         rate = mean_rate(flattened(records))[0]
         start = {"baseline": mean_rate(records)[0] / 4, _OFFSPRING: 0.6, "productivity": 0.02 * rate**-0.15, "p": 1.15}
         start |= {"alpha": 1.5, "c": 0.3 / rate, "tau": longest_lag(records), "b_value": 1.0}
-        start["blind_time"] = np.exp(_log_blind_time(records))
+        start["blind_time"] = _interval(records, 0.05)
         if self._space is not None:
             start |= self._space.first_guess(records) | {"c": 0.02 / rate, "p": 1.05}
         return [background | start]
@@ -259,11 +261,11 @@ class ETAS(WithBaseline):
         return settings | {"simulated magnitudes": law}
 
 
-def _log_blind_time(records: Records) -> float:
-    """A guess: the interval between events that one in fifty is shorter than."""
+def _interval(records: Records, share: float) -> float:
+    """The interval between events that such a share of them are shorter than."""
     intervals = np.concatenate([np.diff(record.times) for record in records])
     intervals = intervals[intervals > 0]
-    return float(np.log(np.quantile(intervals, 0.02) if len(intervals) else 1e-4 * longest_lag(records)))
+    return float(np.quantile(intervals, share) if len(intervals) else 1e-3 * longest_lag(records))
 
 
 def _check_catalogue(record: Record) -> None:

@@ -24,7 +24,7 @@ _PROBED_DISTANCES = np.geomspace(0.001, 0.25, 8)
 class InteractingModel(Model):
     """A model in the plane whose parameter ``_level`` is scaled by ``exp(coef @ covariates + terms)``."""
 
-    static_fields = ("parameters", "_is_centred")
+    static_fields: ClassVar[tuple[str, ...]] = ("parameters", "_is_centred")
 
     _own: ClassVar[tuple[Parameter, ...]]
     _level: ClassVar[str]

@@ -1,0 +1,133 @@
+"""Copies of a fit with other draws, other data or another model, from which its results are computed."""
+
+import copy
+import math
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ppmodels.data import Counts
+from ppmodels.data._replicates import Records, as_given, as_records, on_clock_of, window_boxes
+from ppmodels.inference.core._result import single_draw
+from ppmodels.inference.posterior._draws import CONTINUATION, STATE_DRAWS, count, flat_draws
+from ppmodels.models import Model
+from ppmodels.parameters._parameter import check_mapping
+from ppmodels.structures import MarkovPath
+
+if TYPE_CHECKING:
+    from ppmodels.inference.posterior._fit import Fit
+
+_PATHS = 400
+_CONTINUED_DRAWS = 1000
+# A very wide field gets fewer draws.
+_FEWEST_CONTINUED = 250
+_MOST_CONTINUED_WEIGHTS = 10_000_000
+
+
+class Variants:
+    """These are members of ``Fit``."""
+
+    def _at_params(self: Any) -> "Fit":
+        """The same with ``params`` as its only draw."""
+        return self._with_draws(single_draw(self.params))
+
+    def _with_draws(self: Any, draws: dict[str, np.ndarray]) -> "Fit":
+        view = copy.copy(self)
+        view.draws = draws
+        return view
+
+    def _for_data(self: Any, records: Records) -> "Fit":
+        """A model that bins its events itself can also meet new data that come in those bins."""
+        if not (self._traits.has_state and isinstance(records[0], Counts)):
+            return self
+        view = copy.copy(self)
+        view._records = tuple(map(self._hidden_state.binned, self._records))
+        return view
+
+    def _thinned(self: Any, most: int) -> "Fit":
+        return self._with_draws({name: values[None] for name, values in flat_draws(self, most).items()})
+
+    @property
+    def _affordable(self: Any) -> "Fit":
+        """With no more draws than can each be run through the data."""
+        return self._thinned(STATE_DRAWS) if self._traits.has_state and self._n_draws > STATE_DRAWS else self
+
+    @property
+    def _forecast_view(self: Any) -> "Fit":
+        """With a hidden state, a point estimate stands for draws about it."""
+        path = self._estimated_path
+        if path is None:
+            return self._affordable
+        draws = path.plausible(self.params, STATE_DRAWS // 2, np.random.default_rng(self.seed))
+        return self._with_draws({name: values[None] for name, values in draws.items()})
+
+    @property
+    def _estimated_path(self: Any) -> MarkovPath | None:
+        """For a point estimate, whose own errors its draws do not show."""
+        if self._n_draws > 1 or self.method is None or MarkovPath not in self.model.offers:
+            return None
+        return self.model.structure(MarkovPath, self._records)
+
+    @property
+    def _path_view(self: Any) -> "Fit":
+        """With a hidden state, each draw of the parameters stands for several draws of the path."""
+        if not self._traits.has_state:
+            return self
+        few = flat_draws(self, _PATHS // 20)
+        draws = {name: np.repeat(values, _PATHS // len(values), axis=0) for name, values in few.items()}
+        n = count(draws)
+        draws["path"] = np.arange(n)
+        if (path := self._estimated_path) is not None:
+            draws |= path.band_errors(self.params, n, np.random.default_rng(self.seed))
+        return self._with_draws({name: values[None] for name, values in draws.items()})
+
+    @property
+    def _map_view(self: Any) -> "Fit":
+        """Over its tracked variable, if it has one."""
+        mapped = self.model.mapped(self._records)
+        return self if mapped is None else self._with_model(*mapped)
+
+    def _with_model(self: Any, model: Model, records: Records) -> "Fit":
+        view = copy.copy(self)
+        view.model = model
+        view._records = records
+        vars(view).pop("_processes", None)
+        if model.predictor.has_memory != self.model.predictor.has_memory:
+            vars(view).pop("_traits", None)
+        return view
+
+    def _under(self: Any, data: Any, covariates: Mapping[str, Any] | None) -> "Fit":
+        """For predictions on other data, or with other covariates."""
+        if data is None and covariates is None:
+            return self
+        if self._traits.is_local:
+            raise ValueError("Parents were sampled for the fitted pattern only, so this fit predicts for no other.")
+        model = self.model
+        if covariates is not None:
+            model = model.with_covariates(check_mapping(covariates, "covariates"), self._records)
+        like = as_records(self.data)
+        given = like if data is None else tuple(on_clock_of(each, like) for each in as_records(data))
+        view = self._with_model(model, model.observed_records(given))
+        view.data = as_given(given, self.data if data is None else data)
+        model.check(view._records)
+        return view
+
+    def _covering(self: Any, records: Records, boxes: np.ndarray | None = None, repeat: bool = True) -> "Fit":
+        """Ready to be evaluated on records, or on boxes ``(n, dim, 2)`` in them.
+
+        Beyond its basis each draw's field follows its prior, and so does a new group.
+        With ``repeat``, a fit with few draws has each continued several times.
+        """
+        continued = self.model.continued(window_boxes(records) if boxes is None else boxes, self.params, records)
+        if continued is None:
+            return self
+        model, continuation = continued
+        most = max(_FEWEST_CONTINUED, _MOST_CONTINUED_WEIGHTS // continuation.size)
+        copies = math.ceil(min(most, _CONTINUED_DRAWS) / self._n_draws) if repeat else 1
+        draws = {name: np.repeat(values, copies, axis=0)[None] for name, values in flat_draws(self, most).items()}
+        view = self._with_draws(draws | {CONTINUATION: np.arange(min(self._n_draws, most) * copies)[None]})
+        view.model = model
+        view.params = continuation.completed(self.params, None)
+        view._continuation = continuation
+        return view
