@@ -18,11 +18,11 @@ def test_the_released_interface_holds(section):
 
 
 def test_removals_are_noticed(monkeypatch):
-    monkeypatch.delattr(pp.Fit, "forecast")
+    monkeypatch.delattr(pp.Fit, "to_arviz")
     monkeypatch.setattr(pp.summaries, "__all__", [name for name in pp.summaries.__all__ if name != "l_function"])
     monkeypatch.setattr(pp.datasets, "coal", lambda year: None)
     assert set(interface.breaks(RELEASED["names"], interface.names())) >= {
-        "pp.Fit.forecast is gone",
+        "pp.Fit.to_arviz is gone",
         "pp.summaries.l_function is gone",
         "pp.datasets.coal: year is new, and has no default",
     }

@@ -42,6 +42,8 @@ def _about_the_estimate(fit: "Fit") -> "Fit":
     path = fit._estimated_path
     assert path is not None
     draws = path.plausible(fit.params, STATE_DRAWS, np.random.default_rng(fit.seed))
+    # Those draws are free to move the state's origin, and with it a fixed initial mean.
+    draws |= {name: np.broadcast_to(value, draws[name].shape) for name, value in fit.model.fixed().items()}
     view = fit._with_draws({name: values.reshape(2, -1, *values.shape[1:]) for name, values in draws.items()})
     view.uncertainty = "approximate errors about the estimate"
     return view

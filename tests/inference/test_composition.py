@@ -64,6 +64,7 @@ def test_a_site_can_set_a_models_parameter_or_its_prior():
     assert_alike(fit.draws["decay"], pp.fit(pp.Hawkes(), records).draws["decay"], 1.0)
 
 
+@pytest.mark.slow
 def test_a_field_under_a_scope_is_integrated_out_and_warns_beyond_its_window(coal):
     model = pp.LGCP(8, priors={"length_scale": 40.0})
     fit = pp.fit(lambda events: scope(model, "mine")(events), coal)
@@ -147,6 +148,7 @@ def hierarchy(make):
     return model
 
 
+@pytest.mark.slow
 def test_a_plate_of_subjects_has_the_exact_posterior_and_compiles_once(compilations):
     model = hierarchy(PoissonProcess)
     pp.fit(model, subjects(80, 1))

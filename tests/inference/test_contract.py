@@ -1,6 +1,6 @@
 """Every model, by every one of its methods, through the whole interface.
 
-``make test`` runs each model's default method, and ``make test-slow`` the others.
+``make test`` runs the default method of each model that compiles quickly, and ``make test-slow`` the others.
 """
 
 import contextlib
@@ -16,12 +16,13 @@ from twins import assert_same_fit, reloaded
 from zoo import WITH_LIKELIHOOD, WITHOUT_LIKELIHOOD, case, methods_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::ppmodels.ApproximationWarning")
+SLOW_TO_COMPILE = {"modulated poisson", "modulated renewal", "located hawkes"}
 
 
 def table(names):
     marks = {True: (), False: pytest.mark.slow}
     return [
-        pytest.param(name, method, marks=marks[method == methods_of(name)[0]])
+        pytest.param(name, method, marks=marks[method == methods_of(name)[0] and name not in SLOW_TO_COMPILE])
         for name in names
         for method in methods_of(name)
     ]

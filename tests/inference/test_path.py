@@ -143,6 +143,7 @@ def test_restarts_and_the_dimension_are_chosen_on_the_tail():
     assert fit.diagnostics["restart_scores"] == pytest.approx(choice.scores.loc[3].to_numpy())
 
 
+@pytest.mark.slow
 def test_mcmc_and_laplace_match_a_grid_posterior():
     """With the loading and the transition free, by the filter's likelihood, which was tested against a grid filter."""
     data = pp.PoissonLDS(1).simulate({"transition": 0.7, "loadings": 0.8, "bias": 1.0}, (0, 150))

@@ -82,6 +82,7 @@ def test_small_hawkes_fits_are_repaired(method):
         np.testing.assert_allclose(shares, [0.05, 0.5, 0.95], atol=0.06)
 
 
+@pytest.mark.slow
 def test_a_change_point_has_no_gradient_and_is_still_found():
     rng = np.random.default_rng(0)
     times = np.sort(np.append(rng.uniform(0, 37, 74), rng.uniform(37, 100, 378)))

@@ -76,6 +76,7 @@ def test_true_times_follow_their_exact_conditional(float64):
     assert np.abs(np.average(grid, axis=0, weights=weights) - stamps - 0.5).max() > 0.08
 
 
+@pytest.mark.slow
 def test_whole_seconds_warn_and_with_their_resolution_give_the_truth(exact, tmp_path):
     with pytest.warns(pp.ApproximationWarning, match="step of 1,.*resolution=1"):
         assert pp.fit(pp.Hawkes(), stamped(exact, 1)).params["branching_ratio"] < 0.45

@@ -46,6 +46,7 @@ def assert_same_draws(fits, others):
         assert all(np.array_equal(values, other.draws[name]) for name, values in one.draws.items())
 
 
+@pytest.mark.slow
 def test_fits_that_compile_at_once():
     with ThreadPoolExecutor(3) as pool:
         fits = pp.fit_many(trend, UNEQUAL, "mle", executor=pool, num_samples=5)

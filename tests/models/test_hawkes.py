@@ -34,6 +34,7 @@ def test_reference_fits_of_miyagi(shared, reference, name, least, method, option
     assert fit.log_likelihood == pytest.approx(expected["log_likelihood"], abs=1e-6)
 
 
+@pytest.mark.slow
 def test_sampling_matches_the_exact_posterior(coal):
     wide = dist.LogNormal(np.log(0.5), 1)
     fit = pp.fit(pp.Hawkes(priors={"baseline": wide, "branching_ratio": dist.Beta(2, 2), "decay": wide}), coal, "mcmc")

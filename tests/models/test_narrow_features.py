@@ -55,6 +55,7 @@ def test_the_area_of_a_narrow_feature(indicator, window, area):
     assert area_of(indicator, pp.Pattern([], window)) == pytest.approx(area, rel=2e-3)
 
 
+@pytest.mark.slow
 def test_a_fit_its_priors_blocks_counts_and_simulations_see_a_diagonal_road():
     model = pp.Poisson(covariates={"near": diagonal})
     area = SIDE**2 - (SIDE - 14) ** 2
@@ -89,6 +90,7 @@ def test_transects_count_whether_or_not_anything_was_seen_on_them(sightings):
     assert -value == pytest.approx(SEARCHED * np.mean(np.exp((np.arange(20) + 0.5) / 20)), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_width_that_is_a_parameter_is_fitted_and_survives_saving(sightings, tmp_path):
     def half_normal(x, y, rate, sigma):
         return rate * jnp.exp(9 * detection(x, y) / sigma**2)

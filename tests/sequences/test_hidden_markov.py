@@ -69,6 +69,7 @@ def test_counts_against_the_sum_over_every_path():
     assert np.allclose(fit.filter()[0].probabilities[-1], fit.smooth()[0].probabilities[-1])
 
 
+@pytest.mark.slow
 def test_the_hessian_is_that_of_dynamaxs_filter(float64):
     records = (short_counts(2), pp.HiddenMarkov(3).simulate(BINNED, (0, 40), bin_width=0.5))
 
@@ -126,6 +127,7 @@ def test_events_against_dense_exponentials():
         assert np.allclose(fit._processes[0].compensator(record, [2.5])[0], integral, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_states_in_continuous_time_are_those_of_fine_bins():
     record = pp.HiddenMarkov(3).simulate(CONTINUOUS, (0, 10), seed=1)
     transition = expm((SWITCHES - np.diag(SWITCHES.sum(axis=1))) / 1000)
@@ -148,6 +150,7 @@ def test_the_time_of_a_change_against_its_closed_form(coal):
 
 
 @pytest.mark.parametrize("truth", [BINNED, CONTINUOUS], ids=["counts", "events"])
+@pytest.mark.slow
 def test_checks_pass_the_true_chain_and_reject_another(truth):
     model = pp.HiddenMarkov(3)
     records = [model.simulate(truth, (0, 200), seed) for seed in range(5)]
@@ -156,6 +159,7 @@ def test_checks_pass_the_true_chain_and_reject_another(truth):
     assert pp.diagnostics.time_rescaling(pp.Fit.from_params(model, records, flat)).p_value < 0.001
 
 
+@pytest.mark.slow
 def test_restarts_find_the_states_and_put_them_in_order():
     rng = np.random.default_rng(0)
     rates = rng.gamma(2, 1, (4, 8))
@@ -175,6 +179,7 @@ def test_swapped_labels_are_undone_even_where_the_totals_are_equal():
     assert in_one_labelling({"rates": rates})["rates"].std(axis=0).max() < 0.15
 
 
+@pytest.mark.slow
 def test_states_that_a_prior_tells_apart_keep_their_order():
     counts = pp.HiddenMarkov(2).simulate({"rates": [1.0, 8.0], "transition": [[0.9, 0.1], [0.3, 0.7]]}, (0, 400))
     fit = pp.fit(pp.HiddenMarkov(2, priors={"rates": [8.0, 1.0]}), counts)
@@ -192,6 +197,7 @@ def test_one_state_is_a_poisson_process(coal, width):
     assert pp.fit(pp.HiddenMarkov(1), data, "mle").aic == pytest.approx(pp.fit(pp.Poisson(), data, "mle").aic)
 
 
+@pytest.mark.slow
 def test_a_forecast_starts_from_the_filtered_state():
     events = pp.Events(np.linspace(9, 10, 12), (0, 10))
     fit = pp.Fit.from_params(pp.HiddenMarkov(2), events, BURSTS)

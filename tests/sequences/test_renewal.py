@@ -98,6 +98,7 @@ def test_a_forecast_goes_on_from_the_last_event():
     assert stats.kstest(law.sf(firsts - 3.5) / law.sf(1.5), "uniform").pvalue > 0.001
 
 
+@pytest.mark.slow
 def test_a_modulated_process_is_recovered():
     model = pp.Renewal("gamma", terms={"wave": Linear(np.sin)})
     truth = {"mean": 0.2, "shape": 4.0, "wave": 0.8}
@@ -107,6 +108,7 @@ def test_a_modulated_process_is_recovered():
     assert pp.diagnostics.check(fit).passed
 
 
+@pytest.mark.slow
 def test_a_distribution_of_the_users(tmp_path):
     events = pp.Renewal("lognormal").simulate({"mean": 1.0, "shape": 0.5}, (0, 200))
     model = pp.Renewal(dist.LogNormal, priors={"loc": dist.Normal(0, 5), "scale": dist.HalfNormal(2)})
@@ -121,6 +123,7 @@ def test_a_distribution_of_the_users(tmp_path):
     assert own.model.log_likelihood(empty, own.params) == pytest.approx(expected, abs=0.01)
 
 
+@pytest.mark.slow
 def test_a_changed_function_is_compiled_again():
     factor = [1.0]
     model = pp.Renewal(lambda rate: dist.Exponential(factor[0] * rate), priors={"rate": dist.LogNormal(0, 3)})
@@ -130,6 +133,7 @@ def test_a_changed_function_is_compiled_again():
     assert pp.fit(model, events, "mle").params["rate"] == pytest.approx(0.25, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_the_process_in_a_function_of_the_users():
     def subjects(records):
         with numpyro.plate("subject", len(records)):

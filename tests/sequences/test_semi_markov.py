@@ -56,6 +56,7 @@ def test_the_likelihood_is_that_of_the_intensity_by_quadrature(known, float64):
     assert float(process.log_prob(record)) == pytest.approx(float(logs.sum() - integral.sum()), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_the_fast_derivatives_are_those_of_the_program(known, float64):
     for regression in known.model.structure(Shrinkage, known._records).regressions:
 
@@ -86,6 +87,7 @@ def test_simulations_follow_the_intensity(known):
 
 
 @pytest.mark.filterwarnings("ignore::ppmodels.ApproximationWarning")
+@pytest.mark.slow
 def test_the_defaults_learn_a_chain_its_waits_and_an_attribute(tmp_path):
     records = [trips(300, k, 1 + k % 2, attributes={"slow": k % 2}) for k in range(12)]
     fit = pp.fit(pp.SemiMarkov(covariates="slow"), records, num_samples=50)

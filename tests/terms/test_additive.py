@@ -69,6 +69,7 @@ def test_a_forecast_goes_on_from_the_record_that_it_is_given():
 
 @settings(max_examples=4)
 @given(st.sampled_from([1e3, 5e5, 6e6]), st.sampled_from([1.0, 300.0]))
+@pytest.mark.slow
 def test_a_cubic_surface_does_not_depend_on_origin_or_unit(origin, unit):
     model = pp.Additive({"surface": Linear(["x", "y"], degree=3, products=True)})
     pattern = pp.Poisson(lambda x, y: 300 * np.exp(x * y - y)).simulate({}, SQUARE)
