@@ -1,12 +1,13 @@
 """Maximum composite likelihood, and the posterior that is calibrated from it."""
 
+import contextlib
 from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
 import numpy as np
 
-from ppmodels._core.errors import check_integer, check_positive
+from ppmodels._core.errors import ExplosionError, check_integer, check_positive
 from ppmodels._core.progress import progress_bar
 from ppmodels._core.threads import one_blas_thread
 from ppmodels.data._replicates import total_count
@@ -122,19 +123,27 @@ def calibrate(job: Job, composite: Composite, n_sim: int, max_iter: int, tol: fl
 
     With ``H`` the mean curvature and ``J`` the score's variance, the likelihood's curvature becomes ``H inv(J) H``.
     The priors are not rescaled with it. If that moves the mode far, the simulations are made again there.
+    Where the score's mean bends, ``J`` is then its spread about that line over the whole posterior.
     """
     surface, optimum = climb(job, composite, True, max_iter, tol)
     rng, stencil = np.random.default_rng(job.seed), Stencil(20 * _STEP * surface.scale)
     z, failure, observed = optimum.point.z, optimum.failure, composite.on(job.records, False)
+    cap = 100_000 + 100 * total_count(job.records)
+
+    def simulated_derivatives(truth: dict[str, Any], n: int) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Of the criterion at the stencil's ``params``, for ``n`` data sets."""
+        [(process, _)] = job.model.sites(truth, job.records)
+        found = []
+        for _ in range(n):
+            simulated = tuple(process.draw(record, rng, cap) for record in job.records)
+            found.append(stencil.derivatives(evaluated(composite.on(simulated, False), params)))
+            bar.update()
+        return found
+
     with progress_bar("calibrating", None, job.progress) as bar, one_blas_thread():
         for _ in range(_ROUNDS):
-            params, found = surface.points(z + stencil.offsets)[0], []
-            [(process, _)] = job.model.sites(params[0], job.records)
-            cap = 100_000 + 100 * total_count(job.records)
-            for _ in range(n_sim):
-                simulated = tuple(process.draw(record, rng, cap) for record in job.records)
-                found.append(stencil.derivatives(evaluated(composite.on(simulated, False), params)))
-                bar.update()
+            params = surface.points(z + stencil.offsets)[0]
+            found = simulated_derivatives(params[0], n_sim)
             scores, curvatures = (np.array(part) for part in zip(*found, strict=True))
             surprise = stencil.derivatives(evaluated(observed, params))[0] - scores.mean(axis=0)
             synthetic = _Synthetic(surface.priors, z, surprise, curvatures.mean(axis=0), _precision_of(scores))
@@ -145,6 +154,19 @@ def calibrate(job: Job, composite: Composite, n_sim: int, max_iter: int, tol: fl
             z = (z + gaussian.mean) / 2
         else:
             failure = failure or 'simulations from the fit do not resemble the data; try another model, or "mcmc"'
+
+        if composite.bends and failure is None and is_maximum:
+            moves = rng.standard_normal((n_sim // 2, len(z)))
+            places = gaussian.at(np.vstack([moves, -moves]))
+            residuals = []
+            for place, truth in zip(places, surface.points(places)[0], strict=True):
+                # Parameters that give a hundred times the observed points are no part of the posterior.
+                with contextlib.suppress(ExplosionError):
+                    [(score, _)] = simulated_derivatives(truth, 1)
+                    residuals.append(score + synthetic.slope @ (place - z))
+            synthetic = replace(synthetic, precision=_precision_of(np.array(residuals)))
+            adjusted = newton(synthetic, replace(optimum.start, z=z), 200, 1e-9, lambda: None)
+            gaussian, is_maximum = at_mode(adjusted)
     failure = failure or adjusted.failure or (None if is_maximum else "the calibrated posterior has no mode")
     return Calibrated(surface, gaussian, failure, optimum.history)
 

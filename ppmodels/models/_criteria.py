@@ -30,7 +30,10 @@ def palm_likelihood(model: "MomentModel", records: Records, r_max: float | None,
     rate = mean_rate(records)[0]
     starts = [model._as_sites(model._matching(rate, shape)) for shape in model._shape_starts(rate, reach)]
     return Composite(
-        lambda data, fine: _palm(model, data, reach, fine), starts, functools.partial(_without_trend, model._design)
+        lambda data, fine: _palm(model, data, reach, fine),
+        starts,
+        functools.partial(_without_trend, model._design),
+        bends=model.traits.is_cox,
     )
 
 

@@ -23,11 +23,13 @@ class Composite:
         starts: Values of the sample sites.
         without_trend: Set if the Poisson process is only a limit of the model, which no Gaussian can include. It takes
             the covariates' effect out of some parameters, so that they can be tried on uniform points.
+        bends: Whether the mean of its score is far from linear in the parameters, over a posterior's width.
     """
 
     on: Callable[[Records, bool], Criterion]
     starts: list[dict[str, Any]]
     without_trend: Callable[[Params], Params] | None = None
+    bends: bool = False
 
 
 @dataclass(frozen=True)
