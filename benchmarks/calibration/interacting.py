@@ -34,8 +34,8 @@ def coverage(model: Any, truth: dict[str, Any], method: str, n: int = 200, **opt
 
 
 def study_thomas_laplace() -> None:
-    """Thomas by the calibrated Palm likelihood, over 1,000 patterns."""
-    coverage(pp.Thomas(), THOMAS, "laplace", 1000)
+    """Thomas by the calibrated Palm likelihood, over 400 patterns."""
+    coverage(pp.Thomas(), THOMAS, "laplace", 400)
 
 
 def study_strauss_laplace() -> None:

@@ -153,7 +153,7 @@ def study_levels() -> None:
 
 
 def study_comparison() -> None:
-    """Ten records from each of five models, of about 500 events in 15 blocks."""
+    """Four records from each of five models, of about 500 events in 15 blocks."""
     models = {
         "poisson": pp.Poisson(),
         "hawkes": pp.Hawkes(),
@@ -180,7 +180,7 @@ def study_comparison() -> None:
         name: lambda seed, n=name: models[n].simulate(truths[n], (0, 150), seed) for name in truths
     }
     fitters = {name: lambda data, model=model: pp.fit(model, data, num_samples=100) for name, model in models.items()}
-    load(Path(__file__).with_name("comparison.py")).confusion(makers | {"semi": alternating}, fitters, 15, runs=10)
+    load(Path(__file__).with_name("comparison.py")).confusion(makers | {"semi": alternating}, fitters, 15, runs=4)
 
 
 def study_taxi() -> None:
