@@ -1,5 +1,6 @@
 """The backends for dense regressions with grouped shrinkage."""
 
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ from scipy.linalg import lapack, solve_triangular
 from scipy.special import ndtri, softmax
 
 from ppmodels._core.errors import check_integer, check_positive
+from ppmodels._core.parallel import run_each
 from ppmodels._core.progress import progress_bar
 from ppmodels._core.threads import one_blas_thread
 from ppmodels.inference.core._approximation import Check, advice_from, by_gradients
@@ -74,11 +76,19 @@ def _draws(peak: Peak, shift: np.ndarray, n: int, rng: np.random.Generator) -> t
     return np.exp(nodes[owners]), weights
 
 
+def _side_by_side(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+    """The regressions share no parameter, so each has a thread."""
+    return run_each(function, items, None, "", progress=False, threads=True)
+
+
 def _peaks(job: Job, max_iter: int, tol: float) -> list[Peak]:
     max_iter, tol = check_integer("max_iter", max_iter), check_positive("tol", tol)
     with progress_bar("optimising", None, job.progress) as bar:
-        regressions = job.offered(Shrinkage).regressions
-        return [peak_of(each, job.model.priors[each.spreads], max_iter, tol, bar.update) for each in regressions]
+        priors = job.model.priors
+        return _side_by_side(
+            lambda each: peak_of(each, priors[each.spreads], max_iter, tol, bar.update),
+            job.offered(Shrinkage).regressions,
+        )
 
 
 def shrinkage_laplace(
@@ -90,14 +100,17 @@ def shrinkage_laplace(
     tol: float = _TOL,
 ) -> Result:
     peaks = _peaks(job, max_iter, tol)
-    rng = np.random.default_rng(job.seed)
+
+    def finish(index: int) -> tuple[Check, np.ndarray, np.ndarray]:
+        rng = np.random.default_rng([job.seed, index])
+        shift, check = _checked(peaks[index], rng)
+        return check, *_draws(peaks[index], shift, num_chains * num_samples, rng)
+
     params: dict[str, np.ndarray] = {}
     draws: dict[str, np.ndarray] = {}
     checks = []
-    for peak in peaks:
+    for peak, (check, spreads, weights) in zip(peaks, _side_by_side(finish, range(len(peaks))), strict=True):
         regression = peak.quadratic.regression
-        shift, check = _checked(peak, rng)
-        spreads, weights = _draws(peak, shift, num_chains * num_samples, rng)
         params |= {regression.spreads: np.exp(peak.log_spreads), regression.weights: peak.weights}
         draws |= {regression.spreads: spreads, regression.weights: weights}
         checks.append(check)
