@@ -9,8 +9,8 @@ import numpy as np
 from ppmodels._core.errors import check_positive, warn
 from ppmodels._core.plotting import spatial_axes
 from ppmodels.data._clock import to_floats
-from ppmodels.data._crs import check_crs, converted, distortion, equal_area_plane, is_geographic
-from ppmodels.data.io._vectors import read_layer
+from ppmodels.data._crs import DEGREES, check_crs, converted, distortion, equal_area_plane, is_geographic
+from ppmodels.data.io._vectors import geojson_shapes, is_vector_file, read_layer
 from ppmodels.domains._network import Network, joined, segments_of
 from ppmodels.domains._region import as_region
 
@@ -141,10 +141,19 @@ def _read_lines(lines: Any, layer: str | None) -> tuple[Any, str | None]:
 
     crs = check_crs(getattr(lines, "crs", None))
     if isinstance(lines, str | os.PathLike):
-        lines, _, crs = read_layer(Path(lines), layer, "LineString", "layer=name")
+        path = Path(lines)
+        if is_vector_file(path):
+            lines, _, crs = read_layer(path, layer, "LineString", "layer=name")
+        else:
+            lines, crs = geojson_shapes(path, path.name, True)
+            crs = crs or DEGREES
     shapes = np.atleast_1d(np.array(getattr(lines, "geometry", lines), dtype=object))
     is_line = [getattr(each, "geom_type", None) in ("LineString", "MultiLineString", "LinearRing") for each in shapes]
     if not len(shapes) or not all(is_line):
         found = f"row {np.argmin(is_line)} is {shapes[np.argmin(is_line)]!r:.60}" if len(shapes) else "there are none"
         raise ValueError(f"lines must all be line strings, but {found}. Remove whatever is not.")
+    points, rows = shapely.get_coordinates(shapes, return_index=True)
+    is_finite = np.isfinite(points).all(axis=1)
+    if not is_finite.all():
+        raise ValueError(f"Row {rows[np.argmin(is_finite)]} of the lines has a coordinate that is not finite.")
     return shapely.get_parts(shapes), crs

@@ -1,5 +1,7 @@
 """Networks as windows: building them, their summaries, and models on them."""
 
+import json
+
 import numpy as np
 import pytest
 import shapely
@@ -37,6 +39,26 @@ def test_lines_are_joined_where_they_share_a_corner_and_crossings_are_asked_abou
     assert junction.distances([[0, 1]], [[1, 0]])[0, 0] == junction.length / 2 == 2
     near = [shapely.LineString([(0, 0), (1, 0)]), shapely.LineString([(1.001, 0), (2, 0)])]
     assert len(pp.LinearNetwork.from_lines(near, tolerance=0.01).vertices) == 3
+
+
+def test_a_file_of_streets_loses_none_in_silence(tmp_path):
+    def read(kind="Feature", end=10.1):
+        ways = {kind: [[10, 60], [end, 60]]}, {"Feature": [[10.1, 60], [10.1, 60.1]]}
+        features = [
+            {"type": name, "geometry": {"type": "LineString", "coordinates": corners}}
+            for way in ways
+            for name, corners in way.items()
+        ]
+        path = tmp_path / "streets.geojson"
+        path.write_text(json.dumps({"type": "FeatureCollection", "features": features}))
+        return pp.LinearNetwork.from_lines(path, project=True)
+
+    assert read().length == pytest.approx(5.580 + 11.141, rel=1e-3)
+    assert read(kind="feature").length == read().length
+    with pytest.raises(ValueError, match="streets.geojson is not GeoJSON"):
+        read(kind="Feature.")
+    with pytest.raises(ValueError, match="Row 0 .* not finite"):
+        read(end=np.inf)
 
 
 def test_streets_in_degrees_are_projected_with_their_points():

@@ -81,6 +81,24 @@ def geojson_crs(found: Mapping[str, Any]) -> str | None:
     return DEGREES if str(name).endswith("CRS84") else check_crs(name)
 
 
+def geojson_shapes(source: Any, name: str, is_path: bool) -> tuple[list[Any], str | None]:
+    import shapely
+
+    try:
+        found = json.loads(Path(source).read_bytes()) if is_path else getattr(source, "__geo_interface__", source)
+        shapes = [shapely.geometry.shape(each) for each in _geometries(found)]
+    except (AttributeError, KeyError, TypeError, ValueError, shapely.errors.ShapelyError) as error:
+        raise ValueError(f"{name} is not GeoJSON ({type(error).__name__}: {error}).") from None
+    return shapes, check_crs(getattr(source, "crs", None)) or geojson_crs(found)
+
+
+def _geometries(item: Mapping[str, Any]) -> list[Any]:
+    inner = {"FeatureCollection": "features", "GeometryCollection": "geometries"}.get(item["type"])
+    if inner:
+        return [geometry for each in item[inner] for geometry in _geometries(each)]
+    return _geometries(item["geometry"]) if item["type"] == "Feature" else [item]
+
+
 def geojson_table(raw: bytes, source: str) -> Table:
     import shapely
 

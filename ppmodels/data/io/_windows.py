@@ -1,6 +1,5 @@
 """Windows from GeoJSON, shapefiles, GeoPackages and GeoPandas, with their coordinate systems."""
 
-import json
 import os
 from collections.abc import Mapping
 from pathlib import Path
@@ -8,7 +7,7 @@ from typing import Any
 
 from ppmodels._core.errors import check_positive
 from ppmodels.data._crs import check_crs
-from ppmodels.data.io._vectors import geojson_crs, is_vector_file, read_layer
+from ppmodels.data.io._vectors import geojson_shapes, is_vector_file, read_layer
 from ppmodels.domains._region import as_region
 
 
@@ -49,30 +48,12 @@ def _read(source: Any, layer: str | None) -> tuple[Any, str | None]:
     if is_path and is_vector_file(Path(source)):
         shapes, _, crs = read_layer(Path(source), layer, "Polygon", "pp.read_window(path, layer=name)")
     else:
-        shapes, crs = _from_geojson(source, name, is_path)
+        shapes, crs = geojson_shapes(source, name, is_path)
     if not len(shapes):
         raise ValueError(f"{name} holds no polygon.")
     if any(each is None for each in shapes):
         raise ValueError(f"{name} has a feature with no geometry. Remove it.")
     return as_region(shapely.union_all([as_region(each).window for each in shapes])).window, crs
-
-
-def _from_geojson(source: Any, name: str, is_path: bool) -> tuple[list[Any], str | None]:
-    import shapely
-
-    try:
-        found = json.loads(Path(source).read_bytes()) if is_path else getattr(source, "__geo_interface__", source)
-        shapes = [shapely.geometry.shape(each) for each in _geometries(found)]
-    except (AttributeError, KeyError, TypeError, ValueError, shapely.errors.ShapelyError) as error:
-        raise ValueError(f"{name} is not GeoJSON ({type(error).__name__}: {error}).") from None
-    return shapes, check_crs(getattr(source, "crs", None)) or geojson_crs(found)
-
-
-def _geometries(item: Mapping[str, Any]) -> list[Any]:
-    inner = {"FeatureCollection": "features", "GeometryCollection": "geometries"}.get(item["type"])
-    if inner:
-        return [geometry for each in item[inner] for geometry in _geometries(each)]
-    return _geometries(item["geometry"]) if item["type"] == "Feature" else [item]
 
 
 def snapping(window: Any, snap: float | None) -> Any:
