@@ -91,9 +91,9 @@ def test_fit_print_simulate_export_save(name, method, tmp_path):
 @pytest.mark.slow
 def test_models_with_no_likelihood(name, method, tmp_path):
     model, data = case(name)
-    options = {"mcmc": {"num_samples": 500, "num_chains": 2}, "em": {"num_chains": 2}, "laplace": {"n_sim": 40}}.get(
-        method, {}
-    )
+    # A random walk needs steps in proportion to its parameters, of which two types have five.
+    chains = {"num_samples": 1500 if name == "two types" else 500, "num_chains": 2}
+    options = {"mcmc": chains, "em": {"num_chains": 2}, "laplace": {"n_sim": 40}}.get(method, {})
     fit = pp.fit(model, data, method, **options)
     assert fit.converged and fit.uncertainty in repr(fit) and fit.log_likelihood is None
     assert (fit.uncertainty == "none") == (method in ("composite", "contrast"))

@@ -36,7 +36,9 @@ def case(family):
 @pytest.mark.parametrize("family", ["lgcp", "thomas", "hawkes", "lds"])
 def test_every_cell(family, method, tmp_path):
     model, rival, train, test = case(family)
-    options = {} if (family, method) == ("lds", "em") else {"num_chains": 2, "num_samples": 400}
+    # The sampler of a path gives about one effective draw in eight.
+    draws = {"num_chains": 2, "num_samples": 800 if (family, method) == ("lds", "mcmc") else 400}
+    options = {} if (family, method) == ("lds", "em") else draws
     fit = pp.fit(model, train, method, **options)
     flat = pp.fit(rival, train)
     assert fit.converged
