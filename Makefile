@@ -6,7 +6,7 @@ SOURCE := $(CURDIR)
 
 .PHONY: demo test test-slow lint types docs notebooks installs calibrate bench setup
 
-demo: setup
+demo: $(VENV)/library
 	$(BIN)/ppmodels fit ppmodels/datasets/files/ridgecrest.csv --window 2019-07-06T03:20 2019-07-13T03:20 \
 		--model poisson --model hawkes --out build/demo
 
@@ -53,10 +53,16 @@ bench: setup $(if $(AGAINST),,.venv-peers/installed)
 
 setup: $(VENV)/installed
 
+# The library alone, with no development tools.
+$(VENV)/library: pyproject.toml constraints.txt
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable .
+	touch $@
+
 $(VENV)/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable ".[dev]"
-	touch $@
+	touch $@ $(VENV)/library
 
 .venv-peers/installed: benchmarks/peers/requirements.txt
 	$(PYTHON) -m venv .venv-peers

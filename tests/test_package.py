@@ -65,7 +65,7 @@ def test_every_dependency_has_a_floor_that_the_development_pins_meet():
 def test_import_and_fit_leave_global_state_and_heavy_modules_alone():
     program = """
 import sys, jax, ppmodels as pp
-assert not {"arviz", "matplotlib", "numba", "dynamax"} & set(sys.modules)
+assert not {"arviz", "matplotlib", "numba", "dynamax", "scipy.optimize", "scipy.ndimage"} & set(sys.modules)
 fit = pp.fit(pp.Poisson(), pp.datasets.coal(), "mle")
 assert fit.params["rate"].dtype == "float64" and jax.numpy.ones(1).dtype == "float32"
 """

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import numpyro.distributions as dist
 from scipy.linalg import cho_solve, lapack, solve_triangular
-from scipy.optimize import minimize
 
 from ppmodels.inference.core._density import Point, Start
 from ppmodels.inference.core._newton import Optimum, newton, out_of_iterations
@@ -68,6 +67,8 @@ class Peak:
 
 def _climbed(quadratic: Quadratic, log_spreads: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, float, float]:
     """The mode of the weights, its log-likelihood, and what was gained on the way."""
+    from scipy.optimize import minimize
+
     precisions = quadratic.precisions(log_spreads)
     lower = quadratic.given(log_spreads)[2]
     values = []

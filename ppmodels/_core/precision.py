@@ -7,17 +7,18 @@ from typing import ParamSpec, TypeVar
 import jax
 
 from ppmodels._core.errors import warn
+from ppmodels._core.kept_code import keeping_code
 
 P = ParamSpec("P")
 R = TypeVar("R")
 
 
 def in_float64(function: Callable[P, R]) -> Callable[P, R]:
-    """Run a function with 64-bit JAX. The switch is local to the thread."""
+    """Run a function with 64-bit JAX, and keep what it compiles on disk. Both are local to the thread."""
 
     @functools.wraps(function)
     def scoped(*args: P.args, **kwargs: P.kwargs) -> R:
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), keeping_code():
             return function(*args, **kwargs)
 
     return scoped

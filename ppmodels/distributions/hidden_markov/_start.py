@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
 
 from ppmodels.data import Counts
 from ppmodels.data._replicates import Records, flattened, mean_rate, total_count, total_exposure
@@ -105,6 +104,8 @@ class _Search:
 
     def random_guess(self, bins: Bins, rng: np.random.Generator) -> Guess:
         """Rates are those near some bins, which are picked to be unlike each other; or in order, for changes."""
+        from scipy.ndimage import uniform_filter1d
+
         n = len(bins.counts)
         longest = max(n / self.n_states / (1 if self.is_one_way else 10), 1.5)
         span = int(np.exp(rng.uniform(np.log(longest / 4 if self.is_one_way else 1), np.log(longest))))
