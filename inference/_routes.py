@@ -25,7 +25,7 @@ from ppmodels.inference.structured._composite import calibrated_laplace, composi
 from ppmodels.inference.structured._contrast import contrast
 from ppmodels.inference.structured._exchange import exchange
 from ppmodels.inference.structured._labels import label_em, label_mcmc
-from ppmodels.inference.structured._link_routes import link_laplace, link_mcmc
+from ppmodels.inference.structured._link_routes import link_laplace, link_mcmc, link_mle
 from ppmodels.inference.structured._marginal import marginal_em, marginal_laplace
 from ppmodels.inference.structured._path import path_em, path_laplace
 from ppmodels.inference.structured._path_sampler import path_mcmc
@@ -71,6 +71,7 @@ ROUTES += [
     Route("em", LatentField, field_em),
     Route("mcmc", LatentField, field_mcmc),
     Route("laplace", Links, link_laplace),
+    Route("mle", Links, link_mle),
     Route("mcmc", Links, link_mcmc),
     Route("laplace", Shrinkage, shrinkage_laplace),
     Route("em", Shrinkage, shrinkage_laplace),

@@ -1,5 +1,7 @@
 """Maximum likelihood, with standard errors from the observed information."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,9 +13,11 @@ from ppmodels.inference.core._result import GAUSSIAN, NONE, Result, single_draw
 from ppmodels.inference.core._search import Job, find_mode
 
 # Information below this, in natural units, is a standard error of over 100 of them.
-_FLAT = 1e-4
-_BOUNDARY = "on the boundary"
-_UNIDENTIFIED = "not identified"
+FLAT = 1e-4
+BOUNDARY = "on the boundary"
+UNIDENTIFIED = "not identified"
+
+Columns = dict[str, np.ndarray]
 
 
 def mle(job: Job, *, num_samples: int = 500, num_chains: int = 4, max_iter: int = 200, tol: float = 1e-9) -> Result:
@@ -30,38 +34,49 @@ def maximum_likelihood(
     point, scale = optimum.point, optimum.start.scale
     noise = standard_noise(seed, num_chains, num_samples, len(point.z))
     information = -point.hessian * np.outer(scale, scale)
-    flat = np.abs(np.diag(information)) < _FLAT
+    flat = np.abs(np.diag(information)) < FLAT
     z, on_boundary = _to_boundary(density, optimum, flat)
     factor, ridges = _covariance_root(information, flat)
-    failures = [] if optimum.failure is None else [optimum.failure]
 
     steps = scale * np.concatenate([factor.T, ridges, np.eye(len(z))[flat]])
     kinds = np.array(
         [""] * factor.shape[1]
-        + [_UNIDENTIFIED] * len(ridges)
-        + [_BOUNDARY if b else _UNIDENTIFIED for b in on_boundary[flat]]
+        + [UNIDENTIFIED] * len(ridges)
+        + [BOUNDARY if b else UNIDENTIFIED for b in on_boundary[flat]]
     )
     params = density.constrain(z)
     errors, notes = _propagated(density, point.z, steps, kinds)
-    irregular = [f"{name} is {kind}" for name, note in notes.items() for kind in np.unique(note) if kind]
-    # Some entries of an array at a bound, such as absent links, are an ordinary answer.
-    ordinary = all(note.ndim and _UNIDENTIFIED not in note and "" in note for note in notes.values() if any(note.flat))
-    if irregular and not ordinary and not failures:
-        failures = [f"there is no interior maximum: {'; '.join(irregular)}. Fix or drop these, or use priors"]
-    regular = not irregular and at_mode(optimum)[1]
-    return Result(
+    gaussian, is_maximum = at_mode(optimum)
+    estimate = Result(
         model=density.model,
         params=params,
-        draws=(drawn or density.constrain)(at_mode(optimum)[0].at(noise)) if regular else single_draw(params),
+        draws=single_draw(params),
         log_likelihood=density.at(z).log_likelihood if on_boundary.any() else point.log_likelihood,
-        uncertainty=GAUSSIAN if regular else NONE,
-        failures=tuple(failures),
-        advice=(f"Some entries are {_BOUNDARY}, so there are no draws; the summary marks them.",)
-        * bool(irregular and ordinary),
-        columns={"se": errors} | ({"note": notes} if irregular else {}),
+        uncertainty=NONE,
+        failures=() if optimum.failure is None else (optimum.failure,),
         objective=optimum.history,
         n_free=len(z),
     )
+
+    def draws() -> Columns:
+        return (drawn or density.constrain)(gaussian.at(noise))
+
+    return with_errors(estimate, errors, notes, draws if is_maximum else None)
+
+
+def with_errors(estimate: Result, errors: Columns, notes: Columns, draws: Callable[[], Columns] | None) -> Result:
+    """A note says that an entry is on the boundary or not identified. There are draws only if none has one."""
+    irregular = [f"{name} is {kind}" for name, note in notes.items() for kind in np.unique(note) if kind]
+    if not irregular:
+        estimate = replace(estimate, columns={"se": errors})
+        return estimate if draws is None else replace(estimate, draws=draws(), uncertainty=GAUSSIAN)
+    estimate = replace(estimate, columns={"se": errors, "note": notes})
+    # Some entries of an array at a bound, such as absent links, are an ordinary answer.
+    if all(note.ndim and UNIDENTIFIED not in note and "" in note for note in notes.values() if any(note.flat)):
+        advice = f"Some entries are {BOUNDARY}, so there are no draws; the summary marks them."
+        return replace(estimate, advice=(advice,))
+    failure = f"there is no interior maximum: {'; '.join(irregular)}. Fix or drop these, or use priors"
+    return replace(estimate, failures=estimate.failures or (failure,))
 
 
 def _to_boundary(density: Density, optimum: Optimum, flat: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -88,7 +103,7 @@ def _covariance_root(information: np.ndarray, flat: np.ndarray) -> tuple[np.ndar
     curvature, axes = np.linalg.eigh(kept.T @ information @ kept / np.outer(size, size))
     directions = kept @ (axes / size[:, None])
     length = np.linalg.norm(directions, axis=0)
-    ridge = (curvature < 1e-11) | (curvature < _FLAT * length**2 / 100)
+    ridge = (curvature < 1e-11) | (curvature < FLAT * length**2 / 100)
     return directions[:, ~ridge] / np.sqrt(curvature[~ridge]), (directions[:, ridge] / length[ridge]).T
 
 
@@ -103,7 +118,7 @@ def _propagated(
         slopes = (up - down) / (2 * h)
         error = np.hypot.reduce(slopes[kinds == ""], axis=0, initial=0.0)
         note = np.full(error.shape, "", dtype=object)
-        for kind in (_UNIDENTIFIED, _BOUNDARY):
+        for kind in (UNIDENTIFIED, BOUNDARY):
             note[np.abs(slopes[kinds == kind]).max(axis=0, initial=0) > 1e-3 * error] = kind
         errors[name], notes[name] = np.where(note == "", error, np.inf), note
     return errors, notes

@@ -1,13 +1,17 @@
-"""The backends for positive links: a Gaussian where one may fit, and else their sampler."""
+"""The backends for positive links: a Gaussian where one may fit, and else their sampler; and their maximum."""
 
+import math
 from collections.abc import Sequence
 from functools import partial
 
+from ppmodels._core.errors import check_integer, check_positive
 from ppmodels.inference.core._repair import MAX_ITER, Shape, by_sampling, may_sample, repaired
 from ppmodels.inference.core._result import Result
 from ppmodels.inference.core._search import Job
 from ppmodels.inference.program._laplace import laplace, mode_attempt
 from ppmodels.inference.program._mcmc import TREE_DEPTH, mcmc
+from ppmodels.inference.program._mle import mle
+from ppmodels.inference.structured._link_maximum import maximise_links
 from ppmodels.inference.structured._links import sample_links
 from ppmodels.structures import Likelihood, Links
 
@@ -34,6 +38,17 @@ def link_laplace(
     if links.n_free > _FEW_LINKS:
         return by_sampling(sampler, shape, "no Gaussian fits links that are near zero")
     return repaired(mode_attempt(job, shape, max_iter, tol, repair).result.by(Likelihood), sampler, shape)
+
+
+def link_mle(
+    job: Job, *, num_samples: int = 500, num_chains: int = 4, max_iter: int = 200, tol: float = 1e-9
+) -> Result:
+    links = job.offered(Links)
+    kernel_size = sum(math.prod(each.shape) for each in job.model.parameters if each.name in links.kernel)
+    if links.n_free <= _FEW_LINKS or kernel_size > 1:
+        return mle(job, num_samples=num_samples, num_chains=num_chains, max_iter=max_iter, tol=tol).by(Likelihood)
+    shape = Shape(num_chains, num_samples)
+    return maximise_links(job, links, shape, check_integer("max_iter", max_iter), check_positive("tol", tol))
 
 
 def link_mcmc(

@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from ppmodels._core.limits import check_limit
 from ppmodels._core.threads import one_blas_thread
 from ppmodels.distributions.excitation._link_state import Values
 from ppmodels.distributions.excitation._network import Excitation
@@ -198,6 +199,8 @@ def _priors_at(program: Program, z: Any, zs: Any) -> Any:
 
 
 def sample_links(job: Job, links: Links, num_chains: int, num_samples: int, num_warmup: int | None = None) -> Result:
+    n_bytes = 24.0 * links.n_free * num_chains * num_samples
+    check_limit("parameters", links.n_free, "Sampling this network", n_bytes, 'Use method="mle" or a mask')
     warmup = _WARMUP if num_warmup is None else num_warmup
     layout = links.layout
     cost = np.diff(layout.event_edges) @ np.diff(layout.link_edges) + _LINK_COST * links.n_free + _SWEEP_COST

@@ -19,8 +19,9 @@ class Limits:
         cells: In a quadrature grid.
         bins: Bins times channels in one record.
         channels: Channels or types in one record.
-        parameters: In a fit that needs their dense Hessian.
+        parameters: In a fit that needs their dense Hessian, or samples them as links.
         events: In one simulation; the default of ``max_events``.
+        links: Pairs of channels in a Hawkes network.
     """
 
     weights: int = 250_000
@@ -29,6 +30,7 @@ class Limits:
     channels: int = 20_000
     parameters: int = 15_000
     events: int = 20_000_000
+    links: int = 250_000
 
 
 _lock = threading.Lock()
@@ -96,3 +98,9 @@ def event_cap(max_events: int | None) -> int:
 
 def check_parameters(size: int) -> None:
     check_limit("parameters", size, "This fit", 32.0 * size**2, "Use a smaller model")
+
+
+def check_links(n_channels: int) -> None:
+    """The memory is for 2,000 draws."""
+    job = f"A network of {n_channels:,} channels"
+    check_limit("links", n_channels**2, job, 16_000.0 * n_channels**2, "Pool or drop some channels")

@@ -9,7 +9,7 @@ import numpyro
 import numpyro.distributions as dist
 
 from ppmodels._core.errors import check_choice, check_integer, check_positive
-from ppmodels._core.limits import check_parameters
+from ppmodels._core.limits import check_links
 from ppmodels.bases import BSpline
 from ppmodels.data._clock import to_floats
 from ppmodels.data._replicates import Records, flattened, mean_rate, total_exposure
@@ -190,7 +190,7 @@ class Hawkes(WithBaseline):
             raise ValueError(f"mask has shape {np.shape(self._mask)}, but the data have {n} channel(s).")
         if self._mask is not None and getattr(self._given.get(RATIO.name), "batch_shape", False):
             raise ValueError("With a mask, the prior of branching_ratio must be one distribution for all entries.")
-        check_parameters(n * n)
+        check_links(n)
         predictor = self._adapted_predictor(records)
         ratio = replace(RATIO, axes=(("target", labels), ("source", labels)) if labels else ())
         defaults = predictor.default_priors | {RATIO.name: dist.HalfNormal(1.0)} | self._kernel_defaults(records)

@@ -32,11 +32,13 @@ class Network:
         self.sizes = np.concatenate([each.sizes for each in sources])
         self.codes = np.concatenate([each.codes for each in sources]).astype(np.int64)
         is_own = np.concatenate(are_own)
-        self.order = np.argsort(self.codes[is_own], kind="stable")
-        self.edges = np.searchsorted(self.codes[is_own][self.order], np.arange(n + 1))
+        # NumPy sorts small integers by counting.
+        targets = self.codes[is_own].astype(np.min_scalar_type(n))
+        self.order = np.argsort(targets, kind="stable")
+        self.edges = np.append(0, np.cumsum(np.bincount(targets, minlength=n)))
         # Where each source's own event lies in that order, or -1 for history.
         self.slots = np.full(len(self.codes), -1)
-        self.slots[is_own] = np.argsort(self.order)
+        self.slots[np.flatnonzero(is_own)[self.order]] = np.arange(len(self.order))
         self.gaps = np.concatenate([np.diff(each.times, prepend=-FAR) for each in sources])
         self.since, self.until, self.later = lags_to_stretches(sources)
         self._lagged: tuple[np.ndarray, np.ndarray] | None = None

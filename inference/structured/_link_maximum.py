@@ -1,0 +1,190 @@
+"""Maximum likelihood for a network: at a given kernel the targets are separate concave problems.
+
+If the kernel has a free parameter, it is found outside them, on their profile. Its uncertainty then adds to that of
+each weight, by how far the weight follows it.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ppmodels._core.parallel import run_each
+from ppmodels._core.progress import progress_bar
+from ppmodels.inference.core._density import Density
+from ppmodels.inference.core._line import line_maximum
+from ppmodels.inference.core._newton import out_of_iterations
+from ppmodels.inference.core._repair import Shape
+from ppmodels.inference.core._result import NONE, Result, single_draw
+from ppmodels.inference.core._search import Job
+from ppmodels.inference.program._mle import BOUNDARY, FLAT, UNIDENTIFIED, Columns, with_errors
+from ppmodels.inference.structured._positive_rates import Solution, information_at, maximum
+from ppmodels.structures import Links
+
+# Of the differences in the kernel's coordinate.
+_STEP = 0.01
+_SINGULAR = 1e-11
+
+
+@dataclass(frozen=True)
+class _Spread:
+    """For one target at a given kernel: a root of its weights' covariance, and which have no standard error."""
+
+    root: np.ndarray
+    is_unidentified: np.ndarray
+
+
+class _Profile:
+    """The targets' maxima at each kernel. A target's weights are its baseline and then its free links."""
+
+    def __init__(self, job: Job, links: Links, max_iter: int, tol: float) -> None:
+        self.links = links
+        self.max_iter = max_iter
+        self.tol = tol
+        self.n = len(links.layout.exposure)
+        self.model = job.model.for_likelihood()
+        self.kernel = Density(self.model.priors_of(links.kernel), job.records) if links.kernel else None
+        self.latest: list[Solution | None] = [None] * self.n
+        self.weights: dict[float, np.ndarray] = {}
+        self.values: dict[float, float] = {}
+        self.converged: dict[float, bool] = {}
+
+    def kernel_params(self, zs: Any) -> Columns:
+        return {} if self.kernel is None else self.kernel.constrain(np.asarray(zs)[..., None])
+
+    def for_each_target(self, z: float, function: Callable[[int, np.ndarray, np.ndarray], Any]) -> list[Any]:
+        """``function(target, features, totals)``."""
+        layout = self.links.layout
+        excitation = self.links.excitation(self.kernel_params(z))
+
+        def one(target: int) -> Any:
+            sources = layout.sources[layout.link_edges[target] : layout.link_edges[target + 1]]
+            rates = excitation.rates[:, layout.event_edges[target] : layout.event_edges[target + 1]]
+            features = np.vstack([np.ones(rates.shape[1]), rates if len(sources) == len(rates) else rates[sources]])
+            return function(target, features, np.append(layout.exposure[target], excitation.counts[target, sources]))
+
+        return run_each(one, range(self.n), None, "targets", False, threads=True)
+
+    def solve(self, target: int, features: np.ndarray, totals: np.ndarray) -> Solution:
+        return maximum(features, totals, self.latest[target], self.max_iter, self.tol)
+
+    def value(self, z: float) -> float:
+        return self._record(z, self.for_each_target(z, self.solve))
+
+    def spreads(self, z: float) -> list[_Spread]:
+        """It solves too, so that a kernel which is given costs one pass."""
+
+        def solved_with_spread(target: int, features: np.ndarray, totals: np.ndarray) -> tuple[Solution, _Spread]:
+            solution = self.solve(target, features, totals)
+            return solution, _spread(features, totals, solution.weights)
+
+        solutions, spreads = zip(*self.for_each_target(z, solved_with_spread), strict=True)
+        self._record(z, list(solutions))
+        return list(spreads)
+
+    def _record(self, z: float, solutions: list[Any]) -> float:
+        self.latest = solutions
+        self.weights[z] = np.concatenate([each.weights for each in solutions])
+        self.values[z] = sum(each.value for each in solutions)
+        self.converged[z] = all(each.converged for each in solutions)
+        return self.values[z]
+
+    def laid_out(self, weights: np.ndarray, kernel: Columns) -> Columns:
+        """As the model's parameters, from all targets' weights end to end on the last axis."""
+        baselines = self.links.layout.link_edges[:-1] + np.arange(self.n)
+        return self.links.params(weights[..., baselines], np.delete(weights, baselines, axis=-1), kernel)
+
+
+def _spread(features: np.ndarray, totals: np.ndarray, weights: np.ndarray) -> _Spread:
+    is_free = weights > 0
+    information = information_at(features if is_free.all() else features[is_free], weights @ features)
+    sizes = np.sqrt(np.diag(information))
+    curvatures, axes = np.linalg.eigh(information / np.outer(sizes, sizes))
+    is_ridge = curvatures < _SINGULAR
+    root = np.zeros((len(weights), np.count_nonzero(~is_ridge)))
+    root[is_free] = axes[:, ~is_ridge] / np.sqrt(curvatures[~is_ridge]) / sizes[:, None]
+    is_unidentified = totals <= 0
+    is_unidentified[is_free] = np.abs(axes[:, is_ridge]).max(axis=1, initial=0) > 1e-3
+    return _Spread(root, is_unidentified)
+
+
+def maximise_links(job: Job, links: Links, shape: Shape, max_iter: int, tol: float) -> Result:
+    profile = _Profile(job, links, max_iter, tol)
+    z, converged = _best_kernel(job, profile)
+    history = tuple(np.maximum.accumulate(list(profile.values.values())).tolist())
+    spreads = profile.spreads(z)
+    weights = profile.weights[z]
+    kernel_error, drift = _kernel_spread(profile, z)
+    params = profile.laid_out(weights, profile.kernel_params(z))
+    estimate = Result(
+        model=profile.model,
+        params=params,
+        draws=single_draw(params),
+        log_likelihood=profile.values[z],
+        uncertainty=NONE,
+        failures=() if converged and profile.converged[z] else (out_of_iterations(max_iter),),
+        objective=(*history, profile.values[z]),
+        n_free=len(weights) + len(links.kernel),
+    )
+
+    def draws() -> Columns:
+        """Gaussian in the logs, which keeps them positive."""
+        noise = shape.noise(job.seed, len(weights) + 1)
+        own = np.split(noise[..., 1:], np.cumsum([len(each.root) for each in spreads])[:-1], axis=-1)
+        moves = np.concatenate([part @ each.root.T for part, each in zip(own, spreads, strict=True)], axis=-1)
+        moves += noise[..., :1] * drift
+        kernel = profile.kernel_params(z + kernel_error * noise[..., 0])
+        return profile.laid_out(weights * np.exp(np.clip(moves / weights, -300, 300)), kernel)
+
+    return with_errors(estimate, *_errors_and_notes(profile, z, spreads, kernel_error, drift), draws)
+
+
+def _best_kernel(job: Job, profile: _Profile) -> tuple[float, bool]:
+    if profile.kernel is None:
+        return 0.0, True
+    starts = [float(profile.kernel.start(values).z[0]) for values in job.model.starts(job.records)]
+    with progress_bar("optimising", None, job.progress) as bar:
+
+        def value(z: float) -> float:
+            bar.update()
+            return profile.value(z)
+
+        return line_maximum(value, starts, profile.max_iter, profile.tol)
+
+
+def _kernel_spread(profile: _Profile, z: float) -> tuple[float, np.ndarray]:
+    """The standard error of the kernel's coordinate, and how far each weight moves with one of those."""
+    no_drift = np.zeros(len(profile.weights[z]))
+    if profile.kernel is None:
+        return 0.0, no_drift
+    information = (2 * profile.values[z] - profile.value(z + _STEP) - profile.value(z - _STEP)) / _STEP**2
+    if not information > FLAT:
+        return np.inf, no_drift
+    error = information**-0.5
+    return error, (profile.weights[z + _STEP] - profile.weights[z - _STEP]) / (2 * _STEP) * error
+
+
+def _errors_and_notes(
+    profile: _Profile, z: float, spreads: list[_Spread], kernel_error: float, drift: np.ndarray
+) -> tuple[Columns, Columns]:
+    given_kernel = np.concatenate([np.linalg.norm(each.root, axis=1) for each in spreads])
+    ends = profile.kernel_params([z - _STEP, z + _STEP])
+    slopes = {name: np.abs(high - low) / (2 * _STEP) for name, (low, high) in ends.items()}
+    kernel_errors = {name: slope * kernel_error if kernel_error < np.inf else slope for name, slope in slopes.items()}
+    errors = profile.laid_out(np.hypot(given_kernel, drift), kernel_errors)
+    is_zero = profile.laid_out(1.0 * (profile.weights[z] == 0), {name: 0 * each for name, each in slopes.items()})
+    is_unidentified = profile.laid_out(
+        1.0 * np.concatenate([each.is_unidentified for each in spreads]),
+        {name: np.full(each.shape, kernel_error == np.inf) for name, each in slopes.items()},
+    )
+    notes = {}
+    for name, error in errors.items():
+        notes[name] = np.full(np.shape(error), "", dtype=object)
+        if name in profile.model.fixed():
+            errors[name] = np.zeros(np.shape(error))
+            continue
+        notes[name][is_zero[name] > 0] = BOUNDARY
+        notes[name][is_unidentified[name] > 0] = UNIDENTIFIED
+        errors[name] = np.where(notes[name] == "", error, np.inf)
+    return errors, notes
