@@ -132,7 +132,7 @@ def _terms(target: HeldOut, n_blocks: int | None) -> np.ndarray:
     blocks = replace(default_blocks(target.scored, n_blocks), history=target.history)
     if not target.fit._traits.has_state:
         if target.share == 1:
-            terms = block_log_likelihood(target.fit, target.whole, blocks)
+            terms = block_log_likelihood(target.fit, target.whole, blocks, progress=None)
         else:
             terms = thinned_log_likelihood(target.fit, target.whole, blocks, target.share)
         terms = terms[:, blocks.meet(target.scored)]

@@ -7,12 +7,13 @@ import numpy as np
 from scipy.special import logsumexp
 
 from ppmodels._core.parallel import run_each
+from ppmodels._core.progress import with_progress
 from ppmodels.data._blocks import Blocks
 from ppmodels.data._replicates import Records
+from ppmodels.diagnostics.comparison._removed import removed_scores
 from ppmodels.inference import Fit
 from ppmodels.inference._dispatch import refit
 from ppmodels.inference.core._pareto import pareto_smooth
-from ppmodels.inference.io._arviz import leave_one_out
 from ppmodels.inference.posterior._draws import block_log_likelihood, thinned_log_likelihood
 
 TRAINING_SHARE = 0.2
@@ -53,7 +54,8 @@ def leave_future_out(fit: Fit, plan: Plan) -> Validation:
     A fit to the past is reweighted by the blocks since, until the weights are no longer reliable.
     """
     blocks, scores, converged, terms, fitted_to = plan.blocks, [], [], np.zeros(0), 0
-    for block in range(max(1, round(TRAINING_SHARE * blocks.shape[1])), blocks.shape[1]):
+    scored = range(max(1, round(TRAINING_SHARE * blocks.shape[1])), blocks.shape[1])
+    for block in with_progress(scored, "scoring blocks", len(scored), plan.progress):
         weights = None
         if fitted_to and not plan.always_refit and len(terms) > 1:
             weights = _reweighted(terms[:, :, fitted_to:block])
@@ -84,7 +86,10 @@ def leave_block_out(fit: Fit, plan: Plan) -> Validation:
     def terms(of: Fit) -> np.ndarray:
         return block_log_likelihood(of, records, blocks).reshape(of._n_draws, -1)[:, units]
 
-    return _left_out(fit, plan, terms, lambda k: blocks.without(records, int(units[k])))
+    def removed(doubtful: np.ndarray) -> np.ndarray:
+        return removed_scores(fit, blocks, units[doubtful], plan.progress)
+
+    return _left_out(fit, plan, terms, lambda k: blocks.without(records, int(units[k])), removed)
 
 
 def leave_replicate_out(fit: Fit, plan: Plan) -> Validation:
@@ -96,18 +101,22 @@ def leave_replicate_out(fit: Fit, plan: Plan) -> Validation:
     return _left_out(fit, plan, terms, lambda k: records[:k] + records[k + 1 :])
 
 
-def _left_out(fit: Fit, plan: Plan, terms: Any, without: Any) -> Validation:
-    """By Pareto-smoothed importance sampling, with a refit for each unit whose Pareto k is high."""
+def _left_out(fit: Fit, plan: Plan, terms: Any, without: Any, removed: Any = None) -> Validation:
+    """By Pareto-smoothed importance sampling. A unit with a high Pareto k is ``removed``, or else refitted."""
     own = terms(fit)
     if fit.method is None:
         return Validation(_log_mean(own))
     scores, shapes = own[0].copy(), np.full(own.shape[1], np.inf)
     varies = np.isfinite(own).all(axis=0) & (len(own) >= 25)
-    if varies.any() and not plan.always_refit:
-        scores[varies], shapes[varies] = leave_one_out(own[:, varies])
+    for unit in () if plan.always_refit else np.flatnonzero(varies):
+        weights, shapes[unit] = pareto_smooth(-own[:, unit])
+        scores[unit] = logsumexp(own[:, unit] + weights)
     doubtful = np.flatnonzero(~(shapes <= MAX_PARETO_K))
     if not fit.model.takes_any_records:
         return Validation(scores, (), len(doubtful))
+    if removed is not None and not plan.always_refit:
+        scores[doubtful] = removed(doubtful)
+        doubtful = doubtful[np.isnan(scores[doubtful])]
 
     def one(k: int) -> tuple[float, bool]:
         partial = refit(fit, without(k))
@@ -150,7 +159,7 @@ def thinning(fit: Fit, plan: Plan) -> Validation:
 
 def run_scheme(scheme: Any, fits: list[Fit], plan: Plan) -> list[Validation]:
     if scheme is not leave_future_out:
-        return [scheme(fit, plan) for fit in fits]
+        return run_each(lambda fit: scheme(fit, plan), fits, None, "comparing", plan.progress)
     # Each refit depends on the one before, so here it is the fits that run side by side.
-    alone = replace(plan, executor=None)
+    alone = replace(plan, executor=None, progress=plan.progress if plan.executor is None else False)
     return run_each(lambda fit: leave_future_out(fit, alone), fits, plan.executor, "comparing", plan.progress)

@@ -96,16 +96,3 @@ def _refusing() -> Any:
 
 def _blank_unscorable() -> Any:
     return object.__new__(_refusing())
-
-
-def leave_one_out(terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """ArviZ's score and Pareto k for each column of log-likelihoods, by draw and unit."""
-    from xarray import Dataset
-
-    scores, shapes, varies = terms[0].copy(), np.zeros(terms.shape[1]), np.ptp(terms, axis=0) > 1e-9
-    if varies.any():
-        group = Dataset({"events": (("chain", "draw", "unit"), terms[None, :, varies])})
-        with _quietly():
-            found = _arviz().loo(container({"posterior": group, "log_likelihood": group}, {}), pointwise=True, reff=1.0)
-        scores[varies], shapes[varies] = found.loo_i if _is_legacy() else found.elpd_i, found.pareto_k
-    return scores, shapes

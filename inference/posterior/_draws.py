@@ -3,17 +3,20 @@
 from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 
+from ppmodels._core.progress import with_progress
 from ppmodels.data._blocks import Blocks
 from ppmodels.data._replicates import Records
 from ppmodels.inference.core._density import chunks
+from ppmodels.inference.posterior._over_draws import OverDraws
 
 if TYPE_CHECKING:
     from ppmodels.inference.posterior._fit import Fit
 
 _NUMBERS_AT_ONCE = 4_000_000
+# Up to so many chunks of draws, running the Python for each costs less than compiling does.
+_MOST_EAGER_CHUNKS = 16
 # Each draw of a model with a hidden state takes a pass of its filter.
 STATE_DRAWS = 200
 # Among the draws of a fit whose field is continued, the number that seeds each one's continuation.
@@ -61,7 +64,12 @@ def continued_draws(fit: "Fit") -> Iterator[dict[str, Any]]:
 
 
 def per_record(
-    fit: "Fit", records: Records, draws: Draws, sizes: Sequence[int], evaluate: Callable[..., Any]
+    fit: "Fit",
+    records: Records,
+    draws: Draws,
+    sizes: Sequence[int],
+    evaluate: Callable[..., Any],
+    progress: bool | None = False,
 ) -> Iterator[list[np.ndarray]]:
     """For each chunk of draws, one array ``(draws, sizes[k], ...)`` for each record ``k``.
 
@@ -77,16 +85,20 @@ def per_record(
     def one(_: Any, params: Any) -> list[Any]:
         return [evaluate(process, own) for process, own in fit.model.sites(params, records)]
 
-    for first, rows in zip(range(0, total, size), chunks(np.arange(total), size), strict=True):
+    many = OverDraws(one, is_worth_compiling=total > _MOST_EAGER_CHUNKS * size)
+    ends = [np.cumsum([sizes[k] for k in own]).tolist() for _, own in sites]
+    pieces = chunks(np.arange(total), size)
+    for rows in with_progress(pieces, "evaluating draws", len(pieces), progress):
+        first = rows[0]
         if all(process.traits.is_vectorised for process, _ in sites):
-            joined = jax.vmap(one)(rows, _continued(fit, {name: values[rows] for name, values in draws.items()}))
+            joined = many(rows, _continued(fit, {name: values[rows] for name, values in draws.items()}))
         else:
             each = [one(row, {name: values[row] for name, values in draws.items()}) for row in rows[: total - first]]
             joined = [np.stack(values) for values in zip(*each, strict=True)]
         parts: dict[int, np.ndarray] = {}
-        for (_, own), values in zip(sites, joined, strict=True):
-            pieces = np.split(np.asarray(values)[: total - first], np.cumsum([sizes[k] for k in own]), axis=1)
-            parts.update(zip(own, pieces, strict=False))
+        for (_, own), own_ends, values in zip(sites, ends, joined, strict=True):
+            real = np.asarray(values)[: total - first]
+            parts.update({k: real[:, end - sizes[k] : end] for k, end in zip(own, own_ends, strict=True)})
         yield [parts[k] for k in range(len(records))]
 
 
@@ -101,13 +113,15 @@ def at_places(
     return per_record(fit, records, draws, [len(each) for each in at], evaluate)
 
 
-def block_log_likelihood(fit: "Fit", records: Records, blocks: Blocks, most: int | None = None) -> np.ndarray:
+def block_log_likelihood(
+    fit: "Fit", records: Records, blocks: Blocks, most: int | None = None, progress: bool | None = False
+) -> np.ndarray:
     """Shape ``(draws, records, blocks)``."""
 
     def evaluate(process: Any, own: tuple[int, ...]) -> Any:
         return process.block_log_probs(tuple(records[k] for k in own), blocks.of(own))
 
-    parts = per_record(fit, records, flat_draws(fit, most), [blocks.shape[1]] * len(records), evaluate)
+    parts = per_record(fit, records, flat_draws(fit, most), [blocks.shape[1]] * len(records), evaluate, progress)
     terms = np.concatenate([np.stack(part, axis=1) for part in parts])
     log_areas = np.array([[record._log_area] for record in records])
     return terms - log_areas * blocks.counts(records) if log_areas.any() else terms

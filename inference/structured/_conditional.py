@@ -97,16 +97,22 @@ class FieldBlock:
 
     def given(self, theta: np.ndarray, guess: np.ndarray, near: Conditional | None = None) -> Conditional:
         """With ``near`` it is a node of the integration, whose first steps borrow the curvature there."""
+        tol = INNER_TOL if near is None else _NODE_TOL
         try:
             prior, log_prior = self.prior(theta)
-            x, log_likelihood, joint, factor = self._mode(prior.matrix, guess, near)
+            x, log_likelihood, joint, factor = self._mode(prior.matrix, guess, near, tol)
         except np.linalg.LinAlgError:
             return Conditional(self, theta, guess, -np.inf, -np.inf, None)
         value = joint + log_prior + (prior.log_determinant - factor.log_determinant) / 2
         return Conditional(self, theta, x, value, log_likelihood, factor)
 
+    def under(self, prior: Precision, guess: np.ndarray) -> Conditional:
+        """The Gaussian alone, with no marginal likelihood. It raises a ``LinAlgError`` if there is no mode."""
+        x, log_likelihood, _, factor = self._mode(prior.matrix, guess, None, _NODE_TOL)
+        return Conditional(self, np.zeros(0), x, np.nan, log_likelihood, factor)
+
     def _mode(
-        self, precision: Symmetric, x: np.ndarray, near: Conditional | None
+        self, precision: Symmetric, x: np.ndarray, near: Conditional | None, tol: float
     ) -> tuple[np.ndarray, float, float, Cholesky]:
         """Newton's method, which keeps a factorisation for as long as its steps shrink quickly."""
 
@@ -115,7 +121,6 @@ class FieldBlock:
             return log_likelihood, log_likelihood - x @ pull / 2, slope - pull
 
         log_likelihood, joint, slope = evaluate(x)
-        tol = INNER_TOL if near is None else _NODE_TOL
         for attempt in range(INNER_STEPS):
             is_exact = near is None or attempt > 0
             try:
@@ -174,10 +179,7 @@ class FieldBlock:
         return at.factor.solve(slopes.T).T
 
     def variances(self, at: Conditional) -> np.ndarray:
-        covariance = at.moments[1]
-        weights = np.arange(covariance.layout.n)
-        own = covariance.band.ravel()[covariance.layout.slots(weights, weights)[0]]
-        return np.append(own, np.diag(covariance.corner))
+        return at.moments[1].diagonal()
 
     def params(self, thetas: np.ndarray, xs: np.ndarray) -> dict[str, np.ndarray]:
         fixed = {

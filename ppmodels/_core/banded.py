@@ -41,6 +41,10 @@ class Layout:
         block = rows // self.size + columns // self.size
         return (block * self.size + rows % self.size) * self.size + columns % self.size, stored
 
+    def holds(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Which entries have a slot. The others are zero."""
+        return np.abs(self.rank[rows] // self.size - self.rank[columns] // self.size) <= int(self.is_coupled)
+
     def band(self, slots: tuple[np.ndarray, np.ndarray], values: np.ndarray) -> np.ndarray:
         """The sum of entries of a symmetric matrix, both triangles given."""
         shape = 2 * self.blocks - 1, self.size, self.size
@@ -79,10 +83,28 @@ class Symmetric:
     def __add__(self, other: "Symmetric") -> "Symmetric":
         return Symmetric(self.layout, self.band + other.band, self.border + other.border, self.corner + other.corner)
 
+    def __sub__(self, other: "Symmetric") -> "Symmetric":
+        return Symmetric(self.layout, self.band - other.band, self.border - other.border, self.corner - other.corner)
+
     def __matmul__(self, vector: np.ndarray) -> np.ndarray:
         head, tail = vector[: self.layout.n], vector[self.layout.n :]
         top = self.layout.product(self.band, head) + self.border @ tail
         return np.append(top, head @ self.border + self.corner @ tail)
+
+    def diagonal(self) -> np.ndarray:
+        entries = np.arange(self.layout.n)
+        return np.append(self.band.ravel()[self.layout.slots(entries, entries)[0]], np.diag(self.corner))
+
+    def among(self, entries: np.ndarray) -> np.ndarray:
+        """The dense matrix of some rows and the same columns, which are given in rising order."""
+        head = entries[entries < self.layout.n]
+        tail = entries[len(head) :] - self.layout.n
+        rows, columns = np.meshgrid(head, head, indexing="ij")
+        is_held = self.layout.holds(rows, columns)
+        top = np.zeros(rows.shape)
+        top[is_held] = self.band.ravel()[self.layout.slots(rows[is_held], columns[is_held])[0]]
+        border = self.border[np.ix_(head, tail)]
+        return np.block([[top, border], [border.T, self.corner[np.ix_(tail, tail)]]])
 
     def inner(self, other: "Symmetric") -> float:
         """The trace of the product."""

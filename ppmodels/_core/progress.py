@@ -25,8 +25,8 @@ def progress_bar(label: str, total: int | None, show: bool | None) -> Any:
     return _tqdm()(desc=label, total=total, disable=not visible, leave=False, delay=0 if show else 1)
 
 
-def with_progress(items: Iterable[Any], label: str, total: int) -> Iterator[Any]:
-    with progress_bar(label, total, None) as bar:
+def with_progress(items: Iterable[Any], label: str, total: int, show: bool | None = None) -> Iterator[Any]:
+    with progress_bar(label, total, show) as bar:
         for item in items:
             yield item
             bar.update()

@@ -73,6 +73,10 @@ class SparseLayout(Layout):
     def slots(self, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self.pattern.slots(rows, columns), np.ones(len(rows), dtype=bool)
 
+    def holds(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        slots = np.minimum(self.pattern.slots(rows, columns), len(self.pattern.keys) - 1)
+        return self.pattern.keys[slots] == rows.astype(np.int64) * self.n + columns
+
     def band(self, slots: tuple[np.ndarray, np.ndarray], values: np.ndarray) -> np.ndarray:
         return np.bincount(slots[0], values, len(self.pattern.keys))
 

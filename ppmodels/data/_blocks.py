@@ -71,6 +71,20 @@ class Blocks:
             pieces = self._around(record.select(kept), self.edges[k], own)
         return (*records[:k], *pieces, *records[k + 1 :])
 
+    def alone(self, records: Records, block: int) -> Records:
+        """One block's data, with the rest unobserved. It is empty if the block does not overlap its window."""
+        k, own = divmod(block, self.shape[1])
+        record = records[k]
+        kept = self.index(k, record._places) == block
+        if isinstance(record, Counts):
+            return (record._replace(counts=record.counts * kept[:, None], mask=record.mask & kept[:, None]),)
+        if getattr(record, "_cells", None) is not None:
+            return (record._in_cells(self.index(k, record._cells.centres) == block),)
+        return self._within(record.select(kept), self.edges[k], own)
+
+    def _within(self, record: Any, edges: np.ndarray, block: int) -> Records:
+        return (record.between(edges[block], edges[block + 1]),)
+
     def _around(self, record: Any, edges: np.ndarray, block: int) -> list[Any]:
         sides = [(edges[0], edges[block]), (edges[block + 1], edges[-1])]
         return [record.between(low, high) for low, high in sides if low < high]
@@ -94,6 +108,12 @@ class Tiles(Blocks):
         for cuts, column in zip(self.edges[k], times.T, strict=True):
             index = index * (len(cuts) - 1) + np.searchsorted(cuts[1:-1], column, side="right")
         return index
+
+    def _within(self, record: Any, edges: np.ndarray, block: int) -> Records:
+        corner = np.unravel_index(block, (edges.shape[1] - 1,) * len(edges))
+        box = np.array([cuts[k : k + 2] for cuts, k in zip(edges, corner, strict=True)])
+        region = overlap(as_region(box), record._region)
+        return () if region is None else (record._replace(_region=region),)
 
     def _around(self, record: Any, edges: np.ndarray, block: int) -> list[Any]:
         """Slabs on either side of the tile, along each axis in turn."""

@@ -142,12 +142,16 @@ class Exponentials:
 @jax.jit(static_argnums=3)
 def _decayed_sums(rates: Any, amplitudes: Any, timeline: Timeline, n_sources: int) -> jax.Array:
     """Run every lane from empty, chain the lanes' ends, and run them again. A slot's own events come after it."""
+
+    def factors(gaps: Any) -> Any:
+        return jnp.exp(-gaps[..., None] * rates)[..., None]
+
     gaps = timeline.gaps
     inputs = jnp.zeros((gaps.size, n_sources)).at[timeline.source_slots, timeline.codes].add(amplitudes)
-    rows = gaps, inputs.reshape(*gaps.shape, 1, n_sources)
+    rows = factors(gaps), inputs.reshape(*gaps.shape, 1, n_sources)
 
     def step(state: Any, row: Any) -> Any:
-        before = state * jnp.exp(-row[0][..., None] * rates)[..., None]
+        before = state * row[0]
         return before + row[1], before
 
     def across(state: Any, row: Any) -> Any:
@@ -155,7 +159,7 @@ def _decayed_sums(rates: Any, amplitudes: Any, timeline: Timeline, n_sources: in
 
     empty = jnp.zeros((gaps.shape[1], len(rates), n_sources))
     ends = jax.lax.scan(lambda state, row: (step(state, row)[0], None), empty, rows)[0]
-    starts = jax.lax.scan(across, empty[0], (gaps.sum(axis=0), ends))[1]
+    starts = jax.lax.scan(across, empty[0], (factors(gaps.sum(axis=0)), ends))[1]
     return jax.lax.scan(step, starts, rows)[1].reshape(gaps.size, len(rates), n_sources)[timeline.query_slots]
 
 

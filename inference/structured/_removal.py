@@ -1,0 +1,139 @@
+"""The predictive density of a part of the data given the rest, by taking it out of a field's Laplace approximation.
+
+At one value of the hyperparameters the mode is found again without the part, starting from the present one. The part's
+likelihood is averaged over the Gaussian there, in the few entries of the field that it touches. How that changes with
+the hyperparameters needs less care: the Gaussian at each is divided by the part's own quadratic (Liu and Rue).
+"""
+
+import copy
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy.special import logsumexp
+
+from ppmodels._core.banded import Symmetric
+from ppmodels.inference.structured._conditional import Conditional, FieldBlock
+from ppmodels.structures import LatentField, Precision
+
+# An odd number of values of the hyperparameters, so that one is in the middle.
+_NODES = 5
+_PAIRS = 256
+_FEWEST_EFFECTIVE = 25
+_MOST_TOUCHED = 1000
+# If a part holds more than this share of what is known in some direction, what is left is mostly rounding.
+_MOST_LEVERAGE = 0.995
+# If its log density varies more than this over the hyperparameters, they would move far without it.
+_MOST_SPREAD = 1.0
+
+
+class Removal:
+    """The field of all the data, solved at some of the posterior's draws of the hyperparameters."""
+
+    def __init__(self, block: FieldBlock, draws: Mapping[str, np.ndarray]) -> None:
+        self.block = block
+        values = _spread_draws({name: draws[name] for name in block.field.hyperparameters})
+        self.middle = len(values) // 2
+        self.hyper = values[self.middle]
+        self.prior = block.field.prior(self.hyper)
+        self.centre = block.under(self.prior, block.field.start())
+        self.nodes = [block.under(block.field.prior(hyper), self.centre.mode) for hyper in values]
+
+    def log_density(self, part: LatentField, rng: np.random.Generator) -> float:
+        """Of a part, given as the field on its data alone. NaN where only a refit can tell."""
+        mode = self.centre.mode
+        touched = np.flatnonzero((part.curvature(mode).diagonal() != 0) | (part.likelihood(mode)[1] != 0))
+        if not 0 < len(touched) <= _MOST_TOUCHED:
+            return np.nan
+        rest = copy.copy(self.block)
+        rest.field = _Rest(self.block.field, part)
+        try:
+            rough = np.array([_by_quadratic(node, part, touched) for node in self.nodes])
+            if not rough.std() <= _MOST_SPREAD:
+                return np.nan
+            at_centre = _averaged(part, touched, self.centre, rest.under(self.prior, mode), rng)
+        except np.linalg.LinAlgError:
+            return np.nan
+        # The hyperparameters were drawn given the part too, which makes the mean over them a harmonic one.
+        return float(at_centre + np.log(len(rough)) - logsumexp(rough[self.middle] - rough))
+
+
+class _Rest(LatentField):
+    """The field of all the data but a part."""
+
+    def __init__(self, whole: LatentField, part: LatentField) -> None:
+        self.whole = whole
+        self.part = part
+
+    def prior(self, hyper: Mapping[str, Any]) -> Precision:
+        return self.whole.prior(hyper)
+
+    def likelihood(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = self.whole.likelihood(x)
+        own_value, own_gradient = self.part.likelihood(x)
+        return value - own_value, gradient - own_gradient
+
+    def curvature(self, x: np.ndarray) -> Symmetric:
+        return self.whole.curvature(x) - self.part.curvature(x)
+
+    def curvature_slope(self, x: np.ndarray, covariance: Symmetric) -> np.ndarray:
+        return self.whole.curvature_slope(x, covariance) - self.part.curvature_slope(x, covariance)
+
+    def params(self, x: np.ndarray) -> dict[str, np.ndarray]:
+        return self.whole.params(x)
+
+
+def _spread_draws(draws: Mapping[str, np.ndarray]) -> list[dict[str, Any]]:
+    """The middle ones of equal groups along the ranks' main axis, so that a few stand for all."""
+    columns = np.column_stack([values.reshape(len(values), -1) for values in draws.values()])
+    columns = columns[:, np.ptp(columns, axis=0) > 0]
+    rows = np.zeros(1, dtype=int)
+    if columns.size:
+        ranks = columns.argsort(axis=0).argsort(axis=0) - (len(columns) - 1) / 2
+        main_axis = np.linalg.svd(ranks, full_matrices=False)[2][0]
+        rows = np.argsort(ranks @ main_axis)[((np.arange(_NODES) + 0.5) / _NODES * len(columns)).astype(int)]
+    return [{name: values[row] for name, values in draws.items()} for row in rows]
+
+
+def _covariance_root(at: Conditional, touched: np.ndarray) -> np.ndarray:
+    units = np.zeros((len(at.mode), len(touched)))
+    units[touched, np.arange(len(touched))] = 1
+    return np.linalg.qr(at.factor.whiten(units), mode="r").T
+
+
+def _by_quadratic(node: Conditional, part: LatentField, touched: np.ndarray) -> float:
+    """The log density if every part's log-likelihood were quadratic."""
+    value, gradient = part.likelihood(node.mode)
+    root = _covariance_root(node, touched)
+    leverages, directions = np.linalg.eigh(root.T @ part.curvature(node.mode).among(touched) @ root)
+    if leverages.max() > _MOST_LEVERAGE:
+        return np.nan
+    pull = gradient[touched] @ root @ directions
+    return float(value - np.sum(pull**2 / (1 - leverages) - np.log1p(-leverages)) / 2)
+
+
+def _averaged(
+    part: LatentField, touched: np.ndarray, whole: Conditional, rest: Conditional, rng: np.random.Generator
+) -> float:
+    """The log of the part's mean likelihood under the Gaussian of the rest, by importance sampling.
+
+    The draws are from that Gaussian times the part's quadratic at the mode of the whole. The weights then hold only
+    what the likelihood has beyond that quadratic.
+    """
+    value, gradient = part.likelihood(whole.mode)
+    slope = gradient[touched]
+    hessian = part.curvature(whole.mode).among(touched)
+    offset = (rest.mean - whole.mode)[touched]
+    root = _covariance_root(rest, touched)
+    gains, directions = np.linalg.eigh(root.T @ hessian @ root)
+    axes = root @ directions / np.sqrt(1 + gains)
+    pull = (slope - hessian @ offset) @ axes
+    quadratic = value + offset @ (slope - hessian @ offset / 2) + (pull @ pull - np.log1p(gains).sum()) / 2
+
+    noise = rng.standard_normal((_PAIRS, len(touched)))
+    steps = np.zeros((2 * _PAIRS, len(whole.mode)))
+    steps[:, touched] = offset + (pull + np.vstack([noise, -noise])) @ axes.T
+    log_weights = part.remainders(whole.mode, steps)
+    if 2 * logsumexp(log_weights) - logsumexp(2 * log_weights) < np.log(_FEWEST_EFFECTIVE):
+        return np.nan
+    return float(quadratic + logsumexp(log_weights) - np.log(len(steps)))
