@@ -22,6 +22,8 @@ ROOT = Path(__file__).resolve().parents[1]
 SHARED = ROOT.parent / "shared"
 # A commit to time each of our sides at as well, in place of the peers.
 AGAINST = os.environ.get("AGAINST")
+RELEASE = "58256ed"
+_PATIENCE = 120
 misses: list[str] = []
 # As at the start. A Dask cluster leaves settings behind that slow the memory allocator of every later process.
 _ENVIRONMENT = dict(os.environ)
@@ -86,10 +88,9 @@ def show(timing: Timing) -> Timing:
 
 
 def native_environment() -> dict[str, str]:
-    """Without the settings that pin OpenBLAS to an old kernel, which would slow every side."""
-    return {
-        name: value for name, value in _ENVIRONMENT.items() if name not in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE")
-    }
+    """Without the settings that pin OpenBLAS to an old kernel, which would slow every side, and with no kept code."""
+    pins = ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE")
+    return {name: value for name, value in _ENVIRONMENT.items() if name not in pins} | {"PPMODELS_CACHE_DIR": ""}
 
 
 def measure(side: Callable[..., Any], *inputs: Any, peer: bool = False, repeats: int = 5) -> Timing:
@@ -99,11 +100,7 @@ def measure(side: Callable[..., Any], *inputs: Any, peer: bool = False, repeats:
     python = ROOT / ".venv-peers" / "bin" / "python" if peer else Path(sys.executable)
 
     def timed(name: str, environment: dict[str, str]) -> Timing:
-        with tempfile.TemporaryDirectory() as folder:
-            exchange = Path(folder) / "exchange"
-            exchange.write_bytes(pickle.dumps((side.__code__.co_filename, side.__name__, inputs, repeats)))
-            subprocess.run([python, __file__, exchange], check=True, env=environment)
-            return show(Timing(name, *pickle.loads(exchange.read_bytes())))
+        return _in_new_process(python, side, inputs, repeats, name, environment)
 
     ours = timed(side.__name__, native_environment())
     if AGAINST and side.__name__.startswith("ppmodels"):
@@ -114,6 +111,41 @@ def measure(side: Callable[..., Any], *inputs: Any, peer: bool = False, repeats:
             high=1.1,
         )
     return ours
+
+
+def first_calls(side: Callable[..., Any], *inputs: Any, released: bool = True) -> list[Timing]:
+    """In a new process with no kept code, in a second one, and at the first release, unless that takes too long."""
+    python = Path(sys.executable)
+    environment = native_environment()
+    # An installed library has its bytecode.
+    environment.pop("PYTHONDONTWRITEBYTECODE", None)
+    with tempfile.TemporaryDirectory() as kept:
+        environment["PPMODELS_CACHE_DIR"] = kept
+        found = [_in_new_process(python, side, inputs, 0, name, environment) for name in ("first process", "second")]
+    if released:
+        environment["PYTHONPATH"] = str(_exported(RELEASE))
+        subprocess.run([python, "-P", "-c", "import ppmodels"], check=True, env=environment)
+        try:
+            found.append(_in_new_process(python, side, inputs, 0, f"at {RELEASE}", environment, _PATIENCE))
+        except subprocess.TimeoutExpired:
+            print(f"  at {RELEASE}: not done after {_PATIENCE} s")
+    return found
+
+
+def _in_new_process(
+    python: Path,
+    side: Callable[..., Any],
+    inputs: Any,
+    repeats: int,
+    name: str,
+    environment: dict[str, str],
+    timeout: float | None = None,
+) -> Timing:
+    with tempfile.TemporaryDirectory() as folder:
+        exchange = Path(folder) / "exchange"
+        exchange.write_bytes(pickle.dumps((side.__code__.co_filename, side.__name__, inputs, repeats)))
+        subprocess.run([python, __file__, exchange], check=True, env=environment, timeout=timeout)
+        return show(Timing(name, *pickle.loads(exchange.read_bytes())))
 
 
 def _exported(commit: str) -> Path:
