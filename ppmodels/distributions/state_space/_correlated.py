@@ -11,7 +11,8 @@ import numpy as np
 
 def mixing(links: Any, xp: Any = np) -> Any:
     """The unit lower triangle that turns the independent noise into the signals' own."""
-    return xp.linalg.inv(np.eye(len(links)) - xp.tril(links, -1))
+    # Pivoting leaves rounding errors above the diagonal.
+    return xp.tril(xp.linalg.inv(np.eye(len(links)) - xp.tril(links, -1)))
 
 
 def _moved(matrix: Any, rows: Any, level: np.ndarray, bias_column: int) -> Any:
