@@ -10,14 +10,12 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from scipy.special import logsumexp
+from scipy.special import logsumexp, ndtr, ndtri
 
 from ppmodels._core.banded import Symmetric
 from ppmodels.inference.structured._conditional import Conditional, FieldBlock
 from ppmodels.structures import LatentField, Precision
 
-# An odd number of values of the hyperparameters, so that one is in the middle.
-_NODES = 5
 _PAIRS = 256
 _FEWEST_EFFECTIVE = 25
 _MOST_TOUCHED = 1000
@@ -28,16 +26,14 @@ _MOST_SPREAD = 1.0
 
 
 class Removal:
-    """The field of all the data, solved at some of the posterior's draws of the hyperparameters."""
+    """The field of all the data, solved at a few values that stand for the draws of the hyperparameters."""
 
     def __init__(self, block: FieldBlock, draws: Mapping[str, np.ndarray]) -> None:
         self.block = block
-        values = _spread_draws({name: draws[name] for name in block.field.hyperparameters})
-        self.middle = len(values) // 2
-        self.hyper = values[self.middle]
+        self.hyper, *others = _standing_for({name: draws[name] for name in block.field.hyperparameters})
         self.prior = block.field.prior(self.hyper)
         self.centre = block.under(self.prior, block.field.start())
-        self.nodes = [block.under(block.field.prior(hyper), self.centre.mode) for hyper in values]
+        self.nodes = [block.under(block.field.prior(hyper), self.centre.mode) for hyper in others or [self.hyper]]
 
     def log_density(self, part: LatentField, rng: np.random.Generator) -> float:
         """Of a part, given as the field on its data alone. NaN where only a refit can tell."""
@@ -48,14 +44,15 @@ class Removal:
         rest = copy.copy(self.block)
         rest.field = _Rest(self.block.field, part)
         try:
-            rough = np.array([_by_quadratic(node, part, touched) for node in self.nodes])
-            if not rough.std() <= _MOST_SPREAD:
+            changes = np.array([_by_quadratic(node, part, touched) for node in self.nodes])
+            changes -= _by_quadratic(self.centre, part, touched)
+            if not changes.std() <= _MOST_SPREAD:
                 return np.nan
             at_centre = _averaged(part, touched, self.centre, rest.under(self.prior, mode), rng)
         except np.linalg.LinAlgError:
             return np.nan
         # The hyperparameters were drawn given the part too, which makes the mean over them a harmonic one.
-        return float(at_centre + np.log(len(rough)) - logsumexp(rough[self.middle] - rough))
+        return float(at_centre + np.log(len(changes)) - logsumexp(-changes))
 
 
 class _Rest(LatentField):
@@ -83,16 +80,20 @@ class _Rest(LatentField):
         return self.whole.params(x)
 
 
-def _spread_draws(draws: Mapping[str, np.ndarray]) -> list[dict[str, Any]]:
-    """The middle ones of equal groups along the ranks' main axis, so that a few stand for all."""
+def _standing_for(draws: Mapping[str, np.ndarray]) -> list[dict[str, Any]]:
+    """The medians, and then two values on each axis of the draws' normal scores, which together have their spread."""
     columns = np.column_stack([values.reshape(len(values), -1) for values in draws.values()])
-    columns = columns[:, np.ptp(columns, axis=0) > 0]
-    rows = np.zeros(1, dtype=int)
-    if columns.size:
-        ranks = columns.argsort(axis=0).argsort(axis=0) - (len(columns) - 1) / 2
-        main_axis = np.linalg.svd(ranks, full_matrices=False)[2][0]
-        rows = np.argsort(ranks @ main_axis)[((np.arange(_NODES) + 0.5) / _NODES * len(columns)).astype(int)]
-    return [{name: values[row] for name, values in draws.items()} for row in rows]
+    varies = np.ptp(columns, axis=0) > 0
+    scores = ndtri((columns.argsort(axis=0).argsort(axis=0) + 0.5) / len(columns)) * varies
+    _, lengths, axes = np.linalg.svd(scores, full_matrices=False)
+    moves = (axes * lengths[:, None])[: varies.sum()] * np.sqrt(varies.sum() / len(columns))
+    levels = ndtr(np.vstack([np.zeros(len(varies)), moves, -moves]))
+    rows = np.column_stack([np.quantile(column, own) for column, own in zip(columns.T, levels.T, strict=True)])
+    ends = np.cumsum([values[0].size for values in draws.values()])
+    return [
+        {name: own.reshape(draws[name].shape[1:]) for name, own in zip(draws, np.split(row, ends[:-1]), strict=True)}
+        for row in rows
+    ]
 
 
 def _covariance_root(at: Conditional, touched: np.ndarray) -> np.ndarray:
