@@ -41,7 +41,7 @@ for job in (
         ("bins", lambda: pp.Events([], (0, 12)).bin(1)),
         ("channels", lambda: pp.Events(np.arange(12), (0, 12), channels=np.arange(12))),
         ("parameters", lambda: pp.fit(pp.Poisson(pp.bases.BSpline(12)), pp.datasets.coal(), "mle")),
-        ("links", lambda: pp.fit(pp.Hawkes(), pp.Events(np.arange(4), (0, 4), channels=np.arange(4)))),
+        ("links", lambda: pp.fit(pp.Hawkes(), pp.Events(np.arange(4), (0, 4), channels=np.arange(4)), "mle")),
         ("events", lambda: pp.Poisson().simulate({"rate": 100}, (0, 1))),
     ],
 )

@@ -17,7 +17,7 @@ FLAT = 1e-4
 BOUNDARY = "on the boundary"
 UNIDENTIFIED = "not identified"
 
-Columns = dict[str, np.ndarray]
+ByName = dict[str, np.ndarray]
 
 
 def mle(job: Job, *, num_samples: int = 500, num_chains: int = 4, max_iter: int = 200, tol: float = 1e-9) -> Result:
@@ -58,13 +58,13 @@ def maximum_likelihood(
         n_free=len(z),
     )
 
-    def draws() -> Columns:
+    def draws() -> ByName:
         return (drawn or density.constrain)(gaussian.at(noise))
 
     return with_errors(estimate, errors, notes, draws if is_maximum else None)
 
 
-def with_errors(estimate: Result, errors: Columns, notes: Columns, draws: Callable[[], Columns] | None) -> Result:
+def with_errors(estimate: Result, errors: ByName, notes: ByName, draws: Callable[[], ByName] | None) -> Result:
     """A note says that an entry is on the boundary or not identified. There are draws only if none has one."""
     irregular = [f"{name} is {kind}" for name, note in notes.items() for kind in np.unique(note) if kind]
     if not irregular:

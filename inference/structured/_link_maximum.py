@@ -18,7 +18,7 @@ from ppmodels.inference.core._newton import out_of_iterations
 from ppmodels.inference.core._repair import Shape
 from ppmodels.inference.core._result import NONE, Result, single_draw
 from ppmodels.inference.core._search import Job
-from ppmodels.inference.program._mle import BOUNDARY, FLAT, UNIDENTIFIED, Columns, with_errors
+from ppmodels.inference.program._mle import BOUNDARY, FLAT, UNIDENTIFIED, ByName, with_errors
 from ppmodels.inference.structured._positive_rates import Solution, information_at, maximum
 from ppmodels.structures import Links
 
@@ -50,7 +50,7 @@ class _Profile:
         self.values: dict[float, float] = {}
         self.converged: dict[float, bool] = {}
 
-    def kernel_params(self, zs: Any) -> Columns:
+    def kernel_params(self, zs: Any) -> ByName:
         return {} if self.kernel is None else self.kernel.constrain(np.asarray(zs)[..., None])
 
     def for_each_target(self, z: float, function: Callable[[int, np.ndarray, np.ndarray], Any]) -> list[Any]:
@@ -90,7 +90,7 @@ class _Profile:
         self.converged[z] = all(each.converged for each in solutions)
         return self.values[z]
 
-    def laid_out(self, weights: np.ndarray, kernel: Columns) -> Columns:
+    def laid_out(self, weights: np.ndarray, kernel: ByName) -> ByName:
         """As the model's parameters, from all targets' weights end to end on the last axis."""
         baselines = self.links.layout.link_edges[:-1] + np.arange(self.n)
         return self.links.params(weights[..., baselines], np.delete(weights, baselines, axis=-1), kernel)
@@ -128,7 +128,7 @@ def maximise_links(job: Job, links: Links, shape: Shape, max_iter: int, tol: flo
         n_free=len(weights) + len(links.kernel),
     )
 
-    def draws() -> Columns:
+    def draws() -> ByName:
         """Gaussian in the logs, which keeps them positive."""
         noise = shape.noise(job.seed, len(weights) + 1)
         own = np.split(noise[..., 1:], np.cumsum([len(each.root) for each in spreads])[:-1], axis=-1)
@@ -167,7 +167,7 @@ def _kernel_spread(profile: _Profile, z: float) -> tuple[float, np.ndarray]:
 
 def _errors_and_notes(
     profile: _Profile, z: float, spreads: list[_Spread], kernel_error: float, drift: np.ndarray
-) -> tuple[Columns, Columns]:
+) -> tuple[ByName, ByName]:
     given_kernel = np.concatenate([np.linalg.norm(each.root, axis=1) for each in spreads])
     ends = profile.kernel_params([z - _STEP, z + _STEP])
     slopes = {name: np.abs(high - low) / (2 * _STEP) for name, (low, high) in ends.items()}

@@ -177,3 +177,13 @@ def test_separable_smooth_terms_are_recovered():
     times = np.linspace(0.5, 11.5, 12)
     assert np.std(fit.effect("t", times).mean - 0.8 * np.sin(times)) < 0.15
     assert np.diff(fit.effect("map", [[0.5, 1], [3.5, 1]]).mean) == pytest.approx(1.2, abs=0.3)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*basis is too coarse")
+def test_a_coarse_field_on_a_short_part_of_its_window_does_not_run_away():
+    region = shapely.Polygon([(0, 0), (10, 0), (10, 4), (4, 4), (4, 8), (0, 8)])
+    events = pp.Poisson().simulate({"rate": 0.4}, (0, 25), region=region)
+    whole = pp.fit(pp.LGCP(6), events, num_samples=100, repair=False)
+    part = pp.fit(whole.model, events.split(5.0)[0], num_samples=100, repair=False)
+    assert part.converged and np.median(part.draws["field_sd"]) < 0.5

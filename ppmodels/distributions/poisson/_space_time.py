@@ -21,6 +21,8 @@ from ppmodels.domains._quadrature import gauss
 from ppmodels.domains._space_time import ProductRule, product_rule
 from ppmodels.domains._sweep import Nodes, TooRough
 
+_FEWEST_PANELS_IN_TIME = 2
+_FEWEST_PANELS_IN_SPACE = 5
 _MOST_HALVINGS = 4
 # On the finest grid that can be checked, an error that is still small beside the count's own is let pass.
 _SLACK_AT_THE_LIMIT = 10
@@ -91,9 +93,9 @@ class InSpaceTime(Setting):
         time, *space = self.rate.space_time_plans(extent(self.records))
         if isinstance(self.rate, ConstantRate):
             return time, *space
-        # A rule along three axes at once starts with half as many nodes along each side.
-        coarseness = 2 if _varies(time) and not self.is_separable else 1
-        factor = coarseness / 2**self.resolution.halvings
+        if _varies(time) and not self.is_separable:
+            time, *space = _on_three_axes(time, space, extent(self.records))
+        factor = 1 / 2**self.resolution.halvings
         time = AxisPlan((*time.breaks, *self.resolution.breaks.tolist()), time.scale)
         return time, *(replace(plan, scale=plan.scale * factor) for plan in space)
 
@@ -290,6 +292,18 @@ class InSpaceTime(Setting):
             return places[is_inside], cell[is_inside]
 
         return thin(self.rate, ceilings.ravel(), factor * sizes, scatter, rng, cap)
+
+
+def _on_three_axes(time: AxisPlan, space: list[AxisPlan], bounds: np.ndarray) -> list[AxisPlan]:
+    """Half as many nodes along each side, but never so few that a short axis has more splines than nodes.
+
+    A field could then rise at the events and fall at the nodes, without end.
+    """
+    duration, *sides = np.ptp(bounds, axis=1).tolist()
+    longest = [min(time.scale, duration / _FEWEST_PANELS_IN_TIME)]
+    longest += [min(2 * plan.scale, side / _FEWEST_PANELS_IN_SPACE) for plan, side in zip(space, sides, strict=True)]
+    pairs = zip([time, *space], longest, strict=True)
+    return [replace(plan, scale=scale) if np.isfinite(plan.scale) else plan for plan, scale in pairs]
 
 
 def _varies(plan: AxisPlan) -> bool:
