@@ -6,6 +6,7 @@ import numpyro
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
+import shapely
 from scipy import integrate, stats
 
 import ppmodels as pp
