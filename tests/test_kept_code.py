@@ -1,6 +1,8 @@
 """Compiled code on disk."""
 
 import os
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -106,3 +108,13 @@ def test_a_fit_from_kept_code_is_the_same(folder, writes, coal):
         counts.append(len(writes))
     assert 0 < counts[0] == counts[1]
     assert np.array_equal(fits[0].draws["rate"], fits[1].draws["rate"])
+
+
+@pytest.mark.slow
+def test_later_processes_compile_nothing_however_they_order_their_sets(folder):
+    program = "import ppmodels as pp; pp.fit(pp.Hawkes(), pp.datasets.ridgecrest())"
+    entries = []
+    for seed in "123":
+        subprocess.run([sys.executable, "-c", program], check=True, env=os.environ | {"PYTHONHASHSEED": seed})
+        entries.append(set(folder.iterdir()))
+    assert entries[0] and entries[0] == entries[-1]

@@ -35,13 +35,32 @@ def reads_sites(function: Function) -> Function:
 
 @dataclass(frozen=True)
 class _Layout:
-    """A pytree's structure as a static argument. Two with the same ``key`` share compiled code."""
+    """A pytree's structure as a static argument. Two with the same ``key`` share compiled code.
+
+    ``order`` is that in which the leaves are passed.
+    """
 
     tree: Any = field(compare=False)
+    order: list[int] = field(compare=False)
     key: Hashable
 
 
-def _run(function: Function, static: Any, layout: _Layout, leaves: Any, args: Any) -> Any:
+def _steady_order(tree: Any, first: int = 0) -> list[int]:
+    """Of a tree's leaves. NumPyro's own order of a prior's fields changes by process, and so would the code."""
+    node = tree.node_data()
+    if node is None:
+        return [first]
+    parts = []
+    for child in tree.children():
+        parts.append(_steady_order(child, first))
+        first += child.num_leaves
+    if issubclass(node[0], dist.Distribution) and len(names := node[0].gather_pytree_data_fields()) == len(parts):
+        parts = [part for _, part in sorted(zip(names, parts, strict=True))]
+    return [index for part in parts for index in part]
+
+
+def _run(function: Function, static: Any, layout: _Layout, passed: Any, args: Any) -> Any:
+    leaves = [passed[k] for k in np.argsort(layout.order)]
     return function(jax.tree.unflatten(layout.tree, leaves), *args, **dict(static))
 
 
@@ -64,7 +83,7 @@ class Runner:
     def __init__(self, program: Program | TracedProgram, key: Hashable | None) -> None:
         leaves, tree = jax.tree.flatten(program)
         self.compiled = _compiled if key is None else _compiler_for(key)
-        self.layout = _Layout(tree, tree)
+        self.layout = _Layout(tree, _steady_order(tree), tree)
         # Small arrays are quicker to pass with every call than to place on the device.
         self.leaves = [jax.device_put(leaf) if np.size(leaf) > 256 else leaf for leaf in leaves]
 
@@ -74,7 +93,8 @@ class Runner:
         return sum(np.size(leaf) for leaf in self.leaves)
 
     def __call__(self, function: Function, args: Any, static: dict[str, Any]) -> Any:
-        return self.compiled(function, tuple(static.items()), self.layout, self.leaves, args)
+        passed = [self.leaves[k] for k in self.layout.order]
+        return self.compiled(function, tuple(static.items()), self.layout, passed, args)
 
 
 class ConstantsRunner:

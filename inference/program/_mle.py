@@ -74,7 +74,7 @@ def with_errors(estimate: Result, errors: ByName, notes: ByName, draws: Callable
     # Some entries of an array at a bound, such as absent links, are an ordinary answer.
     if all(note.ndim and UNIDENTIFIED not in note and "" in note for note in notes.values() if any(note.flat)):
         advice = f"Some entries are {BOUNDARY}, so there are no draws; the summary marks them."
-        return replace(estimate, advice=(advice,))
+        return replace(estimate, advice=(*estimate.advice, advice))
     failure = f"there is no interior maximum: {'; '.join(irregular)}. Fix or drop these, or use priors"
     return replace(estimate, failures=estimate.failures or (failure,))
 

@@ -25,14 +25,22 @@ from ppmodels.structures import Links
 # Of the differences in the kernel's coordinate.
 _STEP = 0.01
 _SINGULAR = 1e-11
+_MOST_DOUBTFUL = 0.1
 
 
 @dataclass(frozen=True)
 class _Spread:
-    """For one target at a given kernel: a root of its weights' covariance, and which have no standard error."""
+    """For one target at a given kernel.
+
+    Attributes:
+        root: Of its weights' covariance.
+        is_unidentified: Which weights have no standard error.
+        doubtful: How many of its events are put down to links within two standard errors of zero.
+    """
 
     root: np.ndarray
     is_unidentified: np.ndarray
+    doubtful: float
 
 
 class _Profile:
@@ -106,7 +114,20 @@ def _spread(features: np.ndarray, totals: np.ndarray, weights: np.ndarray) -> _S
     root[is_free] = axes[:, ~is_ridge] / np.sqrt(curvatures[~is_ridge]) / sizes[:, None]
     is_unidentified = totals <= 0
     is_unidentified[is_free] = np.abs(axes[:, is_ridge]).max(axis=1, initial=0) > 1e-3
-    return _Spread(root, is_unidentified)
+    is_doubtful = weights < 2 * np.linalg.norm(root, axis=1)
+    return _Spread(root, is_unidentified, float((weights * totals * is_doubtful)[1:].sum()))
+
+
+def _noise_advice(spreads: list[_Spread], n_events: int) -> tuple[str, ...]:
+    """A link cannot be negative, so noise only adds, and over many links it adds up."""
+    share = sum(each.doubtful for each in spreads) / max(n_events, 1)
+    if share <= _MOST_DOUBTFUL:
+        return ()
+    return (
+        f"Links that are within two standard errors of zero take {share:.0%} of the events. Maximum likelihood then "
+        "overstates the excitation and understates the baselines, and the kernel may be off by many standard errors. "
+        "Use a mask, or a method with priors.",
+    )
 
 
 def maximise_links(job: Job, links: Links, shape: Shape, max_iter: int, tol: float) -> Result:
@@ -124,6 +145,7 @@ def maximise_links(job: Job, links: Links, shape: Shape, max_iter: int, tol: flo
         log_likelihood=profile.values[z],
         uncertainty=NONE,
         failures=() if converged and profile.converged[z] else (out_of_iterations(max_iter),),
+        advice=_noise_advice(spreads, int(links.layout.event_edges[-1])),
         objective=(*history, profile.values[z]),
         n_free=len(weights) + len(links.kernel),
     )

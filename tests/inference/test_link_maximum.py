@@ -55,6 +55,7 @@ def test_it_equals_the_search_over_all_parameters(model, ratio, float64):
     fit = pp.fit(model, records, "mle")
     twin = mle(Job(fit.model, tuple(records), 0, False))
     assert fit.diagnostics["route"] == "positive links" and fit.converged and fit.uncertainty == twin.uncertainty
+    assert not any("overstates" in note for note in fit.notes)
     assert fit.log_likelihood == pytest.approx(twin.log_likelihood, abs=1e-6)
     assert fit.aic == pytest.approx(2 * twin.n_free - 2 * twin.log_likelihood)
     for name, value in twin.params.items():
@@ -63,6 +64,7 @@ def test_it_equals_the_search_over_all_parameters(model, ratio, float64):
         assert fit.draws[name].std(axis=(0, 1)) == pytest.approx(twin.draws[name].std(axis=(0, 1)), rel=0.1)
 
 
+@pytest.mark.filterwarnings("ignore:.*overstates the excitation")
 def test_a_silent_channel_is_named_and_a_short_search_says_so():
     events = simulated(RING, 200)
     silent = pp.Events(events.times, events.window, channels=events.channels, channel_names=range(5))
@@ -82,5 +84,6 @@ def test_too_many_links_to_sample_are_fitted_by_mle():
     model = pp.Hawkes(priors={"decay": 5.0})
     with pytest.raises(ValueError, match='Use method="mle"'):
         pp.fit(model, events)
-    fit = pp.fit(model, events, "mle")
+    with pytest.warns(pp.ApproximationWarning, match="overstates the excitation"):
+        fit = pp.fit(model, events, "mle")
     assert fit.converged and fit.log_likelihood == pytest.approx(model.log_likelihood(events, fit.params))
