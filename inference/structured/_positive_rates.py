@@ -97,7 +97,7 @@ def _bounded_step(weights: np.ndarray, gradient: np.ndarray, information: np.nda
     # The second term gives a size to a source that comes before none of the events.
     sizes = np.sqrt(np.diag(information) + _RIDGE * totals**2 + 1e-300)
     urges = np.where(weights > 0, np.inf, gradient / sizes)
-    n_positive = np.count_nonzero(weights)
+    n_positive = int(np.count_nonzero(weights))
     own = np.argsort(-urges)[: n_positive + max(n_positive, _LEAST_JOINING)]
     own = own[urges[own] > 0]
     matrix = information[np.ix_(own, own)] / np.outer(sizes[own], sizes[own]) + _RIDGE * np.eye(len(own))

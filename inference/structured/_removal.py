@@ -99,7 +99,7 @@ def _standing_for(draws: Mapping[str, np.ndarray]) -> list[dict[str, Any]]:
 def _covariance_root(at: Conditional, touched: np.ndarray) -> np.ndarray:
     units = np.zeros((len(at.mode), len(touched)))
     units[touched, np.arange(len(touched))] = 1
-    return np.linalg.qr(at.factor.whiten(units), mode="r").T
+    return np.transpose(np.linalg.qr(at.factor.whiten(units), mode="r"))
 
 
 def _by_quadratic(node: Conditional, part: LatentField, touched: np.ndarray) -> float:
