@@ -61,26 +61,24 @@ class Blocks:
 
     def without(self, records: Records, block: int) -> Records:
         """The data with one block unobserved, as more replicates where that leaves a hole."""
-        k, own = divmod(block, self.shape[1])
-        record, kept = records[k], self.index(k, records[k]._places) != block
-        if isinstance(record, Counts):
-            pieces = [record._replace(counts=record.counts * kept[:, None], mask=record.mask & kept[:, None])]
-        elif getattr(record, "_cells", None) is not None:
-            pieces = [record._in_cells(self.index(k, record._cells.centres) != block)]
-        else:
-            pieces = self._around(record.select(kept), self.edges[k], own)
-        return (*records[:k], *pieces, *records[k + 1 :])
+        k = block // self.shape[1]
+        return (*records[:k], *self._pieces(records, block, inside=False), *records[k + 1 :])
 
     def alone(self, records: Records, block: int) -> Records:
         """One block's data, with the rest unobserved. It is empty if the block does not overlap its window."""
+        return self._pieces(records, block, inside=True)
+
+    def _pieces(self, records: Records, block: int, inside: bool) -> Records:
+        """Of the record that holds a block: what lies inside that, or what lies outside."""
         k, own = divmod(block, self.shape[1])
         record = records[k]
-        kept = self.index(k, record._places) == block
+        kept = (self.index(k, record._places) == block) == inside
         if isinstance(record, Counts):
             return (record._replace(counts=record.counts * kept[:, None], mask=record.mask & kept[:, None]),)
         if getattr(record, "_cells", None) is not None:
-            return (record._in_cells(self.index(k, record._cells.centres) == block),)
-        return self._within(record.select(kept), self.edges[k], own)
+            return (record._in_cells((self.index(k, record._cells.centres) == block) == inside),)
+        cut = self._within if inside else self._around
+        return tuple(cut(record.select(kept), self.edges[k], own))
 
     def _within(self, record: Any, edges: np.ndarray, block: int) -> Records:
         return (record.between(edges[block], edges[block + 1]),)
