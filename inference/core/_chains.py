@@ -82,9 +82,14 @@ def advance_chains(
 
 
 def sampled_result(
-    model: Model, records: Records, draws: dict[str, np.ndarray], stats: dict[str, Any], params: Any = None
+    model: Model,
+    records: Records,
+    draws: dict[str, np.ndarray],
+    stats: dict[str, Any],
+    params: Any = None,
+    likelihood: Callable[[Any], float] | None = None,
 ) -> Result:
-    """``params`` defaults to the mean of the draws."""
+    """``params`` defaults to the mean of the draws, and ``likelihood`` to the model's own."""
     fixed = model.fixed()
     free = {name: values for name, values in draws.items() if name not in fixed}
     columns = chain_diagnostics(free)
@@ -105,7 +110,7 @@ def sampled_result(
         model=model,
         params=params,
         draws=draws,
-        log_likelihood=log_likelihood_at(model, records, params),
+        log_likelihood=log_likelihood_at(model, records, params) if likelihood is None else likelihood(params),
         uncertainty=EXACT,
         failures=tuple(failures),
         advice=(f"{remedy}.",) if 0 < diverging.mean() <= _MAX_DIVERGENT else (),

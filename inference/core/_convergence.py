@@ -8,22 +8,40 @@ import numpy as np
 from numpyro.diagnostics import effective_sample_size, gelman_rubin
 from scipy.special import ndtri
 
+from ppmodels._core.parallel import run_each
+
 _COLUMNS = ("r_hat", "ess_bulk", "ess_tail")
-_NUMBERS_AT_ONCE = 2_000_000
+_NUMBERS_AT_ONCE = 500_000
 
 
 def chain_diagnostics(draws: dict[str, np.ndarray]) -> dict[str, dict[str, np.ndarray]]:
     """For every entry of arrays shaped ``(chain, draw, ...)``. A constant entry has NaN."""
     table: dict[str, dict[str, np.ndarray]] = {column: {} for column in _COLUMNS}
     for name, values in draws.items():
-        half = values.shape[1] // 2
-        halves = np.concatenate([values[:, :half], values[:, -half:]])
-        entries = halves.reshape(len(halves), half, int(np.prod(values.shape[2:])))
-        pieces = np.array_split(entries, 1 + entries.size // _NUMBERS_AT_ONCE, axis=2)
-        found = np.concatenate([_figures(piece) for piece in pieces], axis=1)
+        entries = values.reshape(*values.shape[:2], int(np.prod(values.shape[2:])))
+        if entries.size > _NUMBERS_AT_ONCE and entries.shape[1] >= 8:
+            pieces = np.array_split(entries, 1 + entries.size // _NUMBERS_AT_ONCE, axis=2)
+            found = np.concatenate(run_each(_compiled_figures, pieces, None, "", False, threads=True), axis=1)
+        else:
+            found = _figures(_halves(entries))
         for column, figures in zip(_COLUMNS, found, strict=True):
             table[column][name] = figures.reshape(values.shape[2:])
     return table
+
+
+def _halves(chains: np.ndarray) -> np.ndarray:
+    half = chains.shape[1] // 2
+    return np.concatenate([chains[:, :half], chains[:, -half:]])
+
+
+def _compiled_figures(chains: np.ndarray) -> np.ndarray:
+    from ppmodels.inference.core._convergence_loops import figures
+
+    halves = _halves(chains)
+    n = halves.shape[0] * halves.shape[1]
+    entries = np.ascontiguousarray(halves.reshape(n, -1).T, dtype=float)
+    ranks = np.arange(2 * n - 1) / 2 + 1
+    return figures(entries, np.argsort(entries, axis=1), len(halves), ndtri((ranks - 3 / 8) / (n + 1 / 4)))
 
 
 def _figures(chains: np.ndarray) -> np.ndarray:

@@ -36,7 +36,7 @@ _CHECKING_BUDGET = 4e8
 _RESAMPLING_BUDGET = 5e9
 _SAMPLING_BUDGET = 2e10
 _GRADIENTS_IN_A_RUN = 40_000
-_FEWEST_SAMPLED = 2000
+FEWEST_SAMPLED = 2000
 # Another mode counts if the Laplace approximation gives it this share of the best one's mass.
 _RIVAL_SHARE = 0.01
 MAX_ITER = 200
@@ -189,15 +189,17 @@ def _log_mass(optimum: Optimum, gaussian: Gaussian) -> float:
     return optimum.point.value + float(np.linalg.slogdet(gaussian.factor)[1])
 
 
-def by_sampling(sample: Sampler, shape: Shape, because: str) -> Result:
+def by_sampling(sample: Sampler, shape: Shape, because: str, fewest: int = FEWEST_SAMPLED) -> Result:
     """``sample(num_chains, num_samples)`` in place of an approximation, with draws of the shape that was asked for.
 
     The chains are as long as the judgement of their convergence needs, however few draws are kept.
     """
     num_chains = max(shape.num_chains, 2)
-    num_samples = max(shape.num_samples, _FEWEST_SAMPLED // num_chains)
+    num_samples = max(shape.num_samples, fewest // num_chains)
     result = sample(num_chains, num_samples)
-    kept = np.arange(shape.num_samples) * num_samples // shape.num_samples
+    kept: Any = np.arange(shape.num_samples) * num_samples // shape.num_samples
+    if num_samples == shape.num_samples:
+        kept = slice(None)
     return replace(
         result,
         draws={name: values[: shape.num_chains, kept] for name, values in result.draws.items()},

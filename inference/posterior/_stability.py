@@ -14,6 +14,9 @@ if TYPE_CHECKING:
     from ppmodels.inference.posterior._fit import Fit
 
 _DRAWS = 400
+_FEWEST_DRAWS = 20
+# Each draw costs the cube of the channels.
+_EIGENVALUE_BUDGET = 10**9
 _LIKELY = 0.5
 # A fit whose radius is below this at its estimate is not likely to be unstable, so its draws are not looked at.
 _CLEARLY_STABLE = 0.7
@@ -35,7 +38,8 @@ def _radius_at(fit: "Fit", params: Mapping[str, Any]) -> float | None:
 
 
 def _radii(fit: "Fit") -> np.ndarray:
-    return np.array([_radius_at(fit, params) for params in each_draw(fit, max(_DRAWS // len(fit._processes), 20))])
+    n_draws = min(_DRAWS // len(fit._processes), _EIGENVALUE_BUDGET // fit._records[0]._n_channels ** 3)
+    return np.array([_radius_at(fit, params) for params in each_draw(fit, max(n_draws, _FEWEST_DRAWS))])
 
 
 @in_float64

@@ -4,39 +4,69 @@ import math
 from collections.abc import Sequence
 from functools import partial
 
+import numpy as np
+
 from ppmodels._core.errors import check_integer, check_positive
-from ppmodels.inference.core._repair import MAX_ITER, Shape, by_sampling, may_sample, repaired
+from ppmodels._core.limits import check_limit, limits
+from ppmodels._core.threads import one_blas_thread
+from ppmodels.inference.core._repair import FEWEST_SAMPLED, MAX_ITER, Shape, by_sampling, may_sample, repaired
 from ppmodels.inference.core._result import Result
 from ppmodels.inference.core._search import Job
 from ppmodels.inference.program._laplace import laplace, mode_attempt
 from ppmodels.inference.program._mcmc import TREE_DEPTH, mcmc
 from ppmodels.inference.program._mle import mle
 from ppmodels.inference.structured._link_maximum import maximise_links
-from ppmodels.inference.structured._links import sample_links
+from ppmodels.inference.structured._link_stream import StreamSampler
+from ppmodels.inference.structured._links import LinkSampler, run_sampler
 from ppmodels.structures import Likelihood, Links
 
 # With more links than this some are near zero, where no Gaussian fits, so the search for a mode is skipped.
 _FEW_LINKS = 9
+# With more than this, the default is half as many draws, for the memory that they take.
+_MANY_LINKS = 15_000
+# With more pairs of an event and a source than this, the sampler stores no features if it can do without.
+_MANY_PAIRS = 200_000
+# With more than this, it does without even where that mixes poorly.
+_MOST_PAIRS = 20_000_000
+_WARMUP = 200
+_WARMUP_AFTER_PILOT = 25
+
+
+def sample_links(job: Job, links: Links, num_chains: int, num_samples: int, num_warmup: int | None = None) -> Result:
+    layout = links.layout
+    n_pairs = np.diff(layout.event_edges) @ np.diff(layout.link_edges)
+    if links.stream is not None and links.n_free > _FEW_LINKS and n_pairs > _MANY_PAIRS:
+        streamed = StreamSampler(job, links, _WARMUP_AFTER_PILOT if num_warmup is None else num_warmup)
+        with one_blas_thread():
+            states = streamed.first_states(num_chains)
+        if not streamed.is_kernel_loose or n_pairs > _MOST_PAIRS or links.n_free > limits().parameters:
+            return run_sampler(streamed, states, num_samples)
+    n_bytes = 24.0 * links.n_free * num_chains * num_samples
+    check_limit("parameters", links.n_free, "Sampling this network", n_bytes, 'Use method="mle" or a mask')
+    sampler = LinkSampler(job, links, _WARMUP if num_warmup is None else num_warmup)
+    return run_sampler(sampler, sampler.first_states(num_chains), num_samples)
 
 
 def link_laplace(
     job: Job,
     *,
-    num_samples: int = 500,
+    num_samples: int | None = None,
     num_chains: int = 4,
     max_iter: int = MAX_ITER,
     tol: float | None = None,
     latent: Sequence[str] | str | None = None,
     repair: bool = True,
 ) -> Result:
+    links = job.offered(Links)
+    fewest = FEWEST_SAMPLED // 2 if links.n_free > _MANY_LINKS else FEWEST_SAMPLED
+    num_samples = fewest // 4 if num_samples is None else num_samples
     if latent or not may_sample(repair, max_iter):
         options = {"max_iter": max_iter, "tol": tol, "latent": latent, "repair": repair}
         return laplace(job, num_samples=num_samples, num_chains=num_chains, **options).by(Likelihood)  # type: ignore[arg-type]
-    links = job.offered(Links)
     shape = Shape(num_chains, num_samples)
     sampler = partial(sample_links, job, links)
     if links.n_free > _FEW_LINKS:
-        return by_sampling(sampler, shape, "no Gaussian fits links that are near zero")
+        return by_sampling(sampler, shape, "no Gaussian fits links that are near zero", fewest)
     return repaired(mode_attempt(job, shape, max_iter, tol, repair).result.by(Likelihood), sampler, shape)
 
 

@@ -34,6 +34,7 @@ lean = _cached_if_possible(fastmath={"contract", "nnan", "ninf", "nsz"}, **_LEAN
 reordered = _cached_if_possible(fastmath={"contract", "nnan", "ninf", "nsz", "reassoc"}, **_LEAN)
 # For loops in which a log density may be -inf.
 careful = _cached_if_possible(nogil=True, error_model="numpy")
+lean_careful = _cached_if_possible(**_LEAN)
 inlined = numba.njit(inline="always", error_model="numpy", fastmath={"contract", "nnan", "ninf", "nsz"})
 
 

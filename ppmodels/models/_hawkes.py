@@ -30,6 +30,7 @@ from ppmodels.distributions.excitation._network import Excitation, Network
 from ppmodels.distributions.excitation._power_law import PowerLaw
 from ppmodels.distributions.excitation._self_exciting import longest_lag
 from ppmodels.distributions.excitation._start import profile_starts
+from ppmodels.distributions.excitation._stream import Stream
 from ppmodels.distributions.glm._design import check_lag_basis
 from ppmodels.models._baseline import BASELINE, WithBaseline
 from ppmodels.models._model import Kind, Model
@@ -311,7 +312,19 @@ class Hawkes(WithBaseline):
             found = {BASELINE.name: baselines, RATIO.name: matrix, **constant, **values}
             return {each.name: found[each.name] for each in self.parameters}
 
-        return Links(layout, kernel, per_target, excitation, params)
+        def stream(values: Params) -> Stream:
+            return Stream(network, float((fixed | dict(values))[DECAY.name]))
+
+        def log_likelihood(values: Params) -> float:
+            found = stream(values)
+            baselines = np.array(values[BASELINE.name])
+            matrix = np.array(values[RATIO.name])
+            integral = baselines @ layout.exposure + np.sum(matrix * found.counts)
+            return float(found.log_rates(baselines, matrix).sum() - integral)
+
+        if self._kernel != "exponential" or marks is not None or self._decay_per_target:
+            return Links(layout, kernel, per_target, excitation, params)
+        return Links(layout, kernel, per_target, excitation, params, stream, log_likelihood)
 
     def checked(self, params: Params) -> dict[str, np.ndarray]:
         values = super().checked(params)

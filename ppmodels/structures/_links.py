@@ -11,6 +11,7 @@ from ppmodels.structures._structure import Structure
 if TYPE_CHECKING:
     from ppmodels.distributions.excitation._link_state import Layout
     from ppmodels.distributions.excitation._network import Excitation
+    from ppmodels.distributions.excitation._stream import Stream
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,8 @@ class Links(Structure):
         per_target: Whether each entry of those belongs to one target, and has a prior of its own.
         excitation: From values of those.
         params: All the model's parameters from baselines, free links and those values, with any leading axes.
+        stream: In place of ``excitation``, with no features stored. Only one exponential kernel has it.
+        log_likelihood: From all the model's parameters, by way of the stream.
     """
 
     title = "positive links"
@@ -31,6 +34,8 @@ class Links(Structure):
     per_target: bool
     excitation: Callable[[Mapping[str, Any]], "Excitation"]
     params: Callable[[np.ndarray, np.ndarray, Mapping[str, Any]], dict[str, np.ndarray]]
+    stream: Callable[[Mapping[str, Any]], "Stream"] | None = None
+    log_likelihood: Callable[[Mapping[str, Any]], float] | None = None
 
     @property
     def n_free(self) -> int:

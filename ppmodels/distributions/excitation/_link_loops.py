@@ -10,17 +10,16 @@ from typing import Any
 
 import numpy as np
 
-from ppmodels._core.compiled import careful, compiled
-from ppmodels.distributions.excitation._link_prior import STRENGTH_SHAPE
+from ppmodels._core.compiled import careful, compiled, lean, lean_careful
 
 # A change of fewer expected events than this leaves the likelihood alone.
-_NEGLIGIBLE = 1e-9
+NEGLIGIBLE = 1e-9
 # The share of moves in which the baseline makes up for a link.
-_BALANCED = 0.75
+BALANCED = 0.75
 _WIDEST_STEP = 1.5
 
 
-@compiled
+@lean
 def _log_gain(inverse: Any, first: Any, by: float, second: Any, and_by: float, level: float) -> float:
     """The change in the sum of log rates as they rise by ``by * first + and_by * second + level``."""
     total = 0.0
@@ -32,7 +31,7 @@ def _log_gain(inverse: Any, first: Any, by: float, second: Any, and_by: float, l
     return total
 
 
-@compiled
+@lean
 def _raise_rates(rates: Any, inverse: Any, first: Any, by: float, second: Any, and_by: float, level: float) -> None:
     for i in range(len(rates)):
         rates[i] = max(rates[i] + by * first[i] + and_by * second[i] + level, 1e-15 * rates[i])
@@ -48,56 +47,49 @@ def rates_at_events(layout: Any, excitation: Any, baselines: Any, log_links: Any
         own[:] = baselines[target]
         for link in range(layout.link_edges[target], layout.link_edges[target + 1]):
             value = math.exp(log_links[link])
-            if value * excitation.counts[target, layout.sources[link]] > _NEGLIGIBLE / 1000:
+            if value * excitation.counts[target, layout.sources[link]] > NEGLIGIBLE / 1000:
                 added = excitation.rates[layout.sources[link], first:last]
                 for i in range(len(own)):
                     own[i] += value * added[i]
     return rates
 
 
-@careful
-def _offspring(layout: Any, excitation: Any, log_links: Any) -> Any:
-    """The expected number of each target's events that are triggered."""
-    counts = np.zeros(len(layout.exposure))
-    for target in range(len(counts)):
-        for link in range(layout.link_edges[target], layout.link_edges[target + 1]):
-            counts[target] += math.exp(log_links[link]) * excitation.counts[target, layout.sources[link]]
-    return counts
+@lean_careful
+def size_of(u: float) -> float:
+    """From its log. Most links of a sparse network would underflow, which is slow."""
+    return math.exp(u) if u > -200 else 0.0
+
+
+@lean_careful
+def log_prior(terms: Any, u: float) -> float:
+    x = size_of(u)
+    value = terms[0] * u - terms[1] * x - terms[2] * u * u - terms[3] * x * x
+    return value - math.log1p(terms[4] * x * x) if terms[4] else value
 
 
 @careful
-def _log_prior(terms: Any, u: float) -> float:
-    x = math.exp(u)
-    return terms[0] * u - terms[1] * x - terms[2] * u * u - terms[3] * x * x - math.log1p(terms[4] * x * x)
-
-
-@careful
-def _link_priors(layout: Any, shared: Any) -> Any:
+def priors_of_links(layout: Any, shared: Any) -> Any:
     """With the terms of the tied links filled in."""
     priors = layout.link_priors.copy()
     shape = layout.shapes[int(shared[1])]
+    strength = math.exp(shared[0])
     for link in range(len(priors)):
         if layout.scales[link] > 0:
             priors[link, 0] = shape
-            priors[link, 1] = shape / (math.exp(shared[0]) * layout.scales[link])
+            priors[link, 1] = shape / (strength * layout.scales[link])
     return priors
 
 
 @careful
-def log_posterior(layout: Any, excitation: Any, baselines: Any, log_links: Any, priors: Any) -> Any:
-    """For each target: its log-likelihood, and the log priors of its baseline and links without their constants."""
-    totals = -baselines * layout.exposure - _offspring(layout, excitation, log_links)
-    if not np.all(baselines > 0):
-        return np.full(len(totals), -np.inf)
+def log_rates(layout: Any, excitation: Any, baselines: Any, log_links: Any) -> Any:
+    """For each target, the sum of its log rate over its events."""
     rates = rates_at_events(layout, excitation, baselines, log_links)
+    totals = np.empty(len(baselines))
     for target in range(len(totals)):
         own = rates[layout.event_edges[target] : layout.event_edges[target + 1]]
         # In a unit that keeps the products within range.
         unit = (len(own) + 1) / layout.exposure[target]
-        totals[target] += _log_gain(np.full(len(own), 1 / unit), own, 1.0, own, 0.0, -unit) + len(own) * math.log(unit)
-        totals[target] += _log_prior(layout.baseline_priors[target], math.log(baselines[target]))
-        for link in range(layout.link_edges[target], layout.link_edges[target + 1]):
-            totals[target] += _log_prior(priors[link], log_links[link])
+        totals[target] = _log_gain(np.full(len(own), 1 / unit), own, 1.0, own, 0.0, -unit) + len(own) * math.log(unit)
     return totals
 
 
@@ -118,17 +110,17 @@ def standard_errors(layout: Any, excitation: Any) -> Any:
     return errors
 
 
-@careful
-def _accepts(rng: Any, log_ratio: float) -> bool:
+@lean_careful
+def accepts(rng: Any, log_ratio: float) -> bool:
     return -rng.standard_exponential() < log_ratio
 
 
-@careful
-def _log_gamma_draw(rng: Any, shape: float) -> float:
+@lean_careful
+def log_gamma_draw(rng: Any, shape: float) -> float:
     return math.log(rng.standard_gamma(shape + 1)) - rng.standard_exponential() / shape
 
 
-@careful
+@lean_careful
 def _jump_density(u: float, terms: Any, tied_share: float, low: float, high: float) -> float:
     """Of the mixture that ``_jump`` draws from: the prior, a link uniform in its log, and a uniform link."""
     slab = 0.0
@@ -141,15 +133,15 @@ def _jump_density(u: float, terms: Any, tied_share: float, low: float, high: flo
     return np.logaddexp(log_slab, log_spike - terms[1] * math.exp(u))
 
 
-@careful
-def _jump(rng: Any, u: float, terms: Any, is_tied: bool, count: float, error: float) -> tuple[float, float]:
+@lean_careful
+def jump(rng: Any, u: float, terms: Any, is_tied: bool, count: float, error: float) -> tuple[float, float]:
     """A log link drawn without regard to the present one, and the log of the Hastings ratio."""
     tied_share = 0.6 if is_tied else 0.0
     high = 4 * error + 4 / count
     low = (0.1 if is_tied else 0.001) / count
     choice = rng.random()
     if choice < tied_share:
-        new = _log_gamma_draw(rng, terms[0]) - math.log(terms[1])
+        new = log_gamma_draw(rng, terms[0]) - math.log(terms[1])
     elif choice < (1 + tied_share) / 2:
         new = math.log(high) - rng.standard_exponential()
     else:
@@ -157,14 +149,14 @@ def _jump(rng: Any, u: float, terms: Any, is_tied: bool, count: float, error: fl
     return new, _jump_density(u, terms, tied_share, low, high) - _jump_density(new, terms, tied_share, low, high)
 
 
-@careful
+@lean_careful
 def _step_at(u: float, count: float, error: float) -> float:
     value = math.exp(u) + 1e-150
     return min(2 * math.sqrt(error**2 + value / count) / value, _WIDEST_STEP)
 
 
-@careful
-def _walk(rng: Any, u: float, count: float, error: float) -> tuple[float, float]:
+@lean_careful
+def walk(rng: Any, u: float, count: float, error: float) -> tuple[float, float]:
     """A step of about two standard errors, and the log of the Hastings ratio."""
     there = _step_at(u, count, error)
     new = u + there * rng.standard_normal()
@@ -172,7 +164,7 @@ def _walk(rng: Any, u: float, count: float, error: float) -> tuple[float, float]
     return new, math.log(there / back) + (new - u) ** 2 * (there**-2 - back**-2) / 2
 
 
-@careful
+@lean_careful
 def _move_links(
     rng: Any, layout: Any, excitation: Any, values: Any, target: int, rates: Any, inverse: Any, priors: Any, errors: Any
 ) -> None:
@@ -187,37 +179,37 @@ def _move_links(
         for is_jump in (True, False):
             u = values.log_links[link]
             if is_jump:
-                new, log_ratio = _jump(rng, u, priors[link], is_tied, count + 1e-3, errors[link])
+                new, log_ratio = jump(rng, u, priors[link], is_tied, count + 1e-3, errors[link])
             else:
-                new, log_ratio = _walk(rng, u, count + 1e-3, errors[link])
+                new, log_ratio = walk(rng, u, count + 1e-3, errors[link])
                 if min(u, new) < least:
                     continue
-            log_ratio += _log_prior(priors[link], new) - _log_prior(priors[link], u)
+            log_ratio += log_prior(priors[link], new) - log_prior(priors[link], u)
             change = math.exp(new) - math.exp(u)
             if not log_ratio > -np.inf:
                 continue
-            if abs(change) * count < _NEGLIGIBLE:
-                values.log_links[link] = new if _accepts(rng, log_ratio) else u
+            if abs(change) * count < NEGLIGIBLE:
+                values.log_links[link] = new if accepts(rng, log_ratio) else u
                 continue
-            level = -change * count / exposure if rng.random() < _BALANCED else 0.0
-            log_ratio += _baseline_gain(layout, values, target, level) - change * count - level * exposure
-            if log_ratio > -np.inf and _accepts(rng, log_ratio + _log_gain(inverse, added, change, added, 0.0, level)):
+            level = -change * count / exposure if rng.random() < BALANCED else 0.0
+            log_ratio += baseline_gain(layout, values, target, level) - change * count - level * exposure
+            if log_ratio > -np.inf and accepts(rng, log_ratio + _log_gain(inverse, added, change, added, 0.0, level)):
                 values.log_links[link] = new
                 values.baselines[target] += level
                 _raise_rates(rates, inverse, added, change, added, 0.0, level)
 
 
-@careful
-def _baseline_gain(layout: Any, values: Any, target: int, change: float) -> float:
+@lean_careful
+def baseline_gain(layout: Any, values: Any, target: int, change: float) -> float:
     """The change in the log prior of the baseline itself, not of its log, as it is shifted."""
     old = values.baselines[target]
     if not old + change > 0:
         return -np.inf
     terms = layout.baseline_priors[target]
-    return _log_prior(terms, math.log(old + change)) - _log_prior(terms, math.log(old)) - math.log1p(change / old)
+    return log_prior(terms, math.log(old + change)) - log_prior(terms, math.log(old)) - math.log1p(change / old)
 
 
-@careful
+@lean_careful
 def _trade_links(
     rng: Any, layout: Any, excitation: Any, values: Any, target: int, rates: Any, inverse: Any, priors: Any
 ) -> None:
@@ -242,21 +234,21 @@ def _trade_links(
             log_ratio = one_log + other_log - new_one - new_other
         new_one -= math.log(one_count)
         new_other -= math.log(other_count)
-        log_ratio += _log_prior(priors[one], new_one) - _log_prior(priors[one], values.log_links[one])
-        log_ratio += _log_prior(priors[other], new_other) - _log_prior(priors[other], values.log_links[other])
+        log_ratio += log_prior(priors[one], new_one) - log_prior(priors[one], values.log_links[one])
+        log_ratio += log_prior(priors[other], new_other) - log_prior(priors[other], values.log_links[other])
         # Judged in two stages, so that what the prior rules out costs no pass over the events.
-        if not _accepts(rng, log_ratio):
+        if not accepts(rng, log_ratio):
             continue
         one_added = excitation.rates[layout.sources[one], first : first + len(rates)]
         other_added = excitation.rates[layout.sources[other], first : first + len(rates)]
         one_change = math.exp(new_one) - math.exp(values.log_links[one])
         other_change = math.exp(new_other) - math.exp(values.log_links[other])
-        if _accepts(rng, _log_gain(inverse, one_added, one_change, other_added, other_change, 0.0)):
+        if accepts(rng, _log_gain(inverse, one_added, one_change, other_added, other_change, 0.0)):
             values.log_links[one], values.log_links[other] = new_one, new_other
             _raise_rates(rates, inverse, one_added, one_change, other_added, other_change, 0.0)
 
 
-@careful
+@lean_careful
 def _move_row(
     rng: Any, layout: Any, excitation: Any, values: Any, target: int, rates: Any, inverse: Any, priors: Any, kind: int
 ) -> None:
@@ -272,160 +264,28 @@ def _move_row(
     link_step = 0.0 if kind == 0 else step
     growth = math.expm1(link_step)
     change = -growth * offspring / exposure if kind == 2 else math.expm1(step) * baseline
-    log_ratio = _baseline_gain(layout, values, target, change) + (0.0 if kind == 2 else step)
+    log_ratio = baseline_gain(layout, values, target, change) + (0.0 if kind == 2 else step)
     log_ratio -= change * exposure + growth * offspring
     for link in range(begin, end):
         u = values.log_links[link]
-        log_ratio += _log_prior(priors[link], u + link_step) - _log_prior(priors[link], u)
+        log_ratio += log_prior(priors[link], u + link_step) - log_prior(priors[link], u)
     level = change - growth * baseline
-    if log_ratio > -np.inf and _accepts(rng, log_ratio + _log_gain(inverse, rates, growth, rates, 0.0, level)):
+    if log_ratio > -np.inf and accepts(rng, log_ratio + _log_gain(inverse, rates, growth, rates, 0.0, level)):
         values.baselines[target] += change
-        values.log_links[begin:end] += link_step
+        for link in range(begin, end):
+            values.log_links[link] += link_step
         _raise_rates(rates, inverse, rates, growth, rates, 0.0, level)
 
 
 @careful
-def sweep_targets(rng: Any, layout: Any, excitation: Any, values: Any, errors: Any) -> None:
-    """Update every baseline and link in place."""
-    priors = _link_priors(layout, values.shared)
+def sweep_targets(rng: Any, layout: Any, excitation: Any, values: Any, errors: Any, targets: Any) -> None:
+    """Update the baselines and links of some targets in place."""
+    priors = priors_of_links(layout, values.shared)
     all_rates = rates_at_events(layout, excitation, values.baselines, values.log_links)
-    for target in range(len(layout.exposure)):
+    for target in targets:
         rates = all_rates[layout.event_edges[target] : layout.event_edges[target + 1]]
         inverse = 1 / rates
         _move_links(rng, layout, excitation, values, target, rates, inverse, priors, errors)
         _trade_links(rng, layout, excitation, values, target, rates, inverse, priors)
         for kind in range(6):
             _move_row(rng, layout, excitation, values, target, rates, inverse, priors, kind % 3)
-
-
-@careful
-def _log_tied(layout: Any, shared: Any, size: int, total: float, logs: float) -> float:
-    """The log prior of the shared values and of some tied links, from the sums of ``link / scale`` and of its log."""
-    if not 0 <= shared[1] < len(layout.shapes):
-        return -np.inf
-    shape, strength = layout.shapes[int(shared[1])], math.exp(shared[0])
-    links = size * (shape * math.log(shape / strength) - math.lgamma(shape)) + shape * (logs - total / strength)
-    return links + STRENGTH_SHAPE * shared[0] - layout.strength_rate * strength
-
-
-@careful
-def _tied_sums(layout: Any, log_links: Any, counted: Any) -> tuple[int, float, float]:
-    size, total, logs = 0, 0.0, 0.0
-    for link in range(len(log_links)):
-        if counted[link]:
-            scaled = log_links[link] - math.log(layout.scales[link])
-            size += 1
-            total += math.exp(scaled)
-            logs += scaled
-    return size, total, logs
-
-
-@careful
-def _moved_shared(rng: Any, shared: Any, entry: int, width: float) -> Any:
-    moved = shared.copy()
-    step = width * math.exp(0.5 * rng.standard_normal()) * rng.standard_normal()
-    moved[entry] += step if entry == 0 else math.copysign(math.ceil(10 * abs(step)), step)
-    return moved
-
-
-@careful
-def move_shared(rng: Any, layout: Any, values: Any) -> None:
-    """Update the strength and the shape given the links, which needs no pass over the events."""
-    size, total, logs = _tied_sums(layout, values.log_links, layout.scales > 0)
-    for k in range(12):
-        shape = layout.shapes[int(values.shared[1])]
-        width = 2 / math.sqrt(size * (shape if k % 2 == 0 else 1.0))
-        moved = _moved_shared(rng, values.shared, k % 2, width)
-        before = _log_tied(layout, values.shared, size, total, logs)
-        if _accepts(rng, _log_tied(layout, moved, size, total, logs) - before):
-            values.shared[:] = moved
-
-
-@careful
-def _reshaped(rng: Any, unit_log: float, shape: float, new_shape: float) -> tuple[float, float]:
-    """Carry the log of a Gamma(shape) number to about the same rank of Gamma(new_shape), with the log ratio it costs.
-
-    The number is ``G * U^(1 / shape)`` for a uniform U and a Gamma(shape + 1) G, which is the number plus an
-    exponential one. U is kept, and so is the standardised cube root of G, which is close to normal.
-    """
-    old, new = shape + 1, new_shape + 1
-    whole = math.exp(unit_log) + rng.standard_exponential()
-    root = (whole / old) ** (1 / 3)
-    new_root = 1 - 1 / (9 * new) + (root - 1 + 1 / (9 * old)) * math.sqrt(old / new)
-    if new_root <= 0:
-        return unit_log, -np.inf
-    new_whole = new * new_root**3
-    log_ratio = new_shape * math.log(new_whole) - new_whole - math.lgamma(new) + math.log(new_root**2 * math.sqrt(new))
-    log_ratio -= shape * math.log(whole) - whole - math.lgamma(old) + math.log(root**2 * math.sqrt(old))
-    return math.log(new_whole) + (unit_log - math.log(whole)) * shape / new_shape, log_ratio
-
-
-@careful
-def _balanced(layout: Any, baselines: Any, before: Any, after: Any) -> tuple[Any, Any]:
-    """Baselines that make up for a change in the offspring, and for each the log Jacobian of that, in logs."""
-    moved = baselines - (after - before) / layout.exposure
-    return moved, np.log(baselines / np.abs(moved))
-
-
-@careful
-def carry_shared(rng: Any, layout: Any, excitation: Any, values: Any, is_carried: Any, widths: Any) -> Any:
-    """Update the strength and then the shape, taking along the links that follow their prior more than the data.
-
-    Given hundreds of such links, neither could move. Returns each move's chance of acceptance.
-    """
-    chances = np.zeros(2)
-    size, total, logs = _tied_sums(layout, values.log_links, (layout.scales > 0) & ~is_carried)
-    untied = layout.link_priors
-    before = log_posterior(layout, excitation, values.baselines, values.log_links, untied).sum()
-    for entry in range(2):
-        moved = _moved_shared(rng, values.shared, entry, widths[entry])
-        log_ratio = _log_tied(layout, moved, size, total, logs) - _log_tied(layout, values.shared, size, total, logs)
-        if not log_ratio > -np.inf:
-            continue
-        shape, new_shape = layout.shapes[int(values.shared[1])], layout.shapes[int(moved[1])]
-        log_links = values.log_links.copy()
-        for link in np.flatnonzero(is_carried):
-            unit_log = log_links[link] - math.log(layout.scales[link] / shape) - values.shared[0]
-            if entry == 1:
-                unit_log, cost = _reshaped(rng, unit_log, shape, new_shape)
-                log_ratio += cost
-            log_links[link] = unit_log + math.log(layout.scales[link] / new_shape) + moved[0]
-        baselines = values.baselines
-        if rng.random() < _BALANCED:
-            offspring = _offspring(layout, excitation, values.log_links)
-            baselines, jacobian = _balanced(layout, baselines, offspring, _offspring(layout, excitation, log_links))
-            log_ratio += jacobian.sum()
-        after = log_posterior(layout, excitation, baselines, log_links, untied).sum()
-        log_ratio += after - before
-        chances[entry] = math.exp(min(log_ratio, 0.0)) if log_ratio > -np.inf else 0.0
-        if rng.random() < chances[entry]:
-            values.shared[:] = moved
-            values.log_links[:] = log_links
-            values.baselines[:] = baselines
-            before = after
-    return chances
-
-
-@careful
-def under_new_kernel(layout: Any, old: Any, new: Any, values: Any, keeps_offspring: bool) -> tuple[Any, Any, Any]:
-    """Baselines and log links that keep each expected count under a new excitation, and each target's log ratio.
-
-    Either the links keep their offspring, or the baselines make up the difference.
-    """
-    baselines, log_links = values.baselines.copy(), values.log_links.copy()
-    jacobian = np.zeros(len(baselines))
-    if keeps_offspring:
-        for target in range(len(baselines)):
-            for link in range(layout.link_edges[target], layout.link_edges[target + 1]):
-                source = layout.sources[link]
-                log_links[link] += math.log((old.counts[target, source] + 1e-9) / (new.counts[target, source] + 1e-9))
-    else:
-        before, after = _offspring(layout, old, log_links), _offspring(layout, new, log_links)
-        baselines, jacobian = _balanced(layout, baselines, before, after)
-    # A target whose baseline would not be positive is refused alone.
-    jacobian[baselines <= 0] = -np.inf
-    baselines = np.where(baselines > 0, baselines, values.baselines)
-    priors = _link_priors(layout, values.shared)
-    gain = log_posterior(layout, new, baselines, log_links, priors)
-    gain -= log_posterior(layout, old, values.baselines, values.log_links, priors)
-    return baselines, log_links, gain + jacobian

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax.scipy.special import gammaln, logsumexp
+from scipy import special
 
 STRENGTH_SHAPE = 0.5
 _SHAPES = 64
@@ -15,8 +16,22 @@ _NODES = 64
 
 
 def link_shapes(fan_in: float) -> np.ndarray:
-    """From half a link for each target, to links that are all alike."""
-    return np.geomspace(0.5 / fan_in, _DENSEST, _SHAPES)
+    """From half a link for each target, to links that are all alike. A large network tells close shapes apart."""
+    return np.geomspace(0.5 / fan_in, _DENSEST, max(_SHAPES, round(2 * fan_in)))
+
+
+def censored_fit(logs: np.ndarray, threshold: float, shapes: np.ndarray) -> np.ndarray:
+    """The likeliest log strength and index of the shape, for logs of scaled links that are unseen below a threshold."""
+    seen = logs[logs >= threshold]
+    n_unseen = len(logs) - len(seen)
+    total = np.exp(seen).sum()
+    strengths = np.geomspace(total + 1e-3 * np.exp(threshold), total + (n_unseen + 1) * np.exp(threshold), 40)
+    strengths = strengths[:, None] / len(logs)
+    rates = shapes / strengths
+    values = len(seen) * (shapes * np.log(rates) - special.gammaln(shapes)) + shapes * seen.sum() - rates * total
+    values += n_unseen * np.log(special.gammainc(shapes, rates * np.exp(threshold)) + 1e-300)
+    strength, shape = np.unravel_index(np.argmax(values), values.shape)
+    return np.array([np.log(strengths[strength, 0]), shape])
 
 
 class LinkPrior(dist.Distribution):

@@ -41,6 +41,26 @@ class Values(NamedTuple):
     shared: np.ndarray
 
 
+class Expansion(NamedTuple):
+    """Of each target's log-likelihood about a point, in its mean rate and then its links, target after target.
+
+    Attributes:
+        centre: The point.
+        slopes, curvatures: The gradient there, and the diagonal of minus the Hessian.
+        skews: The third derivative along each coordinate, over twice its curvature.
+        cross: The rest of minus the Hessian, as one flat matrix after another. They begin at ``cross_edges``.
+        means: For each link, the mean rate that a unit of it adds.
+    """
+
+    centre: np.ndarray
+    slopes: np.ndarray
+    curvatures: np.ndarray
+    skews: np.ndarray
+    cross: np.ndarray
+    cross_edges: np.ndarray
+    means: np.ndarray
+
+
 def prior_terms(prior: Any, shape: tuple[int, ...]) -> np.ndarray | None:
     """A prior as a row ``c`` for each entry, or None if it is not of a family that has one.
 

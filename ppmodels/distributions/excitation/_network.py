@@ -49,15 +49,22 @@ class Network:
         if isinstance(kernel.components, Lagged):
             sums, totals = self._through(kernel.components.basis)
             return Excitation(np.tensordot(weights[0], sums, 1), weights @ totals)
-        from ppmodels.distributions.excitation._network_loops import decayed_rates, decayed_totals, later_totals
+        from ppmodels.distributions.excitation._network_loops import decayed_rates, decayed_totals
 
         decays = np.array(kernel.components.rates, dtype=float)
         amplitudes = kernel.components.amplitudes(self.sizes)
         rates = decayed_rates(self.gaps, self.codes, amplitudes, self.slots, len(self.order), decays, weights)
         totals = decayed_totals(self.since, self.until, self.codes, amplitudes, decays, n)
         if self.later is not None:
-            totals += later_totals(*self.later, self.until, self.codes, amplitudes, decays, n)
+            totals += self.in_later_stretches(amplitudes, decays)
         return Excitation(rates, weights @ totals)
+
+    def in_later_stretches(self, amplitudes: np.ndarray, decays: np.ndarray) -> np.ndarray:
+        """The integrals of exponentials beyond the gap that follows each source: ``(decays, sources)``."""
+        from ppmodels.distributions.excitation._network_loops import later_totals
+
+        assert self.later is not None
+        return later_totals(*self.later, self.until, self.codes, amplitudes, decays, len(self.edges) - 1)
 
     def _through(self, basis: Any) -> tuple[np.ndarray, np.ndarray]:
         """The sums ``(basis, sources, events)`` and the totals ``(basis, sources)``, which are found once."""
