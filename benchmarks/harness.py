@@ -113,6 +113,11 @@ def measure(side: Callable[..., Any], *inputs: Any, peer: bool = False, repeats:
     return ours
 
 
+def at_release(side: Callable[..., Any], *inputs: Any, repeats: int = 5) -> Timing:
+    environment = native_environment() | {"PYTHONPATH": str(_exported(RELEASE))}
+    return _in_new_process(Path(sys.executable), side, inputs, repeats, f"at {RELEASE}", environment)
+
+
 def first_calls(side: Callable[..., Any], *inputs: Any, released: bool = True) -> list[Timing]:
     """In a new process with no kept code, in a second one, and at the first release, unless that takes too long."""
     python = Path(sys.executable)
@@ -129,6 +134,9 @@ def first_calls(side: Callable[..., Any], *inputs: Any, released: bool = True) -
             found.append(_in_new_process(python, side, inputs, 0, f"at {RELEASE}", environment, _PATIENCE))
         except subprocess.TimeoutExpired:
             print(f"  at {RELEASE}: not done after {_PATIENCE} s")
+        else:
+            ratios = (f"{each.first / found[-1].first:.2f}" for each in found[:2])
+            print(f"    over {RELEASE}:", " and ".join(ratios), flush=True)
     return found
 
 

@@ -83,8 +83,10 @@ def fit(
 
 
 @in_float64
-def fit_quietly(model: Any, data: Any, method: str | None, seed: int, progress: bool | None, options: Any) -> Fit:
-    """For refits, whose caller reports on them all together."""
+def fit_quietly(
+    model: Any, data: Any, method: str | None, seed: int, progress: bool | None, options: Any, is_refit: bool = False
+) -> Fit:
+    """For many fits, whose caller reports on them all together. A refit's stability is not looked into."""
     replicates = as_records(data)
     data = as_given(replicates, data)
     check_model(model)
@@ -116,7 +118,8 @@ def fit_quietly(model: Any, data: Any, method: str | None, seed: int, progress: 
         result = replace(result, log_likelihood=None)
     fitted = Fit(result, data, method, job.seed, options)
     fitted._records = records
-    fitted._result = replace(result, advice=result.advice + instability_advice(fitted))
+    if not is_refit:
+        fitted._result = replace(result, advice=result.advice + instability_advice(fitted))
     return fitted
 
 
@@ -176,4 +179,4 @@ def refit(fitted: Fit, records: Any, method: str | None = None) -> Fit:
     if fitted.method is None:
         return Fit.from_params(fitted.model, data, fitted.params)
     model = fitted.model.refitted_to(records)
-    return fit_quietly(model, data, method or fitted.method, fitted.seed, False, {} if method else fitted.options)
+    return fit_quietly(model, data, method or fitted.method, fitted.seed, False, {} if method else fitted.options, True)

@@ -1,5 +1,7 @@
 """What a user waits for in a new process, against the first release."""
 
+import subprocess
+import tempfile
 import time
 import warnings
 from collections.abc import Callable
@@ -7,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from harness import first_calls, measure, shared_file, target
+from harness import RELEASE, ROOT, first_calls, native_environment, shared_file, target
 
 Side = Callable[[], dict[str, Any]]
 
@@ -84,32 +86,62 @@ def study_field() -> None:
         target(f"compare over the LGCP's fit, {timing.name}", timing.answer["compare"] / timing.answer["lgcp"], high=3)
 
 
-def ppmodels_network(times: np.ndarray, channels: np.ndarray, end: float, priors: dict[str, float]) -> Side:
+def ppmodels_taxi_glm() -> Side:
+    from sequences import splits
+
     import ppmodels as pp
 
     warnings.simplefilter("ignore", pp.ApproximationWarning)
-    events = pp.Events(times, (0, end), channels=channels)
-    return lambda: pp.fit(pp.Hawkes(priors=priors), events, "mle").params
+    records = splits("taxi")["train"]
+
+    def run() -> dict[str, Any]:
+        start = time.process_time()
+        pp.fit(pp.GLM(pp.bases.RaisedCosine(6, domain=(0, 2))), records)
+        return {"cpu": time.process_time() - start}
+
+    return run
 
 
-def ring(n: int) -> tuple[np.ndarray, np.ndarray, float]:
-    """About a million events, in channels that each excite three."""
+def ppmodels_taxi_score() -> Side:
+    from sequences import splits
+
     import ppmodels as pp
 
-    ratio = sum(np.roll(np.eye(n), k, axis=0) for k in (0, 1, 3)) / 6
-    events = pp.Hawkes().simulate({"baseline": np.ones(n), "branching_ratio": ratio, "decay": 5.0}, (0, 5e5 / n))
-    return events.times, np.asarray(events.channels), events.window[1]
+    warnings.simplefilter("ignore", pp.ApproximationWarning)
+    taxi = splits("taxi")
+
+    def run() -> dict[str, Any]:
+        start = time.perf_counter()
+        fit = pp.fit(pp.Hawkes(), taxi["train"])
+        middle = time.perf_counter()
+        pp.diagnostics.predictive_log_likelihood(fit, taxi["test"])
+        seconds = {"fit": middle - start, "score": time.perf_counter() - middle}
+        print(f"    fit {seconds['fit']:.2f} s, score {seconds['score']:.2f} s", flush=True)
+        return seconds
+
+    return run
 
 
-def study_networks() -> None:
-    """Maximum likelihood for a million events in a sparse ring of 10, 100 and 300 channels."""
-    for n in (10, 100):
-        print(f"  {n} channels, with the decay given and then learned")
-        data = ring(n)
-        for priors in ({"decay": 5.0}, {}):
-            measure(ppmodels_network, *data, priors, repeats=1)
-    print("  300 channels, with the decay learned")
-    found = measure(ppmodels_network, *ring(300), {}, repeats=0)
-    print(f"    decay {found.answer['decay']:.2f}, where the truth is 5")
-    target("300 channels by mle, seconds", found.first, high=120)
-    target("300 channels by mle, peak MB", found.megabytes, high=4000)
+def study_taxi() -> None:
+    """A GLM on Taxi's 1,400 short sequences, and a Hawkes fit's score on its 400 test sequences."""
+    from sequences import splits
+
+    splits("taxi")
+    for timing in first_calls(ppmodels_taxi_glm)[:2]:
+        target(f"Taxi GLM, CPU seconds, {timing.name}", timing.answer["cpu"], high=15)
+    for timing in first_calls(ppmodels_taxi_score)[:2]:
+        target(f"Taxi score over the fit, {timing.name}", timing.answer["score"] / timing.answer["fit"], high=1)
+
+
+def study_demo() -> None:
+    """`make demo` in a fresh clone, with pip's downloads at hand."""
+    seconds = {}
+    for commit in ("HEAD", RELEASE):
+        with tempfile.TemporaryDirectory() as folder:
+            subprocess.run(["git", "clone", "--quiet", ROOT, folder], check=True)
+            subprocess.run(["git", "checkout", "--quiet", commit], cwd=folder, check=True)
+            start = time.perf_counter()
+            subprocess.run(["make", "demo"], cwd=folder, check=True, capture_output=True, env=native_environment())
+            seconds[commit] = time.perf_counter() - start
+        print(f"  {commit}: {seconds[commit]:.0f} s", flush=True)
+    target("make demo, over the release", seconds["HEAD"] / seconds[RELEASE], high=1)

@@ -119,7 +119,7 @@ def study_mle() -> None:
     ours = measure(ppmodels_mle, *data)
     peers = [measure(side, *data, peer=True, repeats=3) for side in (intensify_mle, hawkes_rs_mle)]
     target("log-likelihood shortfall", max(shortfall(*data, ours.answer, peer.answer) for peer in peers), high=1e-4)
-    target("mle, times faster than the faster peer", min(peer.warm for peer in peers) / ours.warm, low=5)
+    target("mle, times faster than the faster peer", min(peer.warm for peer in peers) / ours.warm, low=10)
 
 
 def study_memory() -> None:

@@ -36,20 +36,15 @@ def hawkes_rs_mle(trains: list[np.ndarray], end: float) -> Side:
     return run
 
 
-def intensify_mle(trains: list[np.ndarray], end: float, fit_decay: bool = True) -> Side:
+def intensify_mle(trains: list[np.ndarray], end: float) -> Side:
     """It estimates a decay for each pair, from the true one, so it reports its own log-likelihood."""
     import intensify
 
     def run() -> dict[str, Any]:
         model = intensify.MultivariateHawkes(len(trains), 0.05, intensify.ExponentialKernel(0.03, DECAY))
-        return {"log_likelihood": model.fit(trains, T=end, fit_decay=fit_decay).log_likelihood}
+        return {"log_likelihood": model.fit(trains, T=end, fit_decay=True).log_likelihood}
 
     return run
-
-
-def intensify_decay_given(trains: list[np.ndarray], end: float) -> Side:
-    """An easier job, shown for scale."""
-    return intensify_mle(trains, end, False)
 
 
 def study_multivariate() -> None:
@@ -64,7 +59,6 @@ def study_multivariate() -> None:
     trains = [events.channel(k).times.copy() for k in range(10)]
     ours = measure(ppmodels_mle, trains, end, repeats=3)
     peers = [measure(side, trains, end, peer=True, repeats=0) for side in (hawkes_rs_mle, intensify_mle)]
-    measure(intensify_decay_given, trains, end, peer=True, repeats=0)
     best, *theirs = (
         each.answer.get("log_likelihood") or pp.Hawkes().log_likelihood(events, each.answer) for each in (ours, *peers)
     )

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from harness import measure, measure_r, target
+from harness import at_release, measure, measure_r, target
 
 Side = Callable[[], dict[str, Any]]
 SQUARE = ((0, 1), (0, 1))
@@ -51,6 +51,8 @@ def study_k() -> None:
     points, r = uniform(100_000), np.linspace(0, 0.05, 513)
     for correction in ("isotropic", "translation"):
         ours = measure(ppmodels_k, points, r, correction)
+        earlier = at_release(ppmodels_k, points, r, correction)
+        target(f"K, {correction}, times faster than the release", earlier.warm / ours.warm, low=1.5)
         peer = measure_r("spatstat", KEST, {"points": points, "r": r, "correction": correction})
         # spatstat's last value leaves out the last bin.
         target(
@@ -64,7 +66,11 @@ def study_k() -> None:
 def study_envelope() -> None:
     """An L envelope from 999 simulations of 1,000 points, at 513 lags out to 0.25."""
     points, r = uniform(1000), np.linspace(0, 0.25, 513)
-    ours, peer = measure(ppmodels_envelope, points, r), measure_r("spatstat", ENVELOPE, {"points": points, "r": r})
+    ours = measure(ppmodels_envelope, points, r)
+    target(
+        "envelope, times faster than the release", at_release(ppmodels_envelope, points, r).warm / ours.warm, low=1.5
+    )
+    peer = measure_r("spatstat", ENVELOPE, {"points": points, "r": r})
     target("largest difference in L", np.abs(ours.answer["observed"] - peer.answer["observed"])[:-1].max(), high=1e-10)
     target(
         "height of our global band over their pointwise one",

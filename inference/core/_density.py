@@ -5,6 +5,7 @@ This is the only way that a backend reads a model: through NumPyro's handlers.
 
 import copy
 import math
+import threading
 import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -15,7 +16,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from ppmodels._core.limits import check_parameters
-from ppmodels._core.padding import pad
+from ppmodels._core.padding import pad, padded_size
+from ppmodels._core.parallel import run_each
+from ppmodels._core.threads import cores
 from ppmodels.data._replicates import Records
 from ppmodels.inference.core._compilation import Runner, reads_sites, runner_for
 from ppmodels.inference.core._program import Program, Site, step_of, unconstrained
@@ -23,6 +26,8 @@ from ppmodels.models import Model
 
 # Of the central differences that stand in for a second derivative which JAX does not have.
 _STEP = 1e-5
+# Points times the numbers that the program holds.
+_WORTH_THREADS = 4e6
 
 
 def second_order(function: Callable[[Any], tuple[Any, Any]], z: Any) -> tuple[Any, Any, Any]:
@@ -113,7 +118,15 @@ class Density:
 
     def values(self, zs: np.ndarray) -> np.ndarray:
         """The objective at each row, with -inf where it is undefined."""
-        values = np.asarray(self.call(_values, pad(zs), len(zs)))[: len(zs)]
+
+        def of_part(rows: np.ndarray) -> np.ndarray:
+            return np.asarray(self.call(_values, pad(rows, padded_size(len(zs))), len(rows)))[: len(rows)]
+
+        if len(zs) * self.runner.size > _WORTH_THREADS and threading.current_thread() is threading.main_thread():
+            of_part(zs[:0])  # compile once, before the threads would each do so
+            values = np.concatenate(run_each(of_part, np.array_split(zs, cores()), None, "", False, threads=True))
+        else:
+            values = of_part(zs)
         return np.where(np.isnan(values), -np.inf, values)
 
     def constrain(self, zs: np.ndarray) -> dict[str, np.ndarray]:

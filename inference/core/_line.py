@@ -21,7 +21,7 @@ def line_maximum(
         best = max(values, key=values.__getitem__)
         trial = _next_point(values, best, tol + rounding(values[best]))
         if trial is None or abs(trial - starts[0]) > _FURTHEST:
-            return best, True
+            return best, trial is None
         values[trial] = function(trial)
     return max(values, key=values.__getitem__), False
 

@@ -11,6 +11,8 @@ from ppmodels.inference.core._density import Density, Point, Start
 # The longest step, in natural units of a coordinate.
 MAX_STEP = 4.0
 _HARD_CUT = 0.02
+# Beyond this size of the log density, its rounding nears the usual tolerance, which then grows with it.
+_LARGE = 1e4
 
 
 class Surface(Protocol):
@@ -54,7 +56,7 @@ def newton(density: Surface, start: Start, max_iter: int, tol: float, tick: Call
         return Optimum(point, start, tuple(history), "the log density or its slope is not finite at the start")
     for _ in range(max_iter):
         step, gain = ascent_step(point.gradient, point.hessian, start.scale)
-        if gain < tol:
+        if gain < tol * max(1.0, abs(point.value) / _LARGE):
             return Optimum(point, start, tuple(history))
         better = _line_search(density, point, step)
         if better is None:

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ppmodels._core.padding import padded_size
 from ppmodels._core.progress import with_progress
 from ppmodels.data._blocks import Blocks
 from ppmodels.data._replicates import Records
@@ -63,6 +64,10 @@ def continued_draws(fit: "Fit") -> Iterator[dict[str, Any]]:
         yield {name: values[0] for name, values in whole.items()}
 
 
+def _chunk_size(footprint: float) -> int:
+    return int(np.clip(2 ** int(np.log2(_NUMBERS_AT_ONCE / footprint)), 1, 256))
+
+
 def per_record(
     fit: "Fit",
     records: Records,
@@ -80,12 +85,16 @@ def per_record(
     if fit._continuation is not None:
         footprint += fit._continuation.size
     total = count(draws)
-    size = 1 if total == 1 else int(np.clip(2 ** int(np.log2(_NUMBERS_AT_ONCE / footprint)), 1, 256))
+    size = 1 if total == 1 else _chunk_size(footprint)
+    is_worth_compiling = total > _MOST_EAGER_CHUNKS * size
+    if is_worth_compiling and fit._continuation is None:
+        # Compiled code takes one draw at a time, so that only the results take room.
+        size = max(size, _chunk_size(4 * padded_size(sum(sizes)) * records[0]._n_channels))
 
     def one(_: Any, params: Any) -> list[Any]:
         return [evaluate(process, own) for process, own in fit.model.sites(params, records)]
 
-    many = OverDraws(one, is_worth_compiling=total > _MOST_EAGER_CHUNKS * size)
+    many = OverDraws(one, is_worth_compiling)
     ends = [np.cumsum([sizes[k] for k in own]).tolist() for _, own in sites]
     pieces = chunks(np.arange(total), size)
     for rows in with_progress(pieces, "evaluating draws", len(pieces), progress):

@@ -11,7 +11,7 @@ from ppmodels.distributions.excitation._link_state import Expansion, Layout
 from ppmodels.distributions.excitation._stream import Stream
 
 # Features that one thread holds at a time.
-_MOST_HELD = 4_000_000
+_MOST_HELD = 3_000_000
 
 
 def for_each_target(layout: Layout, stream: Stream, function: Callable[[int, np.ndarray], Any]) -> list[Any]:

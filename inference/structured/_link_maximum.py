@@ -19,6 +19,7 @@ from ppmodels.inference.core._repair import Shape
 from ppmodels.inference.core._result import NONE, Result, single_draw
 from ppmodels.inference.core._search import Job
 from ppmodels.inference.program._mle import BOUNDARY, FLAT, UNIDENTIFIED, ByName, with_errors
+from ppmodels.inference.structured._link_expansion import for_each_target
 from ppmodels.inference.structured._positive_rates import Solution, information_at, maximum
 from ppmodels.structures import Links
 
@@ -26,6 +27,10 @@ from ppmodels.structures import Links
 _STEP = 0.01
 _SINGULAR = 1e-11
 _MOST_DOUBTFUL = 0.1
+# With so many events for each weight, the kernel is first found roughly from a part of them.
+_MANY_EVENTS = 80
+_STRIDE = 4
+_ROUGH = 0.1
 
 
 @dataclass(frozen=True)
@@ -44,10 +49,14 @@ class _Spread:
 
 
 class _Profile:
-    """The targets' maxima at each kernel. A target's weights are its baseline and then its free links."""
+    """The targets' maxima at each kernel. A target's weights are its baseline and then its free links.
 
-    def __init__(self, job: Job, links: Links, max_iter: int, tol: float) -> None:
+    With a ``stride``, it scores only one event in so many.
+    """
+
+    def __init__(self, job: Job, links: Links, max_iter: int, tol: float, stride: int = 1) -> None:
         self.links = links
+        self.stride = stride
         self.max_iter = max_iter
         self.tol = tol
         self.n = len(links.layout.exposure)
@@ -64,15 +73,24 @@ class _Profile:
     def for_each_target(self, z: float, function: Callable[[int, np.ndarray, np.ndarray], Any]) -> list[Any]:
         """``function(target, features, totals)``."""
         layout = self.links.layout
-        excitation = self.links.excitation(self.kernel_params(z))
+        excitation: Any = (self.links.stream or self.links.excitation)(self.kernel_params(z))
 
-        def one(target: int) -> Any:
+        def one(target: int, rates: np.ndarray) -> Any:
+            """``rates`` has a row for each of the target's events."""
             sources = layout.sources[layout.link_edges[target] : layout.link_edges[target + 1]]
-            rates = excitation.rates[:, layout.event_edges[target] : layout.event_edges[target + 1]]
-            features = np.vstack([np.ones(rates.shape[1]), rates if len(sources) == len(rates) else rates[sources]])
-            return function(target, features, np.append(layout.exposure[target], excitation.counts[target, sources]))
+            scored = rates[:: self.stride].T
+            features = np.empty((1 + len(sources), scored.shape[1]))
+            features[0] = 1
+            features[1:] = scored if len(sources) == len(scored) else scored[sources]
+            totals = np.append(layout.exposure[target], excitation.counts[target, sources])
+            return function(target, features, totals * (scored.shape[1] / len(rates) if len(rates) else 1))
 
-        return run_each(one, range(self.n), None, "targets", False, threads=True)
+        def stored(target: int) -> Any:
+            return one(target, excitation.rates[:, layout.event_edges[target] : layout.event_edges[target + 1]].T)
+
+        if self.links.stream is not None:
+            return for_each_target(layout, excitation, one)
+        return run_each(stored, range(self.n), None, "targets", False, threads=True)
 
     def solve(self, target: int, features: np.ndarray, totals: np.ndarray) -> Solution:
         return maximum(features, totals, self.latest[target], self.max_iter, self.tol)
@@ -168,11 +186,18 @@ def _best_kernel(job: Job, profile: _Profile) -> tuple[float, bool]:
     starts = [float(profile.kernel.start(values).z[0]) for values in job.model.starts(job.records)]
     with progress_bar("optimising", None, job.progress) as bar:
 
-        def value(z: float) -> float:
-            bar.update()
-            return profile.value(z)
+        def search(profile: _Profile, starts: list[float]) -> tuple[float, bool]:
+            def value(z: float) -> float:
+                bar.update()
+                return profile.value(z)
 
-        return line_maximum(value, starts, profile.max_iter, profile.tol)
+            return line_maximum(value, starts, profile.max_iter, profile.tol)
+
+        layout = profile.links.layout
+        if layout.event_edges[-1] > _MANY_EVENTS * (profile.links.n_free + profile.n):
+            near = search(_Profile(job, profile.links, profile.max_iter, _ROUGH, _STRIDE), starts)[0]
+            starts = [near, near + _STEP, near - _STEP]
+        return search(profile, starts)
 
 
 def _kernel_spread(profile: _Profile, z: float) -> tuple[float, np.ndarray]:
@@ -180,11 +205,23 @@ def _kernel_spread(profile: _Profile, z: float) -> tuple[float, np.ndarray]:
     no_drift = np.zeros(len(profile.weights[z]))
     if profile.kernel is None:
         return 0.0, no_drift
-    information = (2 * profile.values[z] - profile.value(z + _STEP) - profile.value(z - _STEP)) / _STEP**2
+    low = _neighbour(profile, z, -1)
+    high = _neighbour(profile, z, 1)
+    falls = [(profile.values[z] - profile.values[each]) / abs(each - z) for each in (low, high)]
+    information = 2 * sum(falls) / (high - low)
     if not information > FLAT:
         return np.inf, no_drift
     error = information**-0.5
-    return error, (profile.weights[z + _STEP] - profile.weights[z - _STEP]) / (2 * _STEP) * error
+    return error, (profile.weights[high] - profile.weights[low]) / (high - low) * error
+
+
+def _neighbour(profile: _Profile, z: float, side: int) -> float:
+    """About a step to one side, where the profile is known. A point of the search serves if there is one."""
+    for each in profile.values:
+        if _STEP / 10 < side * (each - z) < 3 * _STEP:
+            return each
+    profile.value(z + side * _STEP)
+    return z + side * _STEP
 
 
 def _errors_and_notes(

@@ -27,3 +27,10 @@ def joined_rows(padded: Sequence[int], sizes: Sequence[int]) -> np.ndarray:
     """Among some padded arrays end to end, the rows that are not padding. They are padded again."""
     firsts = np.cumsum([0, *padded])
     return pad(np.concatenate([first + np.arange(size) for first, size in zip(firsts, sizes, strict=False)]))
+
+
+def aligned_empty(size: int) -> np.ndarray:
+    """An array that starts on a line of the cache, which JAX can use where it lies, with no copy."""
+    room = np.empty(size + 8)
+    first = -room.ctypes.data % 64 // 8
+    return room[first : first + size]

@@ -64,6 +64,10 @@ class Basis(Remade):
         """The length over which the functions vary between their breaks."""
         return (self._span()[1] - self._span()[0]) / (4 * self.n_basis)
 
+    def _ladder(self, step: float) -> np.ndarray | None:
+        """Points across the domain, ``step`` apart at its start and then as far as the functions broaden, if they do."""
+        return None
+
     def _span(self) -> tuple[float, float]:
         if self.domain is None:
             raise ValueError(f"{self!r} has no domain yet. Give domain=(low, high), or call .over().")

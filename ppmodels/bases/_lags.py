@@ -68,3 +68,9 @@ class RaisedCosine(Basis):
 
     def _scale(self, axis: int = 0) -> float:
         return float(self.offset * np.expm1(np.pi / self._frequency))
+
+    def _ladder(self, step: float) -> np.ndarray:
+        """It holds the ends of every bump."""
+        low, high = self._span()
+        n_panels = self.n_basis * max(round(self._scale() / step), 1)
+        return low + np.geomspace(self.offset, self.offset + high - low, n_panels + 1) - self.offset

@@ -41,8 +41,8 @@ class GLM(Model):
             each record has its own. A signal with several columns is a source for each.
         covariates: As for ``Poisson``. They act at once, with no basis.
         family: For ``Counts``, ``"poisson"`` or ``"bernoulli"``.
-        step: The longest quadrature panel for the exp and softplus links; by default half the basis's finest scale.
-            It is halved until the integral is accurate.
+        step: The longest quadrature panel for the exp and softplus links; by default half the basis's finest scale,
+            and wider where a ``RaisedCosine`` is. It is halved until the integral is accurate.
         priors: A NumPyro distribution for any parameter, or a number to fix it.
 
     Example:
@@ -127,7 +127,7 @@ class GLM(Model):
         history = self._history.bound(records)
         covariates = self._covariates.bound(records)
         step = default_step(history.basis) if self._step is None else self._step
-        design = history.design(records, covariates, step)
+        design = replace(history.design(records, covariates, step), may_widen=self._step is None)
         model = self._replace(_history=history, _covariates=covariates, _design=design)
         return model._with_parameters(records, channel_axes(records), channel_rates(records))
 

@@ -21,7 +21,7 @@ from ppmodels.summaries._edge_weights import (
 PLAIN, BOX_SHIFT, NEAR_CORNER, BOX_SPHERE, POLYGON_CIRCLE, POLYGON_SHIFT, TABULATED_SHIFT = range(7)
 _BLOCK = 256
 # A share of zero means a pair that could hardly have been seen. Its weight stays finite.
-_LEAST_SHARE = 1e-6
+LEAST_SHARE = 1e-6
 
 
 @compiled
@@ -75,7 +75,7 @@ def _weigh(n: int, own: Any, other: Any, index: Any, window: Any, work: Any) -> 
     if kind == BOX_SHIFT:
         sides = np.ones(3)
         sides[: len(bounds)] = bounds[:, 1] - bounds[:, 0]
-        a, b, c, least = sides[0], sides[1], sides[2], _LEAST_SHARE * volume
+        a, b, c, least = sides[0], sides[1], sides[2], LEAST_SHARE * volume
         for k in range(n):
             forward[k] = volume / max((a - abs(u[k] - x[k])) * (b - abs(v[k] - y[k])) * (c - abs(w[k] - z[k])), least)
         for k in range(n):
@@ -93,7 +93,7 @@ def _weigh(n: int, own: Any, other: Any, index: Any, window: Any, work: Any) -> 
                 one = two = overlap_area(strips, u[k] - x[k], v[k] - y[k]) / volume
             else:
                 one = two = tabulated_overlap(table, u[k] - x[k], v[k] - y[k], distance[k] / reach) / volume
-        forward[k], backward[k] = 1 / max(one, _LEAST_SHARE), 1 / max(two, _LEAST_SHARE)
+        forward[k], backward[k] = 1 / max(one, LEAST_SHARE), 1 / max(two, LEAST_SHARE)
 
 
 @compiled
@@ -112,7 +112,7 @@ def _weigh_near_corner(n: int, x: Any, y: Any, distance: Any, bounds: Any, out: 
 
 
 @inlined
-def _first_lag(distance: float, r: Any, table: Any, scale: float) -> Any:
+def first_lag(distance: float, r: Any, table: Any, scale: float) -> Any:
     """The first lag at or beyond a distance. ``r`` ends in a value beyond any distance."""
     lag = np.uint64(table[np.uint32(min(distance * scale, len(table) - 1))])
     lag += np.uint64(distance > r[lag])
@@ -128,14 +128,14 @@ def _accumulate(n: int, work: Any, index: Any, reach: float, lags: Any, factors:
     if not len(left):
         total = sums[0]
         for k in range(n):
-            total[_first_lag(work[0, k], r, table, scale)] += work[1, k] + work[2, k]
+            total[first_lag(work[0, k], r, table, scale)] += work[1, k] + work[2, k]
         return
     for k in range(n):
         distance = work[0, k]
         if distance > reach:
             continue
-        lag = np.int64(_first_lag(max(distance - half_width, 0.0), r, table, scale))
-        stop = np.int64(_first_lag(distance + half_width, r, table, scale))
+        lag = np.int64(first_lag(max(distance - half_width, 0.0), r, table, scale))
+        stop = np.int64(first_lag(distance + half_width, r, table, scale))
         for order in range(2):
             i, j = index[order, k], index[1 - order, k]
             for row in range(len(left)):

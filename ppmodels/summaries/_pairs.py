@@ -41,6 +41,8 @@ class PairCounter:
         table = np.searchsorted(self.r, np.arange(size + 1) * (self.reach / size * (1 - 1e-12))).astype(np.int32)
         self.lags = np.append(self.r, 1e300), table, size / self.reach, half_width
         self.share = float(np.prod(np.minimum(2 * self.reach / region.sides, 1)))
+        steps = np.diff(self.r)
+        self.is_even = len(steps) > 0 and np.ptp(steps) * len(steps) < 1e-8 * steps[0]
         self.supported = r < self._longest_lag()
 
     def sums(self, points: np.ndarray, left: Any = None, right: Any = None) -> np.ndarray:
@@ -59,7 +61,13 @@ class PairCounter:
             one, other = (np.ascontiguousarray(each[:, cells[1]], dtype=float) for each in rows)
             factors = one, other, self._limits(points)[cells[1]]
         window = self._window(loops, cells[0], pairs)
-        parts = in_parts(lambda begin, end: loops.add_pairs(begin, end, cells, window, self.lags, factors), n, pairs)
+        add = functools.partial(loops.add_pairs, factors=factors)
+        is_simple = window[0] in (loops.PLAIN, loops.BOX_SHIFT, loops.NEAR_CORNER) and self.region.dim == 2
+        if is_simple and self.is_even and factors is _NO_FACTORS:
+            from ppmodels.summaries._rectangle_loops import add_rectangle_pairs
+
+            add = add_rectangle_pairs
+        parts = in_parts(lambda begin, end: add(begin, end, cells, window, self.lags), n, pairs)
         total = functools.reduce(np.add, parts)[:, : len(self.r)]
         return (total * (0.75 / self.half_width**3) if self.half_width else total.cumsum(axis=1))[:, self.back]
 

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +10,7 @@ from scipy import stats
 
 import ppmodels as pp
 from ppmodels.distributions import HawkesProcess
+from ppmodels.distributions.excitation._exponential import event_sums, pack_lanes
 
 from twins import HAWKES, hawkes_compensator, hawkes_intensity, hawkes_log_likelihood
 
@@ -112,3 +115,20 @@ def test_branching_equals_the_dense_matrix():
     dense = (lags > 0) * 0.5 * np.exp(-np.abs(lags)) / rate[:, None]
     assert np.abs(branching.parents.toarray() - dense).sum(axis=1).max() < 1e-9
     assert branching.parents.nnz < len(events) ** 2 / 8
+
+
+@pytest.mark.parametrize("decay", [1e-4, 1.0, 1e3])
+def test_a_long_record_multiplies_its_rates_to_the_same_result(decay, float64):
+    times = np.random.default_rng(0).exponential(size=40_000).cumsum()
+    lanes = pack_lanes([times], [(0, times[-1])])
+    assert lanes.is_multiplied
+    state = 0.0
+    expected = 0.0
+    for gap in np.diff(times, prepend=0):
+        state *= np.exp(-decay * gap)
+        expected += np.log(0.01 + 0.5 * decay * state)
+        state += 1
+    theta = jnp.array([0.01, 0.5, decay])
+    found = event_sums(theta, lanes, 2)
+    assert found[0] == pytest.approx(expected, rel=1e-11)
+    np.testing.assert_allclose(found, event_sums(theta, replace(lanes, is_multiplied=False), 2), rtol=1e-11)

@@ -195,3 +195,15 @@ def test_a_covariate_that_ends_is_refused_in_every_family(model, params):
     for use in (lambda: fit.forecast(200, n=1), lambda: pp.diagnostics.predictive_log_likelihood(fit, future)):
         with pytest.raises(ValueError, match="has no value at"):
             use()
+
+
+@pytest.mark.parametrize("low", [0, 0.3])
+def test_panels_that_widen_with_the_basis_equal_narrow_even_ones(low):
+    rng = np.random.default_rng(0)
+    times = rng.uniform(0, 60, 90)
+    times = times[(times < 20) | (times > 21)]
+    events = pp.Events(times, (0, 60), channels=rng.integers(2, size=len(times)), gaps=[(20, 21)])
+    basis = pp.bases.RaisedCosine(5, (low, 2))
+    params = {"baseline": [0.5, 1.0], "weights": rng.normal(0, 0.7, (2, 2, 5))}
+    exact = pp.GLM(basis, step=0.002).log_likelihood(events, params)
+    assert pp.GLM(basis).log_likelihood(events, params) == pytest.approx(exact, abs=0.01)

@@ -170,3 +170,20 @@ def test_kinds_of_mark_correlation():
 def test_bad_options_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         summaries.k_function(pp.datasets.amacrine(), **options)
+
+
+@given(
+    st.sampled_from(["none", "isotropic", "translation"]),
+    st.integers(2, 900),
+    st.sampled_from([1, 2, 12]),
+    st.sampled_from([0, 0.05]),
+    st.integers(0, 9),
+)
+def test_even_lags_in_a_rectangle_equal_the_general_engine(correction, n, digits, first, seed):
+    """Rounded points lie on the sides, on each other, and exactly a lag apart."""
+    points = (np.random.default_rng(seed).random((n, 2)) * [1, 2]).round(digits) + np.array([3, -1])
+    pattern = pp.Pattern(points, ((3, 4), (-1, 1)))
+    even = np.linspace(first, first + 0.4, 9)
+    found = summaries.k_function(pattern, even, correction=correction).values
+    uneven = summaries.k_function(pattern, [*even, 0.123], correction=correction).values
+    np.testing.assert_allclose(found, uneven[:-1], rtol=1e-10)

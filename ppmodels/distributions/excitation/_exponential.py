@@ -6,7 +6,7 @@ They pass from one event to the next by a linear recursion, and ``B = -A'``, ``C
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ppmodels._core.padding import pad, padded_size
+from ppmodels._core.padding import aligned_empty, pad, padded_size
 from ppmodels.distributions._fused import with_derivatives
 from ppmodels.distributions._packed import Packed
 
@@ -22,6 +22,10 @@ from ppmodels.distributions._packed import Packed
 FAR = 1e30
 # A short record has a size of its own, since the check of its fit takes thousands of evaluations.
 _SHORT = 256
+_LONG = 30_000
+_STRIP = 64
+# So many decay times back, an event no longer shows in a sum.
+_FORGOTTEN = 60.0
 
 
 @jax.tree_util.register_dataclass
@@ -31,6 +35,7 @@ class Lanes(Packed):
 
     Equal times share one slot, with their number as its weight, so they cannot excite each other.
     ``remaining`` is laid out apart: the time from each event to its window's end, rising, in rows padded with FAR.
+    A long record with no ties ``is_multiplied``: its rates are multiplied along each lane, to spare a log for each.
     """
 
     gaps: Any
@@ -38,13 +43,14 @@ class Lanes(Packed):
     remaining: Any
     count: Any
     duration: Any
+    is_multiplied: bool = field(default=False, metadata={"static": True})
 
 
 def distinct(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The distinct values of sorted times, and how often each occurs."""
     tied = times[1:] == times[:-1]
     if not tied.any():
-        return times, np.ones(len(times))
+        return times, np.broadcast_to(1.0, len(times))
     first = np.flatnonzero(np.concatenate([[True], ~tied]))
     return times[first], np.diff(first, append=len(times)).astype(float)
 
@@ -56,9 +62,18 @@ def slots(sequences: Sequence[np.ndarray], least: int = 1024) -> np.ndarray:
     first = 0
     for times, weights in merged:
         part = out[:, first : first + len(times)]
-        part[0, :1], part[1] = FAR, weights
+        part[0, :1] = FAR
+        part[1] = weights
         np.subtract(times[1:], times[:-1], out=part[0, 1:])
         first += len(times)
+    return out
+
+
+def _side_by_side(lanes: np.ndarray) -> np.ndarray:
+    """Transposed a strip at a time, which stays in the processor's cache."""
+    out = aligned_empty(lanes.size).reshape(-1, len(lanes))
+    for first in range(0, len(lanes), _STRIP):
+        out[:, first : first + _STRIP] = lanes[first : first + _STRIP].T
     return out
 
 
@@ -66,16 +81,20 @@ def pack_lanes(sequences: Sequence[np.ndarray], windows: Sequence[tuple[float, f
     count = sum(map(len, sequences))
     least = _SHORT if count <= _SHORT else 4 * _SHORT
     flat = slots(sequences, least)
+    flat[0, np.count_nonzero(flat[1]) :] = FAR
     lanes = min(2048, 2 << (flat.shape[1].bit_length() // 2))
-    gaps, weights = (row.reshape(lanes, -1).T for row in flat)
-    remaining = np.full(padded_size(count, least), FAR)
-    np.concatenate(
-        [end - times[::-1] for times, (_, end) in zip(sequences, windows, strict=True)], out=remaining[:count]
-    )
+    gaps, weights = (_side_by_side(row.reshape(lanes, -1)) for row in flat)
+    remaining = aligned_empty(padded_size(count, least))
+    remaining[count:] = FAR
+    first = 0
+    for times, (_, end) in zip(sequences, windows, strict=True):
+        np.subtract(end, times[::-1], out=remaining[first : first + len(times)])
+        first += len(times)
     if len(sequences) > 1:
         remaining.sort()
     duration = sum(end - start for start, end in windows)
-    return Lanes(gaps, weights, remaining.reshape(-1, lanes), np.float64(count), np.float64(duration))
+    is_multiplied = bool(count > _LONG and flat[1].max() == 1)
+    return Lanes(gaps, weights, remaining.reshape(-1, lanes), np.float64(count), np.float64(duration), is_multiplied)
 
 
 def _advance(state: Sequence[Any], gap: Any, factor: Any) -> list[Any]:
@@ -89,22 +108,35 @@ def _advance(state: Sequence[Any], gap: Any, factor: Any) -> list[Any]:
     return moved
 
 
-def _lane_starts(decay: Any, lanes: Lanes, factors: Any, order: int) -> list[Any]:
-    """The state that enters each lane: run every lane from empty, then chain the lanes' ends."""
+def _lane_starts(decay: Any, lanes: Lanes, order: int) -> list[Any]:
+    """The state that enters each lane: sum every lane back from its end until it is forgotten, then chain the ends."""
 
-    def within(state: list[Any], slot: Any) -> Any:
-        gap, weight, factor = slot
-        a, *higher = _advance(state[:-1], gap, factor)
-        return [a + weight, *higher, state[-1] + gap], None
+    def is_felt(carry: Any) -> Any:
+        step, lags, _ = carry
+        return (step >= 0) & (decay * lags.min() < _FORGOTTEN)
+
+    def back(carry: Any) -> Any:
+        step, lags, moments = carry
+        terms = [lanes.weights[step] * jnp.exp(-decay * lags)]
+        for _ in range(order):
+            terms.append(terms[-1] * lags)
+        return step - 1, lags + lanes.gaps[step], [old + new for old, new in zip(moments, terms, strict=True)]
 
     def across(state: list[Any], lane: Any) -> Any:
-        *end, span = lane
+        end, span = lane
         carried = _advance(state, span, jnp.exp(-decay * span))
         return [old + new for old, new in zip(carried, end, strict=True)], state
 
-    empty = [jnp.zeros_like(factors[0])] * (order + 2)
-    ends, _ = jax.lax.scan(within, empty, (lanes.gaps, lanes.weights, factors))
-    return jax.lax.scan(across, [jnp.zeros_like(factors[0, 0])] * (order + 1), ends)[1]
+    empty = jnp.zeros_like(decay * lanes.gaps[0])
+    _, spans, ends = jax.lax.while_loop(is_felt, back, (len(lanes.gaps) - 1, empty, [empty] * (order + 1)))
+    return jax.lax.scan(across, [empty[0]] * (order + 1), (ends, spans))[1]
+
+
+def _times(product: tuple[Any, Any], factor: Any) -> tuple[Any, Any]:
+    """A product is held as a double from 1 to 2 and a power of two, which is read from its bits."""
+    value = product[0] * factor
+    powers = (jax.lax.bitcast_convert_type(jax.lax.stop_gradient(value), jnp.int64) >> 52) - 1023
+    return value * jax.lax.bitcast_convert_type((1023 - powers) << 52, jnp.float64), product[1] + powers
 
 
 @partial(jax.jit, static_argnums=2)
@@ -115,14 +147,16 @@ def event_sums(theta: Any, lanes: Lanes, order: int) -> jax.Array:
     two among ``r, rA, rD``.
     """
     baseline, ratio, decay = theta
-    factors = jnp.exp(-decay * lanes.gaps)
+    is_multiplied = lanes.is_multiplied and theta.dtype == jnp.float64
 
     def step(carry: Any, slot: Any) -> Any:
-        state, totals = carry
-        gap, weight, factor = slot
-        moments = _advance(state, gap, factor)
+        state, product, totals = carry
+        gap, weight = slot
+        moments = _advance(state, gap, jnp.exp(-decay * gap))
         rate = jnp.where(weight > 0, baseline + ratio * decay * moments[0], 1.0)
-        terms = [jnp.log(rate)]
+        if is_multiplied:
+            product = _times(product, rate)
+        terms = [0.0 if is_multiplied else jnp.log(rate)]
         if order >= 1:
             terms += [1 / rate]
             terms += [moment * terms[1] for moment in moments]
@@ -130,10 +164,14 @@ def event_sums(theta: Any, lanes: Lanes, order: int) -> jax.Array:
             slopes = [terms[1], terms[2], terms[2] - decay * terms[3]]
             terms += [one * other for k, one in enumerate(slopes) for other in slopes[k:]]
         totals = [total + weight * term for total, term in zip(totals, terms, strict=True)]
-        return ([moments[0] + weight, *moments[1:]], totals), None
+        return ([moments[0] + weight, *moments[1:]], product, totals), None
 
-    start = (_lane_starts(decay, lanes, factors, order), [jnp.zeros_like(factors[0])] * (1, 4, 11)[order])
-    (_, totals), _ = jax.lax.scan(step, start, (lanes.gaps, lanes.weights, factors))
+    state = _lane_starts(decay, lanes, order)
+    totals = [jnp.zeros_like(state[0])] * (1, 4, 11)[order]
+    product = (totals[0] + 1, totals[0].astype(int)) if is_multiplied else ()
+    (_, product, totals), _ = jax.lax.scan(step, (state, product, totals), (lanes.gaps, lanes.weights))
+    if is_multiplied:
+        totals[0] = jnp.log(product[0]) + product[1] * np.log(2)
     return jnp.stack(totals).sum(axis=1)
 
 

@@ -34,7 +34,10 @@ def default_step(basis: Any) -> float:
 
 @dataclass(frozen=True, eq=False)
 class HistoryDesign:
-    """``history`` is "all", "own" or None. The columns run source after source, and within each over the basis."""
+    """``history`` is "all", "own" or None. The columns run source after source, and within each over the basis.
+
+    If it ``may_widen`` its panels, ``step`` is their width only where the basis is at its finest.
+    """
 
     basis: Any
     history: str | None
@@ -42,6 +45,7 @@ class HistoryDesign:
     inputs: "Inputs"
     linear: "Covariates"
     step: float
+    may_widen: bool = False
 
     @property
     def n_own(self) -> int:
@@ -103,6 +107,9 @@ class HistoryDesign:
         times = np.unique(np.concatenate([np.zeros(0), *(each.times for each in sources)]))
         start, end = record.domain.bounds[0]
         jumps = self.basis._breaks() if getattr(self.basis, "degree", 1) == 0 else self.basis.domain
+        ladder = self.basis._ladder(self.step) if self.may_widen and own and not self.linear.width else None
+        if ladder is not None:
+            return panel_breaks((start, end), _climbed(times, ladder), record.gaps.ravel(), *others)
         if (end - start) / self.step > 1e8:
             raise ValueError(f"Steps of {self.step:g} would cut the window into over 1e8 panels. Give a larger step.")
         grid = np.linspace(start, end, int((end - start) / self.step) + 2)
@@ -112,6 +119,14 @@ class HistoryDesign:
         return panel_breaks(
             (start, end), grid, np.add.outer(times, jumps).ravel(), breaks, record.gaps.ravel(), *others
         )
+
+
+def _climbed(times: np.ndarray, ladder: np.ndarray) -> np.ndarray:
+    """Each time plus the lags of a ladder, until the next time starts its own. Older events vary more slowly."""
+    room = np.diff(times, append=np.inf)
+    n_rungs = np.searchsorted(ladder - ladder[0], room)
+    rungs = np.arange(n_rungs.sum()) - np.repeat(np.cumsum(n_rungs) - n_rungs, n_rungs)
+    return np.repeat(times, n_rungs) + ladder[rungs]
 
 
 # Every simulation, and every chunk of draws, asks for the same times again.

@@ -22,6 +22,7 @@ from ppmodels.domains._quadrature import gauss, nodes_in
 
 _ROWS = 64
 _ROWS_AT_ONCE = 256 * _ROWS
+_TILES_AT_ONCE = 16
 _WIDTHS = 2 ** np.arange(3, 24)
 
 
@@ -38,12 +39,14 @@ def tiles_of(design: HistoryDesign, records: Records, view: int | None) -> tuple
     A group holds features ``(tiles, width, rows)``, their columns, and their nodes. Padding has the node -1.
     """
     groups = defaultdict(list)
-    weights: list[np.ndarray] = []
+    weights = []
+    n_nodes = 0
     for record in records:
         at, weight = _nodes(design, record)
         for first in range(0, len(at), _ROWS_AT_ONCE):
             features = design.features(record, at[first : first + _ROWS_AT_ONCE], view)
-            index, spare = sum(map(len, weights)) + first + np.arange(len(features)), -len(features) % _ROWS
+            index = n_nodes + first + np.arange(len(features))
+            spare = -len(features) % _ROWS
             nodes = np.pad(index, (0, spare), constant_values=-1).reshape(-1, _ROWS)
             tiles = np.pad(features, ((0, spare), (0, 0))).reshape(len(nodes), _ROWS, -1)
             used = (tiles != 0).any(axis=1)
@@ -54,8 +57,24 @@ def tiles_of(design: HistoryDesign, records: Records, view: int | None) -> tuple
                 kept = columns[own, :width]
                 groups[width].append((tiles[own[:, None], :, kept], kept, nodes[own] + 1))
         weights.append(weight)
-    joined = [[pad(np.concatenate(each), 16) for each in zip(*groups.pop(k), strict=True)] for k in sorted(groups)]
+        n_nodes += len(weight)
+    joined = [
+        [pad(np.concatenate(each), _TILES_AT_ONCE) for each in zip(*groups.pop(width), strict=True)]
+        for width in sorted(groups)
+    ]
     return [(values, columns, nodes - 1) for values, columns, nodes in joined], np.concatenate(weights)
+
+
+@functools.lru_cache(maxsize=1)
+def features_at_events(design: HistoryDesign, records: Records) -> tuple[np.ndarray, np.ndarray]:
+    """With each event's channel. Many short records are then gone through once, and not once for every target."""
+    features = [design.features(record, record.times, None) for record in records]
+    return np.concatenate(features), np.concatenate([record._codes for record in records])
+
+
+@functools.lru_cache(maxsize=2)
+def n_nodes_in(design: HistoryDesign, records: Records) -> int:
+    return sum(ORDER * len(design.cuts(record)) for record in records)
 
 
 def _nodes(design: HistoryDesign, record: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -73,16 +92,26 @@ def integral_of_gain(link: str) -> Callable[[jax.Array, Any], jax.Array]:
     def with_slope(x: Any) -> Any:
         return jax.jvp(functools.partial(gain, link), (x,), (jnp.ones_like(x),))
 
+    def added(totals: tuple[Any, ...], theta: Any, tiles: Any) -> tuple[Any, ...]:
+        """To the value, and to as many of its derivatives as there are totals for."""
+        values, columns, exposure = tiles
+        x = jnp.einsum("tkr,tk->tr", values, theta[columns])
+        (level, slope), (_, bend) = jax.jvp(with_slope, (x,), (jnp.ones_like(x),))
+        found = [totals[0] + jnp.sum(exposure * level)]
+        if len(totals) > 1:
+            found.append(totals[1].at[columns].add(jnp.einsum("tkr,tr->tk", values, exposure * slope)))
+        if len(totals) > 2:
+            products = jnp.einsum("tkr,tlr->tkl", values * (exposure * bend)[:, None], values)
+            found.append(totals[2].at[columns[:, :, None], columns[:, None]].add(products))
+        return tuple(found)
+
     @jax.jit(static_argnums=2)
     def kernel(theta: Any, groups: Any, order: int) -> tuple[jax.Array, ...]:
-        value, gradient, hessian = jnp.zeros(()), jnp.zeros_like(theta), jnp.zeros((len(theta), len(theta)))
-        for values, columns, exposure in groups:
-            x = jnp.einsum("tkr,tk->tr", values, theta[columns])
-            (level, slope), (_, bend) = jax.jvp(with_slope, (x,), (jnp.ones_like(x),))
-            value += jnp.sum(exposure * level)
-            gradient = gradient.at[columns].add(jnp.einsum("tkr,tr->tk", values, exposure * slope))
-            products = jnp.einsum("tkr,tlr->tkl", values * (exposure * bend)[:, None], values)
-            hessian = hessian.at[columns[:, :, None], columns[:, None]].add(products)
-        return (value, gradient, hessian)[: order + 1]
+        totals = tuple(jnp.zeros(theta.shape * rank) for rank in range(order + 1))
+        for tiles in groups:
+            # A few tiles at a time, whose products stay in the processor's cache.
+            batches = [each.reshape(-1, _TILES_AT_ONCE, *each.shape[1:]) for each in tiles]
+            totals = jax.lax.scan(lambda totals, batch: (added(totals, theta, batch), None), totals, batches)[0]
+        return totals
 
     return with_derivatives(kernel)

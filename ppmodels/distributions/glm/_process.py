@@ -22,7 +22,7 @@ from ppmodels.distributions._traits import Traits
 from ppmodels.distributions.excitation._components import Lagged, lagged_sums
 from ppmodels.distributions.glm._accuracy import probe_of, quadrature_error, tolerance
 from ppmodels.distributions.glm._design import ORDER, HistoryDesign, with_step
-from ppmodels.distributions.glm._integral import gain, integral_of_gain, tiles_of
+from ppmodels.distributions.glm._integral import features_at_events, gain, integral_of_gain, n_nodes_in, tiles_of
 from ppmodels.domains._quadrature import gauss, nodes_in
 from ppmodels.domains._stretches import is_within, length_of
 
@@ -31,6 +31,8 @@ _TABLE = 2048
 # A predictor so low that every link gives a rate of zero.
 _SILENT = -1e300
 _MOST_HALVINGS = 8
+# Records with fewer events than this, on average, have all their targets' features found together.
+_SHORT = 500
 _MOST_PANELS = 2_000_000
 
 
@@ -131,12 +133,8 @@ class HistoryProcess(PointProcess):
         return Rows([self._rows(records, target) for target in self.targets])
 
     def _rows(self, records: Records, target: int) -> tuple[Any, ...]:
-        design, view, binned = self.design, self.design.view(target), isinstance(records[0], Counts)
-        times = [
-            each.centres[each.counts[:, target] > 0] if binned else each.times[each._codes == target]
-            for each in records
-        ]
-        events = np.concatenate([design.features(each, at, view) for each, at in zip(records, times, strict=True)])
+        binned = isinstance(records[0], Counts)
+        events = self._features_at_events(records, target)
         counts = widths = np.ones(len(events))
         if binned:
             counts = np.concatenate([each.counts[:, target] for each in records])
@@ -145,7 +143,24 @@ class HistoryProcess(PointProcess):
         integral = self._integral_terms(records, target, events.shape[1])
         if self.is_linear and ((events < 0).any() or (integral[1] < 0).any()):
             raise ValueError("The identity link needs inputs and covariates that are never negative. Use link='exp'.")
-        return pad(events), pad(counts.astype(float)), pad(widths - 1) + 1, integral
+        size = padded_size(len(events))
+        if not self.is_linear and self.design.history != "own":
+            # Where that adds little to the integral's cost, all targets take one size and share their compiled code.
+            most = padded_size(int(np.sum([record._totals() for record in records], axis=0).max()))
+            if most * events.shape[1] < sum(values.size for values, _, _ in integral) / 4:
+                size = most
+        return pad(events, size), pad(counts.astype(float), size), pad(widths - 1, size) + 1, integral
+
+    def _features_at_events(self, records: Records, target: int) -> np.ndarray:
+        view = self.design.view(target)
+        if isinstance(records[0], Counts):
+            times = [each.centres[each.counts[:, target] > 0] for each in records]
+        elif view is None and sum(map(len, records)) < _SHORT * len(records):
+            features, codes = features_at_events(self.design, records)
+            return features[codes == target]
+        else:
+            times = [each.times[each._codes == target] for each in records]
+        return np.concatenate([self.design.features(each, at, view) for each, at in zip(records, times, strict=True)])
 
     def _integral_terms(self, records: Records, target: int, n_features: int) -> Any:
         design, view, binned = self.design, self.design.view(target), isinstance(records[0], Counts)
@@ -233,7 +248,7 @@ class HistoryProcess(PointProcess):
     def footprint(self, records: Records) -> int:
         # The features are built again for each chunk of draws, so chunks are let be large.
         fine = not self.is_linear and isinstance(records[0], Events)
-        rows = sum(ORDER * len(self.design.cuts(each)) if fine else len(each) for each in records)
+        rows = n_nodes_in(self.design, records) if fine else sum(len(each) for each in records)
         return padded_size(rows) * len(self.targets) // 4
 
     # With concrete parameters.
