@@ -74,20 +74,29 @@ def study_space() -> None:
 
 
 def study_shortcuts() -> None:
-    """Importance sampling against a refit for every block."""
+    """A model's lead over a constant rate as `compare` finds it, against a refit for every block."""
     from ppmodels._core.precision import in_float64
     from ppmodels.data._blocks import default_blocks
     from ppmodels.diagnostics.comparison._schemes import Plan, leave_block_out, leave_future_out
 
     warnings.simplefilter("ignore", pp.ApproximationWarning)
     events = pp.Hawkes().simulate({"baseline": 0.5, "branching_ratio": 0.5, "decay": 3.0}, (0, 1000))
+    field = pp.LGCP().simulate({"intercept": 6, "length_scale": 0.2, "field_sd": 1.0}, SQUARE)
     cases = {
-        "LGCP on coal": (leave_block_out, pp.fit(pp.LGCP(), pp.datasets.coal())),
-        "Hawkes on 1,000 simulated events": (leave_future_out, pp.fit(pp.Hawkes(), events)),
-        "Hawkes on Ridgecrest": (leave_future_out, pp.fit(pp.Hawkes(), pp.datasets.ridgecrest())),
+        "LGCP on coal": (leave_block_out, pp.LGCP(), pp.datasets.coal()),
+        "LGCP on longleaf": (leave_block_out, pp.LGCP(20), pp.datasets.longleaf()),
+        "LGCP on a simulated pattern": (leave_block_out, pp.LGCP(20), field),
+        "Hawkes on 1,000 simulated events": (leave_future_out, pp.Hawkes(), events),
+        "Hawkes on Ridgecrest": (leave_future_out, pp.Hawkes(), pp.datasets.ridgecrest()),
+        "ETAS on Ridgecrest": (leave_future_out, pp.ETAS(), pp.datasets.ridgecrest()),
     }
-    for name, (scheme, fit) in cases.items():
-        blocks = default_blocks(fit._records)
+    for name, (scheme, model, data) in cases.items():
+        fit = pp.fit(model, data)
+        blocks = default_blocks(fit._records, 40 if scheme is leave_future_out else None)
+        constant = in_float64(scheme)(pp.fit(pp.Poisson(), data), Plan(blocks, 0))
         quick, slow = (in_float64(scheme)(fit, Plan(blocks, 0, always_refit=flag)) for flag in (False, True))
-        target(f"{name}, gap in elpd", abs(quick.pointwise.sum() - slow.pointwise.sum()), high=1)
-        target(f"{name}, share of {len(slow.converged)} refits", len(quick.converged) / len(slow.converged), high=0.2)
+        leads = np.ravel(slow.pointwise - constant.pointwise)
+        gap = quick.pointwise.sum() - slow.pointwise.sum()
+        print(f"    {name}: gap in elpd {gap:.2f}, with {len(quick.converged)} of {len(slow.converged)} refits")
+        target(f"{name}, gap over the lead's standard error", abs(gap) / leads.std() / len(leads) ** 0.5, high=0.2)
+        target(f"{name}, share of the refits", len(quick.converged) / len(slow.converged), high=0.2)

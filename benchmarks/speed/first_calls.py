@@ -26,7 +26,7 @@ def ppmodels_readme() -> Side:
 
 
 def study_readme() -> None:
-    """The README's import, two fits, check and comparison."""
+    """The import, Poisson and Hawkes fits of Ridgecrest, a check and a comparison."""
     _, second, released = first_calls(ppmodels_readme)
     target("README, second process over the release", second.first / released.first, high=1 / 3)
 

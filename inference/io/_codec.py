@@ -1,6 +1,6 @@
 """Values as JSON beside named arrays, and back. Nothing in it can run code: it names classes from fixed lists only.
 
-A value that is not plain JSON is an object whose ``"is"`` says what it is. docs/saving.md lists the kinds.
+A value that is not plain JSON is an object whose ``"is"`` says what it is. docs/file-format.md lists the kinds.
 """
 
 import datetime

@@ -48,7 +48,7 @@ _FIELDS: dict[type, dict[str, str]] = {
     | {"original": "_original", "n_filled": "_n_filled"},
     Ticks: {name: name for name in ("step", "phase", "are_spread")},
     Clock: {"origin": "origin", "unit": "unit"},
-    Resolution: {"breaks": "breaks", "halvings": "halvings", "reference": "reference"},
+    Resolution: {"breaks": "breaks", "halvings": "halvings", "reference": "reference", "may_widen": "may_widen"},
 }
 _BASES = {name: getattr(bases, name) for name in bases.__all__}
 _MODELS = {name: getattr(models, name) for name in models.__all__}

@@ -209,13 +209,13 @@ def clock(origin: Any, unit: Any) -> Clock:
     return Clock(origin, unit)
 
 
-def resolution(breaks: Any, halvings: Any, reference: Any = ()) -> Resolution:
+def resolution(breaks: Any, halvings: Any, reference: Any = (), may_widen: Any = False) -> Resolution:
     breaks = numbers(breaks, "The quadrature's breaks")
     require(breaks.ndim == 1 and np.isfinite(breaks).all(), "The quadrature's breaks must be finite.")
     require(check_integer("halvings", halvings, 0) <= _MOST_HALVINGS, "The quadrature is finer than any fit's.")
     reference = numbers(reference, "The quadrature's reference")
     require(reference.ndim == 1 and (np.abs(reference) < 1e4).all(), "The quadrature's reference is out of range.")
-    return Resolution(breaks, halvings, (), tuple(reference.tolist()))
+    return Resolution(breaks, halvings, (), tuple(reference.tolist()), of_type(may_widen, bool, "may_widen"))
 
 
 RESTORERS: dict[str, Any] = {

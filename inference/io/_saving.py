@@ -1,13 +1,13 @@
-"""A fit as one NetCDF file. docs/saving.md describes the format."""
+"""A fit as one NetCDF file. docs/file-format.md describes the format."""
 
 import json
 import os
+from dataclasses import replace
 from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ppmodels.distributions._packed import Resolution
 from ppmodels.inference.io._codec import replacing
 from ppmodels.inference.io._export import groups_of
 from ppmodels.inference.io._format import FORMAT, RESULT, SETTINGS, checksum, stored_name
@@ -49,7 +49,7 @@ def save(fit: "Fit", path: str | os.PathLike[str], log_likelihood: bool) -> None
 def _witnesses(fit: "Fit") -> dict[str, Any]:
     """They show, at loading, whether the model was rebuilt as it was."""
     # With only as much of the quadrature as the file holds.
-    resolution = Resolution(fit.model.resolution.breaks, fit.model.resolution.halvings)
+    resolution = replace(fit.model.resolution, guides=(), reference=())
     values = witness(fit.model.at_resolution(resolution), fit._records, fit.params)
     if not fit.model.traits.has_likelihood:
         return {"witness": None, "moments": values}

@@ -16,7 +16,7 @@ from ppmodels.inference.program._laplace import laplace, mode_attempt
 from ppmodels.inference.program._mcmc import TREE_DEPTH, mcmc
 from ppmodels.inference.program._mle import mle
 from ppmodels.inference.structured._link_maximum import maximise_links
-from ppmodels.inference.structured._link_stream import StreamSampler
+from ppmodels.inference.structured._link_stream import StreamSampler, has_few_events
 from ppmodels.inference.structured._links import LinkSampler, run_sampler
 from ppmodels.structures import Likelihood, Links
 
@@ -34,12 +34,14 @@ _WARMUP_AFTER_PILOT = 25
 
 def sample_links(job: Job, links: Links, num_chains: int, num_samples: int, num_warmup: int | None = None) -> Result:
     layout = links.layout
-    n_pairs = np.diff(layout.event_edges) @ np.diff(layout.link_edges)
-    if links.stream is not None and links.n_free > _FEW_LINKS and n_pairs > _MANY_PAIRS:
+    pairs = np.diff(layout.event_edges) * np.diff(layout.link_edges)
+    must_stream = pairs.sum() > _MOST_PAIRS or links.n_free > limits().parameters
+    is_worth_it = links.n_free > _FEW_LINKS and pairs[~has_few_events(layout)].sum() > _MANY_PAIRS
+    if links.stream is not None and (must_stream or is_worth_it):
         streamed = StreamSampler(job, links, _WARMUP_AFTER_PILOT if num_warmup is None else num_warmup)
         with one_blas_thread():
             states = streamed.first_states(num_chains)
-        if not streamed.is_kernel_loose or n_pairs > _MOST_PAIRS or links.n_free > limits().parameters:
+        if must_stream or not streamed.is_kernel_loose:
             return run_sampler(streamed, states, num_samples)
     n_bytes = 24.0 * links.n_free * num_chains * num_samples
     check_limit("parameters", links.n_free, "Sampling this network", n_bytes, 'Use method="mle" or a mask')

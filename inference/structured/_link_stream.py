@@ -12,7 +12,7 @@ import numpy as np
 
 from ppmodels._core.progress import progress_bar
 from ppmodels.distributions.excitation._link_prior import STRENGTH_SHAPE, censored_fit
-from ppmodels.distributions.excitation._link_state import Expansion, Values
+from ppmodels.distributions.excitation._link_state import Expansion, Layout, Values
 from ppmodels.distributions.excitation._network import Excitation
 from ppmodels.distributions.excitation._stream import Stream
 from ppmodels.inference.structured._link_chain import Chain, Proposal, State, chances_of
@@ -32,6 +32,12 @@ _FEWEST_EVENTS = 500
 _MOST_KEPT = 30_000_000
 # Of the kernel's coordinate, about its start.
 _SEARCHED = np.arange(-9, 9.1, 1.5)
+
+
+def has_few_events(layout: Layout) -> np.ndarray:
+    """For each target, whether they are too few for an expansion."""
+    fewest = np.maximum(_FEWEST_EVENTS_TO_A_LINK * np.diff(layout.link_edges), _FEWEST_EVENTS)
+    return np.diff(layout.event_edges) < fewest
 
 
 class StreamChain(Chain):
@@ -94,6 +100,9 @@ class StreamChain(Chain):
         sweep_targets(rng, layout, excitation, self.values, errors, targets)
 
     def carried_entries(self, rng: np.random.Generator) -> tuple[int, ...]:
+        """Each costs a pass over the events. With few events to a link, they are what mixes the chain."""
+        if self.sampler.is_direct.mean() > 0.5:
+            return super().carried_entries(rng)
         return (int(rng.integers(2)),) if rng.random() < 0.5 else ()
 
     def kernel_step(self, rng: np.random.Generator) -> np.ndarray:
@@ -176,10 +185,8 @@ class StreamSampler(LinkSampler):
 
     def first_states(self, num_chains: int) -> list[State]:
         """The chains part from the end of the pilot."""
-        layout = self.links.layout
-        events = np.diff(layout.event_edges)
-        fewest = np.maximum(_FEWEST_EVENTS_TO_A_LINK * np.diff(layout.link_edges), _FEWEST_EVENTS)
-        self.is_direct = self._affordable(events < fewest, events)
+        events = np.diff(self.links.layout.event_edges)
+        self.is_direct = self._affordable(has_few_events(self.links.layout), events)
         rng = np.random.default_rng([self.job.seed, num_chains, 0])
         with progress_bar("finding the posterior", sum(_STAGES), self.job.progress) as bar:
             chain = self.chain(self.begin(self._searched_kernel(), 0.2))

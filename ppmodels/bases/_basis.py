@@ -65,7 +65,7 @@ class Basis(Remade):
         return (self._span()[1] - self._span()[0]) / (4 * self.n_basis)
 
     def _ladder(self, step: float) -> np.ndarray | None:
-        """Points across the domain, ``step`` apart at its start and then as far as the functions broaden, if they do."""
+        """If the functions broaden along the domain: points that start ``step`` apart, and spread out as they do."""
         return None
 
     def _span(self) -> tuple[float, float]:

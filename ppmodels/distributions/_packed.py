@@ -30,18 +30,22 @@ class Resolution:
     """How far quadrature has been refined: extra breaks in time, halvings of its steps, and guides in space.
 
     Guides hold functions, so they are not saved. ``Model.reloaded`` finds them again. ``reference`` holds the
-    parameters for which a sum over pairs of events was laid out, if it needs any.
+    parameters for which a sum over pairs of events was laid out, if it needs any. A GLM's panels ``may_widen`` with
+    its basis, except in a fit from a file that was written with even ones.
     """
 
     breaks: np.ndarray = field(default_factory=lambda: np.zeros(0))
     halvings: int = 0
     guides: tuple[Guide, ...] = ()
     reference: tuple[float, ...] = ()
+    may_widen: bool = True
 
     def __or__(self, other: "Resolution") -> "Resolution":
         guides = tuple(dict.fromkeys(self.guides + other.guides))
         breaks = np.union1d(self.breaks, other.breaks)
-        return Resolution(breaks, max(self.halvings, other.halvings), guides, other.reference or self.reference)
+        halvings = max(self.halvings, other.halvings)
+        reference = other.reference or self.reference
+        return Resolution(breaks, halvings, guides, reference, self.may_widen and other.may_widen)
 
 
 def statistical_tolerance(count: float) -> float:

@@ -83,7 +83,7 @@ def test_too_many_links_to_sample_are_fitted_by_mle():
     events = pp.Events(rng.uniform(0, 20, 2600), (0, 20), channels=rng.integers(130, size=2600))
     model = pp.Hawkes(priors={"decay": 5.0})
     with pytest.raises(ValueError, match='Use method="mle"'):
-        pp.fit(model, events)
+        pp.fit(pp.Hawkes("power_law"), events)
     with pytest.warns(pp.ApproximationWarning, match="overstates the excitation"):
         fit = pp.fit(model, events, "mle")
     assert fit.converged and fit.log_likelihood == pytest.approx(model.log_likelihood(events, fit.params))

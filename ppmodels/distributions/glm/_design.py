@@ -165,5 +165,7 @@ def _covariate_cuts(linear: "Covariates", window: tuple[float, float], observed:
 
 # The caches of features know a design by its identity.
 @functools.lru_cache(maxsize=8)
-def with_step(design: HistoryDesign, step: float) -> HistoryDesign:
-    return design if step == design.step else replace(design, step=step)
+def with_step(design: HistoryDesign, step: float, may_widen: bool) -> HistoryDesign:
+    if (step, may_widen) == (design.step, design.may_widen):
+        return design
+    return replace(design, step=step, may_widen=may_widen)

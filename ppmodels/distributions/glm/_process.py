@@ -87,9 +87,8 @@ class HistoryProcess(PointProcess):
 
     def at_resolution(self, resolution: Resolution) -> Self:
         finer = copy.copy(self)
-        finer.design = with_step(
-            self.design, self.design.step / 2.0 ** (resolution.halvings - self.resolution.halvings)
-        )
+        step = self.design.step / 2.0 ** (resolution.halvings - self.resolution.halvings)
+        finer.design = with_step(self.design, step, self.design.may_widen and resolution.may_widen)
         finer.resolution = resolution
         return finer
 
