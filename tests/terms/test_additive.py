@@ -273,3 +273,16 @@ def test_what_could_mean_two_things_and_what_has_no_maximum(coal):
         pp.fit(pp.Additive({"a": Smooth("t")}), coal, "mle")
     with pytest.raises(ValueError, match="is set by a_sd"):
         pp.fit(pp.Additive({"a": Smooth("t")}, priors={"a": dist.Normal()}), coal)
+
+
+def test_a_simulation_follows_a_stimulus_between_the_places_where_it_is_evaluated():
+    rng = np.random.default_rng(0)
+    sound = pp.Signal(np.linspace(-1, 5, 61), rng.standard_normal(61))
+    lags = pp.bases.BSpline(5, domain=(0, 0.7))
+    model = pp.Additive({"sound": pp.terms.History(lags, sound), "own": pp.terms.History(lags)})
+    params = {"intercept": 1.0, "sound": rng.normal(0, 8, 5), "own": np.zeros(5)}
+    fit = pp.Fit.from_params(model, pp.Events([], (0, 5)), params)
+    cuts, drive = fit._processes[0]._cells(fit.data)
+    exact = np.log(fit.intensity((cuts[1:] + cuts[:-1]) / 2).mean)
+    assert np.ptp(exact) > 2
+    np.testing.assert_allclose(drive[:, 0], exact, atol=0.01)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
+from numpy.polynomial import chebyshev
 
 from ppmodels._core.errors import ExplosionError
 from ppmodels.data import Counts, Events
@@ -23,6 +24,9 @@ _SILENT = -1e300
 # A simulation takes the rest of the log rate as constant on cells, over which it changes by no more than this.
 _LARGEST_CHANGE = 0.02
 _MOST_PIECES = 64
+# Chebyshev nodes, and the matrix from values there to a Chebyshev series.
+_NODES = chebyshev.chebpts1(8)
+_TO_SERIES = np.linalg.inv(chebyshev.chebvander(_NODES, len(_NODES) - 1))
 _TABLE_SIZES = (2048, 65_536)
 
 
@@ -116,10 +120,9 @@ class ProcessWithMemory(PoissonProcess):
         blank = like._like(np.zeros(0))._replace(_history=None)
         earlier = like._history if history is None else history
         past = blank._replace(_unscored=None) if earlier is None else earlier._with_history()
-        cuts = self._cells(blank)
+        cuts, drive = self._cells(blank)
         middles = (cuts[1:] + cuts[:-1]) / 2
         is_observed = is_within(like._stretches, middles)
-        drive = self._drive(blank, middles, is_observed)
         reach = max(each.reach for each in self.feedback())
         size = int(np.clip(64 * reach / min(each.scale for each in self.feedback()), *_TABLE_SIZES))
         lags = (np.arange(size) + 0.5) / size * reach
@@ -137,13 +140,30 @@ class ProcessWithMemory(PoissonProcess):
         check_cap(n - len(past), cap, "the rate is too high for this window")
         return like._like(times[len(past) : n].copy(), codes[len(past) : n])
 
-    def _cells(self, blank: Events) -> np.ndarray:
-        cuts = InTime(self._rate.for_record(blank), self.resolution, (blank,)).cuts()
-        widths = np.diff(cuts)
-        is_observed = is_within(blank._stretches, cuts[:-1] + widths / 2)
-        early, late = (self._drive(blank, cuts[:-1] + share * widths, is_observed) for share in (0.25, 0.75))
-        changes = 2 * np.abs(late - early).max(axis=1)
-        return subdivided(cuts, np.clip(np.ceil(changes / _LARGEST_CHANGE), 1, _MOST_PIECES))
+    def _cells(self, blank: Events) -> tuple[np.ndarray, np.ndarray]:
+        """Their edges, and the drive on each.
+
+        The drive is found at the same few places in each panel for every draw, so that the features of a stimulus are
+        found once. Where it is smooth, a polynomial through those gives the rest.
+        """
+        panels = InTime(self._rate.for_record(blank), self.resolution, (blank,)).cuts()
+        widths = np.diff(panels)
+        is_observed = is_within(blank._stretches, panels[:-1] + widths / 2)
+        centres = panels[:-1] + widths / 2
+        places = centres[:, None] + widths[:, None] / 2 * _NODES
+        probed = self._drive(blank, places.ravel(), np.repeat(is_observed, len(_NODES))).reshape(*places.shape, -1)
+        probed[~is_observed] = 0.0
+        changes = np.abs(np.diff(probed, axis=1)).sum(axis=1).max(axis=1)
+        pieces = np.clip(np.ceil(changes / _LARGEST_CHANGE), 1, _MOST_PIECES).astype(int)
+        cuts = subdivided(panels, pieces)
+        middles = (cuts[1:] + cuts[:-1]) / 2
+        offsets = 2 * (middles - np.repeat(centres, pieces)) / np.repeat(widths, pieces)
+        series = np.einsum("ks,psc->kpc", _TO_SERIES, probed)
+        drive = chebyshev.chebval(offsets[:, None], np.repeat(series, pieces, axis=1), tensor=False)
+        is_rough = np.abs(series[-2:]).sum(axis=0).max(axis=1) > _LARGEST_CHANGE / 2
+        is_exact = np.repeat(is_rough | ~is_observed, pieces)
+        drive[is_exact] = self._drive(blank, middles[is_exact], np.repeat(is_observed, pieces)[is_exact])
+        return cuts, drive
 
 
 def _runaway(cap: int) -> ExplosionError:
