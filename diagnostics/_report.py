@@ -3,16 +3,17 @@
 import base64
 import io
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from functools import partial
 from html import escape
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from ppmodels.data._record import Timed
+from ppmodels._core.plotting import prepare_matplotlib
 from ppmodels.diagnostics._check import CheckResults, check
+from ppmodels.diagnostics._pictures import PANEL, Picture, pictures_of
 from ppmodels.diagnostics._verdict import check_fit
 from ppmodels.diagnostics.comparison._compare import compare, is_comparable
 from ppmodels.diagnostics.comparison._ranking import conclusion, plot_comparison
@@ -59,13 +60,12 @@ def render(
 ) -> str:
     parts = [_tag("h1", title)]
     if comparison is not None:
+        size = 7, 1.2 + 0.45 * len(comparison)
         parts += [
             _tag("h2", "Comparison"),
             f"<p>{_tag('strong', conclusion(comparison))}</p>",
             _table(comparison.rename_axis(columns=None)),
-            _picture(
-                lambda ax: plot_comparison(comparison, ax), "Comparison", (7, 1.2 + 0.45 * len(comparison)), "wide"
-            ),
+            _image(Picture("Comparison", partial(plot_comparison, comparison), size), "wide"),
         ]
         legend = (
             f"Scheme: {comparison.attrs['scheme']}. elpd is the log-likelihood of held-out data, so higher is "
@@ -90,13 +90,9 @@ def _section(name: str, fit: Fit, checks: CheckResults) -> list[str]:
     parts.append(_table(fit.summary()))
     if settings(fit):
         parts.append(_tag("p", "Priors. " + "; ".join(f"{k}: {v}" for k, v in settings(fit).items()), "aside"))
-    if not fit._traits.has_events:
-        draw = np.ravel(fit.smooth())[0].plot
-    else:
-        draw = fit.plot if fit._traits.has_intensity else fit._records[0].plot
-    size = (9, 3.4) if isinstance(fit._records[0], Timed) else (6.5, 5)
-    parts += [_picture(draw, f"Fit and data of {name}", size), checks._repr_html_()]
-    return parts + [_picture(result.plot, result.name, (4.6, 3.6), "panel") for result in checks.values()]
+    parts += map(_image, pictures_of(fit))
+    parts.append(checks._repr_html_())
+    return parts + [_image(Picture(result.name, result.plot)) for result in checks.values()]
 
 
 def _tag(name: str, text: Any, style: str = "") -> str:
@@ -108,12 +104,15 @@ def _table(table: pd.DataFrame) -> str:
     return table.to_html(float_format=format_number, na_rep="", escape=True, border=0, max_rows=100)
 
 
-def _picture(draw: Callable[[Any], Any], description: str, size: tuple[float, float], style: str = "") -> str:
+def _image(picture: Picture, style: str = "") -> str:
+    prepare_matplotlib()
     # A bare Figure needs no display, and does not appear in a notebook.
     from matplotlib.figure import Figure
 
-    figure, png = Figure(figsize=size, layout="constrained"), io.BytesIO()
-    draw(figure.add_subplot())
+    figure = Figure(figsize=picture.size, layout="constrained")
+    picture.draw(figure.subplots(picture.rows, sharex=True))
+    png = io.BytesIO()
     figure.savefig(png, format="png", dpi=130, metadata={"Software": None})
     source = base64.b64encode(png.getvalue()).decode()
-    return f'<img class="{style}" alt="{escape(description)}" src="data:image/png;base64,{source}">'
+    style = "panel" if picture.size == PANEL else style
+    return f'<img class="{style}" alt="{escape(picture.title)}" src="data:image/png;base64,{source}">'

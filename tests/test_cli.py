@@ -45,6 +45,11 @@ def test_text_from_the_user_stays_text(tmp_path):
         ([str(RIDGECREST), "--window", "0", "1", "2"], "X0 X1 Y0 Y1"),
         ([str(RIDGECREST), "--window", "0", "1", "--model", "strauss"], "strauss is for patterns"),
         ([str(RIDGECREST), "--window", "0", "1", "--model", "glm"], "glm needs --lags"),
+        ([str(RIDGECREST), "--window", "0", "1", "--model", "space-hawkes"], "space-hawkes needs --region"),
+        ([str(RIDGECREST), "--window", "0", "1", "--region", "0", "1"], "--region takes X0 X1 Y0 Y1"),
+        ([str(RIDGECREST), "--window", "0", "1", "--project"], "Give --region if they have places"),
+        ([str(RIDGECREST), "--window", "0", "1", "--taper"], "--taper is for --model etas"),
+        ([str(RIDGECREST), "--window", "0", "1", "0", "1", "--network"], "takes a file of lines"),
         ([str(RIDGECREST.with_name("cells.csv")), "--window", "0", "1"], "Name it with --time."),
     ],
 )
@@ -77,13 +82,17 @@ def test_every_family_has_a_name():
         lags=1.0,
         groups=2,
         saturation=2.0,
-        state_dim=1,
+        state_dim=2,
         bin_width=1.0,
         covariates=None,
         smooth=None,
         factor=None,
         group=None,
         field=None,
+        threshold=None,
+        taper=None,
+        missed=None,
+        intervals=None,
     )
     made = {type(entry.make(given)).__name__ for entry in MODELS.values()}
     take_objects = {"NeymanScott", "Marked", "MultitypeStrauss"}
@@ -120,3 +129,37 @@ def test_signals_from_a_second_file(tmp_path, capsys):
     files = [str(tmp_path / "spikes.txt"), "--signals", str(tmp_path / "lfp.txt"), "--out", str(tmp_path)]
     assert main(["fit", *files, "--window", "0", "60", *models]) == 0
     assert capsys.readouterr().out.count("Signals:") == 2
+
+
+def pictures_in(folder):
+    return re.findall(r'alt="([^"]*)"', (folder / "report.html").read_text())
+
+
+@pytest.mark.slow
+def test_located_events_get_maps(tmp_path, capsys):
+    where = ["--region", "-118.2", "-117.1", "35.3", "36.4", "--project", "--outside", "drop"]
+    when = ["--window", "2019-07-10", "2019-07-13"]
+    assert main(["fit", str(RIDGECREST), *when, *where, "--out", str(tmp_path)]) == 0
+    assert "space-hawkes beats poisson" in capsys.readouterr().out
+    assert {"Rate map", "Background events"} <= set(pictures_in(tmp_path))
+
+
+@pytest.mark.slow
+def test_points_on_streets(tmp_path, capsys):
+    lines = [[[10, 45], [10.02, 45]], [[10.01, 44.99], [10.01, 45.01]]]
+    (tmp_path / "streets.geojson").write_text(json.dumps({"type": "MultiLineString", "coordinates": lines}))
+    east = np.random.default_rng(0).uniform(10, 10.02, 30)
+    (tmp_path / "crimes.csv").write_text("lon,lat\n" + "".join(f"{x},45.00002\n" for x in east))
+    window = ["--window", str(tmp_path / "streets.geojson"), "--network", "join", "--snap", "0.01", "--project"]
+    options = ["--model", "poisson", "--method", "mle", "--json", "--out", str(tmp_path)]
+    assert main(["fit", str(tmp_path / "crimes.csv"), *window, *options]) == 0
+    # The lines are 1.577 and 2.223 km long.
+    rate = json.loads(capsys.readouterr().out)["fits"]["poisson"]["summary"]["rate"]
+    assert next(iter(rate.values())) == pytest.approx(30 / 3.8, rel=0.01)
+
+
+@pytest.mark.slow
+def test_the_report_shows_states_and_terms(tmp_path):
+    coal = ["fit", str(RIDGECREST.with_name("coal.csv")), "--window", "1851", "1963", "--time", "0"]
+    assert main([*coal, "--model", "change-point", "--model", "additive", "--smooth", "t", "--out", str(tmp_path)]) == 0
+    assert {"Hidden states", "Effect of t"} <= set(pictures_in(tmp_path))

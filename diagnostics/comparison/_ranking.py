@@ -70,6 +70,6 @@ def plot_comparison(comparison: pd.DataFrame, ax: Any = None) -> Any:
     ax.errorbar(-shown["elpd_diff"], rows, xerr=2 * shown["dse"], fmt="o", color=MODEL_COLOUR, capsize=3)
     labels = [f"{plain(name)} (weight {weight:.2f})" for name, weight in comparison["weight"].items()]
     ax.set_yticks(rows, labels)
-    ax.set(ylim=(len(rows) - 0.5, -0.5), xlabel="held-out log-likelihood less the best, and two standard errors")
+    ax.set(ylim=(len(rows) - 0.5, -0.5), xlabel="held-out score less the best, ± 2 s.e.")
     ax.set_title(comparison.attrs.get("scheme", ""), fontsize="medium")
     return ax

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import chdtrc, ndtr, ndtri
 
 from ppmodels._core.errors import check_integer, check_positive
-from ppmodels._core.plotting import axes, plain, shade_gaps
+from ppmodels._core.plotting import axes, label_time, plain, shade_gaps
 from ppmodels._core.precision import in_float64
 from ppmodels.data._clock import Clock
 from ppmodels.diagnostics._verdict import LEVEL, JointTest, Verdict, check_stateful
@@ -149,11 +149,12 @@ class SmoothedResiduals(Verdict):
         ax.axhline(0, color="0.6", linewidth=0.8)
         ax.plot(self.times, self.values, color=self._colour, linewidth=1.2)
         shade_gaps(ax, self._gaps, (self.times[0], self.times[-1]))
-        axis = self._clock.label
         if self._of_replicates:
             unit = self._clock.with_unit("").strip() or "time"
-            axis = f"{unit} from the start of each replicate"
-        ax.set(xlabel=plain(axis), ylabel=plain(f"observed less expected, per {self._clock.word}"))
+            ax.set_xlabel(plain(f"{unit} from the start of each replicate"))
+        else:
+            label_time(ax.xaxis, self._clock)
+        ax.set_ylabel(plain(f"observed less expected, per {self._clock.word}"))
         return self._titled(ax, 1)
 
 

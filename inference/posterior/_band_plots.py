@@ -5,7 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from ppmodels._core.plotting import DATA_COLOUR, MODEL_COLOUR, axes, draw_map, map_grid, map_panels, plain, shade_gaps
+from ppmodels._core.plotting import (
+    DATA_COLOUR,
+    MODEL_COLOUR,
+    axes,
+    draw_map,
+    label_time,
+    map_grid,
+    map_panels,
+    plain,
+    shade_gaps,
+)
 from ppmodels.data import Pattern
 
 _MOST_CURVES = 8
@@ -37,10 +47,17 @@ def plot_curve(band: Any, ax: Any) -> Any:
         ax.plot(events, np.full(len(events), 0.02), "|", transform=ax.get_xaxis_transform(), **style)
     if band._is_rate:
         ax.set_ylim(np.array([-0.06, 1.18]) * (np.nanmax(upper) or 1))
-    label = "position" if isinstance(record, Pattern) else record._clock.label
-    ax.set(xlabel=plain(band._along or label), ylabel=plain(band._unit))
+    ax.set_ylabel(plain(band._unit))
+    _label_along(band, ax)
     ax.legend(frameon=False, loc="upper right", ncols=5)
     return ax
+
+
+def _label_along(band: Any, ax: Any) -> None:
+    if band._along is None and not isinstance(band._record, Pattern):
+        label_time(ax.xaxis, band._record._clock)
+    else:
+        ax.set_xlabel(plain(band._along or "position"))
 
 
 def _plot_rows(band: Any, ax: Any, at: np.ndarray, mean: np.ndarray) -> Any:
@@ -51,7 +68,8 @@ def _plot_rows(band: Any, ax: Any, at: np.ndarray, mean: np.ndarray) -> Any:
     )
     ticks = range(0, len(names), -(-len(names) // 12))
     ax.set_yticks(ticks, [plain(names[k]) for k in ticks])
-    ax.set(xlabel=plain(band._along or band._record._clock.label), ylabel=band._record._label)
+    ax.set_ylabel(band._record._label)
+    _label_along(band, ax)
     ax.figure.colorbar(drawn, ax=ax, pad=0.02, label=plain(band._unit))
     return ax
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ppmodels._core.plotting import MODEL_COLOUR, axes, plain, spatial_axes
+from ppmodels._core.plotting import MODEL_COLOUR, axes, label_time, spatial_axes
 from ppmodels.data import Events
 from ppmodels.data._replicates import as_given, flattened
 from ppmodels.inference.posterior._draws import continued_draws
@@ -38,7 +38,8 @@ class Declustering:
             ax = axes(ax)
             ax.step(events.times, 1 + np.arange(len(events)), where="post", color="0.4", label="all events")
             ax.step(events.times, np.cumsum(self.background), where="post", color=MODEL_COLOUR, label="background")
-            ax.set(xlabel=plain(events._clock.label), ylabel="events so far")
+            ax.set_ylabel("events so far")
+            label_time(ax.xaxis, events._clock)
             ax.legend(frameon=False)
             return ax
         ax = spatial_axes(ax, events._plane._region)

@@ -94,7 +94,7 @@ def decode(
         if method == "adaptive":
             return States.gaussian(binned, *_adaptive(chart, counts, exposure, smooth), level, word="position")
         mean, cov, lower, upper = _on_grid(chart, counts, exposure, smooth, level)
-    return States(binned.centres, mean, cov, lower, upper, level, None, (binned._clock.label, "position"))
+    return States(binned.centres, mean, cov, lower, upper, level, None, binned._clock, "position")
 
 
 def _is_place_field(fit: Any) -> bool:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ppmodels._core.errors import check_probability
-from ppmodels._core.plotting import DATA_COLOUR, axes, plain, pyplot, shade_gaps, stacked_panels
+from ppmodels._core.plotting import DATA_COLOUR, axes, label_time, plain, pyplot, shade_gaps, stacked_panels
 from ppmodels.data import Counts
 from ppmodels.data._replicates import as_given, as_records, on_clock_of
 from ppmodels.distributions import DiscreteState
@@ -78,7 +78,8 @@ class StateProbabilities:
         bottom.stackplot(
             self.times, self.probabilities.T, colors=list(map(_colour, states)), labels=labels, alpha=0.7, lw=0
         )
-        bottom.set(xlim=top.get_xlim(), ylim=(0, 1), ylabel="probability", xlabel=plain(self._record._clock.label))
+        bottom.set(xlim=top.get_xlim(), ylim=(0, 1), ylabel="probability")
+        label_time(bottom.xaxis, self._record._clock)
         handles = bottom.get_legend_handles_labels()
         top.legend(*handles, frameon=False, fontsize="small", ncols=6, loc="lower right", bbox_to_anchor=(1, 0.97))
         return top, bottom
@@ -120,7 +121,8 @@ class ChangePoints:
             ax.stairs(density, self.times, fill=True, color=_colour(k), alpha=0.6, label=f"change {k}")
         if not isinstance(self._record, Counts) and len(self._record) <= _MOST_TICKS:
             ax.vlines(self._record.times, 0, 0.04, transform=ax.get_xaxis_transform(), color=DATA_COLOUR, lw=0.5)
-        ax.set(xlim=self._record.window, xlabel=plain(self._record._clock.label), ylabel="posterior density")
+        ax.set(xlim=self._record.window, ylabel="posterior density")
+        label_time(ax.xaxis, self._record._clock)
         shade_gaps(ax, self._record.gaps, self._record.window)
         ax.legend(frameon=False, fontsize="small")
         return ax

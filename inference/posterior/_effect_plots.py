@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ppmodels._core.plotting import MODEL_COLOUR, axes, draw_map, panels, plain
+from ppmodels._core.plotting import MODEL_COLOUR, axes, draw_map, label_time, panels, plain
 
 _MOST_CURVES = 8
 _MOST_NAMED_LEVELS = 30
@@ -54,7 +54,14 @@ def _curves(band: Any, ax: Any, mean: Any, lower: Any, upper: Any, names: list[s
         colour = f"C{k}" if band.columns else MODEL_COLOUR
         ax.fill_between(at[order], lower[k, order], upper[k, order], color=colour, alpha=0.25, linewidth=0)
         ax.plot(at[order], mean[k, order], color=colour, linewidth=1.2, label=name)
-    ax.set_xlabel(plain(band._chart.axes[0]))
+    _label_along(band._chart, ax)
+
+
+def _label_along(chart: Any, ax: Any) -> None:
+    if chart.clock is None:
+        ax.set_xlabel(plain(chart.axes[0]))
+    else:
+        label_time(ax.xaxis, chart.clock)
 
 
 def _intervals(band: Any, ax: Any, mean: Any, lower: Any, upper: Any, names: list[str]) -> None:
@@ -86,7 +93,7 @@ def _rows(band: Any, ax: Any, mean: np.ndarray, names: list[str]) -> Any:
     drawn = ax.pcolormesh(band.at.ravel(), np.arange(len(mean)), mean, rasterized=True, **_diverging(mean))
     ticks = range(0, len(names), -(-len(names) // 12))
     ax.set_yticks(ticks, [names[k] for k in ticks])
-    ax.set_xlabel(plain(band._chart.axes[0]))
+    _label_along(band._chart, ax)
     ax.figure.colorbar(drawn, ax=ax, pad=0.02, label=band._unit)
     return ax
 

@@ -91,9 +91,15 @@ def _values(term: Term, draws: dict[str, np.ndarray], features: np.ndarray) -> n
     return np.concatenate(parts)[:total]
 
 
-def plot_effects(fit: "Fit", level: float) -> Any:
+def effect_bands(fit: "Fit", level: float) -> list[EffectBand]:
+    """For every term that has parameters, as it is best drawn."""
     terms = {name: term for name, term in fit.model.terms.items() if term.parameters}
-    if not terms:
+    return [effect(fit, name, at, level, True) for name, term in terms.items() for at in term.views()]
+
+
+def plot_effects(fit: "Fit", level: float) -> Any:
+    bands = effect_bands(fit, level)
+    if not bands:
         term_of(fit, "")
         raise ValueError(f"No term of {fit.model!r} has parameters, so there is nothing to draw.")
-    return plot_panels([effect(fit, name, at, level, True) for name, term in terms.items() for at in term.views()])
+    return plot_panels(bands)

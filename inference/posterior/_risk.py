@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ppmodels._core.errors import check_choice
-from ppmodels._core.plotting import axes, draw_map, panels, plain
+from ppmodels._core.plotting import axes, draw_map, label_time, panels, plain
 from ppmodels.data import Pattern
 from ppmodels.data._replicates import sizes_of
 from ppmodels.inference.posterior._band import Band, places_of, reduced, replicate_of, summarised
@@ -68,7 +68,9 @@ class RiskBand(Band):
         for k, name in enumerate(self._names):
             ax.fill_between(at[order], lower[k, order], upper[k, order], color=f"C{k}", alpha=0.3, linewidth=0)
             ax.plot(at[order], mean[k, order], color=f"C{k}", linewidth=1, label=plain(name))
-        ax.set(xlabel="position" if isinstance(self._record, Pattern) else self._record._clock.label, ylabel=self._unit)
+        ax.set(xlabel="position", ylabel=self._unit)
+        if not isinstance(self._record, Pattern):
+            label_time(ax.xaxis, self._record._clock)
         ax.legend(frameon=False)
         return ax
 

@@ -1,15 +1,16 @@
 """Filtered and smoothed paths of a hidden state."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.special import ndtri
 
 from ppmodels._core.errors import check_choice, check_probability
-from ppmodels._core.plotting import DATA_COLOUR, MODEL_COLOUR, axes, plain, stacked_panels
+from ppmodels._core.plotting import DATA_COLOUR, MODEL_COLOUR, axes, label_time, stacked_panels
 from ppmodels.data import Signal
+from ppmodels.data._clock import Clock
 from ppmodels.data._replicates import Records, aligned, as_given, as_records
 from ppmodels.distributions._abilities import HiddenState, PathMoments
 from ppmodels.inference.posterior._draws import each_draw
@@ -39,12 +40,13 @@ class States:
     upper: np.ndarray
     level: float
     lag_one_cov: np.ndarray | None = None
-    _labels: tuple[str, str] = ("time", "state")
+    _clock: Clock = field(default_factory=Clock)
+    _word: str = "state"
 
     @classmethod
     def gaussian(cls, record: Any, mean: Any, cov: Any, level: float, lagged: Any = None, word: str = "state") -> Any:
         half = ndtri((1 + check_probability("level", level)) / 2) * np.sqrt(np.diagonal(cov, axis1=1, axis2=2))
-        return cls(record.centres, mean, cov, mean - half, mean + half, level, lagged, (record._clock.label, word))
+        return cls(record.centres, mean, cov, mean - half, mean + half, level, lagged, record._clock, word)
 
     def __repr__(self) -> str:
         return f"States({self.mean.shape[1]} dimension(s) in {len(self.times)} bins, {self.level:.0%} bands)"
@@ -65,8 +67,8 @@ class States:
             )
             if truth is not None:
                 target.plot(self.times, self._true(truth)[:, k], color=DATA_COLOUR, lw=0.8, label="truth")
-            target.set_ylabel(f"{self._labels[1]} {k}")
-        targets[-1].set_xlabel(plain(self._labels[0]))
+            target.set_ylabel(f"{self._word} {k}")
+        label_time(targets[-1].xaxis, self._clock)
         targets[0].legend(frameon=False, fontsize="small", ncols=2, loc="lower right", bbox_to_anchor=(1, 0.97))
         return targets
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ppmodels._core.errors import check_choice, check_integer
-from ppmodels._core.plotting import MODEL_COLOUR, axes, plain, stacked_panels
+from ppmodels._core.plotting import MODEL_COLOUR, axes, label_time, plain, stacked_panels
 from ppmodels.data._attributes import attribute_of
 from ppmodels.data._record import Timed
 from ppmodels.data._replicates import Records, time_span
@@ -51,7 +51,8 @@ def plot_trials(fit: "Fit", by: str | None, channel: Any, level: float, bins: in
         bottom.plot(centres, mean, color=colour, label="model" if by is None else plain(f"{by} = {label}"))
     top.set(ylabel="trial" if by is None else plain(f"trial, by {by}"), ylim=(first - 0.5, -0.5), xlim=edges[[0, -1]])
     top.yaxis.get_major_locator().set_params(integer=True)
-    bottom.set(xlabel=plain(records[0]._clock.label), ylabel=f"events per {records[0]._clock.word}", ylim=(0, None))
+    bottom.set(ylabel=plain(f"events per {records[0]._clock.word}"), ylim=(0, None))
+    label_time(bottom.xaxis, records[0]._clock)
     bottom.legend(frameon=False, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))
     return np.array([top, bottom])
 

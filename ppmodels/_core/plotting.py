@@ -55,6 +55,17 @@ def plain(text: Any) -> str:
     return str(text).replace("$", r"\$")
 
 
+def label_time(axis: Any, clock: Any) -> None:
+    """An axis of times, once they are drawn. Dated data get dates, though the coordinates stay the clock's numbers."""
+    if clock.origin is not None:
+        from ppmodels._core.date_ticks import show_dates
+
+        if show_dates(axis, clock):
+            axis.set_label_text("date (UTC)")
+            return
+    axis.set_label_text(plain(clock.label))
+
+
 def spatial_axes(ax: Any, region: Any) -> Any:
     """Axes at equal scale, with a window's outline."""
     ax = axes(ax, (5.2, 4.4))

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import ppmodels as pp
-from ppmodels.cli._models import MODELS, flag
+from ppmodels.cli._models import FAMILIES, MODELS, flag
 
 _STATUS = """\
 exit status:
@@ -16,9 +16,12 @@ _EXAMPLES = """\
 examples:
   ppmodels fit quakes.csv --window 2019-07-06T03:20 2019-07-13T03:20 --model poisson --model hawkes --out results
   ppmodels fit trees.xlsx --window 0 200 0 100 --model poisson --model thomas --json
+  ppmodels fit quakes.csv --window 2019-07-06 2019-07-14 --region -118.2 -117.1 35.3 36.4 --project --mark mag \\
+      --model etas --model space-etas
+  ppmodels fit crimes.csv --window streets.geojson --network join --snap 0.02
 """
 # The library's keyword arguments that are flags here.
-_KEYWORDS = "time|encoding|decimal|sheet|timezone|dayfirst|project|x|y|z|replicate|channel|resolution|crs|outside"
+_KEYWORDS = "time|encoding|decimal|sheet|timezone|dayfirst|project|x|y|z|replicate|channel|resolution|crs|outside|snap"
 _SWITCHES = {
     "dayfirst=True": "--dayfirst",
     "dayfirst=False": "--no-dayfirst",
@@ -35,6 +38,7 @@ def in_flags(message: str) -> str:
         "Leave out --channel or --type to pool them.",
         message,
     )
+    message = message.replace("join_crossings=True to join them, or False", "--network join to join them, or bridge")
     message = re.sub(r"limits=\{'(\w+)': \['(\w+)'\]\}", r"--only \1 \2", message)
     message = re.sub(rf"\b({_KEYWORDS})=(?:'([^']*)'|\"([^\"]*)\"|(?=\d))", r"--\1 \2\3", message)
     return re.sub(rf"\b({_KEYWORDS})=(True|False)?", lambda found: _SWITCHES.get(found[0], f"--{found[1]}"), message)
@@ -89,6 +93,21 @@ def parser() -> argparse.ArgumentParser:
         type=_number_or_text,
         metavar="END",
         help="START END as numbers, ISO 8601 datetimes or columns; for a pattern X0 X1 Y0 Y1, or a file of polygons",
+    )
+    add(
+        "--region",
+        nargs="+",
+        type=_number_or_text,
+        metavar="END",
+        help="of events that have places: X0 X1 Y0 Y1, or a file of polygons",
+    )
+    add(
+        "--network",
+        nargs="?",
+        const="unsaid",
+        choices=("join", "bridge", "unsaid"),
+        metavar="{join,bridge}",
+        help="the file of --window holds the lines that the points lie on; say what lines do where they cross",
     )
     add(
         "--model",
@@ -163,12 +182,17 @@ def parser() -> argparse.ArgumentParser:
     add("--project", action=switch, help="whether to turn longitude and latitude into kilometres")
     add("--encoding", help="for a legacy code page other than cp1252")
     add("--decimal", choices=".,", metavar="MARK", help="the decimal mark, if the file leaves it open")
+    add("--snap", type=float, metavar="DISTANCE", help="how far a point may be moved onto the network")
     add("--crs", help="the points' coordinate system, such as EPSG:32633, if the file does not say")
     add("--sheet", help="the sheet, layer, array or zipped file, if there are several")
 
     add = fit.add_argument_group("settings of some models, in the unit of the data").add_argument
     add("--radius", type=float, help="of the interaction")
     add("--saturation", type=float, metavar="N", help="the most neighbours that a point counts")
+    add("--threshold", type=float, metavar="MAGNITUDE", help="of completeness, for etas (default: the least)")
+    add("--taper", action="store_true", default=None, help="for etas, end the Omori law's tail exponentially")
+    add("--missed", action="store_true", default=None, help="for etas, allow for shocks missed after larger ones")
+    add("--intervals", choices=FAMILIES, metavar="FAMILY", help=f"of renewal: {', '.join(FAMILIES)} (default: gamma)")
     add("--lags", type=float, metavar="LONGEST", help="how far back the filters reach")
     add("--groups", type=int, metavar="N", help="the number of groups of channels")
     add(

@@ -13,23 +13,41 @@ from ppmodels.data.io._files import read_table
 from ppmodels.data.io._stamps import read_times, time_columns
 
 _READING = {
-    TIME: ("time", "channel", "unit", "dayfirst", "timezone", "gaps", "resolution", "status"),
-    SPACE: ("x", "y", "z", "type", "project", "crs"),
+    TIME: ("time", "channel", "unit", "dayfirst", "timezone", "gaps", "resolution", "status", "region"),
+    SPACE: ("z", "type", "network", "snap"),
 }
+_PLACES = ("x", "y", "project", "crs", "rasters")
 _FOR_BOTH = ("marks", "encoding", "decimal", "sheet", "replicate", "attributes", "outside")
 
 
 def read(given: argparse.Namespace) -> Any:
     kind = kind_of(given.window)
-    for name in _READING[SPACE] + ("rasters",) if kind == TIME else _READING[TIME]:
-        if getattr(given, name) is not None:
-            raise ValueError(f"{flag(name)} does not apply to {kind}, which this --window is for.")
-    options = {name: getattr(given, name) for name in (*_READING[kind], *_FOR_BOTH)}
+    own = _READING[kind] + (_PLACES if kind == SPACE or given.region else ())
+    for name in (*_READING[TIME], *_READING[SPACE], *_PLACES):
+        if name not in own and getattr(given, name) is not None:
+            hint = " Give --region if they have places." if name in _PLACES else ""
+            raise ValueError(f"{flag(name)} does not apply to {kind}, which this --window is for.{hint}")
+    options = {name: getattr(given, name) for name in (*own, *_FOR_BOTH) if name not in ("rasters", "network")}
     options["limits"] = _limits(given)
-    if kind == TIME:
-        return pp.read_events(given.file, window=tuple(given.window), **options)
-    window = given.window[0] if len(given.window) == 1 else np.reshape(given.window, (-1, 2))
-    return pp.read_pattern(given.file, window=window, **options)
+    if kind == SPACE:
+        return pp.read_pattern(given.file, window=_network(given) if given.network else _area(given.window), **options)
+    if given.region:
+        are_text = [isinstance(each, str) for each in given.region]
+        if are_text not in ([True], [False] * 4):
+            raise ValueError("--region takes X0 X1 Y0 Y1, or a file of polygons.")
+        options["region"] = _area(given.region)
+    return pp.read_events(given.file, window=tuple(given.window), **options)
+
+
+def _area(values: list[Any]) -> Any:
+    return values[0] if len(values) == 1 else np.reshape(values, (-1, 2))
+
+
+def _network(given: argparse.Namespace) -> pp.LinearNetwork:
+    if len(given.window) != 1:
+        raise ValueError("With --network, --window takes a file of lines.")
+    join_crossings = {"join": True, "bridge": False}.get(given.network)
+    return pp.LinearNetwork.from_lines(given.window[0], join_crossings=join_crossings, project=given.project)
 
 
 def _limits(given: argparse.Namespace) -> dict[Any, Any] | None:

@@ -8,6 +8,7 @@ from typing import Any
 import ppmodels as pp
 
 TIME, SPACE = "events", "patterns"
+FAMILIES = ("gamma", "inverse_gaussian", "lognormal", "weibull")
 
 
 @dataclass(frozen=True)
@@ -38,10 +39,17 @@ def _additive(given: Any) -> Any:
     return pp.Additive(terms | ({"field": pp.terms.Field()} if given.field else {}))
 
 
+def _etas(given: Any, space: str | None = None) -> Any:
+    detection = "blind_time" if given.missed else None
+    return pp.ETAS(
+        given.threshold, baseline=_baseline(given), space=space, taper=bool(given.taper), detection=detection
+    )
+
+
 def _renewal(given: Any) -> Any:
     terms = {name: pp.terms.Linear(covariate) for name, covariate in (given.covariates or {}).items()}
     labelled = {name: pp.terms.Factor(given.covariates[name]) for name in terms if name in given.labels}
-    return pp.Renewal(terms=terms | labelled)
+    return pp.Renewal(given.intervals or "gamma", terms=terms | labelled)
 
 
 MODELS = {
@@ -62,13 +70,23 @@ MODELS = {
     "block-hawkes": Entry(
         "the same, in groups of channels", (TIME,), lambda a: pp.BlockHawkes(a.groups), ("channel", "groups")
     ),
-    "etas": Entry("aftershocks, by magnitude", (TIME,), lambda a: pp.ETAS(baseline=_baseline(a)), ("marks",)),
+    "etas": Entry("aftershocks, by magnitude", (TIME,), _etas, ("marks",)),
+    "space-hawkes": Entry(
+        "events that trigger more nearby",
+        (TIME,),
+        lambda a: pp.Hawkes(baseline=_baseline(a), space="gaussian"),
+        ("region",),
+    ),
+    "space-etas": Entry("aftershocks in space", (TIME,), lambda a: _etas(a, "power_law"), ("marks", "region")),
     "glm": Entry(
         "history and coupling filters", (TIME,), lambda a: pp.GLM(_lags(a), covariates=a.covariates), ("lags",)
     ),
-    "renewal": Entry("independent gamma intervals", (TIME,), _renewal),
+    "renewal": Entry("independent intervals", (TIME,), _renewal),
     "semi-markov": Entry("the next event, from the last few", (TIME,), lambda _: pp.SemiMarkov()),
     "hidden-markov": Entry("rates that switch between states", (TIME,), lambda a: pp.HiddenMarkov(a.state_dim)),
+    "change-point": Entry(
+        "rates that change for good", (TIME,), lambda a: pp.HiddenMarkov(a.state_dim, change_points=True)
+    ),
     "poisson-lds": Entry(
         "hidden states behind the counts",
         (TIME,),
@@ -110,7 +128,9 @@ MODELS = {
     "determinantal": Entry("soft repulsion", (SPACE,), lambda _: pp.Determinantal()),
 }
 _DEFAULTS = {TIME: ["poisson", "hawkes"], SPACE: ["poisson", "lgcp"]}
-_NO_COVARIATES = ("block-hawkes", "semi-markov", "hidden-markov", "determinantal")
+_NO_COVARIATES = ("block-hawkes", "semi-markov", "hidden-markov", "change-point", "determinantal")
+_ETAS = ("etas", "space-etas")
+_ONLY_FOR = {"threshold": _ETAS, "taper": _ETAS, "missed": _ETAS, "intervals": ("renewal",)}
 _TERMS = ("smooth", "factor", "group", "field")
 
 
@@ -135,7 +155,11 @@ def names_of(given: argparse.Namespace) -> list[str]:
     asked = [option for option in _TERMS if getattr(given, option)]
     if asked and given.model and "additive" not in given.model:
         raise ValueError(f"{flag(asked[0])} is for --model additive.")
-    names = given.model or (["poisson", "additive"] if asked else _DEFAULTS[kind])
+    usual = ["poisson", "space-hawkes"] if kind == TIME and given.region else _DEFAULTS[kind]
+    names = given.model or (["poisson", "additive"] if asked else usual)
+    for option, models in _ONLY_FOR.items():
+        if getattr(given, option) is not None and not set(models) & set(names):
+            raise ValueError(f"{flag(option)} is for --model {' or '.join(models)}.")
     for name in names:
         entry = MODELS[name]
         if kind not in entry.kinds:

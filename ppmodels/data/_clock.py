@@ -130,6 +130,12 @@ class Clock:
         return "time" if self.unit is None else f"time ({self.unit})"
 
     @property
+    def lag_label(self) -> str:
+        if self.origin is not None:
+            return f"lag ({self.word}s)"
+        return "lag" if self.unit is None else f"lag ({self.unit})"
+
+    @property
     def word(self) -> str:
         words = {"ms": "millisecond", "s": "second", "min": "minute", "h": "hour", "D": "day"}
         return "unit of time" if self.unit is None else words.get(self.unit, self.unit)

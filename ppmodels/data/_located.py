@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ppmodels._core.errors import OutsideWindow
-from ppmodels._core.plotting import plain, spatial_axes
+from ppmodels._core.plotting import label_time, spatial_axes
 from ppmodels.data._crs import converted, differ
 from ppmodels.data._pattern import Pattern
 from ppmodels.domains._region import overlap
@@ -111,7 +111,7 @@ class Located:
         ax = spatial_axes(ax, self._need_locations("A map")._region)
         rows = slice(None, None, 1 + len(self) // _MOST_DRAWN)
         dots = ax.scatter(*self.locations[rows].T, s=self._dot_sizes(size)[rows], c=self.times[rows], linewidths=0)
-        ax.figure.colorbar(dots, ax=ax, pad=0.03, fraction=0.046, label=plain(self._clock.label))
+        label_time(ax.figure.colorbar(dots, ax=ax, pad=0.03, fraction=0.046).ax.yaxis, self._clock)
         return ax
 
     def _dot_sizes(self: Any, mark: str | None) -> np.ndarray:

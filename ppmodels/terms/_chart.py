@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ppmodels.data import Pattern
+from ppmodels.data._clock import Clock
 
 
 @dataclass(frozen=True)
@@ -20,6 +21,7 @@ class Chart:
         are_levels: Whether ``at`` holds labels.
         record: The pattern, if ``at`` holds places in it.
         is_relative: Whether its zero means nothing, so that a plot shows it about its mean.
+        clock: The record's, if ``at`` holds times on it.
     """
 
     at: np.ndarray
@@ -29,10 +31,11 @@ class Chart:
     are_levels: bool = False
     record: Pattern | None = None
     is_relative: bool = False
+    clock: Clock | None = None
 
     @classmethod
     def over(cls, record: Any, places: np.ndarray, features: list[np.ndarray]) -> "Chart":
         """For places in a record's own domain."""
         if isinstance(record, Pattern):
             return cls(places, features, tuple("xyz"[: record.dim]), record=record)
-        return cls(places, features, (record._clock.label,))
+        return cls(places, features, (record._clock.label,), clock=record._clock)

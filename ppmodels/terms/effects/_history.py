@@ -226,7 +226,7 @@ class History(Effect):
                 columns = np.tile(np.kron(unit, self._shapes(lags)), self.n_own)
                 features.append(self._features_of(columns, np.full((len(lags), 1), k)))
                 curves.append((level,) * self.by_label + (source,) * (len(self._sources) > 1))
-        return Chart(lags, features, (records[0]._clock.label.replace("time", "lag"),), tuple(curves))
+        return Chart(lags, features, (records[0]._clock.lag_label,), tuple(curves))
 
     def arguments(self) -> list[str]:
         source = [] if self._channel is None else [f"channel={self._channel!r}"]

@@ -226,6 +226,8 @@ class Reader(Term, Remade):
         chart = Chart(at, [self.features_from(values)], axes)
         if records[0]._in_space and axes[-2:] == ("x", "y") and self._is_over_region:
             return replace(chart, record=records[0].pattern())
+        if records[0]._in_space and axes == ("t",) and self.charted[0].period is None:
+            return replace(chart, clock=records[0]._clock)
         if not all(each.is_coordinate for each in self.charted) or len(axes) != records[0].domain.dim:
             return chart
         if self.charted[0].period is not None:
