@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 SOURCE := $(CURDIR)
 
-.PHONY: demo test test-slow lint types docs notebooks installs calibrate bench setup
+.PHONY: demo test test-slow lint types docs pictures notebooks installs calibrate bench setup
 
 demo: $(VENV)/library
 	$(BIN)/ppmodels fit ppmodels/datasets/files/ridgecrest.csv --window 2019-07-06T03:20 2019-07-13T03:20 \
@@ -33,6 +33,10 @@ types: setup
 docs: setup
 	$(INSTALLED_SHAPE)
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
+
+# From the code on each page. ONLY=word picks some pages.
+pictures: setup
+	$(BIN)/python docs/draw.py $(ONLY)
 
 # ONLY=word picks some, and SAVE=--save stores their outputs.
 notebooks: setup

@@ -38,34 +38,50 @@ nav:
       - observed.md
       - maps.md
       - files.md
-  - methods.md
-  - Models:
+  - Building and fitting:
+      - choosing.md
+      - terms.md
+      - additive.md
+      - methods.md
+  - Rates:
       - poisson.md
       - lgcp.md
-      - additive.md
+      - place-fields.md
+  - Patterns:
       - types.md
-      - interacting.md
+      - clusters.md
       - gibbs.md
       - networks.md
+  - Excitation:
       - hawkes.md
+      - hawkes-networks.md
       - etas.md
       - space-time.md
       - glm.md
+  - Sequences and hidden states:
+      - renewal.md
       - sequences.md
       - hidden-markov.md
       - state-space.md
+  - Judging:
+      - checks.md
+      - comparison.md
+      - summaries.md
+      - envelopes.md
+      - distances.md
+  - Your own code:
       - own-model.md
       - extending.md
-  - checks.md
-  - summaries.md
-  - distances.md
-  - saving.md
-  - scale.md
-  - troubleshooting.md
+  - Running:
+      - command-line.md
+      - saving.md
+      - scale.md
+      - troubleshooting.md
   - equivalents.md
   - benchmarks.md
   - calibration.md
   - architecture.md
+  - file-format.md
   - API reference:
       - reference/ppmodels.md
       - reference/terms.md
