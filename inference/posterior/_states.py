@@ -67,7 +67,7 @@ class States:
             )
             if truth is not None:
                 target.plot(self.times, self._true(truth)[:, k], color=DATA_COLOUR, lw=0.8, label="truth")
-            target.set_ylabel(f"{self._word} {k}")
+            target.set_ylabel(f"{self._word} {k}" if self.mean.shape[1] > 1 else self._word)
         label_time(targets[-1].xaxis, self._clock)
         targets[0].legend(frameon=False, fontsize="small", ncols=2, loc="lower right", bbox_to_anchor=(1, 0.97))
         return targets

@@ -3,6 +3,7 @@
 import functools
 import itertools
 import math
+import threading
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -173,12 +174,20 @@ class Polygon(Region):
     def volume(self) -> float:
         return float(self.window.area)
 
+    @functools.cached_property
+    def _copies(self) -> dict[int, Any]:
+        return {}
+
     @property
     def geometry(self) -> Any:
+        """This thread's own copy. A prepared geometry builds its index as it is used, and crashes if two share it."""
         import shapely
 
-        shapely.prepare(self.window)
-        return self.window
+        thread = threading.get_ident()
+        if thread not in self._copies:
+            self._copies[thread] = shapely.from_wkb(self.window.wkb)
+        shapely.prepare(self._copies[thread])
+        return self._copies[thread]
 
     def contains(self, points: np.ndarray) -> np.ndarray:
         import shapely

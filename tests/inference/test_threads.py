@@ -10,6 +10,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+import shapely
 import threadpoolctl
 
 import ppmodels as pp
@@ -159,3 +160,20 @@ def test_a_dask_worker_of_several_threads(tmp_path):
             pp.limits(channels=usual.channels)
         assert list(client.run(lambda: pp.limits()).values()) == [usual]
     assert_same_draws(fits, pp.fit_many(own, UNEQUAL, "mle", num_samples=5))
+
+
+def test_threads_share_no_prepared_polygon():
+    """GEOS can crash the process if they do."""
+    outline = shapely.Point(0, 0).buffer(1, quad_segs=200)
+    region = pp.Pattern([[0, 0]], outline)._region
+    together = threading.Barrier(2)
+
+    def used(_):
+        together.wait()
+        areas, _, _ = region.clip([np.linspace(-1, 1, 60)] * 2)
+        assert areas.sum() == pytest.approx(outline.area)
+        return region.geometry
+
+    with ThreadPoolExecutor(2) as pool:
+        first, second = pool.map(used, range(2))
+    assert first is not second and first.equals(outline) and not shapely.is_prepared(outline)
