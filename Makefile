@@ -47,7 +47,7 @@ FROM ?= wheel sdist git read-only lowest
 installs: setup
 	PYTHON=$(BIN)/python tests/installs.sh $(FROM)
 
-# Both take ONLY=name to run the studies whose names contain it.
+# Both take ONLY=name to run the studies whose names contain it, and RESUME=1 to keep those that ran on this code.
 calibrate: setup
 	$(BIN)/python benchmarks/calibrate.py $(ONLY)
 

@@ -31,7 +31,9 @@ class Picture:
 def pictures_of(fit: Fit) -> list[Picture]:
     pictures = [_overview(fit), *_of_states(fit), *_of_excitation(fit)]
     if fit._records[0]._in_space:
-        pictures.append(Picture("Rate map", lambda ax: fit.rate_map().plot(ax)))
+        band = fit.rate_map()
+        if np.ptp(band.mean, axis=0).max() > 1e-6 * band.mean.max():
+            pictures.append(Picture("Rate map", band.plot))
     return pictures + [Picture(f"Effect of {band.name}", band.plot) for band in effect_bands(fit, 0.9)[:_MOST_PANELS]]
 
 

@@ -141,7 +141,10 @@ def test_located_events_get_maps(tmp_path, capsys):
     when = ["--window", "2019-07-10", "2019-07-13"]
     assert main(["fit", str(RIDGECREST), *when, *where, "--out", str(tmp_path)]) == 0
     assert "space-hawkes beats poisson" in capsys.readouterr().out
-    assert {"Rate map", "Background events"} <= set(pictures_in(tmp_path))
+    assert "Background events" in pictures_in(tmp_path) and "Rate map" not in pictures_in(tmp_path)
+    varying = ["--model", "additive", "--smooth", "x"]
+    assert main(["fit", str(RIDGECREST), *when, *where, *varying, "--out", str(tmp_path)]) == 0
+    assert "Rate map" in pictures_in(tmp_path)
 
 
 @pytest.mark.slow

@@ -72,6 +72,12 @@ def step_advice(model: Model, params: Params, records: Records) -> tuple[str, ..
         )
     if not matters:
         return ()
+    if share and not width and share < _WORTH_A_WARNING * _MANY_TIES:
+        return (
+            f"{ties:.1%} of the events have the same time as the one before, on a clock that is fine for this model. "
+            "Equal times do not act on each other. Look for rows that are repeated, or units that share spikes. If the "
+            f"times were rounded down, give the events resolution={step:.6g}.",
+        )
     return (
         f"The times lie on a clock with a step of {records[0]._clock.with_unit(f'{step:.6g}')}, which is not short at "
         f"this model's time scale, so the fit is biased. If they were rounded down to it, give the events "

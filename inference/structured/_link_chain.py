@@ -86,6 +86,10 @@ class Chain:
         for _ in range(1 if self.sampler.links.per_target else len(self.state.kernel)):
             self._move_kernel(rng, rate)
 
+    def recorded(self) -> dict[str, np.ndarray]:
+        """What is kept of each draw."""
+        return {"baselines": self.state.baselines, "log_links": self.state.log_links, "kernel": self.state.kernel}
+
     def log_rates(self, excitation: Any, values: Values) -> np.ndarray:
         from ppmodels.distributions.excitation._link_loops import log_rates
 

@@ -15,6 +15,7 @@ from ppmodels.distributions.excitation._link_prior import STRENGTH_SHAPE, censor
 from ppmodels.distributions.excitation._link_state import Expansion, Layout, Values
 from ppmodels.distributions.excitation._network import Excitation
 from ppmodels.distributions.excitation._stream import Stream
+from ppmodels.inference.core._result import Result
 from ppmodels.inference.structured._link_chain import Chain, Proposal, State, chances_of
 from ppmodels.inference.structured._link_expansion import best_link_gains, expansion_at
 from ppmodels.inference.structured._links import LinkSampler, tuning_rate
@@ -25,6 +26,8 @@ _CLIMBING_STAGES = 2
 _SPARSE_SHAPE = 0.2
 _PROBE = 0.01
 _LEAST_ACCEPTANCE = 0.25
+_STUCK = 0.05
+_STRETCH = 50
 _WIDEST_KERNEL = 0.4
 _FEWEST_EVENTS_TO_A_LINK = 2
 _FEWEST_EVENTS = 500
@@ -52,6 +55,9 @@ class StreamChain(Chain):
         self.chances = np.ones(len(self.logs))
         # In the pilot's first stages, whatever raises the likelihood is taken too.
         self.is_climbing = False
+
+    def recorded(self) -> dict[str, np.ndarray]:
+        return super().recorded() | {"chances": self.chances}
 
     def log_rates(self, excitation: Any, values: Values) -> np.ndarray:
         from ppmodels.distributions.excitation._expansion_loops import link_matrix
@@ -211,6 +217,23 @@ class StreamSampler(LinkSampler):
         self.is_direct = self._affordable(self.is_direct | is_poor, events)
         self.is_kernel_loose = bool(np.ptp([each.kernel for each in states], axis=0).sum() > _WIDEST_KERNEL)
         return [replace(states[-1 - 5 * k % len(states)], chain=k) for k in range(num_chains)]
+
+    def result(self, rows: dict[str, np.ndarray]) -> Result:
+        """Moves of the kernel scale every link, and could hide from R-hat that a target's own moves have stopped."""
+        result = super().result(rows)
+        n_stuck = np.count_nonzero(rows["chances"].mean(axis=1).min(axis=0) < _STUCK)
+        if not n_stuck:
+            return result
+        return replace(result, failures=(*result.failures, f"the links of {n_stuck} target(s) hardly move"))
+
+    def mends_itself(self, rows: dict[str, np.ndarray]) -> bool:
+        """A target that passed the pilot may still stick, in some stretch of some chain."""
+        stretches = np.array_split(rows["chances"], -(-rows["chances"].shape[1] // _STRETCH), axis=1)
+        worst = np.min([each.mean(axis=1) for each in stretches], axis=(0, 1))
+        before = self.is_direct
+        is_wanted = before | (worst < _LEAST_ACCEPTANCE / 2)
+        self.is_direct = self._affordable(is_wanted, np.diff(self.links.layout.event_edges))
+        return not np.array_equal(self.is_direct, before)
 
     def _affordable(self, is_wanted: np.ndarray, events: np.ndarray) -> np.ndarray:
         """Those with the fewest events first."""

@@ -101,15 +101,18 @@ class LinkSampler:
 
     def advance(self, state: State, n: int) -> tuple[State, dict[str, np.ndarray]]:
         chain = self.chain(state)
-        now = chain.state
-        rows = {name: np.empty((n, len(getattr(now, name)))) for name in ("baselines", "log_links", "kernel")}
+        rows = {name: np.empty((n, len(values))) for name, values in chain.recorded().items()}
         for k, iteration in enumerate(range(state.iteration, state.iteration + n)):
             rng = np.random.default_rng([self.job.seed, state.chain, iteration + 1])
             for _ in range(self.thin):
                 chain.sweep(rng, tuning_rate(iteration) if iteration < self.num_warmup else 0.0)
-            for name, values in rows.items():
-                values[k] = getattr(now, name)
-        return replace(now, iteration=state.iteration + n), rows
+            for name, values in chain.recorded().items():
+                rows[name][k] = values
+        return replace(chain.state, iteration=state.iteration + n), rows
+
+    def mends_itself(self, rows: dict[str, np.ndarray]) -> bool:
+        """After a run that failed: whether it has changed its moves, so that it should start its draws again."""
+        return False
 
     def result(self, rows: dict[str, np.ndarray]) -> Result:
         free = np.maximum(rows["log_links"], np.log(_SMALLEST))
@@ -143,14 +146,22 @@ def _priors_at(program: Program, z: Any, zs: Any) -> Any:
     return program.params(z), jax.vmap(program.weighted_prior)(zs)
 
 
+def _affordable(sampler: LinkSampler, num_chains: int, num_samples: int) -> int:
+    """How many such runs."""
+    n_sweeps = num_chains * (sampler.num_warmup + num_samples)
+    return int(min(_BUDGET / (sampler.sweep_cost + _SWEEP_COST) / n_sweeps, _MOST_THINNING))
+
+
 def run_sampler(sampler: LinkSampler, states: list[State], num_samples: int) -> Result:
     job = sampler.job
     num_chains = len(states)
     with one_blas_thread():
-        n_sweeps = num_chains * (sampler.num_warmup + num_samples)
-        affordable = int(min(_BUDGET / (sampler.sweep_cost + _SWEEP_COST) / n_sweeps, _MOST_THINNING))
         states, rows = advance_chains(sampler.advance, states, sampler.num_warmup, num_samples, _BATCH, job)
         result = sampler.result(rows)
+        if result.failures and _affordable(sampler, num_chains, num_samples) and sampler.mends_itself(rows):
+            states, rows = advance_chains(sampler.advance, states, num_samples // 5, num_samples, _BATCH, job)
+            result = sampler.result(rows)
+        affordable = _affordable(sampler, num_chains, num_samples)
         thin = 1
         while result.failures and 2 * thin <= affordable and num_chains * num_samples >= _FEWEST_EXTENDED:
             # As many sweeps again, and every other draw of the whole.

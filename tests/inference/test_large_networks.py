@@ -85,3 +85,20 @@ def test_a_sparse_ring_is_found_and_warns_of_the_links_that_may_be_absent():
     low, high = np.quantile(fit.draws["branching_ratio"], [0.05, 0.95], axis=(0, 1))
     assert 0.8 < np.mean(((low < ring) & (ring < high))[ring > 0]) < 0.98
     assert abs(fit.params["decay"] - 5) < 3 * fit.draws["decay"].std()
+
+
+@pytest.mark.slow
+def test_a_target_that_sticks_under_its_expansion_moves_link_by_link(monkeypatch):
+    events = pp.Hawkes().simulate({"baseline": np.ones(8), "branching_ratio": np.eye(8) / 2, "decay": 5.0}, (0, 2000))
+    pilot = _link_stream.StreamSampler.first_states
+    samplers = []
+
+    def spoiled(sampler, num_chains):
+        states = pilot(sampler, num_chains)
+        sampler.expansion.slopes[:9] += 300 * sampler.expansion.curvatures[:9] ** 0.5
+        samplers.append(sampler)
+        return states
+
+    monkeypatch.setattr(_link_stream.StreamSampler, "first_states", spoiled)
+    assert pp.fit(pp.Hawkes(), events).converged
+    assert np.flatnonzero(samplers[0].is_direct).tolist() == [0]

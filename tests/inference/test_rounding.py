@@ -134,3 +134,9 @@ def test_rescaling_holds_its_level_on_a_coarse_clock():
     unstated = pp.Fit.from_params(pp.Poisson(), pp.Events(records[0].times, (0, 100)), {"rate": 2.0})
     with pytest.warns(pp.ApproximationWarning, match="alone can make a check reject"):
         assert pp.diagnostics.time_rescaling(unstated).rejected
+
+
+def test_repeated_rows_on_a_fine_clock_are_not_blamed_on_the_clock():
+    times = pp.Hawkes().simulate({"baseline": 1.0, "branching_ratio": 0.5, "decay": 2.0}, (0, 200)).times.round(5)
+    with pytest.warns(pp.ApproximationWarning, match="rows that are repeated"):
+        pp.fit(pp.Hawkes(), pp.Events(np.append(times, times[::10]), (0, 200)), "mle")
