@@ -168,7 +168,7 @@ def event_sums(theta: Any, lanes: Lanes, order: int) -> jax.Array:
 
     state = _lane_starts(decay, lanes, order)
     totals = [jnp.zeros_like(state[0])] * (1, 4, 11)[order]
-    product = (totals[0] + 1, totals[0].astype(int)) if is_multiplied else ()
+    product: Any = (totals[0] + 1, totals[0].astype(int)) if is_multiplied else ()
     (_, product, totals), _ = jax.lax.scan(step, (state, product, totals), (lanes.gaps, lanes.weights))
     if is_multiplied:
         totals[0] = jnp.log(product[0]) + product[1] * np.log(2)
