@@ -1,6 +1,6 @@
 """Time ppmodels and its peers on the same inputs: `make bench`. Run it on a quiet machine."""
 
-from harness import run_studies
+from studies import run_studies
 
 if __name__ == "__main__":
     raise SystemExit(run_studies("speed"))

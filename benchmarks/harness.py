@@ -1,4 +1,4 @@
-"""Finding and running studies, and timing each side of a benchmark in a process of its own.
+"""The targets of a study, and timing each side of a benchmark in a process of its own.
 
 A side is a function from the inputs to a callable, which does the timed work and returns a dict of answers. Sides
 import what they need inside, since peers run in an environment without ppmodels.
@@ -18,14 +18,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from study_log import StudyLog
-
 ROOT = Path(__file__).resolve().parents[1]
 SHARED = ROOT.parent / "shared"
 # A commit to time each of our sides at as well, in place of the peers.
 AGAINST = os.environ.get("AGAINST")
-# Whether to pass over the studies that have already run on this very code.
-RESUME = bool(os.environ.get("RESUME")) and not AGAINST
 RELEASE = "58256ed"
 _PATIENCE = 120
 misses: list[str] = []
@@ -52,25 +48,6 @@ def load(path: Path) -> Any:
     module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)
     return module
-
-
-def run_studies(folder: str) -> int:
-    """Run each ``study_*`` function whose full name contains one of the command's arguments."""
-    log = StudyLog(ROOT, f"{folder}-{AGAINST}" if AGAINST else folder)
-    for path in sorted((ROOT / "benchmarks" / folder).glob("*.py")):
-        for name, study in list(vars(load(path)).items()):
-            label = f"{path.stem}.{name.removeprefix('study_')}"
-            if name.startswith("study_") and any(word in label for word in sys.argv[1:] or [""]):
-                print(f"\n{label}: {study.__doc__.splitlines()[0]}", flush=True)
-                if RESUME and log.replayed(label, misses):
-                    continue
-                try:
-                    with log.recording(label, misses):
-                        study()
-                except Unavailable as reason:
-                    print(f"  skipped: {reason}")
-    print(f"\nTargets missed: {'; '.join(misses) or 'none'}")
-    return int(bool(misses))
 
 
 def shared_file(name: str) -> Path:

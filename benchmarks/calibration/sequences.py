@@ -1,7 +1,6 @@
 """Intervals, checks and comparison for renewal, semi-Markov and hidden Markov models."""
 
 import warnings
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,8 @@ from scipy import stats
 
 import ppmodels as pp
 
-from harness import load, target
+from confusion import confusion
+from harness import target
 
 CHAIN = np.array([[0.1, 0.6, 0.3], [0.7, 0.1, 0.2], [0.4, 0.4, 0.2]])
 SHAPES = np.array([0.8, 2.0, 4.0])
@@ -180,7 +180,7 @@ def study_comparison() -> None:
         name: lambda seed, n=name: models[n].simulate(truths[n], (0, 150), seed) for name in truths
     }
     fitters = {name: lambda data, model=model: pp.fit(model, data, num_samples=100) for name, model in models.items()}
-    load(Path(__file__).with_name("comparison.py")).confusion(makers | {"semi": alternating}, fitters, 15, runs=4)
+    confusion(makers | {"semi": alternating}, fitters, 15, runs=4)
 
 
 def study_taxi() -> None:

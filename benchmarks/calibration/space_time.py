@@ -1,7 +1,6 @@
 """Intervals, checks and comparison for located events."""
 
 import warnings
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,8 @@ import shapely
 
 import ppmodels as pp
 
-from harness import load, target
+from confusion import confusion
+from harness import target
 
 ELL = shapely.Polygon([(0, 0), (10, 0), (10, 4), (4, 4), (4, 8), (0, 8)])
 NEARBY = {"baseline": 0.2, "branching_ratio": 0.5, "decay": 2.0, "scale": 0.3}
@@ -90,4 +90,4 @@ def study_comparison() -> None:
         name: lambda seed, name=name: models[name].simulate(truths[name], window, seed, region=ELL) for name in models
     }
     fitters = {name: lambda data, model=model: pp.fit(model, data, num_samples=100) for name, model in models.items()}
-    load(Path(__file__).with_name("comparison.py")).confusion(makers, fitters, 15, runs=5)
+    confusion(makers, fitters, 15, runs=5)
