@@ -19,6 +19,7 @@ from ppmodels.models import Model
 _MAX_R_HAT = 1.05
 _MIN_EFFECTIVE = 100
 _MAX_DIVERGENT = 0.005
+_MANY_ENTRIES = 100
 
 Advance = Callable[[Any, int], tuple[Any, dict[str, Any]]]
 Rows = dict[str, np.ndarray]
@@ -99,9 +100,11 @@ def sampled_result(
     diverging = stats.get("diverging", np.zeros(1))
     failures = []
     if worst > _MAX_R_HAT or np.isnan(r_hat).all():
-        failures.append(f"the chains disagree or do not move (R-hat {worst:.2f}); raise num_warmup and num_samples")
+        figure = f"R-hat {worst:.2f}{_how_many(r_hat > _MAX_R_HAT)}"
+        failures.append(f"the chains disagree or do not move ({figure}); raise num_warmup and num_samples")
     if fewest < _MIN_EFFECTIVE:
-        failures.append(f"there are only {fewest:.0f} effective draws; raise num_samples")
+        where = _how_many(np.fmin(*sizes) < _MIN_EFFECTIVE)
+        failures.append(f"there are only {fewest:.0f} effective draws{where}; raise num_samples")
     remedy = f"{diverging.sum():.0f} transitions diverged; raise target_accept_prob, or reparametrise the model"
     if diverging.mean() > _MAX_DIVERGENT:
         failures.append(remedy)
@@ -118,3 +121,10 @@ def sampled_result(
         sample_stats=stats,
         columns=columns,
     )
+
+
+def _how_many(fails: np.ndarray) -> str:
+    """Among very many entries, a few that mix slowly need not spoil the rest."""
+    if len(fails) < _MANY_ENTRIES:
+        return ""
+    return f" at worst, and {fails.sum():,} of the {len(fails):,} entries fall short"

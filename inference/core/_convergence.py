@@ -5,6 +5,7 @@ sampling a large network, and its import is slower than a small fit.
 """
 
 import numpy as np
+import pandas as pd
 from numpyro.diagnostics import effective_sample_size, gelman_rubin
 from scipy.special import ndtri
 
@@ -58,10 +59,10 @@ def _figures(chains: np.ndarray) -> np.ndarray:
 
 
 def _normal_scores(chains: np.ndarray) -> np.ndarray:
-    from scipy.stats import rankdata
-
+    """Ties share their mean rank. The import of ``scipy.stats`` would take longer than all of this."""
     flat = chains.reshape(-1, chains.shape[2])
-    return ndtri((rankdata(flat, axis=0) - 3 / 8) / (len(flat) + 1 / 4)).reshape(chains.shape)
+    ranks = pd.DataFrame(flat).rank().to_numpy()
+    return ndtri((ranks - 3 / 8) / (len(flat) + 1 / 4)).reshape(chains.shape)
 
 
 def _effective(chains: np.ndarray) -> np.ndarray:

@@ -83,8 +83,11 @@ class Chain:
             move_shared(rng, self.layout, self.values)
             for entry in self.carried_entries(rng):
                 self._carry(rng, entry, rate)
-        for _ in range(1 if self.sampler.links.per_target else len(self.state.kernel)):
+        for _ in range(self.n_kernel_moves(rng, rate)):
             self._move_kernel(rng, rate)
+
+    def n_kernel_moves(self, rng: np.random.Generator, rate: float) -> int:
+        return 1 if self.sampler.links.per_target else len(self.state.kernel)
 
     def recorded(self) -> dict[str, np.ndarray]:
         """What is kept of each draw."""

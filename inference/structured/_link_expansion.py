@@ -12,6 +12,8 @@ from ppmodels.distributions.excitation._stream import Stream
 
 # Features that one thread holds at a time.
 _MOST_HELD = 3_000_000
+# In standard errors.
+_CLEAR = 4.0
 
 
 def for_each_target(layout: Layout, stream: Stream, function: Callable[[int, np.ndarray], Any]) -> list[Any]:
@@ -72,6 +74,18 @@ def expansion_at(layout: Layout, stream: Stream, baselines: np.ndarray, links: n
     parts = zip(*for_each_target(layout, stream, expand), strict=True)
     centre, slopes, curvatures, skews, means = (np.concatenate(each) for each in parts)
     return Expansion(centre, slopes, curvatures, skews, cross, cross_edges, means)
+
+
+def of_links(layout: Layout, coordinates: np.ndarray) -> np.ndarray:
+    """Without the entry for each target's mean rate."""
+    return np.delete(coordinates, layout.link_edges[:-1] + np.arange(len(layout.exposure)))
+
+
+def lacking_links(layout: Layout, expansion: Expansion) -> np.ndarray:
+    """Newton's step for each link that is clearly too small at the expansion's centre, and zero for the rest."""
+    slopes = of_links(layout, expansion.slopes)
+    curvatures = of_links(layout, expansion.curvatures)
+    return np.where(slopes > _CLEAR * np.sqrt(curvatures), slopes / curvatures, 0.0)
 
 
 def best_link_gains(layout: Layout, stream: Stream) -> np.ndarray:

@@ -17,7 +17,7 @@ from ppmodels.distributions.excitation._network import Excitation
 from ppmodels.distributions.excitation._stream import Stream
 from ppmodels.inference.core._result import Result
 from ppmodels.inference.structured._link_chain import Chain, Proposal, State, chances_of
-from ppmodels.inference.structured._link_expansion import best_link_gains, expansion_at
+from ppmodels.inference.structured._link_expansion import best_link_gains, expansion_at, lacking_links, of_links
 from ppmodels.inference.structured._links import LinkSampler, tuning_rate
 
 # The pilot expands anew before each stage of so many sweeps.
@@ -25,6 +25,7 @@ _STAGES = (3, 5, 10, 20, 24)
 _CLIMBING_STAGES = 2
 _SPARSE_SHAPE = 0.2
 _PROBE = 0.01
+_MOST_PAID = 0.6
 _LEAST_ACCEPTANCE = 0.25
 _STUCK = 0.05
 _STRETCH = 50
@@ -110,6 +111,11 @@ class StreamChain(Chain):
         if self.sampler.is_direct.mean() > 0.5:
             return super().carried_entries(rng)
         return (int(rng.integers(2)),) if rng.random() < 0.5 else ()
+
+    def n_kernel_moves(self, rng: np.random.Generator, rate: float) -> int:
+        """In two sweeps of three, once it is tuned: it costs more than moving all the links."""
+        is_due = rate > 0 or self.sampler.is_direct.mean() > 0.5 or rng.random() < 2 / 3
+        return super().n_kernel_moves(rng, rate) if is_due else 0
 
     def kernel_step(self, rng: np.random.Generator) -> np.ndarray:
         """Onward until a step is refused (Gustafson's guided walk), which mixes twice as fast as to and fro."""
@@ -197,7 +203,7 @@ class StreamSampler(LinkSampler):
         with progress_bar("finding the posterior", sum(_STAGES), self.job.progress) as bar:
             chain = self.chain(self.begin(self._searched_kernel(), 0.2))
             chain.state.log_reach[:] = np.log(0.2)
-            self._expand([chain.state])
+            self._expand_with_clear_links(chain, [chain.state.copy()])
             for stage, n_sweeps in enumerate(_STAGES):
                 chain.is_climbing = stage < _CLIMBING_STAGES
                 states = []
@@ -210,7 +216,7 @@ class StreamSampler(LinkSampler):
                         states.append(chain.state.copy())
                         chances.append(chain.chances)
                     bar.update()
-                self._expand(states)
+                self._expand_with_clear_links(chain, states)
                 if len(self.start):
                     self.drift = chain.drift()
         is_poor = np.mean(chances, axis=0) < _LEAST_ACCEPTANCE
@@ -242,6 +248,24 @@ class StreamSampler(LinkSampler):
         is_within[order] = np.cumsum((events * is_wanted)[order]) * len(events) <= _MOST_KEPT
         return is_wanted & is_within
 
+    def _expand_with_clear_links(self, chain: StreamChain, states: list[State]) -> None:
+        """A leap to the links that the data show and the states lack. The exact moves can take long to find one."""
+        layout = self.links.layout
+        self._expand(states)
+        lacking = lacking_links(layout, self.expansion)
+        if not lacking.any():
+            return
+        is_lacking = lacking > 0
+        added_rates = np.bincount(self.targets, lacking * self.expansion.means, len(layout.exposure))
+        for state in (chain.state, *states):
+            # The baseline pays for them. Sources that fire together would else each take the whole of their effect.
+            shares = 1 / np.maximum(1, added_rates / (_MOST_PAID * state.baselines))
+            steps = (lacking * shares[self.targets])[is_lacking]
+            state.log_links[is_lacking] = np.logaddexp(state.log_links[is_lacking], np.log(steps))
+            state.baselines[:] -= shares * added_rates
+        chain.logs = chain.log_rates(chain.excitation, chain.values)
+        self._expand(states)
+
     def _expand(self, states: list[State]) -> None:
         """About their mean."""
         layout = self.links.layout
@@ -249,8 +273,7 @@ class StreamSampler(LinkSampler):
         baselines = np.array([each.baselines for each in states])
         links = np.exp(np.maximum([each.log_links for each in states], -40))
         self.expansion = expansion_at(layout, stream, baselines, links)
-        levels = layout.link_edges[:-1] + np.arange(len(layout.exposure))
-        self.errors = np.delete(self.expansion.curvatures, levels) ** -0.5
+        self.errors = of_links(layout, self.expansion.curvatures) ** -0.5
 
     def _searched_kernel(self) -> np.ndarray:
         """The model's start is from all channels pooled, in which a few links among many do not show."""

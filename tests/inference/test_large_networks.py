@@ -88,6 +88,16 @@ def test_a_sparse_ring_is_found_and_warns_of_the_links_that_may_be_absent():
 
 
 @pytest.mark.slow
+def test_the_pilot_leaves_out_no_clear_link():
+    """All the chains part from it, so they would agree on a link that it had missed."""
+    ring = sum(np.roll(np.eye(150), k, axis=0) for k in (0, 1, 3)) / 6
+    events = pp.Hawkes().simulate({"baseline": np.ones(150), "branching_ratio": ring, "decay": 5.0}, (0, 1500))
+    with pytest.warns(pp.ConvergenceWarning, match="entries fall short"):
+        fit = pp.fit(pp.Hawkes(), events, "mcmc", num_chains=1, num_warmup=1, num_samples=8)
+    assert fit.draws["branching_ratio"][0, 0][ring > 0].min() > 0.03
+
+
+@pytest.mark.slow
 def test_a_target_that_sticks_under_its_expansion_moves_link_by_link(monkeypatch):
     events = pp.Hawkes().simulate({"baseline": np.ones(8), "branching_ratio": np.eye(8) / 2, "decay": 5.0}, (0, 2000))
     pilot = _link_stream.StreamSampler.first_states
