@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import ppmodels as pp
-from ppmodels._core import disk
+from ppmodels._core import compiler_effort, disk
 from ppmodels._core.precision import in_float64
 
 
@@ -44,6 +44,23 @@ def test_a_users_own_code_and_settings_are_left_alone(folder):
     in_float64(scaled)(3.0)
     assert scaled(5.0) == 10 and len(list(folder.iterdir())) == 1
     assert dict(jax.config.values) == settings
+
+
+def test_only_our_small_programs_are_compiled_with_less_effort(monkeypatch):
+    lightened = []
+    lighten = compiler_effort.lighten
+    monkeypatch.setattr(compiler_effort, "lighten", lambda *args: lightened.append(lighten(*args)) or lightened[-1])
+
+    def total(size):
+        return float(jax.jit(lambda x: x.sum())(np.ones(size)))
+
+    assert [in_float64(total)(10), in_float64(total)(200_000), total(11)] == [10, 200_000, 11]
+    assert lightened == [True, False]
+
+
+def test_an_option_that_the_compiler_does_not_know_is_dropped(folder, monkeypatch):
+    monkeypatch.setattr(compiler_effort, "_OPTION", "xla_no_such_option")
+    assert in_float64(scaled)(3.0) == 6 and scaled(4.0) == 8
 
 
 def test_a_damaged_entry_is_compiled_again(folder, writes):

@@ -18,7 +18,7 @@ from typing import Any
 
 import numpy as np
 
-from ppmodels._core import disk
+from ppmodels._core import compiler_effort, disk
 from ppmodels._core.threads import cores
 
 # Larger code holds a user's data as constants, and is not likely to be wanted again.
@@ -45,7 +45,29 @@ def _wrap_compiler() -> None:
     with suppress(ImportError, AttributeError):
         from jax._src import compiler
 
-        compiler.backend_compile_and_load = _with_disk(compiler.backend_compile_and_load)
+        compiler.backend_compile_and_load = _with_less_effort(_with_disk(compiler.backend_compile_and_load))
+
+
+def _with_less_effort(compile_and_load: Callable[..., Any]) -> Callable[..., Any]:
+    @functools.wraps(compile_and_load)
+    def wrapped(*args: Any, **kwargs: Any) -> Any:
+        options = None
+        if _is_ours.get():
+            with suppress(Exception):
+                options = _lightened(*args, **kwargs)
+        if options is not None:
+            # Another version of XLA may not know the option. Any real error comes again below.
+            with suppress(Exception):
+                return compile_and_load(*args, **kwargs)
+            compiler_effort.restore(options)
+        return compile_and_load(*args, **kwargs)
+
+    return wrapped
+
+
+def _lightened(backend: Any, module: Any, executable_devices: Any, options: Any, host_callbacks: Any) -> Any:
+    """The options, if they were changed."""
+    return options if backend.platform == "cpu" and compiler_effort.lighten(module, options) else None
 
 
 def _with_disk(compile_and_load: Callable[..., Any]) -> Callable[..., Any]:
