@@ -1,5 +1,6 @@
 """A model's NumPyro statements as functions of one unconstrained vector."""
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -14,7 +15,7 @@ from numpyro.distributions import biject_to
 from ppmodels._core.hoisting import Hoisted, hoist
 from ppmodels._core.threads import numpyro_lock
 from ppmodels.distributions import PointProcess
-from ppmodels.distributions._plate import Plate
+from ppmodels.distributions._plate import Plate, sum_of_loop
 from ppmodels.models import Model
 
 Site = dict[str, Any]
@@ -121,9 +122,10 @@ class Program:
 
     def objective(self, z: Any) -> tuple[Any, Any]:
         """The log density to maximise or sample, and the point-process log-likelihood within it."""
-        terms = [(site["fn"], site_log_prob(site)) for site in self.run(z).observed]
-        events = sum(term for fn, term in terms if isinstance(fn, PointProcess | Plate))
-        return sum(term for _, term in terms) + self.weighted_prior(z), events
+        observed = self.run(z).observed
+        events = sum_of_loop([functools.partial(site_log_prob, site) for site in observed if _is_process(site)])
+        others = sum(site_log_prob(site) for site in observed if not _is_process(site))
+        return events + others + self.weighted_prior(z), events
 
     def log_density(self, z: Any) -> Any:
         return self.objective(z)[0]
@@ -170,6 +172,10 @@ class TracedProgram:
 
 def _part(z: Any, first: int, size: int) -> Any:
     return z(first, size) if callable(z) else z[first : first + size]
+
+
+def _is_process(site: Site) -> bool:
+    return isinstance(site["fn"], PointProcess | Plate)
 
 
 def site_log_prob(site: Site) -> Any:

@@ -1,4 +1,4 @@
-"""Many records under a NumPyro plate, with compiled code that does not grow with their number."""
+"""Many records under a NumPyro plate or in a loop, with one piece of compiled code for all that are alike."""
 
 import copy
 import functools
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
-from ppmodels._core.hoisting import hoist
+from ppmodels._core.hoisting import Hoisted, hoist
 from ppmodels._core.padding import pad
 from ppmodels._core.precision import warn_if_float32
 from ppmodels.data._replicates import Records, as_records
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from ppmodels.distributions._process import PointProcess
 
 Process = TypeVar("Process", bound="PointProcess")
+_FEWEST_STACKED = 8
 
 
 class Plate(dist.Distribution):
@@ -109,12 +110,33 @@ def _traced_apart(process: "PointProcess", records: Records) -> jax.Array:
     return _in_groups(lambda index, trace: trace(index, parameters), traces)
 
 
-def _in_groups(function: Callable[[Any, Any], jax.Array], items: list[Any]) -> jax.Array:
-    """``function(index, item)`` for each of some pytrees. Groups are padded, so that similar data share code."""
+def sum_of_loop(terms: Sequence[Callable[[], Any]]) -> Any:
+    """The sum of some functions' values. Where many compute alike, as a loop's sites do, they are stacked."""
+    if len(terms) < _FEWEST_STACKED:
+        return sum(term() for term in terms)
+    traces = [hoist(term) for term in terms]
+    total = 0.0
+    for members in _alike(traces).values():
+        own = [traces[index] for index in members]
+        if len(own) < _FEWEST_STACKED:
+            total += sum(trace() for trace in own)
+        else:
+            total += jnp.sum(jax.vmap(Hoisted.__call__)(jax.tree.map(_stack, *own)))
+    return total
+
+
+def _alike(items: list[Any]) -> dict[Hashable, list[int]]:
+    """The positions of pytrees, by their structure and their arrays' shapes."""
     groups: dict[Hashable, list[int]] = {}
     for index, item in enumerate(items):
         leaves, tree = jax.tree.flatten(item)
         groups.setdefault((tuple(map(np.shape, leaves)), tree), []).append(index)
+    return groups
+
+
+def _in_groups(function: Callable[[Any, Any], jax.Array], items: list[Any]) -> jax.Array:
+    """``function(index, item)`` for each of some pytrees. Groups are padded, so that similar data share code."""
+    groups = _alike(items)
     values = jnp.zeros(len(items))
     for key in sorted(groups, key=lambda key: key[0]):  # type: ignore[index]
         members = np.array(groups[key])
