@@ -27,7 +27,8 @@ MOST_FEATURES = 300_000_000
 class Timeline:
     """Distinct times in lanes, shape ``(steps, lanes)``; the slot of each source and of each query; and for each
     source its code, its size, and its lags to the start and end of its stretch of observed time.
-    Padding has the code -1. ``shares`` scales each source's effect, if it is set."""
+    ``since`` is None if it is zero throughout. Padding has the code -1.
+    ``shares`` scales each source's effect, if it is set."""
 
     gaps: Any
     source_slots: Any
@@ -86,7 +87,7 @@ class Exponentials:
             queries,
             pad(codes + 1) - 1,
             pad(sizes),
-            pad(since),
+            pad(since) if since.any() else None,
             pad(until),
             later and later.padded(),
         )
@@ -102,7 +103,8 @@ class Exponentials:
 
     def totals(self, timeline: Timeline, n_sources: int) -> jax.Array:
         """The integrals over the windows, ``(M, S)``."""
-        inside = jnp.exp(-timeline.since[:, None] * self.rates) - jnp.exp(-timeline.until[:, None] * self.rates)
+        entering = 1.0 if timeline.since is None else jnp.exp(-timeline.since[:, None] * self.rates)
+        inside = entering - jnp.exp(-timeline.until[:, None] * self.rates)
         if timeline.later is not None:
             beyond = later_shares(timeline.later, jnp.asarray(self.rates))[timeline.later.own]
             inside += jnp.exp(-timeline.until[:, None] * self.rates) * beyond
