@@ -72,6 +72,8 @@ class Estimate:
     level: float
     draws: np.ndarray
     clipped: float = 0.0
+    # Which of several it is for.
+    _replicate: int | None = None
 
     @classmethod
     def of(cls, draws: np.ndarray, level: float) -> "Estimate":
@@ -79,9 +81,9 @@ class Estimate:
         return cls(float(draws.mean()), float(lower), float(upper), level, draws)
 
     def __repr__(self) -> str:
-        note = ""
+        note = "" if self._replicate is None else f", in replicate {self._replicate}"
         if self.clipped:
-            note = f", clipped to the window, which leaves out {100 * self.clipped:.3g}% of the region"
+            note += f", clipped to the window, which leaves out {100 * self.clipped:.3g}% of the region"
         if len(self.draws) == 1:
             return f"Estimate({self.mean:.5g}, from a fit with no uncertainty{note})"
         return f"Estimate({self.mean:.5g}, {self.level:.0%} interval {self.lower:.5g} to {self.upper:.5g}{note})"
@@ -103,7 +105,7 @@ def replicate_of(fit: "Fit", replicate: int) -> Any:
 
 def places_of(fit: "Fit", record: Any, at: Any) -> np.ndarray:
     if isinstance(record, Pattern):
-        places = record.domain.plot_grid() if at is None else check_locations(at, record.dim, "at")
+        places = record.domain.plot_grid() if at is None else record._own_places(at, "at")
         if record._region.is_network and not record._region.nearly_contains(places).all():
             raise ValueError("Some of these places are not on the network. Use network.points or network.locate.")
         if fit._traits.is_local and not record.domain.contains(places).all():

@@ -25,7 +25,7 @@ def expected_count(fit: "Fit", region: Any, level: float, replicate: int, clip: 
     check_probability("level", level)
     count = _in_space if isinstance(replicate_of(fit, replicate), Pattern) else _in_time
     totals, clipped = count(fit, region, replicate, clip)
-    return replace(Estimate.of(totals, level), clipped=clipped)
+    return replace(Estimate.of(totals, level), clipped=clipped, _replicate=replicate if len(fit._records) > 1 else None)
 
 
 def _in_space(fit: "Fit", window: Any, replicate: int, clip: bool | None) -> tuple[np.ndarray, float]:

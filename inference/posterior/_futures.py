@@ -10,12 +10,15 @@ from ppmodels._core.errors import check_choice, check_positive, check_probabilit
 from ppmodels.data import Events
 from ppmodels.data._clock import to_floats
 from ppmodels.data._crs import DEGREES, converted
-from ppmodels.distributions.excitation._magnitudes import rounding_slack
+from ppmodels.distributions.excitation._magnitudes import Magnitudes, rounding_slack
 from ppmodels.domains._grid import check_cells
-from ppmodels.domains._region import mesh
+from ppmodels.domains._region import Region, mesh, overlap
 from ppmodels.inference.posterior._band import Band
 
 _CELLS = 2500
+_MOST_SHOWN = 5
+# Of a region's area. Two projections of one outline differ by less.
+_SLIVER = 1e-3
 _CSEP_COLUMNS = ["lon", "lat", "mag", "time_string", "depth", "catalog_id", "event_id"]
 
 
@@ -23,6 +26,13 @@ class Simulations(list[Any]):
     """A list of simulated data sets. ``exploded`` counts the draws that passed the cap and are not in it."""
 
     exploded = 0
+    # The law that their magnitudes were drawn from, if there is one.
+    _law: Magnitudes | None = None
+
+    def __repr__(self) -> str:
+        if len(self) <= _MOST_SHOWN:
+            return super().__repr__()
+        return f"[{self[0]!r}, and {len(self) - 1} more]"
 
     def table(self, magnitudes: Any = None, *, region: Any = None, level: float = 0.9, mark: str | None = None) -> Any:
         """The number of events at or above each of some magnitudes, and the chance of one or more.
@@ -45,10 +55,11 @@ class Simulations(list[Any]):
         tails = np.array([1 - check_probability("level", level), 1 + level]) / 2
         records = self._events("A table")
         if region is not None:
-            inside = records[0]._need_locations("region=")._own_region(region)
+            inside = _part_of(records[0]._need_locations("region="), region)
             records = [each.select(inside.contains(each.locations)) for each in records]
         rows = {}
         for least in [None] if magnitudes is None else np.atleast_1d(to_floats(magnitudes, "magnitudes")):
+            self._check_range(least, mark)
             counts = np.array([_at_least(each, least, mark).sum() for each in records])
             whole = np.append(counts, np.full(self.exploded, np.inf))
             quantiles = np.quantile(whole, [0.5, *tails], method="inverted_cdf")
@@ -75,6 +86,7 @@ class Simulations(list[Any]):
         shape = np.ceil(region.sides / side - 1e-9).astype(int)
         check_cells(shape.tolist())
         edges = [low + side * np.arange(n + 1) for low, n in zip(region.bounds[:, 0], shape, strict=True)]
+        self._check_range(magnitude, mark)
         points = [each.locations[_at_least(each, magnitude, mark)] for each in records]
         index = np.clip((np.concatenate(points) - region.bounds[:, 0]) // side, 0, shape - 1).astype(int)
         cells = np.ravel_multi_index(tuple(index.T), shape)
@@ -120,10 +132,38 @@ class Simulations(list[Any]):
         rows = pd.concat([part for part in (events, empty) if len(part)]).sort_values("catalog_id", kind="stable")
         rows.reindex(columns=_CSEP_COLUMNS).to_csv(path, index=False)
 
+    def _check_range(self, least: float | None, mark: str | None) -> None:
+        law = self._law
+        if law is None or least is None or mark not in (None, law.name):
+            return
+        slack = rounding_slack(least)
+        if least > law.largest + slack:
+            warn(
+                f"No magnitude over {law.largest:.3g} is simulated, so the count at {least:g} is 0 by assumption. "
+                "Raise the model's max_magnitude."
+            )
+        step = law.steps.step
+        if least < (law.lowest - step + slack if step else law.lowest - slack):
+            warn(f"No magnitude under {law.lowest:g} is simulated, so the count at {least:g} lacks the smaller events.")
+
     def _events(self, what: str) -> list[Any]:
         if not self or not all(isinstance(each, Events) for each in self):
             raise ValueError(f"{what} needs simulations that are each one record of Events.")
         return list(self)
+
+
+def _part_of(plane: Any, window: Any) -> Region:
+    """Nothing was simulated outside the data's region."""
+    region = plane._own_region(window)
+    inside = overlap(region, plane._region)
+    if inside is None:
+        raise ValueError(f"{region!r} does not overlap the region of the simulations, {plane._region!r}.")
+    outside = 1 - inside.volume / region.volume
+    if outside > _SLIVER:
+        warn(
+            f"{100 * outside:.3g}% of this region lies outside that of the simulations, and no event is counted there."
+        )
+    return region
 
 
 def _magnitudes(record: Events, mark: str | None) -> np.ndarray:

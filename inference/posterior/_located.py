@@ -38,6 +38,7 @@ def _places(fit: "Fit", given: Any, at: Any, replicate: int) -> np.ndarray:
             raise ValueError(f"at needs one time, or one for each of its {len(points)} locations; got {len(times)}.")
         at = np.column_stack([np.broadcast_to(times, len(points)), points])
     places = check_locations(at, 3, "at, whose rows are (t, x, y),").copy()
+    record._plane._own_places(places[:, 1:], "at")
     if given._clock.origin is not None:
         shift, factor = given._clock.converter(record._clock)
         places[:, 0] = shift + factor * places[:, 0]
@@ -73,7 +74,7 @@ def located_band(fit: "Fit", given: Any, at: Any, level: float, replicate: int) 
 def _backgrounds(fit: "Fit", at: Any, replicate: int) -> tuple[np.ndarray, np.ndarray]:
     """The points, and the rates by draw and point, with any channels last."""
     record = replicate_of(fit, replicate)
-    points = record._plane.domain.plot_grid() if at is None else check_locations(at, 2, "at")
+    points = record._plane.domain.plot_grid() if at is None else record._plane._own_places(at, "at")
     boxes = window_boxes((record,))
     boxes[0, 1:] = np.column_stack([points.min(axis=0), points.max(axis=0)])
     view = fit._covering((record,), np.vstack([boxes, window_boxes((record,))]))

@@ -70,6 +70,7 @@ def _as_recorded(made: Any, given: Any) -> Any:
 
 def collected(fit: "Fit", outcomes: Iterable[Records | ExplosionError], n: int) -> Simulations:
     kept, error = Simulations(), None
+    kept._law = _magnitude_law(fit)
     given = as_records(fit.data)
     rng = np.random.default_rng([fit.seed, 4])
     for outcome in with_progress(outcomes, "simulating", n):
@@ -86,6 +87,11 @@ def collected(fit: "Fit", outcomes: Iterable[Records | ExplosionError], n: int) 
             f"understate the number of events. {error}"
         )
     return kept
+
+
+def _magnitude_law(fit: "Fit") -> Any:
+    excitation = fit._processes[0].excitation
+    return None if excitation is None else excitation.magnitudes
 
 
 def future_of(record: Any, until: Any, bin_width: float | None) -> Any:

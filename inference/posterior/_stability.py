@@ -18,6 +18,7 @@ _FEWEST_DRAWS = 20
 # Each draw costs the cube of the channels.
 _EIGENVALUE_BUDGET = 10**9
 _LIKELY = 0.5
+_NOTABLY_MORE = 1.01
 # A fit whose radius is below this at its estimate is not likely to be unstable, so its draws are not looked at.
 _CLEARLY_STABLE = 0.7
 
@@ -61,7 +62,26 @@ def instability_advice(fit: "Fit") -> tuple[str, ...]:
 def stability_line(fit: "Fit") -> str | None:
     if not fit._traits.has_memory or fit.uncertainty == PRIOR or _radius_at(fit, fit.params) is None:
         return None
-    radii = _radii(fit)
+    return _in_words(fit, _radii(fit)) + _over_all_time(fit)
+
+
+def _over_all_time(fit: "Fit") -> str:
+    """A power law's offspring are counted within the window's length. Papers mostly count them all."""
+    start, end = time_span(fit._records)
+    for process in fit._processes:
+        excitation = process.excitation
+        if excitation is None or excitation.magnitudes is None:
+            continue
+        within, ever = (excitation.branching_matrix(span).max() for span in (end - start, np.inf))
+        if ever > _NOTABLY_MORE * within:
+            value = f"{ever:.3g}" if np.isfinite(ever) else "infinite"
+            return (
+                f"\n  that counts offspring within the window's length; over all time, at the estimate, it is {value}"
+            )
+    return ""
+
+
+def _in_words(fit: "Fit", radii: np.ndarray) -> str:
     if len(radii) == 1:
         return f"{_word(fit)} {radii[0]:.3g}, {'unstable' if radii[0] >= 1 else 'stable'}"
     low, middle, high = np.quantile(radii, [0.05, 0.5, 0.95])

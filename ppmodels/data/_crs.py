@@ -99,6 +99,17 @@ def converted_pattern(points: np.ndarray, region: Region, source: str, target: s
     return points, as_region(window.buffer(1.01 * outside + 1e-9, join_style="mitre") if outside else window)
 
 
+def look_like_degrees(points: np.ndarray, region: Region, crs: str | None) -> bool:
+    """Whether points that are meant for a plane lie about where its window does in longitude and latitude."""
+    if crs is None or not len(points) or np.abs(points).max() > 360 or not _parsed(crs).is_projected:
+        return False
+    centre = converted(region.bounds.mean(axis=1)[None], crs, DEGREES)[0]
+    corners = wrapped(converted(region.bounds.T, crs, DEGREES), centre[0] - 180)
+    reach = 3 * np.abs(corners - centre).max()
+    offsets = np.abs(wrapped(points, centre[0] - 180) - centre)
+    return bool(np.isfinite(reach) and (offsets <= reach).all())
+
+
 def equal_area_plane(region: Region, crs: str, metres: float = 1000.0) -> str:
     """Lambert's, about the window's centre, with a unit of so many metres."""
     if region.dim != 2:

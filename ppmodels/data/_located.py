@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 # A region that was projected twice may differ by this share of its area, as it grows to hold a point on its edge.
 _SAME_REGION = 1e-3
 _MOST_DRAWN = 100_000
+_OUTLINED = 25
 
 
 class Located:
@@ -109,8 +110,13 @@ class Located:
             size: A mark, such as the magnitude, by which the dots grow.
         """
         ax = spatial_axes(ax, self._need_locations("A map")._region)
-        rows = slice(None, None, 1 + len(self) // _MOST_DRAWN)
-        dots = ax.scatter(*self.locations[rows].T, s=self._dot_sizes(size)[rows], c=self.times[rows], linewidths=0)
+        sizes = self._dot_sizes(size)
+        # The largest are drawn last, on top.
+        rows = np.argsort(sizes, kind="stable")[:: -(1 + len(self) // _MOST_DRAWN)][::-1]
+        outlines = np.where(sizes[rows] > _OUTLINED, 0.6, 0.0)
+        dots = ax.scatter(
+            *self.locations[rows].T, s=sizes[rows], c=self.times[rows], edgecolors="white", linewidths=outlines
+        )
         label_time(ax.figure.colorbar(dots, ax=ax, pad=0.03, fraction=0.046).ax.yaxis, self._clock)
         return ax
 

@@ -23,6 +23,7 @@ from ppmodels.data._crs import (
     distortion,
     equal_area_plane,
     is_geographic,
+    look_like_degrees,
     wrapped,
 )
 from ppmodels.data._record import Labelled
@@ -258,7 +259,24 @@ class Pattern(Labelled):
 
     def _own_region(self, window: Any) -> Region:
         """Another window, in this pattern's coordinates."""
-        return self._blank(*window_and_crs(window), self.crs)._region
+        shape, crs = window_and_crs(window)
+        region = self._blank(shape, crs, self.crs)._region
+        if crs is None and look_like_degrees(region.bounds.T, self._region, self.crs):
+            warn(
+                f"{region!r} looks like longitude and latitude, but it is read on the plane that the data lie on. "
+                "For degrees, give shapely.set_srid(shapely.box(west, south, east, north), 4326)."
+            )
+        return region
+
+    def _own_places(self, at: Any, name: str) -> np.ndarray:
+        """Places that a user asks about, which must be in this pattern's coordinates."""
+        places = check_locations(at, self.dim, name)
+        if look_like_degrees(places, self._region, self.crs):
+            warn(
+                "These places look like longitude and latitude, but they are read on the plane that the data lie on. "
+                "For degrees, give data.to_plane(places)."
+            )
+        return places
 
     @property
     def window(self) -> Any:

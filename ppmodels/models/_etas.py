@@ -229,6 +229,19 @@ class ETAS(WithBaseline):
                 f"compare, with events.select(events.marks[{name!r}] >= {threshold:g})."
             )
 
+    def advice(self, draws: Params, records: Records) -> tuple[str, ...]:
+        advice = super().advice(draws, records)
+        law = self._magnitudes
+        values = np.concatenate([_magnitudes_of(record, law.name) for record in records])
+        if not law.starts_below(values):
+            return advice
+        return (
+            *advice,
+            f"The threshold is {law.threshold:g}, but the smallest of {len(values)} magnitudes is {values.min():g}. "
+            "Simulated magnitudes start at the threshold, so the b-value and the forecasts of large shocks are off. "
+            "Give the magnitude of completeness as the threshold.",
+        )
+
     def starts(self, records: Records) -> list[dict[str, Any]]:
         background = self.predictor.start()
         if background is None:

@@ -9,7 +9,6 @@ import numpy as np
 from ppmodels._core.errors import check_choice, check_positive
 from ppmodels._core.plotting import MODEL_COLOUR, axes, draw_map, map_panels
 from ppmodels.data import Pattern
-from ppmodels.data._pattern import check_locations
 from ppmodels.domains._region import Box, Region, cell_volumes
 from ppmodels.summaries._curve import typical_spacing
 from ppmodels.summaries._pairs import in_parts
@@ -36,7 +35,7 @@ class KernelIntensity:
 
     def intensity(self, at: Any) -> np.ndarray:
         """At locations of shape ``(n, d)``."""
-        return self._estimate(check_locations(at, self.pattern.dim, "at"), leave_out=False)
+        return self._estimate(self.pattern._own_places(at, "at"), leave_out=False)
 
     @cached_property
     def leave_one_out(self) -> np.ndarray:

@@ -9,7 +9,6 @@ import numpy as np
 from ppmodels._core.errors import check_positive
 from ppmodels._core.plotting import draw_map, panels, plain
 from ppmodels.data import Pattern
-from ppmodels.data._pattern import check_locations
 from ppmodels.summaries._curve import typical_spacing
 from ppmodels.summaries._kernel import smoothed
 
@@ -59,7 +58,7 @@ def type_probabilities(pattern: Pattern, bandwidth: float | None = None, *, at: 
     if not isinstance(pattern, Pattern) or pattern._n_channels < 2 or len(pattern) < 2:
         raise ValueError(f"type_probabilities needs one pp.Pattern with points of two or more types; got {pattern!r}.")
     chosen = _cross_validated(pattern) if bandwidth is None else check_positive("bandwidth", bandwidth)
-    places = pattern.domain.plot_grid() if at is None else check_locations(at, pattern.dim, "at")
+    places = pattern.domain.plot_grid() if at is None else pattern._own_places(at, "at")
     return TypeProbabilities(pattern, chosen, places, _shares(_sums(pattern, places, chosen)))
 
 

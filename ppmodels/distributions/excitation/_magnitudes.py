@@ -12,6 +12,9 @@ _LEAST_SHARE = 0.8
 # In log-likelihood: the price of a value off the grid, and of a step that is not a power of ten.
 _STRAY_COST = 7.0
 _ODD_STEP_COST = 3.0
+_USUAL_STEP = 0.1
+# Where so many events are expected, none comes once in 20,000 catalogues.
+_CLEARLY_EXPECTED = 10.0
 
 
 def rounding_slack(magnitudes: np.ndarray | float) -> float:
@@ -131,6 +134,15 @@ class Magnitudes:
         if truncated and surplus(rate / 100) > 0 > surplus(rate):
             rate = brentq(surplus, rate / 100, rate)
         return replace(self, b_value=float(rate / np.log(10)))
+
+    def starts_below(self, values: np.ndarray) -> bool:
+        """Whether a catalogue lacks the smallest magnitudes, of which the law expects many."""
+        if not len(values):
+            return False
+        gap = values.min() - self.lowest - rounding_slack(values)
+        # A threshold half a step down is the usual way to allow for rounding.
+        is_real = gap > (self.steps.step / 2 or _USUAL_STEP / 2)
+        return bool(is_real and len(values) * self.rate * gap > _CLEARLY_EXPECTED)
 
     def quantiles(self, shares: np.ndarray) -> np.ndarray:
         """Above the threshold."""

@@ -4,7 +4,7 @@
 its nodes an exponential. For lags up to the span, the error is under 1e-5 of the value plus 1e-15 of the peak.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -52,6 +52,19 @@ class PowerLaw:
     slope: Any = None
     unit_mass: bool = False
     taper: Any = None
+
+    def mass(self) -> float:
+        """Over all lags, at concrete parameters."""
+        c = float(self.c)
+        p = float(self.p)
+        if self.taper is not None:
+            reach = _MASS_TAIL / float(self.taper)
+            nodes = replace(self, c=c, p=p, span=reach).nodes()
+            weights = replace(self, c=c, p=p).weights(nodes)
+            return float(np.sum(weights / (np.exp(nodes.log_rates) + float(self.taper))))
+        if p <= 1:
+            return np.inf
+        return 1.0 if self.unit_mass else c ** (1 - p) / (p - 1)
 
     def needed_terms(self) -> int:
         """How many keep the stated error, at concrete parameters."""

@@ -289,6 +289,8 @@ class SelfExciting(PointProcess):
         typical = self.marks.mean_amplitudes(self.kernel.components.slope)  # type: ignore[union-attr]
         if self.magnitudes is None:
             return self.filters().areas(np.inf) * typical
+        if np.isinf(span) and self.power_law is not None:
+            return np.asarray(self.ratio) * self.power_law.mass() * typical
         return self._reaching(span).filters().areas(span) * typical
 
     def mean_baseline(self, records: Records) -> np.ndarray:
