@@ -33,13 +33,12 @@ from ppmodels.diagnostics.temporal._from_arrays import (
 )
 from ppmodels.diagnostics.temporal._population import Contingency, mark_check, population_check
 from ppmodels.diagnostics.temporal._rescaling import Rescaling, Uniformity, time_rescaling
+from ppmodels.diagnostics.temporal._residuals import SmoothedResiduals, smoothed_residuals
 from ppmodels.diagnostics.temporal._sequence_tests import DistanceTest, distance_check, two_sample_test
 from ppmodels.diagnostics.temporal._serial import (
     Autocorrelation,
-    SmoothedResiduals,
     innovation_check,
     interval_autocorrelation,
-    smoothed_residuals,
 )
 
 __all__ = [

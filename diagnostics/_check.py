@@ -16,11 +16,11 @@ from ppmodels.diagnostics.spatial._super_thinning import super_thinning
 from ppmodels.diagnostics.temporal._count import count_check
 from ppmodels.diagnostics.temporal._population import FEWEST_EVENTS, magnitudes_of, mark_check, population_check
 from ppmodels.diagnostics.temporal._rescaling import time_rescaling
+from ppmodels.diagnostics.temporal._residuals import smoothed_residuals
 from ppmodels.diagnostics.temporal._serial import (
     FEWEST_INTERVALS,
     innovation_check,
     interval_autocorrelation,
-    smoothed_residuals,
 )
 from ppmodels.inference import Fit
 

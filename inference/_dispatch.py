@@ -22,6 +22,7 @@ from ppmodels.inference.core._result import Result
 from ppmodels.inference.core._search import Job
 from ppmodels.inference.io._checkpoint import Checkpoint
 from ppmodels.inference.posterior._fit import Fit, check_model
+from ppmodels.inference.posterior._sharp_changes import sharp_change_advice
 from ppmodels.inference.posterior._stability import instability_advice
 from ppmodels.inference.posterior._true_times import redrawn, step_advice, step_matters
 from ppmodels.inference.structured._factors import in_factors
@@ -29,7 +30,7 @@ from ppmodels.inference.structured._nested import grown
 from ppmodels.inference.structured._parts import in_parts
 from ppmodels.inference.structured._rounded import with_true_times
 from ppmodels.models._function import as_model
-from ppmodels.models._observed import left_out
+from ppmodels.models._observed import left_out, opened_by_events
 from ppmodels.structures import Factors, IndependentParts, Route
 from ppmodels.structures._structure import ROUTES
 
@@ -119,7 +120,8 @@ def fit_quietly(
     fitted = Fit(result, data, method, job.seed, options)
     fitted._records = records
     if not is_refit:
-        fitted._result = replace(result, advice=result.advice + instability_advice(fitted))
+        advice += opened_by_events(records) + instability_advice(fitted) + sharp_change_advice(fitted)
+        fitted._result = replace(result, advice=advice)
     return fitted
 
 

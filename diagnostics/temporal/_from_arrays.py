@@ -11,12 +11,11 @@ from ppmodels.diagnostics._verdict import JointTest
 from ppmodels.diagnostics.temporal._bins import Bins
 from ppmodels.diagnostics.temporal._population import FEWEST_EVENTS, population_of
 from ppmodels.diagnostics.temporal._rescaling import Rescaling, rescaling_in_bins
+from ppmodels.diagnostics.temporal._residuals import SmoothedResiduals, residuals_of
 from ppmodels.diagnostics.temporal._serial import (
     FEWEST_INTERVALS,
     Autocorrelation,
-    SmoothedResiduals,
     autocorrelation_of,
-    residuals_of,
 )
 
 

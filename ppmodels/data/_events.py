@@ -302,6 +302,19 @@ class Events(Located, Labelled, Timed):
             part = part._replace(_unscored=self._unscored.between(low, high))
         return part.select(is_within(part._stretches, self.times))
 
+    def after_first_event(self) -> Self:
+        """From just after the first event, which becomes history. Use it where an event is what opened the window.
+
+        Example:
+            >>> len(pp.Events([0, 2, 3], (0, 5)).after_first_event())
+            2
+        """
+        if not len(self) or self.times[0] == self.window[1]:
+            raise ValueError(f"{self!r} has no time after a first event.")
+        first = self.times[0]
+        start = first + max(1e-9 * (self.window[1] - first), 4 * np.spacing(abs(first)))
+        return self.between(start, self.window[1], history=True)
+
     def _as_history(self, end: float) -> Self:
         """Every event that acts, on a window from the start of its own history."""
         whole = self._with_history()

@@ -295,6 +295,11 @@ class Term(Immutable):
         """The values of ``at`` that ``fit.plot_effects`` draws a panel for."""
         return [None]
 
+    @property
+    def smooths_time(self) -> bool:
+        """Whether it is a curve in time with one smoothness throughout. A fit then looks for what that flattens."""
+        return False
+
     def advice(self, draws: Params, records: Records) -> tuple[str, ...]:
         """What a posterior or its data say against its settings."""
         return ()

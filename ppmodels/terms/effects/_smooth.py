@@ -123,6 +123,11 @@ class Smooth(OnSplines, RandomEffect):
     def may_grow(self) -> bool:
         return self._n_basis is None and self._given_basis is None
 
+    @property
+    def smooths_time(self) -> bool:
+        variable = self.variables[0]
+        return variable.is_coordinate and variable.given.axis == 0 and variable.period is None
+
     def _freedom(self, sd: Any) -> float:
         return float(self._most_events * self._step_variance * (sd / self._unit) ** 2)
 
