@@ -31,7 +31,8 @@ class PredictiveScore:
     Attributes:
         total: For all the held-out data jointly.
         pointwise: For each block given the blocks before it, so that they sum to ``total``.
-        monte_carlo_error: The standard error of ``total`` due to the finite number of draws.
+        monte_carlo_error: The standard error of ``total`` due to the finite number of draws. It is infinite if the
+            score rests on too few of them to tell.
         n_events: How many events were scored.
         bits_per_spike: The gain for each event over constant rates from the fitted data. NaN for a model of marks.
         gaussian: The part of ``pointwise`` that is due to signals, or None. ``poisson`` is the rest: the events, given
@@ -58,8 +59,9 @@ class PredictiveScore:
 
     def __repr__(self) -> str:
         parts = "" if self.temporal is None else f" (temporal {self.temporal:.3f}, spatial {self.spatial:.3f})"
+        error = f"{self.monte_carlo_error:.2g}" if np.isfinite(self.monte_carlo_error) else "unknown"
         return (
-            f"PredictiveScore(total {self.total:.3f}{parts}, Monte Carlo error {self.monte_carlo_error:.2g}, "
+            f"PredictiveScore(total {self.total:.3f}{parts}, Monte Carlo error {error}, "
             f"{self.n_events} events in {len(self.pointwise)} blocks, {self.bits_per_spike:.3f} bits each)"
         )
 
@@ -104,9 +106,11 @@ def predictive_log_likelihood(fit: Fit, data: Any, *, n_blocks: int | None = Non
         # No draw of a field suits the new data everywhere at once, so the mean over draws would be far too low.
         parts, error = np.array([[_by_evidence(target)]]), 0.0
     elif effective < min(_FEWEST_EFFECTIVE, len(ratios) / 10):
+        error = np.inf
         warn(
             f"The predictive score rests on about {effective:.0f} of {len(ratios)} draws, because the new data "
-            "favour the posterior's tail. It is likely too low. pp.compare refits as it goes, and is not.",
+            "favour the posterior's tail. It is likely too low. pp.compare refits as it goes, and is not. For the "
+            "score at the estimate alone, give pp.Fit.from_params(fit.model, fit.data, fit.params).",
             ApproximationWarning,
         )
     bits = bits_per_event(target, parts[:, -1].sum()) if fit._traits.marks is None else np.nan

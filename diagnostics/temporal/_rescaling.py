@@ -12,6 +12,8 @@ from ppmodels.diagnostics.temporal._bins import Bins
 from ppmodels.diagnostics.temporal._clock import Rescaled, joined, to_uniforms
 from ppmodels.inference import Fit
 
+# Of the mean interval. A Poisson process has about this share of its intervals below that.
+_SHORT = 0.05
 _PLACEMENTS = 8
 _NULL_RUNS = 199
 # The null distribution hardly changes with the number of events beyond this many.
@@ -104,7 +106,8 @@ class Rescaling(Uniformity):
         gaps = -np.log1p(-np.minimum(self.uniforms, 1 - 1e-16))
         if abs(np.log(gaps.mean())) > abs(np.log(gaps.std() / gaps.mean() + 1e-12)):
             return f"{text} There are {'more' if gaps.mean() < 1 else 'fewer'} events than the model expects."
-        if gaps.std() > gaps.mean():
+        has_many_short = np.mean(gaps < _SHORT * gaps.mean()) > _SHORT
+        if gaps.std() > gaps.mean() or has_many_short:
             return f"{text} Events are more clustered than the model allows: try a varying rate, or excitation."
         return f"{text} Events are more regular than the model allows, as with a refractory period."
 

@@ -17,6 +17,8 @@ from ppmodels.inference.posterior._predict import future_of, simulated
 if TYPE_CHECKING:
     from ppmodels.inference.posterior._fit import Fit
 
+# Waits are drawn on a log axis if the longest are so many times the median.
+_WIDE = 20
 # The search starts this many mean intervals ahead, and goes on until an event has all but surely come.
 _FIRST_HORIZON = 2.0
 _GROWTH = 4
@@ -81,7 +83,9 @@ class NextEvent:
         """A histogram of the draws of the wait, stacked by the likeliest channels."""
         ax = axes(ax, (5.5, 3.4))
         waits = self.times - self._future.window[0]
-        bins = np.linspace(0, np.quantile(waits, 0.99), 41)
+        shortest, median, longest = np.quantile(waits, [0.01, 0.5, 0.99])
+        is_wide = shortest > 0 and longest > _WIDE * median
+        bins = np.geomspace(shortest, longest, 41) if is_wide else np.linspace(0, longest, 41)
         if self.channels is None or self.channel_names is None:
             ax.hist(waits, bins, color=MODEL_COLOUR)
         else:
@@ -93,6 +97,7 @@ class NextEvent:
             ax.legend(frameon=False, fontsize="small", title="channel")
         unit = self._future._clock.with_unit("").strip()
         ax.set(xlabel=plain(f"wait ({unit})" if unit else "wait"), ylabel="draws")
+        ax.set_xscale("log" if is_wide else "linear")
         return ax
 
 

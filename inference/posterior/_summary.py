@@ -108,6 +108,6 @@ def describe_fit(fit: "Fit") -> str:
     for note in fit.notes:
         lines += [
             "",
-            textwrap.fill(note if note[0].isupper() or note[0].isdigit() else f"This fit {note}", 100),
+            textwrap.fill(f"This fit {note}" if note[0].islower() else note, 100),
         ]
     return "\n".join(lines)

@@ -158,7 +158,7 @@ class Labelled(Record):
     def _with_names(self, names: tuple[Any, ...]) -> Self:
         what = f"{self._label}s"
         if not self._names and len(self._codes):
-            raise ValueError(f"{self!r} has no {what}, but the other data have {list(names)}. Label it.")
+            raise ValueError(f"{self!r} has no {what}, but the other data have {list(names)}. Give it {what}=.")
         return self._replace(_codes=recode(self._codes, self._names or (), names, what), _names=names)
 
 

@@ -55,7 +55,7 @@ class Curve:
 
     def _display(self) -> tuple[Any, str]:
         """What to subtract when plotting, and the axis label."""
-        is_l = self.name.split(" ")[0] == "L"
+        is_l = self.name.split(" ")[0].removesuffix(",") == "L"
         return (self.r, plain(f"{self.name} minus r")) if is_l else (0.0, plain(self.name))
 
 

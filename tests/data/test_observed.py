@@ -195,3 +195,13 @@ def test_dated_records_each_count_from_their_own_start():
     frame = pd.DataFrame({"id": [1, 2], "date": ["2024-01-05", "2024-02-03"], "entry": ["2024-01-01", "2024-02-01"]})
     records = pp.Events.from_frame(frame, window=("entry", "2024-03-01"), replicate="id", timezone="Europe/Rome")
     assert [(*each.times, each.duration) for each in records] == [(4, 60), (2, 29)]
+
+
+def test_several_columns_make_a_records_id():
+    rows = pd.DataFrame({"odour": ["b", "a", "a", "b"], "trial": [1, 10, 2, 1], "time": [0.1, 0.2, 0.3, 0.4]})
+    trials = pp.Events.from_frame(rows, window=(0, 1), replicate=["odour", "trial"])
+    assert [(each.attributes["odour"], each.attributes["trial"], each.times.tolist()) for each in trials] == [
+        ("a", 2, [0.3]),
+        ("a", 10, [0.2]),
+        ("b", 1, [0.1, 0.4]),
+    ]

@@ -58,3 +58,11 @@ def test_later_events_are_rescaled_given_the_history():
 def test_no_events():
     fit = pp.Fit.from_params(pp.Poisson(), pp.Events([], (0, 1)), {"rate": 0.1})
     assert check(fit).passed and "no events" in repr(check(fit))
+
+
+def test_too_many_short_intervals_are_not_called_refractory():
+    rng = np.random.default_rng(0)
+    gaps = np.where(rng.random(2000) < 0.15, 0.001, rng.gamma(4, 0.29, 2000))
+    events = pp.Events(np.cumsum(gaps), (0, gaps.sum()))
+    assert gaps.std() < gaps.mean()
+    assert "more clustered" in time_rescaling(pp.Fit.from_params(pp.Poisson(), events, {"rate": 1.0})).finding

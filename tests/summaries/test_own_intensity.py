@@ -63,3 +63,9 @@ def test_an_envelope_treats_its_simulations_as_it_does_the_data(fit):
     for data, options in cases:
         part = pp.diagnostics.envelope(data, "K", r=[0.1], n_sim=19, **options).parts["K"]
         assert [*part.central, *part.curve.values] == pytest.approx([np.pi * 0.01] * 2, rel=0.2)
+
+
+def test_l_between_types_is_drawn_less_r():
+    rng = np.random.default_rng(0)
+    pattern = pp.Pattern(rng.random((60, 2)), ((0, 1), (0, 1)), types=["oak", "birch"] * 30)
+    assert pp.summaries.l_function(pattern, between=("oak", "birch")).plot().get_ylabel().endswith("minus r")

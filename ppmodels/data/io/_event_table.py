@@ -18,6 +18,7 @@ from ppmodels.data.io._rows import (
     naming_the_row,
     record_attributes,
     record_rows,
+    replicate_columns,
     values_of,
     within_limits,
 )
@@ -127,9 +128,7 @@ def _are_events(table: Table, status: Any) -> np.ndarray:
 def _channels(table: Table, columns: EventColumns, is_whole: bool) -> pd.Categorical | None:
     """A file's own units are channels, unless they are the replicates."""
     column = table.channel if columns.channel is None else table.find(columns.channel)
-    if column is None or (
-        columns.channel is None and columns.replicate is not None and table.find(columns.replicate) == column
-    ):
+    if column is None or (columns.channel is None and column in replicate_columns(table, columns.replicate)):
         return None
     labels = pd.Categorical(table.labels(column))
     return labels if is_whole else labels.remove_unused_categories()
@@ -137,8 +136,9 @@ def _channels(table: Table, columns: EventColumns, is_whole: bool) -> pd.Categor
 
 def _check_groupings(table: Table, columns: EventColumns, times: Any) -> None:
     """Rows of separate sequences must not be merged by an oversight."""
-    named = [each for each in (columns.channel, columns.replicate) if each is not None]
-    used = {*map(table.find, named), *named_columns(table, columns.marks).values()}
+    used = {*replicate_columns(table, columns.replicate), *named_columns(table, columns.marks).values()}
+    if columns.channel is not None:
+        used.add(table.find(columns.channel))
     for name in table.groupings:
         if table.find(name) not in used:
             raise ValueError(

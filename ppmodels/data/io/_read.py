@@ -33,7 +33,7 @@ def read_events(
     sheet: str | int | None = None,
     gaps: Any = None,
     resolution: Any = None,
-    replicate: Column | None = None,
+    replicate: Column | Sequence[Column] | None = None,
     attributes: Columns = None,
     status: Column | None = None,
     outside: str = "error",
@@ -66,7 +66,7 @@ def read_events(
         gaps: As for ``Events``, or a dict of such lists by the replicates' ids.
         resolution, outside: As for ``Events``.
         replicate: The column of the ids of separate records. The result is then a list, in the order of the ids, and
-            each record has its id as an attribute.
+            each record has its id as an attribute. Several columns make an id together.
         attributes: Columns that have one value in each record, given like ``marks``.
         status: A column that is 1 in rows with an event, and 0 in rows that only say how long a record was watched.
         limits: Keeps the rows in which each of some columns or marks is in a range ``(low, high)``, whose ends count
@@ -94,7 +94,7 @@ def read_pattern(
     decimal: str | None = None,
     sheet: str | int | None = None,
     crs: Any = None,
-    replicate: Column | None = None,
+    replicate: Column | Sequence[Column] | None = None,
     attributes: Columns = None,
     outside: str = "error",
     limits: Limits = None,

@@ -71,11 +71,22 @@ def _meets(table: Table, column: int, limit: Any) -> np.ndarray:
     return (values + slack >= low) & (values - slack <= high)
 
 
+def replicate_columns(table: Table, replicate: Any) -> list[int]:
+    """Those that together make a record's id."""
+    if replicate is None:
+        return []
+    listed = replicate if isinstance(replicate, list | tuple) else [replicate]
+    if not listed:
+        raise ValueError("replicate must name a column, or several.")
+    return [table.find(each) for each in listed]
+
+
 def record_rows(table: Table, replicate: Any, windows: Any) -> dict[Any, np.ndarray]:
     """The rows of each record, by its id and in the order of the ids. One that has only a window has none."""
     if replicate is None:
         return {None: np.arange(len(table.cells))}
-    ids = pd.Categorical(table.labels(table.find(replicate)))
+    labels = [table.labels(column) for column in replicate_columns(table, replicate)]
+    ids = pd.Categorical(labels[0] if len(labels) == 1 else pd.MultiIndex.from_arrays(labels).to_flat_index())
     order = np.argsort(ids.codes, kind="stable")
     parts = np.split(order, np.searchsorted(ids.codes[order], np.arange(1, len(ids.categories))))
     rows = dict(zip(ids.categories.tolist(), parts, strict=False))
@@ -101,7 +112,8 @@ def record_attributes(
     """For each record: its id, and the one value that it has in each of the columns."""
     found: dict[Any, dict[str, Any]] = {name: {} for name in records}
     if replicate is not None:
-        found = {name: {table.names[table.find(replicate)]: name} for name in records}
+        keys = [table.names[column] for column in replicate_columns(table, replicate)]
+        found = {name: dict(zip(keys, name if len(keys) > 1 else [name], strict=True)) for name in records}
     for attribute, values in values_of(table, columns).items():
         for name, rows in records.items():
             if not len(rows):
@@ -111,7 +123,7 @@ def record_attributes(
                 raise ValueError(
                     f"{table.where(rows[np.argmax(differs)])}: the attribute {attribute!r} is "
                     f"{values[rows][differs][0]} here, but {values[rows[0]]} earlier in the same record. What changes "
-                    "from row to row is a mark."
+                    "from row to row is a mark. If it tells records apart, give replicate a list of both columns."
                 )
             found[name][attribute] = values[rows[0]]
     return found

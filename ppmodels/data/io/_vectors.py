@@ -88,7 +88,10 @@ def geojson_shapes(source: Any, name: str, is_path: bool) -> tuple[list[Any], st
         found = json.loads(Path(source).read_bytes()) if is_path else getattr(source, "__geo_interface__", source)
         shapes = [shapely.geometry.shape(each) for each in _geometries(found)]
     except (AttributeError, KeyError, TypeError, ValueError, shapely.errors.ShapelyError) as error:
-        raise ValueError(f"{name} is not GeoJSON ({type(error).__name__}: {error}).") from None
+        raise ValueError(
+            f"{name} is not GeoJSON ({type(error).__name__}: {error}). For a table of corners, give "
+            "shapely.Polygon(corners)."
+        ) from None
     return shapes, check_crs(getattr(source, "crs", None)) or geojson_crs(found)
 
 

@@ -103,8 +103,10 @@ class Factor(OfLevels):
         advice = super().advice(draws, records)
         if not self._eventless:
             return advice
-        return (
-            *advice,
+        text = (
             f"{self.name!r} has no events at the level(s) {list(self._eventless)}. The data give only an upper limit "
-            "for the rate there: its estimate is from the prior, or with none it is 0.",
+            "for the rate there: its estimate is from the prior, or with none it is 0."
         )
+        if self._label.levels[0] in self._eventless:
+            text += " The other levels are measured from the first, so choose one that has events, with reference=."
+        return (*advice, text)
