@@ -115,7 +115,7 @@ def sum_of_loop(terms: Sequence[Callable[[], Any]]) -> Any:
     if len(terms) < _FEWEST_STACKED:
         return sum(term() for term in terms)
     traces = [hoist(term) for term in terms]
-    total = 0.0
+    total: Any = 0.0
     for members in _alike(traces).values():
         own = [traces[index] for index in members]
         if len(own) < _FEWEST_STACKED:
