@@ -62,3 +62,25 @@ def study_together() -> None:
     print(f"  {n_warned} of {n_fits} warned")
     for name, shares in found.items():
         target(f"{name}, coverage", np.mean(shares), 0.85, 0.95)
+
+
+def study_sharp_changes() -> None:
+    """Five trials of 15 s at about 10 events a second, with a slow wave or with a response of 0.2 s."""
+    warnings.simplefilter("ignore", pp.ApproximationWarning)
+    model = pp.Additive({"cue": Smooth("t")})
+
+    def outcomes(truth: pp.Poisson, n_fits: int) -> np.ndarray:
+        found = []
+        for seed in range(n_fits):
+            rng = np.random.default_rng(seed)
+            fit = pp.fit(model, [truth.simulate({}, (0, 15), rng) for _ in range(5)], num_samples=50)
+            is_warned = any("too smooth" in note for note in fit.notes)
+            found.append([is_warned, pp.diagnostics.smoothed_residuals(fit, seed=seed).rejected])
+        return np.mean(found, axis=0)
+
+    warned, rejected = outcomes(pp.Poisson(lambda t: 10 * np.exp(0.5 * np.sin(t / 2))), 100)
+    target("a wave, share that warn", warned, high=0.02)
+    target("a wave, share whose residuals are rejected", rejected, high=0.065)
+    warned, rejected = outcomes(pp.Poisson(lambda t: 10 + 70 * np.exp(-0.5 * ((t - 6.35) / 0.07) ** 2)), 40)
+    target("a response, share that warn", warned, low=0.8)
+    target("a response, share whose residuals are rejected", rejected, low=0.8)

@@ -15,7 +15,9 @@ from ppmodels.domains._stretches import NO_GAPS
 from ppmodels.inference import Fit
 
 _CELLS = 400
-_BANDWIDTHS_IN_A_WINDOW = (30, 150)
+# How many of each default bandwidth make up the window, and its share of the level. The narrow one gets little, since
+# with self-excitation the intensity follows each burst, and its test is then lenient.
+_DEFAULT_BANDWIDTHS = {30: 0.8, 150: 0.2}
 
 
 @dataclass(frozen=True, repr=False)
@@ -84,9 +86,11 @@ def smoothed_residuals(fit: Fit, data: Any = None, *, bandwidth: Any = None, see
 def residuals_of(rescaled: Any, bandwidth: Any, seed: int) -> SmoothedResiduals:
     rng = np.random.default_rng(seed)
     records, length = rescaled.records, max(record.duration for record in rescaled.records)
-    widths = [length / parts for parts in _BANDWIDTHS_IN_A_WINDOW]
+    widths = [length / parts for parts in _DEFAULT_BANDWIDTHS]
+    shares = np.array(list(_DEFAULT_BANDWIDTHS.values()))
     if bandwidth is not None:
         widths = [check_positive("bandwidth", records[0]._clock.duration(bandwidth))]
+        shares = np.ones(1)
     edges, starts = np.linspace(0, length, _CELLS + 1), [record.window[0] for record in records]
     places = np.concatenate([record._places - start for record, start in zip(records, starts, strict=True)])
     cells = np.searchsorted(edges[1:-1], places, "right")
@@ -103,12 +107,16 @@ def residuals_of(rescaled: Any, bandwidth: Any, seed: int) -> SmoothedResiduals:
     times, mean = (edges[1:] + edges[:-1]) / 2, means.mean(axis=0)
     smoothers = [_Smoother.of(times, width, mean) for width in widths]
     simulated = rng.poisson(mean, (999, _CELLS))
-    null = np.max([each.largest(simulated, mean) for each in smoothers], axis=0)
+    nulls = np.array([each.largest(simulated, mean) for each in smoothers])
     observed = np.array([each.largest(counts, means) for each in smoothers])
-    p_value = np.mean(1 + np.sum(null >= observed.max(axis=0)[:, None], axis=1)) / 1000
-    limit = np.quantile(null, 1 - LEVEL)
+    # By bandwidth and draw. They are joined by Sidak's rule, with unequal shares.
+    p_values = (1 + np.sum(nulls[:, None] >= observed[:, :, None], axis=2)) / 1000
+    least = np.min(p_values / shares[:, None], axis=0)
+    p_value = np.mean(1 - np.prod(1 - np.minimum(np.outer(shares, least), 1), axis=0))
     # The widest that shows a misfit, or else the widest.
-    shown = smoothers[int(np.argmax(observed.mean(axis=1) > limit))]
+    k = int(np.argmax(p_values.mean(axis=1) < LEVEL * shares))
+    shown = smoothers[k]
+    limit = np.quantile(nulls[k], 1 - LEVEL * shares[k])
     alone = len(records) == 1
     is_on_one_clock = alone or (starts[0] != 0 and len(set(starts)) == 1)
     return SmoothedResiduals(
