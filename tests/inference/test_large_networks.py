@@ -63,7 +63,8 @@ def test_the_two_samplers_agree(model, monkeypatch):
     events = pp.Hawkes().simulate(truth, (0, 150))
     options = {"num_chains": 2, "num_samples": 5000}
     stored = pp.fit(model, events, "mcmc", **options)
-    monkeypatch.setattr(_link_routes, "_MANY_PAIRS", 0)
+    # With so few events the decay wanders, and the plain sampler would take over if it had room.
+    monkeypatch.setattr(_link_routes, "_MOST_PAIRS", 0)
     # The last channel then moves link by link, and the others under their expansions.
     monkeypatch.setattr(_link_stream, "_FEWEST_EVENTS", 80)
     monkeypatch.setattr(_link_routes, "LinkSampler", None)
