@@ -104,7 +104,7 @@ def at_release(side: Callable[..., Any], *inputs: Any, repeats: int = 5) -> Timi
 
 
 def first_calls(side: Callable[..., Any], *inputs: Any, released: bool = True) -> list[Timing]:
-    """In a new process with no kept code, in a second one, and at the first release, unless that takes too long."""
+    """In a new process with no kept code, in a second one, and at the first release, if it finishes there."""
     python = Path(sys.executable)
     environment = native_environment()
     # An installed library has its bytecode.
@@ -119,6 +119,8 @@ def first_calls(side: Callable[..., Any], *inputs: Any, released: bool = True) -
             found.append(_in_new_process(python, side, inputs, 0, f"at {RELEASE}", environment, _PATIENCE))
         except subprocess.TimeoutExpired:
             print(f"  at {RELEASE}: not done after {_PATIENCE} s")
+        except subprocess.CalledProcessError:
+            print(f"  at {RELEASE}: failed, with the error above")
         else:
             ratios = (f"{each.first / found[-1].first:.2f}" for each in found[:2])
             print(f"    over {RELEASE}:", " and ".join(ratios), flush=True)

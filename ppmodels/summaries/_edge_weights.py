@@ -20,9 +20,13 @@ _ARCCOS = _arccos_series()
 @inlined
 def half_arc(ratio: float) -> float:
     """``arccos(min(ratio, 1))`` for a ratio of 0 or more, with no branch and no library call."""
-    x, total = min(ratio, 1.0), 0.0
-    for k in range(16):  # a constant length, which the compiler unrolls
-        total = total * x + _ARCCOS[k]
+    x = min(ratio, 1.0)
+    square = x * x
+    total = 0.0
+    # Four powers at a time, so that few steps wait for the one before. The compiler unrolls a constant length.
+    for k in range(0, 16, 4):
+        cubic = (_ARCCOS[k] * x + _ARCCOS[k + 1]) * square + (_ARCCOS[k + 2] * x + _ARCCOS[k + 3])
+        total = total * (square * square) + cubic
     return total * math.sqrt(1 - x)
 
 

@@ -14,6 +14,8 @@ from ppmodels.summaries._edge_weights import half_arc
 from ppmodels.summaries._pair_loops import BOX_SHIFT, LEAST_SHARE, NEAR_CORNER, first_lag
 
 _BLOCK = 512
+# Rows that lie a power of two apart would compete for the same lines of the processor's cache.
+_ROW = _BLOCK + 40
 # A distance within this share of a step from a lag is placed by the search, so that rounding cannot move it.
 _CLOSE = 1e-6
 
@@ -25,7 +27,7 @@ def add_rectangle_pairs(begin: int, end: int, cells: Any, window: Any, lags: Any
     kind, bounds, reach = window[:3]
     sums = np.zeros((1, len(lags[0]) + 1))
     runs = np.empty((900, 2), np.int64)
-    work = np.empty((8, _BLOCK))
+    work = np.empty((8, _ROW))
     places = np.empty(_BLOCK, np.uint32)
     xs = points[0]
     ys = points[1]
