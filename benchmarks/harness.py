@@ -109,12 +109,14 @@ def first_calls(side: Callable[..., Any], *inputs: Any, released: bool = True) -
     environment = native_environment()
     # An installed library has its bytecode.
     environment.pop("PYTHONDONTWRITEBYTECODE", None)
+    write_bytecode = [str(python), "-P", "-c", "import ppmodels"]
+    subprocess.run(write_bytecode, check=True, env=environment)
     with tempfile.TemporaryDirectory() as kept:
         environment["PPMODELS_CACHE_DIR"] = kept
         found = [_in_new_process(python, side, inputs, 0, name, environment) for name in ("first process", "second")]
     if released:
         environment["PYTHONPATH"] = str(_exported(RELEASE))
-        subprocess.run([python, "-P", "-c", "import ppmodels"], check=True, env=environment)
+        subprocess.run(write_bytecode, check=True, env=environment)
         try:
             found.append(_in_new_process(python, side, inputs, 0, f"at {RELEASE}", environment, _PATIENCE))
         except subprocess.TimeoutExpired:
