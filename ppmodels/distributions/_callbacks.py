@@ -5,10 +5,11 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.experimental.buffer_callback import buffer_callback
 
 
 def as_words(values: Any) -> np.ndarray:
-    """Doubles as pairs of 32-bit words. A callback runs on a thread where JAX would round them to single precision."""
+    """Doubles as pairs of 32-bit words, which JAX does not round to single precision."""
     return np.ascontiguousarray(values, dtype=float)[..., None].view(np.uint32)
 
 
@@ -19,19 +20,20 @@ def from_words(words: Any) -> np.ndarray:
 def called_back(
     function: Callable[[np.ndarray, Any], Sequence[Any]], shapes: Sequence[tuple[int, ...]], numbers: Any, data: Any
 ) -> list[jax.Array]:
-    """``function(numbers, data)``, whose results have these shapes. The data must be integers, or words."""
-    is_double = numbers.dtype == np.float64
+    """``function(numbers, data)``, whose results have these shapes. The data must be integers, or words.
 
-    def run(numbers: Any, data: Any) -> list[np.ndarray]:
-        found = function(from_words(numbers) if is_double else np.array(numbers, dtype=float), data)
-        if is_double:
-            return [as_words(each).reshape(*np.shape(each), 2) for each in found]
-        return [np.asarray(each, np.float32) for each in found]
+    ``jax.pure_callback`` would copy large data on JAX's own threads. If all of those are in callbacks, it never ends.
+    """
 
-    if not is_double:
-        results = [jax.ShapeDtypeStruct(shape, np.float32) for shape in shapes]
-        return jax.pure_callback(run, results, numbers, data, vmap_method="sequential")
-    results = [jax.ShapeDtypeStruct((*shape, 2), np.uint32) for shape in shapes]
-    words = jax.lax.bitcast_convert_type(numbers, np.uint32)
-    found = jax.pure_callback(run, results, words, data, vmap_method="sequential")
-    return [jax.lax.bitcast_convert_type(each, np.float64) for each in found]
+    def run(context: Any, results: list[Any], numbers: Any, data: Any) -> None:
+        found = function(np.asarray(numbers).astype(float), jax.tree.map(_copied, data))
+        for result, values in zip(results, found, strict=True):
+            np.asarray(result)[...] = values
+
+    results = [jax.ShapeDtypeStruct(shape, numbers.dtype) for shape in shapes]
+    return buffer_callback(run, results, vmap_method="sequential")(numbers, data)
+
+
+def _copied(buffer: Any) -> np.ndarray:
+    """A buffer lasts only as long as the call."""
+    return np.asarray(buffer).copy()

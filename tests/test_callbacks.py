@@ -1,0 +1,32 @@
+"""Calls from compiled code to NumPy."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import numpy as np
+
+from ppmodels._core.precision import in_float64
+from ppmodels.distributions._callbacks import called_back
+
+
+def test_callbacks_on_many_threads_never_wait_for_jax():
+    """An array of JAX's own may still be waiting to be copied, by the very threads that run the callbacks."""
+    counts = np.ones(1_000_000, np.int64)
+    kinds = set()
+
+    def added(numbers, data):
+        kinds.add(type(data))
+        return [numbers + np.sum(data)]
+
+    @jax.jit
+    def repeated(numbers, data):
+        return jax.lax.fori_loop(0, 10, lambda _, total: called_back(added, [(1,)], total, data)[0], numbers)
+
+    @in_float64
+    def total(start):
+        return float(repeated(np.array([start]), counts)[0])
+
+    assert total(0.125) == 10_000_000.125
+    assert kinds == {np.ndarray}
+    with ThreadPoolExecutor(8) as pool:
+        assert list(pool.map(total, np.arange(8.0))) == list(10_000_000 + np.arange(8.0))
