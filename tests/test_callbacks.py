@@ -4,6 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
+import pytest
 
 from ppmodels._core.precision import in_float64
 from ppmodels.distributions._callbacks import called_back
@@ -30,3 +31,13 @@ def test_callbacks_on_many_threads_never_wait_for_jax():
     assert kinds == {np.ndarray}
     with ThreadPoolExecutor(8) as pool:
         assert list(pool.map(total, np.arange(8.0))) == list(10_000_000 + np.arange(8.0))
+
+
+def test_a_result_of_the_wrong_shape_is_not_broadcast():
+    with pytest.raises(jax.errors.JaxRuntimeError, match="was declared"):
+        np.asarray(called_back(lambda numbers, data: [1.0], [(3,)], np.ones(3, np.float32), ())[0])
+
+
+def test_whole_numbers_give_fractions():
+    [half] = called_back(lambda numbers, data: [numbers / 2], [(1,)], np.ones(1, np.int32), ())
+    assert half.tolist() == [0.5]

@@ -28,9 +28,12 @@ def called_back(
     def run(context: Any, results: list[Any], numbers: Any, data: Any) -> None:
         found = function(np.asarray(numbers).astype(float), jax.tree.map(_copied, data))
         for result, values in zip(results, found, strict=True):
+            if np.shape(values) != result.shape:
+                raise ValueError(f"A callback gave shape {np.shape(values)}, where {result.shape} was declared.")
             np.asarray(result)[...] = values
 
-    results = [jax.ShapeDtypeStruct(shape, numbers.dtype) for shape in shapes]
+    dtype = np.float64 if numbers.dtype == np.float64 else np.float32
+    results = [jax.ShapeDtypeStruct(shape, dtype) for shape in shapes]
     return buffer_callback(run, results, vmap_method="sequential")(numbers, data)
 
 
