@@ -17,6 +17,7 @@ from ppmodels.inference.core._repair import MAX_ITER
 from ppmodels.structures import Regression
 
 _STEPS = 30
+_UNBOUNDED = "the spreads of its weights grow without bound, as when many events are tied or nearly so"
 
 
 class Quadratic:
@@ -88,6 +89,15 @@ def _climbed(quadratic: Quadratic, log_spreads: np.ndarray, weights: np.ndarray)
     return best, precisions @ best**2 / 2 - found.fun, values[0] - found.fun
 
 
+def _best_spreads(quadratic: Quadratic, log_spreads: np.ndarray, tol: float) -> Optimum | None:
+    """None if they grow until the prior is lost in rounding, as they can under a quadratic about poor weights."""
+    start = Start(log_spreads, np.full(len(log_spreads), 0.3), np.ones(len(log_spreads), dtype=bool))
+    try:
+        return newton(quadratic, start, MAX_ITER, tol / 10, lambda: None)
+    except np.linalg.LinAlgError:
+        return None
+
+
 def peak_of(regression: Regression, prior: Any, max_iter: int, tol: float, tick: Any) -> Peak:
     is_learned = isinstance(prior, dist.Distribution)
     n_groups = regression.groups.max() + 1
@@ -98,13 +108,18 @@ def peak_of(regression: Regression, prior: Any, max_iter: int, tol: float, tick:
         quadratic = Quadratic(regression, prior, weights)
         moved = 0.0
         if is_learned and done:
-            start = Start(log_spreads, np.full(n_groups, 0.3), np.ones(n_groups, dtype=bool))
-            spreads = newton(quadratic, start, MAX_ITER, tol / 10, lambda: None)
-            log_spreads = spreads.point.z
-            moved = spreads.history[-1] - spreads.history[0]
+            spreads = _best_spreads(quadratic, log_spreads, tol)
+            if spreads is None:
+                log_spreads = np.zeros(n_groups) + np.asarray(prior.loc)
+                moved = np.inf
+            else:
+                log_spreads = spreads.point.z
+                moved = spreads.history[-1] - spreads.history[0]
         weights, log_likelihood, gain = _climbed(quadratic, log_spreads, weights)
         peak = Peak(quadratic, log_spreads, weights, log_likelihood, spreads, spreads.failure if spreads else None)
         tick()
         if done and moved < tol and gain < 10 * tol:
             return peak
+        if moved == np.inf and gain < tol:
+            return replace(peak, failure=_UNBOUNDED)
     return replace(peak, failure=out_of_iterations(max_iter))

@@ -143,3 +143,18 @@ def test_ties_few_events_and_bad_input():
         pp.fit(pp.SemiMarkov(), tied.bin(1))
     with pytest.raises(ValueError, match="names of attributes"):
         pp.SemiMarkov(covariates={"x": np.sin})
+
+
+@pytest.mark.filterwarnings("ignore::ppmodels.ApproximationWarning")
+def test_a_fit_is_found_for_bursts_far_below_the_knots():
+    """The first weights are so poor here that the spreads run away under the quadratic about them."""
+    model = pp.SemiMarkov().frozen((trips(300, 0),))
+    rng = np.random.default_rng(0)
+    waits = rng.exponential(size=600) * np.where(rng.random(600) < 0.01, 3e4, 1e-6)
+    times = np.cumsum(waits)
+    fit = pp.fit(model, pp.Events(times, (0, times[-1]), channels=rng.integers(3, size=600)), num_samples=100)
+    # The waits are independent of the past, so the truth has this log-likelihood. The knots are too late
+    # to follow it closely, but a constant rate scores below zero.
+    densities = 0.99 * stats.expon.pdf(waits, scale=1e-6) + 0.01 * stats.expon.pdf(waits, scale=3e4)
+    assert fit.converged
+    assert fit.log_likelihood == pytest.approx(np.log(densities / 3).sum(), rel=0.15)
