@@ -24,6 +24,8 @@ FEWEST_WEIGHED = 100
 GRADIENT_PAIRS = 32
 # A move of a margin counts only by as much as it exceeds this many of its Monte Carlo errors.
 _NOISE_ALLOWANCE = 3.0
+# The squares of larger pulls could overflow.
+_LARGEST_PULL = 1e100
 
 
 class Posterior(Protocol):
@@ -100,16 +102,20 @@ class GradientCheck:
     move: np.ndarray
 
     @property
+    def moves_little(self) -> bool:
+        return self.shift <= 0.25
+
+    @property
     def passed(self) -> bool:
-        return self.shift <= 0.25 and self.roughness <= 2.0
+        return self.moves_little and self.roughness <= 2.0
 
     is_close = passed
 
     @property
     def finding(self) -> str:
-        if self.shift > 0.25:
-            return f"the posterior's gradients move it by {self.shift:.2f} sd or more"
-        return "the posterior's gradients at its draws are far from a Gaussian's"
+        if self.moves_little or self.shift > 100:
+            return "the posterior's gradients at its draws are far from a Gaussian's"
+        return f"the posterior's gradients move it by {self.shift:.2f} sd or more"
 
     def diagnostics(self) -> dict[str, Any]:
         return {"check": BY_GRADIENTS, "gradient_shift": self.shift, "gradient_roughness": self.roughness}
@@ -143,7 +149,7 @@ def by_gradients(offsets: np.ndarray, pulls: np.ndarray, variances: np.ndarray) 
     The pull is the covariance times the posterior's gradient, plus the offset. It vanishes for an exact Gaussian. Its
     mean is the step to the best Gaussian's mean, and its covariance with the offset is the change in the variance.
     """
-    if not np.isfinite(pulls).all():
+    if not (np.abs(pulls) < _LARGEST_PULL).all():
         return GradientCheck(np.inf, np.inf, np.zeros(len(variances)))
     sd = np.sqrt(np.maximum(variances, 1e-300))
     mean_changes = pulls.mean(axis=0) / sd

@@ -37,6 +37,7 @@ def _checked(peak: Peak, rng: np.random.Generator) -> tuple[np.ndarray, Check]:
     likelihood = peak.quadratic.regression.likelihood
     precisions = peak.quadratic.precisions(peak.log_spreads)
     root = lapack.dtrtri(peak.quadratic.given(peak.log_spreads)[2], lower=1)[0]
+    variances = np.sum(root**2, axis=0)
     n_pairs = int(np.clip(_CHECKING_BUDGET / max(likelihood.cost, 1), *_PAIRS))
 
     def check(shift: np.ndarray) -> Any:
@@ -45,12 +46,16 @@ def _checked(peak: Peak, rng: np.random.Generator) -> tuple[np.ndarray, Check]:
         points = (peak.weights + shift + offsets).reshape(-1, len(root))
         gradients = np.array([likelihood.likelihood(point)[1] - precisions * point for point in points])
         pulls = (gradients @ root.T @ root).reshape(offsets.shape) + offsets
-        return by_gradients(offsets, pulls, np.sum(root**2, axis=0))
+        return by_gradients(offsets, pulls, variances)
 
     first = check(np.zeros(len(root)))
     if first.passed:
         return first.move, first
-    shift = first.move / max(1, first.shift)
+    if first.moves_little:
+        # The gradients are rough, and their mean is noise. One steep draw can make it any size.
+        return np.zeros(len(root)), first
+    # A first-order step holds for about a standard deviation.
+    shift = first.move / max(1, np.max(np.abs(first.move) / np.sqrt(variances)))
     return shift, check(shift)
 
 

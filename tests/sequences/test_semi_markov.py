@@ -145,16 +145,29 @@ def test_ties_few_events_and_bad_input():
         pp.SemiMarkov(covariates={"x": np.sin})
 
 
+def bursts(seed):
+    """Waits that are independent of the past: most of a microsecond, and one in a hundred of hours."""
+    rng = np.random.default_rng(seed)
+    waits = rng.exponential(size=600) * np.where(rng.random(600) < 0.01, 3e4, 1e-6)
+    times = np.cumsum(waits)
+    return waits, pp.Events(times, (0, times[-1]), channels=rng.integers(3, size=600))
+
+
 @pytest.mark.filterwarnings("ignore::ppmodels.ApproximationWarning")
 def test_a_fit_is_found_for_bursts_far_below_the_knots():
     """The first weights are so poor here that the spreads run away under the quadratic about them."""
-    model = pp.SemiMarkov().frozen((trips(300, 0),))
-    rng = np.random.default_rng(0)
-    waits = rng.exponential(size=600) * np.where(rng.random(600) < 0.01, 3e4, 1e-6)
-    times = np.cumsum(waits)
-    fit = pp.fit(model, pp.Events(times, (0, times[-1]), channels=rng.integers(3, size=600)), num_samples=100)
-    # The waits are independent of the past, so the truth has this log-likelihood. The knots are too late
-    # to follow it closely, but a constant rate scores below zero.
+    waits, events = bursts(0)
+    fit = pp.fit(pp.SemiMarkov().frozen((trips(300, 0),)), events, num_samples=100)
+    # The knots are too late to follow the truth closely, but a constant rate scores below zero.
     densities = 0.99 * stats.expon.pdf(waits, scale=1e-6) + 0.01 * stats.expon.pdf(waits, scale=3e4)
     assert fit.converged
     assert fit.log_likelihood == pytest.approx(np.log(densities / 3).sum(), rel=0.15)
+
+
+@pytest.mark.filterwarnings("ignore::ppmodels.ApproximationWarning")
+@pytest.mark.parametrize("seed", range(6))
+def test_steep_gradients_do_not_carry_the_draws_away_from_the_mode(seed):
+    fit = pp.fit(pp.SemiMarkov().frozen((trips(300, 0),)), bursts(seed)[1], num_samples=100)
+    draws = fit.draws["hazard_weights"]
+    distances = np.abs(draws.mean(axis=(0, 1)) - fit.params["hazard_weights"])
+    assert (distances < 3 * draws.std(axis=(0, 1))).all()
