@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 SOURCE := $(CURDIR)
 
-.PHONY: demo test test-slow lint types docs pictures notebooks installs calibrate bench setup
+.PHONY: demo test test-slow lint types docs pictures notebooks cases installs calibrate bench setup
 
 demo: $(VENV)/library
 	$(BIN)/ppmodels fit ppmodels/datasets/files/ridgecrest.csv --window 2019-07-06T03:20 2019-07-13T03:20 \
@@ -41,6 +41,10 @@ pictures: setup
 # ONLY=word picks some, and SAVE=--save stores their outputs.
 notebooks: setup
 	PATH="$(BIN):$$PATH" $(BIN)/python notebooks/run.py $(ONLY) $(SAVE)
+
+# Real data, from file to figure. ONLY=word picks some.
+cases: setup
+	$(BIN)/python cases/run.py $(ONLY)
 
 # The main job, away from the checkout, after installing in each of the ways in FROM.
 FROM ?= wheel sdist git read-only lowest
