@@ -15,7 +15,7 @@ from ppmodels.diagnostics._verdict import check_fit
 from ppmodels.distributions import SelfExcitation
 from ppmodels.inference import Estimate, Fit
 from ppmodels.inference.posterior._draws import count, flat_draws
-from ppmodels.inference.posterior._stability import spectral_radius
+from ppmodels.inference.posterior._stability import branching_matrix, spectral_radius
 from ppmodels.structures import Labels
 
 _MOST_PANELS = 8
@@ -87,8 +87,7 @@ def network(fit: Fit, level: float = 0.9) -> Network:
     found = list(excitations(fit, 1000))
     if not found[0].is_linear:
         raise ValueError("Only the identity link has a branching matrix. Use pp.diagnostics.kernels.")
-    start, end = time_span(fit._records)
-    matrices = np.array([each.branching_matrix(end - start) for each in found])
+    matrices = np.array([branching_matrix(each, fit._records) for each in found])
     sources = found[0].source_names(fit._records)
     targets = sources[: matrices.shape[1]]
     return Network(matrices, Estimate.of(spectral_radius(matrices), level), targets, sources)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ppmodels._core.errors import ApproximationWarning, check_integer, check_probability, warn
+from ppmodels._core.errors import check_integer, check_probability
 from ppmodels._core.plotting import ALERT_COLOUR, axes, plain
 from ppmodels._core.precision import in_float64
 from ppmodels.data._clock import to_floats
@@ -15,6 +15,7 @@ from ppmodels.diagnostics.structure._network import excitations
 from ppmodels.distributions import SelfExcitation
 from ppmodels.domains._region import mesh
 from ppmodels.inference import Fit
+from ppmodels.inference.posterior._stability import branching_matrix, transfer
 
 
 @dataclass(frozen=True, repr=False)
@@ -125,7 +126,7 @@ def wave_spectrum(
     """The Bartlett spectrum ``(I - G)^-1 diag(rates) (I - G)^-H`` of a fit, projected on plane waves.
 
     ``G`` is the Fourier transform of the kernels, and ``rates`` are the stationary rates. For given parameters, use
-    ``pp.Fit.from_params``. Unstable draws have no spectrum, and are left out with a warning.
+    ``pp.Fit.from_params``. A fit with unstable draws has no spectrum, and is refused.
 
     Args:
         fit: A linear self-exciting fit with channels.
@@ -161,17 +162,17 @@ def wave_spectrum(
     )
     waves, draws, cross = np.exp(1j * vectors @ places.T), [], 0.0
     for process in found:
-        matrix = process.branching_matrix(span)[:, :n]
+        matrix = branching_matrix(process, fit._records)[:, :n]
         if np.abs(np.linalg.eigvals(matrix)).max() < 1:
             rates = np.linalg.solve(np.eye(n) - matrix, process.mean_baseline(fit._records))
-            root = np.linalg.inv(np.eye(n) - process.filters().transfer(frequencies)[..., :n]) * np.sqrt(rates)
+            root = np.linalg.inv(np.eye(n) - transfer(process, fit._records, frequencies)[..., :n]) * np.sqrt(rates)
             draws.append(np.sum(np.abs(waves @ root) ** 2, axis=2) / n)
             cross = cross + (root @ root.conj().mT if cross_spectrum else 0)
     if len(draws) < len(found):
-        message = f"{len(found) - len(draws)} of {len(found)} draws are unstable, and have no spectrum."
-        warn(message, ApproximationWarning)
-        if not draws:
-            raise ValueError(message)
+        raise ValueError(
+            f"{len(found) - len(draws)} of {len(found)} draws are unstable, so the power is unbounded and the fit has "
+            "no spectrum. For that of a stable estimate, give pp.Fit.from_params(fit.model, fit.data, fit.params)."
+        )
     mean_cross = np.asarray(cross) / len(draws) if cross_spectrum else None
     return WaveSpectrum(frequencies, vectors, np.array(draws), mean_cross, fit._records[0]._clock.word)
 

@@ -271,7 +271,11 @@ class ObjectDecoder(Decoder):
 
     def _unfrozen(self, node: dict[str, Any], source: Any) -> Model:
         if isinstance(node["class"], str):
-            return _MODELS[node["class"]](**self._sized(self(node["arguments"])))
+            arguments = self._sized(self(node["arguments"]))
+            if node["class"] == "Marked" and arguments["mark"] in ("type", "channel") and source is not None:
+                # A file that names no case holds the odds of the second label, whatever that is called.
+                arguments.setdefault("case", as_records(source)[0]._names[1])
+            return _MODELS[node["class"]](**arguments)
         require(node["class"]["is"] == "gap", "A model's class must be one of ppmodels', or your own.")
         own = self(node["class"])
         given = self.models.get(node["class"]["path"])

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ppmodels._core.errors import warn
 from ppmodels.data import Pattern
 from ppmodels.inference.posterior._band import Band, exceedance, intensity_band, rate_unit
 from ppmodels.inference.posterior._located import background_band, located_exceedance
 from ppmodels.parameters._parameter import check_mapping
+from ppmodels.terms.effects._label import Label
 
 if TYPE_CHECKING:
     from ppmodels.inference.posterior._fit import Fit
@@ -31,10 +31,12 @@ def rate_map(fit: "Fit", at: Any, level: float, covariates: Mapping[str, Any] | 
         view, values = _held(fit, covariates)
         held = _in_words(values, covariates or {}) or ("with no earlier events" if fit._traits.has_memory else "")
         return replace(background_band(view, at, level), covariates=values, _held=held)
+    fit, whole = _unthinned(fit)
     chart = _map_of(fit, at, covariates)
     unit = None if isinstance(fit._records[0], Pattern) else rate_unit(fit._records[0])
     band = intensity_band(chart.fit._path_view, chart.at, level, 0, unit)
-    band = replace(band, covariates=chart.values, _held=_in_words(chart.values, covariates or {}))
+    words = ", ".join(filter(None, [whole, _in_words(chart.values, covariates or {})]))
+    band = replace(band, covariates=chart.values, _held=words)
     if chart.along is None:
         return band
     return replace(band, at=np.broadcast_to(chart.values[chart.along], len(band.at)), _along=chart.along)
@@ -45,6 +47,7 @@ def map_exceedance(
 ) -> np.ndarray:
     if fit._records[0]._in_space:
         return located_exceedance(_held(fit, covariates)[0], at, threshold, replicate)
+    fit, _ = _unthinned(fit)
     if covariates is None and fit._map_view is fit:
         return exceedance(fit._path_view, at, threshold, replicate)
     chart = _map_of(fit, at, covariates)
@@ -65,7 +68,7 @@ def _map_of(fit: "Fit", at: Any, covariates: Mapping[str, Any] | None) -> _Map:
     first = fit._records[0]
     if covariates is None and fit._map_view is fit:
         if at is not None and not isinstance(first, Pattern):
-            _warn_of_times(fit)
+            _check_not_covariates(fit)
         return _Map(fit, at, {})
     model, values = fit.model.held(fit._records, check_mapping(covariates, "covariates"))
     view = fit._with_model(model, fit._records)._map_view
@@ -84,13 +87,25 @@ def _map_of(fit: "Fit", at: Any, covariates: Mapping[str, Any] | None) -> _Map:
     return _Map(view, places, values, next(iter(sizes or covariates or values)))
 
 
-def _warn_of_times(fit: "Fit") -> None:
-    if fit.model.predictor.has_covariates:
-        warn(
-            f"The rate of {fit.model!r} is not a map over a tracked variable, so rate_map takes these places as "
-            "times, and gives the intensity then. For the rate of a Poisson or LGCP model at chosen values of its "
-            "covariates, use rate_map(covariates={name: value}); for the rate in time, fit.intensity."
+def _check_not_covariates(fit: "Fit") -> None:
+    """Where the rate in time follows covariates, a row of numbers could be their values as well as times."""
+    terms = [term for term in fit.model.predictor.terms if term.parameters]
+    names = [name for term in terms for name, given in term.covariates().items() if not isinstance(given, Label)]
+    if names:
+        raise ValueError(
+            f"The rate of {fit.model!r} follows {names[0]!r}, so at could hold its values or times. For the rate at "
+            f"values of it, use rate_map(covariates={{{names[0]!r}: values}}); for the rate at times, fit.intensity."
         )
+
+
+def _unthinned(fit: "Fit") -> tuple["Fit", str]:
+    """With every point seen, if the model has a chance of missing some; and that in words."""
+    predictor = fit.model.predictor
+    names = [repr(term.name) for term in predictor.terms if term.is_thinning]
+    if not names:
+        return fit, ""
+    model = fit.model.with_predictor(predictor.of_terms([term for term in predictor.terms if not term.is_thinning]))
+    return fit._with_model(model, fit._records), f"of all points, seen or not, so without {' and '.join(names)}"
 
 
 def _in_words(values: Mapping[str, Any], chosen: Mapping[str, Any]) -> str:

@@ -6,7 +6,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ppmodels._core.precision import in_float64
-from ppmodels.data._replicates import time_span
+from ppmodels.data import Counts
+from ppmodels.data._replicates import Records, time_span
+from ppmodels.distributions import SelfExcitation
 from ppmodels.inference.core._result import PRIOR
 from ppmodels.inference.posterior._draws import each_draw
 
@@ -28,41 +30,72 @@ def spectral_radius(matrices: np.ndarray) -> np.ndarray:
     return np.abs(np.linalg.eigvals(matrices[..., : matrices.shape[-2]])).max(axis=-1)
 
 
-def _radius_at(fit: "Fit", params: Mapping[str, Any]) -> float | None:
-    """The largest over the fit's linear self-exciting processes, or None if it has none."""
-    excitations = [process.excitation for process, _ in fit.model.sites(params, fit._records)]
-    linear = [each for each in excitations if each is not None and each.is_linear]
-    if not linear:
-        return None
-    start, end = time_span(fit._records)
-    return max(float(spectral_radius(each.branching_matrix(end - start))) for each in linear)
+def transfer(excitation: SelfExcitation, records: Records, frequencies: np.ndarray) -> np.ndarray:
+    """The kernels' Fourier transform, by frequency, target and source.
+
+    In bins a count acts only at whole lags, and what it adds to the rate is multiplied by the bin's exposure.
+    """
+    filters, first = excitation.filters(), records[0]
+    if not isinstance(first, Counts):
+        return filters.transfer(frequencies)
+    reach = min(filters.reach, float(np.ptp(time_span(records))))
+    lags = first.bin_width * np.arange(1, reach / first.bin_width + 1e-6)
+    exposure = np.concatenate([record.exposure for record in records])
+    usual = exposure.sum(axis=0) / np.maximum(np.count_nonzero(exposure, axis=0), 1)
+    waves = np.exp(-2j * np.pi * np.outer(frequencies, lags))
+    # A lag on a knot belongs to the interval that it closes.
+    return np.einsum("fl,lcs,c->fcs", waves, filters.values(lags * (1 - 1e-9)), usual)
+
+
+def branching_matrix(excitation: SelfExcitation, records: Records) -> np.ndarray:
+    """Direct offspring by target and source, as these records count them."""
+    if isinstance(records[0], Counts):
+        return transfer(excitation, records, np.zeros(1))[0].real
+    start, end = time_span(records)
+    return excitation.branching_matrix(end - start)
+
+
+def _radii_at(fit: "Fit", params: Mapping[str, Any]) -> list[float]:
+    """Of each of the fit's linear self-exciting processes."""
+    return [
+        float(spectral_radius(branching_matrix(process.excitation, fit._records)))
+        for process, _ in fit.model.sites(params, fit._records)
+        if process.excitation is not None and process.excitation.is_linear
+    ]
 
 
 def _radii(fit: "Fit") -> np.ndarray:
+    """By draw and process."""
     n_draws = min(_DRAWS // len(fit._processes), _EIGENVALUE_BUDGET // fit._records[0]._n_channels ** 3)
-    return np.array([_radius_at(fit, params) for params in each_draw(fit, max(n_draws, _FEWEST_DRAWS))])
+    return np.array([_radii_at(fit, params) for params in each_draw(fit, max(n_draws, _FEWEST_DRAWS))])
 
 
 @in_float64
 def instability_advice(fit: "Fit") -> tuple[str, ...]:
-    radius = _radius_at(fit, fit.params) if fit._traits.has_memory else None
-    if radius is None or radius < _CLEARLY_STABLE:
+    if not fit._traits.has_memory or max(_radii_at(fit, fit.params), default=0) < _CLEARLY_STABLE:
         return ()
-    chance = np.mean(_radii(fit) >= 1)
+    radii = _radii(fit)
+    chance = np.mean(radii.max(axis=1) >= 1)
     if chance < _LIKELY:
         return ()
     how_sure = "" if fit._n_draws == 1 else f" with probability {chance:.2g}"
+    which = "The process" if np.all(radii == radii[:, :1]) else "The process of some record"
     return (
-        f"The process is unstable{how_sure}: its {_word(fit)} is 1 or more, so long simulations and forecasts "
+        f"{which} is unstable{how_sure}: its {_word(fit)} is 1 or more, so long simulations and forecasts "
         "explode. A trend in the background rate, or events that were missed, can look like this.",
     )
 
 
 @in_float64
 def stability_line(fit: "Fit") -> str | None:
-    if not fit._traits.has_memory or fit.uncertainty == PRIOR or _radius_at(fit, fit.params) is None:
+    if not fit._traits.has_memory or fit.uncertainty == PRIOR or not _radii_at(fit, fit.params):
         return None
-    return _in_words(fit, _radii(fit)) + _over_all_time(fit)
+    radii = _radii(fit)
+    line = _in_words(fit, radii.max(axis=1)) + _over_all_time(fit)
+    if np.all(radii == radii[:, :1]):
+        return line
+    own = np.median(radii, axis=0)
+    return f"each record has its own {_word(fit)}, from {own.min():.3g} to {own.max():.3g}; the largest {line}"
 
 
 def _over_all_time(fit: "Fit") -> str:

@@ -6,7 +6,6 @@ from typing import ParamSpec, TypeVar
 
 import jax
 
-from ppmodels._core.errors import warn
 from ppmodels._core.kept_code import keeping_code
 
 P = ParamSpec("P")
@@ -24,9 +23,9 @@ def in_float64(function: Callable[P, R]) -> Callable[P, R]:
     return scoped
 
 
-def warn_if_float32() -> None:
+def check_float64() -> None:
     if not jax.config.read("jax_enable_x64"):
-        warn(
-            "This point-process likelihood is running in float32, which is too coarse for sums over many "
-            "events. Call numpyro.enable_x64() first, or use ppmodels.fit, which does so for you."
+        raise ValueError(
+            "JAX is in float32, which is too coarse for a point process's times and for sums over its events. Call "
+            "numpyro.enable_x64() first, or use pp.fit or model.log_likelihood, which work in float64 by themselves."
         )

@@ -12,7 +12,7 @@ import numpyro.distributions as dist
 
 from ppmodels._core.hoisting import Hoisted, hoist
 from ppmodels._core.padding import pad
-from ppmodels._core.precision import warn_if_float32
+from ppmodels._core.precision import check_float64
 from ppmodels.data._replicates import Records, as_records
 from ppmodels.distributions._packed import Concrete, Resolution
 
@@ -48,7 +48,7 @@ class Plate(dist.Distribution):
         return Plate(self.process.at_resolution(resolution), self.batch_shape)
 
     def log_prob(self, value: Any, intermediates: Any = None) -> jax.Array:
-        warn_if_float32()
+        check_float64()
         return self.process.member_log_probs(self._records(value))
 
     def members(self, value: Any) -> list["PointProcess"]:

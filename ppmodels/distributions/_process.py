@@ -12,7 +12,7 @@ from numpyro.distributions import constraints
 
 from ppmodels._core.limits import event_cap
 from ppmodels._core.padding import pad
-from ppmodels._core.precision import in_float64, warn_if_float32
+from ppmodels._core.precision import check_float64, in_float64
 from ppmodels.data import Events, Pattern
 from ppmodels.data._blocks import Blocks, default_blocks
 from ppmodels.data._record import Record
@@ -74,6 +74,7 @@ class PointProcess(dist.Distribution):
         """
         if type(self).intensities is PointProcess.intensities:
             raise NotImplementedError(f"{type(self).__name__} must define log_intensity(self, events, at).")
+        check_float64()
         return jnp.log(self._for_one(self.intensities((events,), [np.asarray(at, dtype=float)]), at))
 
     def compensator(self, events: Events, at: np.ndarray) -> Any:
@@ -81,6 +82,7 @@ class PointProcess(dist.Distribution):
 
         If it is not replaced by an exact one, it comes from quadrature that checks its own error.
         """
+        check_float64()
         at = np.asarray(at, dtype=float)
         if type(self).compensators is PointProcess.compensators:
             return self._for_one(from_intensity.by_quadrature(self, events, at), at)
@@ -94,7 +96,7 @@ class PointProcess(dist.Distribution):
 
     def log_prob(self, value: Any, intermediates: Any = None) -> jax.Array:
         """Of a record, or of a list of independent ones."""
-        warn_if_float32()
+        check_float64()
         if isinstance(value, Packed) or self.traits.has_places or not as_records(value)[0]._in_space:
             return self.packed_log_prob(self.packed(value))
         records = flattened(as_records(value))

@@ -10,7 +10,7 @@ from ppmodels._core.errors import check_choice
 from ppmodels.data._replicates import Records
 from ppmodels.distributions import PointProcess
 from ppmodels.distributions.marked._families import FAMILIES
-from ppmodels.distributions.marked._process import LABELS, MarkedProcess, marks_of
+from ppmodels.distributions.marked._process import LABELS, Levels, MarkedProcess, binary_levels, marks_of
 from ppmodels.models._model import Kind, Model
 from ppmodels.parameters._defaults import log_normal
 from ppmodels.parameters._parameter import Parameter, Params
@@ -37,15 +37,17 @@ class Marked(Model):
     lognormal     the mean of the log             ``mark_sd``
     gamma         the log of the mean             ``mark_shape``
     poisson       the log of the mean
-    bernoulli     the log odds of a 1
+    bernoulli     the log odds of the ``case``
     ============  ==============================  =====================
 
     Args:
         model: Of the events, with its own priors. With None, the marks are modelled given the places.
-        mark: Its name. With no ``model`` it may be ``"type"`` or ``"channel"``, for the odds of the second of two
-            against the first. That is a case-control analysis.
+        mark: Its name. With no ``model`` it may be ``"type"`` or ``"channel"``, for the odds of one of two
+            against the other. That is a case-control analysis.
         terms: As for ``Additive``. Their keys must differ from the names of the model's parameters.
         family: As above.
+        case: The level of a binary mark whose odds are modelled. By default it is the one called "case", or the one
+            that is not called "control"; else it is 1, or the second of two labels. A printed fit names it.
         priors: For the parameters of the marks.
 
     Example:
@@ -54,13 +56,15 @@ class Marked(Model):
         True
     """
 
-    static_fields = ("parameters", "_mark", "_family")
+    static_fields = ("parameters", "_mark", "_family", "_levels")
     array_fields = (*Model.array_fields, "_ground", "_marks")
 
     _ground: Model | None
     _marks: Predictor
     _mark: str
     _family: str
+    _case: Any
+    _levels: Levels | None = None
 
     def __init__(
         self,
@@ -69,16 +73,19 @@ class Marked(Model):
         terms: Mapping[str, Term] | None = None,
         *,
         family: str | None = None,
+        case: Any = None,
         priors: Params | None = None,
     ) -> None:
         family = family or ("bernoulli" if mark in LABELS else "normal")
         check_choice("family", family, FAMILIES)
         if mark in LABELS and (model is not None or family != "bernoulli"):
             raise ValueError(f"For {mark}s and their places together, use pp.Additive with terms by={mark!r}.")
+        if case is not None and family != "bernoulli":
+            raise ValueError(f"case chooses the level of a binary mark, for family='bernoulli'; got {family!r}.")
         is_joinable = isinstance(model, Model) and {Likelihood, GaussianBlock} & set(model.offers)
         if model is not None and (not is_joinable or isinstance(model, Marked)):
             raise ValueError(f"model must be one with a likelihood and no hidden state, or None; got {model!r}.")
-        self._set(_ground=model, _mark=mark, _family=family)
+        self._set(_ground=model, _mark=mark, _family=family, _case=case)
         named = named_terms(terms, [_INTERCEPT, *(each.name for each in self._extras)])
         marks = Predictor([Intercept(_INTERCEPT), *completed_terms(named).values()], None)
         super().__init__(priors, [*marks.parameters, *self._extras])
@@ -123,11 +130,12 @@ class Marked(Model):
     def process(self, params: Params) -> PointProcess:
         ground = None if self._ground is None else self._ground.process(params)
         extra = params[self._extras[0].name] if self._extras else None
-        return MarkedProcess(ground, self._mark, self._family, self._marks.rate(params), extra)
+        return MarkedProcess(ground, self._mark, self._family, self._marks.rate(params), extra, self._levels)
 
     def adapted(self, records: Records) -> Self:
         ground = None if self._ground is None else self._ground.frozen(records)
-        marks = np.concatenate([marks_of(record, self._mark, self._family) for record in records])
+        levels = binary_levels(records, self._mark, self._case) if self._family == "bernoulli" else None
+        marks = np.concatenate([marks_of(record, self._mark, self._family, levels) for record in records])
         linked = FAMILIES[self._family].linked(marks) if len(marks) else np.zeros(1)
         sd = float(linked.std()) or 1.0
         seen = tuple(record.pooled() for record in records) if self._mark in LABELS else records
@@ -138,7 +146,7 @@ class Marked(Model):
             if names.count(name) > 1:
                 raise ValueError(f"The events and the marks both have a parameter {name!r}. Give a term another key.")
         extras = {"mark_sd": log_normal(sd, 1.0), "mark_shape": log_normal(sd**-2, 1.5)}
-        return model._replace(_defaults=model._marks.default_priors | extras)
+        return model._replace(_defaults=model._marks.default_priors | extras, _levels=levels)
 
     def _with_priors(self, given: dict[str, Any]) -> Self:
         own = self._replace(parameters=self._own)
@@ -221,7 +229,7 @@ class Marked(Model):
         return super().settings() | ({} if self._ground is None else self._ground.settings()) | self._marks.settings()
 
     def _saved_arguments(self) -> dict[str, Any]:
-        return super()._saved_arguments() | {"model": self._ground}
+        return super()._saved_arguments() | {"model": self._ground, "case": self._case}
 
     def recipe(self) -> Any:
         recipe = super().recipe()
@@ -230,4 +238,7 @@ class Marked(Model):
 
     def _arguments(self) -> list[str]:
         terms = in_words(self._marks.named_terms)
-        return [repr(self._ground), repr(self._mark), *terms, f"family={self._family!r}"]
+        case = [] if self._case is None else [f"case={self._case!r}"]
+        if self._levels is not None:
+            case = [f"case={self._levels[1]!r} against {self._levels[0]!r}"]
+        return [repr(self._ground), repr(self._mark), *terms, f"family={self._family!r}", *case]

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ppmodels._core.errors import check_choice, warn
+from ppmodels._core.errors import check_choice
 from ppmodels.data import Pattern, Raster
 from ppmodels.data._attributes import attribute_of
 from ppmodels.data._clock import to_floats
@@ -90,7 +90,7 @@ def _types_in(records: Records, intensity: Any) -> Types:
     if known is None:
         pooled = sources[0]._former_names if sources else None
         if pooled and first._former_names and set(first._former_names) < set(pooled):
-            warn(
+            raise ValueError(
                 f"The intensity is that of the types {list(pooled)} together, but the pattern has only "
                 f"{list(first._former_names)}. Estimate it from the pattern with its types, or from these points."
             )
@@ -107,11 +107,10 @@ def _types_in(records: Records, intensity: Any) -> Types:
         codes = np.concatenate([each._codes for each in sources])
         if (rows >= 0).all():
             return None if len(rows) == len(codes) else tuple(known[code] for code in np.unique(codes[rows]))
-    warn(
-        f"The pattern has no types, so the intensities of {list(known)} are added up. For the points of one type, "
-        "use pattern.of_type(name), or give that type's intensity alone."
+    raise ValueError(
+        f"The pattern has no types, and the intensity has {list(known)}. For the points of one type, use "
+        "pattern.of_type(name), or give that type's intensity alone. For all, estimate it from the pooled pattern."
     )
-    return None
 
 
 def _rows_in(points: np.ndarray, wanted: np.ndarray) -> np.ndarray:
@@ -134,9 +133,9 @@ def _by_type(intensity: Any, names: tuple[Any, ...], record: Pattern, replicate:
         elif of_all_points:
             shares = {name: len(record.of_type(name)) / max(len(record), 1) for name in names}
         elif len(names) > 1 and not _has_columns(intensity, record):
-            warn(
-                f"One intensity was given, and it is taken as that of {names[0]!r} and also of {names[1]!r}, not as "
-                "their sum. Give a dict with one for each type, or an estimate from the pattern with its types."
+            raise ValueError(
+                f"One intensity was given, which could be that of {names[0]!r} and also of {names[1]!r}, or their sum. "
+                "Give a dict with one for each type, or an estimate from the pattern with its types."
             )
         if _types_of(intensity) is None and not sources:
             return partial(_as_given, intensity, own_type=True)

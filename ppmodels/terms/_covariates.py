@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from ppmodels._core.errors import warn
 from ppmodels.data import Counts, Raster, Signal
 from ppmodels.data._clock import to_floats
 from ppmodels.data._distance import Distance
@@ -75,17 +74,11 @@ def check_is_shared(listed: list[Covariate], records: Records) -> None:
     """A list with no names, as long as the list of records, may have been meant as one for each."""
     if not 1 < len(records) == len(listed) or any(isinstance(each, Attribute) for each in listed):
         return
-    are_sampled = all(isinstance(each, Signal | Raster) for each in listed)
-    message = (
-        f"There are {len(listed)} covariates with no names, and as many records. Every record gets all of them. If "
-        f"that "
-        "is meant, name them in a dict. If each has its own, give it as attributes={'name': value}, and use "
-        "covariates=['name']."
+    raise ValueError(
+        f"There are {len(listed)} covariates with no names, and as many records, so each could be meant for one record "
+        "or for all. If every record gets all of them, name them in a dict. If each has its own, give it as "
+        "attributes={'name': value}, and use covariates=['name']."
     )
-    if are_sampled and (len(listed) > 2 or all(np.ptp(each.values) == 0 for each in listed)):  # type: ignore[attr-defined]
-        raise ValueError(message)
-    if are_sampled or len(listed) > 2:
-        warn(message)
 
 
 def check_not_at_events(signal: Any, name: str, records: Records) -> None:
@@ -209,7 +202,7 @@ def _space_time_plans(covariate: Covariate, bounds: np.ndarray) -> list[AxisPlan
 def held_at(value: float | np.ndarray) -> Covariate:
     """A constant; or for an array, a function that takes its first coordinate as an index."""
     if isinstance(value, np.ndarray):
-        return lambda first, *others: value[first.astype(int)]
+        return lambda first, *others: value.take(first.astype(int), mode="clip")
     return Level(value)
 
 

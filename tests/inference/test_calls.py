@@ -36,9 +36,13 @@ def test_plain_numpyro_runs_a_model(coal, float64):
     assert "branching_ratio -> events" in numpyro.render_model(pp.Hawkes(), (coal,)).source
 
 
-def test_float32_warns_and_still_computes(coal):
+def test_float32_is_refused(coal):
     model, params = pp.Hawkes(priors={"baseline": 0.85, "branching_ratio": 0.5, "decay": 1.7}), {}
-    with pytest.warns(UserWarning, match=r"numpyro.enable_x64\(\)"):
+    with pytest.raises(ValueError, match=r"numpyro.enable_x64\(\)"):
+        log_density(model, (coal,), {}, params)
+    with pytest.raises(ValueError, match="float32"):
+        pp.distributions.HawkesProcess(0.85, 0.5, 1.7).compensator(coal, [1900.0])
+    with jax.enable_x64(True):
         assert log_density(model, (coal,), {}, params)[0] == pytest.approx(-72.57843, abs=1e-3)
 
 

@@ -12,6 +12,7 @@ import ppmodels as pp
 from ppmodels import structures
 from ppmodels.data._replicates import as_records
 from ppmodels.distributions.cluster._process import padded
+from ppmodels.distributions.gibbs._conditionals import conditionals
 from ppmodels.distributions.state_space._contraction import freed
 from ppmodels.distributions.state_space._given_path import innovations_of
 from ppmodels.distributions.state_space._smoother import Path, bound
@@ -159,8 +160,11 @@ def family_gap(model, data, family, rng):
 def composite_gap(model, data, composite, rng):
     params = {"activity": np.float64(rng.uniform(0.01, 0.03)), "interaction": np.float64(rng.uniform(0.2, 0.9))}
     ours = composite.build(None, None).on(as_records(data), True)(params)
-    with pytest.warns(UserWarning, match="pseudo-likelihood"):
-        return ours / observed(model, data, params) - 1
+    with pytest.raises(ValueError, match="pseudo-likelihood"):
+        observed(model, data, params)
+    process = traced(model, data, params)["events"]["fn"]
+    whole = conditionals(as_records(data), process.interaction, process.trend.design, process.interaction.reach, 16)
+    return ours / whole.log_pseudo_likelihood(process.natural_parameters(), np) - 1
 
 
 # For each structure, the fast log density less the program's at a random point. Some leave out a constant.

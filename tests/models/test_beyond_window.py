@@ -223,8 +223,9 @@ def test_a_rate_map_says_where_it_holds_covariates_and_lets_them_be_chosen():
 def test_a_rate_map_of_covariates_alone():
     model = pp.Poisson(covariates={"x": lambda t: t / 50, "x2": lambda t: (t / 50) ** 2})
     fit = pp.Fit.from_params(model, PAST, {"intercept": 0.0, "coef": [2.0, -1.0]})
-    with pytest.warns(UserWarning, match="as times"):
-        assert fit.rate_map([50]).mean == pytest.approx(np.e)
+    with pytest.raises(ValueError, match="its values or times"):
+        fit.rate_map([50])
+    assert fit.intensity([50]).mean == pytest.approx(np.e)
     assert fit.rate_map(covariates={"x": 3, "x2": 9}).mean == pytest.approx([np.exp(-3)])
     x = np.array([0.0, 1, 3])
     curve = fit.rate_map(covariates={"x": x, "x2": x**2})

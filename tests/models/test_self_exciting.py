@@ -157,7 +157,7 @@ def test_the_network_and_its_stability():
     assert pp.diagnostics.network(fit).probability_unstable == 1
     with pytest.raises(pp.ExplosionError, match="cap of"):
         fit.simulate()
-    with pytest.warns(pp.ApproximationWarning, match="unstable"), pytest.raises(ValueError, match="unstable"):
+    with pytest.raises(ValueError, match="unstable"):
         pp.diagnostics.wave_spectrum(fit, [0, 1])
 
 

@@ -41,12 +41,12 @@ def test_cross_k_gives_each_type_its_own(fit):
     assert [cross(fit, reordered), cross(pooled_fit)] == pytest.approx([cross(RATES)] * 2)
 
 
-def test_what_is_ambiguous_is_said(fit):
-    with pytest.warns(UserWarning, match="taken as that of 'oak' and also of 'ash'"):
+def test_what_is_ambiguous_is_refused(fit):
+    with pytest.raises(ValueError, match="could be that of 'oak' and also of 'ash'"):
         k_function(TREES, [0.1], intensity=lambda x, y: 600 + 0 * x, between=("oak", "ash"))
-    with pytest.warns(UserWarning, match="added up"):
+    with pytest.raises(ValueError, match="has no types"):
         k_function(pp.Pattern(OAKS.points / 2, SQUARE), [0.1], intensity=fit)
-    with pytest.warns(UserWarning, match="together, but the pattern has only"):
+    with pytest.raises(ValueError, match="together, but the pattern has only"):
         k_function(OAKS, [0.1], intensity=kernel_intensity(TREES.pooled(), 0.2))
     with pytest.raises(ValueError, match="no entry for the type 'on'"):
         k_function(pp.datasets.amacrine().of_type("on"), [0.1], intensity=fit)

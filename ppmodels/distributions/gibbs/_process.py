@@ -1,18 +1,15 @@
 """Gibbs processes: Strauss of one type or several, hard core, area interaction and Geyer."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NoReturn
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from ppmodels._core.errors import check_choice, check_integer, warn
+from ppmodels._core.errors import check_choice, check_integer
 from ppmodels.data._replicates import Records
 from ppmodels.distributions._cap import check_cap
 from ppmodels.distributions._interacting import InteractingProcess
 from ppmodels.distributions._trend import Trend, covariate_table
-from ppmodels.distributions.gibbs._conditionals import Conditionals, conditionals
 from ppmodels.distributions.gibbs._interaction import COUNTED, Interaction
 from ppmodels.domains._region import Box, Region
 
@@ -36,16 +33,11 @@ class GibbsProcess(InteractingProcess):
     def n_types(self) -> int:
         return self.interaction.n_types
 
-    def pack(self, records: Records) -> Conditionals:
-        return conditionals(records, self.interaction, self.trend.design, self.interaction.reach, 16)
-
-    def packed_log_prob(self, packed: Conditionals) -> jax.Array:
-        warn(
-            "A Gibbs model's NumPyro density is its pseudo-likelihood, so a sampler run on it directly gives intervals "
-            "that are too narrow. pp.fit gives calibrated ones."
+    def pack(self, records: Records) -> NoReturn:
+        raise ValueError(
+            "A Gibbs model has no tractable likelihood for a NumPyro sampler to run on, and its pseudo-likelihood "
+            "would give intervals that are too narrow. Use pp.fit, whose intervals are calibrated."
         )
-        natural = jnp.append(self.interaction.natural(self.activity, self.strength, jnp), jnp.asarray(self.trend.coef))
-        return packed.log_pseudo_likelihood(natural, jnp)
 
     def sufficient_statistics(self, record: Any) -> np.ndarray:
         """What multiplies ``natural_parameters`` in the log density."""

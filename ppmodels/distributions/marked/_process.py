@@ -24,6 +24,7 @@ from ppmodels.distributions.poisson._rates import Rate
 
 # As a mark's name, these stand for the label of each event.
 LABELS = ("type", "channel")
+Levels = tuple[Any, Any]
 
 
 @jax.tree_util.register_dataclass
@@ -38,20 +39,49 @@ class MarkRows(Packed):
     is_real: Any
 
 
-def marks_of(record: Any, name: str, family: str) -> np.ndarray:
+def marks_of(record: Any, name: str, family: str, levels: Levels | None = None) -> np.ndarray:
+    """As numbers. A binary mark is 0 at the first of its ``levels``, and 1 at the second."""
+    given = _given_marks(record, name)
+    if levels is not None:
+        if given.ndim != 1 or not all(each in levels for each in set(given.tolist())):
+            raise ValueError(f"For the {family} family, every {name!r} must be {levels[0]!r} or {levels[1]!r}.")
+        return (given.astype(object) == levels[1]).astype(float)
+    values = to_floats(given, f"The mark {name!r}")
+    if values.ndim != 1 or not (np.isfinite(values) & FAMILIES[family].allows(values)).all():
+        raise ValueError(f"For the {family} family, every {name!r} must be known, and {FAMILIES[family].values}.")
+    return values
+
+
+def _given_marks(record: Any, name: str) -> np.ndarray:
     if not isinstance(record, Events | Pattern):
         raise ValueError(f"Marks belong to Events or to a Pattern; got {record!r}.")
     if name in LABELS:
         if record._n_channels != 2 or name in record.marks:
             raise ValueError(f"As a mark, {name!r} stands for one of two labels; got {record!r}.")
-        return record._codes.astype(float)
+        return np.array(record._names, dtype=object)[record._codes]
     if not len(record):
         return np.zeros(0)
     check_choice("mark", name, record.marks)
-    values = to_floats(record.marks[name], f"The mark {name!r}")
-    if values.ndim != 1 or not (np.isfinite(values) & FAMILIES[family].allows(values)).all():
-        raise ValueError(f"For the {family} family, every {name!r} must be known, and {FAMILIES[family].values}.")
-    return values
+    return np.asarray(record.marks[name])
+
+
+def binary_levels(records: Records, name: str, case: Any) -> Levels:
+    """The two levels of a binary mark, with the one whose odds are modelled last."""
+    seen = {value for record in records for value in _given_marks(record, name).ravel().tolist()}
+    levels: list[Any] = [0, 1]
+    if name in LABELS:
+        levels = list(records[0]._names or ())
+    elif seen and all(isinstance(each, str) for each in seen):
+        levels = sorted(seen)
+        if len(levels) != 2:
+            raise ValueError(f"For the bernoulli family, {name!r} must have two labels; got {levels[:5]}.")
+    if case is not None:
+        check_choice("case", case, levels)
+        is_first = case == levels[0]
+    else:
+        first, second = (str(each).strip().lower().removesuffix("s") for each in levels)
+        is_first = first == "case" or second == "control"
+    return (levels[1], levels[0]) if is_first else (levels[0], levels[1])
 
 
 class MarkedProcess(PointProcess):
@@ -60,9 +90,13 @@ class MarkedProcess(PointProcess):
     Args:
         predictor: Its values are on the scale of the family's link.
         extra: The family's other parameter.
+        levels: Of a binary mark. The predictor is the log odds of the second.
     """
 
-    def __init__(self, ground: PointProcess | None, name: str, family: str, predictor: Rate, extra: Any) -> None:
+    def __init__(
+        self, ground: PointProcess | None, name: str, family: str, predictor: Rate, extra: Any, levels: Levels | None
+    ) -> None:
+        self.levels = levels
         self.ground = ground
         self.name = name
         self.family = family
@@ -75,7 +109,7 @@ class MarkedProcess(PointProcess):
 
     def check(self, records: Records) -> None:
         for record in records:
-            marks_of(record, self.name, self.family)
+            marks_of(record, self.name, self.family, self.levels)
         super().check(records)
         if self.ground is not None:
             self.ground.check(records)
@@ -86,7 +120,7 @@ class MarkedProcess(PointProcess):
     # The marks.
 
     def _rows(self, records: Records) -> MarkRows:
-        marks = np.concatenate([marks_of(record, self.name, self.family) for record in records])
+        marks = np.concatenate([marks_of(record, self.name, self.family, self.levels) for record in records])
         features = self.predictor.features_in(records, [record._places for record in records])
         codes = np.concatenate([record._codes for record in records]) % self.predictor.n_channels
         # A padding of 1 is a value in every family.
@@ -107,7 +141,7 @@ class MarkedProcess(PointProcess):
         return FAMILIES[self.family].scipy(stats, linear[: len(record)], self.extra)
 
     def mark_uniforms(self, record: Any, spread: np.ndarray) -> np.ndarray:
-        marks = marks_of(record, self.name, self.family)
+        marks = marks_of(record, self.name, self.family, self.levels)
         law = self._law_at(record)
         return law.cdf(marks) - spread * law.pmf(marks) if FAMILIES[self.family].is_discrete else law.cdf(marks)
 
@@ -136,8 +170,11 @@ class MarkedProcess(PointProcess):
             self._refuse()
         made = like if self.ground is None else self.ground.draw(like, rng, cap, history, **options)
         marks = self._law_at(made).rvs(size=len(made), random_state=rng) if len(made) else np.zeros(0)
-        if self.name in LABELS:
-            return made._replace(_codes=marks.astype(np.int32))
+        if self.levels is not None and self.name in LABELS:
+            codes = np.array([made._names.index(level) for level in self.levels], dtype=np.int32)
+            return made._replace(_codes=codes[marks.astype(int)])
+        if self.levels is not None:
+            marks = np.array(self.levels)[marks.astype(int)]
         return made._replace(_marks={**made._marks, self.name: marks})
 
     def footprint(self, records: Records) -> int:

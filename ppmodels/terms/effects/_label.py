@@ -155,12 +155,12 @@ class _Everywhere:
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """Held values, of which place ``k`` stands for the ``k``-th."""
+    """Held values, of which place ``k`` stands for the ``k``-th. Quadrature may ask about any other place."""
 
     values: np.ndarray
 
     def __call__(self, first: Any, *others: Any) -> np.ndarray:
-        return self.values[first.astype(int)]
+        return self.values.take(first.astype(int), mode="clip")
 
 
 @dataclass(frozen=True)
