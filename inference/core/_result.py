@@ -16,6 +16,8 @@ PRIOR = "prior"
 NONE = "none"
 # Among the diagnostics, the log-likelihood with the random effects integrated out.
 MARGINAL = "marginal_log_likelihood"
+# Among those of a loaded fit, today's log-likelihood, if the fit was made under one that has been corrected since.
+CORRECTED = "corrected_log_likelihood"
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-FORMAT = 2
+FORMAT = 3
 RESULT = (
     "params",
     "log_likelihood",

@@ -3,6 +3,7 @@
 import json
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,8 @@ from ppmodels._core.errors import check_choice, check_integer, warn
 from ppmodels.data._record import Record
 from ppmodels.data._replicates import Records, as_records, total_count
 from ppmodels.distributions._packed import statistical_tolerance
-from ppmodels.inference.core._result import EXACT, PRIOR, Result
+from ppmodels.inference.core._result import CORRECTED, EXACT, PRIOR, Result
+from ppmodels.inference.io._corrections import UNCORRECTED, add_earlier_defaults, is_corrected
 from ppmodels.inference.io._format import FORMAT, RESULT, SETTINGS, checksum, stored_name
 from ppmodels.inference.io._objects import ObjectDecoder, ObjectEncoder, check_gaps
 from ppmodels.inference.io._restored import numbers, of_type, require
@@ -29,7 +31,7 @@ _TIGHTEST_PACKING = 1100
 def read(path: str | os.PathLike[str], model: Any) -> tuple[Result, dict[str, Any]]:
     """What ``save`` wrote: the result, and the fit's data and settings."""
     name = Path(path).name
-    arrays, posterior = _groups(Path(path))
+    file_format, arrays, posterior = _groups(Path(path))
     try:
         manifest = json.loads(arrays.pop("manifest").tobytes())
         gaps = [of_type(each, str, "A gap") for each in of_type(manifest["gaps"], list, "gaps")]
@@ -37,14 +39,23 @@ def read(path: str | os.PathLike[str], model: Any) -> tuple[Result, dict[str, An
         raise _damaged(name, error) from error
     given = _given_parts(name, gaps, model)
     try:
+        if file_format <= UNCORRECTED:
+            add_earlier_defaults(manifest["model"])
         result, settings = _decoded(manifest, arrays, posterior, given)
         records = as_records(settings["data"])
         _check_settings(settings, result.model)
         _check_result(result, records)
         _check_sums(manifest.get("checksums"), arrays, posterior)
         change = _change(manifest, result, records)
+        if change and file_format <= UNCORRECTED and is_corrected(result.model, records):
+            result, change = _corrected(result, records), None
     except Exception as error:  # a wrong value may meet any constructor, NumPyro's and shapely's among them
         raise _damaged(name, error) from error
+    if CORRECTED in result.diagnostics and gaps and file_format <= UNCORRECTED:
+        warn(
+            f"{name} was saved under a likelihood that has been corrected since, so the code that you gave "
+            f"({', '.join(gaps)}) cannot be checked against it. Fit it again."
+        )
     if change and gaps:
         raise ValueError(f"This is not the model that {name} was saved with: {change}.")
     if change:
@@ -60,8 +71,8 @@ def _damaged(name: str, error: Exception) -> ValueError:
     return ValueError(f"{name} is damaged, or is not for this model. {cause}")
 
 
-def _groups(path: Path) -> tuple[Arrays, Arrays]:
-    """The arrays of the groups ``ppmodels`` and ``posterior``.
+def _groups(path: Path) -> tuple[int, Arrays, Arrays]:
+    """The file's format, and the arrays of the groups ``ppmodels`` and ``posterior``.
 
     They are read as plain HDF5. NetCDF's labels lie in a heap with no checksum, where damage can hang the reader.
     """
@@ -83,7 +94,7 @@ def _groups(path: Path) -> tuple[Arrays, Arrays]:
         raise ValueError(f"{path.name} is a NetCDF file, but not one that fit.save wrote.")
     if found > FORMAT:
         raise ValueError(f"{path.name} has format {found}, and this ppmodels reads up to {FORMAT}. Upgrade ppmodels.")
-    return groups["ppmodels"], groups["posterior"]
+    return found, groups["ppmodels"], groups["posterior"]
 
 
 def _member(group: Any, key: str) -> Any:
@@ -200,7 +211,7 @@ def _check_values(parameter: Parameter, values: Any, leading: tuple[int, ...], r
 
 
 def _check_sums(sums: Mapping[str, int] | None, arrays: Arrays, posterior: Arrays) -> None:
-    """Files of ppmodels 0.1.0 have none."""
+    """The first files of format 1 have none."""
     found = {f"posterior/{name}": values for name, values in posterior.items()} | arrays
     for name, expected in (sums or {}).items():
         require(checksum(found[name]) == expected, f"The values of {name} are not those that were saved.")
@@ -231,6 +242,12 @@ def _change(manifest: dict[str, Any], result: Result, records: Records) -> str |
             return change
         warn(f"The model is not quite the one that was saved: {change}. That is within the error of quadrature.")
     return None
+
+
+def _corrected(result: Result, records: Records) -> Result:
+    """With today's log-likelihood beside the stored one, so that the printed fit can say that they differ."""
+    [now] = witness(result.model, records, result.params)
+    return replace(result, diagnostics=result.diagnostics | {CORRECTED: now})
 
 
 def _as_fitted(model: Model, records: Records, params: Arrays) -> float:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ppmodels._core.errors import check_probability
 from ppmodels.inference.core._approximation import UNCHECKED
-from ppmodels.inference.core._result import CALIBRATED, GAUSSIAN, MARGINAL, NONE, PRIOR
+from ppmodels.inference.core._result import CALIBRATED, CORRECTED, GAUSSIAN, MARGINAL, NONE, PRIOR
 from ppmodels.inference.posterior._draws import flat_draws
 from ppmodels.inference.posterior._stability import stability_line
 
@@ -67,6 +67,9 @@ def headline(fit: "Fit") -> list[str]:
     if fit.aic is not None:
         scores += f", AIC {fit.aic:.2f}, BIC {fit.bic:.2f}"
     lines = [f"{fit.model!r} {how}, on {data}", scores, _uncertainty(fit)]
+    if CORRECTED in fit.diagnostics:
+        corrected = fit.diagnostics[CORRECTED]
+        lines.append(f"saved by a version whose likelihood has been corrected, here to {corrected:.3f}: fit it again")
     if fit.route is not None:
         lines.append(f"route: {fit.route}")
     stability = stability_line(fit)

@@ -1,0 +1,48 @@
+"""Where the models of today are not those that files of formats 1 and 2 were saved with."""
+
+from typing import Any
+
+from ppmodels.data import Counts, Events, Pattern
+from ppmodels.data._replicates import Records, difference
+from ppmodels.models import ETAS, Model
+from ppmodels.terms import Detection
+
+# The last format that was written before these corrections.
+UNCORRECTED = 2
+# A file holds only the arguments that were given. These are the defaults of those formats, where today's differ.
+_EARLIER_DEFAULTS: dict[str, dict[str, Any]] = {"ETAS": {"detection": None}}
+
+
+def add_earlier_defaults(node: Any) -> None:
+    """Write into each model of a manifest the arguments that those formats took for granted."""
+    if not isinstance(node, dict | list):
+        return
+    for each in node.values() if isinstance(node, dict) else node:
+        add_earlier_defaults(each)
+    if isinstance(node, dict) and node.get("is") == "model" and isinstance(node["class"], str):
+        # Of two pairs with one name, the later counts.
+        node["arguments"]["items"][:0] = map(list, _EARLIER_DEFAULTS.get(node["class"], {}).items())
+
+
+def is_corrected(model: Model, records: Records) -> bool:
+    """Whether this model may score these data otherwise than it did in those formats.
+
+    They took gaps to hide no events, rounded times and places to be exact, a bin or a cell to have the rate at its
+    centre, transects that overlap to be searched once, and magnitudes to end just above the largest.
+    """
+    observed, traits = model.observed_records(records), model.traits
+    has_gaps = any(len(record.gaps) for record in observed if isinstance(record, Events))
+    is_masked = any(not record.exposure.all() for record in observed if isinstance(record, Counts))
+    is_rounded = any(record.resolution for record in (*records, *observed) if isinstance(record, Events))
+    is_binned = any(isinstance(record, Counts) for record in records) and not traits.has_state
+    has_cells = any(record._cells is not None for record in records if isinstance(record, Pattern))
+    has_transects = any(isinstance(term, Detection) for term in model.terms.values())
+    return (
+        ((has_gaps or is_masked) and traits.has_memory)
+        or is_rounded
+        or is_binned
+        or has_cells
+        or has_transects
+        or isinstance(model, ETAS)
+        or difference(records, observed) is not None
+    )
