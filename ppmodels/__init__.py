@@ -57,7 +57,7 @@ from ppmodels.models import (
     Thomas,
 )
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "ETAS",

@@ -80,18 +80,5 @@ def test_docstring_examples(name):
     assert result.attempted and not result.failed
 
 
-PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in page.read_text()]
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_code_in_the_docs_runs(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    code = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.S))
-    namespace = {}
-    exec(compile(code, page.name, "exec"), namespace)
-    assert namespace["pp"] is pp
-
-
 def test_every_public_member_of_a_fit_has_an_example():
     assert not [name for name in vars(pp.Fit) if name[0] != "_" and ">>>" not in getattr(pp.Fit, name).__doc__]

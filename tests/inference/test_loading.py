@@ -19,7 +19,7 @@ from ppmodels.data._replicates import difference
 from twins import HAWKES, reloaded
 
 FORMAT_1 = Path(__file__).parent / "format_1"
-# More files of version 0.1.0, with its default priors for three channels. They are never made again.
+# More files of format 1, with its default priors for three channels. They are never made again.
 RELEASED = Path(__file__).parent / "released"
 EVENTS = pp.Events([1, 2, 4, 8], (0, 10))
 
