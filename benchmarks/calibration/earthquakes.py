@@ -58,7 +58,7 @@ def study_sanjac() -> None:
     rows = []
     for day in np.arange(*test.window):
         futures = fit.forecast(day + 1, FUTURES, seed=int(day), history=whole.between(whole.window[0], day))
-        counts = np.append(list(map(len, futures)), np.full(futures.exploded, np.inf))
+        counts = np.where(futures.is_exploded, np.inf, list(map(len, futures)))
         observed = len(whole.between(day, day + 1))
         low, high = np.quantile(counts, [0.05, 0.95], method="inverted_cdf")
         # Counts are whole, so an interval holds more than its level. A rank with its ties broken at random does not.

@@ -6,13 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ppmodels._core.errors import (
-    ExplosionError,
-    check_choice,
-    check_integer,
-    check_probability,
-    warn,
-)
+from ppmodels._core.errors import ExplosionError, check_choice, check_integer, check_probability
 from ppmodels._core.parallel import run_each
 from ppmodels._core.precision import in_float64
 from ppmodels.data import Pattern
@@ -20,7 +14,7 @@ from ppmodels.data._record import Labelled
 from ppmodels.data._replicates import Records, as_given, as_records, flattened
 from ppmodels.diagnostics._verdict import check_fit, warn_of_refits
 from ppmodels.diagnostics.spatial._envelope_result import Envelope, EnvelopePart
-from ppmodels.diagnostics.spatial._ranks import limits, p_values, pointwise_ranks
+from ppmodels.diagnostics.spatial._ranks import Limits, limits, p_values, pointwise_ranks
 from ppmodels.diagnostics.spatial._statistics import Statistic, statistics_of
 from ppmodels.diagnostics.temporal._bootstrap import refitted
 from ppmodels.inference import Fit
@@ -114,7 +108,8 @@ def envelope(
     if np.isnan(observed).all():
         raise ValueError("The statistic has no value at any lag for these data, so there is nothing to test.")
     curves = np.vstack([observed, _curves(statistics, source, n_sim, data, rng, executor, progress)])
-    ranks = pointwise_ranks(curves)
+    n_exploded = n_sim + 1 - len(curves)
+    curves, ranks = _ranked(curves, n_sim)
     p = p_values(ranks, kind)
     interval, rejected = (float(np.mean(p < p[0])), float(p[0])), p <= alpha
     if two_stage is not None:
@@ -127,6 +122,10 @@ def envelope(
         )
         rejected = p < others[max(int(alpha * (len(others) + 1)) - 1, 0)]
     band, cuts = limits(curves, ranks, rejected), np.cumsum([len(each.observed.r) for each in statistics.values()])
+    if n_exploded:
+        caveat = "; and ".join(filter(None, [f"{n_exploded} simulations exploded, and count as extreme", caveat]))
+        if not rejected[-1]:  # they are too many for the band to leave out
+            band = Limits(np.full(len(observed), -np.inf), np.full(len(observed), np.inf))
     central = np.ma.median(np.ma.masked_invalid(curves[1:]), axis=0).filled(np.nan)
     pieces = zip(
         statistics.items(), *(np.split(values, cuts[:-1]) for values in (central, band.lower, band.upper)), strict=True
@@ -159,6 +158,7 @@ def _curve(statistics: dict[str, Statistic], data: Any) -> np.ndarray:
 def _curves(
     statistics: dict[str, Statistic], source: Source, n: int, data: Any, rng: Any, executor: Any, progress: bool | None
 ) -> np.ndarray:
+    """Of the simulations that did not explode."""
     root = int(rng.integers(2**62))
 
     def batch(first: int) -> list[np.ndarray]:
@@ -169,9 +169,13 @@ def _curves(
     rows = [row for each in batches for row in each]
     if not rows:
         raise ExplosionError("Every simulation passed the cap on events: the model is unstable.")
-    if len(rows) < n:
-        warn(f"{n - len(rows)} of {n} simulations exploded, and the envelope leaves them out.")
     return np.array(rows)
+
+
+def _ranked(curves: np.ndarray, n_sim: int) -> tuple[np.ndarray, np.ndarray]:
+    """The curves and their pointwise ranks. Simulations that exploded come last, with no values, and outrank all."""
+    exploded = (0, n_sim + 1 - len(curves)), (0, 0)
+    return np.pad(curves, exploded, constant_values=np.nan), np.pad(pointwise_ranks(curves), exploded)
 
 
 def _uniform(records: Records) -> Source:
@@ -233,4 +237,5 @@ def _held_out(fit: Fit, share: float, rng: np.random.Generator) -> tuple[Records
 def _first_stage(statistics: dict[str, Statistic], n_sim: int, kind: str, fit: Fit, rng: Any) -> float:
     """The plain test's p-value, for data that do come from the fitted model (Baddeley et al., 2017)."""
     others = _curves(statistics, partial(simulated, fit), n_sim, fit.data, rng, None, False)
-    return float(p_values(pointwise_ranks(np.vstack([_curve(statistics, fit.data), others])), kind)[0])
+    _, ranks = _ranked(np.vstack([_curve(statistics, fit.data), others]), n_sim)
+    return float(p_values(ranks, kind)[0])

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ppmodels._core.errors import ExplosionError, check_integer, warn
+from ppmodels._core.errors import ExplosionError, check_integer
 from ppmodels._core.parallel import run_each
 from ppmodels._core.precision import in_float64
 from ppmodels.diagnostics._verdict import Verdict, check_fit, warn_of_refits
@@ -22,7 +22,7 @@ class Bootstrap(Verdict):
 
     Attributes:
         result: The test at the point estimate, before correction.
-        simulated: The p-value for each simulated data set.
+        simulated: The p-value for each simulated data set. It is 0 for one that exploded.
     """
 
     name: str
@@ -41,7 +41,10 @@ class Bootstrap(Verdict):
 
 
 def refitted(fit: Fit, score: Callable[..., float], n: int, seed: Any, executor: Any, progress: bool | None) -> Any:
-    """``score(fit, rng)`` at the point estimate of each of ``n`` fits to data simulated from this one's."""
+    """The p-value ``score(fit, rng)`` at the point estimate of each of ``n`` fits to data simulated from this one's.
+
+    A simulation that exploded is as extreme as can be, with a p-value of 0.
+    """
     source, root = fit._at_params(), int(np.random.default_rng(seed).integers(2**62))
 
     def one(k: int) -> Any:
@@ -52,13 +55,12 @@ def refitted(fit: Fit, score: Callable[..., float], n: int, seed: Any, executor:
         again = refit(fit, records)
         return score(again._at_params(), rng), again.converged
 
-    found = [each for each in run_each(one, range(n), executor, "refitting", progress) if each is not None]
+    outcomes = run_each(one, range(n), executor, "refitting", progress)
+    found = [each for each in outcomes if each is not None]
     if len(found) < n / 2:
         raise ExplosionError(f"{n - len(found)} of {n} simulations passed the cap on events: the model is unstable.")
-    if len(found) < n:
-        warn(f"{n - len(found)} of {n} simulations exploded, and the correction leaves them out.")
     warn_of_refits([converged for _, converged in found], "the corrected p-value")
-    return np.array([value for value, _ in found])
+    return np.array([0.0 if each is None else each[0] for each in outcomes])
 
 
 @in_float64

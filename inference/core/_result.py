@@ -49,7 +49,18 @@ class Result:
         if relabel is None:
             return self
         columns = {name: relabel(column) for name, column in self.columns.items()}
-        return replace(self, params=relabel(self.params), draws=relabel(self.draws), columns=columns)
+        ordered = replace(self, params=relabel(self.params), draws=relabel(self.draws), columns=columns)
+        return ordered if columns or self.n_free is not None else ordered._in_order_of_draws()
+
+    def _in_order_of_draws(self) -> "Result":
+        """A summary shows the draws' means, which need not be in the order of the mode. The mode goes with them."""
+        stacked = {
+            name: np.concatenate([np.asarray(self.params[name])[None], values.reshape(-1, *values.shape[2:])])
+            for name, values in self.draws.items()
+        }
+        ordered = self.model.as_reported(stacked, ())
+        draws = {name: values[1:].reshape(self.draws[name].shape) for name, values in ordered.items()}
+        return replace(self, params=self.params | {name: values[0] for name, values in ordered.items()}, draws=draws)
 
 
 def single_draw(params: dict[str, np.ndarray]) -> dict[str, np.ndarray]:

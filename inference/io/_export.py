@@ -98,7 +98,7 @@ def _predictive(fit: "Fit", blocks: Any, real: np.ndarray, n_sim: int, labels: d
     kept = np.unique(np.linspace(0, length - 1, -(-n_sim // chains)).astype(int))
     order = (length * np.arange(chains)[:, None] + kept).ravel()
     counts = [
-        np.full(real.sum(), np.nan) if isinstance(each, ExplosionError) else blocks.counts(each).ravel()[real]
+        np.full(real.sum(), np.inf) if isinstance(each, ExplosionError) else blocks.counts(each).ravel()[real]
         for each in simulated(fit, len(order), fit.seed, order=order)
     ]
     variables = {"events": (("chain", "draw", "block"), np.reshape(counts, (chains, len(kept), -1)))}

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ppmodels._core.errors import check_choice, check_probability, warn
+from ppmodels._core.errors import check_choice, check_probability
 from ppmodels.data import Pattern
 from ppmodels.data._pattern import check_locations
 from ppmodels.data._record import Timed
@@ -44,6 +44,8 @@ class Band:
     _along: str | None = None
     _is_rate: bool = True
     _is_count: bool = False
+    # Of simulations whose mean is infinite, the mean of those that did not explode.
+    _tame: np.ndarray | None = None
 
     def __repr__(self) -> str:
         span = f"{np.nanmin(self.mean):.4g} to {np.nanmax(self.mean):.4g}"
@@ -108,8 +110,6 @@ def places_of(fit: "Fit", record: Any, at: Any) -> np.ndarray:
         places = record.domain.plot_grid() if at is None else record._own_places(at, "at")
         if record._region.is_network and not record._region.nearly_contains(places).all():
             raise ValueError("Some of these places are not on the network. Use network.points or network.locate.")
-        if fit._traits.is_local and not record.domain.contains(places).all():
-            warn("Parents were sampled for the window only, so far outside it this intensity is too low.")
     elif at is None:
         places = (record._interval if record._in_space else record.domain).plot_grid()
     else:

@@ -107,8 +107,10 @@ def _plot_snapshots(band: Any, ax: Any) -> Any:
 
 def _draw_maps(band: Any, targets: Any, pattern: Pattern, prefix: str, mean: Any, lower: Any, upper: Any) -> None:
     if band._is_count:
-        shown = np.where(mean > 0, mean, np.nan)
         title = "Mean of the simulations"
+        if band._tame is not None:
+            mean, title = band._tame, f"Mean, given no explosion\n{band._held}"
+        shown = np.where(mean > 0, mean, np.nan)
         draw_map(targets[0], pattern, band.at, shown, title, plain(band._unit), cmap="YlOrRd", norm=_scale(shown))
         return
     if not band._is_rate:

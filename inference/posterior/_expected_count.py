@@ -5,13 +5,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ppmodels._core.errors import check_choice, check_probability, warn
-from ppmodels.data import Events, Pattern
+from ppmodels._core.errors import check_choice, check_probability
+from ppmodels.data import Counts, Events, Pattern
 from ppmodels.data._replicates import Records
 from ppmodels.domains._region import overlap
 from ppmodels.domains._stretches import merged
 from ppmodels.inference.posterior._band import Estimate, replicate_of
 from ppmodels.inference.posterior._draws import at_places, flat_draws, per_record
+from ppmodels.inference.posterior._predict import usual_exposure
 
 if TYPE_CHECKING:
     from ppmodels.inference.posterior._fit import Fit
@@ -38,22 +39,20 @@ def _in_space(fit: "Fit", window: Any, replicate: int, clip: bool | None) -> tup
     outside = 1.0 if inside is None else 1 - inside.volume / region.volume
     if outside < _SLIVER:
         outside = 0.0
-    is_whole = outside > 0 and clip is not None and not clip
-    if is_whole and fit._traits.is_local:
-        raise ValueError(
-            "Parents were sampled for the window only, so the count cannot reach beyond it. Use clip=True."
-        )
+    is_whole = outside > 0 and not clip
     if inside is None and not is_whole:
-        raise ValueError(f"{region!r} does not overlap the window, {record._region!r}. To count there, use clip=False.")
-    if outside and clip is None:
-        warn(
-            f"{100 * outside:.3g}% of the region lies outside the window, and the count is clipped to the rest. Use "
-            "clip=False to count over the whole region, or clip=True to clip without this warning."
+        raise ValueError(f"{region!r} does not overlap the window, {record._region!r}, so clip=True leaves nothing.")
+    if is_whole and clip is None and any(term.is_thinning for term in fit.model.predictor.terms):
+        raise ValueError(
+            f"{100 * outside:.3g}% of the region was not searched. For the number of points there, seen or not, use "
+            "fit.abundance; for the number seen in the part that was searched, clip=True."
         )
     empty = record._like(np.zeros((0, record.dim)))._replace(_region=region if is_whole else inside)
     if window is not None:
         empty = empty._replace(_cells=None)
     parts = (empty,) * len(fit._records)
+    if fit._traits.is_local:
+        fit = fit._with_model(fit.model.refitted_to(fit._records), fit._records)
     fit = _beyond_window(fit, parts) if is_whole else fit._covering(parts)
     found = per_record(
         fit, parts, flat_draws(fit), [1] * len(parts), lambda process, own: process.integrals(parts[: len(own)])
@@ -89,11 +88,22 @@ def _in_time(fit: "Fit", interval: Any, replicate: int, clip: bool | None) -> tu
         blank = Events([], tuple(ends))._replace(_clock=record._clock, _attributes=record._attributes)
         records = (blank._without(record.gaps) if isinstance(record, Events) else blank,) * len(records)
         fit = _beyond_window(fit, records)
-    at = [ends[: 2 * (k == replicate)] for k in range(len(records))]
-    totals = np.concatenate(
-        [part[replicate] for part in at_places(fit, "observed_compensators", records, at, flat_draws(fit))]
-    )
-    return (totals[:, 1] - totals[:, 0]).sum(axis=1), clipped
+    cuts, shares = _exposed_shares(record, ends)
+    at = [cuts if k == replicate else cuts[:0] for k in range(len(records))]
+    parts = at_places(fit, "observed_compensators", records, at, flat_draws(fit))
+    return np.concatenate([np.sum(np.diff(part[replicate], axis=1) * shares, axis=(1, 2)) for part in parts]), clipped
+
+
+def _exposed_shares(record: Any, ends: np.ndarray) -> tuple[np.ndarray, Any]:
+    """Times that cut an interval into pieces, and the exposure per unit of time in each, by channel."""
+    if not isinstance(record, Counts) or record._own_exposure is None:
+        return ends, 1.0
+    cuts = np.unique(np.clip(np.append(record.edges, ends), *ends))
+    bins = np.searchsorted(record.edges, (cuts[1:] + cuts[:-1]) / 2) - 1
+    shares = (record.exposure / record._widths[:, None]).take(bins, axis=0, mode="clip")
+    if (is_beyond := (bins < 0) | (bins >= len(record))).any():
+        shares[is_beyond] = usual_exposure(record) / record.bin_width
+    return cuts, shares
 
 
 def _beyond_window(fit: "Fit", records: Records) -> "Fit":
@@ -105,4 +115,5 @@ def _beyond_window(fit: "Fit", records: Records) -> "Fit":
                 process.pack(tuple(records[k] for k in own))
         return fit._with_model(fit.model.refined(fit.params, records) or fit.model, fit._records)
     except ValueError as error:
-        raise ValueError(f"The count over the whole region treats it as the window. {error}") from None
+        remedy = "clip=True counts only the part in the fitted window."
+        raise ValueError(f"The count over the whole region treats it as the window. {error} {remedy}") from None

@@ -1,12 +1,13 @@
 """Simulated data sets, and what they say together: a table, a map, and a file for pyCSEP."""
 
 import os
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
 
-from ppmodels._core.errors import check_choice, check_positive, check_probability, warn
+from ppmodels._core.errors import ExplosionError, check_choice, check_positive, check_probability, warn
 from ppmodels.data import Events
 from ppmodels.data._clock import to_floats
 from ppmodels.data._crs import DEGREES, converted
@@ -22,22 +23,66 @@ _SLIVER = 1e-3
 _CSEP_COLUMNS = ["lon", "lat", "mag", "time_string", "depth", "catalog_id", "event_id"]
 
 
-class Simulations(list[Any]):
-    """A list of simulated data sets. ``exploded`` counts the draws that passed the cap and are not in it."""
+class _NoData(ExplosionError, AttributeError):
+    """It is an ``AttributeError`` too, so that ``hasattr`` answers no."""
 
-    exploded = 0
+
+@dataclass(frozen=True, repr=False)
+class Exploded:
+    """In place of a simulated record that passed the cap. Its length is the cap, and it has no events to read."""
+
+    cap: int
+    _cause: str
+    _is_binned: bool
+
+    def __repr__(self) -> str:
+        return f"Exploded(over {self.cap:,} events)"
+
+    def __len__(self) -> int:
+        return self._refuse() if self._is_binned else self.cap
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        self._refuse()
+
+    def _refuse(self) -> NoReturn:
+        raise _NoData(
+            "This draw exploded, so it has no events to read. Count it as more extreme than any other, as the "
+            f"simulations' table does. {self._cause}"
+        )
+
+
+class Simulations(list[Any]):
+    """A list of simulated data sets, one for each draw.
+
+    A draw that passed the cap on events keeps its place, with the cap for its length. To read its events is an
+    ``ExplosionError``. ``is_exploded`` says which those are, and tables and maps count them as infinitely many.
+    """
+
     # The law that their magnitudes were drawn from, if there is one.
     _law: Magnitudes | None = None
 
     def __repr__(self) -> str:
         if len(self) <= _MOST_SHOWN:
             return super().__repr__()
-        return f"[{self[0]!r}, and {len(self) - 1} more]"
+        note = f"; {self.exploded} exploded" if self.exploded else ""
+        return f"[{self[0]!r}, and {len(self) - 1} more{note}]"
+
+    @property
+    def is_exploded(self) -> np.ndarray:
+        """For each draw, whether it passed the cap."""
+        return np.array([isinstance(each[0] if isinstance(each, list) else each, Exploded) for each in self], bool)
+
+    @property
+    def exploded(self) -> int:
+        """How many draws passed the cap."""
+        return int(self.is_exploded.sum())
 
     def table(self, magnitudes: Any = None, *, region: Any = None, level: float = 0.9, mark: str | None = None) -> Any:
         """The number of events at or above each of some magnitudes, and the chance of one or more.
 
-        A draw that exploded counts as infinitely many, except in the mean.
+        A draw that exploded counts as infinitely many, so with any such draw the mean is infinite.
 
         Args:
             magnitudes: By default there is one row, for all events.
@@ -63,7 +108,7 @@ class Simulations(list[Any]):
             counts = np.array([_at_least(each, least, mark).sum() for each in records])
             whole = np.append(counts, np.full(self.exploded, np.inf))
             quantiles = np.quantile(whole, [0.5, *tails], method="inverted_cdf")
-            rows["all" if least is None else least] = [np.mean(whole > 0), counts.mean(), *quantiles]
+            rows["all" if least is None else least] = [np.mean(whole > 0), whole.mean(), *quantiles]
         columns = ["chance", "mean", "median", *(f"{100 * tail:g}%" for tail in tails)]
         return pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("at least")
 
@@ -71,6 +116,9 @@ class Simulations(list[Any]):
         self, cell: float | None = None, *, magnitude: float | None = None, level: float = 0.9, mark: str | None = None
     ) -> Band:
         """For located events, their number in each square cell: the mean over the simulations, and its interval.
+
+        A draw that exploded counts as infinitely many in every cell, so with any such draw the mean is infinite. The
+        plot then shows the mean given that the process does not explode, and says so.
 
         Args:
             cell: The side of a cell. By default there are about 2,500.
@@ -95,11 +143,17 @@ class Simulations(list[Any]):
         kept = np.union1d(np.flatnonzero(region.clip(edges)[0]), cells)
         tails = [(1 - check_probability("level", level)) / 2, (1 + level) / 2]
         parts = np.array_split(kept, 1 + len(kept) * len(points) // 10_000_000)
-        lower, upper = np.hstack([np.quantile(counts[part].toarray(), tails, axis=1) for part in parts])
+        wholes = (
+            np.pad(counts[part].toarray(), ((0, 0), (0, self.exploded)), constant_values=np.inf) for part in parts
+        )
+        lower, upper = np.hstack([np.quantile(whole, tails, axis=1, method="inverted_cdf") for whole in wholes])
         centres = mesh([(cuts[1:] + cuts[:-1]) / 2 for cuts in edges])[kept]
         unit = f"events in a cell of side {side:.3g}"
         mean = counts.sum(axis=1)[kept] / len(points)
-        return Band(centres, mean, lower, upper, level, plane, unit, _is_count=True)
+        if not self.exploded:
+            return Band(centres, mean, lower, upper, level, plane, unit, _is_count=True)
+        note = f"{self.exploded} of {len(self)} draws exploded"
+        return Band(centres, mean + np.inf, lower, upper, level, plane, unit, _held=note, _is_count=True, _tame=mean)
 
     def to_csep(self, path: str | os.PathLike[str], *, mark: str | None = None, depth: float = 0.0) -> None:
         """Write the catalogues as the text that pyCSEP's ``load_catalog_forecast`` reads.
@@ -114,7 +168,10 @@ class Simulations(list[Any]):
                 "dates, region= and project=True."
             )
         if self.exploded:
-            warn(f"{self.exploded} draws exploded, and the file lacks them. It understates the number of events.")
+            raise ExplosionError(
+                f"{self.exploded} of {len(self)} draws exploded. They have no catalogue to write, and a file without "
+                "them would understate the forecast. Forecast a shorter time, or raise max_events."
+            )
         degrees = converted(np.concatenate([each.locations for each in records]), first.crs, DEGREES)
         sizes = np.array(list(map(len, records)))
         events = pd.DataFrame(
@@ -147,9 +204,11 @@ class Simulations(list[Any]):
             warn(f"No magnitude under {law.lowest:g} is simulated, so the count at {least:g} lacks the smaller events.")
 
     def _events(self, what: str) -> list[Any]:
-        if not self or not all(isinstance(each, Events) for each in self):
+        """Those that did not explode."""
+        records = [each for each in self if not isinstance(each, Exploded)]
+        if not records or not all(isinstance(each, Events) for each in records):
             raise ValueError(f"{what} needs simulations that are each one record of Events.")
-        return list(self)
+        return records
 
 
 def _part_of(plane: Any, window: Any) -> Region:

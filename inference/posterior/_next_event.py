@@ -12,7 +12,7 @@ from ppmodels.data._columns import decode_labels
 from ppmodels.data._record import Timed
 from ppmodels.data._replicates import Records, as_given, flattened, mean_rate
 from ppmodels.inference.posterior._draws import at_places, flat_draws
-from ppmodels.inference.posterior._predict import future_of, simulated
+from ppmodels.inference.posterior._predict import future_exposure, future_of, simulated
 
 if TYPE_CHECKING:
     from ppmodels.inference.posterior._fit import Fit
@@ -116,6 +116,7 @@ def next_event(fit: "Fit", data: Any, until: Any, n: int, seed: Any) -> Any:
         horizon = step * np.ceil(horizon / step)
     # A user's function may have a process for each record, and then needs them all.
     size = _RECORDS_AT_ONCE if fit.model.takes_any_records else len(records)
+    exposure = future_exposure(view, None)
     found: dict[int, NextEvent] = {}
     for growth in range(1 if until is not None else 1 + _MOST_GROWTHS):
         left = [k for k in range(len(records)) if k not in found or not _is_settled(found[k], has_intensity, n)]
@@ -123,7 +124,7 @@ def next_event(fit: "Fit", data: Any, until: Any, n: int, seed: Any) -> Any:
         for first in range(0, len(left), size):
             own = tuple(records[k] for k in left[first : first + size])
             ends = [each.window[1] + horizon * _GROWTH**growth if until is None else until for each in own]
-            futures = tuple(future_of(each, end, step) for each, end in zip(own, ends, strict=True))
+            futures = tuple(future_of(each, end, step, exposure) for each, end in zip(own, ends, strict=True))
             try:
                 results = find(view._with_model(view.model, own), futures, n, rng)
             except ValueError as error:

@@ -5,18 +5,22 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ppmodels._core.errors import ExplosionError, check_integer, warn
+from ppmodels._core.errors import ExplosionError, check_integer
 from ppmodels._core.limits import check_bins, limits
 from ppmodels._core.progress import with_progress
 from ppmodels.data import Counts, Events
+from ppmodels.data._counts import _read_exposure
 from ppmodels.data._replicates import Records, as_given, as_records, total_count, window_boxes
 from ppmodels.distributions._process import with_places
 from ppmodels.domains._stretches import NO_GAPS
 from ppmodels.inference.posterior._draws import flat_draws
-from ppmodels.inference.posterior._futures import Simulations
+from ppmodels.inference.posterior._futures import Exploded, Simulations
 
 if TYPE_CHECKING:
     from ppmodels.inference.posterior._fit import Fit
+
+# If so many of the bins were watched whole, the rest are taken to have been cut by gaps.
+_NEARLY_ALL = 0.9
 
 
 def simulated(
@@ -48,6 +52,7 @@ def simulated(
                     made[k] = process.draw(likes[k], rng, cap, fit._records[k] if future else None)
             yield tuple(_on_ticks(made[k], rng) for k in range(len(likes)))
         except ExplosionError as error:
+            error.cap = cap
             yield error
 
 
@@ -69,24 +74,20 @@ def _as_recorded(made: Any, given: Any) -> Any:
 
 
 def collected(fit: "Fit", outcomes: Iterable[Records | ExplosionError], n: int) -> Simulations:
-    kept, error = Simulations(), None
-    kept._law = _magnitude_law(fit)
+    found = Simulations()
+    found._law = _magnitude_law(fit)
     given = as_records(fit.data)
     rng = np.random.default_rng([fit.seed, 4])
     for outcome in with_progress(outcomes, "simulating", n):
         if isinstance(outcome, ExplosionError):
-            kept.exploded, error = kept.exploded + 1, outcome.with_traceback(None)
+            error = outcome.with_traceback(None)
+            made: list[Any] = [Exploded(error.cap, str(error), isinstance(each, Counts)) for each in given]
         else:
             made = [with_places(each, rng) for each in map(_as_recorded, outcome, given)]
-            kept.append(as_given(made, fit.data))
-    if error is not None:
-        if not kept:
-            raise error
-        warn(
-            f"{kept.exploded} of {kept.exploded + len(kept)} draws exploded and are left out, so the rest "
-            f"understate the number of events. {error}"
-        )
-    return kept
+        found.append(as_given(made, fit.data))
+    if found.exploded == len(found):
+        raise error
+    return found
 
 
 def _magnitude_law(fit: "Fit") -> Any:
@@ -94,7 +95,7 @@ def _magnitude_law(fit: "Fit") -> Any:
     return None if excitation is None else excitation.magnitudes
 
 
-def future_of(record: Any, until: Any, bin_width: float | None) -> Any:
+def future_of(record: Any, until: Any, bin_width: float | None, exposure: Any = None) -> Any:
     """An empty record from the end of this one. ``bin_width`` is the model's own, if it has one."""
     start, end = record.window[1], float(record._clock.numbers(until, "until"))
     if not start < end < np.inf:
@@ -106,8 +107,37 @@ def future_of(record: Any, until: Any, bin_width: float | None) -> Any:
             raise ValueError(f"until must be a whole number of bins of {width:g} after {record._clock.show(start)}.")
     if not isinstance(record, Counts):
         return record._like(np.zeros(0))._replace(window=(start, end), _history=None, _unscored=None, _gaps=NO_GAPS)
-    if (record.exposure > (1 + 1e-9) * record.bin_width).any():
-        warn("These counts have more exposure than their bins' width, and the forecast is for that width alone.")
     shape = round(bins), record._n_channels
     future = record._replace(counts=np.zeros(shape, int), mask=np.ones(shape, bool), window=(start, end))
-    return future._replace(signals=None, _own_exposure=None, _unscored=None)
+    future = future._replace(signals=None, _own_exposure=None, _unscored=None)
+    if exposure is None:
+        return future._with_exposure(np.broadcast_to(usual_exposure(record), shape))
+    return future._with_exposure(_read_exposure(record._clock.duration(exposure), future.counts, future.mask))
+
+
+def usual_exposure(record: Counts) -> np.ndarray:
+    """What each channel's exposure in a later bin will be, if the record leaves no doubt."""
+    width = record._equal_width("A prediction beyond the window")
+    usual = np.full(record._n_channels, width)
+    for k, column in enumerate(record.exposure.T):
+        seen = column[column > 0]
+        is_cut_by_gaps = len(seen) and seen.max() == width and np.mean(seen == width) >= _NEARLY_ALL
+        if not len(seen) or is_cut_by_gaps:
+            continue
+        if np.ptp(seen) > 1e-9 * seen.max():
+            raise ValueError(
+                f"The exposure of these counts varies, from {seen.min():g} to {seen.max():g}, so that of later bins is "
+                "not known. Give it, as in fit.forecast(until, exposure=...): one number, or one for each later bin."
+            )
+        usual[k] = seen[0]
+    return usual
+
+
+def future_exposure(fit: "Fit", exposure: Any) -> Any:
+    """As the user gave it. Events that a model put in bins itself are watched throughout."""
+    first = fit._records[0]
+    if isinstance(as_records(fit.data)[0], Counts):
+        return exposure
+    if exposure is not None:
+        raise ValueError(f"exposure is for the bins of Counts, and these data are {as_records(fit.data)[0]!r}.")
+    return first.bin_width if isinstance(first, Counts) else None

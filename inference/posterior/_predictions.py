@@ -12,7 +12,7 @@ from ppmodels.inference.posterior._band import Band, Estimate, intensity_band
 from ppmodels.inference.posterior._expected_count import expected_count
 from ppmodels.inference.posterior._futures import Simulations
 from ppmodels.inference.posterior._located import is_located, located_band
-from ppmodels.inference.posterior._predict import collected, future_of, simulated
+from ppmodels.inference.posterior._predict import collected, future_exposure, future_of, simulated
 from ppmodels.inference.posterior._rate_map import map_exceedance, rate_map
 
 
@@ -103,15 +103,14 @@ class Predictions:
     ) -> Estimate:
         """The integral of the intensity over an interval, a box or a polygon. The default is the window.
 
-        Gaps between events are left out. For counts it is over time, whatever their exposure.
+        Gaps between events are left out. Counts with an exposure of their own are counted at that exposure.
 
         Args:
             region: ``(start, end)`` in time; in space, given like a window.
             level: Of the interval.
             replicate: Whose window and history to use.
-            clip: True counts only the part of the region in the window, and False all of it. By default a region in
-                space is clipped, with a warning, and an interval is not. A model with a memory needs ``forecast``
-                beyond its window.
+            clip: True counts only the part of the region in the window. By default all of it is counted, and beyond the
+                window a field or a cluster follows its prior. A model with a memory needs ``forecast`` there.
             data, covariates: As for ``intensity``.
 
         Example:
@@ -150,8 +149,8 @@ class Predictions:
 
         With ``data`` they have its windows and attributes instead. ``covariates`` is as for ``intensity``.
 
-        A draw that passes ``max_events`` (by default 100 times the usual number, and at least 100,000) is
-        left out, with a warning, and counted in the result's ``exploded``.
+        A draw that passes ``max_events`` (by default 100 times the usual number, and at least 100,000) has
+        exploded. It keeps its place in the result, whose tables and maps count it as infinitely many events.
 
         Example:
             >>> fit = pp.fit(pp.Poisson(), pp.datasets.coal())
@@ -170,11 +169,15 @@ class Predictions:
         *,
         max_events: int | None = None,
         history: Any = None,
+        exposure: Any = None,
         covariates: Mapping[str, Any] | None = None,
     ) -> Simulations:
         """Futures from the window's end until a time, given the observed history. Capped like ``simulate``.
 
         ``history`` is another record to go on from, with its own attributes. ``covariates`` is as for ``intensity``.
+
+        For ``Counts``, ``exposure`` is that of the later bins in every record: one number, or one for each bin, or for
+        each bin and channel. It is needed if the record's own exposure varies.
 
         Example:
             >>> fit = pp.fit(pp.Poisson(), pp.datasets.coal())
@@ -184,5 +187,8 @@ class Predictions:
         if not isinstance(self._records[0], Timed):
             raise ValueError("A pattern has no future to forecast. Use fit.simulate.")
         view = self._forecast_view._under(history, covariates)
-        future = tuple(future_of(record, until, self.model.traits.bin_width) for record in view._records)
+        width, later = self.model.traits.bin_width, future_exposure(view, exposure)
+        future = tuple(future_of(record, until, width, later) for record in view._records)
+        if exposure is not None:
+            view.model.check(future)
         return collected(view, simulated(view, n, seed, max_events, future), n)

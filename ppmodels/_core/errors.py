@@ -21,6 +21,8 @@ class ApproximationWarning(UserWarning):
 class ExplosionError(ValueError):
     """A simulation passed its cap on the number of events."""
 
+    cap: int = 0
+
 
 class OutsideWindow(ValueError):
     """An event or a point lies outside its window. ``position`` is the first such row."""

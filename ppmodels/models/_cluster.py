@@ -49,6 +49,9 @@ class ClusterModel(MomentModel):
     _level, _shape = "mean_offspring", ("parent_rate", "scale")
     _offspring: Offspring
 
+    # The records that a fit's parents were sampled for.
+    _fitted: Records = ()
+
     def __init__(
         self, covariates: Any = None, *, terms: Any = None, anisotropic: bool = False, priors: Params | None = None
     ) -> None:
@@ -109,7 +112,10 @@ class ClusterModel(MomentModel):
         if "parents" in params:
             live = np.atleast_2d(params["live"])
             parents = [own[mask] for own, mask in zip(params["parents"].reshape(*live.shape, 2), live, strict=True)]
-        return ClusterProcess(params, self._offspring, self._trend(params), parents)
+        return ClusterProcess(params, self._offspring, self._trend(params), parents, self._fitted)
+
+    def refitted_to(self, records: Records) -> Self:
+        return self._replace(_fitted=records)
 
     def _k(self, r: np.ndarray, params: Params) -> np.ndarray:
         shares = [self._offspring.sibling_share(r * each / params["scale"]) / each**2 for each in _squeezes(params)]

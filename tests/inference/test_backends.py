@@ -76,9 +76,8 @@ def test_priors_are_frozen_and_shown(coal):
 def test_exploded_draws_are_counted():
     events = pp.Hawkes().simulate(HAWKES | {"branching_ratio": 1.1}, (0, 30), seed=1)
     fit = pp.fit(pp.Hawkes(), events, "em")
-    with pytest.warns(UserWarning, match="draws exploded"):
-        futures = fit.forecast(300, n=40)
-    assert 0 < futures.exploded == 40 - len(futures)
+    futures = fit.forecast(300, n=40)
+    assert 0 < futures.exploded < len(futures) == 40
     doomed = pp.Fit.from_params(pp.Hawkes(), pp.Events([1.0], (0, 1000)), HAWKES | {"branching_ratio": 1.5})
     result = pp.diagnostics.count_check(doomed, n_sim=49)
     assert result.exploded == 49 and result.rejected and "49 exploded" in repr(result)

@@ -188,16 +188,15 @@ def test_beyond_the_window_a_polynomial_goes_on_and_a_spline_says_that_it_does_n
             call()
 
 
-def test_a_region_is_clipped_with_a_warning_or_counted_whole():
+def test_a_region_is_counted_whole_unless_it_is_clipped():
     strips = pp.Pattern([], shapely.union_all([shapely.box(x, 0, x + 1, 100) for x in range(5, 100, 10)]))
     area = ((0, 100), (0, 100))
     fit = pp.Fit.from_params(pp.Poisson(), strips, {"rate": 0.206})
-    with pytest.warns(UserWarning, match="90% of the region"):
-        clipped = fit.expected_count(area)
+    clipped = fit.expected_count(area, clip=True)
     assert clipped.mean == pytest.approx(206) and "clipped" in repr(clipped)
     with warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)
-        assert fit.expected_count(area, clip=True).mean == pytest.approx(206)
+        assert fit.expected_count(area).mean == pytest.approx(2060)
         assert fit.expected_count(area, clip=False).mean == pytest.approx(2060)
     soil = pp.Raster([[0, 0], [1, 1]], [25, 75], [25, 75])
     fit = pp.Fit.from_params(pp.Poisson(covariates={"soil": soil}), strips, {"intercept": 0, "coef": [1]})

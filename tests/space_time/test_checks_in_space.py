@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 import ppmodels as pp
+from ppmodels.inference.posterior._futures import Exploded
 
 from formulas import ELL, NEARBY, QUAKES
 
@@ -87,5 +88,5 @@ def test_forecasts_are_tabulated_and_written_for_pycsep(tmp_path):
         events["lon"].between(-117.001, -115.999).all()
         and events["time_string"].between("2020-01-03", "2020-01-05").all()
     )
-    futures.exploded = 500
+    futures += [Exploded(10**5, "", False)] * 500
     assert futures.table([8.5]).loc[8.5, ["chance", "95%"]].tolist() == [0.5, np.inf]

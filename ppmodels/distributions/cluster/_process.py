@@ -1,5 +1,6 @@
 """The Neyman-Scott process: Poisson parents, each with a Poisson number of scattered offspring."""
 
+import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
+from ppmodels._core.limits import limits
 from ppmodels.data import Pattern
 from ppmodels.data._blocks import Blocks
 from ppmodels.data._replicates import Records, regions_of
@@ -57,9 +59,16 @@ class ParentGeometry:
 
 
 class ClusterProcess(InteractingProcess):
-    """Given ``parents``, a list with an array for each record, the intensity is theirs. Without, it is the mean."""
+    """Given ``parents``, a list with an array for each record, the intensity is theirs. Without, it is the mean.
 
-    def __init__(self, params: Any, offspring: Offspring, trend: Trend, parents: list[np.ndarray] | None) -> None:
+    Those are all the parents within reach of the data's windows. Any others are independent of the data, so where they
+    matter they are drawn from the prior. To be integrated over other windows, it needs the ``fitted`` records.
+    """
+
+    def __init__(
+        self, params: Any, offspring: Offspring, trend: Trend, parents: list[np.ndarray] | None, fitted: Records = ()
+    ) -> None:
+        self.fitted = fitted
         self.params = params
         self.parent_rate = float(params["parent_rate"])
         self.mean_offspring = float(params["mean_offspring"])
@@ -75,7 +84,7 @@ class ClusterProcess(InteractingProcess):
 
         density: Any = self.parent_rate
         if self.parents is not None:
-            pairs = zip(at, self.parents, strict=True)
+            pairs = [(x, self._parents_near(k, np.stack([x, x], axis=2), records)) for k, x in enumerate(at)]
             density = np.concatenate(
                 [kernel_sums(np.array(x), own, self.stretch, self.offspring.tables) for x, own in pairs]
             )
@@ -91,10 +100,32 @@ class ClusterProcess(InteractingProcess):
                 totals.append(self.intensities(records[k : k + 1], [grid.points])[:, 0] @ grid.volumes)
             else:
                 arrays = ParentGeometry(records[k : k + 1], self.offspring, self.trend.design).arrays()
+                parents = self._parents_near(k, region.bounds[None], self.fitted or records)
                 totals.append(
-                    self.mean_offspring * total_mass(self.parents[k], self.stretch, np.array(self.trend.coef), arrays)
+                    self.mean_offspring * total_mass(parents, self.stretch, np.array(self.trend.coef), arrays)
                 )
         return np.array(totals)
+
+    def _parents_near(self, k: int, boxes: np.ndarray, fitted: Records) -> np.ndarray:
+        """A record's parents, with all those of the prior that reach some points, or one box: ``(n, 2, 2)``."""
+        assert self.parents is not None
+        window = fitted[k]._region
+        boxes = boxes[((boxes[..., 0] < window.bounds[:, 0]) | (boxes[..., 1] > window.bounds[:, 1])).any(axis=1)]
+        if not len(boxes):
+            return self.parents[k]
+        reach = self.offspring.reach * self.stretch.longest
+        sides = np.diff(boxes[0])[:, 0] + 2 * reach
+        # On a lattice of cells of that size, the parents of a box lie in the four cells from its lower corner on.
+        origin = boxes[0, :, 0] - reach
+        corners = np.unique((boxes[..., 0] - boxes[0, :, 0]) // sides, axis=0)
+        steps = [[0, 0], [0, 1], [1, 0], [1, 1]][: 1 if len(boxes) == 1 else 4]
+        cells = np.unique(np.reshape(corners[:, None] + steps, (-1, 2)), axis=0)
+        # Each draw has a stream of its own, and the same one in every call.
+        rng = np.random.default_rng([k, zlib.crc32(np.append(self.parents[k], self.parent_rate).tobytes())])
+        counts = poisson_counts(np.full(len(cells), self.parent_rate * sides.prod()), rng, limits().events)
+        new = origin + sides * (np.repeat(cells, counts, axis=0) + rng.random((counts.sum(), 2)))
+        low, high = padded(window, reach).T
+        return np.vstack([self.parents[k], new[((new < low) | (new > high)).any(axis=1)]])
 
     def block_log_probs(self, records: Records, blocks: Blocks) -> Any:
         """Given the parents, for points that they were not fitted to.

@@ -1,0 +1,52 @@
+"""Beyond the data a result follows the prior, or is refused."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import ppmodels as pp
+
+SQUARE = (0, 1), (0, 1)
+
+
+def test_clusters_beyond_the_window_follow_their_prior():
+    params = {"parent_rate": 20.0, "mean_offspring": 3.0, "scale": 0.1}
+    fit = pp.Fit.from_params(pp.MaternCluster(), pp.Pattern([[0.5, 0.5]], SQUARE), params)
+    # Parents from the prior, within reach of the window, so that the mean is the same everywhere.
+    rng, n = np.random.default_rng(0), 600
+    hidden = {"parents": rng.uniform(-0.1, 1.1, (1, n, 80, 2)), "live": np.arange(80) < rng.poisson(28.8, (1, n, 1))}
+    fit = fit._with_draws({name: np.repeat(values, n, axis=1) for name, values in fit.draws.items()} | hidden)
+    band = fit.intensity([[0.5, 0.5], [1.05, 0.5], [1.12, -0.1], [40, -7], [40.13, -7.21]])
+    assert band.mean == pytest.approx(60, rel=0.2) and (band.lower == 0).all()
+    assert fit.expected_count(((0.5, 1.5), (0, 1))).mean == pytest.approx(60, rel=0.04)
+    far = fit.expected_count(((5, 7), (5, 7)))
+    assert far.mean == pytest.approx(240, rel=0.02) and far.draws.std() == pytest.approx(3 * np.sqrt(80), rel=0.15)
+
+
+def test_a_forecast_keeps_a_constant_exposure_and_asks_for_one_that_varies():
+    params = {"rates": [[2.0, 1.0]], "transition": [[1.0]]}
+    counts = pp.Counts(np.ones((4, 2)), 1.0, exposure=np.tile([50, 0.5], (4, 1)))
+    fit = pp.Fit.from_params(pp.HiddenMarkov(1), counts, params)
+    assert np.mean([each.counts for each in fit.forecast(8, n=200)], axis=(0, 1)) == pytest.approx([100, 0.5], rel=0.15)
+    uneven = pp.Counts(np.ones((4, 2)), 1.0, exposure=[0.2, 0.5, 1, 0.7])
+    for ask in (lambda: fit.forecast(6, history=uneven), lambda: fit.next_event(uneven)):
+        with pytest.raises(ValueError, match="exposure="):
+            ask()
+    futures = fit.forecast(6, n=100, history=uneven, exposure=[10, 300])
+    assert np.mean([each.counts[:, 0] for each in futures], axis=0) == pytest.approx([20, 600], rel=0.1)
+    with pytest.raises(ValueError, match="exposure must have shape"):
+        fit.forecast(6, exposure=[1, 2, 3])
+
+
+def test_bins_that_a_gap_cut_short_are_forecast_whole():
+    counts = pp.Events([1.5], (0, 40), gaps=[(3.5, 7.2)]).bin(1.0)
+    [future] = pp.Fit.from_params(pp.Poisson(), counts, {"rate": 1.0}).forecast(43, n=1)
+    assert (future.exposure == 1).all()
+
+
+@given(st.floats(0, 1.9), st.floats(2.1, 4))
+def test_an_expected_count_is_at_the_exposure_of_the_bins(start, end):
+    fit = pp.Fit.from_params(pp.Poisson(), pp.Counts([1, 0, 1, 1], 1.0, exposure=[30, 0, 10, 5]), {"rate": 2.0})
+    watched = np.interp([start, end], range(5), [0, 30, 30, 40, 45])
+    assert fit.expected_count((start, end)).mean == pytest.approx(2 * np.ptp(watched))
