@@ -15,6 +15,7 @@ from ppmodels import bases, models, terms
 from ppmodels._core.errors import check_choice
 from ppmodels._core.units import in_unit, is_quantity
 from ppmodels.data import Counts, Events, LinearNetwork, Pattern, Raster, Signal
+from ppmodels.data._accuracy import Accuracy
 from ppmodels.data._cells import Cells
 from ppmodels.data._clock import Clock
 from ppmodels.data._record import Record
@@ -32,6 +33,7 @@ from ppmodels.models._function import FunctionModel
 from ppmodels.terms import Distance, Term
 
 _LABELLED = {"codes": "_codes", "names": "_names", "marks": "_marks", "attributes": "_attributes", "dropped": "dropped"}
+_LABELLED |= {"accuracy": "_accuracy", "recorded": "_recorded"}
 # For each plain class, the attribute behind each name in the file.
 _FIELDS: dict[type, dict[str, str]] = {
     Events: {"times": "times", "window": "window", "clock": "_clock", "history": "_history"}
@@ -46,6 +48,7 @@ _FIELDS: dict[type, dict[str, str]] = {
     | {"clock": "_clock", "breaks": "_breaks", "was_rescaled": "_was_rescaled"},
     Raster: {name: name for name in ("values", "x", "y", "interpolation", "crs", "labels")}
     | {"original": "_original", "n_filled": "_n_filled"},
+    Accuracy: {name: name for name in ("kind", "reach", "sites")},
     Ticks: {name: name for name in ("step", "phase", "are_spread")},
     Clock: {"origin": "origin", "unit": "unit"},
     Resolution: {"breaks": "breaks", "halvings": "halvings", "reference": "reference", "may_widen": "may_widen"},

@@ -10,6 +10,7 @@ import numpy as np
 from ppmodels._core.errors import check_integer, check_positive
 from ppmodels._core.limits import check_bins
 from ppmodels.data import Counts, Events, Pattern, Raster, Signal
+from ppmodels.data._accuracy import KINDS, Accuracy
 from ppmodels.data._attributes import check_attributes
 from ppmodels.data._cells import Cells
 from ppmodels.data._clock import Clock
@@ -55,6 +56,8 @@ def events(
     dropped: Any = 0,
     locations: Any = None,
     plane: Any = None,
+    accuracy: Any = None,
+    recorded: Any = None,
 ) -> Events:
     gaps = None if gaps is None else numbers(gaps, "The gaps")
     marks = of_type(marks, dict, "marks")
@@ -65,7 +68,7 @@ def events(
     if of_type(plane, Pattern | None, "The region") is not None:
         points = check_locations(numbers(locations, "The locations"), 2, "locations")
         require(plane.dim == 2 and len(points) == len(made), "There must be one location in the plane for each event.")
-        made = made._replace(locations=points, _plane=plane)
+        made = made._replace(locations=points, _plane=plane, **_inexact(accuracy, recorded, points))
     for other in (unscored, history):
         is_alike = of_type(other, Events | None, "The history") is None or (other._plane is None) == (plane is None)
         require(is_alike, "Some events have locations, and others do not.")
@@ -84,6 +87,21 @@ def _about(attributes: Any, dropped: Any = 0) -> dict[str, Any]:
     return {"_attributes": checked, "dropped": check_integer("dropped", dropped, 0)}
 
 
+def _inexact(accuracy: Any, recorded: Any, points: np.ndarray) -> dict[str, Any]:
+    of_type(accuracy, Accuracy | None, "The accuracy")
+    if recorded is not None:
+        recorded = check_locations(numbers(recorded, "The recorded places"), points.shape[1], "The recorded places")
+        require(accuracy is not None and len(recorded) == len(points), "The recorded places do not match the points.")
+    return {"_accuracy": accuracy, "_recorded": recorded}
+
+
+def accuracy(kind: Any, reach: Any, sites: Any) -> Accuracy:
+    require(kind in KINDS, "The accuracy is of no known kind.")
+    require(np.isfinite(numbers(reach, "The accuracy")).all(), "The accuracy must be finite.")
+    require(sites is None or len(numbers(sites, "The sites")) == len(reach), "Each site must have one accuracy.")
+    return Accuracy(kind, reach, sites)
+
+
 def ticks(step: Any, phase: Any, are_spread: Any) -> Ticks:
     require(np.isfinite(of_type(phase, float, "The clock's phase")), "The clock's phase must be finite.")
     return Ticks(check_positive("resolution", step), phase, of_type(are_spread, bool, "are_spread"))
@@ -100,6 +118,8 @@ def pattern(
     attributes: Any = None,
     dropped: Any = 0,
     cells: Any = None,
+    accuracy: Any = None,
+    recorded: Any = None,
 ) -> Pattern:
     region = of_type(window, Region, "The window")
     made = Pattern(numbers(points, "points"), region.window, marks=of_type(marks, dict, "marks"))
@@ -109,6 +129,7 @@ def pattern(
         index = cells.index(made.points)
         is_counted = np.array_equal(cells.centres[index], made.points) and cells.areas.flat[index].all()
         require(is_counted, "A point that was counted is not at the centre of a cell.")
+    made = made._replace(**_inexact(accuracy, recorded, made.points))
     return made._replace(
         _cells=cells, _share=share, crs=crs, **_labels(codes, names, len(made)), **_about(attributes, dropped)
     )
@@ -225,6 +246,7 @@ RESTORERS: dict[str, Any] = {
     "Counts": counts,
     "Signal": signal,
     "Raster": raster,
+    "Accuracy": accuracy,
     "Ticks": ticks,
     "Clock": clock,
     "Resolution": resolution,

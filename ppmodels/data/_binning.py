@@ -4,10 +4,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ppmodels._core.errors import check_positive, warn
+from ppmodels._core.errors import check_positive
 from ppmodels._core.limits import check_bins
 from ppmodels.data._counts import Counts
 from ppmodels.data._rounding import in_bins, onto_edges, single_precision_error
+from ppmodels.data._ticks import detected_step, is_regular, is_uneven
 from ppmodels.domains._stretches import NO_GAPS, observed_until
 
 if TYPE_CHECKING:
@@ -15,13 +16,11 @@ if TYPE_CHECKING:
 
 # A smaller share of a bin is rounding error.
 _SLIVER = 1e-7
-# With so many ticks in a bin, one more or less hardly matters.
-_MANY_TICKS = 50
 
 
 def binned(events: "Events", width: Any) -> Counts:
     width, n_bins = _dividing(events, check_positive("The bin width", events._clock.duration(width)))
-    _warn_of_uneven_ticks(events, width)
+    events = _for_bins(events, width)
     made = Counts(np.zeros((n_bins, events._n_channels)), width, start=events.window[0])
     made = made._replace(_clock=events._clock, _names=events._names or None, window=events.window)
     made = made._replace(_attributes=events._attributes, _log_area=events._log_area)
@@ -61,15 +60,14 @@ def _dividing(events: "Events", width: float) -> tuple[float, int]:
     return width, round(ratio)
 
 
-def _warn_of_uneven_ticks(events: "Events", width: float) -> None:
-    if events._ticks is None or events._ticks.are_spread:
-        return
-    ticks = width / events._ticks.step
-    if ticks < _MANY_TICKS and abs(ticks - round(ticks)) > 1e-6 * ticks:
-        warn(
-            f"Bins of {width:g} hold {ticks:.3g} steps of the clock, so some get more ticks than others. Use a whole "
-            f"multiple of the resolution, {events._ticks.step:g}."
-        )
+def _for_bins(events: "Events", width: float) -> "Events":
+    """Rounded times are spread over their steps, if some bins would get more ticks than others."""
+    if events._ticks is not None:
+        return events._spread() if is_uneven(width / events._ticks.step) else events
+    step = detected_step([events.times])
+    if step is None or not is_uneven(width / step, len(events)) or is_regular(events.times, step):
+        return events
+    return events._on_ticks(step)._spread()
 
 
 def _bins_of(events: "Events", like: Counts) -> np.ndarray:

@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from ppmodels._core.errors import OutsideWindow, check_choice, check_positive
+from ppmodels.data._accuracy import Accuracy
 from ppmodels.data._attributes import check_attributes, joined_attributes, shifted_attributes
 from ppmodels.data._binning import binned
 from ppmodels.data._clock import Clock
@@ -14,7 +15,8 @@ from ppmodels.data._columns import check_marks, drops_outside, encode_labels
 from ppmodels.data._counts import Counts
 from ppmodels.data._located import Located, check_in_region
 from ppmodels.data._pattern import Pattern, check_locations
-from ppmodels.data._record import Labelled, Timed
+from ppmodels.data._possible_places import spread_places
+from ppmodels.data._record import EXACT_PLACES, Labelled, Timed
 from ppmodels.data._ticks import Ticks
 from ppmodels.data._times import read_gaps, read_times, read_window, unit_of
 from ppmodels.data.io._event_places import PlaceColumns
@@ -43,7 +45,8 @@ class Events(Located, Labelled, Timed):
             pandas ``Categorical``, or else the labels seen, sorted.
         gaps: Pairs ``(start, end)`` of times that nobody watched. They hold no exposure and no events. Earlier events
             still act after them.
-        resolution: The step that the times were rounded down to. Fits then allow for the rounding.
+        resolution: The step that the times were rounded down to. Fits allow for the rounding, and look for it
+            if none is given.
         attributes: What belongs to this record, by name: a number, a label, a function, or a ``Signal`` or ``Events``
             of its own. Wherever a model takes a covariate, an offset or an input, a string names one.
         outside: ``"drop"`` leaves out events that lie outside the window or in a gap, and says how many.
@@ -52,6 +55,7 @@ class Events(Located, Labelled, Timed):
         locations: Shape ``(n, 2)``, in planar coordinates. Intensities are then per unit of time and area.
         region: Where events were looked for: ``((x0, x1), (y0, y1))`` or a polygon, as for ``Pattern``.
         crs: The coordinate system of the locations; by default the region's, if it has one.
+        accuracy: Each true place is within this distance of its location, as for ``Pattern``.
 
     Example:
         >>> events = pp.Events([3.0, 1.0], (0, 10), marks={"size": [30, 10]})
@@ -83,11 +87,12 @@ class Events(Located, Labelled, Timed):
         locations: Any = None,
         region: Any = None,
         crs: Any = None,
+        accuracy: Any = None,
     ) -> None:
         clock, ends = read_window(window, unit or unit_of(times, window))
         numbers = read_times(times, clock, ends)
         self._set(window=ends, _clock=clock, _gaps=read_gaps(gaps, window, clock, ends))
-        self._locate(locations, region, crs, len(numbers))
+        self._locate(locations, region, crs, accuracy, len(numbers))
         is_kept = self._check_inside(numbers, outside)
         codes, names = encode_labels(channels, channel_names, len(numbers), "channels")
         self._set(times=numbers, _codes=codes, _names=names, _marks=check_marks(marks, len(numbers)))
@@ -103,8 +108,8 @@ class Events(Located, Labelled, Timed):
         if self._plane is not None:
             self._set(locations=self._plane._region.pulled_in(self.locations))
 
-    def _locate(self, locations: Any, region: Any, crs: Any, n: int) -> None:
-        if locations is None and region is None and crs is None:
+    def _locate(self, locations: Any, region: Any, crs: Any, accuracy: Any, n: int) -> None:
+        if all(each is None for each in (locations, region, crs, accuracy)):
             return
         if region is None or (locations is None and n):
             raise ValueError("Events with places need both locations= and region=. The region is never guessed.")
@@ -114,7 +119,7 @@ class Events(Located, Labelled, Timed):
         points = plane._wrapped(check_locations([] if locations is None else locations, 2, "locations"))
         if len(points) != n:
             raise ValueError(f"locations needs a row for each of the {n} events; got {len(points)}.")
-        self._set(locations=points, _plane=plane)
+        self._set(locations=points, _plane=plane, _accuracy=Accuracy.stated(accuracy, points))
 
     def _with_outsiders_apart(self) -> Self:
         is_early = self.times < self.window[0]
@@ -187,10 +192,11 @@ class Events(Located, Labelled, Timed):
         y: Any = None,
         project: bool | None = None,
         crs: Any = None,
+        accuracy: Any = None,
     ) -> Any:
         """From a pandas frame with a row for each event, as ``read_events``. A named or datetime index is a column."""
         columns = EventColumns(time, channel, marks, replicate, attributes, status, dayfirst, timezone)
-        places = PlaceColumns.of(region, x, y, project, crs)
+        places = PlaceColumns.of(region, x, y, project, crs, accuracy)
         table = Table.of_frame(frame) if places is None else table_of_frame(frame, places.axes)
         return events_of(cls, table, columns, window, gaps, unit, resolution, outside, limits, places)
 
@@ -240,7 +246,7 @@ class Events(Located, Labelled, Timed):
 
     @property
     def resolution(self) -> float | None:
-        """The step that the times were rounded down to, if it was given."""
+        """The step that the times were rounded down to, if it was given or a fit found it."""
         return None if self._ticks is None else self._ticks.step
 
     @property
@@ -266,6 +272,8 @@ class Events(Located, Labelled, Timed):
             extras.append(f"{len(self._gaps)} gap(s) of {length_of(self._gaps):.6g} in all")
         if self._ticks is not None:
             extras.append(f"resolution {self._ticks.step:g}")
+        if self._accuracy is not None:
+            extras.append(str(self._accuracy))
         if self._history is not None:
             extras.append(f"{len(self._history)} earlier")
         if self._unscored is not None:
@@ -339,7 +347,8 @@ class Events(Located, Labelled, Timed):
 
         An event within rounding error of an edge is on it: 0.3 falls in bin 3 of width 0.1. The width must
         divide the window, since a short last bin would distort a rate and dropping it would lose events. Each bin's
-        ``exposure`` leaves out any gaps.
+        ``exposure`` leaves out any gaps. Rounded times are first spread over their steps, if the width is no whole
+        number of those.
         """
         return binned(self, width)
 
@@ -360,7 +369,9 @@ class Events(Located, Labelled, Timed):
             locations = None if locations is None else locations[order]
         if self._plane is not None and not len(times):
             locations = np.zeros((0, 2))
-        made = self._replace(times=times, _codes=codes.astype(np.int32), locations=locations, _marks={}, dropped=0)
+        made = self._replace(
+            times=times, _codes=codes.astype(np.int32), locations=locations, _marks={}, dropped=0, **EXACT_PLACES
+        )
         return made.select(is_within(self._stretches, made.times)) if len(self._gaps) else made
 
     def _without(self, gaps: np.ndarray) -> Self:
@@ -381,7 +392,7 @@ class Events(Located, Labelled, Timed):
         if not len(other):  # an empty record need not have the marks
             return self
         if not len(self):
-            return self._replace(times=other.times, _codes=other._codes, _marks=other._marks, locations=other.locations)
+            return self._with_rows_of(other)
         shared = [name for name in self._marks if name in other._marks]
         located = [each.locations for each in (self, other) if each.locations is not None]
         both = self._replace(
@@ -389,8 +400,13 @@ class Events(Located, Labelled, Timed):
             _codes=np.concatenate([self._codes, other._codes]),
             _marks={name: np.concatenate([self._marks[name], other._marks[name]]) for name in shared},
             locations=np.vstack(located) if len(located) == 2 else None,
+            **self._accuracy_with(other),
         )
         return both if self.times[-1] <= other.times[0] else both._rows(np.argsort(both.times, kind="stable"))
+
+    def _with_rows_of(self, other: "Events") -> Self:
+        columns = "times", "_codes", "_marks", "locations", "_accuracy", "_recorded"
+        return self._replace(**{name: getattr(other, name) for name in columns})
 
     def _with_history(self) -> Self:
         """One record of every event that acts, from the start of the history."""
@@ -401,8 +417,7 @@ class Events(Located, Labelled, Timed):
             return whole
         rows = self._history._merged_with(whole)
         window = self._history.window[0], self.window[1]
-        columns = {name: getattr(rows, name) for name in ("times", "_codes", "_marks", "locations")}
-        return whole._replace(**columns, window=window, _history=None)
+        return whole._with_rows_of(rows)._replace(window=window, _history=None)
 
     def _scored_among_all(self) -> np.ndarray:
         """Which events of ``_with_history`` are this record's own."""
@@ -453,8 +468,23 @@ class Events(Located, Labelled, Timed):
         moved = self._replace(times=times, _ticks=replace(self._ticks, are_spread=are_spread))
         return moved._rows(np.argsort(times, kind="stable"))
 
+    def _on_ticks(self, step: float) -> Self:
+        """As if it had been given that resolution; or as it is, if its times do not lie so."""
+        try:
+            ticks = Ticks.of(self.times[~np.isin(self.times, self._stretches)], step, self.window[0])
+        except ValueError:
+            return self
+        return self._replace(_ticks=ticks, **self._others(lambda other: other._replace(_ticks=ticks)))
+
     def _spread(self) -> Self:
-        """With each rounded time moved to a place in its step, at random but the same way for every model."""
+        spread = self._spread_in_time()
+        if self._accuracy is not None and self._recorded is None:
+            given = np.asarray(spread.locations)
+            places = spread_places(self._accuracy, given, self._plane, (spread._codes, spread.times))
+            spread = spread._replace(locations=places, _recorded=given)
+        return self if spread is self else spread._replace(**self._others(Events._spread))
+
+    def _spread_in_time(self) -> Self:
         if self._ticks is None or self._ticks.are_spread:
             return self
         # Tied events are put in an order of their own, so that the order of the rows does not matter.
@@ -462,8 +492,7 @@ class Events(Located, Labelled, Timed):
         marks += [] if self.locations is None else list(self.locations.T)
         ordered = self._rows(np.lexsort((*marks, self._codes, self.times)))
         low, high = self._ticks.bounds(ordered.times, self._stretches)
-        spread = ordered._at(low + (high - low) * self._ticks.shares(ordered.times), True)
-        return spread._replace(**self._others(Events._spread))
+        return ordered._at(low + (high - low) * self._ticks.shares(ordered.times), True)
 
     def _rounded(self) -> Self:
         """Exact times, as the record's clock would have stamped them."""
@@ -494,11 +523,12 @@ class Events(Located, Labelled, Timed):
         if self._ticks is not None and len(times):
             times = times - times[0]
         order = np.lexsort((self._codes, times)) if self._names else slice(None)
+        places = self.locations if self._recorded is None else self._recorded
         return {
             "window": self.window,
             "gaps": self._gaps,
             "event times": times,
             "channels": self._codes[order],
             "region": np.array([None if self._plane is None else self._plane._region]),
-            "locations": () if self.locations is None else self.locations[np.lexsort((*self.locations.T, times))],
+            "locations": () if places is None else places[np.lexsort((*places.T, times))],
         }

@@ -8,6 +8,7 @@ from ppmodels._core.errors import OutsideWindow
 from ppmodels._core.plotting import label_time, spatial_axes
 from ppmodels.data._crs import converted, differ
 from ppmodels.data._pattern import Pattern
+from ppmodels.data._record import EXACT_PLACES
 from ppmodels.domains._region import overlap
 
 if TYPE_CHECKING:
@@ -55,7 +56,8 @@ class Located:
             Pattern(2 points on [0, 3] x [0, 2])
         """
         plane = self._need_locations("A pattern")
-        return plane._replace(points=self.locations, _codes=self._codes, _names=self._names, _marks=self._marks)
+        shared = "_codes", "_names", "_marks", "_accuracy", "_recorded"
+        return plane._replace(points=self.locations, **{name: getattr(self, name) for name in shared})
 
     def unlocated(self: Any) -> "Events":
         """The times without the places. Events outside the region are left out."""
@@ -68,7 +70,7 @@ class Located:
         if history is not None:
             history = history.select(self._plane._holds(history.locations))
         inside = self._replace(_history=history, _unscored=unscored if unscored is not None and len(unscored) else None)
-        bare = {"locations": None, "_plane": None, "_is_flat": False, "_log_area": 0.0}
+        bare = {"locations": None, "_plane": None, "_is_flat": False, "_log_area": 0.0} | EXACT_PLACES
         return inside._replace(**bare, **inside._others(lambda other: other._replace(**bare)))
 
     def within(self: Any, region: Any, *, history: bool = False) -> "Events":
@@ -138,6 +140,9 @@ class Located:
     def _in_space(self) -> bool:
         return self._plane is not None and not self._is_flat
 
+    def _with_accuracy(self: Any, accuracy: Any) -> "Events":
+        return self._replace(_accuracy=accuracy, **self._others(lambda other: other._replace(_accuracy=accuracy)))
+
     def _on_plane(self: Any, plane: Pattern) -> "Events":
         return self._replace(_plane=plane, **self._others(lambda other: other._replace(_plane=plane)))
 
@@ -145,10 +150,12 @@ class Located:
         """``pattern`` is its own, on another plane."""
         source = self.crs or "EPSG:4326"
 
-        def moved(other: Any) -> Any:
-            return other._replace(locations=converted(other.locations, source, str(pattern.crs)))
+        accuracy = {"_accuracy": pattern._accuracy, "_recorded": None}
 
-        changed = self._replace(locations=pattern.points, **self._others(moved))
+        def moved(other: Any) -> Any:
+            return other._replace(locations=converted(other.locations, source, str(pattern.crs)), **accuracy)
+
+        changed = self._replace(locations=pattern.points, **accuracy, **self._others(moved))
         return changed._on_plane(pattern._like(np.zeros((0, 2)))._replace(_names=None))
 
     def _on_plane_of(self: Any, like: Any) -> "Events":

@@ -7,6 +7,7 @@ import numpy as np
 
 from ppmodels._core.errors import OutsideWindow, check_integer, check_probability, warn
 from ppmodels._core.plotting import DATA_COLOUR, plain, spatial_axes
+from ppmodels.data._accuracy import Accuracy, detected_grid
 from ppmodels.data._attributes import check_attributes
 from ppmodels.data._cells import Cells, counted_points
 from ppmodels.data._clock import to_floats
@@ -26,7 +27,9 @@ from ppmodels.data._crs import (
     look_like_degrees,
     wrapped,
 )
-from ppmodels.data._record import Labelled
+from ppmodels.data._possible_places import spread_places
+from ppmodels.data._record import EXACT_PLACES, Labelled
+from ppmodels.data._ticks import is_uneven
 from ppmodels.data.io._pattern_table import PatternColumns, patterns_of, table_of_frame
 from ppmodels.data.io._rows import Columns, Limits
 from ppmodels.data.io._windows import snapping, window_and_crs
@@ -49,6 +52,8 @@ class Pattern(Labelled):
         crs: The coordinate system of the points, such as ``"EPSG:32633"``; by default the window's, if it has one.
         outside: ``"drop"`` leaves out points that lie outside the window, and says how many.
         snap: On a network, a point within this distance of it is moved to the nearest place on it.
+        accuracy: Each true place is within this distance of its point: one number, or one for each point. Fits then
+            allow for that.
 
     Example:
         >>> pp.Pattern([[0.2, 0.5], [0.9, 1.5]], ((0, 1), (0, 2)))
@@ -75,10 +80,13 @@ class Pattern(Labelled):
         crs: Any = None,
         outside: str = "error",
         snap: float | None = None,
+        accuracy: Any = None,
     ) -> None:
         blank = self._blank(*window_and_crs(snapping(window, snap)), check_crs(crs))
         self._set(**vars(blank._filled(points, types, marks, type_names, outside)))
         self._set(_attributes=check_attributes(attributes, self._clock))
+        if accuracy is not None:
+            self._set(_accuracy=Accuracy.stated(accuracy, self._wrapped(check_locations(points, self.dim, "points"))))
         stretched = "Degrees are no lengths" if is_geographic(self.crs) else distortion(self._region, self.crs)
         if stretched:
             warn(f"{stretched}, so this pattern's distances are off. Use .projected() to work in kilometres.")
@@ -148,9 +156,10 @@ class Pattern(Labelled):
         outside: str = "error",
         limits: Limits = None,
         snap: float | None = None,
+        accuracy: Any = None,
     ) -> Any:
         """From a pandas frame as ``read_pattern``, or from the points of a GeoPandas one, whose CRS is heeded."""
-        columns = PatternColumns((x, y, z), type, marks, replicate, attributes)
+        columns = PatternColumns((x, y, z), type, marks, replicate, attributes, accuracy)
         window = snapping(window, snap)
         return patterns_of(cls, table_of_frame(frame, (x, y, z)), columns, window, crs, project, outside, limits)
 
@@ -196,10 +205,18 @@ class Pattern(Labelled):
         edges = [np.linspace(low, high, size + 1) for (low, high), size in zip(self._region.bounds, sizes, strict=True)]
         cells = Cells.checked(edges[0], edges[1], self._region.clip(edges)[0])
         # A point on the boundary may lie on the edge of a cell that is wholly outside.
-        index = cells.index(self.points)
+        points = self._for_cells(self._region.sides / sizes)
+        index = cells.index(points)
         for k in np.flatnonzero(cells.areas.flat[index] == 0):
-            index[k] = cells.grid.inside[np.linalg.norm(cells.grid.points - self.points[k], axis=1).argmin()]
-        return self._replace(points=cells.centres[index], _region=cells.region(), _cells=cells)
+            index[k] = cells.grid.inside[np.linalg.norm(cells.grid.points - points[k], axis=1).argmin()]
+        return self._replace(points=cells.centres[index], _region=cells.region(), _cells=cells, **EXACT_PLACES)
+
+    def _for_cells(self, sides: np.ndarray) -> np.ndarray:
+        """The points; spread, if they were rounded to a grid of which some cells would get more lines than others."""
+        grid = detected_grid(self.points, self._replace(crs=None))
+        if grid is None or not any(is_uneven(lines, len(self)) for lines in sides / np.ptp(grid.reach, axis=0)):
+            return self.points
+        return self._replace(_accuracy=grid)._spread().points
 
     @property
     def counts(self) -> np.ndarray | None:
@@ -249,7 +266,11 @@ class Pattern(Labelled):
             return self
         self._need_places("Another coordinate system")
         points, region = converted_pattern(self.points, self._region, self.crs, target)
-        return self._replace(points=points, _region=region, crs=target)
+        stretch = float(np.sqrt(region.volume / self.area))
+        accuracy = (
+            self._accuracy.on_plane(self.crs, target, stretch) if self._accuracy and self._recorded is None else None
+        )
+        return self._replace(points=points, _region=region, crs=target, _accuracy=accuracy, _recorded=None)
 
     def to_plane(self, degrees: Any) -> np.ndarray:
         """Other places, as rows of longitude and latitude, in this pattern's coordinates."""
@@ -310,6 +331,8 @@ class Pattern(Labelled):
             parts.append(f"{len(self._names)} types")
         if self._cells is not None:
             parts.append("counted in {} by {} cells".format(*self._cells.areas.shape))
+        if self._accuracy is not None:
+            parts.append(str(self._accuracy))
         if self.dropped:
             parts.append(f"{self.dropped} dropped")
         if self._marks:
@@ -321,6 +344,17 @@ class Pattern(Labelled):
     def of_type(self, name: Any) -> Self:
         """The points of one type, unlabelled."""
         return self._only(name)
+
+    def distinct(self) -> Self:
+        """With the first point alone of those of one type at one place, as where a site was visited again and again.
+
+        Example:
+            >>> len(pp.Pattern([[1, 1], [1, 1], [2, 1]], ((0, 3), (0, 2))).distinct())
+            2
+        """
+        self._need_places("distinct", takes_networks=True)
+        firsts = np.unique(np.column_stack([self.points, self._codes]), axis=0, return_index=True)[1]
+        return self._rows(np.sort(firsts))
 
     def within(self, window: Any) -> Self:
         """The points in the part of the window that another window covers."""
@@ -381,7 +415,16 @@ class Pattern(Labelled):
     def _like(self, points: np.ndarray, codes: np.ndarray | None = None) -> Self:
         """Other points, unmarked and known to be inside, on this window and set of types."""
         codes = np.zeros(len(points), np.int32) if codes is None else codes.astype(np.int32)
-        return self._replace(points=points, _codes=codes, _marks={}, dropped=0)
+        return self._replace(points=points, _codes=codes, _marks={}, dropped=0, **EXACT_PLACES)
+
+    def _spread(self) -> Self:
+        if self._accuracy is None or self._recorded is not None:
+            return self
+        ties = (
+            *(values for values in self._marks.values() if values.ndim == 1 and values.dtype.kind in "biuf"),
+            self._codes,
+        )
+        return self._replace(points=spread_places(self._accuracy, self.points, self, ties), _recorded=self.points)
 
     def _merged_with(self, other: Self) -> Self:
         """The points of both, on this one's window."""
@@ -389,18 +432,19 @@ class Pattern(Labelled):
             name: np.concatenate([own, other._marks[name]]) for name, own in self._marks.items() if name in other._marks
         }
         merged = self._like(np.vstack([self.points, other.points]), np.append(self._codes, other._codes))
-        return merged._replace(_marks=marks)
+        return merged._replace(_marks=marks, **{"_accuracy": self._accuracy} | self._accuracy_with(other))
 
     def _exposure(self) -> np.ndarray:
         return np.full(self._n_channels, self.area if self._cells is None else self._cells.areas.sum())
 
     def _contents(self) -> dict[str, Any]:
-        order = np.lexsort((self._codes, *self.points.T))
+        points = self.points if self._recorded is None else self._recorded
+        order = np.lexsort((self._codes, *points.T))
         cells = np.zeros(0) if self._cells is None else np.concatenate([*self._cells.edges, self._cells.areas.ravel()])
         return {
             "window": np.array([self._region]),
             "cells": cells,
-            "points": self.points[order],
+            "points": points[order],
             "types": self._codes[order],
         }
 

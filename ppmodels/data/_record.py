@@ -10,11 +10,14 @@ import numpy as np
 
 from ppmodels._core.errors import check_choice
 from ppmodels._core.immutable import Immutable
+from ppmodels.data._accuracy import Accuracy
 from ppmodels.data._attributes import check_attributes
 from ppmodels.data._clock import Clock
 from ppmodels.data._columns import decode_labels, recode
 from ppmodels.domains import Domain
 from ppmodels.domains._stretches import complement
+
+EXACT_PLACES: dict[str, Any] = {"_accuracy": None, "_recorded": None}
 
 
 class Record(Immutable):
@@ -32,6 +35,9 @@ class Record(Immutable):
     _in_space: Any = False
     # What each event's log density loses if it has a place, and its model spreads those evenly.
     _log_area = 0.0
+    _accuracy: Accuracy | None = None
+    # Once inexact places have been spread, those that were written down.
+    _recorded: np.ndarray | None = None
 
     def __init_subclass__(cls) -> None:
         # NumPyro passes whole traces through JAX, as in render_model, and an observed record is part of one.
@@ -90,6 +96,10 @@ class Record(Immutable):
         vars(changed).pop("_size", None)
         return changed
 
+    def _spread(self) -> Self:
+        """With each inexact time or place moved to where it may have been, at random but the same for every model."""
+        return self
+
     def _with_names(self, names: tuple[Any, ...]) -> Self:
         """The same data with other channels declared."""
         raise NotImplementedError
@@ -122,7 +132,16 @@ class Labelled(Record):
 
     def _rows(self, rows: np.ndarray) -> Self:
         marks = {name: values[rows] for name, values in self._marks.items()}
-        return self._replace(_codes=self._codes[rows], _marks=marks, dropped=0, **self._kept(rows))
+        recorded = None if self._recorded is None else self._recorded[rows]
+        return self._replace(_codes=self._codes[rows], _marks=marks, dropped=0, _recorded=recorded, **self._kept(rows))
+
+    def _accuracy_with(self, other: "Labelled") -> dict[str, Any]:
+        """The attributes for this one's rows and then another's. Places that were spread are never spread again."""
+        if self._recorded is None and other._recorded is None:
+            return {}
+        if self._recorded is None or other._recorded is None:
+            return EXACT_PLACES
+        return {"_recorded": np.vstack([self._recorded, other._recorded])}
 
     def pooled(self) -> Self:
         """The same rows without their channels or types."""

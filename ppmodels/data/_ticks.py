@@ -14,6 +14,8 @@ _DETECTED_SLACK = 0.02
 _FEWEST_TO_DETECT = 20
 _MOST_SEQUENCES = 300
 _MOST_TO_DETECT = 5000
+# With so many ticks in a bin, one more or less hardly matters.
+_MANY_TICKS = 200
 
 
 @dataclass(frozen=True)
@@ -70,7 +72,17 @@ def _off_ticks(times: np.ndarray, phase: float, step: float) -> np.ndarray:
     return position - np.round(position)
 
 
-def detected_step(sequences: list[np.ndarray]) -> float | None:
+def is_regular(times: np.ndarray, step: float) -> bool:
+    """Whether events come on every tick, once. That is a metronome's beat, and no sign of rounding."""
+    return bool(np.all(np.round(np.diff(times) / step) == 1))
+
+
+def is_uneven(ticks: float, count: float = np.inf) -> bool:
+    """Whether so many events would show that bins of so many steps do not all hold the same number of ticks."""
+    return abs(ticks - round(ticks)) > 1e-4 * ticks and max(ticks, 1) < min(_MANY_TICKS, np.sqrt(count) / 4)
+
+
+def detected_step(sequences: list[np.ndarray], fewest: int = _FEWEST_TO_DETECT) -> float | None:
     """The coarsest step on whose ticks the sorted times of each sequence lie, if there is one."""
     heads = [
         times[:_MOST_TO_DETECT]
@@ -82,7 +94,7 @@ def detected_step(sequences: list[np.ndarray]) -> float | None:
     noise = max(8 * np.spacing(np.abs(every).max()), 2 * single_precision_error(every))
     intervals = np.concatenate([np.diff(times) for times in heads])
     intervals = np.sort(intervals[intervals > noise])
-    if len(intervals) < _FEWEST_TO_DETECT:
+    if len(intervals) < fewest:
         return None
     differences = np.diff(intervals, prepend=0)
     # The least difference is the step itself, unless the times were written with too few digits to hold it.

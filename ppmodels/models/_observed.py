@@ -22,8 +22,8 @@ _FEWEST_OPENED = 3
 
 
 def spread(records: Records) -> Records:
-    """With rounded times moved off their ticks."""
-    return tuple(record._spread() if isinstance(record, Events) else record for record in records)
+    """With inexact times and places moved to where they may have been."""
+    return tuple(record._spread() for record in records)
 
 
 def in_steps_if_coarse(records: Records, bases: Sequence[Any]) -> Records:

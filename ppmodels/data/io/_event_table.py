@@ -10,6 +10,7 @@ from ppmodels._core.errors import check_choice, warn
 from ppmodels.data._columns import drops_outside
 from ppmodels.data.io._event_places import PlaceColumns
 from ppmodels.data.io._event_times import TimeReader
+from ppmodels.data.io._pattern_table import accuracy_of
 from ppmodels.data.io._rows import (
     Columns,
     Limits,
@@ -93,6 +94,7 @@ def events_of(
     _check_groupings(events, columns, times)
     channels = _channels(events, columns, is_whole=limits is None)
     marks = values_of(events, columns.marks)
+    accuracy = None if places is None else accuracy_of(events, places.accuracy)
     made = []
     for name, rows in records.items():
         own = position[rows[is_kept[rows]]]
@@ -112,7 +114,9 @@ def events_of(
                 region=plane,
             )
         dropped = int(is_event[rows].sum()) - len(own) + record.dropped
-        made.append((record if places is None else places.on_its_plane(record))._replace(dropped=dropped))
+        if places is not None and points is not None:
+            record = places.on_its_plane(record, points[own], accuracy[own] if np.ndim(accuracy) else accuracy)
+        made.append(record._replace(dropped=dropped))
     return made[0] if columns.replicate is None else made
 
 

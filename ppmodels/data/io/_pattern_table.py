@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ppmodels._core.errors import check_choice, warn
+from ppmodels.data._accuracy import Accuracy
 from ppmodels.data._columns import drops_outside
 from ppmodels.data._crs import (
     DEGREES,
@@ -44,6 +45,7 @@ class PatternColumns:
     marks: Columns
     replicate: Any
     attributes: Columns
+    accuracy: Any
 
 
 def table_of_frame(frame: Any, axes: tuple[Any, ...]) -> Table:
@@ -86,6 +88,7 @@ def patterns_of(
     kept = table.rows(is_kept)
     labels = None if columns.types is None else pd.Categorical(kept.labels(table.find(columns.types)))
     marks = values_of(kept, columns.marks)
+    accuracy = accuracy_of(kept, columns.accuracy)
     position = np.cumsum(is_kept) - 1
     made = []
     for name, rows in records.items():
@@ -95,8 +98,17 @@ def patterns_of(
             pattern = blanks[name]._filled(
                 points[rows[is_kept[rows]]], None if labels is None else labels[own], own_marks
             )
-        made.append(on_plane(pattern, project).with_attributes(attributes[name])._replace(dropped=len(rows) - len(own)))
+        pattern = on_plane(pattern, project).with_attributes(attributes[name])
+        stated = Accuracy.stated(accuracy[own] if np.ndim(accuracy) else accuracy, pattern.points)
+        made.append(pattern._replace(dropped=len(rows) - len(own), _accuracy=stated))
     return made[0] if columns.replicate is None else made
+
+
+def accuracy_of(table: Table, accuracy: Any) -> Any:
+    """The numbers in the column that it names, or else itself."""
+    if np.ndim(accuracy):
+        raise ValueError("accuracy must be one distance, or the name of a column of distances.")
+    return table.numbers(table.find(accuracy)) if isinstance(accuracy, str) else accuracy
 
 
 def axis_columns(table: Table, axes: tuple[Any, ...], dim: int) -> list[int]:

@@ -43,6 +43,7 @@ def read_events(
     y: Column | None = None,
     project: bool | None = None,
     crs: Any = None,
+    accuracy: float | str | None = None,
 ) -> Any:
     """Read events from a file with one row for each. A bad or missing value is an error that names its line.
 
@@ -72,11 +73,11 @@ def read_events(
         limits: Keeps the rows in which each of some columns or marks is in a range ``(low, high)``, whose ends count
             and may be None, or is in a set of labels. It says how many it dropped.
         region: A box or a polygon, as the window of ``read_pattern``. The events then have locations.
-        x, y, project, crs: For those, as for ``read_pattern``.
+        x, y, project, crs, accuracy: For those, as for ``read_pattern``.
     """
     table = read_table(path, encoding, decimal, sheet)
     columns = EventColumns(time, channel, marks, replicate, attributes, status, dayfirst, timezone)
-    places = PlaceColumns.of(region, x, y, project, crs)
+    places = PlaceColumns.of(region, x, y, project, crs, accuracy)
     return events_of(Events, table, columns, window, gaps, unit, resolution, outside, limits, places)
 
 
@@ -99,6 +100,7 @@ def read_pattern(
     outside: str = "error",
     limits: Limits = None,
     snap: float | None = None,
+    accuracy: float | str | None = None,
 ) -> Any:
     """Read points from a file with one row for each. Other arguments are as for ``read_events``.
 
@@ -112,9 +114,10 @@ def read_pattern(
             one way or the other, if the columns' names say that they are in degrees.
         crs: The coordinate system of the points, if the file does not say.
         snap: As for ``Pattern``.
+        accuracy: As for ``Pattern``, or a column of such distances. With ``project`` they are in kilometres.
     """
     table = read_table(path, encoding, decimal, sheet)
-    columns = PatternColumns((x, y, z), type, marks, replicate, attributes)
+    columns = PatternColumns((x, y, z), type, marks, replicate, attributes, accuracy)
     return patterns_of(Pattern, table, columns, snapping(window, snap), crs, project, outside, limits)
 
 
