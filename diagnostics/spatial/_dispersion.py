@@ -7,7 +7,7 @@ from ppmodels.data import Pattern
 from ppmodels.diagnostics._verdict import check_fit
 from ppmodels.diagnostics.temporal._rescaling import Uniformity
 from ppmodels.inference import Fit
-from ppmodels.inference.posterior._draws import at_places, flat_draws
+from ppmodels.inference.posterior._draws import flat_draws, per_record
 
 _DRAWS = 32
 
@@ -30,7 +30,13 @@ def dispersion_check(fit: Fit, *, seed: int = 0) -> Uniformity:
             for record, grid in zip(records, grids, strict=True)
         ]
     )
-    parts = at_places(fit, "intensities", records, [grid.points for grid in grids], flat_draws(fit, _DRAWS))
+    parts = per_record(
+        fit,
+        records,
+        flat_draws(fit, _DRAWS),
+        [len(grid.inside) for grid in grids],
+        lambda process, own: process.bin_intensities(tuple(records[k] for k in own)),
+    )
     rates = np.concatenate([np.concatenate(part, axis=1) for part in parts])
     means = rates * np.concatenate([grid.volumes for grid in grids])[:, None]
     spread = np.random.default_rng(seed).random(counts.shape)

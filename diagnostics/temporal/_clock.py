@@ -16,7 +16,7 @@ from ppmodels.diagnostics.comparison._held_out import HeldOut, conditioned, held
 from ppmodels.diagnostics.temporal._bins import Bins, DiscreteMixing, LogNormalMixing
 from ppmodels.distributions import HiddenState
 from ppmodels.inference import Fit
-from ppmodels.inference.posterior._draws import at_places, each_draw, flat_draws
+from ppmodels.inference.posterior._draws import at_places, each_draw, flat_draws, per_record
 from ppmodels.inference.posterior._states import hidden_states
 from ppmodels.inference.posterior._true_times import redrawn, step_matters, unstated_step
 
@@ -121,7 +121,19 @@ class Rescaled:
             mixings = self._discrete_mixings(exposure)
         if mixings is not None:
             return [Bins(own, mixing.means, mixing=mixing) for own, mixing in zip(counts.T, mixings, strict=True)]
-        seen = self.at("intensities", [each.centres[each.mask.any(axis=1)] for each in self.records])
+        whole = self.target.whole
+        sizes = [int(each.mask.any(axis=1).sum()) for each in whole]
+        chunks = per_record(
+            fit,
+            whole,
+            flat_draws(fit, self.most),
+            sizes,
+            lambda process, own: process.bin_intensities(tuple(whole[k] for k in own)),
+        )
+        seen = [
+            np.concatenate(parts)[:, size - scored.mask.any(axis=1).sum() :]
+            for parts, size, scored in zip(zip(*chunks, strict=True), sizes, self.records, strict=True)
+        ]
         rates = np.zeros((len(seen[0]), *counts.shape))
         rates[:, exposure.any(axis=1)] = np.concatenate(seen, axis=1)
         return [Bins(own, rates[..., k] * exposure[:, k], fit._traits.is_binary) for k, own in enumerate(counts.T)]

@@ -22,6 +22,18 @@ def add_earlier_defaults(node: Any) -> None:
     if isinstance(node, dict) and node.get("is") == "model" and isinstance(node["class"], str):
         # Of two pairs with one name, the later counts.
         node["arguments"]["items"][:0] = map(list, _EARLIER_DEFAULTS.get(node["class"], {}).items())
+    if isinstance(node, dict) and node.get("is") == "model":
+        _mark_as_pointwise(node.get("source"))
+
+
+def _mark_as_pointwise(node: Any) -> None:
+    """Those formats took the knots from the centres of bins and cells, and the stored weights are for those knots."""
+    if not isinstance(node, dict | list):
+        return
+    for each in node.values() if isinstance(node, dict) else node:
+        _mark_as_pointwise(each)
+    if isinstance(node, dict) and node.get("is") == "data" and node["class"] in ("Counts", "Cells"):
+        node["fields"]["items"].append(["is_pointwise", True])
 
 
 def is_corrected(model: Model, records: Records) -> bool:
@@ -34,7 +46,9 @@ def is_corrected(model: Model, records: Records) -> bool:
     has_gaps = any(len(record.gaps) for record in observed if isinstance(record, Events))
     is_masked = any(not record.exposure.all() for record in observed if isinstance(record, Counts))
     is_rounded = any(record.resolution for record in (*records, *observed) if isinstance(record, Events))
-    is_binned = any(isinstance(record, Counts) for record in records) and not traits.has_state
+    is_binned = any(isinstance(record, Counts) for record in records)
+    if traits.has_state:
+        is_binned = bool({"coef", "count_coef", "input_weights"} & {each.name for each in model.parameters})
     has_cells = any(record._cells is not None for record in records if isinstance(record, Pattern))
     has_transects = any(isinstance(term, Detection) for term in model.terms.values())
     return (

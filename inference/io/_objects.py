@@ -40,10 +40,10 @@ _FIELDS: dict[type, dict[str, str]] = {
     | {"gaps": "_gaps", "ticks": "_ticks", "unscored": "_unscored", "locations": "locations", "plane": "_plane"}
     | _LABELLED,
     Pattern: {"points": "points", "window": "_region", "share": "_share", "crs": "crs", "cells": "_cells"} | _LABELLED,
-    Cells: {name: name for name in ("x_edges", "y_edges", "areas")},
+    Cells: {name: name for name in ("x_edges", "y_edges", "areas", "window", "is_pointwise")},
     Counts: {name: name for name in ("counts", "bin_width", "mask", "signals", "window")}
     | {"names": "_names", "clock": "_clock", "exposure": "_own_exposure", "unscored": "_unscored"}
-    | {"attributes": "_attributes"},
+    | {"attributes": "_attributes", "is_pointwise": "_is_pointwise"},
     Signal: {name: name for name in ("times", "values", "interpolation", "max_gap", "names", "labels")}
     | {"clock": "_clock", "breaks": "_breaks", "was_rescaled": "_was_rescaled"},
     Raster: {name: name for name in ("values", "x", "y", "interpolation", "crs", "labels")}

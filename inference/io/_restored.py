@@ -144,6 +144,12 @@ def _labels(codes: Any, names: Any, n: int) -> dict[str, Any]:
     return {"_codes": codes, "_names": names}
 
 
+def cells(x_edges: Any, y_edges: Any, areas: Any, window: Any = None, is_pointwise: Any = False) -> Cells:
+    made = Cells.checked(x_edges, y_edges, areas)
+    window = of_type(window, Region | None, "The cells' window")
+    return Cells(*made.edges, made.areas, window, of_type(is_pointwise, bool, "is_pointwise"))
+
+
 def counts(
     counts: Any,
     bin_width: Any,
@@ -155,6 +161,7 @@ def counts(
     exposure: Any = None,
     unscored: Any = None,
     attributes: Any = None,
+    is_pointwise: Any = False,
 ) -> Counts:
     require(numbers(counts, "counts").ndim == 2, "counts must have shape (bins, channels).")
     narrowest = check_positive("bin_width", numbers(bin_width, "bin_width").min(initial=np.inf))
@@ -165,6 +172,7 @@ def counts(
     made = Counts(counts, bin_width, start=start, mask=mask, signals=signals, channel_names=names, exposure=exposure)
     require(np.array_equal(made.counts, counts), "A masked bin holds a count.")
     require(abs(made.window[1] - end) <= 1e-3 * narrowest + 1e-9 * abs(end), "The bins do not fill the window.")
+    made = made._replace(_is_pointwise=of_type(is_pointwise, bool, "is_pointwise"))
     if unscored is not None:
         made = made._replace(_unscored=Counts(numbers(unscored, "The unscored counts"), 1.0).counts)
         require(np.shape(unscored) == counts.shape, "The unscored counts have another shape than the rest.")
@@ -242,7 +250,7 @@ def resolution(breaks: Any, halvings: Any, reference: Any = (), may_widen: Any =
 RESTORERS: dict[str, Any] = {
     "Events": events,
     "Pattern": pattern,
-    "Cells": Cells.checked,
+    "Cells": cells,
     "Counts": counts,
     "Signal": signal,
     "Raster": raster,

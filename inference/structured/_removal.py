@@ -73,6 +73,9 @@ class _Rest(LatentField):
     def curvature(self, x: np.ndarray) -> Symmetric:
         return self.whole.curvature(x) - self.part.curvature(x)
 
+    def safe_curvature(self, x: np.ndarray) -> Symmetric:
+        return self.whole.safe_curvature(x) - self.part.safe_curvature(x)
+
     def curvature_slope(self, x: np.ndarray, covariance: Symmetric) -> np.ndarray:
         return self.whole.curvature_slope(x, covariance) - self.part.curvature_slope(x, covariance)
 

@@ -42,7 +42,7 @@ class Transport:
         centre = peak.centre
         self.block, self.outer = centre.block, at_mode(peak.optimum)[0]
         self.seed, self.num_warmup, self.target, self.most_steps = seed, num_warmup, target_accept_prob, most_steps
-        self.curvature = self.block.field.curvature(centre.mode)
+        self.curvature = self.block.field.safe_curvature(centre.mode)
         # Chosen so that at the peak the map is centred on the corrected mean.
         self.pull = (self.block.prior(centre.theta)[0].matrix + self.curvature) @ centre.moments[0]
 

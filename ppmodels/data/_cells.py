@@ -1,7 +1,7 @@
 """A grid of cells in which points were only counted."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -14,11 +14,19 @@ from ppmodels.domains._region import Region, as_region, cell_volumes, mesh
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """``areas`` is how much was searched in each cell, which is 0 where there is no count."""
+    """A grid, and what was searched of it.
+
+    Attributes:
+        areas: How much was searched in each cell, which is 0 where there is no count.
+        window: The part of the plane that was searched, if it is known to cut through cells.
+        is_pointwise: As for ``Counts``.
+    """
 
     x_edges: np.ndarray
     y_edges: np.ndarray
     areas: np.ndarray
+    window: Region | None = None
+    is_pointwise: bool = False
 
     @classmethod
     def checked(cls, x_edges: Any, y_edges: Any, areas: Any = None) -> "Cells":
@@ -68,7 +76,7 @@ class Cells:
 
     def only(self, is_kept: np.ndarray) -> "Cells":
         """From a boolean for each of the ``centres``."""
-        return Cells(self.x_edges, self.y_edges, self.areas * is_kept.reshape(self.areas.shape))
+        return replace(self, areas=self.areas * is_kept.reshape(self.areas.shape))
 
     def has_edges_of(self, other: "Cells") -> bool:
         return all(map(np.array_equal, self.edges, other.edges))

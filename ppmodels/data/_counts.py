@@ -47,6 +47,8 @@ class Counts(Timed):
     _own_exposure: np.ndarray | None = None
     # Counts that were seen where a model must leave time out. They act on later ones, and are not scored.
     _unscored: np.ndarray | None = None
+    # Whether a model that is frozen on it takes its knots from the bins' centres alone, as those in early files did.
+    _is_pointwise = False
 
     def __init__(
         self,
@@ -167,7 +169,7 @@ class Counts(Timed):
         return self._replace(mask=mask, _own_exposure=None if is_plain else np.where(mask, exposure, 0.0))
 
     def _without(self, gaps: np.ndarray) -> Self:
-        """A bin is left out if its centre is, since its rate is taken there."""
+        """A bin is left out if its centre is."""
         is_kept = is_within(complement(merged(gaps, self.window), self.window), self.centres)[:, None]
         mask = self.mask & is_kept
         signals = None if self.signals is None else np.where(is_kept, self.signals, np.nan)

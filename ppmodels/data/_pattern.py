@@ -1,6 +1,7 @@
 """Points in a spatial window."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -34,7 +35,7 @@ from ppmodels.data.io._pattern_table import PatternColumns, patterns_of, table_o
 from ppmodels.data.io._rows import Columns, Limits
 from ppmodels.data.io._windows import snapping, window_and_crs
 from ppmodels.domains import Area, Lines
-from ppmodels.domains._region import Region, as_region, overlap
+from ppmodels.domains._region import Region, as_region, cell_volumes, overlap
 
 
 class Pattern(Labelled):
@@ -175,7 +176,7 @@ class Pattern(Labelled):
         attributes: Any = None,
         crs: Any = None,
     ) -> Self:
-        """Counts on a grid, for ``Poisson``, ``LGCP`` and ``Additive``. The rate counts at the centre of each cell.
+        """Counts on a grid, for ``Poisson``, ``LGCP`` and ``Additive``. The rate is integrated over each cell.
 
         Args:
             counts: Shape ``(len(x_edges) - 1, len(y_edges) - 1)``, with any types on a third axis. NaN marks a cell
@@ -204,6 +205,8 @@ class Pattern(Labelled):
         sizes = [check_integer("shape", size) for size in np.broadcast_to(shape, 2)]
         edges = [np.linspace(low, high, size + 1) for (low, high), size in zip(self._region.bounds, sizes, strict=True)]
         cells = Cells.checked(edges[0], edges[1], self._region.clip(edges)[0])
+        if (cells.areas < (1 - 1e-9) * cell_volumes(edges))[cells.areas > 0].any():
+            cells = replace(cells, window=self._region)
         # A point on the boundary may lie on the edge of a cell that is wholly outside.
         points = self._for_cells(self._region.sides / sizes)
         index = cells.index(points)
@@ -403,7 +406,7 @@ class Pattern(Labelled):
         """The window."""
         if self._region.is_network:
             return Lines(self._region)
-        return Area(self._region, None if self._cells is None else self._cells.grid)
+        return Area(self._region) if self._cells is None else Area(self._region, self._cells.grid, self._cells.window)
 
     @property
     def _places(self) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ppmodels.data._located import Located
 from ppmodels.data._record import Record, Timed
-from ppmodels.domains import Integrand, Quadrature
+from ppmodels.domains import AxisPlan, Integrand, Quadrature
 from ppmodels.domains._grid import bounds_of
 from ppmodels.domains._region import Region, as_region
 
@@ -148,7 +148,15 @@ def point_boxes(places: np.ndarray) -> np.ndarray:
     return np.repeat(places.reshape(len(places), -1, 1), 2, axis=2)
 
 
+def is_pointwise(record: Any) -> bool:
+    """Whether a model takes its knots from the centres of the record's bins or cells."""
+    cells = getattr(record, "_cells", None)
+    return getattr(record, "_is_pointwise", False) if cells is None else cells.is_pointwise
+
+
 def quadrature_over(records: Records, integrand: Integrand) -> Quadrature:
+    if is_pointwise(records[0]):
+        integrand = _Flat()
     domains = [record.domain for record in records]
     return domains[0].quadrature(domains, integrand)
 
@@ -167,6 +175,19 @@ def difference(first: Records, second: Records) -> str | None:
             if not np.array_equal(values, theirs[word]):
                 return f"{word} ({one!r} and {other!r})"
     return None
+
+
+class _Flat:
+    """An integrand that needs one node in each bin or cell."""
+
+    guides = ()
+    is_stepped = True
+
+    def breaks(self, span: tuple[float, float]) -> np.ndarray:
+        return np.zeros(0)
+
+    def plans(self, bounds: np.ndarray) -> list[AxisPlan]:
+        return [AxisPlan()] * len(bounds)
 
 
 def _all_names(records: Records) -> tuple[Any, ...] | None:

@@ -8,6 +8,7 @@ import numpy as np
 
 class _NoCovariates:
     width = 0
+    is_stepped = True
     functions: Any = MappingProxyType({})
 
     def record_key(self, record: Any) -> None:

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from ppmodels.domains._narrow import Guide
+from ppmodels.domains._sweep import TooRough
 
 
 class Packed:
@@ -51,3 +52,11 @@ class Resolution:
 def statistical_tolerance(count: float) -> float:
     """An error in the integral of a hundredth of the count's own standard deviation."""
     return 0.01 * float(np.sqrt(max(count, 1)))
+
+
+def check_is_close(error: float, count: float, what: str, remedy: str) -> None:
+    """For the finest rule that is affordable. An error under a tenth of the count's standard deviation is let pass."""
+    if error > 10 * statistical_tolerance(count):
+        raise TooRough(
+            f"The integral of {what} does not settle: the two finest rules are {error:.2g} events apart. {remedy}."
+        )

@@ -201,6 +201,10 @@ class PointProcess(dist.Distribution):
         """
         return from_intensity.intensities(self, records, at)
 
+    def bin_intensities(self, records: Records) -> Any:
+        """If it describes counts: the mean intensity over each bin or cell that was observed, laid out likewise."""
+        return self.intensities(records, [record.centres[record.mask.any(axis=1)] for record in records])
+
     def located_intensities(self, records: Records, at: Sequence[np.ndarray]) -> Any:
         """The same per unit of area, at rows ``(t, x, y)``. Replace it if its traits say that it ``has_places``."""
         areas = np.repeat([record.area for record in records], list(map(len, at)))

@@ -9,6 +9,7 @@ from numpy.polynomial import legendre
 ORDER = 5
 PANELS = 100
 MAX_PANELS = 1_000_000
+_GOLDEN = (np.sqrt(5) - 1) / 2
 
 Rule = tuple[np.ndarray, np.ndarray]
 
@@ -41,6 +42,13 @@ def coverage(left: np.ndarray, windows: np.ndarray) -> np.ndarray:
     """How many of the windows, whose ends are all breaks, hold the panel with each left end."""
     opened, closed = (np.searchsorted(np.sort(ends), left, side="right") for ends in windows.T)
     return opened - closed
+
+
+def spread_sample(n: int, most: int) -> np.ndarray:
+    """Some of ``n`` indices, by multiples of the golden ratio, which cannot fall in step with a periodic input."""
+    if n <= most:
+        return np.arange(n)
+    return np.unique((np.arange(1, most + 1) * _GOLDEN % 1 * n).astype(int))
 
 
 def refine(error: Callable[[np.ndarray, np.ndarray], np.ndarray], breaks: np.ndarray, tolerance: float) -> np.ndarray:

@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 
+from ppmodels.domains._averages import over_bins
 from ppmodels.domains._domain import Domain, Integrand, Quadrature
 from ppmodels.domains._quadrature import coverage, gauss, nodes_in, panel_breaks
 from ppmodels.domains._region import Box, Region
@@ -70,7 +71,7 @@ class Interval(Domain):
 
 @dataclass(frozen=True)
 class Bins(Interval):
-    """An interval in ``n_bins`` bins. A rate counts at the centre of each, and blocks are runs of them.
+    """An interval in ``n_bins`` bins. Blocks are runs of them.
 
     Attributes:
         widths: Of the bins, if they are not equal.
@@ -93,11 +94,22 @@ class Bins(Interval):
 
     @classmethod
     def quadrature(cls, domains: Sequence[Self], integrand: Integrand) -> Quadrature:
-        places = []
-        weights = []
+        ends = []
+        exposures = []
         for domain in domains:
-            widths = np.full(domain.n_bins, domain.measure / domain.n_bins) if domain.widths is None else domain.widths
-            exposure = widths if domain.exposure is None else domain.exposure
-            places.append((domain.edges[:-1] + widths / 2)[exposure > 0])
-            weights.append(exposure[exposure > 0])
-        return Quadrature(np.concatenate(places), np.concatenate(weights))
+            edges = domain.edges
+            exposure = np.diff(edges) if domain.exposure is None else domain.exposure
+            ends.append(np.array([edges[:-1], edges[1:]])[:, exposure > 0])
+            exposures.append(exposure[exposure > 0])
+        left, right = np.hstack(ends)
+        breaks = integrand.breaks((min(each.start for each in domains), max(each.end for each in domains)))
+        exposure = np.concatenate(exposures)
+        if len(domains) > 1:
+            distinct, index = np.unique(left + 1j * right, return_inverse=True)
+            left, right, exposure = distinct.real, distinct.imag, np.bincount(index, exposure)
+        is_stepped = getattr(integrand, "is_stepped", False)
+        rule = over_bins(left, right, breaks, is_stepped)
+        # A signal has its extremes at its samples, which a basis must cover. They get no weight.
+        is_seen = np.searchsorted(left, breaks) > np.searchsorted(np.sort(right), breaks, "right")
+        bends = breaks[is_seen & (not is_stepped)]
+        return Quadrature(np.append(rule.points, bends), np.append(exposure[rule.bins] * rule.shares, 0 * bends))

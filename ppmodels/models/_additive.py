@@ -17,7 +17,7 @@ from ppmodels.structures import GaussianBlock, LatentField, Likelihood, Marginal
 from ppmodels.terms import Predictor, Term
 from ppmodels.terms._columns import Intercept
 from ppmodels.terms.block._intercepts import RandomIntercepts
-from ppmodels.terms.block._latent import AdditiveField
+from ppmodels.terms.block._latent import additive_field
 from ppmodels.terms.block._parts import parts_of
 from ppmodels.terms.effects._group import Group
 from ppmodels.terms.effects._history import History
@@ -84,9 +84,9 @@ class Additive(PoissonModel):
         table = process.table(records)
         parts = parts_of(self.predictor, self._priors, table)
         if parts is None or kind is LatentField:
-            return parts and AdditiveField(self.predictor, parts, table)
+            return parts and additive_field(self.predictor, parts, table)
         is_small = table.exposure.size * sum(part.size for part in parts[1:]) <= _MOST_DENSE_NUMBERS
-        is_linear = all(part.is_linear for part in parts)
+        is_linear = table.pools is None and all(part.is_linear for part in parts)
         return RandomIntercepts(self.predictor, parts, table) if is_small and is_linear else None
 
     @property

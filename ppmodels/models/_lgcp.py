@@ -16,7 +16,7 @@ from ppmodels.terms import Predictor
 from ppmodels.terms.block._latent import AdditiveField
 from ppmodels.terms.block._parts import parts_of
 from ppmodels.terms.effects._network_field import NetworkField
-from ppmodels.terms.field._latent import CoxField, LinearTerms
+from ppmodels.terms.field._latent import LinearTerms, cox_field
 from ppmodels.terms.field._options import FieldOptions
 from ppmodels.terms.field._priors import BandedMatern
 from ppmodels.terms.field._term import SplineField
@@ -119,7 +119,7 @@ class LGCP(PoissonModel):
         self._field.check_grid(records)
         if kind is LatentField:
             linear = LinearTerms.of(self.predictor, self._priors)
-            return None if linear is None else CoxField(self._field, linear, self.pack(records))
+            return None if linear is None else cox_field(self._field, linear, self.pack(records))
         if kind is GaussianBlock and self._field.options.may_grow:
             return GaussianBlock(self.predictor.gaussian_sites, functools.partial(self._finer, records))
         return super().structure(kind, records)

@@ -54,8 +54,8 @@ class LatentField(Structure, ABC):
         return np.zeros(self.size)
 
     def safe_curvature(self, x: np.ndarray) -> "Symmetric":
-        """Unless it ``is_concave``, something positive definite to step by where the curvature is not."""
-        raise np.linalg.LinAlgError("not positive definite")
+        """Something with no negative eigenvalue, to step by where the curvature has one."""
+        return self.curvature(x)
 
     @abstractmethod
     def prior(self, hyper: Mapping[str, Any]) -> Precision:

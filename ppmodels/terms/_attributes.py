@@ -14,7 +14,8 @@ from ppmodels.data._distance import Distance
 from ppmodels.data._placing import placed
 from ppmodels.data._replicates import Records
 from ppmodels.domains._axes import on_axes
-from ppmodels.domains._stretches import runs
+from ppmodels.domains._stretches import merged, observed_until, runs
+from ppmodels.terms._per_bin import Stepped, layout_key, stepped_raster, stepped_signal
 
 Made = TypeVar("Made")
 
@@ -90,20 +91,23 @@ def key_of(given: Any, record: Any) -> Hashable:
     if isinstance(given, Raster) and record._in_space:
         return placed(given, record._plane)
     if isinstance(given, Raster) and isinstance(record, Pattern) and record.dim == 2:
-        return placed(given, record)
+        return placed(given, record), layout_key(given, record)
     if isinstance(given, Distance) and given.crs is not None:
         return getattr(record, "crs", None)
     if isinstance(given, Signal | Events) and given._clock != Clock():
-        return record._clock
-    return None
+        return record._clock, layout_key(given, record)
+    return layout_key(given, record)
 
 
-def resolved(given: Any, label: str, record: Any) -> Any:
-    """In a record's own coordinates."""
+def resolved(given: Any, label: str, record: Any, is_held: bool = True) -> Any:
+    """In a record's own coordinates. If it ``is_held``, the only sample in a bin stands for all of it."""
     value = given.of(record) if isinstance(given, Attribute) else given
     if isinstance(value, Signal | Raster) and value.labels is not None:
         raise ValueError(f"{label} holds labels, where numbers are needed. Use pp.terms.Factor in a pp.Additive.")
-    return in_coordinates_of(record, value, label)
+    value = in_coordinates_of(record, value, label)
+    if is_held and isinstance(value, Signal):
+        return stepped_signal(value, record)
+    return stepped_raster(value, record) if isinstance(value, Raster) else value
 
 
 def in_coordinates_of(record: Any, value: Any, label: str) -> Any:
@@ -123,16 +127,16 @@ def in_coordinates_of(record: Any, value: Any, label: str) -> Any:
 
 def lifted(given: Any, record: Any) -> Any:
     """For located events, a user's function of time, of place or of both as one of ``t, x, y``."""
-    is_users = callable(given) and not isinstance(given, Signal | Raster | Distance | Level | Attribute)
+    is_users = callable(given) and not isinstance(given, Signal | Raster | Distance | Level | Attribute | Stepped)
     return on_axes(given) if record._in_space and is_users else given
 
 
 def missing_in(signal: Signal, record: Any) -> np.ndarray:
-    """The times of a record at which a signal on its clock has no value. A bin needs one at its centre alone."""
+    """The times of a record at which a signal on its clock has no value. A bin needs one all over it."""
     if not isinstance(record, Counts) or not len(signal.gaps):
         return signal.gaps
-    values = signal(np.clip(record.centres, *signal.window))
-    return runs(np.isnan(values).reshape(len(record), -1).any(axis=1), record.edges)
+    missing = np.diff(observed_until(merged(stepped_signal(signal, record).gaps, record.window), record.edges))
+    return runs(missing > 1e-4 * record._widths, record.edges)
 
 
 _VERSIONS: weakref.WeakKeyDictionary[Any, dict[Hashable, Any]] = weakref.WeakKeyDictionary()

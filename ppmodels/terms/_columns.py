@@ -38,6 +38,7 @@ class Intercept(OneParameter):
 
     width = 1
     is_level = True
+    is_stepped = True
 
     def __init__(self, name: str = "intercept") -> None:
         self._set(parameters=(Parameter(name),))

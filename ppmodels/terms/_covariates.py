@@ -11,7 +11,7 @@ import numpy as np
 from ppmodels.data import Counts, Raster, Signal
 from ppmodels.data._clock import to_floats
 from ppmodels.data._distance import Distance
-from ppmodels.data._replicates import Records, observed_regions
+from ppmodels.data._replicates import Records, observed_regions, time_span
 from ppmodels.data._signal import as_signal
 from ppmodels.distributions.poisson._rates import smooth_plan
 from ppmodels.domains._axes import OnAxes, plans_on
@@ -19,8 +19,10 @@ from ppmodels.domains._grid import AxisPlan, joined_plans
 from ppmodels.domains._narrow import Guide, Probe, find_guides
 from ppmodels.domains._region import as_region
 from ppmodels.domains._space_time import crossed
+from ppmodels.domains._stretches import merged, runs
 from ppmodels.domains._sweep import swept_breaks
 from ppmodels.terms._attributes import Attribute, Level, in_columns
+from ppmodels.terms._per_bin import Stepped, stepped_function
 
 Covariate = Callable[..., Any]
 # It stands for the log of 0. Its exponential is exactly that, and unlike infinity it can be multiplied by 0.
@@ -135,17 +137,46 @@ def coordinates_for(covariate: Covariate, at: np.ndarray) -> Sequence[np.ndarray
 
 def is_plain(covariate: Covariate) -> bool:
     """Whether it is a function of unknown shape. Samples and pixels say where they change."""
-    return not isinstance(covariate, Signal | Raster | Distance | Level | Attribute)
+    return not isinstance(covariate, Signal | Raster | Distance | Level | Attribute | Stepped)
+
+
+def is_stepped(covariate: Covariate) -> bool:
+    """Whether it is constant between its breaks in time."""
+    return isinstance(covariate, Level | Stepped) or getattr(covariate, "interpolation", None) == "previous"
+
+
+def per_bin_if_so(covariate: Covariate, records: Records) -> Covariate:
+    """A function that only looks up a value for each bin or cell has no shape to search for."""
+    return stepped_function(covariate, records) if is_plain(covariate) else covariate
 
 
 def guides_to(probes: list[Probe], records: Records) -> tuple[Guide, ...]:
-    """Counts need none, as their rate is taken at the centres of bins."""
-    if not probes or isinstance(records[0], Counts) or not observed_regions(records):
+    if not probes or not observed_regions(records):
         return ()
+    if isinstance(records[0], Counts):
+        return _guides_within_bins(probes, records)
     places = np.concatenate([record._places for record in records])
     if records[0]._in_space:
         return _guides_along_axes(probes, records, places)
     return find_guides(probes, observed_regions(records), places.reshape(len(places), records[0].domain.dim))
+
+
+def _guides_within_bins(probes: list[Probe], records: Records) -> tuple[Guide, ...]:
+    """To features that are narrower than a bin. A function need not have a value in the bins that are masked."""
+    stretches = merged(
+        np.concatenate([runs(each.mask.any(axis=1), each.edges) for each in records]), time_span(records)
+    )
+    if not len(stretches):
+        return ()
+    seen = [replace(each, function=functools.partial(_where_seen, each.function, stretches)) for each in probes]
+    guides = find_guides(seen, (as_region(time_span(records)),), np.zeros((0, 1)))
+    return tuple(guide for guide in guides if guide.steps[0] < max(np.max(each.bin_width) for each in records))
+
+
+def _where_seen(function: Covariate, stretches: np.ndarray, at: np.ndarray) -> np.ndarray:
+    """Between the stretches, it keeps its last value."""
+    start, end = stretches[np.searchsorted(stretches[1:, 0], at[:, 0], "right")].T
+    return function(np.clip(at[:, 0], start, end - 1e-9 * (end - start))[:, None])
 
 
 def _guides_along_axes(probes: list[Probe], records: Records, times: np.ndarray) -> tuple[Guide, ...]:
@@ -170,6 +201,7 @@ def _at_time(function: Covariate, time: np.ndarray, points: np.ndarray) -> np.nd
 
 def breaks_of(covariates: list[Covariate], guides: tuple[Guide, ...], span: tuple[float, float]) -> np.ndarray:
     breaks = [each.times for each in covariates if isinstance(each, Signal)]
+    breaks += [each.edges[0] for each in covariates if isinstance(each, Stepped)]
     if guides:
         breaks.append(swept_breaks((as_region(span),), guides))
     return np.concatenate([np.zeros(0), *breaks])
@@ -181,11 +213,13 @@ def plans_for(covariates: list[Covariate], bounds: np.ndarray) -> list[AxisPlan]
     if len(bounds) == 3 and any(isinstance(each, OnAxes | Signal | Raster | Distance) for each in varying):
         return joined_plans([_space_time_plans(each, bounds) for each in varying])
     rasters = [each for each in varying if isinstance(each, Raster)]
-    is_stepped = sum(raster.interpolation == "nearest" for raster in rasters) == len(varying)
+    stepped = [each for each in varying if isinstance(each, Stepped) and len(each.edges) == len(bounds)]
+    is_constant = len(stepped) + sum(raster.interpolation == "nearest" for raster in rasters) == len(varying)
     plans = []
     for axis in range(len(bounds)):
-        breaks = np.unique(np.concatenate([np.zeros(0), *(raster._breaks(axis) for raster in rasters)]))
-        scale = np.inf if is_stepped else smooth_plan(bounds, axis).scale
+        edges = [raster._breaks(axis) for raster in rasters] + [each.edges[axis] for each in stepped]
+        breaks = np.unique(np.concatenate([np.zeros(0), *edges]))
+        scale = np.inf if is_constant else smooth_plan(bounds, axis).scale
         plans.append(AxisPlan(tuple(breaks.tolist()), scale))
     return plans
 

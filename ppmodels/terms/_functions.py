@@ -33,10 +33,13 @@ from ppmodels.terms._covariates import (
     held_at,
     is_list,
     is_plain,
+    is_stepped,
     named_covariates,
     new_covariate,
+    per_bin_if_so,
     plans_for,
 )
+from ppmodels.terms._per_bin import Stepped
 from ppmodels.terms._term import Context
 from ppmodels.terms._whole import check_priors, name_of
 
@@ -51,7 +54,8 @@ class _OfFunctions(OneParameter):
     def bound(self, records: Records) -> Self:
         for label, each in self.functions.items():
             check_not_at_events(each, label, records)
-        term = self._replace(functions={label: lifted(each, records[0]) for label, each in self.functions.items()})
+        functions = {label: per_bin_if_so(lifted(each, records[0]), records) for label, each in self.functions.items()}
+        term = self._replace(functions=functions)
         return term._replace(guides=guides_to(list(term._probes().values()), records))
 
     def record_key(self, record: Any) -> Hashable:
@@ -89,7 +93,7 @@ class _OfFunctions(OneParameter):
     @property
     def uses_coordinates(self) -> bool:  # type: ignore[override]
         return any(
-            is_plain(each) or (isinstance(each, Raster | Distance) and each.crs is None)
+            is_plain(each) or (isinstance(each, Raster | Distance | Stepped) and each.crs is None)
             for each in self.functions.values()
         )
 
@@ -128,6 +132,10 @@ class _OfFunctions(OneParameter):
             values.append(term.features(rule.places))
             weights.append(rule.weights)
         return np.concatenate(values), np.concatenate(weights)
+
+    @property
+    def is_stepped(self) -> bool:  # type: ignore[override]
+        return all(map(is_stepped, self.functions.values()))
 
     def breaks(self, span: tuple[float, float]) -> np.ndarray:
         return breaks_of(list(self.functions.values()), self.guides, span)
@@ -269,6 +277,8 @@ class LogExposure(_OfFunctions):
             for each in records
         ]
         is_impossible = self.features_in(records, at)[:, 0] <= NO_EXPOSURE
+        if is_impossible.any() and (isinstance(records[0], Counts) or getattr(records[0], "_cells", None) is not None):
+            is_impossible = np.concatenate(list(map(self._has_no_exposure, records, at)))
         if is_impossible.any():
             raise ValueError(
                 f"The offset is the log of 0 at {np.concatenate(at)[np.argmax(is_impossible)]}, but there are events "
@@ -276,6 +286,13 @@ class LogExposure(_OfFunctions):
             )
         values, weights = self._over_windows(records)
         return float(values.max() + np.log(np.average(np.exp(values[:, 0] - values.max()), weights=weights)))
+
+    def _has_no_exposure(self, record: Any, at: np.ndarray) -> np.ndarray:
+        """Whether it is the log of 0 all over the bin or the cell of each place."""
+        term = self.for_record(record)
+        nodes = quadrature_over((record,), term).places
+        index = functools.partial(np.searchsorted, record.edges) if isinstance(record, Counts) else record._cells.index
+        return ~np.isin(index(at), index(nodes[term.features(nodes)[:, 0] > NO_EXPOSURE]))
 
     def held(self, records: Records, chosen: Params) -> tuple[Self, dict[str, Any]]:
         return self._replace(functions={"The offset": Level(self.known_level(records))}, guides=()), {}
@@ -302,13 +319,14 @@ class KnownIntensity(_OfFunctions):
         self._set(functions={"The intensity": function})
 
     def bound(self, records: Records) -> Self:
-        """Its narrow features are sought when it is integrated, but over time by region they are sought at once."""
+        """Its narrow features are sought when it is integrated, but for located events and counts at once."""
         [(label, function)] = self.functions.items()
         check_not_at_events(resolved(function, label, records[0]), label, records)
         if records[0]._in_space:
             return super().bound(records)
         check_priors(function, records[0].domain.dim, [])
-        return self
+        is_counted = isinstance(records[0], Counts) or getattr(records[0], "_cells", None) is not None
+        return super().bound(records) if is_counted else self
 
     def arguments(self) -> list[str]:
         return list(map(name_of, self.functions.values()))

@@ -18,11 +18,15 @@ from ppmodels.terms._covariates import check_not_at_events, is_list
 
 
 class Input(NamedTuple):
-    """One input on a record's clock. A signal acts as an event at each sample, weighted by its value and duration."""
+    """One input on a record's clock. A signal acts as an event at each sample, weighted by its value and duration.
+
+    ``step`` is the usual time between a signal's samples, or the resolution of events.
+    """
 
     sources: Sources
     covered: tuple[float, float]
     gaps: np.ndarray
+    step: float
 
 
 class Inputs(Immutable):
@@ -76,7 +80,7 @@ class Inputs(Immutable):
         return tuple(key_of(each, record) for each in self.given.values())
 
     def _value(self, name: str, record: Any) -> Events | Signal:
-        value = resolved(self.given[name], f"The input {name!r}", record)
+        value = resolved(self.given[name], f"The input {name!r}", record, is_held=False)
         if not isinstance(value, Events | Signal):
             raise ValueError(f"The input {name!r} must be pp.Events or a pp.Signal. Others act at once, as covariates.")
         if isinstance(value, Signal) and (value._column_names() or np.isinf(value.values).any()):
@@ -137,7 +141,7 @@ def _as_input(given: Events | Signal, centre: float) -> Input:
         whole = given._with_history()
         slack = single_precision_error(given.window)
         sources = Sources(whole.times, np.zeros(len(whole), dtype=int), np.ones(len(whole)), whole.window)
-        return Input(sources, (whole.window[0] - slack, whole.window[1] + slack), given.gaps)
+        return Input(sources, (whole.window[0] - slack, whole.window[1] + slack), given.gaps, given.resolution or 0.0)
     times, values, widths = _samples(given)
     sources = Sources(times, np.zeros(len(times), dtype=int), (values - centre) * widths, tuple(given.times[[0, -1]]))
-    return Input(sources, given.window, given.gaps)
+    return Input(sources, given.window, given.gaps, given._usual_step)

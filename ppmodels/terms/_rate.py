@@ -81,6 +81,14 @@ class SumRate(Rate):
     def has_basis(self) -> bool:  # type: ignore[override]
         return self.predictor.has_basis
 
+    @property
+    def has_gaussian_block(self) -> bool:  # type: ignore[override]
+        return bool(self.predictor.gaussian_sites)
+
+    @property
+    def is_stepped(self) -> bool:  # type: ignore[override]
+        return all(term.is_stepped for term in self.predictor.terms)
+
     def breaks(self, span: tuple[float, float]) -> np.ndarray:
         return np.concatenate([term.breaks(span) for term in self.predictor.terms])
 

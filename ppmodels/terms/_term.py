@@ -195,6 +195,8 @@ class Term(Immutable):
     # Whether its plans are final, and no other term may refine them.
     sets_the_grid: bool = False
     has_basis: bool = False
+    # Whether it is constant between its breaks in time, so that one node is enough for each part of a bin.
+    is_stepped: bool = False
 
     def breaks(self, span: tuple[float, float]) -> np.ndarray:
         """The times at which it is not smooth."""

@@ -28,6 +28,7 @@ class Constant(Term):
     """A rate for each channel. Its default prior is log-normal, about a ``share`` of the mean rate."""
 
     is_level = True
+    is_stepped = True
     _share: float
     _log_sd: float
 

@@ -178,7 +178,8 @@ def test_counts_on_a_grid_are_a_poisson_regression(tmp_path):
     counts = np.array([[[3, 1], [0, 2]], [[5, 0], [np.nan, np.nan]], [[9, 4], [2, 2]]])
     grid = pp.Pattern.from_counts(counts, [0, 1, 2, 4], [0, 1, 2], exposure=[[1, 1], [0.5, 1], [2, 2]], type_names="ab")
     model = pp.Additive({"east": Linear("x")})
-    means = np.exp(0.3 * np.array([0.5, 1.5, 3])[:, None, None] + [0.2, -0.1])
+    edges = np.array([0, 1, 2, 4])
+    means = (np.diff(np.exp(0.3 * edges)) / np.diff(0.3 * edges))[:, None, None] * np.exp([0.2, -0.1])
     exposure = np.array([[1, 1], [0.5, 1], [2, 2]])[..., None]
     expected = np.nansum(counts * np.log(means) - means * exposure)
     assert model.log_likelihood(grid, {"intercept": [0.2, -0.1], "east": 0.3}) == pytest.approx(expected)

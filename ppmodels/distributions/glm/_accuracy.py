@@ -8,10 +8,9 @@ import numpy as np
 
 from ppmodels.data._replicates import Records
 from ppmodels.distributions.glm._design import ORDER, HistoryDesign
-from ppmodels.domains._quadrature import gauss, nodes_in
+from ppmodels.domains._quadrature import gauss, nodes_in, spread_sample
 
 _SAMPLED_PANELS = 1000
-_GOLDEN = (np.sqrt(5) - 1) / 2
 
 
 class Probe(NamedTuple):
@@ -42,7 +41,7 @@ def probe_of(design: HistoryDesign, records: Records, view: int | None) -> Probe
     cuts = [design.panels(record) for record in records]
     sizes = [len(left) for left, _ in cuts]
     n_panels = sum(sizes)
-    chosen = _spread_sample(n_panels)
+    chosen = spread_sample(n_panels, _SAMPLED_PANELS)
     features = []
     weights = []
     for record, edges, panels in zip(records, cuts, _by_record(chosen, sizes), strict=True):
@@ -55,13 +54,6 @@ def probe_of(design: HistoryDesign, records: Records, view: int | None) -> Probe
         features.append(design.features(record, nodes_in(starts, ends, gauss(ORDER)).ravel(), view))
         weights.append(np.outer(signs * (ends - starts), gauss(ORDER)[1]).ravel())
     return Probe(np.concatenate(features), np.concatenate(weights) * n_panels / len(chosen), n_panels)
-
-
-def _spread_sample(n: int) -> np.ndarray:
-    """By multiples of the golden ratio, which cannot fall in step with a periodic input."""
-    if n <= _SAMPLED_PANELS:
-        return np.arange(n)
-    return np.sort((np.arange(1, _SAMPLED_PANELS + 1) * _GOLDEN % 1 * n).astype(int))
 
 
 def _by_record(chosen: np.ndarray, sizes: Sequence[int]) -> list[np.ndarray]:

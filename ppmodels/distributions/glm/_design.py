@@ -9,12 +9,13 @@ import numpy as np
 from ppmodels.data import Counts, Signal
 from ppmodels.distributions.excitation._components import lagged_sums
 from ppmodels.distributions.excitation._exposure import Sources
+from ppmodels.domains._averages import Averages, over_bins
 from ppmodels.domains._quadrature import Rule, gauss, nodes_in, panel_breaks, refine
 from ppmodels.domains._stretches import is_within
 
 if TYPE_CHECKING:
     from ppmodels.terms._functions import Covariates
-    from ppmodels.terms._inputs import Inputs
+    from ppmodels.terms._inputs import Input, Inputs
 
 _MOST_REMEMBERED = 10_000_000
 ORDER = 3
@@ -36,7 +37,8 @@ def default_step(basis: Any) -> float:
 class HistoryDesign:
     """``history`` is "all", "own" or None. The columns run source after source, and within each over the basis.
 
-    If it ``may_widen`` its panels, ``step`` is their width only where the basis is at its finest.
+    If it ``may_widen`` its panels, ``step`` is their width only where the basis is at its finest. ``halvings`` are
+    those of the quadrature within bins.
     """
 
     basis: Any
@@ -46,6 +48,7 @@ class HistoryDesign:
     linear: "Covariates"
     step: float
     may_widen: bool = False
+    halvings: int = 0
 
     @property
     def n_own(self) -> int:
@@ -72,7 +75,11 @@ class HistoryDesign:
         return target if self.history == "own" else None
 
     def features(self, record: Any, at: np.ndarray, view: int | None, integrate: bool = False) -> np.ndarray:
-        own = [lagged_sums(self.basis, self.spikes(record, view), at, self.n_own, integrate)] if self.n_own else []
+        own = []
+        if self.n_own:
+            own.append(
+                lagged_sums(self.basis, self.spikes(record, view), at_centres(record, at), self.n_own, integrate)
+            )
         columns = [each.mT.reshape(len(at), self.n_own * self.basis.n_basis) for each in own]
         return np.concatenate([*columns, self.exogenous(record, at, integrate)], axis=1)
 
@@ -82,7 +89,10 @@ class HistoryDesign:
         sources = tuple(each.sources for each in self.inputs.of(record))
         remembered = 0 < len(at) * len(sources) * self.basis.n_basis <= _MOST_REMEMBERED
         filtered = _filtered_inputs if remembered else _filtered_inputs.__wrapped__
-        columns = filtered(self.basis, sources, np.asarray(at, dtype=float).tobytes(), integrate) if sources else []
+        are_binned = tuple(not _is_finer(each, record) for each in self.inputs.of(record))
+        centres = at_centres(record, at) if any(are_binned) else at
+        places = tuple(np.asarray(centres if own else at, dtype=float).tobytes() for own in are_binned)
+        columns = filtered(self.basis, sources, places, integrate) if sources else []
         linear = self.linear.for_record(record)
         if not integrate or not linear.width:
             return np.concatenate([*columns, linear.features(at)], axis=1)
@@ -90,6 +100,31 @@ class HistoryDesign:
         masses = _covariate_masses(linear, record._stretches, cuts[:-1], cuts[1:], gauss())
         totals = np.cumsum(np.pad(masses, ((1, 0), (0, 0))), axis=0)
         return np.concatenate([*columns, totals[np.searchsorted(cuts, at)]], axis=1)
+
+    def is_stepped(self, record: Counts) -> bool:
+        """Whether the features are constant between the ``breaks_in_bins``."""
+        has_finer = any(_is_finer(each, record) for each in self.inputs.of(record))
+        return self.linear.for_record(record).is_stepped and (self._is_boxcar or not has_finer)
+
+    @property
+    def _is_boxcar(self) -> bool:
+        return getattr(self.basis, "degree", 1) == 0
+
+    def breaks_in_bins(self, record: Counts) -> np.ndarray:
+        """Where a covariate, or an input that is finer than the bins, makes the features jump or bend."""
+        jumps = self.basis._breaks() if self._is_boxcar else self.basis.domain
+        finer = [each.sources.times for each in self.inputs.of(record) if _is_finer(each, record)]
+        # A regular input gives the same breaks over and over, but for rounding.
+        grain = 1e-6 * np.min(record.bin_width)
+        lagged = [grain * np.unique(np.round(np.add.outer(times, jumps) / grain)) for times in finer]
+        return np.concatenate([self.linear.for_record(record).breaks(record.window), *lagged])
+
+    def averages(self, record: Counts, n_all: int = 0) -> Averages:
+        """Over the bins that were observed. ``n_all`` is the number of bins in all the records."""
+        is_seen = record.mask.any(axis=1)
+        edges = record.edges
+        breaks = self.breaks_in_bins(record)
+        return over_bins(edges[:-1][is_seen], edges[1:][is_seen], breaks, self.is_stepped(record), self.halvings, n_all)
 
     def panels(self, record: Any, *others: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The ends of the panels between the ``cuts`` that were observed."""
@@ -99,6 +134,8 @@ class HistoryDesign:
 
     def cuts(self, record: Any, *others: np.ndarray, own: bool = True) -> np.ndarray:
         """At every event and wherever the basis jumps after it, and at least every step while any event acts."""
+        if isinstance(record, Counts):
+            return panel_breaks(record.window, record.edges, self.breaks_in_bins(record), *others)
         sources = [each.sources for each in self.inputs.of(record)]
         if own and self.n_own:
             sources.append(self.spikes(record))
@@ -106,7 +143,7 @@ class HistoryDesign:
             sources.append(self.spikes(record._unscored))
         times = np.unique(np.concatenate([np.zeros(0), *(each.times for each in sources)]))
         start, end = record.domain.bounds[0]
-        jumps = self.basis._breaks() if getattr(self.basis, "degree", 1) == 0 else self.basis.domain
+        jumps = self.basis._breaks() if self._is_boxcar else self.basis.domain
         ladder = self.basis._ladder(self.step) if self.may_widen and own and not self.linear.width else None
         if ladder is not None:
             return panel_breaks((start, end), _climbed(times, ladder), record.gaps.ravel(), *others)
@@ -121,6 +158,19 @@ class HistoryDesign:
         )
 
 
+def at_centres(record: Any, at: np.ndarray) -> np.ndarray:
+    """For counts, each time at the centre of its bin. What is known only by bin acts alike all over a later one."""
+    if not isinstance(record, Counts):
+        return at
+    centres = record.centres[np.searchsorted(record.edges[1:-1], at, "right")]
+    return np.where((at < record.window[0]) | (at > record.window[1]), at, centres)
+
+
+def _is_finer(given: "Input", record: Any) -> bool:
+    """Whether an input is known more finely than a record's bins, if it has any."""
+    return not isinstance(record, Counts) or given.step < 0.99 * np.min(record.bin_width)
+
+
 def _climbed(times: np.ndarray, ladder: np.ndarray) -> np.ndarray:
     """Each time plus the lags of a ladder, until the next time starts its own. Older events vary more slowly."""
     room = np.diff(times, append=np.inf)
@@ -131,8 +181,9 @@ def _climbed(times: np.ndarray, ladder: np.ndarray) -> np.ndarray:
 
 # Every simulation, and every chunk of draws, asks for the same times again.
 @functools.lru_cache(maxsize=3)
-def _filtered_inputs(basis: Any, sources: tuple[Sources, ...], at: bytes, integrate: bool) -> list[np.ndarray]:
-    return [lagged_sums(basis, each, np.frombuffer(at), 1, integrate)[..., 0] for each in sources]
+def _filtered_inputs(basis: Any, sources: tuple[Sources, ...], at: tuple[bytes, ...], integrate: bool) -> list[Any]:
+    pairs = zip(sources, at, strict=True)
+    return [lagged_sums(basis, each, np.frombuffer(times), 1, integrate)[..., 0] for each, times in pairs]
 
 
 def _covariate_masses(
@@ -165,7 +216,7 @@ def _covariate_cuts(linear: "Covariates", window: tuple[float, float], observed:
 
 # The caches of features know a design by its identity.
 @functools.lru_cache(maxsize=8)
-def with_step(design: HistoryDesign, step: float, may_widen: bool) -> HistoryDesign:
-    if (step, may_widen) == (design.step, design.may_widen):
+def with_step(design: HistoryDesign, step: float, may_widen: bool, halvings: int) -> HistoryDesign:
+    if (step, may_widen, halvings) == (design.step, design.may_widen, design.halvings):
         return design
-    return replace(design, step=step, may_widen=may_widen)
+    return replace(design, step=step, may_widen=may_widen, halvings=halvings)

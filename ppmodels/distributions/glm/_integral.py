@@ -6,7 +6,7 @@ non-zero columns, and the Hessian costs the square of that number, not of all th
 
 import functools
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -18,6 +18,7 @@ from ppmodels.data import Counts
 from ppmodels.data._replicates import Records
 from ppmodels.distributions._fused import with_derivatives
 from ppmodels.distributions.glm._design import ORDER, HistoryDesign
+from ppmodels.domains._averages import Averages
 from ppmodels.domains._quadrature import gauss, nodes_in
 
 _ROWS = 64
@@ -34,15 +35,14 @@ def gain(link: str, x: Any) -> jax.Array:
 # A population is fitted a target at a time, and all the targets share these.
 @functools.lru_cache(maxsize=1)
 def tiles_of(design: HistoryDesign, records: Records, view: int | None) -> tuple[list[Any], np.ndarray]:
-    """The weight of each quadrature node, or 1 for each bin that was observed, after tiles in groups of one width.
+    """The weight of each quadrature node, or for counts its share of its bin, after tiles in groups of one width.
 
     A group holds features ``(tiles, width, rows)``, their columns, and their nodes. Padding has the node -1.
     """
     groups = defaultdict(list)
     weights = []
     n_nodes = 0
-    for record in records:
-        at, weight = _nodes(design, record)
+    for record, (at, weight) in zip(records, _nodes(design, records), strict=True):
         for first in range(0, len(at), _ROWS_AT_ONCE):
             features = design.features(record, at[first : first + _ROWS_AT_ONCE], view)
             index = n_nodes + first + np.arange(len(features))
@@ -77,12 +77,19 @@ def n_nodes_in(design: HistoryDesign, records: Records) -> int:
     return sum(ORDER * len(design.cuts(record)) for record in records)
 
 
-def _nodes(design: HistoryDesign, record: Any) -> tuple[np.ndarray, np.ndarray]:
-    if isinstance(record, Counts):
-        centres = record.centres[record.mask.any(axis=1)]
-        return centres, np.ones(len(centres))
-    left, right = design.panels(record)
-    return nodes_in(left, right, gauss(ORDER)).ravel(), np.outer(right - left, gauss(ORDER)[1]).ravel()
+@functools.lru_cache(maxsize=2)
+def averages_in(design: HistoryDesign, records: Records) -> list[Averages]:
+    """Over the observed bins of each record."""
+    n_all = sum(map(len, records))
+    return [design.averages(record, n_all) for record in records]
+
+
+def _nodes(design: HistoryDesign, records: Records) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    if isinstance(records[0], Counts):
+        yield from ((each.points, each.shares) for each in averages_in(design, records))
+        return
+    for left, right in map(design.panels, records):
+        yield nodes_in(left, right, gauss(ORDER)).ravel(), np.outer(right - left, gauss(ORDER)[1]).ravel()
 
 
 @functools.cache

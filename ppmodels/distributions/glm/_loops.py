@@ -80,17 +80,28 @@ def in_bins(
     filters: Any,
     binary: bool,
     drive: Any,
+    starts: Any,
+    shares: Any,
     exposure: Any,
     counts: Any,
     first: int,
     cap: int,
 ) -> int:
-    """Fills ``counts`` from row ``first``, before which it holds history. ``filters[k]`` is for a lag of k + 1 bins."""
+    """Fills ``counts`` from row ``first``, before which it holds history. ``filters[k]`` is for a lag of k + 1 bins.
+
+    The rows of ``drive`` from ``starts[k]`` to ``starts[k + 1]`` are the nodes of bin ``k``, and have ``shares`` of it.
+    """
     total = 0
+    felt = np.zeros(exposure.shape)
     for row in range(len(counts)):
         for source in range(len(baseline)):
             if row >= first and exposure[row - first, source] > 0:
-                mean = _rate(link, baseline[source], drive[row - first, source]) * exposure[row - first, source]
+                mean = 0.0
+                for node in range(starts[row - first], starts[row - first + 1]):
+                    mean += shares[node] * _rate(
+                        link, baseline[source], drive[node, source] + felt[row - first, source]
+                    )
+                mean *= exposure[row - first, source]
                 if not binary and total + mean > 2 * cap + 100:
                     return -1
                 counts[row, source] = int(rng.random() < -math.expm1(-mean)) if binary else rng.poisson(mean)
@@ -99,5 +110,5 @@ def in_bins(
             if counts[row, source]:
                 for lag in range(max(first - row - 1, 0), min(len(filters), len(counts) - row - 1)):
                     for target in range(len(baseline)):
-                        drive[row + lag + 1 - first, target] += counts[row, source] * filters[lag, source, target]
+                        felt[row + lag + 1 - first, target] += counts[row, source] * filters[lag, source, target]
     return total

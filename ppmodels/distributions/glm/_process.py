@@ -9,21 +9,30 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ppmodels._core.errors import ApproximationWarning, ExplosionError, warn
+from ppmodels._core.errors import ExplosionError
 from ppmodels._core.padding import pad, padded_size
 from ppmodels.data import Counts, Events
 from ppmodels.data._blocks import Blocks
 from ppmodels.data._replicates import Records, total_exposure
 from ppmodels.distributions._abilities import Filters
 from ppmodels.distributions._cap import check_cap
-from ppmodels.distributions._packed import Packed, Resolution
+from ppmodels.distributions._packed import Packed, Resolution, check_is_close
 from ppmodels.distributions._process import PointProcess
 from ppmodels.distributions._traits import Traits
 from ppmodels.distributions.excitation._components import Lagged, lagged_sums
 from ppmodels.distributions.glm._accuracy import probe_of, quadrature_error, tolerance
-from ppmodels.distributions.glm._design import ORDER, HistoryDesign, with_step
-from ppmodels.distributions.glm._integral import features_at_events, gain, integral_of_gain, n_nodes_in, tiles_of
-from ppmodels.domains._quadrature import gauss, nodes_in
+from ppmodels.distributions.glm._design import ORDER, HistoryDesign, at_centres, with_step
+from ppmodels.distributions.glm._integral import (
+    averages_in,
+    features_at_events,
+    gain,
+    integral_of_gain,
+    n_nodes_in,
+    tiles_of,
+)
+from ppmodels.distributions.poisson._counted import bin_means, settled_halvings
+from ppmodels.domains._averages import Averages
+from ppmodels.domains._quadrature import gauss, nodes_in, spread_sample
 from ppmodels.domains._stretches import is_within, length_of
 
 LINKS = ("identity", "exp", "softplus")
@@ -34,6 +43,9 @@ _MOST_HALVINGS = 8
 # Records with fewer events than this, on average, have all their targets' features found together.
 _SHORT = 500
 _MOST_PANELS = 2_000_000
+# The check of the quadrature within bins reads about so many nodes. Its tolerance is in standard deviations.
+_CHECKED_NODES = 20_000
+_TOLERANCE_IN_BINS = 0.05
 
 
 @jax.tree_util.register_dataclass
@@ -42,6 +54,7 @@ class Rows(Packed):
     """For each target: features with their counts, and what the integral needs.
 
     That is tiles of features, or under the identity link the total exposure and the integral of each feature.
+    Where the rate varies within bins, the first features are those of nodes, and come with their shares and bins.
     """
 
     targets: Any
@@ -88,13 +101,15 @@ class HistoryProcess(PointProcess):
     def at_resolution(self, resolution: Resolution) -> Self:
         finer = copy.copy(self)
         step = self.design.step / 2.0 ** (resolution.halvings - self.resolution.halvings)
-        finer.design = with_step(self.design, step, self.design.may_widen and resolution.may_widen)
+        finer.design = with_step(self.design, step, self.design.may_widen and resolution.may_widen, resolution.halvings)
         finer.resolution = resolution
         return finer
 
     def needed_resolution(self, records: Records) -> Resolution | None:
         """Halve the step until every target's integral is accurate."""
-        if self.is_linear or isinstance(records[0], Counts):
+        if isinstance(records[0], Counts):
+            return self._needed_in_bins(records)
+        if self.is_linear:
             return None
         counts = np.sum([record._totals() for record in records], axis=0)
         rows = zip(self.targets, np.asarray(self.baseline), np.asarray(self.coefficients), strict=True)
@@ -107,13 +122,27 @@ class HistoryProcess(PointProcess):
                 if not np.isfinite(error) or error <= tolerance(counts[target]):
                     break
                 if halvings >= _MOST_HALVINGS or probe.n_panels > _MOST_PANELS:
-                    warn(
-                        f"With steps of {design.step:.3g}, the integral of the GLM's rate is still off by about "
-                        f"{error:.2g} events. Give a smaller step, or bin the events.",
-                        ApproximationWarning,
-                    )
+                    check_is_close(error, counts[target], "the GLM's rate", "Use a smoother basis, or bin the events")
                     break
                 halvings += 1
+        return Resolution(halvings=halvings) if halvings > self.resolution.halvings else None
+
+    def _needed_in_bins(self, records: Records) -> Resolution | None:
+        if all(map(self.design.is_stepped, records)):
+            return None
+        rules = averages_in(self.design, records)
+        share = min(_CHECKED_NODES / max(sum(len(each.bins) for each in rules), 1), 1)
+        chosen = [spread_sample(each.n_bins, int(np.ceil(share * each.n_bins))) for each in rules]
+        exposure = [each.exposure[each.mask.any(axis=1)][own] for each, own in zip(records, chosen, strict=True)]
+
+        def expected(halvings: int) -> np.ndarray:
+            rules = averages_in(self.at_resolution(Resolution(halvings=halvings)).design, records)
+            parts = [rule.of(np.isin(np.arange(rule.n_bins), own)) for rule, own in zip(rules, chosen, strict=True)]
+            means = np.asarray(self._mean_rates(records, parts))[: sum(map(len, chosen))]
+            return np.concatenate(exposure)[:, list(self.targets)] * means / share
+
+        tolerance = _TOLERANCE_IN_BINS * np.sqrt(len(self.targets))
+        halvings = settled_halvings(expected, self.resolution.halvings, tolerance)
         return Resolution(halvings=halvings) if halvings > self.resolution.halvings else None
 
     def _rates(self, baseline: Any, x: Any) -> jax.Array:
@@ -122,43 +151,59 @@ class HistoryProcess(PointProcess):
         return baseline * gain(self.link, x)
 
     def _log_rates(self, baseline: Any, x: Any, width: Any) -> jax.Array:
+        if self.link == "exp" and not self.traits.is_binary:
+            return jnp.log(baseline) + x
+        return self._logs_of(self._rates(baseline, x), width)
+
+    def _logs_of(self, rates: Any, width: Any) -> jax.Array:
         """For a Bernoulli bin, the log chance of an event over the width, with the exposure added back."""
         if self.traits.is_binary:
-            mean = self._rates(baseline, x) * width
-            return jnp.log(-jnp.expm1(-mean) / width) + mean
-        return jnp.log(baseline) + x if self.link == "exp" else jnp.log(self._rates(baseline, x))
+            return jnp.log(-jnp.expm1(-rates * width) / width) + rates * width
+        return jnp.log(rates)
 
     def pack(self, records: Records) -> Rows:
         return Rows([self._rows(records, target) for target in self.targets])
 
     def _rows(self, records: Records, target: int) -> tuple[Any, ...]:
         binned = isinstance(records[0], Counts)
-        events = self._features_at_events(records, target)
-        counts = widths = np.ones(len(events))
-        if binned:
+        nodes = None
+        if not binned:
+            events = self._features_at_events(records, target)
+            counts = widths = np.ones(len(events))
+        else:
+            events, nodes = self._features_in_bins(records, target)
             counts = np.concatenate([each.counts[:, target] for each in records])
             widths = np.concatenate([each.exposure[:, target] for each in records])[counts > 0]
             counts = counts[counts > 0]
         integral = self._integral_terms(records, target, events.shape[1])
         if self.is_linear and ((events < 0).any() or (integral[1] < 0).any()):
             raise ValueError("The identity link needs inputs and covariates that are never negative. Use link='exp'.")
-        size = padded_size(len(events))
+        size = padded_size(len(counts))
         if not self.is_linear and self.design.history != "own":
             # Where that adds little to the integral's cost, all targets take one size and share their compiled code.
             most = padded_size(int(np.sum([record._totals() for record in records], axis=0).max()))
             if most * events.shape[1] < sum(values.size for values, _, _ in integral) / 4:
                 size = most
-        return pad(events, size), pad(counts.astype(float), size), pad(widths - 1, size) + 1, integral
+        observed = pad(events, size) if nodes is None else (pad(events), *map(pad, nodes))
+        return observed, pad(counts.astype(float), size), pad(widths - 1, size) + 1, integral
+
+    def _features_in_bins(self, records: Records, target: int) -> tuple[np.ndarray, Any]:
+        """Of the bins with events: a row for each, or else a row for each node and the nodes' shares and bins."""
+        pairs = zip(records, averages_in(self.design, records), strict=True)
+        rules = [rule.of(record.counts[record.mask.any(axis=1), target] > 0) for record, rule in pairs]
+        view = self.design.view(target)
+        features = [self.design.features(each, rule.points, view) for each, rule in zip(records, rules, strict=True)]
+        joint = Averages.joined(rules)
+        if self.is_linear or joint.is_pointwise:
+            return joint.means(np.concatenate(features)), None
+        return np.concatenate(features), (joint.shares, joint.bins)
 
     def _features_at_events(self, records: Records, target: int) -> np.ndarray:
         view = self.design.view(target)
-        if isinstance(records[0], Counts):
-            times = [each.centres[each.counts[:, target] > 0] for each in records]
-        elif view is None and sum(map(len, records)) < _SHORT * len(records):
+        if view is None and sum(map(len, records)) < _SHORT * len(records):
             features, codes = features_at_events(self.design, records)
             return features[codes == target]
-        else:
-            times = [each.times[each._codes == target] for each in records]
+        times = [each.times[each._codes == target] for each in records]
         return np.concatenate([self.design.features(each, at, view) for each, at in zip(records, times, strict=True)])
 
     def _integral_terms(self, records: Records, target: int, n_features: int) -> Any:
@@ -168,7 +213,9 @@ class HistoryProcess(PointProcess):
             return total_exposure(records)[target], np.sum(ends[1::2] - ends[::2], axis=0)
         tiles, exposure = tiles_of(design, records, view)
         if binned:
-            exposure = np.concatenate([each.exposure[each.mask.any(axis=1), target] for each in records])
+            pairs = zip(records, averages_in(design, records), strict=True)
+            in_bins = [each.exposure[each.mask.any(axis=1), target][rule.bins] for each, rule in pairs]
+            exposure = exposure * np.concatenate(in_bins)
         weights = np.append(exposure, 0.0)
         tiles = [(values, columns, weights[nodes]) for values, columns, nodes in tiles]
         if not self.is_linear:
@@ -180,7 +227,13 @@ class HistoryProcess(PointProcess):
         """The sum of the log rates at the events, and the integral."""
         logs = integral = jnp.zeros(())
         for base, own, (events, counts, widths, parts) in zip(baseline, coefficients, packed.targets, strict=True):
-            logs += jnp.dot(counts, self._log_rates(jnp.where(counts > 0, base, 1.0), jnp.matmul(events, own), widths))
+            if isinstance(events, tuple):
+                features, shares, bins = events
+                rates = jax.ops.segment_sum(shares * self._rates(base, jnp.matmul(features, own)), bins, len(counts))
+                logs += jnp.dot(counts, self._logs_of(jnp.where(counts > 0, rates, 1.0), widths))
+            else:
+                x = jnp.matmul(events, own)
+                logs += jnp.dot(counts, self._log_rates(jnp.where(counts > 0, base, 1.0), x, widths))
             if self.is_linear:
                 integral += base * parts[0] + jnp.dot(parts[1], own)
             else:
@@ -217,9 +270,17 @@ class HistoryProcess(PointProcess):
     def intensities(self, records: Records, at: Sequence[np.ndarray]) -> jax.Array:
         return self._rates(self.baseline, self._predictors(records, at))
 
+    def bin_intensities(self, records: Records) -> jax.Array:
+        return self._mean_rates(records, averages_in(self.design, records))
+
+    def _mean_rates(self, records: Records, rules: list[Averages]) -> jax.Array:
+        joint = Averages.joined(rules)
+        rates = self.intensities(records, [rule.points for rule in rules])
+        return bin_means(rates, joint.shares, joint.bins, np.arange(joint.n_bins))
+
     def compensators(self, records: Records, at: Sequence[np.ndarray]) -> jax.Array:
         pairs = list(zip(records, at, strict=True))
-        if self.is_linear:
+        if self.is_linear and isinstance(records[0], Events):
             starts = [np.full(len(times), record.window[0]) for record, times in pairs]
             elapsed = pad(np.concatenate(at) - np.concatenate(starts))[:, None]
             return (
@@ -236,18 +297,20 @@ class HistoryProcess(PointProcess):
     def block_log_probs(self, records: Records, blocks: Blocks) -> jax.Array:
         if not isinstance(records[0], Counts):
             return super().block_log_probs(records, blocks)
-        x = self._predictors(records, [record.centres[record.mask.any(axis=1)] for record in records])
+        rates = self.bin_intensities(records)
         is_seen = np.concatenate([record.mask.any(axis=1) for record in records])
         counts = pad(np.concatenate([record.counts for record in records])[is_seen])
         exposure = pad(np.concatenate([record.exposure for record in records])[is_seen])
-        logs = jnp.where(counts > 0, counts * self._log_rates(self.baseline, x, np.where(counts, exposure, 1)), 0.0)
-        terms = jnp.sum(logs - exposure * self._rates(self.baseline, x), axis=1)
+        logs = jnp.where(counts > 0, counts * self._logs_of(rates, np.where(counts, exposure, 1)), 0.0)
+        terms = jnp.sum(logs - exposure * rates, axis=1)
         return jax.ops.segment_sum(terms, pad(blocks.indices(records)[is_seen]), padded_size(blocks.size, 128))
 
     def footprint(self, records: Records) -> int:
         # The features are built again for each chunk of draws, so chunks are let be large.
-        fine = not self.is_linear and isinstance(records[0], Events)
-        rows = n_nodes_in(self.design, records) if fine else sum(len(each) for each in records)
+        if isinstance(records[0], Counts):
+            rows = sum(len(rule.bins) for rule in averages_in(self.design, records))
+        else:
+            rows = sum(map(len, records)) if self.is_linear else n_nodes_in(self.design, records)
         return padded_size(rows) * len(self.targets) // 4
 
     # With concrete parameters.
@@ -288,7 +351,7 @@ class HistoryProcess(PointProcess):
         drive[is_observed] = self._drive(like, at[is_observed])
         if like._unscored is not None and self.design.n_own:
             given = like._replace(counts=0 * like.counts) if isinstance(like, Counts) else like._unscored
-            sums = lagged_sums(self.design.basis, self.design.spikes(given), at, self.n_channels)
+            sums = lagged_sums(self.design.basis, self.design.spikes(given), at_centres(like, at), self.n_channels)
             drive += np.einsum("nms,cms->nc", sums, self.filters().weights[..., : self.n_channels])
         return drive
 
@@ -321,8 +384,11 @@ class HistoryProcess(PointProcess):
             table = filters(np.arange(1, support / like.bin_width + 1.5) * like.bin_width * (1 - 1e-9))
             past = np.zeros((0, n), dtype=np.int64) if history is None else history._all_counts()[-len(table) :]
             counts = np.concatenate([past, 0 * like.counts])
-            drive = self._given_drive(like, like.centres, like.mask.any(axis=1))
-            made = loops.in_bins(*model, table, self.traits.is_binary, drive, like.exposure, counts, len(past), cap)
+            rule = self.design.averages(like)
+            sizes = np.zeros(len(like), dtype=int)
+            sizes[like.mask.any(axis=1)] = rule.sizes
+            nodes = self._given_drive(like, rule.points, slice(None)), np.append(0, np.cumsum(sizes)), rule.shares
+            made = loops.in_bins(*model, table, self.traits.is_binary, *nodes, like.exposure, counts, len(past), cap)
             if not 0 <= made <= cap:
                 raise runaway
             return like._replace(counts=counts[len(past) :], signals=None)

@@ -13,8 +13,9 @@ import numpy as np
 from ppmodels._core.padding import pad, padded_size
 from ppmodels.data._blocks import Blocks
 from ppmodels.distributions._packed import Resolution
+from ppmodels.distributions.poisson._counted import joined_means
 from ppmodels.distributions.poisson._rates import Rate
-from ppmodels.distributions.poisson._setting import Table, Terms
+from ppmodels.distributions.poisson._setting import Pools, Table, Terms
 from ppmodels.distributions.poisson._time import cumulated
 
 
@@ -33,13 +34,21 @@ class Apart:
         return tuple(map(np.concatenate, zip(*(setting.rows() for setting in self.settings), strict=True)))
 
     def pack(self) -> Terms:
-        exposure, nodes = self.rows()
+        rows = [setting.rows() for setting in self.settings]
+        exposure, nodes = map(np.concatenate, zip(*rows, strict=True))
+        pools = Pools.joined([setting.pools() for setting in self.settings], [len(own) for own, _ in rows])
         events = _joined([setting.events() for setting in self.settings])
         is_located = self.settings[0].records[0]._in_space
-        return Terms(events, pad(exposure, 128), pad(nodes, 128, repeat=True), is_located=is_located)
+        return Terms(events, pad(exposure, 128), pad(nodes, 128, repeat=True), is_located=is_located).pooling(pools)
 
     def table(self) -> Table:
-        return Table(*map(np.concatenate, zip(*(setting.table() for setting in self.settings), strict=True)))
+        tables = [setting.table() for setting in self.settings]
+        *columns, pools = zip(*tables, strict=True)
+        features, exposure, observed, counts = map(np.concatenate, columns)
+        return Table(features, exposure, observed, counts, Pools.joined(pools, [len(each.exposure) for each in tables]))
+
+    def mean_rates(self) -> jax.Array:
+        return joined_means(self.rate, self.positions, self.settings)
 
     def needed_resolution(self) -> Resolution | None:
         return _finest([setting.needed_resolution() for setting in self.settings])

@@ -39,7 +39,7 @@ class PoissonProcess(PointProcess):
     """Independent events with a given intensity, for ``Events``, ``Counts`` or a ``Pattern``.
 
     For located events it is per unit of time and area, and a function takes ``(t)``, ``(x, y)`` or ``(t, x, y)``.
-    For ``Counts`` the intensity is taken at the centre of each bin, and the log-likelihood is that of events:
+    For counts, the ``rate`` of a bin or a cell is the mean of the intensity over it, and the log-likelihood is
     ``sum(count * log(rate) - rate * exposure)``.
 
     Args:
@@ -78,7 +78,9 @@ class PoissonProcess(PointProcess):
         kind = kind or _SETTINGS[type(records[0].domain)]
         rate = self._rate_on(records)
         groups = grouped(records, self._key_with_region if records[0]._in_space else rate.record_key)
-        settings = [kind(rate.for_record(own[0]), self.resolution, own) for _, own in groups]
+        # Many bins get few nodes each, however the records are grouped.
+        more = (sum(map(len, records)),) if kind is InBins and len(groups) > 1 else ()
+        settings = [kind(rate.for_record(own[0]), self.resolution, own, *more) for _, own in groups]
         return settings[0] if len(groups) == 1 else Apart(rate, [positions for positions, _ in groups], settings)
 
     def _rate_on(self, records: Records) -> Rate:
@@ -111,7 +113,10 @@ class PoissonProcess(PointProcess):
         if not isinstance(self._rate, FunctionRate):
             return super().member_log_probs(records)
         first = self.member(0, records)
-        return function_log_probs(self._rate, [first.packed(record) for record in records])
+        packs = [first.packed(record) for record in records]
+        if any(each.pools is not None for each in packs):
+            return super().member_log_probs(records)
+        return function_log_probs(self._rate, packs)
 
     def uncovered(self, boxes: np.ndarray) -> np.ndarray:
         return self._rate.uncovered(boxes)
@@ -121,7 +126,10 @@ class PoissonProcess(PointProcess):
 
     def packed_log_prob(self, packed: Terms) -> jax.Array:
         rate = self._rate.for_located() if packed.is_located else self._rate
-        return rate.log_sum(packed.events) - packed.integral(rate)
+        if packed.pools is None:
+            return rate.log_sum(packed.events) - packed.integral(rate)
+        rates = packed.means(rate)
+        return rate.log_sum(packed.events) + packed.pools.log_sum(rates) - jnp.sum(packed.exposure * rates)
 
     def needed_resolution(self, records: Records) -> Resolution | None:
         if isinstance(self._rate, ConstantRate) or self._rate.record_features(records) is not None:
@@ -139,6 +147,9 @@ class PoissonProcess(PointProcess):
 
     def intensities(self, records: Records, at: Sequence[np.ndarray]) -> jax.Array:
         return self.packed_rates(self.pack_rates(records, at))
+
+    def bin_intensities(self, records: Records) -> jax.Array:
+        return self._on(records).mean_rates()
 
     def located_intensities(self, records: Records, at: Sequence[np.ndarray]) -> jax.Array:
         if not records[0]._in_space:

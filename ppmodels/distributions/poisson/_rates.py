@@ -37,6 +37,9 @@ class Rate:
     n_channels = 1
     order = ORDER
     has_basis = False
+    has_gaussian_block = False
+    # Whether it is constant between its breaks in time.
+    is_stepped = False
     # Whether quadrature in time is refined by halving all its panels.
     is_halved = False
     # How many times the usual error its integral in space may have.
@@ -167,6 +170,8 @@ class Rate:
 
 
 class ConstantRate(Rate):
+    is_stepped = True
+
     def __init__(self, rate: Any) -> None:
         if np.ndim(rate) > 2:
             raise ValueError(f"A constant rate is one number, or one a channel; got shape {np.shape(rate)}.")

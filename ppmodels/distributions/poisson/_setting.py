@@ -1,18 +1,52 @@
 """What the Poisson likelihoods in time, in bins and in space have in common."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ppmodels._core.padding import pad
 from ppmodels.data._replicates import Records
 from ppmodels.distributions._cap import check_cap
 from ppmodels.distributions._packed import Packed, Resolution
-from ppmodels.distributions.poisson._rates import Rate
+from ppmodels.distributions.poisson._rates import Rate, weighted_logs
 from ppmodels.domains._quadrature import gauss
+
+
+class Pools(NamedTuple):
+    """Counts in bins that have several nodes. Each adds ``count * log(sum(shares * rate))`` to a log-likelihood.
+
+    Attributes:
+        bins, shares: For each row of the integral, its bin or -1, and its share of that.
+        counts: By bin and channel.
+    """
+
+    bins: Any
+    shares: Any
+    counts: Any
+
+    @classmethod
+    def joined(cls, parts: Sequence["Pools | None"], sizes: Sequence[int]) -> "Pools | None":
+        """For integrals of so many rows, end to end."""
+        counts = [part.counts for part in parts if part is not None]
+        if not counts:
+            return None
+        bins = np.full(sum(sizes), -1)
+        shares = np.zeros(len(bins))
+        n_bins = 0
+        for part, end, size in zip(parts, np.cumsum(sizes), sizes, strict=True):
+            if part is not None:
+                bins[end - size : end] = np.where(part.bins < 0, -1, n_bins + part.bins)
+                shares[end - size : end] = part.shares
+                n_bins += len(part.counts)
+        return cls(bins, shares, np.concatenate(counts))
+
+    def log_sum(self, rates: jax.Array) -> jax.Array:
+        means = jax.ops.segment_sum(self.shares[:, None] * rates, self.bins, len(self.counts))
+        return weighted_logs(self.counts, means).sum()
 
 
 @jax.tree_util.register_dataclass
@@ -26,6 +60,14 @@ class Terms(Packed):
     windows: Any = None
     cells: Any = None
     is_located: bool = field(default=False, metadata={"static": True})
+    pools: Pools | None = None
+
+    def pooling(self, pools: Pools | None) -> "Terms":
+        """With those, padded like its rows."""
+        if pools is None:
+            return self
+        size = len(self.exposure)
+        return replace(self, pools=Pools(pad(pools.bins, size), pad(pools.shares, size), pad(pools.counts, 128)))
 
     def integral(self, rate: Rate) -> jax.Array:
         if self.windows is not None and rate.integral is not None:
@@ -39,13 +81,14 @@ class Terms(Packed):
 class Table(NamedTuple):
     """A likelihood as plain rows: ``sum(counts * log rate(observed)) - sum(exposure * rate(features))``.
 
-    ``counts`` and ``exposure`` have a column for each channel.
+    ``counts`` and ``exposure`` have a column for each channel. The counts of any ``pools`` are not among those.
     """
 
     features: np.ndarray
     exposure: np.ndarray
     observed: np.ndarray
     counts: np.ndarray
+    pools: Pools | None = None
 
 
 @dataclass(frozen=True)
@@ -75,6 +118,10 @@ class Setting:
     def events(self) -> Any:
         return self.rate.summary(self.places(), self.counts())
 
+    def pools(self) -> Pools | None:
+        """The events that have no place of their own."""
+        return None
+
     def table(self) -> Table:
         exposure, nodes = self.rows()
         shares = gauss(nodes.shape[1])[1]
@@ -86,6 +133,7 @@ class Setting:
             np.broadcast_to(exposure, (len(exposure), self.rate.n_channels)),
             self.rate.features(self.places()[has_events]),
             counts[has_events].astype(float),
+            self.pools(),
         )
 
 

@@ -13,6 +13,7 @@ from ppmodels.data import Counts, Events
 from ppmodels.data._replicates import Records
 from ppmodels.distributions._cap import check_cap
 from ppmodels.distributions._traits import Traits
+from ppmodels.distributions.poisson._bins import InBins
 from ppmodels.distributions.poisson._process import PoissonProcess
 from ppmodels.distributions.poisson._rates import Rate
 from ppmodels.distributions.poisson._time import InTime
@@ -101,13 +102,17 @@ class ProcessWithMemory(PoissonProcess):
         lags = np.arange(1, max(each.reach for each in self.feedback()) / width + 1.5) * width * (1 - 1e-9)
         past = blank.counts[:0] if history is None else history._all_counts()[-len(lags) :]
         counts = np.concatenate([past, blank.counts]).astype(np.int64)
-        drive = self._drive(blank, like.centres, is_observed)
+        drive = np.full(like.counts.shape, _SILENT)
+        if is_observed.any():
+            setting = InBins(self._rate.for_record(blank), self.resolution, (blank,))
+            drive[is_observed] = np.log(np.maximum(setting.concrete_means(setting.averages), 1e-300))
         exposure = np.array(like.exposure)
         total = 0
         for first, stop, table in self._runs(blank, like.centres, is_observed, lags):
             earlier = min(len(past) + first, len(lags))
             rows = counts[len(past) + first - earlier : len(past) + stop]
-            own = drive[first:stop], exposure[first:stop], rows, earlier, cap
+            nodes = np.arange(stop - first + 1), np.ones(stop - first)
+            own = drive[first:stop], *nodes, exposure[first:stop], rows, earlier, cap
             made = loops.in_bins(rng, loops.EXP, np.ones(self.n_channels), table, False, *own)
             total += made
             if made < 0 or total > cap:

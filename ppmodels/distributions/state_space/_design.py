@@ -10,6 +10,7 @@ from ppmodels.data import Counts, Events
 from ppmodels.data._replicates import Records
 from ppmodels.distributions.state_space._correlated import as_covariates
 from ppmodels.distributions.state_space._system import Series
+from ppmodels.domains._averages import over_bins
 from ppmodels.domains._stretches import is_within
 
 if TYPE_CHECKING:
@@ -60,7 +61,7 @@ class StateDesign:
             joined("signals") if self.has_signals else np.zeros((sum(sizes), 0)),
             np.concatenate(list(map(self.direct_terms, records))),
             np.concatenate([np.arange(size) == 0 for size in sizes]),
-            self.inputs.features_in(records, [record.centres for record in records]),
+            np.concatenate([self.per_bin(self.inputs, record) for record in records]),
         )
 
     def direct_terms(self, record: Counts) -> np.ndarray:
@@ -71,7 +72,16 @@ class StateDesign:
         terms = np.zeros((len(record), 1 + self.covariates.width))
         terms[:, 0] = 1
         own = is_within(record._stretches, record.centres) | record.mask.any(axis=1)
-        terms[own, 1:] = self.covariates.features_in((record,), [record.centres[own]])
+        terms[own, 1:] = self.per_bin(self.covariates, record, own)
         if not self.signal_level:
             return terms
         return np.hstack([terms, as_covariates(np.asarray(record.signals), np.array(self.signal_level))])
+
+    def per_bin(self, covariates: "Covariates", record: Counts, chosen: Any = slice(None)) -> np.ndarray:
+        """Counts gather over a bin, and so take each function's mean there. Signals alone are samples at its centre."""
+        term = covariates.for_record(record)
+        if not self.has_counts:
+            return term.features(record.centres[chosen])
+        edges = record.edges
+        rule = over_bins(edges[:-1][chosen], edges[1:][chosen], term.breaks(record.window), term.is_stepped)
+        return rule.means(term.features(rule.points))

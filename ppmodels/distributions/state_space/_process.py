@@ -123,7 +123,7 @@ class FilteredProcess(PointProcess):
         from ppmodels.distributions.state_space._path_loops import recur
 
         system, binned, n = self.system, self.design.binned(like), self.system.n_channels
-        drive = self.design.inputs.features_in((binned,), [binned.centres]) @ system.input_weights.T
+        drive = self.design.per_bin(self.design.inputs, binned) @ system.input_weights.T
         steps = drive + rng.standard_normal(drive.shape) @ np.linalg.cholesky(system.state_noise).T
         if history is None:
             steps[0] = rng.multivariate_normal(system.initial_mean, system.initial_cov)

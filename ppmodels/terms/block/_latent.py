@@ -7,12 +7,14 @@ import numpy as np
 
 from ppmodels._core.banded import Layout, Symmetric
 from ppmodels._core.sparse import SparseLayout
+from ppmodels.bases._basis import from_local
 from ppmodels.distributions.poisson._setting import Table
 from ppmodels.parameters._parameter import Params
 from ppmodels.structures import LatentField, Precision
 from ppmodels.terms._predictor import Predictor
 from ppmodels.terms.block._design import Design
 from ppmodels.terms.block._parts import Part, Rows, params_of
+from ppmodels.terms.block._pooled import OnNodes, PooledField
 from ppmodels.terms.block._sparse_design import SparseDesign
 from ppmodels.terms.effects._random import Entries, RandomEffect
 
@@ -20,7 +22,7 @@ from ppmodels.terms.effects._random import Entries, RandomEffect
 _HIGHEST_LOG = 300.0
 
 
-class AdditiveField(LatentField):
+class AdditiveField(OnNodes):
     """A term that is not linear, such as a detection function, enters the curvature through its slopes alone."""
 
     def __init__(self, predictor: Predictor, parts: list[Part], table: Table) -> None:
@@ -56,6 +58,8 @@ class AdditiveField(LatentField):
         self.base = (rows.base + np.log(rows.weights))[order]
         self.source = rows.source[order]
         self.channel = rows.channel[order]
+        self.exposure = rows.weights[order]
+        self._sparse_rows = None if table.pools is None else (index[order], factors[order])
         self._latest: tuple[np.ndarray, np.ndarray] | None = None
 
     def prior(self, hyper: Params) -> Precision:
@@ -69,7 +73,7 @@ class AdditiveField(LatentField):
         return Precision(Symmetric(layout, band, np.zeros((layout.n, layout.p)), corner), log_determinant)
 
     def likelihood(self, x: np.ndarray) -> tuple[float, np.ndarray]:
-        masses = self._masses(x)
+        masses = self.masses(x)
         value = self.constant + float(self.totals @ x - masses.sum())
         gradient = self.totals - self.design.adjoint(masses)
         for part in self.curved if len(self.events.source) else ():
@@ -79,16 +83,27 @@ class AdditiveField(LatentField):
         return value, gradient
 
     def curvature(self, x: np.ndarray) -> Symmetric:
-        return self.design.gram(self._masses(x))
+        return self.design.gram(self.masses(x))
+
+    def gram(self, weights: np.ndarray) -> Symmetric:
+        return self.design.gram(weights)
+
+    def variances(self, covariance: Symmetric) -> np.ndarray:
+        return self.design.variances(covariance)
+
+    def rows_of(self, nodes: np.ndarray) -> Any:
+        assert self._sparse_rows is not None
+        index, factors = self._sparse_rows
+        return from_local(index[nodes], factors[nodes], self.size, True)
 
     def curvature_slope(self, x: np.ndarray, covariance: Symmetric) -> np.ndarray:
-        masses = self._masses(x)
+        masses = self.masses(x)
         return self.design.adjoint(masses * self.design.variances(covariance))
 
     def remainders(self, x: np.ndarray, steps: np.ndarray) -> np.ndarray:
         if self.curved:
             return super().remainders(x, steps)
-        masses = self._masses(x)
+        masses = self.masses(x)
         found = np.empty(len(steps))
         for row, step in enumerate(steps):
             change = self.design.product(step)
@@ -98,7 +113,7 @@ class AdditiveField(LatentField):
     def params(self, x: np.ndarray) -> dict[str, np.ndarray]:
         return params_of(self.predictor, self.parts, x)
 
-    def _masses(self, x: np.ndarray) -> np.ndarray:
+    def masses(self, x: np.ndarray) -> np.ndarray:
         """The expected count at each row. The design then holds the slopes at ``x``."""
         if self._latest is not None and np.array_equal(self._latest[0], x):
             return self._latest[1]
@@ -113,6 +128,16 @@ class AdditiveField(LatentField):
             column += part.size
         self._latest = x.copy(), np.exp(np.minimum(logs, _HIGHEST_LOG))
         return self._latest[1]
+
+
+def additive_field(predictor: Predictor, parts: list[Part], table: Table) -> LatentField | None:
+    """None where a term that is not linear varies within bins."""
+    if table.pools is None:
+        return AdditiveField(predictor, parts, table)
+    if not all(part.is_linear for part in parts):
+        return None
+    field = AdditiveField(predictor, parts, table)
+    return PooledField(field, table.pools.bins[field.source], field.channel, table.pools.counts)
 
 
 def _at_rows(part: Part, x: np.ndarray, features: np.ndarray, source: Any, channel: Any) -> tuple[Any, Any]:

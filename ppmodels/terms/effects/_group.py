@@ -12,6 +12,7 @@ from ppmodels.data._replicates import Records
 from ppmodels.parameters._parameter import Axis, Params
 from ppmodels.terms._attributes import Attribute
 from ppmodels.terms._chart import Chart
+from ppmodels.terms._per_bin import Stepped
 from ppmodels.terms._term import Context, Term
 from ppmodels.terms.effects._factor import OfLevels
 from ppmodels.terms.effects._label import Label
@@ -104,7 +105,7 @@ class Group(OfLevels, RandomEffect):
 
     def widened(self, records: Records) -> Self:
         label = self._label
-        if not isinstance(label.given, Attribute | Signal | Raster) and not label.is_function:
+        if not isinstance(label.given, Attribute | Signal | Raster | Stepped) and not label.is_function:
             return self
         known = set(label.levels)
         new = [level for level in label.seen_in(records) if level not in known] if records else []

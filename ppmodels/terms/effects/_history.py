@@ -178,7 +178,13 @@ class History(Effect):
     def breaks(self, span: tuple[float, float]) -> np.ndarray:
         if self._record is None or self._record is AT_REST:
             return super().breaks(span)
+        if isinstance(self._record, Counts):
+            return np.concatenate([super().breaks(span), self._record.edges, self.design.breaks_in_bins(self._record)])
         return np.append(super().breaks(span), self.design.cuts(self._record))
+
+    @property
+    def is_stepped(self) -> bool:  # type: ignore[override]
+        return super().is_stepped and (not isinstance(self._record, Counts) or self.design.is_stepped(self._record))
 
     def probe(self, params: Params) -> None:
         return None

@@ -15,6 +15,7 @@ from ppmodels.data._replicates import Records, grouped, quadrature_over
 from ppmodels.domains import AxisPlan
 from ppmodels.terms._attributes import Attribute, Level, in_coordinates_of, lifted
 from ppmodels.terms._covariates import check_arguments, check_covariate, check_not_at_events, coordinates_for, evaluate
+from ppmodels.terms._per_bin import Stepped, stepped_signal
 from ppmodels.terms.effects._variable import Variable
 
 _SCALARS = (bool, int, float, str)
@@ -40,11 +41,15 @@ class Label(Variable):
 
     def bound(self, records: Records) -> list[Variable]:
         check_not_at_events(self.given, self.words, records)
-        label = replace(self, given=lifted(self.given, records[0]))
+        label = replace(self, given=lifted(self.given, records[0]))._per_bin(records)
         return [label if self.levels else replace(label, levels=label.seen_in(records))]
 
+    @property
+    def is_stepped(self) -> bool:
+        return True
+
     def _guided(self, records: Records) -> Variable:
-        return self
+        return self._per_bin(records)
 
     def taking(self, given: Any, records: Records) -> Variable:
         if isinstance(given, (*_SCALARS, np.generic)):
@@ -77,7 +82,7 @@ class Label(Variable):
         return _plain(value)
 
     def for_record(self, record: Any) -> Variable:
-        return self if self.is_function or isinstance(self.given, Level) else self._resolved(record)
+        return self if self.is_function or isinstance(self.given, Level | Stepped) else self._resolved(record)
 
     def _resolved(self, record: Any) -> "Label":
         value = attribute_of(record, self.given.name) if isinstance(self.given, Attribute) else self.given
@@ -89,6 +94,7 @@ class Label(Variable):
             raise ValueError(f"{self.words} is a raster that is interpolated. Labels need interpolation='nearest'.")
         value = in_coordinates_of(record, value, self.words)
         if isinstance(value, Signal):  # a place on a sample, to within rounding, has that sample's label
+            value = stepped_signal(value, record)
             value = value._replace(interpolation="previous", times=value.times - value._slack)
         return replace(self, given=value)
 
@@ -169,6 +175,7 @@ class _Changes:
 
     label: Label
     guides = ()
+    is_stepped = True
 
     def breaks(self, span: tuple[float, float]) -> np.ndarray:
         return self.label.breaks(span)

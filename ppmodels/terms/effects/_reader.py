@@ -171,6 +171,10 @@ class Reader(Term, Remade):
     def uses_coordinates(self) -> bool:  # type: ignore[override]
         return any(each.uses_coordinates for each in self.variables)
 
+    @property
+    def is_stepped(self) -> bool:  # type: ignore[override]
+        return all(each.is_stepped for each in self.variables)
+
     def breaks(self, span: tuple[float, float]) -> np.ndarray:
         return np.concatenate([np.zeros(0), *(each.breaks(span) for each in self.variables)])
 

@@ -36,9 +36,12 @@ from ppmodels.terms._covariates import (
     guides_to,
     is_list,
     is_plain,
+    is_stepped,
     new_covariate,
+    per_bin_if_so,
     plans_for,
 )
+from ppmodels.terms._per_bin import Stepped
 from ppmodels.terms.field._layout import tracked_breaks
 
 _NUMBERS = (bool, int, float)
@@ -85,8 +88,13 @@ class Variable:
         return is_plain(self.given) and not self.is_coordinate
 
     @property
+    def is_stepped(self) -> bool:
+        """Whether it is constant between its breaks in time."""
+        return is_stepped(self.given)
+
+    @property
     def uses_coordinates(self) -> bool:
-        return is_plain(self.given) or (isinstance(self.given, Raster | Distance) and self.given.crs is None)
+        return is_plain(self.given) or (isinstance(self.given, Raster | Distance | Stepped) and self.given.crs is None)
 
     def bound(self, records: Records) -> list["Variable"]:
         """One for each of its columns."""
@@ -103,7 +111,11 @@ class Variable:
         return {self.name: given} if is_number else in_columns(self.name, given, records)
 
     def _guided(self, records: Records) -> "Variable":
-        return replace(self, guides=guides_to([Probe(self, self.words)], records)) if self.is_function else self
+        own = self._per_bin(records)
+        return replace(own, guides=guides_to([Probe(own, own.words)], records)) if own.is_function else own
+
+    def _per_bin(self, records: Records) -> "Variable":
+        return replace(self, given=per_bin_if_so(self.given, records)) if self.is_function else self
 
     def taking(self, given: Any, records: Records) -> "Variable":
         """With something else in its place."""
@@ -123,7 +135,7 @@ class Variable:
         if self.is_coordinate:
             shift = self._since_epoch(record)
             return self if shift == self.given.shift else replace(self, given=replace(self.given, shift=shift))
-        if is_plain(self.given) or isinstance(self.given, Level):
+        if is_plain(self.given) or isinstance(self.given, Level | Stepped):
             return self
         value = self._own(record)
         if isinstance(value, Events):
@@ -184,7 +196,7 @@ class Variable:
     def breaks(self, span: tuple[float, float]) -> np.ndarray:
         if self.is_function:
             return np.append(breaks_of([], self.guides, span), _cuts_at_jumps(self, span))
-        if self.knots is None:
+        if self.knots is None or isinstance(self.given, Stepped):
             return breaks_of([self.given], (), span)
         if isinstance(self.given, Signal):
             return _along_path(self.given, float(np.diff(self.knots).mean()))

@@ -2,6 +2,7 @@
 
 import functools
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import numpyro.distributions as dist
@@ -13,6 +14,7 @@ from ppmodels.parameters._parameter import Parameter, Params
 from ppmodels.structures import LatentField, Precision
 from ppmodels.terms._predictor import Predictor
 from ppmodels.terms._term import Columns
+from ppmodels.terms.block._pooled import OnNodes, PooledField
 from ppmodels.terms.field._operators import OnGrid, Scattered
 from ppmodels.terms.field._term import SplineField, split_features
 
@@ -59,7 +61,7 @@ class LinearTerms:
         return cls(uncentre @ means, (uncentre * sds)[:, np.flatnonzero(sds)], columns)
 
 
-class CoxField(LatentField):
+class CoxField(OnNodes):
     """For a rate ``exp(columns + field)``."""
 
     def __init__(self, field: SplineField, linear: LinearTerms, terms: Terms) -> None:
@@ -78,7 +80,8 @@ class CoxField(LatentField):
             features = features[exposure > 0]
             self.operator = OnGrid(axes, inside[exposure > 0])
         self.columns = np.ascontiguousarray((features @ linear.loadings).T)
-        self.base = features @ linear.mean + np.log(exposure[exposure > 0])
+        self.exposure = exposure[exposure > 0]
+        self.base = features @ linear.mean + np.log(self.exposure)
         [column_totals], spline_totals = terms.events
         self.totals = np.append(spline_totals, column_totals @ linear.loadings)
         self.constant = float(column_totals @ linear.mean)
@@ -109,24 +112,34 @@ class CoxField(LatentField):
         return Precision(matrix, unit.log_determinant - 2 * self.layout.n * float(np.log(sd)))
 
     def likelihood(self, x: np.ndarray) -> tuple[float, np.ndarray]:
-        masses = self._masses(x)
+        masses = self.masses(x)
         return self.constant + float(self.totals @ x - masses.sum()), self.totals - self._adjoint(masses)
 
     def curvature(self, x: np.ndarray) -> Symmetric:
-        masses = self._masses(x)
-        weighted = self.columns * masses
+        return self.gram(self.masses(x))
+
+    def gram(self, weights: np.ndarray) -> Symmetric:
+        weighted = self.columns * weights
         border = np.reshape([self.operator.adjoint(row) for row in weighted], (self.layout.p, self.layout.n)).T
-        band = self.layout.band(self.slots, self.operator.gram(masses))
+        band = self.layout.band(self.slots, self.operator.gram(weights))
         return Symmetric(self.layout, band, border, weighted @ self.columns.T)
 
     def curvature_slope(self, x: np.ndarray, covariance: Symmetric) -> np.ndarray:
+        return self._adjoint(self.masses(x) * self.variances(covariance))
+
+    def variances(self, covariance: Symmetric) -> np.ndarray:
         variance = self.operator.variance(covariance.band.ravel()[self.slots[0]])
         for row, cross, own in zip(self.columns, covariance.border.T, covariance.corner, strict=True):
             variance = variance + row * (2 * self.operator.field(cross) + own @ self.columns)
-        return self._adjoint(self._masses(x) * variance)
+        return variance
+
+    def rows_of(self, nodes: np.ndarray) -> Any:
+        from scipy.sparse import csr_array, hstack
+
+        return hstack([self.operator.rows_of(nodes), csr_array(self.columns.T[nodes])], format="csr")
 
     def remainders(self, x: np.ndarray, steps: np.ndarray) -> np.ndarray:
-        masses = self._masses(x)
+        masses = self.masses(x)
         n = self.layout.n
         found = np.empty(len(steps))
         for row, step in enumerate(steps):
@@ -144,10 +157,17 @@ class CoxField(LatentField):
         }
         return params | {"weights": weights}
 
-    def _masses(self, x: np.ndarray) -> np.ndarray:
+    def masses(self, x: np.ndarray) -> np.ndarray:
         """The expected count at each node. The cap only keeps a wild trial step finite, and so rejected."""
         n = self.layout.n
         return np.exp(np.minimum(self.base + self.operator.field(x[:n]) + x[n:] @ self.columns, 300))
 
     def _adjoint(self, values: np.ndarray) -> np.ndarray:
         return np.append(self.operator.adjoint(values), self.columns @ values)
+
+
+def cox_field(field: SplineField, linear: LinearTerms, terms: Terms) -> LatentField:
+    on_nodes = CoxField(field, linear, terms)
+    if terms.pools is None:
+        return on_nodes
+    return PooledField(on_nodes, terms.pools.bins[terms.exposure[:, 0] > 0], 0, terms.pools.counts)

@@ -3,6 +3,7 @@
 ``rows`` and ``columns`` list the pairs of splines that overlap, in both orders and perhaps more than once.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -49,6 +50,14 @@ class OnGrid:
         """The field's variance at each node, from the covariance of each pair."""
         return self._to_nodes(covariances, self.products)
 
+    def rows_of(self, nodes: np.ndarray) -> Any:
+        """The splines at some of the nodes, as a sparse matrix."""
+        from scipy.sparse import csr_array, kron
+
+        whole = csr_array(functools.reduce(functools.partial(kron, format="csr"), map(csr_array, self.axes)))
+        whole.eliminate_zeros()
+        return whole[np.arange(whole.shape[0])[self.inside][nodes]]
+
     def _to_nodes(self, values: np.ndarray, matrices: Sequence[np.ndarray]) -> np.ndarray:
         return contract(values.reshape([matrix.shape[1] for matrix in matrices]), matrices).ravel()[self.inside]
 
@@ -81,6 +90,9 @@ class Scattered:
 
     def adjoint(self, values: np.ndarray) -> np.ndarray:
         return values @ self.matrix
+
+    def rows_of(self, nodes: np.ndarray) -> Any:
+        return self.matrix[nodes]
 
     def gram(self, values: np.ndarray) -> np.ndarray:
         grouped = np.zeros((*self.blocks.shape[:2], 1))

@@ -15,6 +15,7 @@ from ppmodels.data._replicates import Records, extent, time_span, total_count
 from ppmodels.domains._grid import check_cells
 from ppmodels.parameters._parameter import Parameter, Params
 from ppmodels.terms._covariates import check_not_at_events
+from ppmodels.terms._per_bin import layout_key, stepped_signal
 from ppmodels.terms.field._layout import FieldLayout
 from ppmodels.terms.field._priors import MOST_DENSE, BandedMatern, DenseMatern, FieldPrior, PSpline, axis_scales
 
@@ -145,7 +146,8 @@ class FieldOptions:
                 "The tracked variable has datetimes, but each replicate counts from its own start. Use numbers."
             )
         check_not_at_events(self.over, "The tracked variable", records)
-        return self.over._on_clock(records[0]._clock)
+        over = self.over._on_clock(records[0]._clock)
+        return stepped_signal(over, records[0]) if len({layout_key(over, each) for each in records}) == 1 else over
 
 
 def comparable_sides(bounds: np.ndarray, is_time: np.ndarray) -> np.ndarray:

@@ -184,7 +184,13 @@ class SplineField(Term):
     # Quadrature.
 
     def breaks(self, span: tuple[float, float]) -> np.ndarray:
-        return self.layout.breaks()
+        return self.layout.over.times if self.is_stepped else self.layout.breaks()  # type: ignore[union-attr]
+
+    @property
+    def is_stepped(self) -> bool:  # type: ignore[override]
+        if self.layout.over is None:
+            return False
+        return self.layout.over.interpolation == "previous"
 
     def plans(self, bounds: np.ndarray) -> list[AxisPlan]:
         cells = self.layout.n_cells
