@@ -19,13 +19,22 @@ from ppmodels.data._replicates import (
     point_boxes,
     total_exposure,
 )
-from ppmodels.diagnostics._verdict import warn_of_refits
 from ppmodels.inference import Fit
-from ppmodels.inference._dispatch import fit_quietly
+from ppmodels.inference.posterior._histories import (
+    has_latent_terms,
+    has_only_new_levels,
+    informed,
+    refitted,
+    with_new_levels,
+)
 from ppmodels.models._observed import left_out
+from ppmodels.terms._extension import parts_of
+from ppmodels.terms.effects._group import _NewLevels
 
 # A tracked path nearly always strays a little from the box that it was fitted in.
 _NEGLIGIBLE_SHARE = 0.05
+# As a share of a record's duration.
+_INSTANT = 1e-6
 
 
 @dataclass(frozen=True)
@@ -77,6 +86,8 @@ def held_out(fit: Fit, data: Any) -> HeldOut:
     scored, whole = zip(*pairs, strict=True)
     if len({part is all_ for part, all_ in pairs}) > 1:
         raise ValueError("Some of the new records continue the fitted ones and others do not. Score them apart.")
+    if scored[0] is whole[0] and (histories := _histories(fit, scored)):
+        fit = informed(fit, histories)
     # Repeats of a few draws would pass for many in the error of a score. Known parameters have no such error.
     fit = fit._covering(whole, repeat=fit._n_draws == 1)
     # The quadrature was refined for the fitted windows only.
@@ -85,27 +96,37 @@ def held_out(fit: Fit, data: Any) -> HeldOut:
     return HeldOut(refined, scored, whole, tuple(len(all_) - len(part) for part, all_ in pairs))
 
 
-def conditioned(target: HeldOut) -> HeldOut | None:
-    """For a check in time, a fit to the new data as well, if they lie where the field has only its prior.
+def _histories(fit: Fit, records: Records) -> Records:
+    """What was seen before some records' windows. An event that opened a window says nothing of a rate."""
+    found = []
+    for record in records:
+        past = getattr(record, "_history", None)
+        if past is not None and past.duration > _INSTANT * record.duration:
+            found.append(past.select(past.times > past.window[0])._replace(_attributes=record._attributes))
+    return fit.model.observed_records(tuple(found)) if found and has_latent_terms(fit) else ()
 
-    A field drawn from its prior is not the one that made the new events, so a true model would fail on it. One drawn
+
+def conditioned(target: HeldOut) -> HeldOut | None:
+    """For a check in time, a fit to the new data as well, if they have new groups or lie beyond the field.
+
+    An effect drawn from its prior is not the one that made the new events, so a true model would fail on it. One drawn
     given those events is as good as the true one.
     """
     fit = target.fit
+    if fit._continuation is None:
+        return None
+    if has_only_new_levels(fit):
+        return replace(target, fit=with_new_levels(fit, target.whole))
     places = np.concatenate([_spread_over(record) for record in target.scored])
-    if fit._continuation is None or fit.model.predictor.uncovered(point_boxes(places)).mean() < _NEGLIGIBLE_SHARE:
+    has_new_levels = any(isinstance(each, _NewLevels) for each in parts_of(fit._continuation))
+    if not has_new_levels and fit.model.predictor.uncovered(point_boxes(places)).mean() < _NEGLIGIBLE_SHARE:
         return None
     if fit.method is None:
-        warn(
-            "These events lie beyond the field's basis, where it is drawn from its prior and cannot follow them. The "
-            "check may reject a true model. predictive_log_likelihood allows for that.",
-            ApproximationWarning,
+        raise ValueError(
+            "These events lie beyond the field's basis, where the given parameters say nothing of it, so a check would "
+            "reject a true model. Check a fit by pp.fit, or score them with predictive_log_likelihood."
         )
-        return None
-    records = target.with_fitted
-    both = fit_quietly(fit.model.widened(records), list(records), "laplace", fit.seed, False, {"num_samples": 100})
-    warn_of_refits([both.converged], "the check")
-    return replace(target, fit=both)
+    return replace(target, fit=refitted(fit, target.with_fitted, num_samples=100))
 
 
 def _spread_over(record: Any) -> np.ndarray:

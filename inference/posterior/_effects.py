@@ -13,11 +13,13 @@ from ppmodels.inference.posterior._band import Band, summarised
 from ppmodels.inference.posterior._draws import count, flat_draws
 from ppmodels.inference.posterior._effect_plots import plot_effect, plot_panels
 from ppmodels.terms import Chart, Term
+from ppmodels.terms.effects._splines import OnSplines
 
 if TYPE_CHECKING:
     from ppmodels.inference.posterior._fit import Fit
 
 _MOST_DRAWS = 2000
+_CONTINUED_DRAWS = 1000
 _DRAWS_AT_ONCE = 64
 _PLACES_AT_ONCE = 8192
 
@@ -51,9 +53,18 @@ def term_of(fit: "Fit", name: str) -> Term:
 def effect(fit: "Fit", name: str, at: Any, level: float, is_centred: bool = False) -> EffectBand:
     """With ``is_centred``, a term whose zero means nothing is taken about its mean over the data."""
     term = term_of(fit, name)
-    chart = term.chart(at, fit._records)
     draws = flat_draws(fit, _MOST_DRAWS)
     own = {each.name: draws[each.name] for each in term.parameters}
+    if (
+        isinstance(term, OnSplines)
+        and (continued := term.continued_for_chart(at, fit.params, fit._records)) is not None
+    ):
+        term, extension = continued
+        rng = np.random.default_rng([fit.seed, 1])
+        rows = np.arange(_CONTINUED_DRAWS) * count(own) // _CONTINUED_DRAWS
+        whole = [extension.completed({key: values[row] for key, values in own.items()}, rng) for row in rows]
+        own = {key: np.stack([params[key] for params in whole]) for key in own}
+    chart = term.chart(at, fit._records)
     curves = []
     for features in chart.features:
         parts = []
@@ -73,7 +84,7 @@ def effect(fit: "Fit", name: str, at: Any, level: float, is_centred: bool = Fals
         if name in fit.model.predictor.named_terms or not fit._traits.marks
         else "effect on the mark"
     )
-    is_point = fit._n_draws == 1
+    is_point = count(own) == 1
     return EffectBand(
         chart.at, mean, lower, upper, level, fit._records[0], unit, is_point, name=name, columns=columns, _chart=chart
     )

@@ -51,7 +51,8 @@ class Fit(Predictions, Views, Variants):
         method: The method's name, or None for given parameters. ``seed``, ``options`` and ``n_blocks`` are as given.
         params: The optimum, or the posterior mean if the draws were sampled or come from ``"svi"``.
         draws: Arrays shaped ``(chain, draw, ...)``. A fit with no uncertainty has one draw.
-        log_likelihood: At ``params``; None for a model with no tractable likelihood.
+        log_likelihood: At ``params``; None for a model with no tractable likelihood, or if given parameters lack
+            weights that the data need.
         converged: Whether the method reached a trustworthy answer. If not, ``notes`` says why.
         uncertainty: What the draws are: ``"exact sampling"``, ``"Gaussian approximation"``,
             ``"calibrated composite likelihood"``, ``"prior"`` or ``"none"``.
@@ -103,14 +104,12 @@ class Fit(Predictions, Views, Variants):
         model = model.for_params(params, records).frozen(records)
         values = model.checked(params)
         model = model.refined(values, records) or model
-        scored, at = model, values
-        if model.predictor.uncovered(window_boxes(records)).any():
-            scored, at = model.at_field_mean(values, records)
+        is_covered = model.continued(window_boxes(records), values, records) is None
         result = Result(
             model,
             values,
             single_draw(values),
-            log_likelihood_at(scored, records, at),
+            log_likelihood_at(model, records, values) if is_covered else None,
             NONE,
             advice=left_out(as_records(data), records),
         )
@@ -285,7 +284,7 @@ class Fit(Predictions, Views, Variants):
 
         The default blocks depend on the data alone, so exports of the same data line up in ``az.compare``.
         The export also has ``n_sim`` draws of the prior, and the blocks' counts in as many posterior simulations, with
-        NaN for any that exploded. The default is 200, or fewer for a large record. ``az.loo_pit`` needs one for
+        inf for any that exploded. The default is 200, or fewer for a large record. ``az.loo_pit`` needs one for
         each draw.
 
         A cluster model's log-likelihood is given each draw's parents. A state-space model's estimate by ``"em"`` is

@@ -1,6 +1,8 @@
 """The time and the channel of the first event after a record."""
 
+from collections import Counter, defaultdict
 from dataclasses import dataclass
+from itertools import chain
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,8 +12,9 @@ from ppmodels._core.plotting import MODEL_COLOUR, axes, plain
 from ppmodels.data import Counts, Events
 from ppmodels.data._columns import decode_labels
 from ppmodels.data._record import Timed
-from ppmodels.data._replicates import Records, as_given, flattened, mean_rate
+from ppmodels.data._replicates import Records, as_given, as_records, flattened, mean_rate
 from ppmodels.inference.posterior._draws import at_places, flat_draws
+from ppmodels.inference.posterior._histories import subject_of
 from ppmodels.inference.posterior._predict import future_exposure, future_of, simulated
 
 if TYPE_CHECKING:
@@ -106,7 +109,11 @@ def next_event(fit: "Fit", data: Any, until: Any, n: int, seed: Any) -> Any:
         raise ValueError(f"next_event is for a model of events in time; this is {fit.model!r} on {fit._records[0]!r}.")
     n = check_integer("n", n)
     rng = np.random.default_rng(seed)
-    view = fit._forecast_view._under(data, None)
+    if len(batches := _by_subject(fit, data)) > 1:
+        parts = [next_event(fit, [data[k] for k in own], until, n, rng) for own in batches]
+        by_position = dict(zip(chain(*batches), chain(*parts), strict=True))
+        return [by_position[k] for k in range(len(data))]
+    view = fit._following(data, None)
     records = view._records
     has_intensity = isinstance(records[0], Events) and not fit._traits.has_state
     find = _from_compensators if has_intensity else _from_simulations
@@ -134,6 +141,20 @@ def next_event(fit: "Fit", data: Any, until: Any, n: int, seed: Any) -> Any:
     if until is None and least < 1 - _WORTH_A_WARNING:
         warn(f"With probability {1 - least:.2g} no event comes, even far ahead. The result is given that one does.")
     return as_given([found[k] for k in range(len(records))], view.data)
+
+
+def _by_subject(fit: "Fit", data: Any) -> list[list[int]]:
+    """Positions, in batches with each new subject at most once. Its records may be one history cut at many times."""
+    if not isinstance(data, list | tuple) or not subject_of(fit, fit._records[0]):
+        return []
+    known = {subject_of(fit, each) for each in fit._records}
+    seen: Counter[Any] = Counter()
+    batches = defaultdict(list)
+    for k, record in enumerate(as_records(data)):
+        subject = subject_of(fit, record)
+        batches[seen[subject]].append(k)
+        seen[subject] += subject not in known
+    return list(batches.values())
 
 
 def _is_settled(found: NextEvent, is_exact: bool, n: int) -> bool:

@@ -174,7 +174,8 @@ class Predictions:
     ) -> Simulations:
         """Futures from the window's end until a time, given the observed history. Capped like ``simulate``.
 
-        ``history`` is another record to go on from, with its own attributes. ``covariates`` is as for ``intensity``.
+        ``history`` is another record to go on from, with its own attributes. It informs a new group's effect, and a
+        field where it reaches beyond the fitted window. ``covariates`` is as for ``intensity``.
 
         For ``Counts``, ``exposure`` is that of the later bins in every record: one number, or one for each bin, or for
         each bin and channel. It is needed if the record's own exposure varies.
@@ -186,7 +187,7 @@ class Predictions:
         """
         if not isinstance(self._records[0], Timed):
             raise ValueError("A pattern has no future to forecast. Use fit.simulate.")
-        view = self._forecast_view._under(history, covariates)
+        view = self._following(history, covariates)
         width, later = self.model.traits.bin_width, future_exposure(view, exposure)
         future = tuple(future_of(record, until, width, later) for record in view._records)
         if exposure is not None:

@@ -1,5 +1,6 @@
 """Copies of a fit with other draws, other data or another model, from which its results are computed."""
 
+import contextlib
 import copy
 import math
 from collections.abc import Mapping
@@ -11,6 +12,7 @@ from ppmodels.data import Counts
 from ppmodels.data._replicates import Records, as_given, as_records, on_clock_of, window_boxes
 from ppmodels.inference.core._result import single_draw
 from ppmodels.inference.posterior._draws import CONTINUATION, STATE_DRAWS, count, flat_draws
+from ppmodels.inference.posterior._histories import informed
 from ppmodels.models import Model
 from ppmodels.parameters._parameter import check_mapping
 from ppmodels.structures import MarkovPath
@@ -112,6 +114,22 @@ class Variants:
         view.data = as_given(given, self.data if data is None else data)
         model.check(view._records)
         return view
+
+    def _following(self: Any, history: Any, covariates: Mapping[str, Any] | None) -> "Fit":
+        """To predict what follows its own data, or other records, which then inform their own effects."""
+        fit = self._forecast_view
+        view = fit._under(history, covariates)
+        if history is None and self.method is not None:
+            return view
+        past = view
+        if covariates is not None:
+            # The past ran under the model's own covariates, if those reach as far.
+            with contextlib.suppress(ValueError):
+                own = fit._under(history, None)
+                own.model.pack(own._records)
+                past = own
+        found = informed(fit._with_model(past.model, fit._records), past._records)
+        return view if found.draws is fit.draws else found._under(view.data, covariates)
 
     def _covering(self: Any, records: Records, boxes: np.ndarray | None = None, repeat: bool = True) -> "Fit":
         """Ready to be evaluated on records, or on boxes ``(n, dim, 2)`` in them.

@@ -10,7 +10,6 @@ from numpyro import handlers
 from numpyro.infer import init_to_feasible
 from numpyro.primitives import Messenger
 
-from ppmodels._core.errors import warn
 from ppmodels._core.threads import numpyro_lock
 from ppmodels.data._replicates import Records, as_given, as_records, difference
 from ppmodels.distributions import PointProcess, Resolution, Traits
@@ -162,9 +161,9 @@ class FunctionModel(Model):
 
     def continued(self, boxes: np.ndarray, params: Params, records: Records) -> None:
         if any(model.predictor.uncovered(boxes).any() for model, _, _ in self._inner):
-            warn(
-                f"Beyond the fitted window, a field or spline inside {self!r} holds its end value, and its uncertainty "
-                "does not grow. Fit pp.LGCP on its own, or use pp.terms.sample_field with a window that reaches as far."
+            raise ValueError(
+                f"A field or spline inside {self!r} has no value beyond the fitted window. Fit the built-in model on "
+                "its own, or use pp.terms.sample_field with a window that reaches as far."
             )
 
     def for_likelihood(self) -> Self:

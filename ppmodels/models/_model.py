@@ -164,7 +164,8 @@ class Model(Remade):
         records = self.observed_records(as_records(data))
         params = check_mapping(params, "params")
         model = self.for_params(params, records).frozen(records)
-        model, params = model.at_field_mean(params, records)
+        params = model.checked(model.completed(params, None))
+        model.check_covers(params, records)
         # These were made for other parameters. Without them, a fit gives the same number once it is loaded.
         model = model.at_resolution(replace(model.resolution, guides=(), reference=()))
         model = model.refined(params, records) or model
@@ -454,18 +455,14 @@ class Model(Remade):
         """With its field and the field's prior over these records too, to be fitted."""
         return self.with_predictor(self.predictor.with_terms(lambda term: term.widened(records)))
 
-    def at_field_mean(self, params: Params, records: Records) -> tuple[Self, dict[str, Any]]:
-        """The model and checked parameters that give these records one likelihood."""
-        continued = self.continued(window_boxes(records), params, records)
-        values = self.checked(self.completed(params, None))
-        if continued is None:
-            return self, values
-        warn(
-            "These data go beyond the field's basis, or have new groups, of which the weights say little. The "
-            "log-likelihood takes the effect there at its mean. predictive_log_likelihood averages over it."
-        )
-        model, continuation = continued
-        return model, continuation.completed(values, None)
+    def check_covers(self, params: Params, records: Records) -> None:
+        """Raise a ValueError unless it has all the weights that these records need."""
+        if self.continued(window_boxes(records), params, records) is not None:
+            raise ValueError(
+                "These data go beyond the basis that the model was frozen with, or have new groups, so its parameters "
+                "do not settle their likelihood. pp.diagnostics.predictive_log_likelihood averages over what is new. "
+                "To fit these data, use a model that is not frozen."
+            )
 
     # Saving.
 

@@ -33,3 +33,10 @@ class Together:
         for part in self.parts:
             params = part.completed(params, rng)
         return dict(params)
+
+
+def parts_of(extension: Extension) -> list[Extension]:
+    """One for each term that it extends."""
+    if isinstance(extension, Together):
+        return [part for each in extension.parts for part in parts_of(each)]
+    return [extension]

@@ -8,14 +8,13 @@ from typing import Any, Self
 import numpy as np
 import numpyro
 
-from ppmodels._core.errors import check_choice, warn
+from ppmodels._core.errors import check_choice
 from ppmodels._core.immutable import Immutable
 from ppmodels.data._replicates import Records
 from ppmodels.distributions.poisson._rates import Rate
 from ppmodels.parameters._defaults import channel_axes, channel_rates
 from ppmodels.parameters._parameter import Parameter, Params
 from ppmodels.terms._attributes import version_of
-from ppmodels.terms._columns import HELD
 from ppmodels.terms._extension import Extension, Together
 from ppmodels.terms._rate import RATES, JoinedColumns
 from ppmodels.terms._term import Columns, Context, Term, register_fields
@@ -218,13 +217,17 @@ class Predictor(Immutable):
         return sum(term.continued_size(boxes) for term in self.terms)
 
     def continued(self, boxes: np.ndarray, params: Params, records: Records) -> tuple[Self, Extension] | None:
-        """With new weights for the boxes in these records, if it needs any. Splines with no prior to follow warn."""
+        """With new weights for the boxes in these records, if it needs any. Splines with no prior to follow refuse."""
         terms = []
         extensions = []
         for term in self.terms:
             found = term.continued(boxes, params, records)
             if found is None and term.uncovered(boxes).any():
-                warn(HELD)
+                raise ValueError(
+                    "This reaches beyond the window that the model's spline was made for, and the spline says nothing "
+                    "of the rate there. Fit it with a basis whose domain reaches as far, or use pp.LGCP or a Smooth, "
+                    "which follow their priors beyond the data."
+                )
             terms.append(term if found is None else found[0])
             if found is not None:
                 extensions.append(found[1])

@@ -65,12 +65,12 @@ def test_a_site_can_set_a_models_parameter_or_its_prior():
 
 
 @pytest.mark.slow
-def test_a_field_under_a_scope_is_integrated_out_and_warns_beyond_its_window(coal):
+def test_a_field_under_a_scope_is_integrated_out_and_refused_beyond_its_window(coal):
     model = pp.LGCP(8, priors={"length_scale": 40.0})
     fit = pp.fit(lambda events: scope(model, "mine")(events), coal)
     assert fit.route == pp.structures.GaussianBlock.title and "weights" not in repr(fit)
     assert_alike(fit.draws["mine/field_sd"], pp.fit(model, coal).draws["field_sd"])
-    with pytest.warns(UserWarning, match="holds its end value"):
+    with pytest.raises(ValueError, match="no value beyond the fitted window"):
         fit.forecast(2000, n=2)
 
 

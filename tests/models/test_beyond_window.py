@@ -133,9 +133,8 @@ def test_counts_forecasts_and_simulations_return_to_the_prior(known):
     assert np.mean([np.sum(each.times > 200) for each in futures]) == pytest.approx(1000 * PRIOR_RATE, rel=0.1)
     with pytest.raises(ValueError, match="needs length_scale and field_sd"):
         known.model.simulate({"intercept": 1, "weights": KNOWN["weights"]}, (0, 200))
-    with pytest.warns(UserWarning, match="beyond the field's basis"):
-        far = known.model.log_likelihood(pp.Events([], (500, 600)), KNOWN)
-    assert far == pytest.approx(-100 * np.e)
+    with pytest.raises(ValueError, match="predictive_log_likelihood averages"):
+        known.model.log_likelihood(pp.Events([], (500, 600)), KNOWN)
 
 
 def test_the_baseline_of_a_hawkes_model_is_continued():
@@ -171,11 +170,11 @@ def test_held_out_scores_by_draws_and_by_evidence_agree(halves):
 def test_a_true_model_passes_a_check_on_later_events(halves, known):
     result = pp.diagnostics.time_rescaling(*halves)
     assert not result.rejected and result.conservative
-    with pytest.warns(pp.ApproximationWarning, match="drawn from its prior"):
+    with pytest.raises(ValueError, match="given parameters"):
         pp.diagnostics.time_rescaling(known, halves[1])
 
 
-def test_beyond_the_window_a_polynomial_goes_on_and_a_spline_says_that_it_does_not():
+def test_beyond_the_window_a_polynomial_goes_on_and_a_spline_is_refused():
     trend = pp.Fit.from_params(pp.Poisson(Polynomial(1)), PAST, {"intercept": 0.0, "weights": [1.0]})
     with warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)
@@ -184,7 +183,7 @@ def test_beyond_the_window_a_polynomial_goes_on_and_a_spline_says_that_it_does_n
     assert clipped.mean == pytest.approx(50 * np.expm1(1)) and clipped.clipped == pytest.approx(2 / 3)
     spline = pp.Fit.from_params(pp.Poisson(BSpline(4)), PAST, {"weights": [0.0, 0, 0, 1]})
     for call in (lambda: spline.intensity([150]), lambda: spline.forecast(110, n=1)):
-        with pytest.warns(UserWarning, match="holds its end value"):
+        with pytest.raises(ValueError, match="spline says nothing"):
             call()
 
 

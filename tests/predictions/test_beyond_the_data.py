@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ppmodels as pp
+from ppmodels.terms import Smooth, Spline
 
 SQUARE = (0, 1), (0, 1)
 
@@ -50,3 +51,48 @@ def test_an_expected_count_is_at_the_exposure_of_the_bins(start, end):
     fit = pp.Fit.from_params(pp.Poisson(), pp.Counts([1, 0, 1, 1], 1.0, exposure=[30, 0, 10, 5]), {"rate": 2.0})
     watched = np.interp([start, end], range(5), [0, 30, 30, 40, 45])
     assert fit.expected_count((start, end)).mean == pytest.approx(2 * np.ptp(watched))
+
+
+def smooth_of(variable, records, **params):
+    weights = np.linspace(0, 1, 8) ** 2
+    model = pp.Additive({"curve": Smooth(variable, n_basis=8)})
+    return pp.Fit.from_params(model, records, {"intercept": 0.0, "curve": weights, "curve_sd": 0.4} | params)
+
+
+def test_a_smooth_goes_on_by_the_prior_that_a_wider_fit_would_have():
+    fit = smooth_of("age", [pp.Events([], (0, 1), attributes={"age": age}) for age in (20, 35, 60)])
+    far = tuple(pp.Events([], (0, 1), attributes={"age": age}) for age in (5, 90))
+    wider = fit.model.widened(far).terms["curve"]
+    entries, size = wider.own_precision(fit.params), wider.basis.n_basis
+    precision = entries.values.reshape(size, size)
+    is_old = np.isin(wider.basis.factors[0].numbers, range(8))
+    covariance = np.linalg.inv(precision[~is_old][:, ~is_old])
+    weights = np.zeros(size)
+    weights[is_old] = fit.params["curve"]
+    weights[~is_old] = -covariance @ precision[~is_old] @ weights
+    design = wider.basis.design([[5], [90]])
+    sds = np.sqrt(np.diag(design[:, ~is_old] @ covariance @ design[:, ~is_old].T))
+    band = fit.effect("curve", [5, 90])
+    assert (np.abs(band.mean - design @ weights) < 0.12 * sds).all()
+    assert band.upper - band.lower == pytest.approx(2 * 1.645 * sds, rel=0.1)
+    rate = fit.intensity([0.5], data=far[1])
+    assert np.log(rate.upper / rate.lower) == pytest.approx(2 * 1.645 * sds[1], rel=0.1)
+
+
+@given(st.floats(-30, -0.5), st.floats(10.5, 200))
+def test_a_smooth_that_cannot_bend_goes_on_at_its_last_slope(before, after):
+    fit = smooth_of("t", pp.Events([], (0, 10)), curve_sd=1e-12)
+    term, step = fit.model.terms["curve"], 1e-6
+    first, second, last_but_one, last = term.basis.design([[0], [step], [10 - step], [10]]) @ fit.params["curve"]
+    expected = [first + before * (second - first) / step, last + (after - 10) * (last - last_but_one) / step]
+    wider, extension = term.continued(np.array([[[before, after]]]), fit.params, fit._records)
+    weights = extension.completed(fit.params, np.random.default_rng(0))["curve"]
+    assert wider.basis.design([[before], [after]]) @ weights == pytest.approx(expected, rel=1e-4)
+
+
+def test_a_spline_with_no_prior_is_refused_beyond_its_basis():
+    model = pp.Renewal(terms={"curve": Spline("t", pp.bases.BSpline(4))})
+    fit = pp.Fit.from_params(model, pp.Events([3.0], (0, 10)), {"mean": 1.0, "shape": 2.0, "curve": [0, 0, 1.0]})
+    for ask in (lambda: fit.forecast(10.1, n=1), lambda: fit.effect("curve", [12])):
+        with pytest.raises(ValueError, match="domain reaches as far"):
+            ask()

@@ -181,8 +181,8 @@ def test_a_smooth_gets_more_splines_or_says_that_it_needs_them():
     assert len(fit.params["time"]) > 20 and np.std(np.log(fit.intensity(at).mean) - np.sin(at**2 / 3)) < 0.15
     with pytest.warns(pp.ApproximationWarning, match="too few"):
         pp.fit(pp.Additive({"time": Smooth("t", n_basis=14)}), events)
-    with pytest.warns(UserWarning, match="holds its end value"):
-        fit.intensity([12])
+    band = fit.effect("time", [10, 11])
+    assert np.diff(band.upper - band.lower) > 1
 
 
 def test_a_field_is_the_lgcps_and_follows_its_prior_beyond_the_window(coal):

@@ -11,8 +11,7 @@ import numpy as np
 import numpyro.distributions as dist
 
 from ppmodels.bases import BSpline, Tensor
-from ppmodels.bases._extended import extended_size, uncovered
-from ppmodels.data import Pattern
+from ppmodels.bases._extended import extended_size
 from ppmodels.data._replicates import Records, total_count, window_boxes
 from ppmodels.domains import Lines
 from ppmodels.parameters._parameter import Axis, Params
@@ -21,7 +20,7 @@ from ppmodels.terms.effects._network_field import NetworkField
 from ppmodels.terms.effects._random import Banding, Entries, RandomEffect, all_pairs
 from ppmodels.terms.effects._reader import Survey
 from ppmodels.terms.effects._smooth import period_of
-from ppmodels.terms.effects._splines import SLACK, OnSplines
+from ppmodels.terms.effects._splines import OnSplines
 from ppmodels.terms.effects._variable import Coordinate, Variable, coordinate_names, variables_of
 from ppmodels.terms.field._continuation import Continuation, wider_basis
 from ppmodels.terms.field._options import FieldOptions, coarseness_advice, comparable_sides
@@ -82,11 +81,6 @@ class Field(OnSplines, RandomEffect):
     @property
     def uses_coordinates(self) -> bool:  # type: ignore[override]
         return not self.charted or super().uses_coordinates
-
-    @property
-    def is_tracked(self) -> bool:
-        """Whether it is over variables other than the data's own coordinates."""
-        return not all(each.is_coordinate for each in self.charted)
 
     def bound(self, records: Records) -> Any:
         if not self.charted and isinstance(records[0].domain, Lines):
@@ -218,45 +212,14 @@ class Field(OnSplines, RandomEffect):
 
     # Beyond the basis.
 
-    def _reached(self, boxes: np.ndarray, records: Records) -> np.ndarray:
-        """From boxes in the data's coordinates to boxes in the field's."""
-        if not self.is_tracked:
-            return boxes[:, [each.given.axis for each in self.charted]]
-        found = [np.array([self.prior.basis.domain]).mean(axis=2, keepdims=True).repeat(2, axis=2)]
-        if np.array_equal(boxes[..., 0], boxes[..., 1]):
-            places = (
-                boxes[:, :, 0]
-                if records and (isinstance(records[0], Pattern) or records[0]._in_space)
-                else boxes[:, 0, 0]
-            )
-            for record in records:
-                values = self.for_record(record).values(places)[:, : self.basis.dim]
-                found.append(np.stack([values, values], axis=2))
-        elif records:
-            found.append(self.survey(records).bounds[None, : self.basis.dim])
-        return np.concatenate(found)
-
-    def uncovered(self, boxes: np.ndarray) -> np.ndarray:
-        if self.is_tracked:
-            return np.zeros(len(boxes), dtype=bool)
-        return uncovered(self.prior.basis, self._reached(boxes, ()))
+    @property
+    def _settled_basis(self) -> Tensor:
+        return self.prior.basis
 
     def continued_size(self, boxes: np.ndarray) -> float:
         return 0 if self.is_tracked else extended_size(self.prior.basis, self._reached(boxes, ()))
 
-    def _needed(self, boxes: np.ndarray, records: Records) -> np.ndarray | None:
-        """Its own boxes, if it does not cover them."""
-        reached = self._reached(boxes, records)
-        checked = reached
-        if self.is_tracked:  # another quadrature finds values a little beyond those that made the basis
-            slack = np.diff(self.prior.basis.domain) * SLACK
-            checked = reached + slack * [1, -1]
-        return reached if uncovered(self.prior.basis, checked).any() else None
-
-    def continued(self, boxes: np.ndarray, params: Params, records: Records) -> "tuple[Self, _Further] | None":
-        reached = self._needed(boxes, records)
-        if reached is None:
-            return None
+    def _further(self, reached: np.ndarray, params: Params) -> "tuple[Self, _Further]":
         self._known(params, f"The window goes beyond the basis of {self.name!r}")
         continuation = Continuation(self.prior, reached, np.asarray(self._scales(params), dtype=float))
         wider = self._on(continuation.basis)._resized()

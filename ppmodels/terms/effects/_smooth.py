@@ -1,6 +1,6 @@
 """A smooth function of one variable."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import jax
@@ -10,7 +10,8 @@ import numpyro.distributions as dist
 
 from ppmodels._core.errors import check_integer
 from ppmodels.bases import BSpline, Tensor
-from ppmodels.data._replicates import Records
+from ppmodels.bases._extended import extended, numbers_of
+from ppmodels.data._replicates import Records, window_boxes
 from ppmodels.parameters._parameter import Axis, Params
 from ppmodels.terms.effects._random import Entries, RandomEffect, all_pairs
 from ppmodels.terms.effects._reader import Survey
@@ -30,7 +31,7 @@ class Smooth(OnSplines, RandomEffect):
     """A cubic spline of one variable, with a penalty on its curvature whose strength is learned.
 
     ``<key>_sd`` is about how far the curve strays from a straight line. Its mean over the data's windows is 0. Beyond
-    the range of the data it holds its end values, with a warning.
+    the range of the data it follows its prior: it goes on at its last slope, which wanders, so the band widens fast.
 
     Args:
         variable, by: As for ``Effect``.
@@ -58,6 +59,8 @@ class Smooth(OnSplines, RandomEffect):
     _n_basis: int | None
     _grown: int | None = None
     _roots: np.ndarray
+    # The spline that the data shaped, with its own roots and ``is_curved``, however far it is extended.
+    _core: tuple[BSpline, np.ndarray, np.ndarray]
     _most_events: float
     _step_variance: float
 
@@ -98,9 +101,8 @@ class Smooth(OnSplines, RandomEffect):
         step_variance = 1 / np.sum(loose * (spline._gram() @ loose))
         roots = np.vstack([curvature / np.sqrt(step_variance), np.divide(fixed, self._unit)])
         is_curved = (np.arange(len(roots)) < len(curvature)).astype(float)
-        return self._replace(
-            _roots=roots, colouring=np.linalg.inv(roots), is_curved=is_curved, _step_variance=step_variance
-        )
+        term = self._replace(_core=(spline, roots, is_curved), _step_variance=step_variance)
+        return term._replace(_roots=roots, colouring=np.linalg.inv(roots), is_curved=is_curved)
 
     def column_axes(self) -> tuple[Axis, ...]:
         return ((f"{self.name}_basis", tuple(range(self.basis.n_basis))),)
@@ -118,6 +120,36 @@ class Smooth(OnSplines, RandomEffect):
         scales = float(hyper[f"{self.name}_sd"]) ** -self.is_curved
         roots = self._roots * scales[:, None]
         return Entries(*all_pairs(len(roots)), (roots.T @ roots).ravel(), 2 * np.linalg.slogdet(roots)[1])
+
+    def _extended(self, reached: np.ndarray) -> Self:
+        """With splines all the way to some boxes, since the slope wanders over every step between."""
+        ends = np.append(reached, self.basis.domain)
+        return self._on(extended(Tensor(self._core[0]), np.array([[[ends.min(), ends.max()]]])))._resized()
+
+    def _further(self, reached: np.ndarray, params: Params) -> "tuple[Self, _Onward]":
+        self._known(params, f"{self.charted[0].words} goes beyond the basis of {self.name!r}")
+        wider = self._extended(reached)
+        old, new = self.basis.factors[0], wider.basis.factors[0]
+        n_below = int(numbers_of(old)[0] - numbers_of(new)[0])
+        gaps = np.diff(new.greville) / new._spacing
+        shape = wider.parameters[-1].shape
+        return wider, _Onward(
+            self.name, shape, gaps[n_below::-1], gaps[n_below + old.n_basis - 2 :], self._step_variance
+        )
+
+    def widened(self, records: Records) -> Self:
+        reached = self._needed(window_boxes(records), records)
+        term = self if reached is None else self._extended(reached)
+        spline = term.basis.factors[0]
+        if spline.n_basis == len(self._roots):
+            return self
+        core, roots, is_curved = self._core
+        n_below = -int(numbers_of(spline)[0])
+        new = np.delete(_second_differences(spline), n_below + np.arange(core.n_basis - 2), axis=0)
+        roots = np.vstack([np.pad(roots, ((0, 0), (n_below, len(new) - n_below))), new / np.sqrt(self._step_variance)])
+        return term._replace(
+            _roots=roots, colouring=np.linalg.inv(roots), is_curved=np.append(is_curved, np.ones(len(new)))
+        )
 
     @property
     def may_grow(self) -> bool:
@@ -162,11 +194,41 @@ class Smooth(OnSplines, RandomEffect):
         return f"a penalty on the curvature of {self.basis.factors[0]!r}"
 
 
+@dataclass(frozen=True)
+class _Onward:
+    """A smooth's weights beyond its ends, where its slope is a random walk.
+
+    ``below`` and ``above`` are the distances between weights, in knot spacings, outward from the last two known ones.
+    """
+
+    name: str
+    shape: tuple[int, ...]
+    below: np.ndarray
+    above: np.ndarray
+    step_variance: float
+
+    @property
+    def size(self) -> int:
+        return int(np.prod(self.shape))
+
+    def completed(self, params: Params, rng: np.random.Generator | None) -> dict[str, Any]:
+        def outward(weights: np.ndarray, gaps: np.ndarray) -> np.ndarray:
+            shape = *weights.shape[:-1], len(gaps) - 1
+            sds = params[f"{self.name}_sd"] * np.sqrt(self.step_variance * (gaps[1:] + gaps[:-1]) / 2)
+            turns = np.zeros(shape) if rng is None else sds * rng.standard_normal(shape)
+            slopes = np.diff(weights[..., -2:]) / gaps[0] + np.cumsum(turns, axis=-1)
+            return weights[..., -1:] + np.cumsum(slopes * gaps[1:], axis=-1)
+
+        known = np.asarray(params[self.name])
+        parts = outward(known[..., ::-1], self.below)[..., ::-1], known, outward(known, self.above)
+        return {**params, self.name: np.concatenate(parts, axis=-1)}
+
+
 class Spline(OnSplines):
     """A spline of one variable with no penalty, and so with no hyperparameter.
 
     The splines sum to one, so the intercept stands for the first, and the coefficients are the others' weights less
-    its own.
+    its own. It has no value beyond its basis, so a prediction there is refused.
 
     Args:
         variable, by: As for ``Effect``.

@@ -1,13 +1,16 @@
 """What smooths and fields share: a basis over their variables."""
 
 from dataclasses import replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
-from ppmodels._core.errors import warn
 from ppmodels.bases import Tensor
+from ppmodels.bases._extended import uncovered
+from ppmodels.data import Pattern
 from ppmodels.data._replicates import Records, extent
+from ppmodels.parameters._parameter import Params
+from ppmodels.terms._extension import Extension
 from ppmodels.terms.effects._effect import Effect
 from ppmodels.terms.effects._reader import Survey
 
@@ -44,8 +47,71 @@ class OnSplines(Effect):
             low, high = factor.domain
             slack = SLACK * (high - low)
             if not factor.periodic and len(column) and (column.min() < low - slack or column.max() > high + slack):
-                warn(
-                    f"{variable.words} goes beyond {low:.6g} to {high:.6g}, the range that {self.name!r} was made for. "
-                    "There the term holds its end value, and its uncertainty does not grow."
+                raise ValueError(
+                    f"{variable.words} goes beyond {low:.6g} to {high:.6g}, the range that {self.name!r} was made for, "
+                    "and the term has no value there. Fit it with a basis whose domain reaches as far. To predict "
+                    "beyond the data, use a Smooth or a Field, which follow their priors."
                 )
         return self.basis._local(values[:, : self.basis.dim])
+
+    # Beyond the basis.
+
+    @property
+    def is_tracked(self) -> bool:
+        """Whether it is over variables other than the data's own coordinates."""
+        return not all(each.is_coordinate for each in self.charted)
+
+    @property
+    def _settled_basis(self) -> Tensor:
+        """The one that a fit has weights for."""
+        return self.basis
+
+    def _further(self, reached: np.ndarray, params: Params) -> tuple[Self, Extension] | None:
+        """If it has a prior to follow: a copy that covers some boxes of its variables, and how to draw its weights."""
+        return None
+
+    def _reached(self, boxes: np.ndarray, records: Records) -> np.ndarray:
+        """From boxes in the data's coordinates to boxes in the term's."""
+        if not self.is_tracked:
+            return boxes[:, [each.given.axis for each in self.charted]]
+        found = [np.array([self._settled_basis.domain]).mean(axis=2, keepdims=True).repeat(2, axis=2)]
+        if np.array_equal(boxes[..., 0], boxes[..., 1]):
+            places = (
+                boxes[:, :, 0]
+                if records and (isinstance(records[0], Pattern) or records[0]._in_space)
+                else boxes[:, 0, 0]
+            )
+            for record in records:
+                values = self.for_record(record).values(places)[:, : self.basis.dim]
+                found.append(np.stack([values, values], axis=2))
+        elif records:
+            found.append(self.survey(records).bounds[None, : self.basis.dim])
+        return np.concatenate(found)
+
+    def uncovered(self, boxes: np.ndarray) -> np.ndarray:
+        if self.is_tracked:
+            return np.zeros(len(boxes), dtype=bool)
+        return uncovered(self._settled_basis, self._reached(boxes, ()))
+
+    def _needed(self, boxes: np.ndarray, records: Records) -> np.ndarray | None:
+        """Its own boxes, if it does not cover them."""
+        if all(factor.periodic for factor in self.basis.factors):
+            return None
+        reached = self._reached(boxes, records)
+        checked = reached
+        if self.is_tracked:  # another quadrature finds values a little beyond those that made the basis
+            slack = np.diff(self._settled_basis.domain) * SLACK
+            checked = reached + slack * [1, -1]
+        return reached if uncovered(self._settled_basis, checked).any() else None
+
+    def continued(self, boxes: np.ndarray, params: Params, records: Records) -> tuple[Self, Extension] | None:
+        reached = self._needed(boxes, records)
+        return None if reached is None else self._further(reached, params)
+
+    def continued_for_chart(self, at: Any, params: Params, records: Records) -> tuple[Self, Extension] | None:
+        """The same for the values that a chart is asked for."""
+        if at is None:
+            return None
+        values = self._chart_values(at, records)[1][:, : self.basis.dim]
+        reached = np.stack([values, values], axis=2)
+        return self._further(reached, params) if uncovered(self._settled_basis, reached).any() else None
