@@ -105,6 +105,7 @@ def check_fit(fit: Any, kind: type = object, instead: str = "") -> Fit:
         )
     if not isinstance(fit._records[0], kind):
         raise ValueError(f"This does not apply to a fit of {type(fit._records[0]).__name__}. {instead}")
+    fit._check_own_code()
     return fit
 
 

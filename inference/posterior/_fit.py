@@ -19,6 +19,7 @@ from ppmodels.inference.core._prior import prior_draws
 from ppmodels.inference.core._result import MARGINAL, NONE, PRIOR, Result, log_likelihood_at, single_draw
 from ppmodels.inference.io._export import to_arviz
 from ppmodels.inference.io._saving import read, save
+from ppmodels.inference.posterior._own_code import OwnCode, of_fit
 from ppmodels.inference.posterior._predictions import Predictions
 from ppmodels.inference.posterior._states import states
 from ppmodels.inference.posterior._summary import describe_fit, summary_table
@@ -87,6 +88,7 @@ class Fit(Predictions, Views, Variants):
         self.uncertainty = result.uncertainty
         self.diagnostics = result.diagnostics
         self.objective = np.array(result.objective)
+        self._own_code = OwnCode.of(self)
 
     @classmethod
     @in_float64
@@ -222,7 +224,7 @@ class Fit(Predictions, Views, Variants):
         """
         return summary_table(self, level, latent)
 
-    @in_float64
+    @of_fit
     def filter(self, data: Any = None, *, method: str = "newton", level: float = 0.9) -> Any:
         """For a state-space model, the state in each bin given those up to it: ``States``, or one for each replicate.
 
@@ -241,7 +243,7 @@ class Fit(Predictions, Views, Variants):
             return self.states(data, smooth=False)
         return states(self, data, method, level, smooth=False)
 
-    @in_float64
+    @of_fit
     def smooth(self, data: Any = None, *, method: str = "newton", level: float = 0.9) -> Any:
         """As ``filter``, given the whole record.
 
@@ -258,7 +260,7 @@ class Fit(Predictions, Views, Variants):
             return self.states(data, smooth=True)
         return states(self, data, method, level, smooth=True)
 
-    @in_float64
+    @of_fit
     def branching(self, tolerance: float = 1e-9) -> Any:
         """For a self-exciting model at ``params``: each event's background and parent probabilities.
 
@@ -278,7 +280,7 @@ class Fit(Predictions, Views, Variants):
             found.update({k: process.excitation.branching(self._records[k], tolerance) for k in own})
         return as_given([found[k] for k in sorted(found)], self.data)
 
-    @in_float64
+    @of_fit
     def to_arviz(self, n_blocks: int | None = None, *, n_sim: int | None = None) -> Any:
         """The draws, sample statistics, and the log-likelihood of each block of the window.
 
@@ -297,7 +299,7 @@ class Fit(Predictions, Views, Variants):
         """
         return to_arviz(self, self.n_blocks if n_blocks is None else n_blocks, n_sim)
 
-    @in_float64
+    @of_fit
     def save(self, path: str | os.PathLike[str], *, log_likelihood: bool = True) -> None:
         """Write one NetCDF file, which ArviZ opens as it is and ``pp.load`` turns back into this fit.
 
@@ -350,6 +352,10 @@ class Fit(Predictions, Views, Variants):
         state = self._processes[0].hidden_state
         assert state is not None
         return state
+
+    def _check_own_code(self) -> None:
+        if self._own_code is not None:
+            self._own_code.check()
 
     def _criterion(self, penalty: float) -> float | None:
         n_free = self._result.n_free

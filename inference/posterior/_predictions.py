@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from ppmodels._core.precision import in_float64
 from ppmodels.data._record import Timed
 from ppmodels.data._replicates import as_records
 from ppmodels.inference.posterior._band import Band, Estimate, intensity_band
 from ppmodels.inference.posterior._expected_count import expected_count
 from ppmodels.inference.posterior._futures import Simulations
 from ppmodels.inference.posterior._located import is_located, located_band
+from ppmodels.inference.posterior._own_code import of_fit
 from ppmodels.inference.posterior._predict import collected, future_exposure, future_of, simulated
 from ppmodels.inference.posterior._rate_map import map_exceedance, rate_map
 
@@ -19,7 +19,7 @@ from ppmodels.inference.posterior._rate_map import map_exceedance, rate_map
 class Predictions:
     """These are members of ``Fit``."""
 
-    @in_float64
+    @of_fit
     def intensity(
         self: Any,
         at: Any = None,
@@ -55,7 +55,7 @@ class Predictions:
             at = given._clock.stamps(given._clock.numbers(at, "at"))
         return intensity_band(view._path_view, at, level, replicate)
 
-    @in_float64
+    @of_fit
     def rate_map(self: Any, at: Any = None, level: float = 0.9, *, covariates: Mapping[str, Any] | None = None) -> Band:
         """For a field over a tracked variable, the rate at positions ``(n, d)``, with covariates at their means.
 
@@ -77,7 +77,7 @@ class Predictions:
         """
         return rate_map(self, at, level, covariates)
 
-    @in_float64
+    @of_fit
     def exceedance(
         self: Any, at: Any, threshold: float, *, replicate: int = 0, covariates: Mapping[str, Any] | None = None
     ) -> np.ndarray:
@@ -90,7 +90,7 @@ class Predictions:
         """
         return map_exceedance(self, at, threshold, replicate, covariates)
 
-    @in_float64
+    @of_fit
     def expected_count(
         self: Any,
         region: Any = None,
@@ -135,7 +135,7 @@ class Predictions:
         )
         return band.plot(ax)
 
-    @in_float64
+    @of_fit
     def simulate(
         self: Any,
         n: int = 1,
@@ -160,7 +160,7 @@ class Predictions:
         view = self._under(data, covariates)
         return collected(view, simulated(view, n, seed, max_events), n)
 
-    @in_float64
+    @of_fit
     def forecast(
         self: Any,
         until: Any,

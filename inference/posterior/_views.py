@@ -2,13 +2,13 @@
 
 from typing import Any
 
-from ppmodels._core.precision import in_float64
 from ppmodels.inference.posterior._band import Band, Estimate, mark_mean
 from ppmodels.inference.posterior._declustering import decluster
 from ppmodels.inference.posterior._discrete_states import change_points, state_probabilities
 from ppmodels.inference.posterior._effects import EffectBand, effect, plot_effects
 from ppmodels.inference.posterior._expected_count import expected_count
 from ppmodels.inference.posterior._next_event import next_event
+from ppmodels.inference.posterior._own_code import of_fit
 from ppmodels.inference.posterior._risk import RiskBand, relative_risk, type_probabilities
 from ppmodels.inference.posterior._trials import plot_trials
 
@@ -16,7 +16,7 @@ from ppmodels.inference.posterior._trials import plot_trials
 class Views:
     """These are members of ``Fit``."""
 
-    @in_float64
+    @of_fit
     def effect(self: Any, name: str, at: Any = None, level: float = 0.9) -> EffectBand:
         """What one term adds to the log rate. The intercept and all the terms add up to that.
 
@@ -34,7 +34,7 @@ class Views:
         """
         return effect(self, name, at, level)
 
-    @in_float64
+    @of_fit
     def plot_effects(self: Any, level: float = 0.9) -> Any:
         """A figure with a panel for each term. A linear one is drawn about its mean.
 
@@ -45,7 +45,7 @@ class Views:
         """
         return plot_effects(self, level)
 
-    @in_float64
+    @of_fit
     def plot_trials(
         self: Any, by: str | None = None, *, channel: Any = None, level: float = 0.9, bins: int = 50
     ) -> Any:
@@ -66,7 +66,7 @@ class Views:
         """
         return plot_trials(self, by, channel, level, bins)
 
-    @in_float64
+    @of_fit
     def relative_risk(
         self: Any,
         case: Any,
@@ -91,7 +91,7 @@ class Views:
         """
         return relative_risk(self._path_view, case, control, at, level, threshold, replicate)
 
-    @in_float64
+    @of_fit
     def type_probabilities(
         self: Any, at: Any = None, level: float = 0.9, *, threshold: Any = None, replicate: int = 0
     ) -> RiskBand:
@@ -108,7 +108,7 @@ class Views:
         """
         return type_probabilities(self._path_view, at, level, threshold, replicate)
 
-    @in_float64
+    @of_fit
     def mark_mean(self: Any, at: Any = None, level: float = 0.9, *, replicate: int = 0) -> Band:
         """For a fit of ``pp.Marked``, the mean of the mark at each place. For types, it is the chance of the second.
 
@@ -120,7 +120,7 @@ class Views:
         """
         return mark_mean(self, at, level, replicate)
 
-    @in_float64
+    @of_fit
     def decluster(self: Any) -> Any:
         """For a self-exciting model, the chance that each event is from the background, averaged over the draws.
 
@@ -134,7 +134,7 @@ class Views:
         """
         return decluster(self)
 
-    @in_float64
+    @of_fit
     def abundance(self: Any, region: Any, level: float = 0.9, *, replicate: int = 0) -> Estimate:
         """For a model with a ``Detection`` term, the expected number of points in a region, whether seen or not.
 
@@ -157,7 +157,7 @@ class Views:
         whole = model.with_predictor(model.predictor.of_terms(kept))
         return expected_count(self._with_model(whole, self._records), region, level, replicate, False)
 
-    @in_float64
+    @of_fit
     def states(self: Any, data: Any = None, *, at: Any = None, smooth: bool = True) -> Any:
         """For a hidden Markov model, the probability of each state over time, and the likeliest path.
 
@@ -175,7 +175,7 @@ class Views:
         """
         return state_probabilities(self, data, at, smooth)
 
-    @in_float64
+    @of_fit
     def change_points(self: Any, data: Any = None, level: float = 0.9) -> Any:
         """For ``pp.HiddenMarkov(n, change_points=True)``, the posterior of the time of each change.
 
@@ -189,7 +189,7 @@ class Views:
         """
         return change_points(self, data, level)
 
-    @in_float64
+    @of_fit
     def next_event(self: Any, record: Any = None, *, until: Any = None, n: int = 1000, seed: Any = 0) -> Any:
         """The time and the channel of the first event after a record's window, given that record.
 
