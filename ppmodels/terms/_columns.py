@@ -9,16 +9,11 @@ import numpyro.distributions as dist
 from ppmodels.bases import Basis, BSpline, Polynomial, Tensor
 from ppmodels.bases._basis import check_covers
 from ppmodels.bases._extended import uncovered
-from ppmodels.data._replicates import Records, extent, window_boxes
+from ppmodels.data._replicates import Records, extent
 from ppmodels.domains import AxisPlan
 from ppmodels.parameters._defaults import log_normal, median_of, normal
 from ppmodels.parameters._parameter import Parameter, Params
 from ppmodels.terms._term import Columns, Context
-
-HELD = (
-    "Beyond the window that its spline was made for, the spline holds its end value, and its uncertainty does not "
-    "grow. For a rate that goes on varying, use pp.LGCP."
-)
 
 
 class OneParameter(Columns):
@@ -112,9 +107,6 @@ class Curve(OneParameter):
         if isinstance(self.basis, BSpline):
             return uncovered(Tensor(self.basis), boxes)
         return uncovered(self.basis, boxes) if isinstance(self.basis, Tensor) else super().uncovered(boxes)
-
-    def advice(self, draws: Params, records: Records) -> tuple[str, ...]:
-        return (HELD,) if self.uncovered(window_boxes(records)).any() else ()
 
     def arguments(self) -> list[str]:
         return [repr(self.basis)]

@@ -7,6 +7,7 @@ import pytest
 import shapely
 
 import ppmodels as pp
+from ppmodels.inference.core._result import Result
 from ppmodels.terms import Detection, Factor, Linear, Smooth
 
 SQUARE = (0, 1), (0, 1)
@@ -95,3 +96,14 @@ def test_what_could_mean_two_things_is_refused():
     assert trend.rate_map([2]).mean == pytest.approx(np.exp(2))
     with pytest.raises(ValueError, match="2 covariates with no names"):
         pp.fit(pp.GLM(pp.bases.Boxcar([0, 1]), covariates=[np.sin, np.cos]), [events, events])
+
+
+def test_states_are_in_the_order_of_the_printed_means_and_the_mode_goes_with_them():
+    model = pp.HiddenMarkov(2).frozen((pp.Counts([[1, 2]], 1.0),))
+    mode = {"rates": np.array([[5.0, 1], [1, 5.1]]), "transition": np.array([[0.9, 0.1], [0.3, 0.7]])}
+    draws = {name: np.tile(value, (1, 50, 1, 1)) for name, value in mode.items()}
+    draws["rates"][..., 0, 0] += np.linspace(0, 1, 50)
+    ordered = Result(model, mode, draws, None, "Gaussian approximation").in_order()
+    assert ordered.draws["rates"].mean(axis=(0, 1)) == pytest.approx(np.array([[1, 5.1], [5.5, 1]]))
+    assert ordered.params["rates"][0, 1] == 5.1 and ordered.params["transition"][0, 0] == 0.7
+    assert (ordered.draws["transition"] == ordered.params["transition"]).all()

@@ -275,11 +275,6 @@ class SplineField(Term):
     # Reports.
 
     def advice(self, draws: Params, records: Records) -> tuple[str, ...]:
-        if self.uncovered(window_boxes(records)).any():
-            return (
-                "The data go beyond the basis that this model was frozen with, and the fit holds the field there at "
-                "its edge value. Fit a new pp.LGCP, which covers all the data.",
-            )
         return coarseness_advice(
             self.layout.basis, axis_scales({each.name: np.median(draws[each.name]) for each in self.hyperparameters})
         )
