@@ -4,34 +4,36 @@ VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 SOURCE := $(CURDIR)
 
-.PHONY: demo test test-slow lint types docs pictures notebooks cases installs calibrate bench setup
+.PHONY: demo test test-slow lint types docs pictures notebooks cases installs calibrate bench setup installed-shape
 
 demo: $(VENV)/library
 	$(BIN)/ppmodels fit ppmodels/datasets/files/ridgecrest.csv --window 2019-07-06T03:20 2019-07-13T03:20 \
 		--model poisson --model hawkes --out build/demo
 
-# Two workers on two cores would fight over BLAS threads.
+# Two processes on two cores gain nothing from threads, in BLAS or in the compiler. With the same flags, they also find
+# each other's compiled code on disk.
+ONE_CORE := OPENBLAS_NUM_THREADS=1 XLA_FLAGS="--xla_cpu_parallel_codegen_split_count=1 $(XLA_FLAGS)"
+# Each worker takes a run of neighbouring tests, which share fits and compiled code, and then relieves the other.
+PYTEST := $(ONE_CORE) $(BIN)/pytest -q -n 2 --dist worksteal --durations=25
+
 test: setup
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile -m "not slow"
+	$(PYTEST) -m "not slow"
 
 test-slow: setup
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal -m slow
+	$(PYTEST) -m slow
 
 lint: setup
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 
 # mypy and the API reference do not follow setuptools' package-dir, so they read a copy that has the installed shape.
-define INSTALLED_SHAPE
-rm -rf build/source && mkdir -p build/source && cp -Rp ppmodels build/source && cp -Rp inference diagnostics build/source/ppmodels
-endef
+installed-shape:
+	rm -rf build/source && mkdir -p build/source && cp -Rp ppmodels build/source && cp -Rp inference diagnostics build/source/ppmodels
 
-types: setup
-	$(INSTALLED_SHAPE)
+types: setup installed-shape
 	cd build/source && $(BIN)/mypy --config-file $(SOURCE)/pyproject.toml --cache-dir $(SOURCE)/.mypy_cache -p ppmodels
 
-docs: setup
-	$(INSTALLED_SHAPE)
+docs: setup installed-shape
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 # From the code on each page. ONLY=word picks some pages.
@@ -40,11 +42,11 @@ pictures: setup
 
 # ONLY=word picks some, and SAVE=--save stores their outputs.
 notebooks: setup
-	PATH="$(BIN):$$PATH" $(BIN)/python notebooks/run.py $(ONLY) $(SAVE)
+	PATH="$(BIN):$$PATH" $(ONE_CORE) $(BIN)/python notebooks/run.py $(ONLY) $(SAVE)
 
 # Real data, from file to figure. ONLY=word picks some.
 cases: setup
-	$(BIN)/python cases/run.py $(ONLY)
+	$(ONE_CORE) $(BIN)/python cases/run.py $(ONLY)
 
 # The main job, away from the checkout, after installing in each of the ways in FROM.
 FROM ?= wheel sdist git read-only lowest

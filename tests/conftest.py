@@ -1,3 +1,5 @@
+import contextlib
+import gc
 import json
 import os
 from pathlib import Path
@@ -9,7 +11,12 @@ import shapely
 from hypothesis import HealthCheck, settings
 
 import ppmodels as pp
+from ppmodels._core.kept_code import keeping_code
 
+# Tracing makes millions of objects that JAX keeps, and each full collection would walk them all.
+gc.set_threshold(20_000, 20, 20)
+# Writing a Python traceback into every operation is a good part of lowering a small program.
+jax.config.update("jax_traceback_in_locations_limit", 0)
 os.environ["MPLBACKEND"] = "Agg"
 settings.register_profile(
     "quick", max_examples=25, derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
@@ -83,6 +90,13 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listener)
     yield seen
     jax.monitoring.unregister_event_duration_listener(listener)
+
+
+@pytest.fixture(autouse=True)
+def quick_compiler(request):
+    """The tests' own JAX code is compiled and kept as the library's is, but for where that difference is tested."""
+    with contextlib.nullcontext() if request.path.name == "test_kept_code.py" else keeping_code():
+        yield
 
 
 @pytest.fixture(autouse=True)

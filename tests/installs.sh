@@ -23,20 +23,21 @@ confined() {
     HOME="$scratch/locked/home" "$@"
 }
 
-for way in "$@"; do
-  venv=$scratch/venv pins=$root/constraints.txt run=confined
+main_job_after() {
+  way=$1
+  venv=$scratch/$way-venv pins=$root/constraints.txt run=confined
   case $way in
     wheel) from=$wheel run=command ;;
     sdist) from=$(echo "$scratch"/dist/*.tar.gz) run=command ;;
     git) from="git+file://$root" run=command ;;
     read-only) from=$wheel ;;
     lowest)
-      from="${wheel}[dask,gis,nwb,parquet,quakeml]" venv=$scratch/lowest-venv pins=$scratch/floors.txt
+      from="${wheel}[dask,gis,nwb,parquet,quakeml]" pins=$scratch/floors.txt
       "$python" "$root/tests/floors.py" >"$pins"
       ;;
     *) echo "Unknown way $way. Choose from: wheel, sdist, git, read-only, lowest." >&2; exit 2 ;;
   esac
-  test -d "$venv" || "$python" -m venv "$venv"
+  "$python" -m venv "$venv"
   "$venv/bin/python" -m pip install --quiet --constraint "$pins" "$from"
   mkdir "$scratch/$way"
   cd "$scratch/$way"
@@ -55,7 +56,18 @@ import ppmodels as pp
 assert '/site-packages/' in pp.diagnostics.__file__ and pp.load('results/hawkes.nc').converged
 assert pp.distances.distance(pp.datasets.coal(), [], 'victor_purpura', tau=1) == 191
 "
-  chmod -R u+w "$venv"
-  "$venv/bin/python" -m pip uninstall --quiet --yes ppmodels
   echo "$way: the main job runs"
+}
+
+# Two at a time, since installing and compiling each use one core. Both end before a failure is reported.
+export OPENBLAS_NUM_THREADS=1
+while [ $# -gt 0 ]; do
+  running=() failed=0
+  for way in "${@:1:2}"; do
+    main_job_after "$way" &
+    running+=($!)
+    shift
+  done
+  for job in "${running[@]}"; do wait "$job" || failed=$?; done
+  [ $failed = 0 ] || exit $failed
 done
