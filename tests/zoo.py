@@ -1,4 +1,4 @@
-"""Every model, on small data that suit it."""
+"""Every model, on small data that suit it. The data are made when a test first asks for them."""
 
 import functools
 
@@ -39,7 +39,7 @@ SIGNAL = {"signal_loadings": [[1.0]], "signal_bias": 0.0, "signal_noise": 0.5}
 
 
 def simulated(model, params, window):
-    return model, model.simulate(params, window)
+    return model, lambda: model.simulate(params, window)
 
 
 def trials():
@@ -49,65 +49,70 @@ def trials():
 
 
 WITH_LIKELIHOOD = {
-    "poisson": lambda: (pp.Poisson(), pp.datasets.coal()),
-    "regression": lambda: (
+    "poisson": (pp.Poisson(), pp.datasets.coal),
+    "regression": (
         pp.Poisson(pp.bases.BSpline(4), {"wave": np.sin}),
-        [pp.Poisson().simulate({"rate": [8, 15]}, (0, end), seed=end) for end in (10, 6)],
+        lambda: [pp.Poisson().simulate({"rate": [8, 15]}, (0, end), seed=end) for end in (10, 6)],
     ),
-    "binned": lambda: (pp.Poisson(pp.bases.Polynomial(1)), pp.datasets.coal().bin(1)),
-    "spatial poisson": lambda: (pp.Poisson(covariates={"x": lambda x, y: x}), pp.datasets.amacrine()),
-    "lgcp": lambda: (pp.LGCP(10), pp.datasets.coal()),
-    "spatial lgcp": lambda: (pp.LGCP(5, priors={"length_scale": 60.0}), pp.datasets.swedishpines()),
-    "additive": lambda: (
+    "binned": (pp.Poisson(pp.bases.Polynomial(1)), lambda: pp.datasets.coal().bin(1)),
+    "spatial poisson": (pp.Poisson(covariates={"x": lambda x, y: x}), pp.datasets.amacrine),
+    "lgcp": (pp.LGCP(10), pp.datasets.coal),
+    "spatial lgcp": (pp.LGCP(5, priors={"length_scale": 60.0}), pp.datasets.swedishpines),
+    "additive": (
         pp.Additive({"time": Smooth("t", n_basis=6), "side": Factor("side"), "trial": Group("trial")}),
-        trials(),
+        trials,
     ),
-    "groups": lambda: (pp.Additive({"trial": Group("trial")}), trials()),
-    "history": lambda: (pp.Additive({"own": History(pp.bases.Boxcar([0, 0.1, 0.3])), "t": Linear("t")}), trials()),
-    "marked": lambda: (
+    "groups": (pp.Additive({"trial": Group("trial")}), trials),
+    "history": (pp.Additive({"own": History(pp.bases.Boxcar([0, 0.1, 0.3])), "t": Linear("t")}), trials),
+    "marked": (
         pp.Marked(pp.Poisson(), "diameter", {"east": Linear("x")}, family="gamma"),
-        pp.datasets.longleaf(),
+        lambda: pp.datasets.longleaf(),
     ),
-    "two channels": lambda: simulated(pp.Hawkes(), PAIR, (0, 300)),
-    "glm": lambda: (pp.GLM(pp.bases.Boxcar([0, 0.25, 0.5]), "identity"), pp.Hawkes().simulate(PAIR, (0, 4000))),
-    "hawkes": lambda: (pp.Hawkes(), pp.datasets.ridgecrest()),
-    "etas": lambda: simulated(pp.ETAS(0, priors={"c": 0.02, "p": 1.3}), AFTERSHOCKS, (0, 150)),
-    "located hawkes": lambda: (
+    "two channels": simulated(pp.Hawkes(), PAIR, (0, 300)),
+    "glm": (pp.GLM(pp.bases.Boxcar([0, 0.25, 0.5]), "identity"), lambda: pp.Hawkes().simulate(PAIR, (0, 4000))),
+    "hawkes": (pp.Hawkes(), pp.datasets.ridgecrest),
+    "etas": simulated(pp.ETAS(0, priors={"c": 0.02, "p": 1.3}), AFTERSHOCKS, (0, 150)),
+    "located hawkes": (
         pp.Hawkes(space="gaussian"),
-        pp.Hawkes(space="gaussian").simulate(NEARBY, (0, 12), region=SQUARE),
+        lambda: pp.Hawkes(space="gaussian").simulate(NEARBY, (0, 12), region=SQUARE),
     ),
-    "blocks": lambda: simulated(pp.BlockHawkes(2), BLOCKS, (0, 150)),
-    "poisson lds": lambda: simulated(pp.PoissonLDS(1), STATE, (0, 120)),
-    "gaussian lds": lambda: simulated(pp.GaussianLDS(1), STATE | {"signal_noise": 0.4}, (0, 120)),
-    "hybrid lds": lambda: simulated(pp.HybridLDS(1), STATE | SIGNAL, (0, 120)),
-    "renewal": lambda: simulated(pp.Renewal("gamma"), {"mean": 0.5, "shape": 3.0}, (0, 60)),
-    "modulated renewal": lambda: simulated(
+    "blocks": simulated(pp.BlockHawkes(2), BLOCKS, (0, 150)),
+    "poisson lds": simulated(pp.PoissonLDS(1), STATE, (0, 120)),
+    "gaussian lds": simulated(pp.GaussianLDS(1), STATE | {"signal_noise": 0.4}, (0, 120)),
+    "hybrid lds": simulated(pp.HybridLDS(1), STATE | SIGNAL, (0, 120)),
+    "renewal": simulated(pp.Renewal("gamma"), {"mean": 0.5, "shape": 3.0}, (0, 60)),
+    "modulated renewal": simulated(
         pp.Renewal("weibull", terms={"wave": Linear(np.sin)}), {"mean": 0.3, "shape": 1.5, "wave": 0.5}, (0, 40)
     ),
-    "semi-markov": lambda: (pp.SemiMarkov(), pp.Hawkes().simulate(PAIR, (0, 150))),
-    "hidden markov": lambda: simulated(pp.HiddenMarkov(2), UP_AND_DOWN, (0, 400)),
-    "modulated poisson": lambda: simulated(pp.HiddenMarkov(2), BURSTS, (0, 50)),
-    "self-correcting": lambda: (self_correcting, SelfCorrecting(1.0, 0.5).simulate((0, 40))),
+    "semi-markov": (pp.SemiMarkov(), lambda: pp.Hawkes().simulate(PAIR, (0, 150))),
+    "hidden markov": simulated(pp.HiddenMarkov(2), UP_AND_DOWN, (0, 400)),
+    "modulated poisson": simulated(pp.HiddenMarkov(2), BURSTS, (0, 50)),
+    "self-correcting": (self_correcting, lambda: SelfCorrecting(1.0, 0.5).simulate((0, 40))),
 }
 WITHOUT_LIKELIHOOD = {
-    "thomas": lambda: (pp.Thomas({"x": lambda x, y: x}), pp.Thomas().simulate(CLUSTERS | {"scale": 0.02}, SQUARE)),
-    "matern": lambda: simulated(pp.MaternCluster(), CLUSTERS, SQUARE),
-    "neyman-scott": lambda: simulated(pp.NeymanScott(dist.Gamma(2.0, 2.0)), CLUSTERS | {"scale": 0.02}, SQUARE),
-    "strauss": lambda: (pp.Strauss(7.2), pp.datasets.swedishpines()),
-    "geyer": lambda: simulated(pp.Geyer(0.05, 2), {"activity": 50.0, "interaction": 1.4}, SQUARE),
-    "two types": lambda: simulated(
+    "thomas": (pp.Thomas({"x": lambda x, y: x}), lambda: pp.Thomas().simulate(CLUSTERS | {"scale": 0.02}, SQUARE)),
+    "matern": simulated(pp.MaternCluster(), CLUSTERS, SQUARE),
+    "neyman-scott": simulated(pp.NeymanScott(dist.Gamma(2.0, 2.0)), CLUSTERS | {"scale": 0.02}, SQUARE),
+    "strauss": (pp.Strauss(7.2), pp.datasets.swedishpines),
+    "geyer": simulated(pp.Geyer(0.05, 2), {"activity": 50.0, "interaction": 1.4}, SQUARE),
+    "two types": simulated(
         pp.Strauss([[0.07, 0.04], [0.04, 0.07]]), {"activity": 80.0, "interaction": [[0.3, 0.8], [0.8, 0.3]]}, SQUARE
     ),
-    "hardcore": lambda: (pp.Hardcore(0.06), [pp.datasets.cells()] * 2),
-    "area": lambda: (pp.AreaInteraction(3.5), pp.datasets.swedishpines()),
-    "determinantal": lambda: (pp.Determinantal(), pp.datasets.swedishpines()),
+    "hardcore": (pp.Hardcore(0.06), lambda: [pp.datasets.cells()] * 2),
+    "area": (pp.AreaInteraction(3.5), pp.datasets.swedishpines),
+    "determinantal": (pp.Determinantal(), pp.datasets.swedishpines),
 }
+
+
+def model_of(name):
+    return (WITH_LIKELIHOOD | WITHOUT_LIKELIHOOD)[name][0]
 
 
 @functools.cache
 def case(name):
-    return (WITH_LIKELIHOOD | WITHOUT_LIKELIHOOD)[name]()
+    model, make_data = (WITH_LIKELIHOOD | WITHOUT_LIKELIHOOD)[name]
+    return model, make_data()
 
 
 def methods_of(name):
-    return getattr(case(name)[0], "methods", ("laplace", "mle", "em", "mcmc", "svi"))
+    return getattr(model_of(name), "methods", ("laplace", "mle", "em", "mcmc", "svi"))

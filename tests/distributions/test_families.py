@@ -65,27 +65,29 @@ PLATES = {
     "counts": (pd.PoissonProcess, [each.bin(1) for each in SHORT]),
     "channels": (
         lambda u: pd.PoissonProcess(u[..., None] * np.array([1.0, 2.0, 3.0])),
-        [pp.Poisson().simulate({"rate": [1, 2, 3]}, (0, 3), seed) for seed in range(3)],
+        lambda: [pp.Poisson().simulate({"rate": [1, 2, 3]}, (0, 3), seed) for seed in range(3)],
     ),
     "function": (lambda u: pd.PoissonProcess(lambda t: u * jnp.log(t + 0.5)), SHORT),
     "function of counts": (lambda u: pd.PoissonProcess(lambda t: u * t), [each.bin(1) for each in SHORT]),
     "integral": (lambda u: pd.PoissonProcess(lambda t: u * t, integral=lambda a, b: u * (b**2 - a**2) / 2), SHORT),
     "space": (
         lambda u: pd.PoissonProcess(lambda x, y: u * jnp.exp(x - y)),
-        [pp.Poisson().simulate({"rate": 9}, SQUARE, seed) for seed in range(3)],
+        lambda: [pp.Poisson().simulate({"rate": 9}, SQUARE, seed) for seed in range(3)],
     ),
     "hawkes": (lambda u: pd.HawkesProcess(u, 0.4, 2 * u), in_time([4, 1500, 0])),
     "network": (
         lambda u: pd.MultivariateHawkesProcess(u[..., None] * np.ones(2), np.array(PAIR["branching_ratio"]), 2.0),
-        [pp.Hawkes().simulate(PAIR, (0, 20), seed) for seed in range(3)],
+        lambda: [pp.Hawkes().simulate(PAIR, (0, 20), seed) for seed in range(3)],
     ),
     "own": (lambda u: SelfCorrecting(u, 0.3), in_time([4, 0, 90])),
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PLATES)
 def test_a_plate_equals_a_loop(name):
     make, records = PLATES[name]
+    records = records() if callable(records) else records
 
     def plated(u):
         def model():

@@ -198,8 +198,8 @@ def case(name):
 def offered():
     yield pytest.param("cox-hawkes", structures.AddedField, id="cox-hawkes-AddedField")
     for name in WITH_LIKELIHOOD | WITHOUT_LIKELIHOOD:
-        kinds = set(getattr(case(name)[0], "offers", ())) & GAPS.keys()
-        if structures.Moments in getattr(case(name)[0], "offers", ()):
+        kinds = set(getattr(zoo.model_of(name), "offers", ())) & GAPS.keys()
+        if structures.Moments in getattr(zoo.model_of(name), "offers", ()):
             kinds.discard(structures.CompositeLikelihood)
         if name == "hawkes":
             kinds.discard(structures.Links)
@@ -252,6 +252,7 @@ def test_any_other_prior_falls_back_to_the_program():
     assert fit.smooth().mean.shape == (80, 1)
 
 
+@pytest.mark.slow
 def test_a_field_with_an_unusual_prior_has_every_method(coal):
     model = pp.LGCP(8, priors={"intercept": dist.StudentT(4, 0.0, 2.0), "length_scale": 50.0})
     em, laplace = (pp.fit(model, coal, method) for method in ("em", "laplace"))

@@ -1,15 +1,12 @@
-"""The next event, against closed forms and against forecasts, for every model in time."""
+"""The next event, against closed forms. The contract tests hold it against forecasts, for every model in time."""
 
 import numpy as np
 import pytest
 from scipy import integrate, stats
 
 import ppmodels as pp
-from ppmodels.data._replicates import as_records
 
-from zoo import PAIR, WITH_LIKELIHOOD, case
-
-IN_SPACE = {"spatial poisson", "spatial lgcp", "marked"}
+from zoo import PAIR
 
 
 def test_a_hawkes_process_against_its_survival_function():
@@ -49,23 +46,3 @@ def test_a_covariate_that_ends_asks_for_a_horizon():
     with pytest.raises(ValueError, match="until="):
         fit.next_event()
     assert fit.next_event(until=10.5).probability == pytest.approx(-np.expm1(-0.5 * np.exp(-2)))
-
-
-@pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::ppmodels.ApproximationWarning")
-@pytest.mark.parametrize("name", sorted(WITH_LIKELIHOOD.keys() - IN_SPACE - {"gaussian lds"}))
-def test_on_a_record_that_was_not_fitted_it_is_the_first_of_a_forecast(name):
-    model, data = case(name)
-    fit = pp.fit(model, data)
-    new = as_records(fit.simulate(1, seed=5)[0])[0]
-    new = new.split((new.window[0] + new.window[1]) / 2)[0]
-    assert np.isfinite(fit.intensity(data=new).mean).all()
-    found = fit.next_event(new, n=400)
-    rng = np.random.default_rng(0)
-    firsts = []
-    for future in fit.forecast(found.until, 200, seed=1, history=new):
-        times = future._scattered(rng)[0] if isinstance(future, pp.Counts) else future.times
-        firsts += np.sort(times)[:1].tolist()
-    assert found.probability > 0.99 and found.type_probabilities.sum() == pytest.approx(1)
-    assert stats.ks_2samp(found.times, firsts).pvalue > 0.001
-    assert abs(found.mean_time - np.mean(firsts)) < 4.5 * found.times.std() * np.sqrt(1 / 200 + 1 / 400)
