@@ -46,6 +46,7 @@ AXES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", AXES)
 def test_the_third_of_march_is_48_hours_in(name):
     axis = AXES[name](dated("h"))

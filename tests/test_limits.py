@@ -9,6 +9,7 @@ import ppmodels as pp
 from twins import SQUARE
 
 
+@pytest.mark.slow
 def test_huge_jobs_are_refused_before_any_memory_is_taken():
     """``make bench`` times the same refusals."""
     program = """

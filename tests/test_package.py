@@ -73,7 +73,15 @@ assert fit.params["rate"].dtype == "float64" and jax.numpy.ones(1).dtype == "flo
     assert (done.returncode, done.stdout, done.stderr) == (0, "", "")
 
 
-@pytest.mark.parametrize("name", [module_of(layer, path) for layer, path in FILES if ">>>" in path.read_text()])
+def modules_with_examples():
+    """Those that fit a model are slow, since each compiles its own."""
+    for layer, path in FILES:
+        if examples := re.findall(r">>> .*", path.read_text()):
+            marks = pytest.mark.slow if any("fit(" in line for line in examples) else ()
+            yield pytest.param(module_of(layer, path), marks=marks)
+
+
+@pytest.mark.parametrize("name", list(modules_with_examples()))
 def test_docstring_examples(name):
     module = importlib.import_module(name)
     result = doctest.testmod(module, extraglobs={"pp": pp, "np": np, "dist": dist})

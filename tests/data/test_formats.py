@@ -259,6 +259,7 @@ def test_rasters(tmp_path, name, driver):
         pp.read_raster(written(tmp_path, "<VRTDataset/>"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", ["shp", "gpkg", "geojson", "zip"])
 def test_points_and_windows_from_gis_files(tmp_path, suffix, capsys):
     gpd = pytest.importorskip("geopandas")

@@ -33,6 +33,7 @@ def site(south, n, seed=0):
     return pp.Pattern.from_frame(frame, window=((10, 11), (south, south + 1)), project=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("interpolation", ["nearest", "linear"])
 def test_a_clipped_or_short_raster_is_filled_at_the_boundary(nests, interpolation):
     right = slope(pp.Raster(Y, CENTRES, CENTRES, interpolation=interpolation), nests)
@@ -70,6 +71,7 @@ def test_points_on_a_slanted_edge_are_inside():
     assert len(pp.Pattern(np.float32([[0.3, 0.1]]), ((0, 0.3), (0, 1)))) == 1
 
 
+@pytest.mark.slow
 def test_a_raster_is_brought_to_each_patterns_plane(tmp_path):
     degrees = pp.Raster(NORTHING, LONGITUDES, LATITUDES, crs=4326)
     south, north = site(58.5, 100), site(60.5, 800)

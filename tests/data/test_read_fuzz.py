@@ -67,6 +67,7 @@ def test_what_was_written_is_read(times, label, delimiter, encoding, tmp_path):
     assert events.channels.tolist() == [f"a{label}b"] * len(times)
 
 
+@pytest.mark.slow
 @settings(max_examples=300)
 @given(
     reader=st.sampled_from(list(READERS)),

@@ -27,6 +27,7 @@ def test_p_values_equal_the_definition_and_agree_with_the_band(seed, lags, digit
         assert ((curves[0] < band.lower) | (curves[0] > band.upper)).any() == (p[0] <= alpha)
 
 
+@pytest.mark.slow
 def test_p_values_are_uniform_under_the_true_model():
     patterns = [pp.Poisson().simulate({"rate": 60}, SQUARE, seed) for seed in range(1000, 1150)]
     fits = [pp.Fit.from_params(pp.Poisson(), pattern, {"rate": 60}) for pattern in patterns]
@@ -81,6 +82,7 @@ def test_holdout_tests_other_points_at_their_own_rate():
     assert envelope(pp.fit(pp.Poisson(), pattern), holdout=0.5, n_sim=39).rejected
 
 
+@pytest.mark.slow
 def test_two_stages_undo_the_conservatism_of_fitting():
     # The fit absorbs the count, so the plain test of it cannot reject, while the corrected one is spread out.
     def statistic(pattern):

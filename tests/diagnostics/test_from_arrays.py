@@ -13,6 +13,7 @@ CHECKS = [
 CHANCES = 0.25 + 0.2 * np.sin(np.arange(1500) / 80)[:, None] * [1, 0.8]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("check", CHECKS)
 @pytest.mark.parametrize("family", ["bernoulli", "poisson"])
 def test_both_ways(check, family):

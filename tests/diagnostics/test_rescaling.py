@@ -23,6 +23,7 @@ def test_an_inhomogeneous_rate_in_closed_form():
     np.testing.assert_allclose(result.uniforms, 1 - np.exp(-np.diff(events.times**3 / 3, prepend=0)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", ["hawkes", "short trials", "channels", "coarse bins"])
 def test_p_values_are_uniform_under_the_true_model(layout):
     rng = np.random.default_rng(0)

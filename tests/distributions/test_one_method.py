@@ -55,6 +55,7 @@ def known(process, data):
     return pp.Fit.from_params(lambda events: numpyro.sample("events", process, obs=events), data, {})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [SelfCorrecting, Exact])
 def test_the_likelihood_and_the_compensator_are_the_closed_forms(kind):
     events = case("self-correcting")[1]
@@ -66,6 +67,7 @@ def test_the_likelihood_and_the_compensator_are_the_closed_forms(kind):
     np.testing.assert_allclose(kind(1.0, 0.5).compensator(events, at), exact_compensator(events, at, 1, 0.5), atol=1e-8)
 
 
+@pytest.mark.slow
 def test_quadrature_follows_a_kernel_far_shorter_than_the_gaps():
     params = {"baseline": 0.5, "branching_ratio": 0.5, "decay": 3000.0}
     events = pp.Hawkes().simulate(params, (0, 40))
@@ -85,6 +87,7 @@ def test_history_drives_the_later_part():
         )
 
 
+@pytest.mark.slow
 def test_simulations_follow_the_density():
     events = SelfCorrecting(1.0, 0.5).simulate((0, 500), seed=1)
     gaps = np.diff(SelfCorrecting(1.0, 0.5).compensator(events, events.times))

@@ -58,6 +58,7 @@ def test_pareto_smoothing_finds_the_tail_as_arviz_does(tail):
     np.testing.assert_allclose(smoothed, theirs[0], atol=0.02)
 
 
+@pytest.mark.slow
 def test_fixed_parameters(coal):
     fit = pp.fit(pp.Hawkes(priors={"decay": 1.7}), coal, "mle")
     assert fit.params["decay"] == 1.7 and fit.aic == pytest.approx(4 - 2 * fit.log_likelihood)

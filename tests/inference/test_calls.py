@@ -29,6 +29,7 @@ def test_arviz_takes_the_exports_as_they_are(quakes):
         assert getattr(az, name)(exports["poisson"]) is not None
 
 
+@pytest.mark.slow
 def test_plain_numpyro_runs_a_model(coal, float64):
     sampler = numpyro.infer.MCMC(numpyro.infer.NUTS(pp.Hawkes()), num_warmup=300, num_samples=600, progress_bar=False)
     sampler.run(jax.random.key(0), coal)

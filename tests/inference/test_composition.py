@@ -35,6 +35,7 @@ def test_a_function_that_only_calls_a_model_is_that_model(name):
     assert repr(pp.fit(mine, data)) == repr(pp.fit(model, data))
 
 
+@pytest.mark.slow
 def test_two_models_under_scopes_are_two_fits(quakes, coal, tmp_path):
     records = [quakes, pp.Events(coal.times, coal.window)]
 
@@ -51,6 +52,7 @@ def test_two_models_under_scopes_are_two_fits(quakes, coal, tmp_path):
     assert_same_fit(reloaded(fit, tmp_path, both), fit)
 
 
+@pytest.mark.slow
 def test_a_site_can_set_a_models_parameter_or_its_prior():
     records = [pp.Hawkes().simulate(HAWKES, (0, 300), seed) for seed in range(2)]
 
@@ -217,6 +219,7 @@ def test_the_labels_kernel_finds_the_blocks(float64):
     assert np.mean((labels[:, :, None] == labels[:, None]) == (truth[:, None] == truth)) > 0.95
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["hawkes", "binned", "blocks", "thomas", "strauss", "determinantal"])
 def test_predictive_gives_parameters_and_no_record(name, float64):
     model, data = case(name)
@@ -225,6 +228,7 @@ def test_predictive_gives_parameters_and_no_record(name, float64):
     assert drawn and "events" not in drawn
 
 
+@pytest.mark.slow
 def test_predictive_draws_a_state_space_models_outputs(float64):
     model, data = case("hybrid lds")
     drawn = Predictive(model, num_samples=2)(jax.random.key(0), data)

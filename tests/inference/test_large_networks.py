@@ -39,6 +39,7 @@ def test_a_stream_equals_the_stored_features(seed, decay, unit, density):
     assert links.log_likelihood(params) == pytest.approx(pp.Hawkes().log_likelihood(records, params), rel=1e-10)
 
 
+@pytest.mark.slow
 def test_the_compiled_convergence_figures_equal_the_plain_ones():
     rng = np.random.default_rng(0)
     noise = rng.standard_normal((3, 101, 6))

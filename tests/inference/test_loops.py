@@ -30,9 +30,8 @@ def records_of(counts):
     return [pp.Events(np.sort(rng.uniform(0, 3.3 + k, n)), (0, 3.3 + k)) for k, n in enumerate(counts)]
 
 
-@pytest.mark.parametrize(
-    "name", ["constant", "trend", *(pytest.param(name, marks=pytest.mark.slow) for name in ("hawkes", "renewal"))]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["constant", "trend", "hawkes", "renewal"])
 @in_float64
 def test_stacked_sites_give_the_plain_sum_and_its_gradient(name):
     records = records_of([0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 1500])

@@ -60,6 +60,7 @@ def test_a_closure_equals_the_built_in_model_in_and_out_of_sample(coal):
     assert known.log_likelihood == pytest.approx(fits[1].log_likelihood, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_it_can_be_compared_with_built_in_models(coal):
     def constant(events):
         numpyro.sample("events", PoissonProcess(numpyro.sample("rate", dist.Gamma(2, 1))), obs=events)
@@ -69,6 +70,7 @@ def test_it_can_be_compared_with_built_in_models(coal):
     assert table["elpd_diff"].max() < 1e-2
 
 
+@pytest.mark.slow
 def test_a_funnel_has_no_joint_mode_and_is_integrated():
     def centred(trials):
         spread = numpyro.sample("spread", dist.HalfNormal(1))

@@ -135,6 +135,7 @@ def test_priors_and_fixed_values():
         assert np.all(fit.params[name] == ONE[name]) and never_falls(fit)
 
 
+@pytest.mark.slow
 def test_restarts_and_the_dimension_are_chosen_on_the_tail():
     data = pp.PoissonLDS(3).simulate(three_states(20), (0, 1500))
     choice = pp.diagnostics.choose_state_dim(pp.PoissonLDS(1), data, [1, 2, 3, 4], restarts=2)
@@ -169,6 +170,7 @@ def test_linear_track(linear_track):
         assert score(pp.fit(pp.PoissonLDS(3), past, seed=seed), future).bits_per_spike > 0.9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("periodic", [False, True])
 def test_decoding_follows_a_simulated_animal(periodic):
     rng, times = np.random.default_rng(0), np.arange(0, 400, 0.2)

@@ -102,6 +102,7 @@ def test_a_change_point_has_no_gradient_and_is_still_found():
     assert exact[0] < fit.params["tau"] < exact[1]
 
 
+@pytest.mark.slow
 def test_a_hierarchy_needs_no_hint():
     rng = np.random.default_rng(0)
     counts = rng.poisson(5 * np.exp(0.3 * rng.standard_normal(50)))

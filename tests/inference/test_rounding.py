@@ -55,6 +55,7 @@ def test_a_resolution_in_the_wrong_unit_is_refused():
         pp.Events([0.001, 0.402, 0.95], (0, 1), resolution=1)
 
 
+@pytest.mark.slow
 def test_true_times_follow_their_exact_conditional(float64):
     """Three events in two channels, against the likelihood on a grid of their true times."""
     params = {"baseline": [0.3, 0.2], "branching_ratio": [[0.1, 0.2], [0.8, 0.3]], "decay": 2.5}

@@ -87,6 +87,7 @@ def test_families_outside_the_contract_table(model, params, method, tmp_path):
     assert set(fit.to_arviz(n_sim=2).log_likelihood.data_vars) == {"events"}
 
 
+@pytest.mark.slow
 def test_arviz_opens_the_file_and_comparisons_are_the_same(quakes, tmp_path):
     fits = {"poisson": pp.fit(pp.Poisson(), quakes, n_blocks=10), "hawkes": pp.fit(pp.Hawkes(), quakes, n_blocks=10)}
     for name, fit in fits.items():

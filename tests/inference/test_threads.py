@@ -54,6 +54,7 @@ def test_fits_that_compile_at_once():
     assert_same_draws(fits, pp.fit_many(trend, UNEQUAL, "mle", num_samples=5))
 
 
+@pytest.mark.slow
 def test_a_population_of_unequal_channels(monkeypatch):
     spikes = pp.Events.from_trains([each.times for each in UNEQUAL], (0, 100)).bin(0.02)
     model = pp.GLM(pp.bases.Boxcar([0, 0.04, 0.1]))

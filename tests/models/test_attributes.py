@@ -64,6 +64,7 @@ def test_records_with_attributes_equal_each_with_its_own_model(name):
         assert fit.expected_count(replicate=k).mean == pytest.approx(expected[k].expected_count().mean, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_counts_and_patterns_take_attributes():
     rng = np.random.default_rng(0)
     make, params = IN_TIME["lgcp"]
@@ -112,6 +113,7 @@ def test_each_pattern_has_its_own_raster(model, params, method, options):
     assert pp.fit(model, patterns, method, **options).params["coef"] == pytest.approx([1.0], abs=0.4)
 
 
+@pytest.mark.slow
 def test_each_trial_has_its_own_stimulus_of_several_pixels(tmp_path):
     rng = np.random.default_rng(0)
     model = pp.GLM(pp.bases.Boxcar([0, 0.5]), history=None, inputs="film")

@@ -159,6 +159,7 @@ def test_a_saved_field_in_the_plane_is_continued():
     assert fit.exceedance([[40, 40]], np.exp(np.quantile(prior, 0.9))) == pytest.approx(0.1, abs=0.03)
 
 
+@pytest.mark.slow
 def test_held_out_scores_by_draws_and_by_evidence_agree(halves):
     fit, future = halves
     soon = future.split(105)[0]

@@ -100,6 +100,7 @@ def test_a_parents_mass_in_a_polygon(name, aspect):
         assert total_mass(parent[None], stretch, np.zeros(0), arrays) == pytest.approx(expected, abs=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("covariates", [None, {"x": lambda x, y: x}])
 def test_the_samplers_likelihood_is_the_numpyro_models(covariates, float64):
     from ppmodels.distributions.cluster._loops import log_likelihood

@@ -35,6 +35,7 @@ def test_bad_matrices_and_sizes():
         FiniteDeterminantal(LIKELIHOOD).sample(size=5)
 
 
+@pytest.mark.slow
 def test_simulations_have_the_models_count_and_k():
     model, params, r = pp.Determinantal(), {"rate": 100, "scale": 0.05}, np.array([0.03, 0.06, 0.15])
     rng = np.random.default_rng(0)

@@ -77,6 +77,7 @@ def test_georgii_nguyen_zessin_identity(name):
     assert (np.abs(np.mean(gaps, axis=0)) < 3.5 * stats.sem(gaps)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["exact", "mcmc"])
 def test_a_hard_core_is_not_dart_throwing(method):
     rng = np.random.default_rng(0)
@@ -122,6 +123,7 @@ def test_exchange_matches_a_posterior_with_estimated_normalisers():
         assert values.mean() == pytest.approx(mean, abs=0.15 * sd) and values.std() == pytest.approx(sd, rel=0.1)
 
 
+@pytest.mark.slow
 def test_covariates_are_recovered():
     model = pp.Strauss(0.03, SLOPE)
     truth = {"activity": 400, "interaction": 0.4, "coef": [1.0]}

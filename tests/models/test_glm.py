@@ -20,6 +20,7 @@ def test_raised_cosines_sum_to_one_and_integrate_exactly():
     np.testing.assert_allclose(basis.integrals([0.13])[0], numeric, rtol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("history", ["all", "own"])
 @pytest.mark.parametrize("link", LINKS)
 def test_the_likelihood_equals_the_rate_written_out(link, history):

@@ -86,6 +86,7 @@ def test_a_long_record_starts_from_a_subsample():
 THIN = {"none": [], "one": [30.0], "regular": np.arange(0.5, 100)}
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::ppmodels.ApproximationWarning")
 @pytest.mark.parametrize("method", ["laplace", "mcmc"])
 @pytest.mark.parametrize("name", THIN)

@@ -135,6 +135,7 @@ def test_bei_intervals_allow_for_clustering(bei, reference):
     assert ((ratio > 1 / 3) & (ratio < 1)).all()
 
 
+@pytest.mark.slow
 def test_chorley(chorley):
     fit = pp.fit(pp.LGCP(24), chorley.pooled(), num_samples=100)
     assert fit.converged and fit.expected_count().mean == pytest.approx(len(chorley), rel=0.05)

@@ -82,6 +82,7 @@ def sightings():
     return pp.Pattern(np.column_stack([across, rng.uniform(0, SIDE, 300)]), WINDOW)
 
 
+@pytest.mark.slow
 def test_transects_count_whether_or_not_anything_was_seen_on_them(sightings):
     fit = pp.fit(pp.Poisson(offset=detection), sightings, "mle")
     assert np.exp(fit.params["intercept"]) == pytest.approx(300 / SEARCHED, rel=1e-3)

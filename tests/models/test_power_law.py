@@ -52,6 +52,7 @@ def test_the_stated_bound_holds_for_any_c_p_and_span(log_p, log_share, log_span)
     assert kernel.weights.size == TERMS or log_share < -9
 
 
+@pytest.mark.slow
 def test_derivatives_equal_those_of_the_double_sum(float64):
     events = pp.Events(np.cumsum(np.geomspace(1e-9, 3, 60)), (0, 20))
 
@@ -70,6 +71,7 @@ def test_derivatives_equal_those_of_the_double_sum(float64):
             np.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_tiny_c_gets_more_terms_in_compiled_code():
     events = pp.Events(np.geomspace(1e-24, 10, 60), (0, 20), marks={"magnitude": np.zeros(60)})
     fixed = {"productivity": 0.6 * 0.1 * 1e-25**0.1, "alpha": 0.0, "c": 1e-25, "p": 1.1}

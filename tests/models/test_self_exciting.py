@@ -40,6 +40,7 @@ def slow_intensity(t, target, whole, kernel):
     return COMMON["baseline"][target] + np.sum(ratios * kernel(t - whole.times[earlier], target))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", KERNELS)
 def test_every_kernel_equals_the_double_sum_with_ties_history_and_replicates(name):
     model, shape, kernel = KERNELS[name]
@@ -78,6 +79,7 @@ def test_simulations_pass_rescaling_and_em_finds_the_laplace_mode(name):
     assert len(pp.diagnostics.kernels(fit).plot().axes) == 4
 
 
+@pytest.mark.slow
 def test_the_fused_hessian_equals_automatic_differentiation(float64):
     events = pp.Hawkes().simulate(COMMON | {"decay": 1.5}, (0, 100)).between(10, 100, history=True)
 
@@ -188,6 +190,7 @@ def miyagi(shared):
     return events.select(table["magnitude"] >= 2.5).between(0.01, 18.68, history=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "options"), [("mle", {}), ("em", {"use_priors": False})])
 def test_etas_matches_sapp_on_miyagi(miyagi, reference, method, options):
     [entry] = [each for each in reference("temporal")["fits"] if each["id"] == "etas_miyagi_free_mu"]

@@ -98,6 +98,7 @@ def test_a_chain_that_cannot_go_back_does_not(float64):
     assert hmm_filter(np.array([1.0, 0]), np.array([[stay, 1 - stay], [0, 1]]), terms).marginal_loglik > exact + 100
 
 
+@pytest.mark.slow
 def test_many_matrix_exponentials_and_the_stationary_distribution(float64):
     generator = SWITCHES - np.diag(SWITCHES.sum(axis=1) + RATES.sum(axis=1))
     lengths = np.array([0, 1e-9, 3e-4, 0.7, 40.0])
@@ -109,6 +110,7 @@ def test_many_matrix_exponentials_and_the_stationary_distribution(float64):
     assert np.allclose(stationary(TRANSITION) @ TRANSITION, stationary(TRANSITION))
 
 
+@pytest.mark.slow
 def test_events_against_dense_exponentials():
     record = pp.HiddenMarkov(3).simulate(CONTINUOUS, (0, 5), gaps=[(2, 3)])
     fit = pp.Fit.from_params(pp.HiddenMarkov(3), record, CONTINUOUS)

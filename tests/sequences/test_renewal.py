@@ -66,6 +66,7 @@ def test_terms_rescale_time():
     assert sum(model.log_likelihood(part, params) for part in parts) == pytest.approx(expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("terms", [None, {"trend": Linear("t")}])
 def test_intensities_and_blocks_agree_with_the_likelihood(terms):
     model = pp.Renewal("weibull", terms=terms)
@@ -78,6 +79,7 @@ def test_intensities_and_blocks_agree_with_the_likelihood(terms):
     assert blocks.sum() == pytest.approx(fit.log_likelihood, abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
 def test_simulations_are_stationary_and_follow_the_density(family):
     model = pp.Renewal(family)

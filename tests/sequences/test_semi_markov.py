@@ -41,6 +41,7 @@ def known():
     return pp.Fit.from_params(model, records, params)
 
 
+@pytest.mark.slow
 def test_the_likelihood_is_that_of_the_intensity_by_quadrature(known, float64):
     record = known.data[1].between(30, 38)
     process = known._processes[0]
@@ -77,6 +78,7 @@ def test_a_record_scores_the_same_whole_and_in_parts(known):
     assert scores[0] == pytest.approx(sum(scores[1:]))
 
 
+@pytest.mark.slow
 def test_simulations_follow_the_intensity(known):
     made = [each for records in known.simulate(10) for each in records]
     truth = pp.Fit.from_params(known.model, made, known.params)
@@ -131,6 +133,7 @@ def test_a_fit_does_not_depend_on_the_unit_or_the_origin(unit, origin):
     assert other == pytest.approx(one - 80 * np.log(unit), abs=0.01)
 
 
+@pytest.mark.slow
 def test_ties_few_events_and_bad_input():
     tied = pp.Events([1, 1, 2, 2.5, 4], (0, 5), channels=list("abaab"))
     fit = pp.fit(pp.SemiMarkov(), tied, "mcmc", num_samples=400)
@@ -164,6 +167,7 @@ def test_a_fit_is_found_for_bursts_far_below_the_knots():
     assert fit.log_likelihood == pytest.approx(np.log(densities / 3).sum(), rel=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::ppmodels.ApproximationWarning")
 @pytest.mark.parametrize("seed", range(6))
 def test_steep_gradients_do_not_carry_the_draws_away_from_the_mode(seed):

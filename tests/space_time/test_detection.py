@@ -20,7 +20,8 @@ def true_rate(params, rows, masses, area, time):
     return params["baseline"] * area + np.sum(masses * formulas.in_time(params, np.abs(lags), rows[:, 3]) * (lags > 0))
 
 
-@pytest.mark.parametrize(("space", "step"), [(None, 0), pytest.param("power_law", 0.5, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize(("space", "step"), [(None, 0), ("power_law", 0.5)])
 def test_the_likelihood_is_hainzls(space, step, float64):
     model = pp.ETAS(0, space=space, taper=True, detection="blind_time", magnitude_step=step, max_magnitude=6)
     params = (QUAKES if space else IN_TIME | {"baseline": 2.0}) | BLIND | {"productivity": 0.05}

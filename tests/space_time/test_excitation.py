@@ -34,6 +34,7 @@ CASES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("model", "params"), CASES)
 @pytest.mark.parametrize("gaps", [[], [(5.0, 6.0)]])
 def test_the_likelihood_has_history_outsiders_and_edges(model, params, gaps):
@@ -86,6 +87,7 @@ def test_channels_and_replicates_add_up():
     assert model.log_likelihood(records, params) == pytest.approx(expected)
 
 
+@pytest.mark.slow
 @settings(max_examples=5, deadline=None, derandomize=True)
 @given(st.floats(1e-3, 1e3), st.floats(1e-3, 1e3), st.floats(-1e4, 1e4), st.integers(0, 100))
 def test_units_origins_and_row_order_change_nothing(time, length, shift, seed):
@@ -157,6 +159,7 @@ def test_the_mean_score_of_simulations_is_zero(model, params):
         assert np.all(np.abs(fit.params[name] - value) < 3.5 * fit.standard_errors[name]), name
 
 
+@pytest.mark.slow
 def test_a_forecast_has_the_offspring_of_its_history():
     """Far from the edges, the mean count is that of the same process in time."""
     past = pp.Events([9.5, 9.6, 9.7, 9.8, 9.9], (0, 10), locations=[[20, 70]] * 5, region=((0, 100), (0, 100)))

@@ -105,6 +105,7 @@ SEASON = pp.Signal([0, 2, 7, 10], [0.0, 1.0, -1.0, 0.5])
 SOIL = pp.Raster([[0.0, 1.0], [2.0, 0.5]], [1, 3], [0.5, 1.5])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "params", "log_rate"),
     [

@@ -38,6 +38,7 @@ def test_bundled_data(name):
         assert_matches(entry, getattr(pp.datasets, name)())
 
 
+@pytest.mark.slow
 def test_bei_and_chorley(reference, bei, chorley):
     data = {"bei": bei[0], "chorley": chorley}
     entries = [e for e in reference("spatial")["entries"] if e["dataset"] in data and e["statistic"] in FUNCTIONS]

@@ -81,6 +81,7 @@ def test_a_cubic_surface_does_not_depend_on_origin_or_unit(origin, unit):
     )
 
 
+@pytest.mark.slow
 def test_the_effects_add_up_to_the_log_rate(tmp_path):
     terms = {"time": Smooth("t", by="side", n_basis=6), "trial": Group("trial"), "bend": Hinge(np.cos, 0.2)}
     model = pp.Additive(terms)
@@ -141,6 +142,7 @@ def test_a_rate_map_runs_along_the_tracked_variable_with_the_rest_held():
     assert up.mean.max() > 5 * down.mean.max()
 
 
+@pytest.mark.slow
 def test_an_implied_factor_varies_by_channel_if_its_term_does():
     rates = {"left": [30, 5], "right": [5, 30]}
     records = [

@@ -71,6 +71,7 @@ def dense(matrix, size):
     return np.array([matrix @ unit for unit in np.eye(size)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_its_likelihood_and_its_derivatives(name):
     model, records, field, hyper, x = block(name)
@@ -97,6 +98,7 @@ def test_its_likelihood_and_its_derivatives(name):
     assert slope @ step == pytest.approx(np.sum(np.linalg.inv(whole) * change) / 2, rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["curves and groups", "two fields", "banded fields"])
 def test_each_precision_inverts_the_covariance_of_the_program(name):
     model, _, _, hyper, _ = block(name)
@@ -113,6 +115,7 @@ def test_each_precision_inverts_the_covariance_of_the_program(name):
         assert entries.log_determinant == pytest.approx(np.linalg.slogdet(precision)[1])
 
 
+@pytest.mark.slow
 def test_the_linear_terms_have_the_priors_of_the_program():
     records = in_time()
     terms = {"dose": Linear("dose", degree=2, by="channel"), "side": Factor("side"), "trial": Group("trial")}
