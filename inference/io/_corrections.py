@@ -10,7 +10,7 @@ from ppmodels.terms import Detection
 # The last format that was written before these corrections.
 UNCORRECTED = 2
 # A file holds only the arguments that were given. These are the defaults of those formats, where today's differ.
-_EARLIER_DEFAULTS: dict[str, dict[str, Any]] = {"ETAS": {"detection": None}}
+_EARLIER_DEFAULTS: dict[str, dict[str, Any]] = {"ETAS": {"detection": None, "earlier_shock": False}}
 
 
 def add_earlier_defaults(node: Any) -> None:

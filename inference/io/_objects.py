@@ -38,12 +38,13 @@ _LABELLED |= {"accuracy": "_accuracy", "recorded": "_recorded"}
 _FIELDS: dict[type, dict[str, str]] = {
     Events: {"times": "times", "window": "window", "clock": "_clock", "history": "_history"}
     | {"gaps": "_gaps", "ticks": "_ticks", "unscored": "_unscored", "locations": "locations", "plane": "_plane"}
+    | {"left_out": "_left_out"}
     | _LABELLED,
     Pattern: {"points": "points", "window": "_region", "share": "_share", "crs": "crs", "cells": "_cells"} | _LABELLED,
     Cells: {name: name for name in ("x_edges", "y_edges", "areas", "window", "is_pointwise")},
     Counts: {name: name for name in ("counts", "bin_width", "mask", "signals", "window")}
     | {"names": "_names", "clock": "_clock", "exposure": "_own_exposure", "unscored": "_unscored"}
-    | {"attributes": "_attributes", "is_pointwise": "_is_pointwise"},
+    | {"attributes": "_attributes", "is_pointwise": "_is_pointwise", "left_out": "_left_out"},
     Signal: {name: name for name in ("times", "values", "interpolation", "max_gap", "names", "labels")}
     | {"clock": "_clock", "breaks": "_breaks", "was_rescaled": "_was_rescaled"},
     Raster: {name: name for name in ("values", "x", "y", "interpolation", "crs", "labels")}

@@ -58,6 +58,7 @@ def events(
     plane: Any = None,
     accuracy: Any = None,
     recorded: Any = None,
+    left_out: Any = None,
 ) -> Events:
     gaps = None if gaps is None else numbers(gaps, "The gaps")
     marks = of_type(marks, dict, "marks")
@@ -79,7 +80,16 @@ def events(
     if history is not None:
         require(history.window[1] <= made.window[0], "The history goes on past the window's start.")
         require(history._names == made._names, "The history has other channels than the events.")
-    return made._replace(_history=history)
+    return made._replace(_history=history, _left_out=_left_out(left_out, made))
+
+
+def _left_out(gaps: Any, record: Events | Counts) -> np.ndarray:
+    """A file that names none has them wherever it holds events that are not scored."""
+    if gaps is not None:
+        require(numbers(gaps, "The time left out").shape[1:] == (2,), "The time left out must be pairs of times.")
+        return gaps
+    unscored = record._unscored
+    return record.gaps if unscored is not None and np.any(getattr(unscored, "times", unscored)) else record._left_out
 
 
 def _about(attributes: Any, dropped: Any = 0) -> dict[str, Any]:
@@ -162,6 +172,7 @@ def counts(
     unscored: Any = None,
     attributes: Any = None,
     is_pointwise: Any = False,
+    left_out: Any = None,
 ) -> Counts:
     require(numbers(counts, "counts").ndim == 2, "counts must have shape (bins, channels).")
     narrowest = check_positive("bin_width", numbers(bin_width, "bin_width").min(initial=np.inf))
@@ -176,7 +187,7 @@ def counts(
     if unscored is not None:
         made = made._replace(_unscored=Counts(numbers(unscored, "The unscored counts"), 1.0).counts)
         require(np.shape(unscored) == counts.shape, "The unscored counts have another shape than the rest.")
-    made = made._replace(_attributes=_about(attributes)["_attributes"])
+    made = made._replace(_attributes=_about(attributes)["_attributes"], _left_out=_left_out(left_out, made))
     return made._replace(window=(start, end), _clock=of_type(clock, Clock, "The clock"))
 
 

@@ -113,7 +113,7 @@ class Fit(Predictions, Views, Variants):
             single_draw(values),
             log_likelihood_at(model, records, values) if is_covered else None,
             NONE,
-            advice=left_out(as_records(data), records),
+            advice=left_out(model.with_known_history(as_records(data)), records),
         )
         return cls(result, data, None, 0, {})
 

@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from ppmodels._core.errors import ExplosionError, check_choice, check_positive, check_probability, warn
+from ppmodels._core.errors import ExplosionError, check_choice, check_positive, check_probability
 from ppmodels.data import Events
 from ppmodels.data._clock import to_floats
 from ppmodels.data._crs import DEGREES, converted
@@ -195,13 +195,16 @@ class Simulations(list[Any]):
             return
         slack = rounding_slack(least)
         if least > law.largest + slack:
-            warn(
-                f"No magnitude over {law.largest:.3g} is simulated, so the count at {least:g} is 0 by assumption. "
+            raise ValueError(
+                f"No magnitude over {law.largest:.3g} was simulated, so the count at {least:g} is not known. "
                 "Raise the model's max_magnitude."
             )
         step = law.steps.step
         if least < (law.lowest - step + slack if step else law.lowest - slack):
-            warn(f"No magnitude under {law.lowest:g} is simulated, so the count at {least:g} lacks the smaller events.")
+            raise ValueError(
+                f"No magnitude under {law.lowest:g} was simulated, so the count at {least:g} is not known. Ask for "
+                f"{law.lowest:g} or more, or fit a catalogue that is complete from {least:g}."
+            )
 
     def _events(self, what: str) -> list[Any]:
         """Those that did not explode."""
@@ -219,8 +222,9 @@ def _part_of(plane: Any, window: Any) -> Region:
         raise ValueError(f"{region!r} does not overlap the region of the simulations, {plane._region!r}.")
     outside = 1 - inside.volume / region.volume
     if outside > _SLIVER:
-        warn(
-            f"{100 * outside:.3g}% of this region lies outside that of the simulations, and no event is counted there."
+        raise ValueError(
+            f"{100 * outside:.3g}% of this region lies outside that of the simulations, {plane._region!r}, so its "
+            "count is not known. Ask for the part that lies inside, or fit a larger region."
         )
     return region
 

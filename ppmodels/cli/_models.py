@@ -40,7 +40,7 @@ def _additive(given: Any) -> Any:
 
 
 def _etas(given: Any, space: str | None = None) -> Any:
-    detection = "blind_time" if given.missed else None
+    detection = "blind_time" if given.missed else "auto"
     return pp.ETAS(
         given.threshold, baseline=_baseline(given), space=space, taper=bool(given.taper), detection=detection
     )

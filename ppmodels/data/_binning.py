@@ -37,6 +37,7 @@ def binned(events: "Events", width: Any) -> Counts:
     unscored = events._unscored
     return made._replace(
         counts=_counted(events, made, bins),
+        _left_out=events._left_out,
         _unscored=0 * made.counts if unscored is None else _counted(unscored, made, _bins_of(unscored, made)),
     )
 

@@ -12,7 +12,7 @@ from ppmodels.data._columns import check_names
 from ppmodels.data._record import Timed
 from ppmodels.data.io._trains import counts_from_pynapple
 from ppmodels.domains import Bins
-from ppmodels.domains._stretches import complement, is_within, merged, runs
+from ppmodels.domains._stretches import NO_GAPS, complement, difference_of, is_within, merged, runs
 
 
 class Counts(Timed):
@@ -47,6 +47,8 @@ class Counts(Timed):
     _own_exposure: np.ndarray | None = None
     # Counts that were seen where a model must leave time out. They act on later ones, and are not scored.
     _unscored: np.ndarray | None = None
+    # The gaps that a model made. Events were counted there, though they are not scored.
+    _left_out = NO_GAPS
     # Whether a model that is frozen on it takes its knots from the bins' centres alone, as those in early files did.
     _is_pointwise = False
 
@@ -177,7 +179,13 @@ class Counts(Timed):
         if np.array_equal(mask, self.mask) and not loses_signals:
             return self
         counts = self.counts * is_kept
-        return self._replace(counts=counts, mask=mask, signals=signals, _unscored=self._all_counts() - counts)
+        fewer = self._replace(counts=counts, mask=mask, signals=signals, _unscored=self._all_counts() - counts)
+        return fewer._replace(_left_out=difference_of(fewer.gaps, self._unwatched, self.window))
+
+    @property
+    def _unwatched(self) -> np.ndarray:
+        """The gaps in which events went uncounted."""
+        return difference_of(self.gaps, self._left_out, self.window)
 
     def _all_counts(self) -> np.ndarray:
         """Those that act on later ones."""
@@ -210,6 +218,7 @@ class Counts(Timed):
         if self._own_exposure is not None or later._own_exposure is not None:
             both = both._replace(_own_exposure=np.concatenate([self.exposure, later.exposure]))
         if self._unscored is not None or later._unscored is not None:
+            both = both._replace(_left_out=np.concatenate([self._left_out, later._left_out]))
             both = both._replace(_unscored=np.concatenate([self._all_counts(), later._all_counts()]) - both.counts)
         return both
 
@@ -218,6 +227,7 @@ class Counts(Timed):
         return self._replace(
             window=tuple(shift + factor * edge for edge in self.window),
             bin_width=self.bin_width * factor,
+            _left_out=shift + factor * self._left_out,
             _own_exposure=None if self._own_exposure is None else self._own_exposure * factor,
             _attributes=shifted_attributes(self._attributes, shift, factor),
             _clock=clock,

@@ -26,7 +26,7 @@ from ppmodels.data.io._rows import Columns, Limits
 from ppmodels.data.io._table import Table
 from ppmodels.data.io._trains import from_neo, from_pynapple, from_trains
 from ppmodels.domains import Interval, SpaceTime
-from ppmodels.domains._stretches import NO_GAPS, is_within, length_of, merged
+from ppmodels.domains._stretches import NO_GAPS, difference_of, is_within, length_of, merged
 
 
 class Events(Located, Labelled, Timed):
@@ -43,8 +43,8 @@ class Events(Located, Labelled, Timed):
             Datetimes with no zone are read as UTC. For plain numbers, ``unit`` says what they are.
         channel_names: All channels in order, which declares empty ones. The default is the categories of a
             pandas ``Categorical``, or else the labels seen, sorted.
-        gaps: Pairs ``(start, end)`` of times that nobody watched. They hold no exposure and no events. Earlier events
-            still act after them.
+        gaps: Pairs ``(start, end)`` of times that nobody watched. They hold no exposure and no events. A model
+            with a memory allows for the events that they hid.
         resolution: The step that the times were rounded down to. Fits allow for the rounding, and look for it
             if none is given.
         attributes: What belongs to this record, by name: a number, a label, a function, or a ``Signal`` or ``Events``
@@ -65,6 +65,8 @@ class Events(Located, Labelled, Timed):
 
     times: np.ndarray
     _gaps = NO_GAPS
+    # The gaps that a model made. Events were seen there, though they are not scored.
+    _left_out = NO_GAPS
     _ticks: Ticks | None = None
     # Two kinds of event act on later ones and are not scored: those before the window, and those that were seen at
     # times which a model must leave out.
@@ -245,6 +247,11 @@ class Events(Located, Labelled, Timed):
         return self._gaps
 
     @property
+    def _unwatched(self) -> np.ndarray:
+        """The gaps in which events went unseen."""
+        return difference_of(self._gaps, self._left_out, self.window) if len(self._left_out) else self._gaps
+
+    @property
     def resolution(self) -> float | None:
         """The step that the times were rounded down to, if it was given or a fit found it."""
         return None if self._ticks is None else self._ticks.step
@@ -327,10 +334,13 @@ class Events(Located, Labelled, Timed):
         """Every event that acts, on a window from the start of its own history."""
         whole = self._with_history()
         span = whole.window[0], end
-        gaps = np.concatenate([NO_GAPS if self._history is None else self._history._gaps, self._gaps])
+        parts = [each for each in (self._history, self) if each is not None]
+        gaps = np.concatenate([each._gaps for each in parts])
+        unwatched = np.concatenate([each._unwatched for each in parts])
         # Where a model left time out, events were seen all the same.
         is_empty = np.searchsorted(whole.times, gaps[:, 0], "right") == np.searchsorted(whole.times, gaps[:, 1])
-        return whole._replace(window=span, _gaps=merged(gaps[is_empty], span))
+        gaps = merged(np.concatenate([gaps[is_empty], unwatched]), span)
+        return whole._replace(window=span, _gaps=gaps, _left_out=difference_of(gaps, unwatched, span))
 
     def _after(self, past: Self) -> Self:
         """With a record that ends where it starts as its history."""
@@ -378,7 +388,7 @@ class Events(Located, Labelled, Timed):
         gaps = merged(np.concatenate([self._gaps, gaps]), self.window)
         if np.array_equal(gaps, self._gaps):
             return self
-        fewer = self._replace(_gaps=gaps)
+        fewer = self._replace(_gaps=gaps, _left_out=difference_of(gaps, self._unwatched, self.window))
         return fewer._unscoring(is_within(fewer._stretches, self.times))
 
     def _unscoring(self, is_scored: np.ndarray) -> Self:
@@ -443,6 +453,7 @@ class Events(Located, Labelled, Timed):
         return self._merged_with(later)._replace(
             window=window,
             _gaps=merged(np.concatenate([self._gaps, later._gaps]), window),
+            _left_out=np.concatenate([self._left_out, later._left_out]),
             _unscored=unscored[0]._merged_with(unscored[1]) if len(unscored) > 1 else next(iter(unscored), None),
             _attributes=joined_attributes(self._attributes, later._attributes, self._clock),
         )
@@ -456,6 +467,7 @@ class Events(Located, Labelled, Timed):
             times=shift + factor * self.times,
             window=tuple(shift + factor * edge for edge in self.window),
             _gaps=shift + factor * self._gaps,
+            _left_out=shift + factor * self._left_out,
             _ticks=ticks,
             _clock=clock,
             _attributes=shifted_attributes(self._attributes, shift, factor),

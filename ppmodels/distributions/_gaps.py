@@ -1,4 +1,4 @@
-"""The integral of an intensity over observed time, from one that runs on through the gaps."""
+"""Gaps in a record: integrals that leave them out, and how far the events that they hide reach."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -9,7 +9,27 @@ import numpy as np
 
 from ppmodels._core.padding import pad
 from ppmodels.data._replicates import Records
-from ppmodels.domains._stretches import stretch_of
+from ppmodels.domains._stretches import complement, merged, observed_until, stretch_of
+
+
+def unwatched(record: Any) -> np.ndarray:
+    """The gaps that hide events which can act on a record. Those of its history are among them."""
+    gaps, past = record._unwatched, getattr(record, "_history", None)
+    if past is not None and len(past._unwatched):
+        gaps = merged(np.concatenate([past._unwatched, gaps]), (past.window[0], record.window[1]))
+    return gaps[gaps[:, 1] < record.window[1]]
+
+
+def time_after_gaps(record: Any, lags: np.ndarray) -> np.ndarray:
+    """For each lag, how much of the watched time lies just that long after a moment in a gap."""
+    gaps = unwatched(record)
+    watched = complement(record._unwatched, record.window)
+    return np.diff(observed_until(watched, gaps + lags[:, None, None]), axis=2).sum(axis=(1, 2))
+
+
+def is_notable(count: float, n_events: float) -> bool:
+    """Whether so many misread events would shift a fit by more than its own error, and by a few percent."""
+    return bool(count > max(10, np.sqrt(n_events), 0.03 * n_events))
 
 
 def without_gaps(compensators: Callable[..., Any], records: Records, at: Sequence[np.ndarray]) -> jax.Array:

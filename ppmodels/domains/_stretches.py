@@ -28,6 +28,12 @@ def complement(intervals: np.ndarray, window: tuple[float, float]) -> np.ndarray
     return rest[rest[:, 0] < rest[:, 1]]
 
 
+def difference_of(intervals: np.ndarray, others: np.ndarray, window: tuple[float, float]) -> np.ndarray:
+    """The parts of some intervals that lie in the window and in none of the others."""
+    outside = complement(merged(intervals, window), window)
+    return complement(merged(np.concatenate([outside, others]), window), window)
+
+
 def runs(is_in: np.ndarray, edges: np.ndarray) -> np.ndarray:
     """The intervals that runs of chosen bins cover."""
     changes = np.flatnonzero(np.diff(is_in.astype(int), prepend=0, append=0))

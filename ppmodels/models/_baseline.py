@@ -9,10 +9,11 @@ import numpy as np
 from ppmodels.data._replicates import Records, grouped, mean_rate, total_count
 from ppmodels.distributions import PoissonProcess
 from ppmodels.distributions.excitation._self_exciting import SelfExciting
-from ppmodels.distributions.space_time._process import LocatedEvents, LocatedExcitation
+from ppmodels.distributions.space_time._process import LocatedExcitation
 from ppmodels.models._model import Kind, Model
 from ppmodels.models._poisson import PoissonModel
 from ppmodels.models._space import Space
+from ppmodels.models._unseen import hides_events
 from ppmodels.parameters._parameter import Parameter, Params
 from ppmodels.structures import AddedField, GaussianBlock, LatentField
 from ppmodels.terms import Predictor
@@ -25,6 +26,7 @@ BASELINE = Parameter("baseline", lower=0, closed=True)
 class WithBaseline(Model):
     _baseline: Model | None = None
     _space: Space | None = None
+    _ignores_unseen = False
 
     @property
     def has_places(self) -> bool:  # type: ignore[override]
@@ -33,8 +35,18 @@ class WithBaseline(Model):
     def _excitation(self, params: Params, ratio: Any, kernel: Any, marks: Any) -> SelfExciting:
         baseline = PoissonProcess(self.predictor.rate(params))
         if self._space is None:
-            return SelfExciting(baseline, ratio, kernel, marks)
+            process = SelfExciting(baseline, ratio, kernel, marks)
+            process.ignores_unseen = self._ignores_unseen
+            return process
         return LocatedExcitation(baseline, ratio, kernel, marks, self._space.spread(params), self._space.is_clipped)
+
+    def settings(self) -> dict[str, str]:
+        settings = super().settings()
+        if hides_events(self._source):
+            process: Any = self._blank_process().excitation
+            is_followed = any(map(process.follows, self._source))
+            settings["gaps"] = f"the events that they hide {'excite too' if is_followed else 'are left out, being few'}"
+        return settings
 
     def _check_located(self, records: Records) -> None:
         if self._space is not None and not records[0]._in_space:
@@ -107,7 +119,7 @@ class WithBaseline(Model):
         else:
             events = field.events
             rows = events.index, events.factors, events.base, events.first_width, events.source
-        return AddedField(field, *rows, self._without_field(records), LocatedEvents.with_background)
+        return AddedField(field, *rows, self._without_field(records), _with_background)
 
     def _without_field(self, records: Records) -> Model:
         """With a fixed constant in its place."""
@@ -119,3 +131,7 @@ class WithBaseline(Model):
 
     def _saved_arguments(self) -> dict[str, Any]:
         return super()._saved_arguments() | {"baseline": self._baseline}
+
+
+def _with_background(packed: Any, rates: Any) -> Any:
+    return packed.with_background(rates)

@@ -54,7 +54,7 @@ class BlockHawkes(Model):
         # The variational bound for soft labels, which is the likelihood itself for certain ones.
         shares, matrix = self._constants["memberships"], params[RATIO.name]
         geometric = jnp.exp(shares @ jnp.log(jnp.maximum(matrix, 1e-300)) @ shares.T)
-        process = MultivariateHawkesProcess(params["baseline"], geometric, params["decay"])
+        process = _process(params, geometric)
         numpyro.sample("events", process, obs=data)
         mass = params["decay"] * process.kernel.components.totals(data.history, len(shares))[0]
         numpyro.factor("soft_labels", jnp.sum((geometric - shares @ matrix @ shares.T) * mass))
@@ -62,9 +62,7 @@ class BlockHawkes(Model):
 
     def process(self, params: Params) -> MultivariateHawkesProcess:
         labels = params["blocks"].astype(int) % len(params[RATIO.name])
-        return MultivariateHawkesProcess(
-            params["baseline"], params[RATIO.name][labels[:, None], labels], params["decay"]
-        )
+        return _process(params, params[RATIO.name][labels[:, None], labels])
 
     def adapted(self, records: Records) -> Self:
         channels, rates, blocks = channel_axes(records), mean_rate(records), tuple(range(self.n_blocks))
@@ -135,3 +133,9 @@ def _terms(model: Any, params: Params, packed: Any) -> Any:
         "mass": params["decay"] * components.totals(packed.history, n)[0],
         "targets": jnp.where(packed.real, packed.targets[:, None], -1).ravel(),
     }
+
+
+def _process(params: Params, ratio: Any) -> MultivariateHawkesProcess:
+    process = MultivariateHawkesProcess(params["baseline"], ratio, params["decay"])
+    process.ignores_unseen = True  # as the sampler of the labels does
+    return process

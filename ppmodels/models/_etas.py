@@ -13,17 +13,28 @@ from ppmodels.data import Events
 from ppmodels.data._clock import to_floats
 from ppmodels.data._record import Record
 from ppmodels.data._replicates import Records, flattened, mean_rate
-from ppmodels.distributions import PointProcess
+from ppmodels.distributions import PointProcess, PoissonProcess
+from ppmodels.distributions.excitation._completeness import (
+    are_quiet,
+    completeness,
+    inflation_by_missed,
+    signs_of_crowding,
+)
 from ppmodels.distributions.excitation._detection import Detected
+from ppmodels.distributions.excitation._earlier_shock import (
+    AfterEarlierShock,
+    opens_in_a_sequence,
+    opens_with_main_shock,
+)
 from ppmodels.distributions.excitation._kernels import omori_integral
 from ppmodels.distributions.excitation._magnitudes import Magnitudes, Steps, rounding_slack
 from ppmodels.distributions.excitation._power_law import PowerLaw
-from ppmodels.distributions.excitation._self_exciting import longest_lag
+from ppmodels.distributions.excitation._self_exciting import SelfExciting, longest_lag
 from ppmodels.models._baseline import BASELINE, WithBaseline
 from ppmodels.models._model import Model
 from ppmodels.models._space import Space
 from ppmodels.parameters._parameter import Parameter, Params, check_mapping
-from ppmodels.structures import GaussianBlock, Likelihood, MissingData, Structure
+from ppmodels.structures import Likelihood, MissingData, Structure
 from ppmodels.terms._whole import Constant
 
 _PARAMETERS = (
@@ -35,7 +46,12 @@ _PARAMETERS = (
 _TAU = Parameter("tau", lower=0)
 _BLIND_TIME = Parameter("blind_time", lower=0, closed=True)
 _B_VALUE = Parameter("b_value", lower=0)
+_EARLIER = Parameter("earlier_aftershocks", lower=0, closed=True), Parameter("earlier_lag", lower=0, closed=True)
 _OFFSPRING = "mean_offspring"
+# Above any earthquake on record.
+_LARGEST = 10.0
+# In space a blind time is shared by a whole region, which is crude and costly. So it must explain this much.
+_LEAST_INFLATION_IN_SPACE = 0.05
 
 
 class ETAS(WithBaseline):
@@ -45,12 +61,13 @@ class ETAS(WithBaseline):
     events ``s < t``. The likelihood is of the times given the magnitudes, and is linear in the events.
 
     Args:
-        threshold: The magnitude of completeness; by default the smallest in the data, or 0 with no data.
+        threshold: The magnitude of completeness; by default the smallest in the data, or 0 with no data. A fit refuses
+            a catalogue that is not complete from there.
         mark: The name of the magnitudes; by default ``"magnitude"``, or the only mark.
-        b_value: Of the Gutenberg-Richter law that simulations draw from; by default the data's, or 1. With
-            ``"learn"``, or a prior for it, it is a parameter, and forecasts carry its uncertainty.
-        max_magnitude: Where that law is cut off; by default the data's largest magnitude plus a half, or the
-            threshold plus 5. If ``alpha`` is above ``b_value * log(10)``, forecasts depend on it strongly.
+        b_value: Of the Gutenberg-Richter law that simulations draw from. By default each simulation draws one from its
+            posterior given the magnitudes; with no data it is 1. With ``"learn"``, or a prior, it is a parameter.
+        max_magnitude: Where that law is cut off; by default 10, or with no data the threshold plus 5. If ``alpha`` is
+            above ``b_value * log(10)``, the branching ratio depends on it strongly.
         magnitude_step: What the magnitudes are rounded to, or 0 if they are not; by default found from the data.
             The b-value allows for it, and simulated magnitudes lie on the same steps.
         baseline: As for ``Hawkes``.
@@ -59,7 +76,12 @@ class ETAS(WithBaseline):
         edge_correction: As for ``Hawkes``.
         taper: Whether the kernel in time is also times ``exp(-(t - s) / tau)``. Then ``p`` may well be below 1.
         detection: ``"blind_time"`` lets an event hide smaller ones for a ``blind_time``, as happens after a large
-            shock. The ``b_value`` is then learned, unless it is given.
+            shock. The ``b_value`` is then learned, unless it is given. ``"auto"`` does so if the catalogue's magnitudes
+            rise with the rate, and None never does.
+        earlier_shock: Whether the catalogue opens among the aftershocks of a shock that it does not hold. That came
+            ``earlier_lag`` before the window, and has ``earlier_aftershocks`` in it. ``"auto"`` takes it so if the
+            catalogue is busiest at its very start, unless ``detection`` is None. It is for one record with no history,
+            in time alone, under a constant baseline.
         priors: A NumPyro distribution for any parameter, or a number to fix it.
 
     Example:
@@ -86,13 +108,22 @@ class ETAS(WithBaseline):
         space: str | None = None,
         edge_correction: bool = True,
         taper: bool = False,
-        detection: str | None = None,
+        detection: str | None = "auto",
+        earlier_shock: bool | str = "auto",
         priors: Params | None = None,
     ) -> None:
-        check_choice("detection", detection, (None, "blind_time"))
+        check_choice("detection", detection, ("auto", "blind_time", None))
+        if detection == "auto" and _BLIND_TIME.name in check_mapping(priors, "priors"):
+            detection = "blind_time"
+        check_choice("earlier_shock", earlier_shock, ("auto", True, False))
+        if baseline is not None or space is not None or (detection is None and earlier_shock == "auto"):
+            if earlier_shock is True:
+                raise ValueError("earlier_shock is for ETAS in time alone, under a constant baseline.")
+            earlier_shock = False
+        is_blind = detection == "blind_time"
         check_choice("taper", taper, (False, True))
         self._set(_space=Space.of(space, ("power_law",), False, edge_correction, widens=True))
-        learns_b = bool(detection) or _B_VALUE.name in check_mapping(priors, "priors")
+        learns_b = is_blind or _B_VALUE.name in check_mapping(priors, "priors")
         if isinstance(b_value, str):
             check_choice("b_value", b_value, ("learn",))
             learns_b = True
@@ -100,9 +131,10 @@ class ETAS(WithBaseline):
         b_value = None if b_value is None else check_positive("b_value", b_value)
         if learns_b and b_value is not None:
             priors = {_B_VALUE.name: b_value} | check_mapping(priors, "priors")
-        optional = {_TAU: taper, _BLIND_TIME: detection, _B_VALUE: learns_b}
+        optional = {_TAU: taper, _BLIND_TIME: is_blind, _B_VALUE: learns_b}
         own = [*_PARAMETERS, *([] if self._space is None else self._space.parameters)]
         own += [parameter for parameter, is_wanted in optional.items() if is_wanted]
+        own += _EARLIER if earlier_shock is True else ()
         super().__init__(priors, [BASELINE, *own] if baseline is None else own)
         self._set(_own=tuple(own))
         self._take_baseline(baseline, Constant(BASELINE.name, share=0.2), own)
@@ -113,13 +145,13 @@ class ETAS(WithBaseline):
             # Through text, so that a single-precision 0.1 is 0.1.
             magnitude_step = float(f"{check_positive('magnitude_step', magnitude_step):.7g}")
         options = {"threshold": threshold, "mark": mark, "b_value": b_value, "largest": max_magnitude}
-        self._set(_options=options | {"step": magnitude_step})
+        self._set(_options=options | {"step": magnitude_step, "detection": detection, "earlier_shock": earlier_shock})
 
     @property
     def offers(self) -> tuple[type[Structure], ...]:  # type: ignore[override]
         if not self.predictor.gaussian_sites:
             return Likelihood, MissingData
-        return (GaussianBlock,) if _B_VALUE in self._own else self._field_structures
+        return self._field_structures
 
     def sample_parameters(self) -> dict[str, Any]:
         """Productivity has units that depend on p, so its default prior is on a number of offspring instead."""
@@ -144,15 +176,42 @@ class ETAS(WithBaseline):
             return self._excitation(params, params["productivity"].reshape(1, 1), kernel, law)
         b_value = params[_B_VALUE.name]
         true = self._excitation(
-            params, params["productivity"].reshape(1, 1), kernel, law and replace(law, b_value=b_value)
+            params,
+            params["productivity"].reshape(1, 1),
+            kernel,
+            law and replace(law, b_value=b_value, count=0, estimate=law.b_value),
         )
         return Detected(true, b_value, params[_BLIND_TIME.name] if _BLIND_TIME in self.parameters else None)
+
+    def _excitation(self, params: Params, ratio: Any, kernel: Any, marks: Any) -> SelfExciting:
+        if _EARLIER[0] not in self.parameters:
+            return super()._excitation(params, ratio, kernel, marks)
+        count, lag = (params[each.name] for each in _EARLIER)
+        rate = AfterEarlierShock(params[BASELINE.name], count, lag, kernel, self._constants["start"])
+        return SelfExciting(PoissonProcess(rate), ratio, kernel, marks)
 
     def _observe(self, process: PointProcess, data: Any) -> None:
         """The magnitudes inform the posterior, but are no part of the log-likelihood that other models share."""
         super()._observe(process, data)
         if isinstance(process, Detected):
             numpyro.factor("magnitudes", process.magnitude_log_prob(data))
+
+    def for_params(self, params: Params, records: Records) -> Self:
+        model = super().for_params(params, records)
+        return model if self.is_frozen else model._decided(_BLIND_TIME.name in params, _EARLIER[0].name in params)
+
+    def _decided(self, is_blind: bool, has_earlier_shock: bool) -> Self:
+        """With those choices in place of any option that is ``"auto"``."""
+        own = self._own
+        options = dict(self._options)
+        if options["detection"] == "auto":
+            options["detection"] = "blind_time" if is_blind else None
+            own += (_BLIND_TIME, _B_VALUE) if is_blind else ()
+        if options["earlier_shock"] == "auto":
+            options["earlier_shock"] = has_earlier_shock
+            own += _EARLIER if has_earlier_shock else ()
+        last = [each for each in (_BLIND_TIME, _B_VALUE, *_EARLIER) if each in own]
+        return self._replace(_own=(*(each for each in own if each not in last), *last), _options=options)
 
     def adapted(self, records: Records) -> Self:
         _check_catalogue(records[0])
@@ -164,6 +223,13 @@ class ETAS(WithBaseline):
             name = known[0] if len(known) == 1 else "magnitude"
         values = np.concatenate([_magnitudes_of(record, name) for record in records])
         magnitudes = self._law_of(name, values)
+        first: Any = records[0]
+        is_alone = len(records) == 1 and first.history is None
+        is_sequence = is_alone and opens_in_a_sequence(first._with_history().times, values, first.window)
+        if "auto" in (self._options["detection"], self._options["earlier_shock"]):
+            inflation = inflation_by_missed(magnitudes.excess(values), _signs_of_crowding(records, name))
+            is_blind = inflation > (0 if self._space is None else _LEAST_INFLATION_IN_SPACE)
+            return self._decided(is_blind, is_sequence and not opens_with_main_shock(values)).adapted(records)
         sizes = values - magnitudes.threshold if len(values) else np.zeros(1)
         predictor = self._adapted_predictor(tuple(record.pooled() for record in records))
         defaults = predictor.default_priors | {
@@ -178,10 +244,19 @@ class ETAS(WithBaseline):
             # Events are seen at most once a blind time on average, so it may be anything up to a usual interval.
             "blind_time": dist.Exponential(1 / _interval(records, 0.5)),
             "b_value": dist.LogNormal(0.0, 0.3),
+            "earlier_aftershocks": dist.LogNormal(np.log(len(values) + 1), 2.0),
+            "earlier_lag": dist.LogNormal(-np.log(rate), 2.5),
         }
+        if is_sequence and self._baseline is None:
+            # The mean rate of one aftershock sequence says nothing of the background, but that it is lower.
+            defaults["baseline"] = dist.LogNormal(np.log(mean_rate(records)[0] / len(values)), 3.0)
+        if self._options["b_value"] is not None:
+            defaults["b_value"] = np.array(self._options["b_value"])
         if self._space is not None:
             defaults |= self._space.default_priors(records)
         constants: dict[str, Any] = {"span": longest_lag(records)}
+        if _EARLIER[0] in self._own:
+            constants["start"] = np.float64(min(record.window[0] for record in records))
         if "productivity" not in self._given:
             constants["sizes"] = np.quantile(sizes, np.linspace(0, 1, 512))
         return self._replace(
@@ -205,7 +280,7 @@ class ETAS(WithBaseline):
         steps = Steps.detected(values) if step is None else Steps.through(values, step, threshold)
         largest = options["largest"]
         if largest is None:
-            largest = values.max() + 0.5 if varies else threshold + 5
+            largest = max(_LARGEST, values.max() + 1, threshold + 5) if len(values) else threshold + 5
         law = Magnitudes(name, threshold, 1.0, float(largest), steps)
         if not largest > threshold or largest < law.lowest - rounding_slack(largest):
             raise ValueError(f"max_magnitude must be above the threshold, {law.lowest:g}; got {largest}.")
@@ -229,18 +304,20 @@ class ETAS(WithBaseline):
                 f"compare, with events.select(events.marks[{name!r}] >= {threshold:g})."
             )
 
-    def advice(self, draws: Params, records: Records) -> tuple[str, ...]:
-        advice = super().advice(draws, records)
+    def check_recording(self, records: Records) -> None:
+        super().check_recording(records)
         law = self._magnitudes
         values = np.concatenate([_magnitudes_of(record, law.name) for record in records])
-        if not law.starts_below(values):
-            return advice
-        return (
-            *advice,
-            f"The threshold is {law.threshold:g}, but the smallest of {len(values)} magnitudes is {values.min():g}. "
-            "Simulated magnitudes start at the threshold, so the b-value and the forecasts of large shocks are off. "
-            "Give the magnitude of completeness as the threshold.",
-        )
+        signs = _signs_of_crowding(records, law.name)
+        if _BLIND_TIME in self._own or inflation_by_missed(law.excess(values), signs):
+            values = values[are_quiet(signs)]
+        least = completeness(law, values)
+        if least is not None:
+            raise ValueError(
+                f"The catalogue is complete only from magnitude {least:g}, and the threshold is {law.threshold:g}. It "
+                "has far fewer small shocks than its larger ones imply, so the b-value and forecasts would be wrong. "
+                f"Fit pp.ETAS({least:g}) to events.select(events.marks[{law.name!r}] >= {least:g})."
+            )
 
     def starts(self, records: Records) -> list[dict[str, Any]]:
         background = self.predictor.start()
@@ -249,16 +326,20 @@ class ETAS(WithBaseline):
         rate = mean_rate(flattened(records))[0]
         start = {"baseline": mean_rate(records)[0] / 4, _OFFSPRING: 0.6, "productivity": 0.02 * rate**-0.15, "p": 1.15}
         start |= {"alpha": 1.5, "c": 0.3 / rate, "tau": longest_lag(records), "b_value": 1.0}
+        start |= {"earlier_aftershocks": rate * longest_lag(records) / 2, "earlier_lag": 1 / rate}
         start["blind_time"] = _interval(records, 0.05)
         if self._space is not None:
             start |= self._space.first_guess(records) | {"c": 0.02 / rate, "p": 1.05}
         return [background | start]
 
+    def _saved_arguments(self) -> dict[str, Any]:
+        return super()._saved_arguments() | {name: self._options[name] for name in ("detection", "earlier_shock")}
+
     def _arguments(self) -> list[str]:
         threshold = self._magnitudes.threshold if self._magnitudes else self._options["threshold"]
         arguments = [] if threshold is None else [f"threshold={threshold:g}"]
         arguments += [] if self._space is None else self._space.arguments()
-        words = {_TAU: "taper=True", _BLIND_TIME: "detection='blind_time'"}
+        words = {_TAU: "taper=True", _BLIND_TIME: "detection='blind_time'", _EARLIER[0]: "earlier_shock=True"}
         arguments += [text for parameter, text in words.items() if parameter in self._own]
         return arguments + ([] if self._baseline is None else [f"baseline={self._baseline!r}"])
 
@@ -268,10 +349,27 @@ class ETAS(WithBaseline):
             settings["productivity"] += ", for an average event's direct offspring within the window's length"
         law = f"up to {marks.largest:.3g}"
         if _B_VALUE not in self._own:
-            law = f"b-value {marks.b_value:.3g}, {law}"
+            error = f" +/- {marks.b_value / np.sqrt(marks.count):.2g}" if marks.count else ""
+            law = f"b-value {marks.b_value:.3g}{error}, {law}"
         if marks.steps.step:
             law += f", in steps of {marks.steps.step:g} from {marks.lowest:g}"
+        if _BLIND_TIME in self._own:
+            settings["missed shocks"] = (
+                "a shock hides smaller ones for the blind time; rates are of those that are seen"
+            )
+        if _EARLIER[0] in self._own:
+            settings["earlier shock"] = "the catalogue opens among the aftershocks of a shock that it does not hold"
         return settings | {"simulated magnitudes": law}
+
+
+def _signs_of_crowding(records: Records, name: str) -> np.ndarray:
+    signs = []
+    for record in records:
+        whole = record._with_history()
+        values = _magnitudes_of(record, name)
+        start = whole.window[0] if opens_in_a_sequence(whole.times, values, whole.window) else None
+        signs.append(signs_of_crowding(whole.times, values, start))
+    return np.concatenate(signs)
 
 
 def _interval(records: Records, share: float) -> float:

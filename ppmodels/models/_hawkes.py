@@ -35,6 +35,7 @@ from ppmodels.distributions.glm._design import check_lag_basis
 from ppmodels.models._baseline import BASELINE, WithBaseline
 from ppmodels.models._model import Kind, Model
 from ppmodels.models._space import Space
+from ppmodels.models._unseen import gaps_hardly_matter, hides_events
 from ppmodels.parameters._defaults import channel_axes, channel_rates
 from ppmodels.parameters._parameter import Parameter, Params
 from ppmodels.structures import Likelihood, Links, MissingData, Structure
@@ -86,7 +87,7 @@ class Hawkes(WithBaseline):
         0.789
     """
 
-    static_fields = ("parameters", "_kernel", "_mask", "_is_simple", "_space")
+    static_fields = ("parameters", "_kernel", "_mask", "_is_simple", "_space", "_ignores_unseen")
 
     _kernel: str
     _mask: tuple[tuple[bool, ...], ...] | None
@@ -222,6 +223,8 @@ class Hawkes(WithBaseline):
             _basis=basis,
             _is_simple=self._kernel == "exponential" and not (self._baseline or labels or self._mark or self._space),
             _baseline=self._baseline_with(predictor),
+            # A network's own fast routes cannot follow unseen events.
+            _ignores_unseen=n > 1 and self._space is None and hides_events(records) and gaps_hardly_matter(records),
         )
 
     def _marks_in(self, records: Records) -> SampledMarks:
@@ -278,6 +281,8 @@ class Hawkes(WithBaseline):
         if n == 1 or self._baseline is not None or (marks is not None and self._basis is not None):
             return None
         process: Any = self._blank_process()
+        if any(map(process.follows, records)):
+            return None
         network = Network(
             [process.sources(each) for each in records], [each._scored_among_all() for each in records], n
         )

@@ -22,6 +22,8 @@ from ppmodels.distributions import Packed, PointProcess, Resolution, Traits
 from ppmodels.distributions._process import with_places
 from ppmodels.models._calls import announced
 from ppmodels.models._observed import blank_record, check_planes, explaining_places, spread, without_unobserved
+from ppmodels.models._opening import check_not_opened
+from ppmodels.models._unseen import check_unseen, gap_settings, hides_events, with_known_history
 from ppmodels.parameters._parameter import Parameter, Params, check_known, check_mapping, describe, support_bounds
 from ppmodels.structures import GaussianBlock, Likelihood, Structure
 from ppmodels.structures._structure import methods_for
@@ -241,13 +243,24 @@ class Model(Remade):
         start = self.predictor.start()
         return [start] if start else []
 
+    def check_recording(self, records: Records) -> None:
+        """Before a fit, raise a ValueError if the way that these data were recorded would mislead it."""
+        check_not_opened(records)
+
+    def check_estimate(self, params: Params, records: Records) -> None:
+        """The same after a fit, for what only its estimate can show."""
+        if self.traits.has_memory and hides_events(records):
+            for process, own in self.sites(params, records):
+                check_unseen(process.excitation, tuple(records[k] for k in own))
+
     def advice(self, draws: Params, records: Records) -> tuple[str, ...]:
         """What a posterior or its data say against the model's own settings."""
         return self.predictor.advice(draws, records)
 
     def settings(self) -> dict[str, str]:
         """What was frozen, in words."""
-        return {each.name: describe(self._priors[each.name]) for each in self.parameters} | self.predictor.settings()
+        priors = {each.name: describe(self._priors[each.name]) for each in self.parameters}
+        return priors | self.predictor.settings() | gap_settings(self._data_terms, self._source)
 
     def as_reported(self, draws: dict[str, np.ndarray], records: Records) -> dict[str, np.ndarray]:
         """Draws of the program, on one leading axis, in the form that a fit gives its own."""
@@ -323,7 +336,11 @@ class Model(Remade):
         for term in () if self.is_frozen else self._data_terms:
             term.check_meaning(records)
         check_planes(records, self._source, self._data_terms)
-        return self._scored(self._on_its_clock(records))
+        return self._scored(self._on_its_clock(self.with_known_history(records)))
+
+    def with_known_history(self, records: Records) -> Records:
+        """Without the time just after gaps, if its terms would read many events there that nobody saw."""
+        return with_known_history(records, self._data_terms)
 
     def frozen(self, records: Records) -> Self:
         """With everything settled that it takes from the data. A frozen model only checks them."""

@@ -61,6 +61,7 @@ def families(wave):
 
 FAMILIES = families(WAVE)
 WITH_COVARIATE = ["regression", "lgcp", "hawkes baseline", "glm", "linear glm", "lds"]
+FOLLOW_UNSEEN = ["hawkes", "two channels", "power law", "spline kernel", "hawkes baseline", "etas"]
 IN_BINS = ["constant", "regression", "lgcp", "glm", "linear glm", "lds"]
 
 
@@ -117,19 +118,21 @@ def test_gaps_equal_the_stretches_each_given_its_past(name):
         plain = events._replace(_gaps=np.zeros((0, 2)))
         parts = [model.log_likelihood(plain.between(*ends, history=True), params) for ends in gapped._stretches]
         fit = pp.Fit.from_params(model, gapped, params)
-        assert fit.log_likelihood == pytest.approx(sum(parts), abs=2e-3 if name == "glm" else 1e-5)
+        if events is whole or name not in FOLLOW_UNSEEN:
+            assert fit.log_likelihood == pytest.approx(sum(parts), abs=2e-3 if name == "glm" else 1e-5)
         with pytest.warns(UserWarning, match="no draws"):
             blocks = fit.to_arviz(n_sim=0).log_likelihood["events"].values
         assert blocks.sum() == pytest.approx(fit.log_likelihood, abs=2e-3 if name == "glm" else 1e-5)
 
 
 def test_hawkes_across_gaps_equals_numerical_integration(float64):
-    events = sample("hawkes", GAPS)
+    whole = sample("hawkes")
+    events = whole._without(np.array(GAPS, dtype=float))
 
     def rate(t):
-        return hawkes_intensity(t, events.times, **HAWKES)
+        return hawkes_intensity(t, whole.times, **HAWKES)
 
-    cuts = np.union1d(events.times, events._stretches)
+    cuts = np.union1d(whole.times, events._stretches)
     pieces = [(a, b) for a, b in itertools.pairwise(cuts) if events.domain.contains((a + b) / 2)]
     integral = sum(integrate.quad(rate, a, b)[0] for a, b in pieces)
     expected = np.log(rate(events.times)).sum() - integral

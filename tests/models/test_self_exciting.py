@@ -194,7 +194,7 @@ def miyagi(shared):
 @pytest.mark.parametrize(("method", "options"), [("mle", {}), ("em", {"use_priors": False})])
 def test_etas_matches_sapp_on_miyagi(miyagi, reference, method, options):
     [entry] = [each for each in reference("temporal")["fits"] if each["id"] == "etas_miyagi_free_mu"]
-    fit, expected = pp.fit(pp.ETAS(2.5), miyagi, method, **options), entry["parameters"]
+    fit, expected = pp.fit(pp.ETAS(2.5, detection=None), miyagi, method, **options), entry["parameters"]
     assert fit.log_likelihood == pytest.approx(entry["log_likelihood"], abs=1e-4)
     values = [expected["mu"], entry["K_if_reference_magnitude_is_2_5"], expected["alpha"], expected["c"], expected["p"]]
     np.testing.assert_allclose(list(fit.params.values()), values, rtol=5e-3)
@@ -202,7 +202,7 @@ def test_etas_matches_sapp_on_miyagi(miyagi, reference, method, options):
 
 @pytest.mark.slow
 def test_etas_hawkes_and_poisson_are_ranked_on_miyagi(miyagi):
-    models = {"poisson": pp.Poisson(), "hawkes": pp.Hawkes(), "etas": pp.ETAS()}
+    models = {"poisson": pp.Poisson(), "hawkes": pp.Hawkes(), "etas": pp.ETAS(detection=None)}
     table = pp.compare({name: pp.fit(model, miyagi, num_samples=100) for name, model in models.items()}, n_blocks=20)
     assert list(table.index) == ["etas", "hawkes", "poisson"]
 

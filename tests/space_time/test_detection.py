@@ -72,7 +72,7 @@ def test_the_taper_in_time_alone():
 
 @pytest.mark.slow
 def test_a_learned_b_value_has_akis_error(quakes):
-    fit, given = pp.fit(pp.ETAS(b_value="learn"), quakes, "mle"), pp.fit(pp.ETAS(), quakes, "mle")
+    fit, given = (pp.fit(pp.ETAS(b_value=each, detection=None), quakes, "mle") for each in ("learn", None))
     mean = quakes.marks["magnitude"].mean() - 2.5
     assert fit.params["b_value"] == pytest.approx(np.log10(1 + 0.01 / mean) / 0.01, rel=0.03)
     assert fit.standard_errors["b_value"] == pytest.approx(fit.params["b_value"] / np.sqrt(829), rel=0.1)

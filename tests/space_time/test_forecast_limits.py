@@ -1,5 +1,6 @@
 """Questions that a fit to a catalogue cannot answer as they were asked."""
 
+import contextlib
 import warnings
 
 import numpy as np
@@ -60,19 +61,19 @@ def test_regions_in_kilometres_or_in_declared_degrees_pass(located, futures, no_
 def test_a_table_counts_only_where_events_were_simulated(futures):
     with pytest.raises(ValueError, match="does not overlap"):
         futures.table(region=((500, 600), (0, 10)))
-    with pytest.warns(UserWarning, match="lies outside"):
+    with pytest.raises(ValueError, match="lies outside"):
         futures.table(region=((0, 600), (0, 10)))
 
 
-@pytest.mark.parametrize(("magnitude", "words"), [(2.0, "No magnitude under 2.5"), (7.0, "No magnitude over 6")])
-def test_a_count_beyond_the_simulated_magnitudes_warns(futures, magnitude, words):
-    with pytest.warns(UserWarning, match=words):
+@pytest.mark.parametrize(("magnitude", "words"), [(2.0, "No magnitude under 2.5"), (10.5, "No magnitude over 10")])
+def test_a_count_beyond_the_simulated_magnitudes_is_refused(futures, magnitude, words):
+    with pytest.raises(ValueError, match=words):
         futures.table([magnitude])
-    with pytest.warns(UserWarning, match=words):
+    with pytest.raises(ValueError, match=words):
         futures.rate_map(magnitude=magnitude)
 
 
-def test_a_count_within_them_does_not(futures, no_warnings):
+def test_a_count_within_them_is_not(futures, no_warnings):
     assert futures.table([2.495, 2.5, 6.0])["mean"].iloc[1] == futures.table()["mean"].iloc[0]
     assert repr(futures).endswith("and 19 more]")
 
@@ -83,7 +84,8 @@ def test_a_threshold_below_the_catalogue_is_named(threshold, is_low):
     magnitudes = (4.45 + rng.exponential(1 / np.log(10), 300)).round(1)
     events = pp.Events(np.sort(rng.uniform(0, 100, 300)), (0, 100), marks={"magnitude": magnitudes})
     model = pp.Fit.from_params(pp.ETAS(threshold), events, PARAMS).model
-    assert any("smallest of 300 magnitudes is 4.5" in text for text in model.advice({}, (events,))) == is_low
+    with pytest.raises(ValueError, match="complete only from magnitude 4.5") if is_low else contextlib.nullcontext():
+        model.check_recording((events,))
 
 
 @pytest.mark.parametrize("extra", [{}, {"tau": 50.0}, {"p": 0.9, "tau": 50.0}])

@@ -22,7 +22,8 @@ class Branching:
     Attributes:
         background: The probability that each event arose from the baseline, shape ``(n,)``.
         parents: A sparse array; ``parents[i, j]`` is the probability that ``j`` triggered ``i``. Row ``i`` and
-            ``background[i]`` sum to one, short of at most the tolerance. If the record has a history, its events
+            ``background[i]`` sum to one, short of at most the tolerance and of the chance that the parent was in a
+            gap. If the record has a history, its events
             take the first columns. Events that are not scored have columns too.
     """
 

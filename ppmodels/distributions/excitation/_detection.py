@@ -6,7 +6,7 @@ whose magnitude is exceeded with chance ``s`` is seen with chance ``exp(-n s)``.
 
 import copy
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import jax
@@ -40,6 +40,10 @@ class Catalogue(Packed):
     ground: Ground | None
     intervals: Intervals | None
     is_stepped: bool = field(metadata={"static": True})
+
+    def with_background(self, rates: Any) -> "Catalogue":
+        """As for ``LocatedEvents``. The background hides next to nothing, so the blind time keeps the process's own."""
+        return replace(self, events=self.events.with_background(rates))
 
 
 class Detected(PointProcess):

@@ -13,6 +13,7 @@ from ppmodels._core.padding import pad, padded_size
 from ppmodels.data import Events
 from ppmodels.data._replicates import Records, total_count
 from ppmodels.distributions._cap import poisson_counts
+from ppmodels.distributions._gaps import unwatched
 from ppmodels.distributions._process import PointProcess
 from ppmodels.distributions.excitation._branching import simulate_generations
 from ppmodels.distributions.excitation._exponential import (
@@ -109,7 +110,7 @@ class HawkesProcess(PointProcess):
         return padded_size(total_count(records))
 
     def draw(self, like: Events, rng: np.random.Generator, cap: int, history: Any = None) -> Events:
-        if not are_plain((like,)):
+        if not are_plain((like,)) or (history is not None and (len(history.gaps) or len(unwatched(history)))):
             return self.excitation.draw(like, rng, cap, history)
         [count] = poisson_counts(np.array([float(self.baseline) * like.duration]), rng, cap)
         founders = Sources(like.domain.uniform(count, rng), np.zeros(count, dtype=int), np.ones(count), like.window)

@@ -12,9 +12,9 @@ _LEAST_SHARE = 0.8
 # In log-likelihood: the price of a value off the grid, and of a step that is not a power of ten.
 _STRAY_COST = 7.0
 _ODD_STEP_COST = 3.0
-_USUAL_STEP = 0.1
-# Where so many events are expected, none comes once in 20,000 catalogues.
-_CLEARLY_EXPECTED = 10.0
+# The prior of a b-value, which is 1 give or take 30%, weighs as much as so many magnitudes.
+_PRIOR_COUNT = 11
+_USUAL_SIZES = 256
 
 
 def rounding_slack(magnitudes: np.ndarray | float) -> float:
@@ -87,6 +87,8 @@ class Magnitudes:
     """A mark that scales excitation, and its law from the threshold to ``largest``.
 
     It is exponential. On steps it is geometric, from the first step at or above the threshold.
+    ``count`` is the number of magnitudes that the b-value was estimated from, or 0 if it is known. Where the b-value is
+    a parameter, ``estimate`` is a fixed value near it.
     """
 
     name: str
@@ -94,6 +96,8 @@ class Magnitudes:
     b_value: float
     largest: float
     steps: Steps = Steps()
+    count: int = 0
+    estimate: float | None = None
 
     @property
     def rate(self) -> float:
@@ -133,16 +137,14 @@ class Magnitudes:
 
         if truncated and surplus(rate / 100) > 0 > surplus(rate):
             rate = brentq(surplus, rate / 100, rate)
-        return replace(self, b_value=float(rate / np.log(10)))
+        return replace(self, b_value=float(rate / np.log(10)), count=len(values))
 
-    def starts_below(self, values: np.ndarray) -> bool:
-        """Whether a catalogue lacks the smallest magnitudes, of which the law expects many."""
-        if not len(values):
-            return False
-        gap = values.min() - self.lowest - rounding_slack(values)
-        # A threshold half a step down is the usual way to allow for rounding.
-        is_real = gap > (self.steps.step / 2 or _USUAL_STEP / 2)
-        return bool(is_real and len(values) * self.rate * gap > _CLEARLY_EXPECTED)
+    def drawn(self, rng: np.random.Generator) -> "Magnitudes":
+        """With an estimated b-value drawn from its posterior, which is a gamma distribution."""
+        if not self.count:
+            return self
+        b_value = rng.gamma(self.count + _PRIOR_COUNT) / (self.count / self.b_value + _PRIOR_COUNT)
+        return replace(self, b_value=b_value, count=0)
 
     def quantiles(self, shares: np.ndarray) -> np.ndarray:
         """Above the threshold."""
@@ -152,6 +154,11 @@ class Magnitudes:
         if step == 0:
             return excess
         return self.lowest - self.threshold + step * np.floor(excess / step)
+
+    def usual_sizes(self) -> np.ndarray:
+        """Evenly spaced quantiles. They leave out the rarest shocks, which would rule a mean and seldom come."""
+        law = self if self.estimate is None else replace(self, b_value=self.estimate)
+        return law.quantiles((np.arange(_USUAL_SIZES) + 0.5) / _USUAL_SIZES)
 
     def draw(self, codes: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """A size for each of some events."""

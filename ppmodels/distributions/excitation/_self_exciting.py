@@ -12,8 +12,9 @@ import numpy as np
 from ppmodels._core.errors import check_choice
 from ppmodels._core.padding import pad, padded_size
 from ppmodels.data import Events
-from ppmodels.data._replicates import Records, total_count, total_exposure
+from ppmodels.data._replicates import Records, flattened, total_count, total_exposure
 from ppmodels.distributions._abilities import Filters
+from ppmodels.distributions._gaps import time_after_gaps, unwatched
 from ppmodels.distributions._packed import Packed, Resolution
 from ppmodels.distributions._process import PointProcess
 from ppmodels.distributions.excitation._branching import Branching, branching_from, simulate_generations
@@ -26,10 +27,15 @@ from ppmodels.distributions.excitation._mark_law import SampledMarks
 from ppmodels.distributions.excitation._one_decay import one_decay_terms
 from ppmodels.distributions.excitation._power_law import TERMS, Nodes, PowerLaw, array_module
 from ppmodels.distributions.excitation._true_times import redrawn_times
+from ppmodels.distributions.excitation._unseen import Unseen
+from ppmodels.distributions.excitation._unseen_draws import founders_of
 from ppmodels.distributions.poisson._process import PoissonProcess
 from ppmodels.distributions.poisson._rates import ConstantRate
+from ppmodels.domains._stretches import is_within
 
 _GROUP = 32
+# The filter for unseen events holds a covariance over all channels, for each step.
+MOST_FOLLOWED = 12
 # For a blind time, a simulation takes the baseline at so many times.
 _BASELINE_TIMES = 200
 
@@ -49,6 +55,7 @@ class Grouped(Packed):
     baseline_integral: Any
     longest_lag: Any
     n_terms: int = field(metadata={"static": True})
+    unseen: Unseen | None = None
 
 
 @jax.tree_util.register_dataclass
@@ -60,12 +67,17 @@ class Ground:
     baseline: Any
     longest_lag: Any
     n_terms: int = field(metadata={"static": True})
+    unseen: Unseen | None
 
 
 class SelfExciting(PointProcess):
-    """Intensity ``baseline[c](t) + sum over earlier events of ratio[c, source] * kernel(lag)`` in each channel c."""
+    """Intensity ``baseline[c](t) + sum over earlier events of ratio[c, source] * kernel(lag)`` in each channel c.
+
+    Events in gaps add their expected part, given those that were seen, unless it ``ignores_unseen``.
+    """
 
     is_linear = True
+    ignores_unseen = False
     _n_terms = TERMS
 
     def __init__(
@@ -138,16 +150,29 @@ class SelfExciting(PointProcess):
         """With whatever the parameters do to each source's effect, beyond its size."""
         return prepared
 
+    def follows(self, record: Events) -> bool:
+        """Whether it allows for the events that this record's gaps hide."""
+        return not self.ignores_unseen and self.n_channels <= MOST_FOLLOWED and bool(len(unwatched(record)))
+
+    def _unseen(self, records: Records, at: Sequence[np.ndarray]) -> Unseen | None:
+        return Unseen.of(self, records, at, longest_lag(records)) if any(map(self.follows, records)) else None
+
     def pack_ground(self, records: Records, at: Sequence[np.ndarray], baseline_at: Sequence[np.ndarray]) -> Ground:
         timeline = self._prepared(records, at, in_order(sum(map(len, at))))
-        return Ground(timeline, self.baseline.pack_rates(records, baseline_at), longest_lag(records), self._n_terms)
+        baseline = self.baseline.pack_rates(records, baseline_at)
+        return Ground(timeline, baseline, longest_lag(records), self._n_terms, self._unseen(records, at))
 
     def ground_terms(self, ground: Ground) -> tuple[jax.Array, jax.Array, Any]:
         """The baseline at each time, what each exponential adds to it there, and their rates."""
         kernel: Any = self._on_nodes(self._nodes(ground.longest_lag, ground.n_terms)).kernel
         sums = kernel.components.sums(self._weighted(ground.timeline), 1)[..., 0]
         terms = sums * kernel.weights[0] * self.ratio[0, 0]
-        return self.baseline.packed_rates(ground.baseline)[:, 0], terms, kernel.components.rates
+        rates = kernel.components.rates
+        if ground.unseen is not None:
+            excess = ground.unseen.run(self)
+            terms = jnp.hstack([terms, excess.means()[..., 0] * excess.weights[0, :, 0]])
+            rates = jnp.append(rates, excess.decays)
+        return self.baseline.packed_rates(ground.baseline)[:, 0], terms, rates
 
     def pack(self, records: Records) -> Grouped:
         codes, times = np.concatenate([record._codes for record in records]), [record.times for record in records]
@@ -161,7 +186,10 @@ class SelfExciting(PointProcess):
         features = self._baseline_features(records)[pick]
         integral = self.baseline.pack(tuple(record._like(np.zeros(0)) for record in records))
         history = self._prepared(records, times, pick)
-        return Grouped(targets, pick < len(codes), history, features, integral, longest_lag(records), self._n_terms)
+        unseen = self._unseen(records, times)
+        unseen = unseen and replace(unseen, pick=np.minimum(pick, max(len(codes) - 1, 0)))
+        span = longest_lag(records)
+        return Grouped(targets, pick < len(codes), history, features, integral, span, self._n_terms, unseen)
 
     def _baseline_features(self, records: Records) -> np.ndarray:
         """At the events, and in one more row for the padding, at a time that was observed."""
@@ -179,6 +207,19 @@ class SelfExciting(PointProcess):
             base = jnp.take_along_axis(rate.values(packed.baseline_features), packed.targets[:, None, None], 2)[..., 0]
         return (base, jnp.asarray(self.kernel.weights), jnp.asarray(self.ratio, float)), self.kernel.components.linear()
 
+    def _from_unseen(self, packed: Grouped) -> tuple[Any, Any]:
+        """What events in gaps add to the rate at each event, and to its integral."""
+        if packed.unseen is None:
+            return 0.0, 0.0
+        excess = packed.unseen.run(self)
+        return excess.rates()[packed.unseen.pick, packed.targets[:, None]], excess.total()
+
+    def _with_unseen(self, packed: Grouped) -> tuple[Any, Any]:
+        """``_natural``, where the offspring of unseen events count with the baseline's; and the whole integral."""
+        (base, *others), linear = self._natural(packed)
+        rates, total = self._from_unseen(packed)
+        return ((base + rates, *others), linear), self._integral(packed) + total
+
     def _events_term(self, natural: Any, packed: Grouped) -> jax.Array:
         (base, weights, ratio), linear = natural
         sums = self.kernel.components.at_linear(linear).sums(packed.history, len(ratio))
@@ -194,9 +235,10 @@ class SelfExciting(PointProcess):
     def packed_log_prob(self, packed: Grouped) -> jax.Array:
         components, rate = self.kernel.components, self.baseline._rate
         single = isinstance(components, Exponentials) and len(components.rates) == 1 and components.slope is None
-        if not (single and isinstance(rate, ConstantRate)):
+        if not (single and isinstance(rate, ConstantRate)) or packed.unseen is not None:
             process = self._on_nodes(self._nodes(packed.longest_lag, packed.n_terms))
-            return process._events_term(process._natural(packed), packed) - process._integral(packed)
+            natural, integral = process._with_unseen(packed)
+            return process._events_term(natural, packed) - integral
         rows = jnp.column_stack([jnp.atleast_1d(rate.rate), self.ratio * self.kernel.weights[0, 0]])
         return one_decay_terms(jnp.append(rows, components.linear()[0]), packed) - packed.baseline_integral.integral(
             rate
@@ -206,17 +248,17 @@ class SelfExciting(PointProcess):
         """A factor times the slope in it is the expected number of events whose parent term has that factor."""
         nodes = self._nodes(packed.longest_lag, packed.n_terms)
         process = self._on_nodes(nodes)
-        natural = process._natural(packed)
+        natural, integral = process._with_unseen(packed)
         value, (slopes, linear) = jax.value_and_grad(process._events_term)(natural, packed)
-        return value - process._integral(packed), (jax.tree.map(jnp.multiply, natural[0], slopes), linear, nodes)
+        return value - integral, (jax.tree.map(jnp.multiply, natural[0], slopes), linear, nodes)
 
     def expected_log_prob(self, statistics: Any, packed: Grouped) -> jax.Array:
         """The counts belong to the E-step's exponentials, so a power law keeps those through the M-step."""
         counts, slopes, nodes = statistics
         process = self._on_nodes(nodes)
-        factors, linear = process._natural(packed)
+        (factors, linear), integral = process._with_unseen(packed)
         logs = sum(jnp.sum(n * jnp.log(jnp.where(n > 1e-200, u, 1.0))) for n, u in zip(counts, factors, strict=True))
-        return logs + sum(jax.tree.leaves(jax.tree.map(jnp.vdot, slopes, linear))) - process._integral(packed)
+        return logs + sum(jax.tree.leaves(jax.tree.map(jnp.vdot, slopes, linear))) - integral
 
     def needed_resolution(self, records: Records) -> Resolution | None:
         """Each halving doubles the terms of a power law."""
@@ -255,7 +297,9 @@ class SelfExciting(PointProcess):
         process = self._reaching(longest_lag(records))
         prepared = self._prepared(records, at, in_order(sum(map(len, at))))
         sums = process.kernel.components.sums(self._weighted(prepared), len(self.ratio))
-        return self.baseline.intensities(records, at) + process._combined(sums)
+        rates = self.baseline.intensities(records, at) + process._combined(sums)
+        unseen = self._unseen(records, at)
+        return rates if unseen is None else rates + unseen.run(self).rates()
 
     def compensators(self, records: Records, at: Sequence[np.ndarray]) -> jax.Array:
         with_starts = [np.append(record.window[0], times) for record, times in zip(records, at, strict=True)]
@@ -263,12 +307,17 @@ class SelfExciting(PointProcess):
         prepared, starts = self._prepared(records, with_starts, in_order(sizes.sum()), True), np.cumsum(sizes) - sizes
         process = self._reaching(longest_lag(records))
         totals = process._combined(process.kernel.components.integrals(self._weighted(prepared), len(self.ratio)))
+        if (unseen := self._unseen(records, with_starts)) is not None:
+            totals += unseen.run(self).integrals()
         own, start = pad(np.delete(np.arange(sizes.sum()), starts)), pad(np.repeat(starts, sizes - 1))
         return self.baseline.compensators(records, at) + totals[own] - totals[start]
 
     def footprint(self, records: Records) -> int:
         width = self.kernel.weights.shape[1] * len(self.ratio)
-        return self.baseline.footprint(records) + 2 * padded_size(total_count(records)) * width
+        if any(map(self.follows, records)):
+            width += 2 * (min(self.kernel.weights.shape[1], 12) * self.n_channels) ** 2
+        n_steps = total_count(records) + 6 * sum(len(record._unwatched) for record in records)
+        return self.baseline.footprint(records) + 2 * padded_size(n_steps) * width
 
     # With concrete parameters.
 
@@ -298,22 +347,40 @@ class SelfExciting(PointProcess):
         totals = np.asarray(self.baseline.observed_compensators(records, ends))[: len(ends)].sum(axis=0)
         return totals / total_exposure(records)
 
+    def offspring_of_unseen(self, records: Records) -> float:
+        """About how many of the events that were seen have their parent in a gap."""
+        span = longest_lag(records)
+        lags = np.append(0, span * np.geomspace(1e-9, 1, 100))
+        filters = self._reaching(span).filters()
+        rates = sum(record._totals() for record in records) / total_exposure(flattened(records))
+        if self.marks is not None:
+            slope = self.kernel.components.slope  # type: ignore[union-attr]
+            sizes = np.concatenate([self.sources(record).sizes for record in records])
+            rates = rates * np.exp(slope * np.sort(sizes)[: 1 + int(0.998 * len(sizes))]).mean()
+        masses = filters.components.between(lags[:-1], lags[1:]) @ (filters.weights.sum(axis=0) @ rates)
+        return float(masses @ sum(time_after_gaps(record, (lags[:-1] + lags[1:]) / 2) for record in records))
+
     def draw(self, like: Any, rng: np.random.Generator, cap: int, history: Any = None) -> Any:
         past = like._given(history)
-        background = self.baseline.draw(like, rng, cap)
-        marks = self.marks
+        background = founders_of(self, like, history, rng, cap)
+        marks = self._marks_to_draw(rng)
 
         def sizes(codes: np.ndarray) -> np.ndarray:
             return np.ones(len(codes)) if marks is None else marks.draw(codes, rng)
 
-        observed = like._stretches if like._has_gaps else None
+        observed = background._stretches if background._has_gaps else None
         founders = Sources(background.times, background._codes, sizes(background._codes), like.window, observed)
         earlier = None if past is None else self.sources(past)
         start = like.window[0] if earlier is None else earlier.times.min(initial=like.window[0])
         filters = self._reaching(like.window[1] - start).filters()
         found = simulate_generations(filters, founders, earlier, sizes, rng, cap)
-        record = like._like(found.times, found.codes)
-        return record if marks is None else record._replace(_marks={marks.name: marks.values(found.sizes)})
+        record = background._like(found.times, found.codes)
+        if marks is not None:
+            record = record._replace(_marks={marks.name: marks.values(found.sizes)})
+        return _as_watched(record, like)
+
+    def _marks_to_draw(self, rng: np.random.Generator) -> Magnitudes | SampledMarks | None:
+        return self.marks if self.magnitudes is None else self.magnitudes.drawn(rng)
 
     def _cascade(self) -> Cascade:
         law = self.power_law
@@ -331,15 +398,16 @@ class SelfExciting(PointProcess):
         """As ``draw``, one event after another."""
         past = like._given(history)
         given = None if past is None else self.sources(past)
-        cascade = self._cascade()
+        cascade = replace(self._cascade(), marks=self._marks_to_draw(rng))
         if blind_time:
             start = like.window[0] if given is None else given.times.min(initial=like.window[0])
             observed = like._stretches
-            times = np.sort(like._interval.block_edges(_BASELINE_TIMES).clip(observed.min(), observed.max()))
+            times = np.append(like._interval.block_edges(_BASELINE_TIMES), self.baseline._rate.breaks(like.window))
+            times = np.sort(times.clip(observed.min(), observed.max()))
             baseline = np.asarray(self.baseline.intensities((like,), [times]))[: len(times), 0]
             filters = self._reaching(like.window[1] - start).filters()
             cascade = replace(cascade, blindness=Blindness.of(blind_time, filters, times, baseline))
-        return cascade.simulated(self.baseline.draw(like, rng, cap), given, rng, cap)
+        return _as_watched(cascade.simulated(founders_of(self, like, history, rng, cap), given, rng, cap), like)
 
     def background_shares(self, record: Any) -> np.ndarray:
         base, rate = self._at_events(record)
@@ -360,6 +428,11 @@ class SelfExciting(PointProcess):
     def redrawn_times(self, record: Events, sweeps: int, rng: np.random.Generator) -> Events:
         filters = self._reaching(longest_lag((record,))).filters()
         return redrawn_times(filters, self.sources(record), record, self._at_events(record), sweeps, rng)
+
+
+def _as_watched(made: Events, like: Events) -> Events:
+    """Without the events in the gaps of the record that it is like."""
+    return made.select(is_within(like._stretches, made.times))._replace(_gaps=like.gaps) if len(like.gaps) else made
 
 
 def longest_lag(records: Records) -> np.float64:

@@ -64,6 +64,7 @@ class LocatedExcitation(SelfExciting):
     """
 
     traits = Traits(has_places=True)
+    ignores_unseen = True
 
     def __init__(
         self,
