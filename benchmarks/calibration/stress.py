@@ -54,7 +54,8 @@ def forecast_of(future: Any, rng: Rng) -> Callable[[pp.Fit], float]:
     def judge(fit: pp.Fit) -> float:
         truth = total_of(future)
         futures = fit.forecast(future.window[1], n=99, max_events=10 * truth + 1000)
-        counts = np.array([total_of(each) for each in futures])
+        pairs = zip(futures, futures.is_exploded, strict=True)
+        counts = np.array([np.inf if is_exploded else total_of(each) for each, is_exploded in pairs])
         rank = (np.sum(counts < truth) + rng.random() * (np.sum(counts == truth) + 1)) / 100
         return float(0.05 < rank < 0.95)
 

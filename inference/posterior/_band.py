@@ -134,17 +134,25 @@ def reduced(
         order = np.argsort(places[:, np.ptp(places, axis=0).argmax()])
         halves = [reduced(fit, places[half], replicate, reduce, quantity) for half in np.array_split(order, 2)]
         return np.concatenate(halves, axis=1)[:, np.argsort(order)]
-    fit = fit._covering(fit._records[replicate : replicate + 1], _boxes_at(fit._records[replicate], places))
+    fit = fit._covering(fit._records[replicate : replicate + 1], _boxes_at(fit, fit._records[replicate], places))
     records, draws, parts = fit._records, flat_draws(fit, _MOST_DRAWS), []
     step = max(1, _VALUES_AT_ONCE // (min(fit._n_draws, _MOST_DRAWS) * records[0]._n_channels))
     for first in range(0, len(places), step):
         at = [places[first : first + step if k == replicate else 0] for k in range(len(records))]
-        parts.append(reduce(np.concatenate([part[replicate] for part in at_places(fit, quantity, records, at, draws)])))
+        values = np.concatenate([part[replicate] for part in at_places(fit, quantity, records, at, draws)])
+        if (is_missing := np.isnan(values).all(axis=(0, 2))).any():
+            raise ValueError(
+                f"The model's intensity is NaN at {at[replicate][is_missing][0]}. A function of yours must have a "
+                "value there; give pp.terms.sample_field a window that reaches as far."
+            )
+        parts.append(reduce(values))
     return np.concatenate(parts, axis=1)[..., slice(None) if records[0]._names else 0]
 
 
-def _boxes_at(record: Any, places: np.ndarray) -> np.ndarray:
-    """A rate over the whole region needs all of that, and all the window."""
+def _boxes_at(fit: "Fit", record: Any, places: np.ndarray) -> np.ndarray:
+    """A rate over the whole region needs all of that, and all the window. So may one that has a memory."""
+    if fit._traits.has_memory and places.ndim == 1:
+        return window_boxes((record,))
     if not record._in_space or places.ndim == 2:
         return point_boxes(places)
     if places.min() < record.window[0] or places.max() > record.window[1]:

@@ -187,6 +187,9 @@ def _in_cells(compensators: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     masses = np.clip(np.diff(np.nan_to_num(compensators, nan=1e300, posinf=1e300), axis=1), 0, 1e100)
     totals = np.maximum(masses.sum(axis=2), 1e-300)
     reached = np.exp(-np.cumsum(np.pad(totals[:, :-1], ((0, 0), (1, 0))), axis=1))
+    # Long after an event must have come, a growing intensity may overflow to no harm.
+    if np.any(reached[np.isnan(compensators[:, 1:]).any(axis=2)] > _NEGLIGIBLE):
+        raise ValueError("The model's intensity is NaN after the window, before the next event need have come.")
     chances = reached * -np.expm1(-totals)
     moderate = np.clip(totals, 1e-4, 500)
     places = np.sum(chances * (1 / moderate - 1 / np.expm1(moderate)), axis=0) / np.maximum(chances.sum(axis=0), 1e-300)

@@ -58,7 +58,8 @@ def _numbers(model: Model, records: Records, params: Params) -> np.ndarray:
         grids = [] if record._in_space else [record.domain.plot_grid()]
         for places in (record._event_places(), *grids):
             for term in terms:
-                with contextlib.suppress(ValueError):  # a signal has no value in its holes
+                # A signal has no value in its holes, and a GLM's history has no features of the place alone.
+                with contextlib.suppress(ValueError, NotImplementedError):
                     found.append(np.ravel(term.for_record(record).features(np.array(_some(places, _PLACES)))))
     if is_own_program(model) or any(term.code_key() is not None for term in terms):
         found.append(np.array(witness(model, records, params)))

@@ -12,7 +12,7 @@ from ppmodels.data import Counts
 from ppmodels.data._replicates import Records, as_given, as_records, on_clock_of, window_boxes
 from ppmodels.inference.core._result import single_draw
 from ppmodels.inference.posterior._draws import CONTINUATION, STATE_DRAWS, count, flat_draws
-from ppmodels.inference.posterior._histories import informed
+from ppmodels.inference.posterior._histories import has_latent_terms, informed
 from ppmodels.models import Model
 from ppmodels.parameters._parameter import check_mapping
 from ppmodels.structures import MarkovPath
@@ -119,7 +119,7 @@ class Variants:
         """To predict what follows its own data, or other records, which then inform their own effects."""
         fit = self._forecast_view
         view = fit._under(history, covariates)
-        if history is None and self.method is not None:
+        if not has_latent_terms(fit) or (history is None and self.method is not None):
             return view
         past = view
         if covariates is not None:

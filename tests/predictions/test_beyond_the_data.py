@@ -1,6 +1,9 @@
 """Beyond the data a result follows the prior, or is refused."""
 
+import jax.numpy as jnp
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -95,4 +98,15 @@ def test_a_spline_with_no_prior_is_refused_beyond_its_basis():
     fit = pp.Fit.from_params(model, pp.Events([3.0], (0, 10)), {"mean": 1.0, "shape": 2.0, "curve": [0, 0, 1.0]})
     for ask in (lambda: fit.forecast(10.1, n=1), lambda: fit.effect("curve", [12])):
         with pytest.raises(ValueError, match="domain reaches as far"):
+            ask()
+
+
+def test_an_intensity_with_no_value_beyond_the_window_is_refused():
+    def model(events):
+        rate = numpyro.sample("rate", dist.LogNormal())
+        numpyro.sample("events", pp.distributions.PoissonProcess(lambda t: rate * jnp.sqrt(10 - t)), obs=events)
+
+    fit = pp.Fit.from_params(model, pp.Events([3.0], (0, 9.9)), {"rate": 1.0})
+    for ask in (lambda: fit.intensity([5, 11]), fit.next_event):
+        with pytest.raises(ValueError, match="intensity is NaN"):
             ask()

@@ -29,6 +29,11 @@ def program(events):
 CASES = {
     "baseline": (pp.Hawkes(baseline=pp.Additive({"wave": Linear(wave)})), EVENTS, {"intercept": 0, "wave": 1} | HAWKES),
     "attribute": (pp.Poisson(covariates=["w"]), EVENTS.with_attributes(w=wave), {"intercept": 0, "coef": [1]}),
+    "glm": (
+        pp.GLM(pp.bases.Boxcar([0, 1]), covariates={"wave": wave}),
+        EVENTS,
+        {"baseline": 1, "weights": -1, "coef": [1]},
+    ),
     "counts": (pp.Poisson(offset=wave), EVENTS.bin(1.0), {"intercept": 0}),
     "marks": (
         pp.Marked(None, "size", {"wave": Linear(wave)}),

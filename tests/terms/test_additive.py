@@ -49,7 +49,9 @@ def test_a_simulation_with_a_history_that_changes_gives_back_its_parameters(widt
     truth = {"intercept": 3.0, "own": [[-2.0, 0.1], [-0.5, -0.4]], "phase": [0.5], "wave": 0.4}
     blank = pp.Events([], (0, 200), gaps=[(60, 70)])
     known = pp.Fit.from_params(model, blank if width is None else blank.bin(width), truth)
-    data = list(known.simulate(8))
+    made = known.simulate(8)
+    # In bins, a burst that the history feeds can run away.
+    data = [each for each, is_exploded in zip(made, made.is_exploded, strict=True) if not is_exploded]
     if width is None:
         assert pp.diagnostics.time_rescaling(pp.Fit.from_params(model, data, truth)).p_value > 1e-3
         assert pp.diagnostics.time_rescaling(

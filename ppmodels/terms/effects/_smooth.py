@@ -61,6 +61,7 @@ class Smooth(OnSplines, RandomEffect):
     _roots: np.ndarray
     # The spline that the data shaped, with its own roots and ``is_curved``, however far it is extended.
     _core: tuple[BSpline, np.ndarray, np.ndarray]
+    _penalised: Tensor
     _most_events: float
     _step_variance: float
 
@@ -101,7 +102,7 @@ class Smooth(OnSplines, RandomEffect):
         step_variance = 1 / np.sum(loose * (spline._gram() @ loose))
         roots = np.vstack([curvature / np.sqrt(step_variance), np.divide(fixed, self._unit)])
         is_curved = (np.arange(len(roots)) < len(curvature)).astype(float)
-        term = self._replace(_core=(spline, roots, is_curved), _step_variance=step_variance)
+        term = self._replace(_core=(spline, roots, is_curved), _penalised=self.basis, _step_variance=step_variance)
         return term._replace(_roots=roots, colouring=np.linalg.inv(roots), is_curved=is_curved)
 
     def column_axes(self) -> tuple[Axis, ...]:
@@ -121,6 +122,10 @@ class Smooth(OnSplines, RandomEffect):
         roots = self._roots * scales[:, None]
         return Entries(*all_pairs(len(roots)), (roots.T @ roots).ravel(), 2 * np.linalg.slogdet(roots)[1])
 
+    @property
+    def _settled_basis(self) -> Tensor:
+        return self._penalised
+
     def _extended(self, reached: np.ndarray) -> Self:
         """With splines all the way to some boxes, since the slope wanders over every step between."""
         ends = np.append(reached, self.basis.domain)
@@ -139,17 +144,16 @@ class Smooth(OnSplines, RandomEffect):
 
     def widened(self, records: Records) -> Self:
         reached = self._needed(window_boxes(records), records)
-        term = self if reached is None else self._extended(reached)
-        spline = term.basis.factors[0]
-        if spline.n_basis == len(self._roots):
+        if reached is None:
             return self
+        term = self._extended(reached)
+        spline = term.basis.factors[0]
         core, roots, is_curved = self._core
         n_below = -int(numbers_of(spline)[0])
         new = np.delete(_second_differences(spline), n_below + np.arange(core.n_basis - 2), axis=0)
         roots = np.vstack([np.pad(roots, ((0, 0), (n_below, len(new) - n_below))), new / np.sqrt(self._step_variance)])
-        return term._replace(
-            _roots=roots, colouring=np.linalg.inv(roots), is_curved=np.append(is_curved, np.ones(len(new)))
-        )
+        term = term._replace(_penalised=term.basis, is_curved=np.append(is_curved, np.ones(len(new))))
+        return term._replace(_roots=roots, colouring=np.linalg.inv(roots))
 
     @property
     def may_grow(self) -> bool:
