@@ -10,6 +10,7 @@ from ppmodels.data import Pattern
 from ppmodels.inference.posterior._band import Band, exceedance, intensity_band, rate_unit
 from ppmodels.inference.posterior._located import background_band, located_exceedance
 from ppmodels.parameters._parameter import check_mapping
+from ppmodels.terms import Offset
 from ppmodels.terms.effects._label import Label
 
 if TYPE_CHECKING:
@@ -31,7 +32,7 @@ def rate_map(fit: "Fit", at: Any, level: float, covariates: Mapping[str, Any] | 
         view, values = _held(fit, covariates)
         held = _in_words(values, covariates or {}) or ("with no earlier events" if fit._traits.has_memory else "")
         return replace(background_band(view, at, level), covariates=values, _held=held)
-    fit, whole = _unthinned(fit)
+    fit, whole = unthinned(fit)
     chart = _map_of(fit, at, covariates)
     unit = None if isinstance(fit._records[0], Pattern) else rate_unit(fit._records[0])
     band = intensity_band(chart.fit._path_view, chart.at, level, 0, unit)
@@ -47,7 +48,7 @@ def map_exceedance(
 ) -> np.ndarray:
     if fit._records[0]._in_space:
         return located_exceedance(_held(fit, covariates)[0], at, threshold, replicate)
-    fit, _ = _unthinned(fit)
+    fit, _ = unthinned(fit)
     if covariates is None and fit._map_view is fit:
         return exceedance(fit._path_view, at, threshold, replicate)
     chart = _map_of(fit, at, covariates)
@@ -98,14 +99,15 @@ def _check_not_covariates(fit: "Fit") -> None:
         )
 
 
-def _unthinned(fit: "Fit") -> tuple["Fit", str]:
-    """With every point seen, if the model has a chance of missing some; and that in words."""
+def unthinned(fit: "Fit") -> tuple["Fit", str]:
+    """With every point seen at an effort of 1, if the model has a chance of missing some; and that in words."""
     predictor = fit.model.predictor
-    names = [repr(term.name) for term in predictor.terms if term.is_thinning]
-    if not names:
+    if not any(term.is_thinning for term in predictor.terms):
         return fit, ""
-    model = fit.model.with_predictor(predictor.of_terms([term for term in predictor.terms if not term.is_thinning]))
-    return fit._with_model(model, fit._records), f"of all points, seen or not, so without {' and '.join(names)}"
+    of_survey = [term for term in predictor.terms if term.is_thinning or isinstance(term, Offset)]
+    model = fit.model.with_predictor(predictor.of_terms([term for term in predictor.terms if term not in of_survey]))
+    names = " and ".join(repr(term.name) for term in of_survey)
+    return fit._with_model(model, fit._records), f"of all points, seen or not, so without {names}"
 
 
 def _in_words(values: Mapping[str, Any], chosen: Mapping[str, Any]) -> str:

@@ -9,6 +9,7 @@ from ppmodels.inference.posterior._effects import EffectBand, effect, plot_effec
 from ppmodels.inference.posterior._expected_count import expected_count
 from ppmodels.inference.posterior._next_event import next_event
 from ppmodels.inference.posterior._own_code import of_fit
+from ppmodels.inference.posterior._rate_map import unthinned
 from ppmodels.inference.posterior._risk import RiskBand, relative_risk, type_probabilities
 from ppmodels.inference.posterior._trials import plot_trials
 
@@ -138,6 +139,8 @@ class Views:
     def abundance(self: Any, region: Any, level: float = 0.9, *, replicate: int = 0) -> Estimate:
         """For a model with a ``Detection`` term, the expected number of points in a region, whether seen or not.
 
+        It is at an effort of 1: an ``Offset`` is taken to describe the survey, and is left out.
+
         Args:
             region: Given like a window. It may be far larger than the strips, if the covariates cover it.
             level: Of the interval.
@@ -150,12 +153,12 @@ class Views:
             >>> round(pp.fit(model, seen).abundance(((-50, 50), (0, 100))).mean, -4)
             10000.0
         """
-        model = self.model
-        kept = [term for term in model.predictor.terms if not term.is_thinning]
-        if len(kept) == len(model.predictor.terms):
-            raise ValueError(f"{model!r} has no Detection term, so it takes every point as seen. Use expected_count.")
-        whole = model.with_predictor(model.predictor.of_terms(kept))
-        return expected_count(self._with_model(whole, self._records), region, level, replicate, False)
+        whole, words = unthinned(self)
+        if not words:
+            raise ValueError(
+                f"{self.model!r} has no Detection term, so it takes every point as seen. Use expected_count."
+            )
+        return expected_count(whole, region, level, replicate, False)
 
     @of_fit
     def states(self: Any, data: Any = None, *, at: Any = None, smooth: bool = True) -> Any:
