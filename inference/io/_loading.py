@@ -14,7 +14,13 @@ from ppmodels.data._record import Record
 from ppmodels.data._replicates import Records, as_records, total_count
 from ppmodels.distributions._packed import statistical_tolerance
 from ppmodels.inference.core._result import CORRECTED, EXACT, PRIOR, Result
-from ppmodels.inference.io._corrections import UNCORRECTED, add_earlier_defaults, is_corrected
+from ppmodels.inference.io._corrections import (
+    UNCORRECTED,
+    add_earlier_defaults,
+    earlier_log_likelihood,
+    is_corrected,
+    is_reproducible,
+)
 from ppmodels.inference.io._format import FORMAT, RESULT, SETTINGS, checksum, stored_name
 from ppmodels.inference.io._objects import ObjectDecoder, ObjectEncoder, check_gaps
 from ppmodels.inference.io._restored import numbers, of_type, require
@@ -37,7 +43,7 @@ def read(path: str | os.PathLike[str], model: Any) -> tuple[Result, dict[str, An
         gaps = [of_type(each, str, "A gap") for each in of_type(manifest["gaps"], list, "gaps")]
     except Exception as error:
         raise _damaged(name, error) from error
-    given = _given_parts(name, gaps, model)
+    given, is_unchecked = _given_parts(name, gaps, model), False
     try:
         if file_format <= UNCORRECTED:
             add_earlier_defaults(manifest["model"])
@@ -48,10 +54,12 @@ def read(path: str | os.PathLike[str], model: Any) -> tuple[Result, dict[str, An
         _check_sums(manifest.get("checksums"), arrays, posterior)
         change = _change(manifest, result, records)
         if change and file_format <= UNCORRECTED and is_corrected(result.model, records):
-            result, change = _corrected(result, records), None
+            is_unchecked = bool(gaps) and not is_reproducible(result.model, records)
+            if not gaps or is_unchecked or _agrees_as_it_was(manifest, result, records):
+                result, change = _corrected(result, records), None
     except Exception as error:  # a wrong value may meet any constructor, NumPyro's and shapely's among them
         raise _damaged(name, error) from error
-    if CORRECTED in result.diagnostics and gaps and file_format <= UNCORRECTED:
+    if is_unchecked:
         warn(
             f"{name} was saved under a likelihood that has been corrected since, so the code that you gave "
             f"({', '.join(gaps)}) cannot be checked against it. Fit it again."
@@ -242,6 +250,11 @@ def _change(manifest: dict[str, Any], result: Result, records: Records) -> str |
             return change
         warn(f"The model is not quite the one that was saved: {change}. That is within the error of quadrature.")
     return None
+
+
+def _agrees_as_it_was(manifest: dict[str, Any], result: Result, records: Records) -> bool:
+    earlier = earlier_log_likelihood(result.model, records, result.params)
+    return any(agree(earlier, value) for value in (manifest["witness"], result.log_likelihood) if value is not None)
 
 
 def _corrected(result: Result, records: Records) -> Result:

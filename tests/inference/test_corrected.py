@@ -1,6 +1,7 @@
 """Fits that version 0.1.0 saved, of data that a fit of today scores otherwise or refuses.
 
-The files are never made again. ``expected.json`` has what each fit gave before it was saved.
+The files are never made again. ``expected.json`` has what each fit gave before it was saved. Those named
+``known_*`` hold given parameters.
 """
 
 import contextlib
@@ -86,5 +87,30 @@ def test_a_file_of_the_present_format_must_agree(other_likelihood, tmp_path):
 
 @pytest.mark.parametrize("name", WITH_OWN_CODE)
 def test_a_changed_function_is_noticed(name):
-    with pytest.raises((ValueError, UserWarning), match="not the model|cannot be checked"):
+    with pytest.raises(ValueError, match="not the model"):
         pp.load(FOLDER / f"{name}.nc", own_model(name, frequency=2.1))
+
+
+@pytest.mark.parametrize(
+    ("name", "model_of"),
+    [
+        ("unequal_bins", lambda w: pp.Poisson(covariates={"x": lambda t: jnp.sin(w * t)})),
+        ("cells", lambda w: pp.Poisson(covariates={"x": lambda x, y: jnp.sin(w * 2 * x) + y})),
+        (
+            "bernoulli",
+            lambda w: pp.GLM(
+                pp.bases.Boxcar([0, 0.5, 1.5]), covariates={"x": lambda t: jnp.sin(w * t)}, family="bernoulli"
+            ),
+        ),
+    ],
+)
+def test_a_function_is_checked_by_the_likelihood_that_was_stored(name, model_of):
+    assert "has been corrected" in repr(pp.load(FOLDER / f"known_{name}.nc", model_of(2.0)))
+    with pytest.raises(ValueError, match="not the model"):
+        pp.load(FOLDER / f"known_{name}.nc", model_of(2.01))
+
+
+def test_state_space_models_open_and_say_where_a_function_cannot_be_checked():
+    assert "has been corrected" in repr(pp.load(FOLDER / "known_uneven_ticks.nc"))
+    with pytest.warns(UserWarning, match="cannot be checked"):
+        pp.load(FOLDER / "known_states.nc", pp.PoissonLDS(1, covariates={"x": lambda t: jnp.sin(2 * t)}))
