@@ -4,7 +4,6 @@ The files are never made again. ``expected.json`` has what each fit gave before 
 ``known_*`` hold given parameters.
 """
 
-import contextlib
 import json
 import shutil
 import zlib
@@ -23,8 +22,6 @@ from twins import assert_same_fit, reloaded
 FOLDER = Path(__file__).parent / "corrected"
 EXPECTED = json.loads((FOLDER / "expected.json").read_text())
 WITH_OWN_CODE = [name for name in EXPECTED if name.startswith("own_function")]
-# Their likelihood is corrected, so it cannot vouch for the function that is given.
-UNCHECKED = ["own_function_gaps"]
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 
@@ -44,8 +41,7 @@ def checksum(data):
 @pytest.mark.parametrize("name", EXPECTED)
 def test_it_opens_with_the_same_draws_summary_and_data(name):
     path, expected = FOLDER / f"{name}.nc", EXPECTED[name]
-    with pytest.warns(UserWarning, match="cannot be checked") if name in UNCHECKED else contextlib.nullcontext():
-        fit = pp.load(path, own_model(name) if name in WITH_OWN_CODE else None)
+    fit = pp.load(path, own_model(name) if name in WITH_OWN_CODE else None)
     with h5py.File(path) as file:
         for parameter in fit.draws.keys() - fit.model.fixed().keys():
             assert np.array_equal(fit.draws[parameter], file["posterior"][parameter])
