@@ -93,6 +93,7 @@ ROUTES += [
 
 
 def route_for(model: Model, method: str, records: Records) -> tuple[Route, Structure]:
+    model.check_covers(records)
     for route in ROUTES:
         if route.method == method and route.structure in model.offers:
             structure = model.structure(route.structure, records)

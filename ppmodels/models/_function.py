@@ -11,7 +11,7 @@ from numpyro.infer import init_to_feasible
 from numpyro.primitives import Messenger
 
 from ppmodels._core.threads import numpyro_lock
-from ppmodels.data._replicates import Records, as_given, as_records, difference
+from ppmodels.data._replicates import Records, as_given, as_records, difference, window_boxes
 from ppmodels.distributions import PointProcess, Resolution, Traits
 from ppmodels.distributions._packed import Concrete
 from ppmodels.distributions._plate import Plate
@@ -160,6 +160,13 @@ class FunctionModel(Model):
         return advice
 
     def continued(self, boxes: np.ndarray, params: Params, records: Records) -> None:
+        if not self._inner:
+            return
+        # Each model that it calls may cover only its own records, and any of those needs no more.
+        own, fitted = window_boxes(records), window_boxes(as_records(self._data))
+        if all((box == fitted).all(axis=(1, 2)).any() for box in own):
+            is_inside = (boxes[:, None, :, 0] >= own[..., 0]) & (boxes[:, None, :, 1] <= own[..., 1])
+            boxes = boxes[~is_inside.all(axis=2).any(axis=1)]
         if any(model.predictor.uncovered(boxes).any() for model, _, _ in self._inner):
             raise ValueError(
                 f"A field or spline inside {self!r} has no value beyond the fitted window. Fit the built-in model on "

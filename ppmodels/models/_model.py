@@ -167,7 +167,7 @@ class Model(Remade):
         params = check_mapping(params, "params")
         model = self.for_params(params, records).frozen(records)
         params = model.checked(model.completed(params, None))
-        model.check_covers(params, records)
+        model.check_covers(records)
         # These were made for other parameters. Without them, a fit gives the same number once it is loaded.
         model = model.at_resolution(replace(model.resolution, guides=(), reference=()))
         model = model.refined(params, records) or model
@@ -472,9 +472,10 @@ class Model(Remade):
         """With its field and the field's prior over these records too, to be fitted."""
         return self.with_predictor(self.predictor.with_terms(lambda term: term.widened(records)))
 
-    def check_covers(self, params: Params, records: Records) -> None:
+    def check_covers(self, records: Records) -> None:
         """Raise a ValueError unless it has all the weights that these records need."""
-        if self.continued(window_boxes(records), params, records) is not None:
+        ones = {each.name: np.ones(each.shape) for each in self.parameters}
+        if records is not self._source and self.continued(window_boxes(records), ones, records) is not None:
             raise ValueError(
                 "These data go beyond the basis that the model was frozen with, or have new groups, so its parameters "
                 "do not settle their likelihood. pp.diagnostics.predictive_log_likelihood averages over what is new. "

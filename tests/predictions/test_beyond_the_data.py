@@ -110,3 +110,22 @@ def test_an_intensity_with_no_value_beyond_the_window_is_refused():
     for ask in (lambda: fit.intensity([5, 11]), fit.next_event):
         with pytest.raises(ValueError, match="intensity is NaN"):
             ask()
+
+
+@pytest.mark.parametrize("model", [pp.LGCP(8), pp.Poisson(pp.bases.BSpline(4)), pp.Additive({"time": Smooth("t")})])
+def test_a_frozen_model_is_not_fitted_beyond_its_basis(model):
+    events = pp.Events(np.arange(1.0, 20), (0, 20))
+    with pytest.raises(ValueError, match="beyond"):
+        pp.fit(model.frozen((events.between(0, 10),)), events)
+
+
+def test_each_spline_inside_a_function_covers_its_own_record():
+    def model(records):
+        for name, record in zip("ab", records, strict=True):
+            numpyro.handlers.scope(pp.Poisson(pp.bases.Piecewise(2)), name)(record)
+
+    records = [pp.Events([1.0], (0, 10)), pp.Events([1.0], (0, 20))]
+    fit = pp.Fit.from_params(model, records, {"a/weights": [0.0, 0.0], "b/weights": [0.0, 1.0]})
+    assert fit.intensity([15], replicate=1).mean == pytest.approx(np.e)
+    with pytest.raises(ValueError, match="no value beyond the fitted window"):
+        fit.intensity([15], replicate=0)
