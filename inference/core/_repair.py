@@ -29,7 +29,7 @@ from ppmodels.inference.core._newton import Optimum
 from ppmodels.inference.core._program import Program
 from ppmodels.inference.core._resampling import MOST_ROUNDS, ROUND, Weighted, adapt
 from ppmodels.inference.core._result import Result
-from ppmodels.inference.core._search import UNSETTLED, Job
+from ppmodels.inference.core._search import Job
 
 # In numbers read, over all evaluations of the density. One core reads about 3e8 in a second.
 _CHECKING_BUDGET = 4e8
@@ -225,7 +225,7 @@ def may_sample(repair: bool, max_iter: int) -> bool:
 
 def repaired(result: Result, sampler: Sampler | None, shape: Shape) -> Result:
     """The result if nothing is wrong with it or nothing can be done, and else the sampler's."""
-    if sampler is None or not (result.failures or result.advice) or UNSETTLED in result.failures:
+    if sampler is None or not (result.failures or result.advice):
         return result
     because = "the search found no mode" if result.failures else "the Gaussian failed its check"
     return replace(by_sampling(sampler, shape, because), objective=result.objective)

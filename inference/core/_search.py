@@ -10,6 +10,7 @@ import numpy as np
 from ppmodels._core.errors import check_integer, check_positive
 from ppmodels._core.progress import progress_bar
 from ppmodels.data._replicates import Records
+from ppmodels.domains._sweep import TooRough
 from ppmodels.inference.core._density import Density, Start
 from ppmodels.inference.core._newton import Optimum, newton
 from ppmodels.models import Model
@@ -21,7 +22,6 @@ Climb = Callable[[Density, Start, int, float, Callable[[], Any]], Optimum]
 _PRIOR_DRAWS = 128
 _PRIOR_STARTS = 6
 REFINEMENTS = 5
-UNSETTLED = "the quadrature of the intensity did not settle; give its integral"
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,16 @@ def find_mode(
                 return density, replace(best, others=others)
             density = Density(finer, job.records, use_priors)
             best = climb(density, replace(best.start, z=best.point.z), max_iter, tol, bar.update)
-    return density, replace(best, failure=UNSETTLED)
+    raise unsettled(job.model)
+
+
+def unsettled(model: Model) -> TooRough:
+    """For a search whose quadrature is still off after its last refinement."""
+    return TooRough(
+        f"The integral of the intensity of {model!r} does not settle: each of {REFINEMENTS} finer rules moved the "
+        "estimate to where that rule was off again. Usually a peak or a kernel is shrinking onto some events. Give "
+        "its width a prior that keeps it from 0, or give the exact integral."
+    )
 
 
 def starts_of(density: Density, seed: int) -> list[Start]:

@@ -20,7 +20,7 @@ from ppmodels.inference.core._repair import (
     unchecked_draws,
 )
 from ppmodels.inference.core._result import GAUSSIAN, Result, log_likelihood_at, posterior_mean
-from ppmodels.inference.core._search import UNSETTLED, Job, find_mode
+from ppmodels.inference.core._search import Job, find_mode
 from ppmodels.inference.program._hierarchy import gaussian_block
 from ppmodels.inference.program._mcmc import Frame, Settings, frame_at, sample_nuts
 from ppmodels.structures import GaussianBlock, Likelihood
@@ -84,7 +84,7 @@ def around_mode(
     else:
         found = unchecked_draws(gaussian, job.seed, shape)
         # A search stalls at a jump or a kink of the density, which importance sampling does not mind.
-        if repair and max_iter is not None and failure not in (UNSETTLED, out_of_iterations(max_iter)):
+        if repair and max_iter is not None and failure != out_of_iterations(max_iter):
             tried = posterior.checked_draws([gaussian], job.seed, shape)
             if tried.are_resampled:
                 found, failure = tried, None

@@ -14,7 +14,7 @@ from ppmodels.inference.core._gaussian import at_mode
 from ppmodels.inference.core._newton import Optimum, newton
 from ppmodels.inference.core._repair import MAX_ITER, Shape, checked_draws, rounds_for, unchecked_draws
 from ppmodels.inference.core._result import GAUSSIAN, MARGINAL, NONE, Result
-from ppmodels.inference.core._search import REFINEMENTS, UNSETTLED, Job
+from ppmodels.inference.core._search import REFINEMENTS, Job, unsettled
 from ppmodels.inference.program._mle import maximum_likelihood
 from ppmodels.inference.structured._blocks import block_laplace
 from ppmodels.structures import LatentField, Marginal
@@ -74,7 +74,7 @@ def _search(job: Job, max_iter: int, tol: float | None, use_priors: bool) -> tup
             return posterior, optimum
         job = job.with_model(finer)
         start = replace(start, z=optimum.point.z)
-    return posterior, replace(optimum, failure=UNSETTLED)
+    raise unsettled(job.model)
 
 
 def marginal_laplace(

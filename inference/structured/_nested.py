@@ -17,7 +17,7 @@ from ppmodels.inference.core._density import Density, Point, Start
 from ppmodels.inference.core._differences import differences, hessian_from
 from ppmodels.inference.core._gaussian import Gaussian, at_mode
 from ppmodels.inference.core._newton import Optimum, ascent_step, out_of_iterations
-from ppmodels.inference.core._search import REFINEMENTS, UNSETTLED, Job
+from ppmodels.inference.core._search import REFINEMENTS, Job, unsettled
 from ppmodels.inference.structured._added import FieldAndRest
 from ppmodels.inference.structured._conditional import Conditional, FieldBlock
 from ppmodels.inference.structured._dense import DenseBlock
@@ -125,8 +125,7 @@ def find_peak(
             if finer is None:
                 return peak
             job = replace(job.with_model(finer), structure=job.structure if isinstance(block, DenseBlock) else None)
-    assert peak is not None
-    return replace(peak, optimum=replace(peak.optimum, failure=UNSETTLED))
+    raise unsettled(job.model)
 
 
 def grown(job: Job) -> Job:

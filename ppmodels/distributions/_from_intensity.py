@@ -10,11 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ppmodels._core.errors import ApproximationWarning, warn
 from ppmodels._core.padding import pad, padded_size
 from ppmodels.data import Events
 from ppmodels.data._replicates import Records, total_count
-from ppmodels.distributions._packed import Resolution, statistical_tolerance
+from ppmodels.distributions._packed import Resolution, check_is_close, statistical_tolerance
 from ppmodels.domains._quadrature import ORDER, gauss, nodes_in
 from ppmodels.domains._stretches import is_within
 
@@ -160,12 +159,8 @@ def needed_resolution(process: "PointProcess", records: Records) -> Resolution |
     if _is_exact(process):
         _check_compensator(process, records, finer.sum(), 5 * error)
         return None
-    if error > coarse:
-        warn(
-            f"The integral of {type(process).__name__}'s intensity is still off by about {error:.2g} events. Define "
-            "breaks(events) to say where it jumps, or give its exact compensator(events, at).",
-            ApproximationWarning,
-        )
+    remedy = "Define breaks(events) to say where it jumps, or give its exact compensator(events, at)"
+    check_is_close(error, total_count(records), f"{type(process).__name__}'s intensity", remedy)
     return Resolution(halvings=halvings) if halvings > process.resolution.halvings else None
 
 

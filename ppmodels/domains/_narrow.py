@@ -20,7 +20,7 @@ _GRID_NODES = {1: 500, 2: 128, 3: 32}
 _RADII = 4 * 2.0 ** (np.arange(-30, 1) / 2 - 0.01)
 _OFFSET = np.sqrt(0.24)
 _SCAN = 2**14
-_SCAN_WITHOUT_EVENTS = 2**19
+_FINE_SCAN = 2**19
 _LINE = 2**13
 _MOST_EVENTS = 20_000
 _MOST_HINTS = 128
@@ -73,16 +73,22 @@ def turning_points(values: np.ndarray, least: float | np.ndarray) -> np.ndarray:
 
 def find_guides(probes: list[Probe], regions: tuple[Region, ...], events: np.ndarray) -> tuple[Guide, ...]:
     """For those of the functions that have narrow features."""
-    found = [find_guide(probe, regions, events) for probe in probes]
+    found = [find_guide(probe, regions, events, is_first=True) for probe in probes]
     return tuple(guide for guide in found if guide is not None)
 
 
-def find_guide(probe: Probe, regions: tuple[Region, ...], events: np.ndarray, always: bool = False) -> Guide | None:
-    """A guide if the default grid would misjudge a narrow feature, or if one is asked for ``always``."""
+def find_guide(
+    probe: Probe, regions: tuple[Region, ...], events: np.ndarray, always: bool = False, is_first: bool = False
+) -> Guide | None:
+    """A guide if the default grid would misjudge a narrow feature, or if one is asked for ``always``.
+
+    A function's first scan is fine, as is any in space. Later ones in time, which may be many, lean on the events.
+    """
     regions = tuple(dict.fromkeys(regions))
     bounds = bounds_of(regions)
     spacing = np.diff(bounds)[:, 0] / _GRID_NODES[len(bounds)]
-    samples = [*_samples(regions, _SCAN if len(events) else _SCAN_WITHOUT_EVENTS), _evenly(events, _MOST_EVENTS)]
+    is_fine = is_first or len(bounds) > 1 or not len(events)
+    samples = [*_samples(regions, _FINE_SCAN if is_fine else _SCAN), _evenly(events, _MOST_EVENTS)]
     places = np.concatenate(samples)
     if not len(samples[0]) or not np.isfinite(values := probe.function(places)).all():
         return None

@@ -135,12 +135,10 @@ class PoissonProcess(PointProcess):
         if isinstance(self._rate, ConstantRate) or self._rate.record_features(records) is not None:
             return None
         if self._rate.is_halved and isinstance(records[0], Events) and not records[0]._in_space:
-            return needed_halvings(self._rate, self.resolution, records, self._total_at)
+            return needed_halvings(
+                self._rate, self.resolution, records, lambda own: self.at_resolution(own)._on(records)
+            )
         return self._on(records).needed_resolution()
-
-    def _total_at(self, resolution: Resolution, records: Records) -> float:
-        exposure, nodes = self.at_resolution(resolution)._on(records).rows()
-        return float(Terms(None, pad(exposure, 128), pad(nodes, 128, repeat=True)).integral(self._rate))
 
     def narrow_resolution(self, records: Records) -> Resolution | None:
         return self._as_whole(records).narrow_resolution()
