@@ -166,7 +166,7 @@ class FunctionModel(Model):
         own, fitted = window_boxes(records), window_boxes(as_records(self._data))
         if all((box == fitted).all(axis=(1, 2)).any() for box in own):
             is_inside = (boxes[:, None, :, 0] >= own[..., 0]) & (boxes[:, None, :, 1] <= own[..., 1])
-            boxes = boxes[~is_inside.all(axis=2).any(axis=1)]
+            boxes = boxes[~np.any(is_inside.all(axis=2), axis=1)]
         if any(model.predictor.uncovered(boxes).any() for model, _, _ in self._inner):
             raise ValueError(
                 f"A field or spline inside {self!r} has no value beyond the fitted window. Fit the built-in model on "

@@ -39,6 +39,7 @@ def test_the_effects_of_several_new_subjects_have_their_exact_posterior(frailty,
         assert stats.kstest(uniforms, "uniform").pvalue > 0.002
 
 
+@pytest.mark.slow
 def test_next_events_are_each_given_their_own_record(frailty):
     busy = subject(80)
     waits = [each.mean_wait for each in frailty.next_event([busy, busy.between(0, 2)])]
@@ -54,11 +55,13 @@ def test_a_score_is_given_the_history_and_a_likelihood_is_refused(frailty):
         frailty.model.log_likelihood(later, KNOWN)
 
 
+@pytest.mark.slow
 def test_a_true_model_passes_a_check_on_a_new_subject(frailty):
     new = pp.Poisson().simulate({"rate": 12.0}, (0, 20)).with_attributes(id="new")
     assert not pp.diagnostics.time_rescaling(frailty, new).rejected
 
 
+@pytest.mark.slow
 def test_a_hawkes_forecast_follows_the_new_subjects_baseline():
     model = pp.Hawkes(baseline=pp.Additive({"frailty": Group("id")}))
     fit = pp.Fit.from_params(model, OLD, KNOWN | {"branching_ratio": 0.3, "decay": 20.0})
@@ -70,6 +73,7 @@ def test_a_hawkes_forecast_follows_the_new_subjects_baseline():
     assert np.mean(list(map(len, futures))) == pytest.approx(20 * chances @ np.exp(EFFECTS) / 0.7, rel=0.04)
 
 
+@pytest.mark.slow
 def test_a_new_subjects_slope_is_learned_with_its_intercept(float64):
     params = {"intercept": 0, "t": 0, "frailty_sd": [1.0, 0.2], "frailty": np.zeros((2, 2))}
     fit = pp.Fit.from_params(pp.Additive({"frailty": Group("id", slopes="t")}), OLD, params)
@@ -113,6 +117,7 @@ def test_a_fitted_subjects_later_events_inform_its_effect():
     )
 
 
+@pytest.mark.slow
 def test_a_check_on_later_events_lets_a_smooth_follow_them():
     whole = pp.Poisson(lambda t: 10 * np.exp(np.maximum(t - 10, 0) / 3)).simulate({}, (0, 16))
     fit = pp.fit(pp.Additive({"time": pp.terms.Smooth("t")}), whole.between(0, 10))
