@@ -58,23 +58,25 @@ def is_corrected(model: Model, records: Records) -> bool:
     if traits.has_state:
         is_binned = bool({"coef", "count_coef", "input_weights"} & {each.name for each in model.parameters})
     has_cells = any(record._cells is not None for record in records if isinstance(record, Pattern))
-    has_transects = any(isinstance(term, Detection) for term in model.terms.values())
     return (
         ((has_gaps or is_masked) and traits.has_memory)
         or is_rounded
         or is_binned
         or has_cells
-        or has_transects
+        or _overlaps(model)
         or isinstance(model, ETAS)
         or difference(records, observed) is not None
     )
 
 
+def _overlaps(model: Model) -> bool:
+    return any(isinstance(term, Detection) and term.width > 1 for term in model.predictor.terms)
+
+
 def is_reproducible(model: Model, records: Records) -> bool:
     """Whether ``earlier_log_likelihood`` is sure to give the stored value, if the model is the same."""
-    has_transects = any(isinstance(term, Detection) for term in model.terms.values())
     has_gaps = any(len(record.gaps) for record in records if isinstance(record, Events))
-    return not (has_transects or model.traits.has_state or (isinstance(model, Renewal) and has_gaps))
+    return not (_overlaps(model) or model.traits.has_state or (isinstance(model, Renewal) and has_gaps))
 
 
 def earlier_log_likelihood(model: Model, records: Records, params: Params) -> float:

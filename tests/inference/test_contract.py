@@ -94,6 +94,7 @@ def test_fit_print_simulate_export_save(name, method, tmp_path):
     n_fixed = sum(value.size for value in fit.model.fixed().values())
     assert len(az.summary(exported, kind="stats")) == len(fit.summary(latent=True)) - n_fixed
     assert set(exported.prior.data_vars) == set(exported.posterior.data_vars)
+    assert set(exported.log_likelihood.data_vars) == {"events"}
     last = {key: values[-1, -1] for key, values in fit.draws.items()}
     if is_point:
         last |= {key: values.values[-1, -1] for key, values in exported.posterior.items()}

@@ -24,9 +24,7 @@ FIXTURES = Path(__file__).parent / "format_1"
 RECORDS = Path(__file__).parent / "format_2"
 NEWER_FAMILIES = "cells_and_terms", "marks", "renewal", "semi_markov", "hidden_markov", "geyer", "two_types"
 STATE = {"transition": 0.8, "loadings": [[0.8], [-0.5]], "bias": 1.0}
-HYBRID = STATE | {"signal_loadings": 1.0, "signal_bias": 0.0, "signal_noise": 0.3}
 BLOCKS = {"baseline": [0.5] * 4, "branching_ratio": 0.3 * np.eye(2), "decay": 5, "blocks": [0, 1, 0, 1]}
-BRIEF = {"num_chains": 2, "num_samples": 10}
 
 
 @pytest.mark.parametrize("path", sorted(FIXTURES.glob("*.nc")), ids=lambda path: path.stem)
@@ -68,23 +66,11 @@ def test_every_family_has_a_file():
     assert saved == set(pp.models.__all__) - {"Model", "StateSpaceModel"}
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::ppmodels.ConvergenceWarning")
-@pytest.mark.parametrize(
-    ("model", "params", "method"),
-    [
-        *[(pp.PoissonLDS(1, transition_sd=0.5), STATE, method) for method in pp.PoissonLDS.methods],
-        *[(pp.GaussianLDS(1), STATE | {"signal_noise": 0.3}, method) for method in pp.GaussianLDS.methods],
-        *[(pp.HybridLDS(1), HYBRID, method) for method in pp.HybridLDS.methods],
-        *[(pp.BlockHawkes(2), BLOCKS, method) for method in pp.BlockHawkes.methods],
-    ],
-    ids=str,
-)
-def test_families_outside_the_contract_table(model, params, method, tmp_path):
-    options = {"em": {}, "laplace": BRIEF, "mcmc": BRIEF | {"num_warmup": 10}}[method]
-    fit = pp.fit(model, model.simulate(params, (0, 60)), method, **options)
+def test_an_option_that_shapes_a_prior_is_saved(tmp_path):
+    model = pp.PoissonLDS(1, transition_sd=0.5)
+    fit = pp.fit(model, model.simulate(STATE, (0, 60)))
     assert_same_fit(reloaded(fit, tmp_path), fit)
-    assert set(fit.to_arviz(n_sim=2).log_likelihood.data_vars) == {"events"}
 
 
 @pytest.mark.slow
