@@ -63,20 +63,21 @@ def is_corrected(model: Model, records: Records) -> bool:
         or is_rounded
         or is_binned
         or has_cells
-        or _overlaps(model)
+        or _is_integrated_otherwise(model)
         or isinstance(model, ETAS)
         or difference(records, observed) is not None
     )
 
 
-def _overlaps(model: Model) -> bool:
-    return any(isinstance(term, Detection) and term.width > 1 for term in model.predictor.terms)
+def _is_integrated_otherwise(model: Model) -> bool:
+    """Whether its transects overlap, or a function has a feature so narrow that those formats may have missed it."""
+    return any(term.width > 1 if isinstance(term, Detection) else term.guides for term in model.predictor.terms)
 
 
 def is_reproducible(model: Model, records: Records) -> bool:
     """Whether ``earlier_log_likelihood`` is sure to give the stored value, if the model is the same."""
     has_gaps = any(len(record.gaps) for record in records if isinstance(record, Events))
-    return not (_overlaps(model) or model.traits.has_state or (isinstance(model, Renewal) and has_gaps))
+    return not (_is_integrated_otherwise(model) or model.traits.has_state or (isinstance(model, Renewal) and has_gaps))
 
 
 def earlier_log_likelihood(model: Model, records: Records, params: Params) -> float:

@@ -106,7 +106,9 @@ def test_a_function_is_checked_by_the_likelihood_that_was_stored(name, model_of)
         pp.load(FOLDER / f"known_{name}.nc", model_of(2.01))
 
 
-def test_state_space_models_open_and_say_where_a_function_cannot_be_checked():
+def test_the_rest_open_and_say_where_a_function_cannot_be_checked():
     assert "has been corrected" in repr(pp.load(FOLDER / "known_uneven_ticks.nc"))
     with pytest.warns(UserWarning, match="cannot be checked"):
         pp.load(FOLDER / "known_states.nc", pp.PoissonLDS(1, covariates={"x": lambda t: jnp.sin(2 * t)}))
+    with pytest.warns(UserWarning, match="cannot be checked"):
+        pp.load(FOLDER / "known_missed_pulse.nc", pp.Poisson(offset=lambda t: 9.0 * (jnp.abs(t - 20.246) < 1e-4)))
