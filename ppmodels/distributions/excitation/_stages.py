@@ -33,6 +33,7 @@ class Passage(NamedTuple):
     inflow_integral: Any
 
 
+@jax.jit
 def exponential_passage(rates: Any, lengths: Any) -> Passage:
     lengths = lengths[:, None]
     exponents = lengths * rates

@@ -128,10 +128,12 @@ class Unseen:
     def _amplitudes(self, process: "SelfExciting") -> tuple[Any, Any]:
         slope = getattr(process.kernel.components, "slope", None)
         if slope is None:
-            return (jnp.ones(process.n_channels),) * 2
+            return jnp.ones(process.n_channels), None
         if self.sizes is None:
-            return process.marks.mean_amplitudes(slope), process.marks.mean_amplitudes(2 * slope)  # type: ignore[union-attr]
-        return jnp.exp(slope * self.sizes).mean(keepdims=True), jnp.exp(2 * slope * self.sizes).mean(keepdims=True)
+            mean, square = (process.marks.mean_amplitudes(k * slope) for k in (1, 2))  # type: ignore[union-attr]
+        else:
+            mean, square = (jnp.exp(k * slope * self.sizes).mean(keepdims=True) for k in (1, 2))
+        return mean, jnp.sqrt(jnp.maximum(square - mean**2, 1e-30))
 
     def _from_seen(self, process: "SelfExciting") -> jax.Array:
         seen, components, n = self.seen, process.kernel.components, process.n_channels
@@ -143,6 +145,7 @@ class Unseen:
         return jnp.where(self.steps.is_blind[:, None], counts, rates)
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Excess:
     """What unseen events add, at some parameters. Results are padded, with a row for each time that was asked about."""
@@ -165,6 +168,7 @@ class Excess:
         is_informative = self.unseen.steps.is_informative[rows]
         return jax.vmap(after_silence)(self.found.mean[rows], self.found.covariance[rows], counts, is_informative)
 
+    @jax.jit
     def means(self) -> jax.Array:
         """The state. In a step that is not informative, it is what decays from the start plus an even inflow."""
         queries, found, part = self.unseen.queries, self.found, self._until_queries()
@@ -180,9 +184,11 @@ class Excess:
             means = means.at[queries.inner].set(jax.vmap(mapped)(inner.decay, informed))
         return means * queries.is_reached[:, None, None]
 
+    @jax.jit
     def rates(self) -> jax.Array:
         return jnp.maximum(jnp.einsum("cks,nks->nc", self.weights, self.means()), 0)
 
+    @jax.jit
     def integrals(self) -> jax.Array:
         """Over watched time, up to a constant for each record."""
         queries, steps = self.unseen.queries, self.unseen.steps

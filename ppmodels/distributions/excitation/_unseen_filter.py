@@ -7,6 +7,7 @@ depends on the past alone and integrates to its compensator, so the likelihood i
 A mean has shape ``(stages, sources)``, and a covariance has that twice.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -99,21 +100,25 @@ def filtered(weights: Any, amplitudes: Any, steps: Steps, passage: Passage, seen
 
     Args:
         weights: By target, stage and source.
-        amplitudes: The mean, and the mean square, of what one unseen event of each source adds to the state.
+        amplitudes: The mean of what one unseen event of each source adds to the state; and its sd, if it varies.
         steps, passage: The steps, and what their lengths do.
         seen: By step and channel, what the baseline and the events that were seen give: the count in a blind step, and
             else the rate at its end.
     """
-    size, square = amplitudes
+    size, sd = amplitudes
     n = len(weights)
     identity = jnp.eye(n)
     offspring = jnp.einsum("cks,nk->ncs", weights, passage.inflow_integral) * size * steps.is_blind[:, None, None]
-    families = identity + offspring
-    for _ in range(_DOUBLINGS - 1):
-        offspring = jnp.minimum(_product(offspring, offspring), _MOST_EVENTS)
-        families += _product(families, offspring)
+
+    def doubled(_: int, powers: Any) -> Any:
+        families, offspring = powers
+        return families + _product(families, offspring), jnp.minimum(_product(offspring, offspring), _MOST_EVENTS)
+
+    families = jax.lax.fori_loop(0, _DOUBLINGS, doubled, (identity + 0 * offspring, offspring))[0]
     families *= steps.is_blind[:, None, None]
 
+    # To store every term of a step for the gradient takes longer than to work them out again.
+    @functools.partial(jax.checkpoint, prevent_cse=False)
     def advance(state: Any, row: Any) -> Any:
         step, own, from_seen, family = row
         first = jax.tree.map(lambda each: jnp.where(step.is_first, 0.0, each), state)
@@ -128,9 +133,11 @@ def filtered(weights: Any, amplitudes: Any, steps: Steps, passage: Passage, seen
             caused = jnp.sum(counts[..., None, None] * each, axis=(1, 2))
             return (mapped(own.decay, each) + jnp.sum(effects[..., None, None] * caused, axis=2)).transpose(2, 3, 0, 1)
 
-        by_size = own.inflow[:, None, None] * jnp.sqrt(jnp.maximum(square - size**2, _TINY)) * identity
-        by_size += jnp.sum(effects[..., None] * _read_inflow(weights, own, square - size**2), axis=2)
-        noise = sum(jnp.sum(each[:, :, None, None] * each * unseen, axis=-1) for each in (effects, by_size))
+        shocks = [effects]
+        if sd is not None:
+            within = jnp.sum(weights * own.inflow_integral[:, None], axis=1)
+            shocks.append(sd * (own.inflow[:, None, None] * identity + jnp.sum(effects[..., None] * within, axis=2)))
+        noise = sum(jnp.sum(each[:, :, None, None] * each * unseen, axis=-1) for each in shocks)
         covariance = moved(moved(covariance)) + noise
         last = mapped(own.decay, mean) + own.inflow[:, None] * size * unseen
 
@@ -169,8 +176,3 @@ def _in_lanes(advance: Any, empty: Any, rows: Any) -> Filtered:
     starts = jax.tree.map(lambda each: jnp.broadcast_to(each, (n, *each.shape)), blank)
     found = jax.lax.scan(run, starts, length=2)[1]
     return jax.tree.map(lambda each: each[-1].swapaxes(0, 1).reshape(-1, *each.shape[3:]), found)
-
-
-def _read_inflow(weights: Any, own: Passage, variances: Any) -> jax.Array:
-    """By target and source, the offspring within a step of one standard deviation of an event's amplitude."""
-    return jnp.sum(weights * own.inflow_integral[:, None], axis=1) * jnp.sqrt(jnp.maximum(variances, _TINY))
