@@ -64,7 +64,7 @@ def study_shortcuts() -> None:
         "LGCP on a simulated pattern": (leave_block_out, pp.LGCP(20), field),
         "Hawkes on 1,000 simulated events": (leave_future_out, pp.Hawkes(), events),
         "Hawkes on Ridgecrest": (leave_future_out, pp.Hawkes(), pp.datasets.ridgecrest()),
-        "ETAS on Ridgecrest": (leave_future_out, pp.ETAS(), pp.datasets.ridgecrest()),
+        "ETAS on Ridgecrest": (leave_future_out, pp.ETAS(detection=None), pp.datasets.ridgecrest()),
     }
     for name, (scheme, model, data) in cases.items():
         fit = pp.fit(model, data)

@@ -23,7 +23,7 @@ def fitted(name: str, has_field: bool) -> tuple[pp.Fit, Any, dict[str, Any]]:
     options: dict[str, Any] = {"edge_correction": False}
     if has_field:
         options = {"baseline": pp.Additive({"map": pp.terms.Field(over=["x", "y"], n_basis=SPLINES[name])})}
-    model = pp.ETAS(about["completeness_magnitude"], space="power_law", taper=True, **options)
+    model = pp.ETAS(about["completeness_magnitude"], space="power_law", taper=True, detection=None, **options)
     fit = pp.fit(model, events.between(dates["train_start"], dates["test_start"], history=True))
     return fit, events.between(dates["test_start"], dates["test_end"]), about
 

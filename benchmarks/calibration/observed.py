@@ -30,9 +30,3 @@ def study_rounding() -> None:
         return pp.Events(np.floor(exact.times), exact.window, resolution=1)
 
     coverage(stamped, 200)
-
-
-def study_gaps() -> None:
-    """90% intervals over 400 Hawkes records of about 700 events, with a gap of 3 in every 10 seconds."""
-    gaps = np.arange(0, 1000, 10)[:, None] + np.array([7, 10])
-    coverage(lambda seed: pp.Hawkes().simulate(TRUTH, (0, 1000), seed, gaps=gaps), 400)
