@@ -81,8 +81,8 @@ def predictive_log_likelihood(fit: Fit, data: Any, *, n_blocks: int | None = Non
         fit: Any fit with a likelihood, or of a cluster model.
         data: What follows the fitted window, which is scored given the fitted events: a record that starts
             where that window ends, or one that holds the fitted record and goes on. Any other record is
-            scored as a new replicate, with no history. For the other part of ``pattern.thin``, the intensity is scaled
-            to that part's share.
+            scored as a new replicate, given any history of its own. A new group's effect is averaged over, given that
+            history. For the other part of ``pattern.thin``, the intensity is scaled to that part's share.
         n_blocks: The number of blocks in each record, for ``pointwise``. For a state-space model the default is one
             for each bin, whose entry is the joint density of all its outputs, one step ahead.
 

@@ -60,7 +60,9 @@ class Predictions:
         """For a field over a tracked variable, the rate at positions ``(n, d)``, with covariates at their means.
 
         For located events it is the rate at points ``(n, 2)`` with no earlier events, averaged over the observed time.
-        For any other model it is ``intensity``, so in time ``at`` holds times, unless ``covariates`` is given.
+        For any other model it is ``intensity``, so in time ``at`` holds times. If the rate follows covariates, those
+        need ``covariates`` too, since they could be taken for values of one. With a ``Detection`` term it is the
+        density of all points, seen or not.
 
         Args:
             at: The default is a grid.

@@ -111,7 +111,7 @@ class Views:
 
     @of_fit
     def mark_mean(self: Any, at: Any = None, level: float = 0.9, *, replicate: int = 0) -> Band:
-        """For a fit of ``pp.Marked``, the mean of the mark at each place. For types, it is the chance of the second.
+        """For a fit of ``pp.Marked``, the mean of the mark at each place. For two labels, it is the case's chance.
 
         Example:
             >>> model = pp.Marked(None, "diameter", {"east": pp.terms.Linear("x")})
