@@ -96,6 +96,7 @@ class CoxField(OnNodes):
 
         border = len(self.columns)
         self._unit_precision = unit_precision
+        self._latest: tuple[np.ndarray, np.ndarray] | None = None
 
     def rows_at(self, features: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
         """The log rate at some places, as ``AddedField`` takes it."""
@@ -159,8 +160,12 @@ class CoxField(OnNodes):
 
     def masses(self, x: np.ndarray) -> np.ndarray:
         """The expected count at each node. The cap only keeps a wild trial step finite, and so rejected."""
-        n = self.layout.n
-        return np.exp(np.minimum(self.base + self.operator.field(x[:n]) + x[n:] @ self.columns, 300))
+        latest = self._latest
+        if latest is None or not np.array_equal(latest[0], x):
+            n = self.layout.n
+            logs = self.base + self.operator.field(x[:n]) + x[n:] @ self.columns
+            latest = self._latest = x.copy(), np.exp(np.minimum(logs, 300))
+        return latest[1]
 
     def _adjoint(self, values: np.ndarray) -> np.ndarray:
         return np.append(self.operator.adjoint(values), self.columns @ values)
