@@ -24,10 +24,12 @@ class RiskBand(Band):
     """A relative risk, or the probability of each type with a column for each.
 
     Attributes:
+        median: Of the posterior. Where there are few points, a ratio's mean is far above it, and says little.
         threshold: What ``exceedance`` is about.
         exceedance: The posterior probability of lying above that, shaped like ``mean``. NaN for a fit with no draws.
     """
 
+    median: np.ndarray
     threshold: Any
     exceedance: np.ndarray
     _names: tuple[str, ...]
@@ -40,34 +42,34 @@ class RiskBand(Band):
         return found.reshape(self.mean.shape)
 
     def plot(self, ax: Any = None) -> Any:
-        """In the plane, maps of the mean, of the exceedance, and of the kernel estimate. Else curves with bands."""
-        mean, lower, upper, above = (
-            values.reshape(len(self.at), -1).T for values in (self.mean, self.lower, self.upper, self.exceedance)
+        """In the plane, maps of the median, of the exceedance, and of the kernel estimate. Else curves with bands."""
+        median, lower, upper, above = (
+            values.reshape(len(self.at), -1).T for values in (self.median, self.lower, self.upper, self.exceedance)
         )
         if not isinstance(self._record, Pattern) or self._record.dim == 1:
-            return self._plot_curves(axes(ax), mean, lower, upper)
-        shown = range(min(len(mean), _MOST_ROWS))[: 1 if len(mean) == 2 else None]
+            return self._plot_curves(axes(ax), median, lower, upper)
+        shown = range(min(len(median), _MOST_ROWS))[: 1 if len(median) == 2 else None]
         targets = panels(3 * len(shown), (4.6, 3.9))[1] if ax is None else list(np.ravel(ax))
-        kernel = self.kernel().reshape(len(self.at), -1).T if len(targets) > 2 else mean
-        thresholds = np.broadcast_to(self.threshold, len(mean))
+        kernel = self.kernel().reshape(len(self.at), -1).T if len(targets) > 2 else median
+        thresholds = np.broadcast_to(self.threshold, len(median))
         maps = []
         for k in shown:
-            low, high = np.nanquantile([mean[k], np.clip(kernel[k], lower[k].min(), upper[k].max())], [0.005, 0.995])
+            low, high = np.nanquantile([median[k], np.clip(kernel[k], lower[k].min(), upper[k].max())], [0.005, 0.995])
             style = {"cmap": "YlGnBu", "vmin": low, "vmax": high}
             chance = {"cmap": "RdBu_r", "vmin": 0, "vmax": 1}
-            maps.append((mean[k], f"{plain(self._names[k])}: model", self._unit, style))
+            maps.append((median[k], f"{plain(self._names[k])}: model", self._unit, style))
             maps.append((above[k], f"Above {thresholds[k]:.3g}", "posterior probability", chance))
             maps.append((kernel[k], "Kernel estimate", self._unit, style))
         for target, (values, title, label, style) in zip(targets, maps, strict=False):
             draw_map(target, self._record._like(self.at[:0]), self.at, values, title, label, **style)
         return np.array(targets) if ax is None else ax
 
-    def _plot_curves(self, ax: Any, mean: Any, lower: Any, upper: Any) -> Any:
+    def _plot_curves(self, ax: Any, median: Any, lower: Any, upper: Any) -> Any:
         at = self.at.ravel()
         order = np.argsort(at)
         for k, name in enumerate(self._names):
             ax.fill_between(at[order], lower[k, order], upper[k, order], color=f"C{k}", alpha=0.3, linewidth=0)
-            ax.plot(at[order], mean[k, order], color=f"C{k}", linewidth=1, label=plain(name))
+            ax.plot(at[order], median[k, order], color=f"C{k}", linewidth=1, label=plain(name))
         ax.set(xlabel="position", ylabel=self._unit)
         if not isinstance(self._record, Pattern):
             label_time(ax.xaxis, self._record._clock)
@@ -119,12 +121,23 @@ def _band(
 
     def statistics(rates: np.ndarray) -> list[np.ndarray]:
         values = compare(rates)
-        return [*summarised(values, level), np.mean(values > np.ravel(threshold), axis=0)]
+        return [*summarised(values, level), np.median(values, axis=0), np.mean(values > np.ravel(threshold), axis=0)]
 
     found = reduced(fit, places, replicate, statistics)
-    mean, lower, upper, above = found if len(names) > 1 else found[..., 0]
+    mean, lower, upper, median, above = found if len(names) > 1 else found[..., 0]
     is_point = fit._n_draws == 1
     own = {"threshold": np.squeeze(threshold)[()], "exceedance": np.full_like(above, np.nan) if is_point else above}
     return RiskBand(
-        places, mean, lower, upper, level, record, unit, is_point, _names=names, _from_shares=compare, **own
+        places,
+        mean,
+        lower,
+        upper,
+        level,
+        record,
+        unit,
+        is_point,
+        _names=names,
+        _from_shares=compare,
+        median=median,
+        **own,
     )

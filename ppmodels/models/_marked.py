@@ -7,18 +7,21 @@ from typing import Any, Self
 import numpy as np
 
 from ppmodels._core.errors import check_choice
-from ppmodels.data._replicates import Records
+from ppmodels.data._replicates import Records, total_count
 from ppmodels.distributions import PointProcess
 from ppmodels.distributions.marked._families import FAMILIES
 from ppmodels.distributions.marked._process import LABELS, Levels, MarkedProcess, binary_levels, marks_of
+from ppmodels.distributions.poisson._setting import Table
 from ppmodels.models._model import Kind, Model
 from ppmodels.parameters._defaults import log_normal
 from ppmodels.parameters._parameter import Parameter, Params
-from ppmodels.structures import Factors, GaussianBlock, Likelihood, MissingData, Structure
+from ppmodels.structures import Factors, GaussianBlock, LatentField, Likelihood, MissingData, Structure
 from ppmodels.structures._structure import methods_for
 from ppmodels.terms import Predictor, Term
 from ppmodels.terms._columns import Intercept
 from ppmodels.terms._extension import Extension, Together
+from ppmodels.terms.block._logistic import LogisticField
+from ppmodels.terms.block._parts import parts_of
 from ppmodels.terms.effects._sum import completed_terms, in_words, named_terms
 
 _INTERCEPT = "mark_intercept"
@@ -108,6 +111,8 @@ class Marked(Model):
     @property
     def offers(self) -> tuple[type[Structure], ...]:  # type: ignore[override]
         is_gaussian = self._marks.gaussian_sites or self.predictor.gaussian_sites
+        if is_gaussian and self._ground is None and self._family == "bernoulli":
+            return Factors, LatentField, GaussianBlock
         return (Factors, GaussianBlock) if is_gaussian else (Factors, Likelihood, MissingData)
 
     @property
@@ -164,7 +169,20 @@ class Marked(Model):
         if kind is GaussianBlock and kind in self.offers:
             sites = [site for each in (self.predictor, self._marks) for site in each.block_sites]
             return GaussianBlock(tuple(sites))
+        if kind is LatentField and kind in self.offers:
+            return self._logistic_field(records)
         return super().structure(kind, records)
+
+    def _logistic_field(self, records: Records) -> LogisticField | None:
+        """Each event is a trial in its own channel, which counts if its mark is 1."""
+        rows = self.pack(records)
+        features, codes, marks = (each[: total_count(records)] for each in (rows.features, rows.codes, rows.marks))
+        trials = np.eye(self._marks.n_channels)[codes]
+        table = Table(features, trials, features, trials * marks[:, None])
+        parts = parts_of(self._marks, self._priors, table) if table.counts.any() else None
+        if parts is None or not all(part.is_linear for part in parts):
+            return None
+        return LogisticField(self._marks, parts, table)
 
     def _alone(self) -> Self:
         return self._with_ground(None)._with_priors(self._given)
