@@ -8,9 +8,10 @@ import numpy as np
 from ppmodels.bases import Tensor
 from ppmodels.bases._extended import uncovered
 from ppmodels.data import Pattern
-from ppmodels.data._replicates import Records, extent
+from ppmodels.data._replicates import Records, extent, is_pointwise
 from ppmodels.parameters._parameter import Params
 from ppmodels.terms._extension import Extension
+from ppmodels.terms._term import Context
 from ppmodels.terms.effects._effect import Effect
 from ppmodels.terms.effects._reader import Survey
 
@@ -20,6 +21,13 @@ SLACK = 0.02
 
 class OnSplines(Effect):
     basis: Tensor
+    # With knots from the centres of bins alone, it holds its end values over the rest of those bins.
+    _slack = SLACK
+
+    def adapted(self, context: Context) -> Self:
+        if self.is_tracked and is_pointwise(context.records[0]):
+            return super().adapted(context)._replace(_slack=np.inf)
+        return super().adapted(context)
 
     def _domain(self, survey: Survey, records: Records) -> np.ndarray:
         """The box that the basis must cover."""
@@ -45,7 +53,7 @@ class OnSplines(Effect):
         """The indices and the values of those that reach each place."""
         for variable, factor, column in zip(self.charted, self.basis.factors, values.T, strict=False):
             low, high = factor.domain
-            slack = SLACK * (high - low)
+            slack = self._slack * (high - low)
             if not factor.periodic and len(column) and (column.min() < low - slack or column.max() > high + slack):
                 raise ValueError(
                     f"{variable.words} goes beyond {low:.6g} to {high:.6g}, the range that {self.name!r} was made for, "
@@ -95,7 +103,7 @@ class OnSplines(Effect):
 
     def _needed(self, boxes: np.ndarray, records: Records) -> np.ndarray | None:
         """Its own boxes, if it does not cover them."""
-        if all(factor.periodic for factor in self.basis.factors):
+        if all(factor.periodic for factor in self.basis.factors) or np.isinf(self._slack):
             return None
         reached = self._reached(boxes, records)
         checked = reached
