@@ -36,6 +36,7 @@ nav:
   - Data:
       - data.md
       - observed.md
+      - rounding.md
       - maps.md
       - files.md
   - Building and fitting:

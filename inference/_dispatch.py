@@ -5,11 +5,10 @@ import inspect
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from ppmodels._core.errors import (
     ApproximationWarning,
     ConvergenceWarning,
+    TiedTimes,
     check_integer,
     check_positive,
     suggestion,
@@ -17,6 +16,7 @@ from ppmodels._core.errors import (
 )
 from ppmodels._core.precision import in_float64
 from ppmodels.data._replicates import as_given, as_records, total_exposure
+from ppmodels.inference._recording import advice_on_ties, as_recorded, check_is_resolved, on_coarse_clock
 from ppmodels.inference._routes import route_for
 from ppmodels.inference.core._result import Result
 from ppmodels.inference.core._search import Job
@@ -24,17 +24,16 @@ from ppmodels.inference.io._checkpoint import Checkpoint
 from ppmodels.inference.posterior._fit import Fit, check_model
 from ppmodels.inference.posterior._sharp_changes import sharp_change_advice
 from ppmodels.inference.posterior._stability import instability_advice
-from ppmodels.inference.posterior._true_times import redrawn, step_advice, step_matters
+from ppmodels.inference.posterior._true_records import WORTH_DRAWING, blur_of
+from ppmodels.inference.structured._augmented import UNSETTLED, with_true_records
 from ppmodels.inference.structured._factors import in_factors
 from ppmodels.inference.structured._nested import grown
 from ppmodels.inference.structured._parts import in_parts
-from ppmodels.inference.structured._rounded import with_true_times
 from ppmodels.models._function import as_model
 from ppmodels.models._observed import left_out, opened_by_events
-from ppmodels.structures import Factors, IndependentParts, Route
+from ppmodels.structures import Factors, IndependentParts, LatentPoints, Route
 from ppmodels.structures._structure import ROUTES
 
-_SLOW_METHODS = ("mcmc", "svi")
 _LEAST = {"num_samples": 1, "num_chains": 1, "num_warmup": 0}
 
 
@@ -88,12 +87,20 @@ def fit_quietly(
     model: Any, data: Any, method: str | None, seed: int, progress: bool | None, options: Any, is_refit: bool = False
 ) -> Fit:
     """For many fits, whose caller reports on them all together. A refit's stability is not looked into."""
-    replicates = as_records(data)
-    data = as_given(replicates, data)
     check_model(model)
-    given = as_model(model, data, method)
-    records = given.observed_records(replicates)
-    model = given.frozen(records)
+    replicates = as_records(data)
+    if not is_refit:
+        replicates = on_coarse_clock(replicates) or replicates
+    again = functools.partial(fit_quietly, model, method=method, seed=seed, progress=progress, options=options)
+    data = as_given(replicates, data)
+    try:
+        given = as_model(model, data, method)
+        records = given.observed_records(replicates)
+        model = given.frozen(records)
+    except TiedTimes:
+        if (read := on_coarse_clock(replicates, has_ties=True)) is None:
+            raise
+        return again(as_given(read, data))
     method = model.methods[0] if method is None else method
     if method not in model.methods:
         raise ValueError(f"{model!r} has no method {method!r}. {suggestion(method, model.methods)}")
@@ -104,16 +111,24 @@ def fit_quietly(
     job = Job(model, records, check_integer("seed", seed, least=0), progress)
     if model.is_known:
         return Fit.from_params(model, data, {})
+    if not is_refit and (read := as_recorded(model, replicates, None)) is not None:
+        return again(as_given(read, data))
+    draws_places = model.traits.has_likelihood or (LatentPoints in model.offers and method in ("mcmc", "em"))
+    check_is_resolved(model, records, draws_places)
     if checkpoint is not None:
         identity = [model, records, job.seed, sorted(options.items())]
         job = replace(job, checkpoint=Checkpoint(checkpoint, check_positive("checkpoint_every", every), identity))
 
     result = _solved(job, method, options, may_grow=not given.is_frozen)
-    if step_matters(result.model, result.params, records):
-        result = _allowing_for_rounding(job, result, method, options)
+    if not is_refit and (read := as_recorded(result.model, replicates, result.params)) is not None:
+        return again(as_given(read, data))
+    if blur_of(result.model, result.params, records) > WORTH_DRAWING:
+        result = with_true_records(job, result, method, options, _solved)
+    if UNSETTLED in result.failures and not is_refit:
+        raise ValueError(f"{model!r} cannot be fitted to {replicates[0]!r}, as {UNSETTLED}.")
     result = result.in_order()
     advice = result.advice + result.model.advice(result.draws, records) + _unobserved(records)
-    advice += left_out(replicates, records) + step_advice(result.model, result.params, records)
+    advice += left_out(replicates, records) + advice_on_ties(model, records)
     result = replace(result, advice=advice)
     if not model.traits.has_likelihood:
         result = replace(result, log_likelihood=None)
@@ -141,19 +156,6 @@ def _solved(job: Job, method: str, options: dict[str, Any], may_grow: bool = Fal
     if parts is not None:
         return in_parts(solve, job, parts.models)
     return solve(grown(job) if may_grow else job)
-
-
-def _allowing_for_rounding(job: Job, first: Result, method: str, options: dict[str, Any]) -> Result:
-    if redrawn(first.model, first.params, job.records, 0, np.random.default_rng(0)) is None:
-        advice = (
-            "The clock's step is not short beside the intervals between events, and this process cannot draw their "
-            "true times. They are spread evenly over their steps, which blurs whatever happens within one."
-        )
-        return replace(first, advice=(*first.advice, advice))
-    asked = functools.partial(_solved, method=method, options=options)
-    if method not in _SLOW_METHODS:
-        return with_true_times(job, first, asked, None)
-    return with_true_times(job, first, functools.partial(_solved, method=job.model.methods[0], options={}), asked)
 
 
 def _check_options(routes: list[Route], options: dict[str, Any]) -> None:

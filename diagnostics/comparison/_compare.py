@@ -12,11 +12,12 @@ from ppmodels._core.parallel import check_executor
 from ppmodels._core.precision import in_float64
 from ppmodels.data import Counts, Events, Pattern
 from ppmodels.data._blocks import Blocks, default_blocks
-from ppmodels.data._replicates import Records, as_records, difference
+from ppmodels.data._replicates import Records, as_given, as_records, difference
 from ppmodels.diagnostics._verdict import check_fit, check_scorable, warn_of_refits
 from ppmodels.diagnostics.comparison import _schemes
 from ppmodels.diagnostics.comparison._ranking import ranking
 from ppmodels.inference import Fit
+from ppmodels.inference._recording import recorded_like
 
 REPLICATES, BLOCKS, FUTURE, THINNING = "leave-one-replicate-out", "leave-one-block-out", "leave-future-out", "thinning"
 # In order of preference.
@@ -71,6 +72,8 @@ def compare(
         'hawkes'
     """
     check_executor(executor)
+    _check_are_fits(fits)
+    fits = _recorded_alike(fits)
     _check_same_data(fits)
     scheme = _chosen(fits, scheme)
     plan = _schemes.Plan(_shared_blocks(fits, n_blocks, scheme), check_integer("seed", seed, 0), executor, progress)
@@ -96,12 +99,27 @@ def is_comparable(fit: Fit) -> bool:
     return fit.model.traits.has_likelihood or all(process.traits.is_cox for process in fit._processes)
 
 
-def _check_same_data(fits: Any) -> None:
+def _check_are_fits(fits: Any) -> None:
     if not isinstance(fits, Mapping) or not fits:
         raise ValueError("compare needs a dict of fits by name, as in {'poisson': fit, 'hawkes': other}.")
     for fit in fits.values():
         if not is_comparable(check_fit(fit)):
             check_scorable(fit)
+
+
+def _recorded_alike(fits: Mapping[str, Fit]) -> dict[str, Fit]:
+    """A clock or a grid that mattered to one fit holds for the others too, so that all score the same events."""
+    found = dict(fits)
+    for name, fit in fits.items():
+        records = given = as_records(fit.data)
+        for other in fits.values():
+            records = recorded_like(records, as_records(other.data))
+        if any(new is not old for new, old in zip(records, given, strict=True)):
+            found[name] = Fit(fit._result, as_given(records, fit.data), fit.method, fit.seed, fit.options, fit.n_blocks)
+    return found
+
+
+def _check_same_data(fits: Mapping[str, Fit]) -> None:
     # The most finely resolved, from which the others' bins can be made.
     first = min(fits, key=lambda name: np.mean(getattr(fits[name]._records[0], "bin_width", 0)))
     for name, fit in fits.items():

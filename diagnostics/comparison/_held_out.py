@@ -20,6 +20,7 @@ from ppmodels.data._replicates import (
     total_exposure,
 )
 from ppmodels.inference import Fit
+from ppmodels.inference._recording import recorded_like
 from ppmodels.inference.posterior._histories import (
     has_latent_terms,
     has_only_new_levels,
@@ -67,7 +68,7 @@ def held_out(fit: Fit, data: Any) -> HeldOut:
 
     Anything else is a new replicate, with no history.
     """
-    given = as_records(data)
+    given = recorded_like(as_records(data), as_records(fit.data))
     new = (
         fit.model.observed_records(given)
         if isinstance(given[0], Timed) == isinstance(fit._records[0], Timed)

@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ppmodels._core.errors import ApproximationWarning, warn
-from ppmodels.data import Counts
+from ppmodels.data import Counts, Events
 from ppmodels.data._record import Timed
 from ppmodels.data._replicates import flattened, total_count, total_exposure
 from ppmodels.diagnostics._verdict import check_fit
@@ -16,9 +15,11 @@ from ppmodels.diagnostics.comparison._held_out import HeldOut, conditioned, held
 from ppmodels.diagnostics.temporal._bins import Bins, DiscreteMixing, LogNormalMixing
 from ppmodels.distributions import HiddenState
 from ppmodels.inference import Fit
+from ppmodels.inference._recording import on_clock, unstated_step
 from ppmodels.inference.posterior._draws import at_places, each_draw, flat_draws, per_record
 from ppmodels.inference.posterior._states import hidden_states
-from ppmodels.inference.posterior._true_times import redrawn, step_matters, unstated_step
+from ppmodels.inference.posterior._true_records import WORTH_DRAWING, TrueRecords, blur_of
+from ppmodels.models._observed import spread
 
 _MOST_VALUES = 10_000_000
 _SWEEPS = 30
@@ -46,21 +47,23 @@ def _with_true_times(target: HeldOut) -> HeldOut:
     fit = target.fit
     if fit._traits.has_state:
         return target
-    if (step := unstated_step(target.scored)) is not None:
-        rate = (
-            total_count(target.scored) / total_exposure(flattened(target.scored)).max() / target.scored[0]._n_channels
-        )
-        if step * rate * np.sqrt(total_count(target.scored)) > _VISIBLE_STEP:
-            warn(
-                f"The times lie on a clock with a step of {step:.6g}, which alone can make a check reject. If they "
-                f"were rounded down to it, give the events resolution={step:.6g}.",
-                ApproximationWarning,
-            )
-    if not step_matters(fit.model, fit.params, target.whole):
+    if (step := unstated_step(target.whole)) is not None:
+        n = total_count(target.scored)
+        rate = n / total_exposure(flattened(target.scored)).max() / target.scored[0]._n_channels
+        ticked = on_clock(target.whole, step) if step * rate * np.sqrt(n) > _VISIBLE_STEP else None
+        if ticked is None:
+            return target
+        whole = spread(ticked)
+    else:
+        whole = target.whole
+    if blur_of(fit.model, fit.params, whole) > WORTH_DRAWING:
+        whole = TrueRecords(whole, np.random.default_rng([fit.seed, 3])).redrawn(fit.model, fit.params, _SWEEPS)
+    if whole is target.whole:
         return target
-    whole = redrawn(fit.model, fit.params, target.whole, _SWEEPS, np.random.default_rng([fit.seed, 3])) or target.whole
     scored = [
-        part._replace(times=own.times[n:], _codes=own._codes[n:], _marks={k: v[n:] for k, v in own.marks.items()})
+        part._with_rows_of(own._rows(np.arange(n, len(own))))._replace(_ticks=own._ticks)
+        if isinstance(own, Events)
+        else part
         for part, own, n in zip(target.scored, whole, target.history, strict=True)
     ]
     return replace(target, whole=whole, scored=tuple(scored))

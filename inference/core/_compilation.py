@@ -5,10 +5,11 @@ attribute that has changed since, so it is traced again for every fit and kept b
 are kept, so that memory stays flat.
 """
 
+import copy
 import functools
 import math
 from collections.abc import Callable, Hashable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -86,6 +87,18 @@ class Runner:
         self.layout = _Layout(tree, _steady_order(tree), tree)
         # Small arrays are quicker to pass with every call than to place on the device.
         self.leaves = [jax.device_put(leaf) if np.size(leaf) > 256 else leaf for leaf in leaves]
+
+    def with_data(self, packed: Any) -> "Runner":
+        """For the same model on other packed data."""
+        model, _, prior_weight = self.layout.tree.children()
+        leaves, tree = jax.tree.flatten(packed)
+        given = [*self.leaves[: model.num_leaves], *leaves, *self.leaves[-prior_weight.num_leaves :]]
+        other = copy.copy(self)
+        other.leaves = given
+        if tree != self.layout.tree.children()[1]:
+            whole = jax.tree.structure(replace(jax.tree.unflatten(self.layout.tree, self.leaves), packed=packed))
+            other.layout = _Layout(whole, _steady_order(whole), whole)
+        return other
 
     @property
     def size(self) -> int:

@@ -100,6 +100,15 @@ class Density:
         other.runner.leaves = own + self.runner.leaves[len(own) :]
         return other
 
+    def with_records(self, records: Records) -> "Density":
+        """For the same model on records with the same windows."""
+        if not isinstance(self.runner, Runner):
+            return Density(self.model.refitted_to(records), records, self.use_priors)
+        other = copy.copy(self)
+        other.records = records
+        other.runner = self.runner.with_data(self.model.pack(records))
+        return other
+
     def call(self, function: Callable[..., Any], *args: Any, **static: Any) -> Any:
         """``function(program, *args, **static)``, compiled. It must be a module-level function."""
         return self.runner(function, args, static)

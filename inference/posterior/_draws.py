@@ -8,9 +8,11 @@ import numpy as np
 from ppmodels._core.padding import padded_size
 from ppmodels._core.progress import with_progress
 from ppmodels.data._blocks import Blocks
+from ppmodels.data._candidates import is_inexact
 from ppmodels.data._replicates import Records
 from ppmodels.inference.core._density import chunks
 from ppmodels.inference.posterior._over_draws import OverDraws
+from ppmodels.inference.posterior._true_records import rounding_gains
 
 if TYPE_CHECKING:
     from ppmodels.inference.posterior._fit import Fit
@@ -20,6 +22,7 @@ _NUMBERS_AT_ONCE = 4_000_000
 _MOST_EAGER_CHUNKS = 16
 # Each draw of a model with a hidden state takes a pass of its filter.
 STATE_DRAWS = 200
+_GAIN_DRAWS = 6
 # Among the draws of a fit whose field is continued, the number that seeds each one's continuation.
 CONTINUATION = "continuation"
 
@@ -132,6 +135,10 @@ def block_log_likelihood(
 
     parts = per_record(fit, records, flat_draws(fit, most), [blocks.shape[1]] * len(records), evaluate, progress)
     terms = np.concatenate([np.stack(part, axis=1) for part in parts])
+    if any(map(is_inexact, records)):
+        some = _continued(fit, flat_draws(fit, _GAIN_DRAWS))
+        draws = [{name: values[k] for name, values in some.items()} for k in range(count(some))]
+        terms = terms + rounding_gains(fit.model, draws, records, blocks)
     log_areas = np.array([[record._log_area] for record in records])
     return terms - log_areas * blocks.counts(records) if log_areas.any() else terms
 

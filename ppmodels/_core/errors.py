@@ -24,6 +24,10 @@ class ExplosionError(ValueError):
     cap: int = 0
 
 
+class TiedTimes(ValueError):
+    """Events have the same time, under a process that gives that no likelihood."""
+
+
 class OutsideWindow(ValueError):
     """An event or a point lies outside its window. ``position`` is the first such row."""
 

@@ -85,6 +85,22 @@ def repeats_of(points: np.ndarray) -> np.ndarray:
     return np.unique(points, axis=0, return_counts=True)[1]
 
 
+def distinct_rows(points: np.ndarray, codes: np.ndarray, apart: float) -> np.ndarray:
+    """Those that lie over a distance from every earlier one that has the same code and is kept."""
+    from scipy.spatial import KDTree
+
+    rows = np.sort(np.unique(np.column_stack([points, codes]), axis=0, return_index=True)[1])
+    if not apart:
+        return rows
+    tree = KDTree(points[rows])
+    is_kept = np.ones(len(rows), dtype=bool)
+    for k, row in enumerate(rows):
+        if is_kept[k]:
+            near = np.array(tree.query_ball_point(points[row], apart))
+            is_kept[near[(near > k) & (codes[rows[near]] == codes[row])]] = False
+    return rows[is_kept]
+
+
 def detected_grid(points: np.ndarray, plane: Any) -> Accuracy | None:
     """The grid that some places lie on, in the coordinates of a pattern or in degrees, if there is one."""
     corners = _cell_of(points, plane._region.bounds)

@@ -7,6 +7,7 @@ import numpy as np
 from ppmodels.data._events import Events
 from ppmodels.data._pattern import Pattern
 from ppmodels.data._possible_places import possible_places
+from ppmodels.data._replicates import Records
 
 _MOST_FOR_EACH = 32
 _FEWEST_FOR_EACH = 8
@@ -27,61 +28,74 @@ def is_inexact(record: Any) -> bool:
 
 
 class Candidates:
-    """Uniform draws from where and when each event of a spread record can have been. Each event has its own.
+    """Uniform draws from where and when each event of some spread records can have been. Each event has its own.
 
-    A choice of one for each event is a complete record, so a sampler of the true times and places has only to choose.
-    The likelihood averaged over all choices is an unbiased estimate of that of the record as it was written down.
+    A choice of one for each event completes the records, so a sampler of the true times and places has only to choose.
+    If the candidates that are not chosen are renewed now and then, its chain is that of all times and places, as in
+    particle Gibbs.
 
     Attributes:
-        record: As it was spread, which is the choice of each event's first candidate.
-        rows: Shape ``(events, candidates, axes)``: a time, a point, or ``(t, x, y)``.
-        step: Of the clock, or 0 if the times are exact.
-        kept: What a sampler worked out from the candidates alone.
-        recent: What it worked out at recent parameters. Its caller clears this now and then.
+        records: As they were spread, which is the choice of each event's first candidate.
+        rows: Shape ``(events, candidates, axes)``, record after record: a time, a point, or ``(t, x, y)``.
+        codes: Each event's channel.
+        step: Of the coarsest clock, or 0 if the times are exact.
+        kept: What a sampler has worked out since they were renewed.
     """
 
-    def __init__(self, record: Any, rng: np.random.Generator, most: int = _MOST_FOR_EACH) -> None:
-        n = len(record)
-        size = min(most, max(_MOST_IN_ALL // max(n, 1), _FEWEST_FOR_EACH))
-        given = record._event_places().reshape(n, 1, -1)
-        self.record = record
-        self.rows = np.repeat(given, size, axis=1)
-        self.step = record._ticks.step if has_rounded_times(record) else 0.0
-        self.moves_places = has_inexact_places(record)
+    def __init__(self, records: Records, rng: np.random.Generator, most: int = _MOST_FOR_EACH) -> None:
+        given = np.concatenate([record._event_places() for record in records])
+        size = min(most, max(_MOST_IN_ALL // max(len(given), 1), _FEWEST_FOR_EACH))
+        self.records = records
+        self.rows = np.repeat(given.reshape(len(given), 1, int(np.prod(given.shape[1:]))), size, axis=1)
+        self.codes = np.concatenate([record._codes for record in records])
+        self.step = max((record._ticks.step for record in records if has_rounded_times(record)), default=0.0)
+        self.moves_places = any(map(has_inexact_places, records))
         self.kept: dict[str, Any] = {}
-        self.recent: dict[str, Any] = {}
-        if self.step:
-            low, high = record._ticks.bounds(record.times, record._stretches)
-            strata = (np.arange(size - 1) + rng.random((n, size - 1))) / (size - 1)
-            self.rows[:, 1:, 0] = low[:, None] + (high - low)[:, None] * strata
-        if self.moves_places:
-            plane = record if isinstance(record, Pattern) else record._plane
-            self.rows[:, 1:, -plane.dim :] = possible_places(record._accuracy, record._recorded, plane, size - 1, rng)
+        self._cuts = np.cumsum([len(record) for record in records])[:-1]
+        self.renew(self.first(), rng)
 
     @property
     def size(self) -> int:
         """How many there are for each event."""
         return self.rows.shape[1]
 
+    def apart(self, values: np.ndarray) -> list[np.ndarray]:
+        """An array with a row for each event, by record."""
+        return np.split(values, self._cuts)
+
+    def renew(self, chosen: np.ndarray, rng: np.random.Generator) -> None:
+        """Draw them all again, but for the first and the chosen one of each event."""
+        current = self.rows_at(chosen)
+        n = self.size - 1
+        for record, rows in zip(self.records, self.apart(self.rows), strict=True):
+            if has_rounded_times(record):
+                low, high = record._ticks.bounds(record.times, record._stretches)
+                rows[:, 1:, 0] = low[:, None] + (high - low)[:, None] * (np.arange(n) + rng.random((len(low), n))) / n
+            if has_inexact_places(record):
+                plane = record if isinstance(record, Pattern) else record._plane
+                rows[:, 1:, -plane.dim :] = possible_places(record._accuracy, record._recorded, plane, n, rng)
+        self.rows[np.arange(len(chosen)), chosen] = current
+        self.kept.clear()
+
     def first(self) -> np.ndarray:
-        """The choice that gives the record itself."""
+        """The choice that gives the records themselves."""
         return np.zeros(len(self.rows), dtype=np.int64)
 
     def rows_at(self, chosen: np.ndarray) -> np.ndarray:
         return self.rows[np.arange(len(chosen)), chosen]
 
-    def order_at(self, chosen: np.ndarray) -> np.ndarray:
-        """Which event each row of ``record_at`` is."""
-        return np.argsort(self.rows_at(chosen)[:, 0], kind="stable") if self.step else np.arange(len(chosen))
+    def records_at(self, chosen: np.ndarray) -> Records:
+        return tuple(map(_moved, self.records, self.apart(self.rows_at(chosen))))
 
-    def record_at(self, chosen: np.ndarray) -> Any:
-        rows = self.rows_at(chosen)
-        if isinstance(self.record, Pattern):
-            return self.record._replace(points=rows)
-        moved = self.record._replace(locations=rows[:, 1:]) if self.moves_places else self.record
-        return moved._at(rows[:, 0], are_spread=True) if self.step else moved
+    def as_places(self, rows: np.ndarray) -> list[np.ndarray]:
+        """Some or all of the candidates by record, event after event, as a rate takes places."""
+        first = self.records[0]
+        shape = (-1,) if isinstance(first, Events) and not first._in_space else (-1, rows.shape[-1])
+        return [own.reshape(shape) for own in self.apart(rows)]
 
-    def as_places(self) -> np.ndarray:
-        """All of them, event after event, as a rate takes places."""
-        flat = self.rows.reshape(-1, self.rows.shape[2])
-        return flat[:, 0] if isinstance(self.record, Events) and not self.record._in_space else flat
+
+def _moved(record: Any, rows: np.ndarray) -> Any:
+    if isinstance(record, Pattern):
+        return record._replace(points=rows)
+    moved = record._replace(locations=rows[:, 1:]) if has_inexact_places(record) else record
+    return moved._at(rows[:, 0], are_spread=True) if has_rounded_times(record) else moved

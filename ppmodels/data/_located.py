@@ -140,8 +140,9 @@ class Located:
     def _in_space(self) -> bool:
         return self._plane is not None and not self._is_flat
 
-    def _with_accuracy(self: Any, accuracy: Any) -> "Events":
-        return self._replace(_accuracy=accuracy, **self._others(lambda other: other._replace(_accuracy=accuracy)))
+    def _with_accuracy(self: Any, accuracy: Any) -> Any:
+        changed = {"_accuracy": accuracy, "_recorded": None}
+        return self._replace(**changed, **self._others(lambda other: other._replace(**changed)))
 
     def _on_plane(self: Any, plane: Pattern) -> "Events":
         return self._replace(_plane=plane, **self._others(lambda other: other._replace(_plane=plane)))

@@ -6,9 +6,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from ppmodels._core.errors import OutsideWindow, check_integer, check_probability, warn
+from ppmodels._core.errors import OutsideWindow, check_integer, check_positive, check_probability, warn
 from ppmodels._core.plotting import DATA_COLOUR, plain, spatial_axes
-from ppmodels.data._accuracy import Accuracy, detected_grid
+from ppmodels.data._accuracy import Accuracy, detected_grid, distinct_rows
 from ppmodels.data._attributes import check_attributes
 from ppmodels.data._cells import Cells, counted_points
 from ppmodels.data._clock import to_floats
@@ -348,16 +348,18 @@ class Pattern(Labelled):
         """The points of one type, unlabelled."""
         return self._only(name)
 
-    def distinct(self) -> Self:
-        """With the first point alone of those of one type at one place, as where a site was visited again and again.
+    def distinct(self, apart: float = 0.0) -> Self:
+        """With one point for each site that was visited again and again.
+
+        A point is left out if an earlier one of its type, which is kept, lies within the distance ``apart``.
 
         Example:
-            >>> len(pp.Pattern([[1, 1], [1, 1], [2, 1]], ((0, 3), (0, 2))).distinct())
-            2
+            >>> visits = pp.Pattern([[1, 1], [1, 1], [1.1, 1], [2, 1]], ((0, 3), (0, 2)))
+            >>> len(visits.distinct()), len(visits.distinct(apart=0.5))
+            (3, 2)
         """
         self._need_places("distinct", takes_networks=True)
-        firsts = np.unique(np.column_stack([self.points, self._codes]), axis=0, return_index=True)[1]
-        return self._rows(np.sort(firsts))
+        return self._rows(distinct_rows(self.points, self._codes, check_positive("apart", apart) if apart else 0.0))
 
     def within(self, window: Any) -> Self:
         """The points in the part of the window that another window covers."""

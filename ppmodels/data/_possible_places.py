@@ -30,7 +30,11 @@ def possible_places(accuracy: Accuracy, recorded: np.ndarray, plane: Any, n: int
     owner = np.repeat(np.arange(len(recorded)), n)
     if region.is_network:
         return _along_streets(accuracy, recorded, region, owner, rng).reshape(len(recorded), n, 2)
-    propose = _in_discs(accuracy, recorded) if accuracy.kind == "distance" else _in_cells(accuracy, recorded, plane.crs)
+    propose = (
+        _in_discs(accuracy, recorded, region.bounds)
+        if accuracy.kind == "distance"
+        else _in_cells(accuracy, recorded, plane.crs)
+    )
     is_inside = region.nearly_contains(recorded)
     places = recorded[owner]
     waiting = np.arange(len(owner))
@@ -59,12 +63,14 @@ def _in_cells(grid: Accuracy, recorded: np.ndarray, crs: str) -> Proposal:
     return propose
 
 
-def _in_discs(accuracy: Accuracy, recorded: np.ndarray) -> Proposal:
+def _in_discs(accuracy: Accuracy, recorded: np.ndarray, bounds: np.ndarray) -> Proposal:
     """A point that was moved to the nearest of some centres is also no nearer to another of them."""
     from scipy.spatial import KDTree
 
     radii = accuracy.radii(recorded)
     low, high = recorded - radii[:, None], recorded + radii[:, None]
+    is_inside = ((recorded >= bounds[:, 0]) & (recorded <= bounds[:, 1])).all(axis=1, keepdims=True)
+    low, high = (np.where(is_inside, np.clip(corner, *bounds.T), corner) for corner in (low, high))
     tree = None
     if recorded.shape[1] == 2 and len(repeats_of(recorded)) < (1 - _CENTRES) * len(recorded):
         centres, own = np.unique(recorded, axis=0, return_inverse=True)

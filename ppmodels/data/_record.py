@@ -96,6 +96,9 @@ class Record(Immutable):
         vars(changed).pop("_size", None)
         return changed
 
+    def _with_accuracy(self, accuracy: Accuracy | None) -> Self:
+        return self._replace(_accuracy=accuracy, _recorded=None)
+
     def _spread(self) -> Self:
         """With each inexact time or place moved to where it may have been, at random but the same for every model."""
         return self

@@ -1,7 +1,9 @@
 """Times that were rounded to the ticks of a clock."""
 
 import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +18,8 @@ _MOST_SEQUENCES = 300
 _MOST_TO_DETECT = 5000
 # With so many ticks in a bin, one more or less hardly matters.
 _MANY_TICKS = 200
+# In steps.
+_SHORT = 10
 
 
 @dataclass(frozen=True)
@@ -70,6 +74,35 @@ class Ticks:
 def _off_ticks(times: np.ndarray, phase: float, step: float) -> np.ndarray:
     position = (times - phase) / step
     return position - np.round(position)
+
+
+def _intervals_in_steps(records: Sequence[Any], step: float) -> np.ndarray:
+    """From each event to the next of its own channel."""
+    found = [np.zeros(0)]
+    for record in records[:_MOST_SEQUENCES]:
+        times = record.times / step if record._ticks is None else record._ticks.index(record.times)
+        order = np.argsort(record._codes, kind="stable")
+        found.append(np.round(np.diff(times[order]))[np.diff(record._codes[order]) == 0])
+    return np.concatenate(found)
+
+
+def coarseness(records: Sequence[Any], step: float) -> float:
+    """How long a step is beside the intervals between events: for a Poisson process, the mean count in one.
+
+    It is twice the chance that two intervals are equal, so it is large for bursts, and for regular trains too.
+    """
+    intervals = _intervals_in_steps(records, step)
+    if not explains_ties(records, step):
+        intervals = intervals[intervals > 0]
+    counts = np.unique(intervals, return_counts=True)[1]
+    return 2 * float(counts @ (counts - 1.0)) / max(len(intervals) * (len(intervals) - 1), 1)
+
+
+def explains_ties(records: Sequence[Any], step: float) -> bool:
+    """Whether there are enough intervals of a few steps for the equal times to come from rounding."""
+    intervals = _intervals_in_steps(records, step)
+    n_short = np.count_nonzero((intervals > 0) & (intervals <= _SHORT))
+    return bool(np.count_nonzero(intervals == 0) <= 2 * n_short or n_short > np.count_nonzero(intervals) / 10)
 
 
 def is_regular(times: np.ndarray, step: float) -> bool:

@@ -158,7 +158,7 @@ class PointProcess(dist.Distribution):
         """Checked and packed, unless it is so already."""
         if isinstance(value, Packed):
             return value
-        records = tuple(each._spread() if isinstance(each, Events) else each for each in as_records(value))
+        records = tuple(each._spread() for each in as_records(value))
         with jax.ensure_compile_time_eval():
             self.check(records)
             return self.pack(records)
@@ -269,10 +269,6 @@ class PointProcess(dist.Distribution):
     def crowding(self, record: Events) -> np.ndarray | None:
         """If large events hide small ones: at each event, how many are expected within the blind time."""
         return None
-
-    def redrawn_times(self, record: Events, sweeps: int, rng: np.random.Generator) -> Events | None:
-        """After some sweeps of a sampler of a rounded record's true times; or None if it has no such sampler."""
-        return None if self.traits.has_memory else record
 
     def memory_within(self, step: float) -> float | None:
         """About how much of an event's effect is over within a short step, if it knows. Rounding matters if much is."""

@@ -79,6 +79,10 @@ class SemiMarkov(Model):
             params[f"{part}_weights"] = numpyro.deterministic(f"{part}_weights", spreads * entries.scales * noise)
         return params
 
+    def _on_its_clock(self, records: Records) -> Records:
+        """Events on one tick keep the order of their rows."""
+        return tuple(map(_spread_in_order, records))
+
     def adapted(self, records: Records) -> Self:
         if not isinstance(records[0], Events):
             raise ValueError(f"SemiMarkov describes Events; got {records[0]!r}. For counts, use a GLM.")
@@ -141,3 +145,10 @@ class SemiMarkov(Model):
     def _arguments(self) -> list[str]:
         arguments = [] if self._order == 2 else [f"order={self._order}"]
         return arguments + ([f"covariates={list(self._covariates)}"] if self._covariates else [])
+
+
+def _spread_in_order(record: Any) -> Any:
+    spread = record._spread()
+    if spread is record or not isinstance(record, Events) or record._ticks is None:
+        return spread
+    return record._at(spread.times, are_spread=True)._replace(**record._others(_spread_in_order))._spread()

@@ -6,10 +6,14 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import integrate, optimize, stats
 
 import ppmodels as pp
+from ppmodels.data._candidates import Candidates
 from ppmodels.data._ticks import detected_step
+from ppmodels.distributions.inexact._choices import rechosen
+from ppmodels.inference.posterior._true_records import TrueRecords
+from ppmodels.terms import Smooth
 
 from twins import assert_same_fit, reloaded
 from zoo import PAIR, SelfCorrecting, self_correcting
@@ -56,6 +60,19 @@ def test_a_resolution_in_the_wrong_unit_is_refused():
 
 
 @pytest.mark.slow
+def drawn_times(model, events, params, n):
+    """By draw, in the order of the channels and then of time."""
+    records = model.observed_records((events,))
+    frozen, chain = model.frozen(records), TrueRecords(records, np.random.default_rng(0))
+    draws = []
+    for k in range(n):
+        if k % 40 == 0:
+            chain.refresh()
+        [record] = chain.redrawn(frozen, frozen.checked(params), 3)
+        draws.append(record.times[np.lexsort((record.times, record._codes))])
+    return np.array(draws)
+
+
 def test_true_times_follow_their_exact_conditional(float64):
     """Three events in two channels, against the likelihood on a grid of their true times."""
     params = {"baseline": [0.3, 0.2], "branching_ratio": [[0.1, 0.2], [0.8, 0.3]], "decay": 2.5}
@@ -66,23 +83,36 @@ def test_true_times_follow_their_exact_conditional(float64):
     kernels = (np.clip(lags * 24 + 0.476, 0, 1) * (1 - np.eye(3))) * 2.5 * np.exp(-2.5 * np.abs(lags))
     rates = np.array(params["baseline"])[codes] + np.sum(ratio[codes[:, None], codes] * kernels, axis=2)
     weights = rates.prod(axis=1) * np.exp(np.expm1(-2.5 * (3 - grid)) @ ratio.sum(axis=0)[codes])
-    events = pp.Hawkes().observed(pp.Events(stamps, (0, 3), channels=codes, resolution=1))
-    process = pp.distributions.MultivariateHawkesProcess(*map(np.array, params.values()))
-    rng = np.random.default_rng(0)
-    draws = []
-    for _ in range(600):
-        events = process.redrawn_times(events, 8, rng)
-        draws.append(events.times[np.lexsort((events.times, events._codes))])
+    draws = drawn_times(pp.Hawkes(), pp.Events(stamps, (0, 3), channels=codes, resolution=1), params, 600)
     assert np.mean(draws, axis=0) == pytest.approx(np.average(grid, axis=0, weights=weights), abs=0.035)
     assert np.abs(np.average(grid, axis=0, weights=weights) - stamps - 0.5).max() > 0.08
 
 
+def test_a_score_is_near_that_of_the_times_as_they_were_stamped(float64):
+    """Pairs of events on one tick, far from each other. For each, the likelihood is a mean over the lag."""
+    params = {"baseline": 0.05, "branching_ratio": 0.5, "decay": 5.0}
+    events = pp.Events(np.repeat(np.arange(200) * 20.0, 2), (0, 4000), resolution=1)
+    exact = 200 * (np.log(0.05 * (0.05 + 0.5 * 2 * (5 - 1 + np.exp(-5)) / 5)) - 1 - 1)
+    fit = pp.Fit.from_params(pp.Hawkes(), events, params)
+    score = pp.diagnostics.predictive_log_likelihood(fit, [events, events]).total / 2
+    assert fit.log_likelihood < exact - 60 and score == pytest.approx(exact, abs=20)
+
+
+def test_true_times_of_a_renewal_process_follow_their_exact_conditional(float64):
+    stamps = np.array([10.0, 11.0, 14.0])
+    grid = stamps + np.random.default_rng(0).random((100_000, 3))
+    expected = np.average(grid, axis=0, weights=stats.gamma(8, scale=0.25).pdf(np.diff(grid)).prod(axis=1))
+    events = pp.Events(stamps, (9.5, 15), resolution=1)
+    draws = drawn_times(pp.Renewal("gamma"), events, {"mean": 2.0, "shape": 8.0}, 300)
+    assert draws.mean(axis=0) == pytest.approx(expected, abs=0.04) and expected[1] > 11.65
+
+
 @pytest.mark.slow
-def test_whole_seconds_warn_and_with_their_resolution_give_the_truth(exact, tmp_path):
-    with pytest.warns(pp.ApproximationWarning, match="step of 1,.*resolution=1"):
-        assert pp.fit(pp.Hawkes(), stamped(exact, 1)).params["branching_ratio"] < 0.45
-    assert not pp.fit(pp.Hawkes(), stamped(exact, 0.001)).notes
-    fit = pp.fit(pp.Hawkes(), stamped(exact, 1, resolution=1))
+def test_whole_seconds_give_the_truth(exact, tmp_path):
+    fine = stamped(exact, 0.001)
+    assert pp.fit(pp.Hawkes(), fine).data is fine
+    fit = pp.fit(pp.Hawkes(), stamped(exact, 1))
+    assert_same_fit(pp.fit(pp.Hawkes(), stamped(exact, 1, resolution=1)), fit)
     best = pp.fit(pp.Hawkes(), exact)
     assert fit.converged and "true times" in fit.route
     for name, draws in fit.draws.items():
@@ -112,19 +142,83 @@ def test_links_between_channels_survive_rounding():
 def test_a_glm_is_fitted_in_the_clocks_own_steps():
     times = (np.flatnonzero(np.random.default_rng(0).random(60_000) < 0.05) + 0.5) / 1000
     model = pp.GLM(pp.bases.Boxcar([0, 0.001, 0.003, 0.01]))
-    with pytest.warns(pp.ApproximationWarning, match="resolution=0.001"):
-        pp.fit(model, pp.Events(times, (0, 60)), "mle")
-    fit = pp.fit(model, pp.Events(times, (0, 60.0004), resolution=0.001), "mle")
+    fit = pp.fit(model, pp.Events(times, (0, 60.0004)), "mle")
     assert np.abs(fit.params["weights"] / fit.standard_errors["weights"]).max() < 3
     [made] = fit.simulate(1)
-    assert made.window == (0, 60.0004) and made.resolution == 0.001 and np.allclose(made.times * 1000 % 1, 0.5)
+    assert (
+        made.window == (0, 60.0004)
+        and made.resolution == pytest.approx(0.001)
+        and np.allclose(made.times * 1000 % 1, 0.5)
+    )
 
 
-@pytest.mark.filterwarnings("ignore:.*Gaussian approximation")
-def test_a_process_that_cannot_draw_true_times_says_so():
-    events = stamped(SelfCorrecting(1.0, 0.5).simulate((0, 30)), 0.5, resolution=0.5)
-    with pytest.warns(pp.ApproximationWarning, match="cannot draw their true times"):
-        pp.fit(self_correcting, events, "mle")
+def test_any_process_has_its_true_times_drawn(float64):
+    """In a self-correcting process, each time has a density of its own within its step: that of a Gumbel law."""
+    stamps = np.arange(0.0, 60, 2)
+    growth, drop = 1.5, 3.0
+    events = pp.Events(stamps, (0, 60), resolution=1)._spread()
+    candidates = Candidates((events,), rng := np.random.default_rng(0))
+    chosen, offsets = candidates.first(), []
+    for _ in range(25):
+        chosen = rechosen(SelfCorrecting(growth, drop), candidates, chosen, rng)
+        offsets.append(candidates.rows_at(chosen)[:, 0] - stamps)
+    grid = (np.arange(1000) + 0.5) / 1000
+    density = np.exp(growth * grid - np.exp(growth * grid) * (1 - np.exp(-drop)) / growth)
+    assert np.mean(offsets[5:]) == pytest.approx(np.average(grid, weights=density), abs=0.03)
+    assert np.var(offsets[5:]) == pytest.approx(np.cov(grid, aweights=density), rel=0.15)
+
+
+@pytest.mark.slow
+def test_a_process_of_your_own_allows_for_rounding():
+    exact = SelfCorrecting(2.0, 1.5).simulate((0, 80))
+    fit, best = pp.fit(self_correcting, stamped(exact, 1)), pp.fit(self_correcting, exact)
+    assert "true times" in fit.route
+    assert all(abs(draws.mean() - best.draws[name].mean()) < 1.5 * draws.std() for name, draws in fit.draws.items())
+
+
+def test_a_rate_that_changes_within_a_step_is_integrated_over_it():
+    """Against the likelihood of the counts on each tick."""
+    wave = {"wave": lambda t: np.sin(2 * np.pi * t / 3)}
+    events = stamped(pp.Poisson(covariates=wave).simulate({"intercept": 1.0, "coef": [1.0]}, (0, 240)), 1)
+    counts = np.bincount(events.times.astype(int) % 3)
+
+    def deviance(slope):
+        masses = np.array([integrate.quad(lambda t: np.exp(slope * wave["wave"](t)), k, k + 1)[0] for k in range(3)])
+        return -counts @ np.log(masses / masses.sum())
+
+    best = optimize.minimize_scalar(deviance).x
+    sd = ((deviance(best + 0.01) + deviance(best - 0.01) - 2 * deviance(best)) / 1e-4) ** -0.5
+    draws = pp.fit(pp.Poisson(covariates=wave), events).draws["coef"]
+    assert draws.mean() == pytest.approx(best, abs=0.35 * sd) and draws.std() == pytest.approx(sd, rel=0.2)
+
+
+def test_a_cycle_within_one_step_is_refused():
+    days = pp.Events(np.random.default_rng(0).integers(0, 365, 300), (0, 365))
+    with pytest.raises(ValueError, match="resolution of 1.*cycle of 1"):
+        pp.fit(pp.Additive({"day": Smooth("t", period=1)}), days)
+
+
+@pytest.mark.slow
+def test_a_kernel_that_lies_within_one_step_is_refused(exact):
+    quick = pp.Hawkes().simulate(TRUTH | {"decay": 200.0}, (0, 1000))
+    with pytest.raises(ValueError, match="within one step"):
+        pp.fit(pp.Hawkes(), stamped(quick, 1))
+    assert pp.fit(pp.Hawkes(priors={"decay": 200}), stamped(quick, 1)).params["branching_ratio"] == pytest.approx(
+        0.6, abs=0.06
+    )
+
+
+def test_a_sequence_keeps_the_order_of_its_rows_on_one_tick():
+    events = pp.Events(np.repeat(np.arange(30), 2) + 1, (0, 32), channels=["look", "buy"] * 30, resolution=1)
+    observed = pp.SemiMarkov().observed(events)
+    assert observed.channels.tolist() == events.channels.tolist() and (np.diff(observed.times) > 0).all()
+
+
+@pytest.mark.parametrize("resolution", [None, 1])
+def test_bins_that_hold_uneven_numbers_of_ticks_get_even_counts(resolution):
+    events = pp.Events(np.random.default_rng(0).integers(0, 100, 5000), (0, 100), resolution=resolution)
+    assert stats.chisquare(events.bin(2.5).counts[:, 0]).pvalue > 0.01
+    assert np.array_equal(events.bin(2).counts[:, 0], np.bincount(events.times.astype(int) // 2))
 
 
 def test_rescaling_holds_its_level_on_a_coarse_clock():
@@ -133,8 +227,7 @@ def test_rescaling_holds_its_level_on_a_coarse_clock():
     found = [pp.diagnostics.time_rescaling(pp.Fit.from_params(pp.Poisson(), each, {"rate": 2.0})) for each in records]
     assert stats.kstest([each.p_value for each in found], "uniform").pvalue > 0.01
     unstated = pp.Fit.from_params(pp.Poisson(), pp.Events(records[0].times, (0, 100)), {"rate": 2.0})
-    with pytest.warns(pp.ApproximationWarning, match="alone can make a check reject"):
-        assert pp.diagnostics.time_rescaling(unstated).rejected
+    assert pp.diagnostics.time_rescaling(unstated).p_value == pytest.approx(found[0].p_value)
 
 
 def test_repeated_rows_on_a_fine_clock_are_not_blamed_on_the_clock():

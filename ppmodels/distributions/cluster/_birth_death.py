@@ -1,15 +1,17 @@
 """Exact sampling of a cluster model: the driver of its compiled birth, death and move updates."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import numpyro.distributions as dist
 
+from ppmodels.data._candidates import is_inexact
 from ppmodels.data._replicates import Records
 from ppmodels.distributions.cluster._offspring import Offspring, Stretch
 from ppmodels.distributions.cluster._process import ParentGeometry, padded
+from ppmodels.distributions.cluster._true_places import TruePlaces
 from ppmodels.parameters._parameter import Params, support_bounds
 
 _TABLE = 8192
@@ -19,6 +21,8 @@ _ANGLE = 4
 _PASSES_TO_CARRY = 25
 # Between one draw's parameters and the next one's, when parents are found for given draws.
 _SWEEPS_TO_SETTLE = 12
+# For inexact points to find a place within reach of other parents.
+_OFFERS_TO_SETTLE = 200
 
 Rows = Mapping[str, np.ndarray]
 
@@ -40,6 +44,8 @@ class State:
     theta: np.ndarray
     parents: np.ndarray
     strides: np.ndarray
+    # Each point's candidate, if places are inexact.
+    chosen: np.ndarray = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
 
 
 def theta_of(params: Params, design: Any) -> np.ndarray:
@@ -52,8 +58,6 @@ class BirthDeath:
     """Its state is a ``theta_of`` some parameters, with the mean offspring taken at the centre, and the parents."""
 
     def __init__(self, clusters: Clusters, start: Params, seed: int, num_warmup: int) -> None:
-        from ppmodels.distributions.cluster._kernel_loops import point_index
-
         records, offspring, design, priors, self.centre = clusters
         self.records = records
         self.offspring = offspring
@@ -64,10 +68,10 @@ class BirthDeath:
         self.names = [name for name in _NAMES if name in priors]
         self.start = self._theta(_with_a_shape(start, priors, records, offspring.reach))
         self.geometry = ParentGeometry(records, offspring, design).arrays(self.centre)
+        self.reach = reach = offspring.reach * start["scale"]
         points = [record.points for record in records]
-        reach = offspring.reach * start["scale"]
-        self.data = point_index(points, reach, float(offspring.quantile(np.array(0.6))))
-        self.totals = (design.features_in(records, points) - self.centre).sum(axis=0)
+        self.data, self.totals = self._indexed(points, design.features_in(records, points))
+        self.places = TruePlaces(records, design, seed) if any(map(is_inexact, records)) else None
         _, _, (_, _, covariates, _, _) = self.geometry
         sd = np.maximum(covariates.std(axis=0), 1e-9)
         self.strides = np.append(np.ones(len(self.names)), 1 / sd) / np.sqrt(len(self.data[1]) + 1)
@@ -87,6 +91,28 @@ class BirthDeath:
         areas = [np.prod(np.diff(padded(record._region, reach))) for record in records]
         self.steps = int(40 + 3 * min(start["parent_rate"] * sum(areas), 2 * len(self.data[1])))
 
+    def _indexed(self, points: list[np.ndarray], features: np.ndarray) -> tuple[Any, np.ndarray]:
+        """Points as the compiled sweeps take them, and the sums of their covariates."""
+        from ppmodels.distributions.cluster._kernel_loops import point_index
+
+        index = point_index(points, self.reach, float(self.offspring.quantile(np.array(0.6))))
+        return index, (features - self.centre).sum(axis=0)
+
+    def _problem(self, chosen: np.ndarray) -> tuple[Any, ...]:
+        seen = (self.data, self.totals) if self.places is None else self._indexed(*self.places.at(chosen))
+        return self.priors, self.geometry, *seen
+
+    def _rechosen(self, chosen: np.ndarray, theta: np.ndarray, parents: np.ndarray, rng: Any) -> np.ndarray:
+        from ppmodels.distributions.cluster._kernel_loops import stretch_of
+
+        if self.places is None:
+            return chosen
+        stretch = stretch_of(theta, self.geometry)
+        return self.places.rechosen(chosen, parents, stretch, self.offspring, theta[len(self.names) :], rng)
+
+    def _first_choice(self) -> np.ndarray:
+        return np.zeros(0 if self.places is None else len(self.data[1]), dtype=np.int64)
+
     def _theta(self, params: Params) -> np.ndarray:
         theta = theta_of(params, self.design)
         theta[1] += theta[len(self.names) :] @ self.centre
@@ -98,7 +124,7 @@ class BirthDeath:
         spreads = np.where(np.arange(len(self.start)) < len(self.names), 0.2, self.strides)
         theta = self.start + self.free * spreads * rng.standard_normal(len(self.start))
         theta = np.where((theta > self.priors[:, 0]) & (theta < self.priors[:, 1]), theta, self.start)
-        return State(chain, 0, theta, self._covering(theta, rng), self.strides)
+        return State(chain, 0, theta, self._covering(theta, rng), self.strides, self._first_choice())
 
     def _covering(self, theta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Just enough parents for every point to have one close by."""
@@ -120,36 +146,40 @@ class BirthDeath:
                     parents.append([*stretch.applied(centre), k, 0.0])
         return np.reshape(parents, (-1, 4))
 
-    def _sweeps(self, rng: Any, n: int, parents: Any, theta: Any, free: Any, strides: Any) -> tuple[Any, float, Any]:
+    def _sweeps(
+        self, rng: Any, n: int, parents: Any, theta: Any, free: Any, strides: Any, chosen: Any
+    ) -> tuple[Any, float, Any]:
         from ppmodels.distributions.cluster._loops import sweeps
 
-        problem = self.priors, self.geometry, self.data, self.totals
-        return sweeps(rng, n, self.steps, parents.copy(), theta, free, strides, *problem)
+        return sweeps(rng, n, self.steps, parents.copy(), theta, free, strides, *self._problem(chosen))
 
     def advance(self, state: State, n: int) -> tuple[State, dict[str, np.ndarray]]:
-        theta, parents, strides = state.theta.copy(), state.parents, state.strides
+        theta, parents, strides, chosen = state.theta.copy(), state.parents, state.strides, state.chosen
         rows = {"theta": np.empty((n, len(theta))), "parents": np.empty(n, dtype=object), "lp": np.empty(n)}
         for k, iteration in enumerate(range(state.iteration, state.iteration + n)):
             rng = np.random.default_rng([self.seed, state.chain, iteration + 1])
-            parents, rows["lp"][k], rates = self._sweeps(rng, self.thin, parents, theta, self.free, strides)
+            parents, rows["lp"][k], rates = self._sweeps(rng, self.thin, parents, theta, self.free, strides, chosen)
+            chosen = self._rechosen(chosen, theta, parents, rng)
             rows["theta"][k], rows["parents"][k] = theta, parents
             if iteration < self.num_warmup:
                 strides = np.minimum(strides * np.exp(2 * (rates - 0.35) / np.sqrt(iteration + 1)), 30 * self.strides)
-        return replace(state, iteration=state.iteration + n, theta=theta, parents=parents, strides=strides), rows
+        return State(state.chain, state.iteration + n, theta, parents, strides, chosen), rows
 
     def climb(self, state: State, n: int) -> tuple[State, dict[str, np.ndarray]]:
         from ppmodels.distributions.cluster._estimate_loops import maximise
 
-        theta, parents = state.theta.copy(), state.parents
+        theta, parents, chosen = state.theta.copy(), state.parents, state.chosen
         rng = np.random.default_rng([self.seed, state.chain, state.iteration, 1])
-        problem = self.priors, self.geometry, self.data, self.totals
         rows = {"theta": np.empty((n, len(theta))), "parents": np.empty(n, dtype=object)}
         for k in range(n):
-            parents = self._sweeps(rng, min(self.thin, 4), parents, theta, np.zeros_like(self.free), self.strides)[0]
-            parents = maximise(rng, parents, theta, self.free, self.strides / 8, *problem)
+            parents = self._sweeps(
+                rng, min(self.thin, 4), parents, theta, np.zeros_like(self.free), self.strides, chosen
+            )[0]
+            chosen = self._rechosen(chosen, theta, parents, rng)
+            parents = maximise(rng, parents, theta, self.free, self.strides / 8, *self._problem(chosen))
             rows["theta"][k] = theta
         rows["parents"][-1] = parents
-        return replace(state, iteration=state.iteration + n, theta=theta, parents=parents), rows
+        return State(state.chain, state.iteration + n, theta, parents, state.strides, chosen), rows
 
     def given(self, draws: Params) -> dict[str, np.ndarray]:
         """In order of the scale, so that the parents of one draw reach every point under the next."""
@@ -158,18 +188,22 @@ class BirthDeath:
         rng = np.random.default_rng([self.seed, 0, 3])
         fixed = np.zeros(len(self.free), dtype=bool)
         found = np.empty(shape, dtype=object)
-        parents = None
+        parents, spread = None, self._first_choice()
         for index in indices:
             theta = self._theta({name: values[index] for name, values in draws.items()})
             if parents is None or len(self.names) > 3:
                 parents = self._covering(theta, rng)
-                parents = self._sweeps(rng, self.num_warmup, parents, theta, fixed, self.strides)[0]
-            parents = self._sweeps(rng, _SWEEPS_TO_SETTLE, parents, theta, fixed, self.strides)[0]
+                parents = self._sweeps(rng, self.num_warmup, parents, theta, fixed, self.strides, spread)[0]
+            parents = self._sweeps(rng, _SWEEPS_TO_SETTLE, parents, theta, fixed, self.strides, spread)[0]
             found[index] = parents
         return _in_slots(found, len(self.records))
 
     def restarted(self, state: State, rows: Rows, chain: int) -> State:
-        return replace(state, chain=chain, theta=rows["theta"][-1], parents=rows["parents"][-1])
+        theta, parents, chosen = rows["theta"][-1], rows["parents"][-1], state.chosen
+        rng = np.random.default_rng([self.seed, chain, 4])
+        for _ in range(_OFFERS_TO_SETTLE):
+            chosen = self._rechosen(chosen, theta, parents, rng)
+        return replace(state, chain=chain, theta=theta, parents=parents, chosen=chosen)
 
     def cost(self, rows: Rows | None) -> float:
         """A parent's mass counts as 80 or more visits."""

@@ -130,9 +130,6 @@ class HawkesProcess(PointProcess):
                 "records under a numpyro.plate."
             )
 
-    def redrawn_times(self, record: Events, sweeps: int, rng: np.random.Generator) -> Events:
-        return self.excitation.redrawn_times(record, sweeps, rng)
-
     @property
     def excitation(self) -> MultivariateHawkesProcess:
         return MultivariateHawkesProcess(

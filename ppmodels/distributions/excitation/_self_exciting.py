@@ -26,7 +26,6 @@ from ppmodels.distributions.excitation._magnitudes import Magnitudes
 from ppmodels.distributions.excitation._mark_law import SampledMarks
 from ppmodels.distributions.excitation._one_decay import one_decay_terms
 from ppmodels.distributions.excitation._power_law import TERMS, Nodes, PowerLaw, array_module
-from ppmodels.distributions.excitation._true_times import redrawn_times
 from ppmodels.distributions.excitation._unseen import Unseen
 from ppmodels.distributions.excitation._unseen_draws import founders_of
 from ppmodels.distributions.poisson._process import PoissonProcess
@@ -424,10 +423,6 @@ class SelfExciting(PointProcess):
         return branching_from(
             filters, self.sources(record), record._scored_among_all(), *self._at_events(record), tolerance
         )
-
-    def redrawn_times(self, record: Events, sweeps: int, rng: np.random.Generator) -> Events:
-        filters = self._reaching(longest_lag((record,))).filters()
-        return redrawn_times(filters, self.sources(record), record, self._at_events(record), sweeps, rng)
 
 
 def _as_watched(made: Events, like: Events) -> Events:

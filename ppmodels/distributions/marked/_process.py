@@ -209,9 +209,6 @@ class MarkedProcess(PointProcess):
     def uncovered(self, boxes: np.ndarray) -> np.ndarray:
         return super().uncovered(boxes) if self.ground is None else self.ground.uncovered(boxes)
 
-    def redrawn_times(self, record: Events, sweeps: int, rng: np.random.Generator) -> Events | None:
-        return record if self.ground is None else self.ground.redrawn_times(record, sweeps, rng)
-
     @property
     def excitation(self) -> SelfExcitation | None:
         return None if self.ground is None else self.ground.excitation

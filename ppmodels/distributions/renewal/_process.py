@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
-from ppmodels._core.errors import check_choice
+from ppmodels._core.errors import TiedTimes, check_choice
 from ppmodels._core.padding import pad, padded_size
 from ppmodels.data import Events
 from ppmodels.data._replicates import Records, total_count
@@ -21,7 +21,6 @@ from ppmodels.distributions.renewal._clock import PackedSpans, packed_spans
 from ppmodels.distributions.renewal._intervals import Intervals, Spans
 from ppmodels.distributions.renewal._laws import FAMILIES, Given, Law
 from ppmodels.distributions.renewal._simulation import draw_renewals
-from ppmodels.distributions.renewal._true_times import redrawn_times
 
 _FEW = 8
 # At the very time of an event or of a start, the hazard is taken this many mean intervals later.
@@ -194,12 +193,6 @@ class RenewalProcess(PointProcess):
         past = like._history if history is None else history
         return draw_renewals(self._law, self._speed, self.resolution, like, rng, cap, past)
 
-    def redrawn_times(self, record: Events, sweeps: int, rng: np.random.Generator) -> Events:
-        lengths, log_speeds = self._packed_spans(Intervals((record,)).spans, (record,)).on_clock(self._speed)
-        n = len(record) + self.n_channels * len(record._stretches)
-        speeds = np.broadcast_to(np.exp(log_speeds), lengths.shape)
-        return redrawn_times(self._law, record, np.asarray(lengths)[:n], speeds[:n], sweeps, rng)
-
 
 def _log_survival(law: Law, lengths: Any) -> jax.Array:
     return jnp.where(lengths > 0, law.log_survival(jnp.where(lengths > 0, lengths, law.mean)), 0.0)
@@ -213,7 +206,8 @@ def _log_survivals(law: Law, lengths: Any) -> tuple[jax.Array, jax.Array]:
 
 def _check_no_ties(ties: Spans, records: Records) -> None:
     if len(ties):
-        raise ValueError(
+        raise TiedTimes(
             f"{len(ties)} interval(s) are zero, the first at {records[ties.record[0]]._clock.show(ties.end[0])}, and a "
-            "renewal process has no likelihood for those. If the times were rounded, give the events resolution=."
+            "renewal process has no likelihood for those. Look for rows that are repeated. If the times were "
+            "rounded, give the events resolution=."
         )

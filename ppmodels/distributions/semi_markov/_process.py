@@ -184,6 +184,10 @@ class SemiMarkovProcess(PointProcess):
         rates = jnp.exp(_log_rates(*self._curves, self.pack(records), ages))
         return self._in_blocks(rates, records, blocks, self.compensators(records, list(blocks.edges), False))
 
+    def memory_within(self, step: float) -> float:
+        """Its hazard can take any shape, and none can be learned within a step. So rounded times are only spread."""
+        return 0.0
+
     def footprint(self, records: Records) -> int:
         n_pieces = padded_size(total_count(records) + len(records), _LEAST)
         return n_pieces * len(self._basis.log_knots) * (2 + self.n_channels)

@@ -283,9 +283,6 @@ class LocatedExcitation(SelfExciting):
         codes = record._with_history()._codes
         return parent_chances(self._rows(record), codes, record._scored_among_all(), base, components, tolerance)
 
-    def redrawn_times(self, record: Events, sweeps: int, rng: np.random.Generator) -> None:  # type: ignore[override]
-        return None
-
 
 def _own(by_channel: Any, codes: Any) -> jax.Array:
     return jnp.take_along_axis(by_channel, codes[:, None], axis=1)[:, 0]
