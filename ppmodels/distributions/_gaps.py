@@ -51,3 +51,13 @@ def without_gaps(compensators: Callable[..., Any], records: Records, at: Sequenc
     completed = jnp.cumsum(masses, axis=0)
     time, start, first = map(pad, np.hstack(rows))
     return totals[time] - totals[start] + completed[start] - completed[first]
+
+
+def scored_sides(record: Any, times: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The nearest times that are scored, before and after each time; and how far it lies from one to the other."""
+    stretches = record._stretches if len(record._stretches) else np.array([record.window[:1] * 2])
+    times = np.clip(times, stretches[0, 0], stretches[-1, 1])
+    own = stretch_of(stretches, times)
+    after = np.maximum(times, stretches[own, 0])
+    before = np.where(times < after, stretches[own - 1, 1], times)
+    return before, after, (times - before) / np.where(after > before, after - before, 1.0)

@@ -14,7 +14,9 @@ from ppmodels.data import Events
 from ppmodels.data._replicates import Records
 from ppmodels.distributions import RenewalProcess
 from ppmodels.distributions.renewal._laws import FAMILIES
+from ppmodels.distributions.renewal._process import STARTS
 from ppmodels.models._model import Kind, Model
+from ppmodels.models._unseen import hides_events
 from ppmodels.parameters._defaults import channel_axes, channel_rates, log_normal, median_of
 from ppmodels.parameters._parameter import Parameter, Params, check_mapping, support_bounds
 from ppmodels.structures import GaussianBlock, Likelihood, Structure
@@ -23,12 +25,15 @@ from ppmodels.terms.effects._sum import completed_terms, finer_terms, in_words, 
 
 MEAN = Parameter("mean", lower=0)
 SHAPE = Parameter("shape", lower=0)
+_FEWEST_STARTS = 3
+# In log-likelihood. Stationary records pass it less than once in exp(4), or 55, times.
+_CLEARLY_LIKELIER = 4.0
 
 
 class Renewal(Model):
     """Events whose intervals are independent, with one distribution. Each channel is a process of its own.
 
-    The last interval is censored. The first is stationary, unless the record has a history; so is that after a gap.
+    The last interval is censored. Events in a gap are integrated over.
 
     ======================  ===================================================================
     Intervals               ``shape``, beside their ``mean``
@@ -44,6 +49,8 @@ class Renewal(Model):
             that returns one, whose arguments are the keys of ``priors``.
         terms: As for ``Additive``. The process then runs on a clock whose speed is the exponential of their sum, so a
             coefficient is a log ratio of rates. ``mean`` is that where the sum is 0. A ``Group`` is a frailty.
+        start: How a record with no history starts: ``"new"`` at a renewal, as with a new part; or ``"stationary"``, at
+            an arbitrary time. By default it is stationary, and a fit is refused if the first intervals contradict that.
         priors: A NumPyro distribution for any parameter, or a number to fix it.
 
     Example:
@@ -52,17 +59,24 @@ class Renewal(Model):
         4.3
     """
 
-    static_fields = ("parameters", "_intervals", "_own", "_centred")
+    static_fields = ("parameters", "_intervals", "_own", "_centred", "_start")
 
     _intervals: Any
+    _start: str | None
     _own: tuple[Parameter, ...]
     _terms: dict[str, Term]
     # The lengths of time whose default priors hold where the terms are at their means.
     _centred: tuple[str, ...] = ()
 
     def __init__(
-        self, intervals: Any = "gamma", *, terms: Mapping[str, Term] | None = None, priors: Params | None = None
+        self,
+        intervals: Any = "gamma",
+        *,
+        terms: Mapping[str, Term] | None = None,
+        start: str | None = None,
+        priors: Params | None = None,
     ) -> None:
+        check_choice("start", start, (None, *STARTS))
         if isinstance(intervals, str):
             check_choice("family of intervals", intervals, FAMILIES)
         own = (MEAN, SHAPE) if isinstance(intervals, str) else _arguments_of(intervals, terms, priors)
@@ -71,7 +85,7 @@ class Renewal(Model):
         if predictor.has_memory:
             raise ValueError("A renewal process forgets all but its last event, so it takes no History of its own.")
         super().__init__(priors, [*own, *predictor.parameters])
-        self._set(predictor=predictor, _terms=named, _intervals=intervals, _own=own)
+        self._set(predictor=predictor, _terms=named, _intervals=intervals, _own=own, _start=start)
 
     @property
     def offers(self) -> tuple[type[Structure], ...]:  # type: ignore[override]
@@ -84,9 +98,30 @@ class Renewal(Model):
     def process(self, params: Params) -> RenewalProcess:
         speed = self.predictor.rate(params) if self.predictor.terms else None
         own = {each.name: params[each.name] for each in self._own}
+        start = self._start or "stationary"
         if isinstance(self._intervals, str):
-            return RenewalProcess(self._intervals, **own, speed=speed)
-        return RenewalProcess(self._intervals(**own), speed=speed)
+            return RenewalProcess(self._intervals, **own, speed=speed, start=start)
+        return RenewalProcess(self._intervals(**own), speed=speed, start=start)
+
+    def check_estimate(self, params: Params, records: Records) -> None:
+        unknown = tuple(record for record in records if record._history is None)  # type: ignore[attr-defined]
+        if self._start is not None or len(unknown) * records[0]._n_channels < _FEWEST_STARTS:
+            return
+        processes = (self._replace(_start=start).process(params).at_resolution(self.resolution) for start in STARTS)
+        stationary, new = (float(process.log_prob(list(unknown))) for process in processes)
+        if new - stationary > _CLEARLY_LIKELIER:
+            raise ValueError(
+                "The waits for the first events look like whole intervals, as if each record began with a new part or "
+                f'at an event: that is likelier by {new - stationary:.1f} in log-likelihood. Give pp.Renewal '
+                'start="new" if so, or start="stationary" if the records began at arbitrary times.'
+            )
+
+    def settings(self) -> dict[str, str]:
+        settings = super().settings()
+        settings["start"] = "at a renewal" if self._start == "new" else "stationary, unless a record has a history"
+        return settings | (
+            {"gaps": "the events that they hide are integrated over"} if hides_events(self._source) else {}
+        )
 
     def sample_parameters(self) -> dict[str, Any]:
         params = self.predictor.sample(self._priors)
@@ -149,10 +184,12 @@ class Renewal(Model):
         return tuple(range(shape[0])) if shape else None
 
     def _saved_arguments(self) -> dict[str, Any]:
-        return {"intervals": self._intervals, "terms": saved_terms(self._terms, self.terms), "priors": self._given}
+        terms = saved_terms(self._terms, self.terms)
+        return {"intervals": self._intervals, "terms": terms, "start": self._start, "priors": self._given}
 
     def _arguments(self) -> list[str]:
-        return [getattr(self._intervals, "__name__", None) or repr(self._intervals), *in_words(self.terms)]
+        start = [] if self._start is None else [f"start={self._start!r}"]
+        return [getattr(self._intervals, "__name__", None) or repr(self._intervals), *in_words(self.terms), *start]
 
 
 def _arguments_of(intervals: Any, terms: Any, priors: Params | None) -> tuple[Parameter, ...]:

@@ -47,8 +47,10 @@ def test_the_likelihood_with_ends_gaps_and_history(family, shape):
     whole = pp.Events(TIMES, (0, 7))
     assert model.log_likelihood(whole, params) == pytest.approx(by_hand(law, TIMES, 0, 7))
     assert model.log_likelihood(pp.Events([], (0, 3)), params) == pytest.approx(by_hand(law, [], 0, 3))
-    gapped = pp.Events(TIMES, (0, 7), gaps=[(1.5, 2), (3.5, 4), (4.5, 5)])
-    parts = [(TIMES[:2], 0, 1.5), (TIMES[2:4], 2, 3.5), ([], 4, 4.5), (TIMES[4:], 5, 7)]
+    # Gaps so long that the process forgets.
+    parts = [(TIMES[:2], 0, 1.5), (TIMES[2:4] + 100, 102, 103.5), ([], 204, 204.5), (TIMES[4:] + 300, 305, 307)]
+    times = np.concatenate([part[0] for part in parts])
+    gapped = pp.Events(times, (0, 307), gaps=[(1.5, 102), (103.5, 204), (204.5, 305)])
     assert model.log_likelihood(gapped, params) == pytest.approx(sum(by_hand(law, *part) for part in parts))
     for cut in (0.5, 2.0):
         later = model.log_likelihood(whole.between(cut, 7, history=True), params)

@@ -11,7 +11,7 @@ import numpy as np
 from ppmodels._core.padding import pad
 from ppmodels.data import Events
 from ppmodels.data._replicates import Records
-from ppmodels.distributions._gaps import unwatched
+from ppmodels.distributions._gaps import scored_sides, unwatched
 from ppmodels.distributions.excitation._components import Lagged
 from ppmodels.distributions.excitation._stages import (
     Delays,
@@ -21,7 +21,7 @@ from ppmodels.distributions.excitation._stages import (
     on_coarse_rates,
 )
 from ppmodels.distributions.excitation._unseen_filter import Filtered, Steps, after_silence, filtered, mapped, readout
-from ppmodels.domains._stretches import is_within, stretch_of
+from ppmodels.domains._stretches import is_within
 
 if TYPE_CHECKING:
     from ppmodels.distributions.excitation._self_exciting import SelfExciting
@@ -274,13 +274,3 @@ def _seen(process: "SelfExciting", records: Records, courses: list[_Course]) -> 
         after,
         pad(np.concatenate(shares), _LEAST)[:, None],
     )
-
-
-def scored_sides(record: Events, times: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The nearest times that are scored, before and after each time; and how far it lies from one to the other."""
-    stretches = record._stretches if len(record._stretches) else np.array([record.window[:1] * 2])
-    times = np.clip(times, stretches[0, 0], stretches[-1, 1])
-    own = stretch_of(stretches, times)
-    after = np.maximum(times, stretches[own, 0])
-    before = np.where(times < after, stretches[own - 1, 1], times)
-    return before, after, (times - before) / np.where(after > before, after - before, 1.0)

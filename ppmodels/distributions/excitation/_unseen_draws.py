@@ -7,10 +7,10 @@ import numpy as np
 
 from ppmodels.data import Events
 from ppmodels.distributions._cap import poisson_counts
-from ppmodels.distributions._gaps import unwatched
+from ppmodels.distributions._gaps import scored_sides, unwatched
 from ppmodels.distributions.excitation._components import Lagged
 from ppmodels.distributions.excitation._stages import Delays, exponential_passage
-from ppmodels.distributions.excitation._unseen import Unseen, scored_sides
+from ppmodels.distributions.excitation._unseen import Unseen
 from ppmodels.distributions.excitation._unseen_filter import readout
 from ppmodels.domains._stretches import NO_GAPS, difference_of
 

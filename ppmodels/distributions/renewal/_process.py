@@ -17,11 +17,13 @@ from ppmodels.distributions._packed import Packed, Resolution
 from ppmodels.distributions._process import PointProcess
 from ppmodels.distributions.poisson._process import PoissonProcess
 from ppmodels.distributions.poisson._rates import FunctionRate, Rate
+from ppmodels.distributions.renewal._bridges import Bridges
 from ppmodels.distributions.renewal._clock import PackedSpans, packed_spans
 from ppmodels.distributions.renewal._intervals import Intervals, Spans
 from ppmodels.distributions.renewal._laws import FAMILIES, Given, Law
 from ppmodels.distributions.renewal._simulation import draw_renewals
 
+STARTS = "stationary", "new"
 _FEW = 8
 # At the very time of an event or of a start, the hazard is taken this many mean intervals later.
 _AT_ONCE = 1e-12
@@ -35,6 +37,7 @@ class PackedIntervals(Packed):
     Attributes:
         ends_in_event: For each of the others.
         signs: 1 for an unfinished interval, and -1 for the part of one that lies in the history.
+        bridge: For each of the others, its row among any ``bridges``, or -1.
     """
 
     spans: PackedSpans
@@ -42,19 +45,21 @@ class PackedIntervals(Packed):
     others: Any
     ends_in_event: Any
     signs: Any
+    bridge: Any
+    bridges: Bridges | None
 
 
 class RenewalProcess(PointProcess):
     """Events whose intervals are independent, with one distribution. Each channel is a process of its own.
 
-    The last interval is censored. The first is that of a stationary process, unless the record has a history; and so
-    is the first after a gap, in which events went unseen.
+    The last interval is censored. Events in a gap, which went unseen, are integrated over.
 
     Args:
         intervals: ``"gamma"``, ``"inverse_gaussian"``, ``"lognormal"`` or ``"weibull"``. Or a NumPyro distribution that
             has a ``cdf`` and a ``mean``, whose batch is the channels.
         mean, shape: Of a named family, as for ``pp.Renewal``: numbers, or one for each channel.
         speed: A positive function of time, written with ``jax.numpy``. The intervals are then in its integral.
+        start: How a record with no history starts: ``"stationary"``, or ``"new"`` at a renewal.
 
     Example:
         >>> import jax
@@ -64,8 +69,12 @@ class RenewalProcess(PointProcess):
         -7.07944
     """
 
-    def __init__(self, intervals: Any, mean: Any = None, shape: Any = None, *, speed: Any = None) -> None:
+    def __init__(
+        self, intervals: Any, mean: Any = None, shape: Any = None, *, speed: Any = None, start: str = "stationary"
+    ) -> None:
         super().__init__()
+        check_choice("start", start, STARTS)
+        self._is_new = start == "new"
         self.intervals = intervals
         self.mean_interval = mean
         self.interval_shape = shape
@@ -105,8 +114,26 @@ class RenewalProcess(PointProcess):
     def _packed_spans(self, spans: Spans, records: Records) -> PackedSpans:
         return packed_spans(spans, self._speed, self.resolution, records)
 
+    def _bridges(self, intervals: Intervals, records: Records) -> Bridges | None:
+        return Bridges.of(intervals, records, self._speed, self.resolution)
+
+    def _first_waits(self, channel: Any, lengths: Any, bridge: Any, bridges: Bridges | None) -> tuple[Any, Any]:
+        """The log density and the log survival of waits whose last renewal was not seen."""
+        law = self._law.of(channel)
+        survivals, first_survivals = _log_survivals(law, lengths)
+        densities = survivals - jnp.log(law.mean)
+        if bridges is None:
+            return densities, first_survivals
+        waits = bridges.waits(self._law, self._speed)
+        so_far = waits.log_survival(self._law, 0 * waits.age)[bridge]
+        waits = waits.rows(bridge)
+        return (
+            jnp.where(bridge >= 0, waits.log_density(self._law, lengths) - so_far, densities),
+            jnp.where(bridge >= 0, waits.log_survival(self._law, lengths) - so_far, first_survivals),
+        )
+
     def pack(self, records: Records) -> PackedIntervals:
-        intervals = Intervals(records)
+        intervals = Intervals(records, self._is_new)
         spans = Spans.joined([intervals.spans, intervals.before_window])
         has_event = np.append(intervals.has_event, np.zeros(len(intervals.before_window), dtype=bool))
         signs = np.where(np.arange(len(spans)) < len(intervals.spans), 1.0, -1.0) * ~has_event
@@ -120,6 +147,8 @@ class RenewalProcess(PointProcess):
             pad(others, _FEW),
             pad(has_event[others], _FEW),
             pad(signs[others], _FEW),
+            pad(spans.bridge[others], _FEW),
+            self._bridges(intervals, records),
         )
 
     def packed_log_prob(self, packed: PackedIntervals) -> jax.Array:
@@ -131,9 +160,11 @@ class RenewalProcess(PointProcess):
         total = jnp.sum(jnp.where(packed.is_complete, densities + log_speeds, 0.0))
 
         rows = packed.others
-        law = self._law.of(spans.channel[rows])
-        survivals, first_survivals = _log_survivals(law, lengths[rows])
-        total += jnp.sum(jnp.where(packed.ends_in_event, survivals - jnp.log(law.mean) + log_speeds[rows], 0.0))
+        survivals = _log_survival(self._law.of(spans.channel[rows]), lengths[rows])
+        densities, first_survivals = self._first_waits(
+            spans.channel[rows], lengths[rows], packed.bridge, packed.bridges
+        )
+        total += jnp.sum(jnp.where(packed.ends_in_event, densities + log_speeds[rows], 0.0))
         return total + jnp.sum(packed.signs * jnp.where(spans.is_first[rows], first_survivals, survivals))
 
     def needed_resolution(self, records: Records) -> Resolution | None:
@@ -152,7 +183,7 @@ class RenewalProcess(PointProcess):
         return super().uncovered(boxes) if self._speed is None else self._speed.uncovered(boxes)
 
     def intensities(self, records: Records, at: Sequence[np.ndarray]) -> jax.Array:
-        intervals = Intervals(records)
+        intervals = Intervals(records, self._is_new)
         rows = intervals.running(at)
         spans = intervals.spans[rows.ravel()].until(np.repeat(np.concatenate(at), self.n_channels))
         packed = self._packed_spans(spans, records)
@@ -162,13 +193,15 @@ class RenewalProcess(PointProcess):
         log_survivals = law.log_survival(lengths)
         log_hazards = law.log_density(lengths) - log_survivals
         first = pad(np.flatnonzero(spans.is_first), _FEW)
-        own = self._law.of(packed.channel[first])
-        of_first = log_survivals[first] - jnp.log(own.mean) - own.log_first_survival(lengths[first])
+        bridges = self._bridges(intervals, records)
+        of_first = jnp.subtract(
+            *self._first_waits(packed.channel[first], lengths[first], pad(spans.bridge)[first], bridges)
+        )
         log_hazards = log_hazards.at[first].set(jnp.where(packed.is_first[first], of_first, log_hazards[first]))
         return jnp.exp(log_hazards + log_speeds)[pad(np.arange(rows.size).reshape(rows.shape))]
 
     def compensators(self, records: Records, at: Sequence[np.ndarray]) -> jax.Array:
-        intervals = Intervals(records)
+        intervals = Intervals(records, self._is_new)
         rows = intervals.running(at)
         running = intervals.spans[rows.ravel()].until(np.repeat(np.concatenate(at), self.n_channels))
         spans = Spans.joined([intervals.spans, intervals.before_window, running])
@@ -176,7 +209,8 @@ class RenewalProcess(PointProcess):
         lengths = packed.on_clock(self._speed)[0]
         hazards = -_log_survival(self._law.of(packed.channel), lengths)
         first = pad(np.flatnonzero(spans.is_first), _FEW)
-        of_first = -_log_survivals(self._law.of(packed.channel[first]), lengths[first])[1]
+        bridges = self._bridges(intervals, records)
+        of_first = -self._first_waits(packed.channel[first], lengths[first], pad(spans.bridge)[first], bridges)[1]
         hazards = hazards.at[first].set(jnp.where(packed.is_first[first], of_first, hazards[first]))
         earlier = jnp.cumsum(hazards) - hazards
         position, opening = intervals.opening(rows)
@@ -187,11 +221,13 @@ class RenewalProcess(PointProcess):
     def footprint(self, records: Records) -> int:
         rows = padded_size(total_count(records) + 3 * len(records) * self.n_channels, 128)
         panels = 0 if self._speed is None else self._as_poisson().footprint(records)
+        panels += 256 * self._law.cost * self.n_channels * sum(len(record.gaps) for record in records)
         return rows * min(self._law.cost, 16) * self.n_channels + panels
 
     def draw(self, like: Events, rng: np.random.Generator, cap: int, history: Any = None) -> Events:
-        past = like._history if history is None else history
-        return draw_renewals(self._law, self._speed, self.resolution, like, rng, cap, past)
+        given = like if history is None else like._after(history)
+        made = draw_renewals(self._law, self._speed, self.resolution, given, self._is_new, rng, cap)
+        return made._replace(_history=like._history)
 
 
 def _log_survival(law: Law, lengths: Any) -> jax.Array:
