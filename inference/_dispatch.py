@@ -30,7 +30,7 @@ from ppmodels.inference.structured._factors import in_factors
 from ppmodels.inference.structured._nested import grown
 from ppmodels.inference.structured._parts import in_parts
 from ppmodels.models._function import as_model
-from ppmodels.models._observed import left_out, opened_by_events
+from ppmodels.models._observed import left_out
 from ppmodels.structures import Factors, IndependentParts, LatentPoints, Route
 from ppmodels.structures._structure import ROUTES
 
@@ -111,6 +111,8 @@ def fit_quietly(
     job = Job(model, records, check_integer("seed", seed, least=0), progress)
     if model.is_known:
         return Fit.from_params(model, data, {})
+    if not is_refit:
+        model.check_recording(replicates)
     if not is_refit and (read := as_recorded(model, replicates, None)) is not None:
         return again(as_given(read, data))
     draws_places = model.traits.has_likelihood or (LatentPoints in model.offers and method in ("mcmc", "em"))
@@ -120,6 +122,8 @@ def fit_quietly(
         job = replace(job, checkpoint=Checkpoint(checkpoint, check_positive("checkpoint_every", every), identity))
 
     result = _solved(job, method, options, may_grow=not given.is_frozen)
+    if not is_refit:
+        result.model.check_estimate(result.params, records)
     if not is_refit and (read := as_recorded(result.model, replicates, result.params)) is not None:
         return again(as_given(read, data))
     if blur_of(result.model, result.params, records) > WORTH_DRAWING:
@@ -128,14 +132,14 @@ def fit_quietly(
         raise ValueError(f"{model!r} cannot be fitted to {replicates[0]!r}, as {UNSETTLED}.")
     result = result.in_order()
     advice = result.advice + result.model.advice(result.draws, records) + _unobserved(records)
-    advice += left_out(replicates, records) + advice_on_ties(model, records)
+    advice += left_out(model.with_known_history(replicates), records) + advice_on_ties(model, records)
     result = replace(result, advice=advice)
     if not model.traits.has_likelihood:
         result = replace(result, log_likelihood=None)
     fitted = Fit(result, data, method, job.seed, options)
     fitted._records = records
     if not is_refit:
-        advice += opened_by_events(records) + instability_advice(fitted) + sharp_change_advice(fitted)
+        advice += instability_advice(fitted) + sharp_change_advice(fitted)
         fitted._result = replace(result, advice=advice)
     return fitted
 

@@ -18,7 +18,6 @@ from ppmodels.terms import Term
 
 # Of the narrowest function of a basis, within one step of a clock.
 _NEGLIGIBLE_SHARE = 0.02
-_FEWEST_OPENED = 3
 
 
 def spread(records: Records) -> Records:
@@ -78,21 +77,6 @@ def explaining_places(model: Any, records: Records) -> Iterator[None]:
             f"{error} This model sees only the times of located events. Those that see their places are Poisson, LGCP, "
             "Additive with no History, and Hawkes or ETAS with space=."
         ) from None
-
-
-def opened_by_events(records: Records) -> tuple[str, ...]:
-    """In words, if the windows were evidently chosen to start at an event."""
-    count = sum(
-        isinstance(record, Events) and record.history is None and record.window[0] in record.times[:1]
-        for record in records
-    )
-    if count < max(_FEWEST_OPENED, len(records) / 2):
-        return ()
-    return (
-        f"{count} of {len(records)} records have an event at the very start of their window. If that event is what "
-        "opened the window, it did not come by chance, and scoring it makes the rates too high. Fit "
-        "[record.after_first_event() for record in records].",
-    )
 
 
 def left_out(given: Records, observed: Records) -> tuple[str, ...]:

@@ -15,7 +15,6 @@ from ppmodels.distributions.semi_markov._design import Basis, Design, Entries
 from ppmodels.distributions.semi_markov._pieces import cached_pieces
 from ppmodels.distributions.semi_markov._process import SemiMarkovProcess
 from ppmodels.models._model import Kind, Model
-from ppmodels.models._observed import opened_by_events
 from ppmodels.parameters._defaults import log_normal
 from ppmodels.parameters._parameter import Parameter, Params, describe
 from ppmodels.structures import GaussianBlock, Regression, Shrinkage
@@ -86,8 +85,6 @@ class SemiMarkov(Model):
     def adapted(self, records: Records) -> Self:
         if not isinstance(records[0], Events):
             raise ValueError(f"SemiMarkov describes Events; got {records[0]!r}. For counts, use a GLM.")
-        for advice in opened_by_events(records):
-            raise ValueError(f"SemiMarkov has no finite hazard for a first wait of zero. {advice}")
         design = Design.of(records, self._order, self._covariates)
         model = self._replace(_design=design, _basis=design.basis)
         parameters = []

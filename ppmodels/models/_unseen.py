@@ -67,10 +67,13 @@ def with_known_history(records: Records, terms: Sequence[Term]) -> Records:
         difference_of(own, unwatched(record) + np.array([0, reach]), record.window)
         for own, record in zip(watched, records, strict=True)
     ]
-    share = sum(map(length_of, known)) / (sum(map(length_of, watched)) or 1)
+    whole = sum(map(length_of, watched)) or 1
+    lags = reach * (np.arange(20) + 0.5) / 20
+    unknown = sum(time_after_gaps(record, lags).mean() for record in records) / whole
     n = total_count(records)
-    if not is_notable((1 - share) * n, n):
+    if not is_notable(unknown * n, n):
         return records
+    share = sum(map(length_of, known)) / whole
     if share < _LEAST_SCORED:
         raise ValueError(
             f"The history reaches back {reach:g}, and for {1 - share:.0%} of the time that is into a gap, whose events "

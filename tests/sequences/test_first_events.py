@@ -12,10 +12,10 @@ def visits():
     return [pp.Events(np.append(0, np.sort(rng.uniform(0, 2, rng.poisson(2)))), (0, 2)) for _ in range(40)]
 
 
-def test_scoring_the_first_events_is_warned_of(visits):
-    with pytest.warns(pp.ApproximationWarning, match="40 of 40 records.*after_first_event"):
+def test_scoring_the_first_events_is_refused(visits):
+    with pytest.raises(ValueError, match="40 of 40 records.*after_first_event"):
         pp.fit(pp.Poisson(), visits, "mle")
-    with pytest.raises(ValueError, match="first wait of zero.*after_first_event"):
+    with pytest.raises(ValueError, match="very start.*after_first_event"):
         pp.fit(pp.SemiMarkov(), visits)
 
 
