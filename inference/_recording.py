@@ -24,6 +24,7 @@ _VISIBLE_SHARE = 0.5
 # A GLM's likelihood on stamped times is right to the second order.
 _VISIBLE_SHARE_OF_A_BASIS = 0.1
 _MANY_TIES = 0.02
+_MANY_AT_THE_END = 5
 # Repeats drive a fit if each point has so many others at its very place, on average, and there are so many in all.
 _MANY_AT_ONE_PLACE = 0.1
 _FEWEST_REPEATS = 4
@@ -66,7 +67,22 @@ def as_recorded(model: Model, records: Records, params: Params | None) -> Record
     """
     if model.traits.is_uniform:
         return None
+    if params is None:
+        _check_last_ticks(records)
     return _with_places(model, records, params) or _with_clock(model, records, params)
+
+
+def _check_last_ticks(records: Records) -> None:
+    """The step of a stamp at the window's very end lies beyond the window. Many such would pile up in the last one."""
+    for record in filter(has_rounded_times, records):
+        end, step = record.window[1], record.resolution
+        count = np.count_nonzero(record.times > end - step / 100)
+        if count >= _MANY_AT_THE_END and not record._ticks.are_spread:
+            raise ValueError(
+                f"The times lie on a clock with a step of {record._clock.with_unit(f'{step:.6g}')}, and {count} are "
+                f"stamped at the window's very end, {record._clock.show(end)}. If times were rounded down, as dates "
+                "are, end the window one step later. If they were rounded up, take one step off them."
+            )
 
 
 def _with_clock(model: Model, records: Records, params: Params | None) -> Records | None:

@@ -48,7 +48,7 @@ class Hamiltonian:
     @property
     def is_gaussian(self) -> bool:
         """Whether the posterior given the true times is close to its Gaussian, as long strides that are taken show."""
-        return self.stride >= 1 and np.mean(self.chances) >= _GAUSSIAN_CHANCE
+        return self.stride >= 1 and float(np.mean(self.chances)) >= _GAUSSIAN_CHANCE
 
     def step(self, records: Records) -> np.ndarray:
         self.density = self.density.with_records(records)

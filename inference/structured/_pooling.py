@@ -14,9 +14,7 @@ def pooled(model: Model, results: list[Result], rng: np.random.Generator) -> Res
     shapes = [next(iter(result.draws.values())).shape[:2] for result in results]
     shape = max(shapes)
     parts = np.array_split(rng.permutation(int(np.prod(shape))), len(results))
-    picks = [
-        rng.choice(np.prod(own), len(part), np.prod(own) < len(part)) for own, part in zip(shapes, parts, strict=True)
-    ]
+    picks = [np.resize(rng.permutation(own[0] * own[1]), len(part)) for own, part in zip(shapes, parts, strict=True)]
     order = np.argsort(np.concatenate(parts))
     draws = {}
     for name, like in results[-1].draws.items():

@@ -58,7 +58,7 @@ class Tilting:
     def step(self, records: Records) -> None:
         tilts = self.deviations @ (self._gradient_on(records) - self.gradient)
         shift = np.clip(tilts @ self.offsets / len(tilts), -_LONGEST_SHIFT * self.sd, _LONGEST_SHIFT * self.sd)
-        # The shift's own error scatters the draws, by this share of their variance. They are drawn in to make up for it.
+        # The shift's own error adds this share to the variance of the draws, so they are drawn in to make up for it.
         error = min(tilts.var() / self.n_distinct, 1.0)
         self.params = self._draw(shift, np.sqrt(1 - error))
 

@@ -61,6 +61,9 @@ class Ticks:
         own = stretches[np.minimum(stretch_of(stretches, times), len(stretches) - 1)]
         ticks = self.phase + self.step * self.index(times)
         latest = ticks + self.step * (1 - 1e-6)
+        # As in a bin, an event on the tick at which watching ends belongs to the step that it closes.
+        closes = own[:, 1] - ticks < _DETECTED_SLACK * self.step
+        ticks, latest = ticks - closes * self.step, latest - closes * self.step
         return np.clip(ticks, own[:, 0], own[:, 1]), np.clip(latest, own[:, 0], own[:, 1])
 
     def shares(self, times: np.ndarray) -> np.ndarray:

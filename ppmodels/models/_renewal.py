@@ -112,7 +112,7 @@ class Renewal(Model):
         if new - stationary > _CLEARLY_LIKELIER:
             raise ValueError(
                 "The waits for the first events look like whole intervals, as if each record began with a new part or "
-                f'at an event: that is likelier by {new - stationary:.1f} in log-likelihood. Give pp.Renewal '
+                f"at an event: that is likelier by {new - stationary:.1f} in log-likelihood. Give pp.Renewal "
                 'start="new" if so, or start="stationary" if the records began at arbitrary times.'
             )
 

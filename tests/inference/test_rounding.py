@@ -192,6 +192,13 @@ def test_a_rate_that_changes_within_a_step_is_integrated_over_it():
     assert draws.mean() == pytest.approx(best, abs=0.35 * sd) and draws.std() == pytest.approx(sd, rel=0.2)
 
 
+def test_stamps_at_the_windows_end_belong_to_its_last_step_unless_they_are_many():
+    few = pp.Poisson().observed(pp.Events([1, 10, 10], (0, 10), resolution=1)).times
+    assert 9 < few[1] < few[2] < 10
+    with pytest.raises(ValueError, match="10 are stamped at the window's very end"):
+        pp.fit(pp.LGCP(), pp.Events(np.repeat(np.arange(31), 10), (0, 30)))
+
+
 def test_a_cycle_within_one_step_is_refused():
     days = pp.Events(np.random.default_rng(0).integers(0, 365, 300), (0, 365))
     with pytest.raises(ValueError, match="resolution of 1.*cycle of 1"):

@@ -94,7 +94,7 @@ def events_of(
     _check_groupings(events, columns, times)
     channels = _channels(events, columns, is_whole=limits is None)
     marks = values_of(events, columns.marks)
-    accuracy = None if places is None else accuracy_of(events, places.accuracy)
+    accuracy: Any = None if places is None else accuracy_of(events, places.accuracy)
     made = []
     for name, rows in records.items():
         own = position[rows[is_kept[rows]]]

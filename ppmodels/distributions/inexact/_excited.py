@@ -18,7 +18,8 @@ from ppmodels.distributions.space_time._shape import Shape
 from ppmodels.domains._network import runs_of
 from ppmodels.domains._stretches import stretch_of
 
-_LAGS = 384
+# The table's lags are floats whose last so many bits are 0: 16 to each doubling. A lag's own bits then give its row.
+LAG_BITS = 48
 # In steps of the clock; or in mean intervals, if the times are exact.
 _SHORTEST_LAG = 1e-5
 _LEAST_REACH = 2
@@ -47,7 +48,7 @@ class Acting(NamedTuple):
 
 
 class Kernel(NamedTuple):
-    """A table in the log of the lag, times each source's amplitude, times a function of the offset.
+    """A table by lag, times each source's amplitude, times a function of the offset.
 
     Attributes:
         values, masses: The kernels by lag, target and source, and their integrals by lag and source.
@@ -55,8 +56,7 @@ class Kernel(NamedTuple):
         spatial: ``q``, ``xx``, ``xy`` and ``yy`` of a ``Shape``. With a ``q``, each source has its own width.
     """
 
-    first_log: float
-    log_step: float
+    first_row: int
     values: np.ndarray
     masses: np.ndarray
     offspring: np.ndarray
@@ -152,10 +152,9 @@ def _triggered(process: SelfExciting, candidates: Candidates, chosen: np.ndarray
 
 
 def _kernel(process: SelfExciting, filters: Filters, acting: Acting, interval: float, longest: float) -> Kernel:
-    first, last = np.log([_SHORTEST_LAG * interval, longest])
-    log_step = (last - first) / (_LAGS - 1)
-    lags = np.exp(first + log_step * np.arange(_LAGS))
-    masses = filters.components.between(np.zeros(_LAGS), lags) @ filters.weights.sum(axis=0)
+    first, last = np.array([_SHORTEST_LAG * interval, longest]).view(np.int64) >> LAG_BITS
+    lags = (np.arange(first, last + 2) << LAG_BITS).view(np.float64)
+    masses = filters.components.between(0 * lags, lags) @ filters.weights.sum(axis=0)
     offspring = np.asarray(filters.components.amplitudes(acting.sizes), float)
     amplitudes, widths, spatial = offspring, np.ones(len(offspring)), np.zeros(4)
     if isinstance(process, LocatedExcitation):
@@ -165,7 +164,7 @@ def _kernel(process: SelfExciting, filters: Filters, acting: Acting, interval: f
         widths = np.exp(shape.log_d + shape.gamma * acting.sizes)
         spatial = np.array([shape.q, shape.xx, shape.xy, shape.yy])
     values = np.ascontiguousarray(filters.values(lags))
-    return Kernel(float(first), float(log_step), values, masses, offspring, amplitudes, widths, spatial)
+    return Kernel(int(first), values, masses, offspring, amplitudes, widths, spatial)
 
 
 def _near_pairs(acting: Acting, filters: Filters, candidates: Candidates) -> Pairs:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ppmodels._core.compiled import careful, inlined, lean_careful
+from ppmodels.distributions.inexact._excited import LAG_BITS
 
 _MOST_PARENTS = 40
 _MOST_EARLIER = 4000
@@ -16,8 +17,9 @@ _LEAST_EFFECT = 0.02
 @inlined
 def _row(kernel: Any, lag: float) -> tuple[int, float]:
     """The row of the table before a lag, and the share of the way to the next."""
-    position = min(max((math.log(lag) - kernel.first_log) / kernel.log_step, 0.0), len(kernel.values) - 1.000001)
-    return int(position), position - int(position)
+    bits = np.float64(lag).view(np.int64)
+    row = min(max((bits >> LAG_BITS) - kernel.first_row, 0), len(kernel.values) - 2)
+    return row, (bits & (2**LAG_BITS - 1)) * 0.5**LAG_BITS
 
 
 @inlined

@@ -6,6 +6,7 @@ from ppmodels._core.padding import pad
 from ppmodels.data._candidates import Candidates
 from ppmodels.distributions._process import PointProcess
 from ppmodels.distributions.poisson._process import PoissonProcess
+from ppmodels.distributions.poisson._rates import ConstantRate
 
 
 def rates_at(process: PointProcess, candidates: Candidates) -> np.ndarray:
@@ -13,8 +14,8 @@ def rates_at(process: PointProcess, candidates: Candidates) -> np.ndarray:
     records, codes = candidates.records, candidates.codes
     if not isinstance(process, PoissonProcess):
         values = process.intensities(records, candidates.as_places(candidates.rows))
-    elif process.traits.is_uniform:
-        return np.broadcast_to(np.asarray(process._rate.rate, float), process.n_channels)[codes, None]
+    elif isinstance(process._rate, ConstantRate):
+        return np.broadcast_to(np.asarray(process._rate.rate, np.float64), process.n_channels)[codes, None]
     else:
         rate = process._rate_on(records)
         if "features" not in candidates.kept:
