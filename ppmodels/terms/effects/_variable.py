@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -114,7 +114,7 @@ class Variable:
         own = self._per_bin(records)
         return replace(own, guides=guides_to([Probe(own, own.words)], records)) if own.is_function else own
 
-    def _per_bin(self, records: Records) -> "Variable":
+    def _per_bin(self, records: Records) -> Self:
         return replace(self, given=per_bin_if_so(self.given, records)) if self.is_function else self
 
     def taking(self, given: Any, records: Records) -> "Variable":
