@@ -10,7 +10,7 @@ import ppmodels as pp
 from harness import target
 
 
-def coverage(model: Any, truth: dict[str, float], end: float, n: int) -> None:
+def coverage(model: Any, truth: dict[str, float], end: float, n: int, method: str = "laplace") -> None:
     """Each record is simulated whole, and then loses its events in one second of every three."""
     gaps = np.arange(0, end, 3)[:, None] + np.array([2, 3])
     covered: dict[str, list[bool]] = {name: [] for name in truth}
@@ -18,7 +18,7 @@ def coverage(model: Any, truth: dict[str, float], end: float, n: int) -> None:
         times = model.simulate(truth, (0, end), seed=[29, seed]).times
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            fit = pp.fit(model, pp.Events(times[times % 3 < 2], (0, end), gaps=gaps), seed=seed)
+            fit = pp.fit(model, pp.Events(times[times % 3 < 2], (0, end), gaps=gaps), method, seed=seed)
         for name, held in covered.items():
             low, high = np.quantile(fit.draws[name], [0.05, 0.95])
             held.append(low <= truth[name] <= high)
@@ -32,5 +32,5 @@ def study_hawkes_in_short_gaps() -> None:
 
 
 def study_renewal_in_short_gaps() -> None:
-    """200 records of about 100 events. A gap is half as long as the mean interval."""
-    coverage(pp.Renewal("inverse_gaussian"), {"mean": 2.0, "shape": 20.0}, 300, 200)
+    """200 records of about 80 events. A gap is two thirds of the mean interval."""
+    coverage(pp.Renewal("lognormal"), {"mean": 1.5, "shape": 0.3}, 180, 200, "mle")

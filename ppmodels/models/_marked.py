@@ -239,6 +239,14 @@ class Marked(Model):
     def mapped(self, records: Records) -> tuple[Model, Records] | None:
         return None if self._ground is None else self._ground.mapped(records)
 
+    def check_recording(self, records: Records) -> None:
+        if self._ground is not None:
+            self._ground.check_recording(records)
+
+    def check_estimate(self, params: Params, records: Records) -> None:
+        if self._ground is not None:
+            self._ground.check_estimate(params, records)
+
     def advice(self, draws: Params, records: Records) -> tuple[str, ...]:
         inner = () if self._ground is None else self._ground.advice(draws, records)
         return inner + self._marks.advice(draws, records)

@@ -86,6 +86,7 @@ def test_the_intensity_is_the_slope_of_the_compensator(seed, start):
     assert slope == pytest.approx(fit.intensity([at + 5e-7]).mean[0], rel=1e-4)
 
 
+@pytest.mark.slow
 def test_simulations_and_forecasts_hold_the_offspring_of_unseen_events():
     made = [pp.Hawkes().simulate(TRUTH, (0, 300), seed, gaps=SHORT_GAPS) for seed in range(40)]
     # Two thirds of the time at the stationary rate. Were the gaps empty, there would be about 200.

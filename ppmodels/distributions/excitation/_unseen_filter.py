@@ -123,7 +123,7 @@ def filtered(weights: Any, amplitudes: Any, steps: Steps, passage: Passage, seen
         step, own, from_seen, family = row
         first = jax.tree.map(lambda each: jnp.where(step.is_first, 0.0, each), state)
         counts = readout(weights, own.integral)
-        mean, covariance, masses = after_silence(*first, counts, step.is_informative)
+        mean, covariance, masses = after_silence(first[0], first[1], counts, step.is_informative)
 
         # Unseen events come at an even rate. Each has a family, and any error in the state has one too.
         unseen = jnp.minimum(jnp.sum(family * jnp.maximum(from_seen + masses, 0), axis=1), _MOST_EVENTS)
@@ -147,7 +147,7 @@ def filtered(weights: Any, amplitudes: Any, steps: Steps, passage: Passage, seen
         rate = excited + jnp.maximum(jnp.sum(step.event * from_seen), 0)
         gain = shift / rate
         covariance += _outer(gain, 2 * shift / excited - gain)
-        return (last + gain, covariance), Filtered(*first, last, masses * ~step.is_blind)
+        return (last + gain, covariance), Filtered(first[0], first[1], last, masses * ~step.is_blind)
 
     return _in_lanes(advance, jnp.zeros(weights.shape[1:], seen.dtype), (steps, passage, seen, families))
 
