@@ -50,6 +50,11 @@ def test_files_of_format_2_open_whole(path):
         rates = np.log(pp.Fit.from_params(fit.model, fit.data, fit.params).intensity(fit.data._cells.centres).mean)
         at_centres = fit.data.counts.ravel() @ rates - np.exp(rates).mean()
         assert at_centres == pytest.approx(expected["log_likelihood"], abs=1e-6)
+    elif path.stem == "gaps":  # it was saved with no events in the gap, and then gives what it gave
+        assert fit.log_likelihood == pytest.approx(expected["log_likelihood"]) and "has been corrected" in repr(fit)
+        fit = pp.Fit(fit._result, fit.data._replace(_left_out=fit.data.gaps), fit.method, fit.seed, fit.options)
+        assert fit.model.log_likelihood(fit.data, fit.params) == pytest.approx(expected["log_likelihood"], abs=1e-6)
+        assert fit.expected_count().mean == pytest.approx(expected["count"])
     elif "log_likelihood" in expected:
         assert fit.model.log_likelihood(fit.data, fit.params) == pytest.approx(expected["log_likelihood"], abs=1e-6)
         # These two stored a count that took no account of the exposure, or of a rate that is constant in each bin.
