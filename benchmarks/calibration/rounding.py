@@ -49,7 +49,7 @@ def study_grid() -> None:
 
 
 def study_centres() -> None:
-    """The same, moved to the nearest of 400 random centres, with the largest distance to one as the accuracy."""
+    """The same over 120 records, moved to the nearest of 400 random centres; the accuracy is the longest move."""
     model = pp.Hawkes(space="gaussian")
 
     def geocoded(seed: int) -> pp.Events:
@@ -58,4 +58,4 @@ def study_centres() -> None:
         distances, nearest = KDTree(centres).query(exact.locations)
         return pp.Events(exact.times, exact.window, locations=centres[nearest], region=BOX, accuracy=distances.max())
 
-    coverage(model, IN_SPACE, geocoded, 200)
+    coverage(model, IN_SPACE, geocoded, 120)

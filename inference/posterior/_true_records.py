@@ -15,6 +15,10 @@ from ppmodels.parameters._parameter import Params
 WORTH_DRAWING = 0.02
 # The blur is judged on so many candidates for each event.
 _JUDGED_CANDIDATES = 4
+# Unknown centres move only when the candidates are renewed: so those are few, and renewed often, at first every time.
+_CANDIDATES_AT_CENTRES = 5
+_DRAWS_BETWEEN_CENTRES = 2
+_EARLY_DRAWS = 30
 _AVERAGED_CANDIDATES = 128
 _SWEEPS_TO_SETTLE = 10
 _SWEEPS_BETWEEN_DRAWS = 2
@@ -32,6 +36,7 @@ class TrueRecords:
         self.records = records
         self.rng = rng
         self.is_costly = False
+        self._n_drawn = 0
         self._is_inexact = list(map(is_inexact, records))
         # For the inexact records of each observed site: their candidates, and the choice among those.
         self._sites: dict[tuple[int, ...], tuple[Candidates, np.ndarray]] = {}
@@ -55,13 +60,18 @@ class TrueRecords:
                 continue
             if own not in self._sites:
                 candidates = Candidates(tuple(records[k] for k in own), self.rng)
+                if candidates.has_centres:
+                    candidates = Candidates(candidates.records, self.rng, _CANDIDATES_AT_CENTRES)
                 self._sites[own] = candidates, candidates.first()
                 self.is_costly |= is_costly(process)
             candidates, chosen = self._sites[own]
+            if candidates.has_centres and (self._n_drawn < _EARLY_DRAWS or self._n_drawn % _DRAWS_BETWEEN_CENTRES == 0):
+                candidates.renew(chosen, self.rng)
             for _ in range(sweeps):
                 chosen[:] = rechosen(process, candidates, chosen, self.rng)
             for k, record in zip(own, candidates.records_at(chosen), strict=True):
                 records[k] = record
+        self._n_drawn += 1
         self.records = tuple(records)
         return self.records
 

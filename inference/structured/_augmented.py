@@ -35,6 +35,10 @@ _ROUND = 50
 _ENOUGH = 100
 _ENOUGH_FOR_MCMC = 400
 _TOO_FEW = 10
+# A chain that has run so long stops at fewer, which still give a mean to a sixth of its standard deviation.
+_SLOW_ROUNDS = 6
+_ENOUGH_IF_SLOW = 36
+_FEWEST_ROUNDS_OF_STATES = 6
 _MOST_WATCHED = 20
 _MOST_ROUNDS = 40
 _MOST_ROUNDS_IF_COSTLY = 8
@@ -118,7 +122,8 @@ def _by_hamiltonian(job: Job, first: Result, truth: TrueRecords, is_exact: bool,
             else _effective(np.array(states))
         )
         is_hopeless = done >= _MOST_ROUNDS // 4 and ess * _MOST_ROUNDS / done < _TOO_FEW
-        if is_hopeless or (done >= (2 if is_mixture else 6) and ess >= enough):
+        is_enough = ess >= enough or (done >= _SLOW_ROUNDS and ess >= _ENOUGH_IF_SLOW and not is_exact)
+        if is_hopeless or (is_enough and (is_mixture or done >= _FEWEST_ROUNDS_OF_STATES) and done > 1):
             break
     shape = _shape_of(first) if _shape_of(first) != (1, 1) else (1, len(states))
     kept = np.array(centres if is_mixture else states)[

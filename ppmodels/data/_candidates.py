@@ -6,7 +6,7 @@ import numpy as np
 
 from ppmodels.data._events import Events
 from ppmodels.data._pattern import Pattern
-from ppmodels.data._possible_places import possible_places
+from ppmodels.data._possible_places import PossiblePlaces
 from ppmodels.data._replicates import Records
 
 _MOST_FOR_EACH = 32
@@ -35,15 +35,23 @@ class Candidates:
     particle Gibbs.
 
     Attributes:
-        records: As they were spread, which is the choice of each event's first candidate.
+        records: As they were spread, which until a renewal is the choice of each event's first candidate.
         rows: Shape ``(events, candidates, axes)``, record after record: a time, a point, or ``(t, x, y)``.
         codes: Each event's channel.
         step: Of the coarsest clock, or 0 if the times are exact.
+        has_centres: Whether renewing them also draws unknown centres, and so should be done often.
         kept: What a sampler has worked out since they were renewed.
     """
 
     def __init__(self, records: Records, rng: np.random.Generator, most: int = _MOST_FOR_EACH) -> None:
         given = np.concatenate([record._event_places() for record in records])
+        self._places = [
+            PossiblePlaces(each._accuracy, each._recorded, getattr(each, "_plane", each))
+            if has_inexact_places(each)
+            else None
+            for each in records
+        ]
+        self.has_centres = any(each is not None and each.centres is not None for each in self._places)
         size = min(most, max(_MOST_IN_ALL // max(len(given), 1), _FEWEST_FOR_EACH))
         self.records = records
         self.rows = np.repeat(given.reshape(len(given), 1, int(np.prod(given.shape[1:]))), size, axis=1)
@@ -52,7 +60,7 @@ class Candidates:
         self.moves_places = any(map(has_inexact_places, records))
         self.kept: dict[str, Any] = {}
         self._cuts = np.cumsum([len(record) for record in records])[:-1]
-        self.renew(self.first(), rng)
+        self._draw(1, None, rng)
 
     @property
     def size(self) -> int:
@@ -64,18 +72,24 @@ class Candidates:
         return np.split(values, self._cuts)
 
     def renew(self, chosen: np.ndarray, rng: np.random.Generator) -> None:
-        """Draw them all again, but for the first and the chosen one of each event."""
+        """Draw them all again, but for the chosen one of each event, and the time of its first."""
         current = self.rows_at(chosen)
+        self._draw(0, current, rng)
+        self.rows[np.arange(len(chosen)), chosen] = current
+        self.kept.clear()
+
+    def _draw(self, first_place: int, current: np.ndarray | None, rng: np.random.Generator) -> None:
         n = self.size - 1
-        for record, rows in zip(self.records, self.apart(self.rows), strict=True):
+        given = [None] * len(self.records) if current is None else self.apart(current)
+        for record, places, rows, now in zip(self.records, self._places, self.apart(self.rows), given, strict=True):
             if has_rounded_times(record):
                 low, high = record._ticks.bounds(record.times, record._stretches)
                 rows[:, 1:, 0] = low[:, None] + (high - low)[:, None] * (np.arange(n) + rng.random((len(low), n))) / n
-            if has_inexact_places(record):
-                plane = record if isinstance(record, Pattern) else record._plane
-                rows[:, 1:, -plane.dim :] = possible_places(record._accuracy, record._recorded, plane, n, rng)
-        self.rows[np.arange(len(chosen)), chosen] = current
-        self.kept.clear()
+            if places is not None:
+                axes = slice(-places.region.dim, None)
+                rows[:, first_place:, axes] = places.draw(
+                    self.size - first_place, rng, None if now is None else now[:, axes]
+                )
 
     def first(self) -> np.ndarray:
         """The choice that gives the records themselves."""

@@ -6,98 +6,95 @@ from typing import Any
 import numpy as np
 
 from ppmodels.data._accuracy import Accuracy, junction_of, junctions_of, repeats_of
+from ppmodels.data._centres import Centres
 from ppmodels.data._crs import DEGREES, converted
 from ppmodels.domains._network import Pieces
 
 # If over this share of points repeat a place, the places are centres, such as those of postcodes.
 _CENTRES = 0.05
-_MOST_TRIES = 200
+_MOST_TRIES = 1000
+
+# From points and uniform numbers: places, and whether each is possible.
+Proposal = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 def spread_places(accuracy: Accuracy, recorded: np.ndarray, plane: Any, ties: tuple[np.ndarray, ...]) -> np.ndarray:
     """One draw for each point, which depends on no unit, origin or order of the rows. ``ties`` order repeats."""
     order = np.lexsort((*ties, *recorded.T))
     # This generator's stream is frozen, so a saved fit has the same places under any NumPy.
-    drawn = possible_places(accuracy, recorded[order], plane, 1, np.random.RandomState(len(recorded)))
+    drawn = PossiblePlaces(accuracy, recorded[order], plane).draw(1, np.random.RandomState(len(recorded)))
     return drawn[np.argsort(order), 0]
 
 
-def possible_places(accuracy: Accuracy, recorded: np.ndarray, plane: Any, n: int, rng: Any) -> np.ndarray:
-    """Shape ``(points, n, dim)``. ``plane`` is a pattern with the window. A point in that window stays in it."""
-    region = plane._region
-    if not len(recorded):
-        return np.zeros((0, n, region.dim))
-    owner = np.repeat(np.arange(len(recorded)), n)
-    if region.is_network:
-        return _along_streets(accuracy, recorded, region, owner, rng).reshape(len(recorded), n, 2)
-    propose = (
-        _in_discs(accuracy, recorded, region.bounds)
-        if accuracy.kind == "distance"
-        else _in_cells(accuracy, recorded, plane.crs)
-    )
-    is_inside = region.nearly_contains(recorded)
-    places = recorded[owner]
-    waiting = np.arange(len(owner))
-    for _ in range(_MOST_TRIES):
-        tried, is_possible = propose(owner[waiting], rng.random((len(waiting), region.dim)))
-        is_possible &= region.contains(tried) == is_inside[owner[waiting]]
-        places[waiting[is_possible]] = tried[is_possible]
-        waiting = waiting[~is_possible]
-        if not len(waiting):
-            break
-    return places.reshape(len(recorded), n, -1)
+class PossiblePlaces:
+    """Of the points of one record. ``plane`` is a pattern with the window; a point in that window stays in it.
 
+    Attributes:
+        centres: If the points were evidently moved to some.
+    """
 
-# From points and uniform numbers: places, and whether each is possible.
-Proposal = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+    def __init__(self, accuracy: Accuracy, recorded: np.ndarray, plane: Any) -> None:
+        self.accuracy = accuracy
+        self.recorded = recorded
+        self.region = plane._region
+        self.crs = plane.crs
+        self.centres = None
+        is_in_plane = accuracy.kind == "distance" and self.region.dim == 2 and not self.region.is_network
+        if is_in_plane and len(repeats_of(recorded)) < (1 - _CENTRES) * len(recorded):
+            self.centres = Centres(recorded, accuracy.reach.max())
 
+    def draw(self, n: int, rng: Any, current: np.ndarray | None = None) -> np.ndarray:
+        """Shape ``(points, n, dim)``. Given the ``current`` true places, any unknown centres are drawn first."""
+        recorded, region = self.recorded, self.region
+        if not len(recorded):
+            return np.zeros((0, n, region.dim))
+        owner = np.repeat(np.arange(len(recorded)), n)
+        if region.is_network:
+            return _along_streets(self.accuracy, recorded, region, owner, rng).reshape(len(recorded), n, 2)
+        is_inside = region.nearly_contains(recorded)
+        propose = self._in_discs(is_inside, current, rng) if self.accuracy.kind == "distance" else self._in_cells()
+        places = (recorded if current is None else current)[owner]
+        waiting = np.arange(len(owner))
+        n_tried = 0
+        while len(waiting) and n_tried < _MOST_TRIES:
+            # The last few are tried many times at once.
+            rows = np.tile(waiting, repeats := min(len(owner) // len(waiting), 1 + n_tried))
+            tried, is_possible = propose(owner[rows], rng.random((len(rows), region.dim)))
+            is_possible[is_possible] = region.contains(tried[is_possible]) == is_inside[owner[rows[is_possible]]]
+            found, first = np.unique(rows[is_possible], return_index=True)
+            places[found] = tried[is_possible][first]
+            waiting = np.setdiff1d(waiting, found, assume_unique=True)
+            n_tried += repeats
+        return places.reshape(len(recorded), n, -1)
 
-def _in_cells(grid: Accuracy, recorded: np.ndarray, crs: str) -> Proposal:
-    in_degrees = grid.kind == "degrees"
-    centres = converted(recorded, crs, DEGREES) if in_degrees else recorded
+    def _in_cells(self) -> Proposal:
+        corners, in_degrees = self.accuracy.reach, self.accuracy.kind == "degrees"
+        centres = converted(self.recorded, self.crs, DEGREES) if in_degrees else self.recorded
 
-    def propose(owner: np.ndarray, uniforms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        places = centres[owner] + grid.reach[0] + np.ptp(grid.reach, axis=0) * uniforms
-        return converted(places, DEGREES, crs) if in_degrees else places, np.ones(len(owner), dtype=bool)
+        def propose(owner: np.ndarray, uniforms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            places = centres[owner] + corners[0] + np.ptp(corners, axis=0) * uniforms
+            return converted(places, DEGREES, self.crs) if in_degrees else places, np.ones(len(owner), dtype=bool)
 
-    return propose
+        return propose
 
+    def _in_discs(self, is_inside: np.ndarray, current: np.ndarray | None, rng: Any) -> Proposal:
+        """A point that was moved to the nearest of some centres is also no nearer to another of them."""
+        recorded, centres = self.recorded, self.centres
+        radii = self.accuracy.radii(recorded)
+        corners = recorded - radii[:, None], recorded + radii[:, None]
+        low, high = (np.where(is_inside[:, None], np.clip(each, *self.region.bounds.T), each) for each in corners)
+        if centres is not None:
+            low, high = np.maximum(low, centres.boxes[centres.own, 0]), np.minimum(high, centres.boxes[centres.own, 1])
+            tree = centres.tree if current is None else centres.with_unknown(current, self.region, rng)
 
-def _in_discs(accuracy: Accuracy, recorded: np.ndarray, bounds: np.ndarray) -> Proposal:
-    """A point that was moved to the nearest of some centres is also no nearer to another of them."""
-    from scipy.spatial import KDTree
+        def propose(owner: np.ndarray, uniforms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            places = low[owner] + (high - low)[owner] * uniforms
+            is_possible = np.linalg.norm(places - recorded[owner], axis=1) <= radii[owner]
+            if centres is not None:
+                is_possible[is_possible] = tree.query(places[is_possible])[1] == centres.own[owner[is_possible]]
+            return places, is_possible
 
-    radii = accuracy.radii(recorded)
-    low, high = recorded - radii[:, None], recorded + radii[:, None]
-    is_inside = ((recorded >= bounds[:, 0]) & (recorded <= bounds[:, 1])).all(axis=1, keepdims=True)
-    low, high = (np.where(is_inside, np.clip(corner, *bounds.T), corner) for corner in (low, high))
-    tree = None
-    if recorded.shape[1] == 2 and len(repeats_of(recorded)) < (1 - _CENTRES) * len(recorded):
-        centres, own = np.unique(recorded, axis=0, return_inverse=True)
-        own = own.ravel()
-        tree = KDTree(centres)
-        boxes = _voronoi_boxes(centres, radii.max())[own]
-        low, high = np.maximum(low, boxes[:, 0]), np.minimum(high, boxes[:, 1])
-
-    def propose(owner: np.ndarray, uniforms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        places = low[owner] + (high - low)[owner] * uniforms
-        is_possible = np.linalg.norm(places - recorded[owner], axis=1) <= radii[owner]
-        if tree is not None:
-            is_possible &= tree.query(places)[1] == own[owner]
-        return places, is_possible
-
-    return propose
-
-
-def _voronoi_boxes(centres: np.ndarray, reach: float) -> np.ndarray:
-    """The two corners of a box around each centre's cell. Four far centres close the outer cells."""
-    from scipy.spatial import Voronoi
-
-    middle = centres.mean(axis=0)
-    far = 4 * (np.ptp(centres, axis=0).max() + reach) * np.array([[1, 0], [0, 1], [-1, 0], [0, -1]])
-    diagram = Voronoi(np.vstack([centres - middle, far]))
-    corners = [diagram.vertices[diagram.regions[index]] for index in diagram.point_region[: len(centres)]]
-    return middle + np.array([[own.min(axis=0), own.max(axis=0)] for own in corners])
+        return propose
 
 
 def _along_streets(accuracy: Accuracy, recorded: np.ndarray, network: Any, owner: np.ndarray, rng: Any) -> np.ndarray:

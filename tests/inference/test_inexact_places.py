@@ -12,6 +12,7 @@ from scipy.spatial import KDTree
 import ppmodels as pp
 from ppmodels.data._accuracy import Accuracy, detected_grid
 from ppmodels.data._candidates import Candidates
+from ppmodels.data._centres import Centres
 from ppmodels.inference.posterior._true_records import TrueRecords
 from ppmodels.terms import Field
 
@@ -70,6 +71,15 @@ def test_a_true_place_is_uniform_in_its_disc_or_else_nearest_to_its_centre():
     assert 0.09 < np.linalg.norm(disc[1] - [0.6, 0.5], axis=1).max() <= 0.1
     cell = candidates_of(pp.Pattern([[0.5, 0.5], [0.5, 0.5], [0.6, 0.5]], SQUARE, accuracy=5))
     assert stats.kstest(cell[:2, :, 0].ravel() / 0.55, "uniform").pvalue > 0.01 and cell[2, :, 0].min() >= 0.55
+
+
+def test_centres_that_got_no_point_are_drawn_in_their_number():
+    rng = np.random.default_rng(0)
+    centres, places = rng.random((1000, 2)), rng.random((700, 2))
+    known = Centres(centres[KDTree(centres).query(places)[1]], 0.1)
+    trees = [known.with_unknown(places, pp.Pattern([], SQUARE)._region, rng) for _ in range(20)]
+    assert len(known.places) < 550 and np.mean([tree.n for tree in trees]) == pytest.approx(1000, rel=0.1)
+    assert all(np.array_equal(tree.query(places)[1], known.own) for tree in trees)
 
 
 def test_on_a_network_a_true_place_is_uniform_along_the_streets(streets):
