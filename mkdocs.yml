@@ -83,6 +83,7 @@ nav:
   - calibration.md
   - architecture.md
   - file-format.md
+  - CHANGELOG.md
   - API reference:
       - reference/ppmodels.md
       - reference/terms.md

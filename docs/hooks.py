@@ -1,4 +1,4 @@
-"""For ``make docs``: the README as the first page, and docstrings as Markdown."""
+"""For ``make docs``: the README as the first page, the changelog, and docstrings as Markdown."""
 
 import re
 from pathlib import Path
@@ -11,9 +11,10 @@ _TABLE = re.compile(r"(?ms)^(=+(?: +=+)+)\n(.*?)\n\1(?:\n(?!\n)(.*?)\n\1)?$")
 
 
 def on_files(files: Any, config: Any) -> Any:
-    text = (Path(config.config_file_path).parent / "README.md").read_text(encoding="utf-8")
-    text = re.sub(r"\[([^]]+)\]\(notebooks[^)]*\)", r"\1", text).replace("](docs/", "](")
-    files.append(File.generated(config, "index.md", content=text))
+    for name, page in ("README.md", "index.md"), ("CHANGELOG.md", "CHANGELOG.md"):
+        text = (Path(config.config_file_path).parent / name).read_text(encoding="utf-8")
+        text = re.sub(r"\[([^]]+)\]\(notebooks[^)]*\)", r"\1", text).replace("](docs/", "](")
+        files.append(File.generated(config, page, content=text))
     return files
 
 

@@ -86,7 +86,11 @@ def fit(
 def fit_quietly(
     model: Any, data: Any, method: str | None, seed: int, progress: bool | None, options: Any, is_refit: bool = False
 ) -> Fit:
-    """For many fits, whose caller reports on them all together. A refit's stability is not looked into."""
+    """For many fits, whose caller reports on them all together.
+
+    If the data turn out to lie on a clock or a grid that matters, it starts again with data that say so. A refit takes
+    its data as the first fit read them, and its stability is not looked into.
+    """
     check_model(model)
     replicates = as_records(data)
     if not is_refit:
@@ -113,8 +117,8 @@ def fit_quietly(
         return Fit.from_params(model, data, {})
     if not is_refit:
         model.check_recording(replicates)
-    if not is_refit and (read := as_recorded(model, replicates, None)) is not None:
-        return again(as_given(read, data))
+        if (read := as_recorded(model, replicates, None)) is not None:
+            return again(as_given(read, data))
     draws_places = model.traits.has_likelihood or (LatentPoints in model.offers and method in ("mcmc", "em"))
     check_is_resolved(model, records, draws_places)
     if checkpoint is not None:
@@ -124,8 +128,8 @@ def fit_quietly(
     result = _solved(job, method, options, may_grow=not given.is_frozen)
     if not is_refit:
         result.model.check_estimate(result.params, records)
-    if not is_refit and (read := as_recorded(result.model, replicates, result.params)) is not None:
-        return again(as_given(read, data))
+        if (read := as_recorded(result.model, replicates, result.params)) is not None:
+            return again(as_given(read, data))
     if blur_of(result.model, result.params, records) > WORTH_DRAWING:
         result = with_true_records(job, result, method, options, _solved)
     if UNSETTLED in result.failures and not is_refit:

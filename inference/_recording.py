@@ -39,8 +39,12 @@ def unstated_step(records: Records) -> float | None:
     """The step of a clock that the times lie on, though no resolution was given."""
     if not isinstance(records[0], Events):
         return None
-    sequences = [record.times for record in records if record._ticks is None]
+    unstated = [record for record in records if record._ticks is None]
+    sequences = [record.times for record in unstated]
     step = detected_step(sequences)
+    if step is None and len(unstated) > 1:  # records of an event or two show it by their first waits
+        sequences = [np.append(record.window[0], record.times) for record in unstated]
+        step = detected_step(sequences)
     return None if step is None or all(is_regular(times, step) for times in sequences) else step
 
 

@@ -80,10 +80,12 @@ def _off_ticks(times: np.ndarray, phase: float, step: float) -> np.ndarray:
 
 
 def _intervals_in_steps(records: Sequence[Any], step: float) -> np.ndarray:
-    """From each event to the next of its own channel."""
+    """From each event to the next of its own channel; and for an event that is alone, from the window's start."""
     found = [np.zeros(0)]
     for record in records[:_MOST_SEQUENCES]:
         times = record.times / step if record._ticks is None else record._ticks.index(record.times)
+        if len(times) == 1:
+            found.append(np.floor(record.times / step - record.window[0] / step + _DETECTED_SLACK))
         order = np.argsort(record._codes, kind="stable")
         found.append(np.round(np.diff(times[order]))[np.diff(record._codes[order]) == 0])
     return np.concatenate(found)

@@ -101,8 +101,10 @@ def test_a_score_is_near_that_of_the_times_as_they_were_stamped(float64):
 def test_true_times_of_a_renewal_process_follow_their_exact_conditional(float64):
     stamps = np.array([10.0, 11.0, 14.0])
     grid = stamps + np.random.default_rng(0).random((100_000, 3))
-    expected = np.average(grid, axis=0, weights=stats.gamma(8, scale=0.25).pdf(np.diff(grid)).prod(axis=1))
-    events = pp.Events(stamps, (9.5, 15), resolution=1)
+    law = stats.gamma(8, scale=0.25)
+    weights = law.sf(grid[:, 0] - 9) * law.pdf(np.diff(grid)).prod(axis=1) * law.sf(16.5 - grid[:, 2])
+    expected = np.average(grid, axis=0, weights=weights)
+    events = pp.Events(stamps, (9, 16.5), resolution=1)
     draws = drawn_times(pp.Renewal("gamma"), events, {"mean": 2.0, "shape": 8.0}, 300)
     assert draws.mean(axis=0) == pytest.approx(expected, abs=0.04) and expected[1] > 11.65
 
@@ -174,6 +176,15 @@ def test_a_process_of_your_own_allows_for_rounding():
     fit, best = pp.fit(self_correcting, stamped(exact, 1)), pp.fit(self_correcting, exact)
     assert "true times" in fit.route
     assert all(abs(draws.mean() - best.draws[name].mean()) < 1.5 * draws.std() for name, draws in fit.draws.items())
+
+
+@pytest.mark.slow
+def test_lifetimes_in_whole_years_give_the_shape_of_the_true_ones():
+    """Most intervals are first or unfinished ones."""
+    model = pp.Renewal("weibull", start="new")
+    parts = [model.simulate({"mean": 3.0, "shape": 5.0}, (0, 5), seed) for seed in range(150)]
+    best, fit = (pp.fit(model, each).draws["shape"] for each in (parts, [stamped(part, 1) for part in parts]))
+    assert abs(fit.mean() - best.mean()) < 1.5 * fit.std()
 
 
 def test_a_rate_that_changes_within_a_step_is_integrated_over_it():
