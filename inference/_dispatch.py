@@ -24,7 +24,7 @@ from ppmodels.inference.io._checkpoint import Checkpoint
 from ppmodels.inference.posterior._fit import Fit, check_model
 from ppmodels.inference.posterior._sharp_changes import sharp_change_advice
 from ppmodels.inference.posterior._stability import instability_advice
-from ppmodels.inference.posterior._true_records import WORTH_DRAWING, blur_of
+from ppmodels.inference.posterior._true_records import is_blurred
 from ppmodels.inference.structured._augmented import UNSETTLED, with_true_records
 from ppmodels.inference.structured._factors import in_factors
 from ppmodels.inference.structured._nested import grown
@@ -130,7 +130,7 @@ def fit_quietly(
         result.model.check_estimate(result.params, records)
         if (read := as_recorded(result.model, replicates, result.params)) is not None:
             return again(as_given(read, data))
-    if blur_of(result.model, result.params, records) > WORTH_DRAWING:
+    if is_blurred(result.model, result.params, records):
         result = with_true_records(job, result, method, options, _solved)
     if UNSETTLED in result.failures and not is_refit:
         raise ValueError(f"{model!r} cannot be fitted to {replicates[0]!r}, as {UNSETTLED}.")

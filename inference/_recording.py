@@ -11,8 +11,9 @@ from ppmodels.data._accuracy import Accuracy, detected_grid, grid_explains, junc
 from ppmodels.data._candidates import has_inexact_places, has_rounded_times
 from ppmodels.data._replicates import Records, flattened, total_count, total_exposure
 from ppmodels.data._ticks import coarseness, detected_step, explains_ties, is_regular, is_uneven
-from ppmodels.inference.posterior._true_records import WORTH_DRAWING, blur_of
+from ppmodels.inference.posterior._true_records import WORTH_DRAWING, blur_of, visible_blur
 from ppmodels.models import Model
+from ppmodels.models._observed import spread
 from ppmodels.parameters._parameter import Params
 
 # A step or a cell that is a smaller share than this of the mean interval, or of the window's side, is not looked into.
@@ -102,8 +103,8 @@ def _with_clock(model: Model, records: Records, params: Params | None) -> Record
     found = on_clock(records, step)
     if found is None or (params is None and model.traits.has_memory):
         return None
-    visible = min(WORTH_DRAWING, _VISIBLE_SHARE / np.sqrt(n)) if model.traits.has_memory else WORTH_DRAWING
-    if model.traits.has_memory and Counts in model.traits.kinds:
+    visible = min(WORTH_DRAWING, _VISIBLE_SHARE / np.sqrt(n)) if model.traits.has_memory else visible_blur(records)
+    if _bins_its_ticks(model):
         visible = _VISIBLE_SHARE_OF_A_BASIS
     share = _blur(model, _with_accuracy(found, None), params)
     has_ties = _share_tied(records) > _MANY_TIES and share > WORTH_DRAWING / 10 and model.traits.has_memory
@@ -134,7 +135,7 @@ def _with_places(model: Model, records: Records, params: Params | None) -> Recor
         return None
     read = _with_accuracy(records, found)
     in_space = tuple(each._replace(_ticks=None) if isinstance(each, Events) else each for each in read)
-    return read if is_driven or _blur(model, in_space, params) > WORTH_DRAWING else None
+    return read if is_driven or _blur(model, in_space, params) > visible_blur(records) else None
 
 
 def _places_of(model: Model, records: Records) -> list[np.ndarray] | None:
@@ -200,20 +201,23 @@ def _blur(model: Model, records: Records, params: Params | None) -> float:
             each.name: np.ones(each.shape) if each.lower > -np.inf else 1e-3 * rng.standard_normal(each.shape)
             for each in model.parameters
         }
-    spread = tuple(record._spread() for record in flattened(records, not model.has_places))
-    return blur_of(model, params, model._scored(spread))
+    return blur_of(model, params, spread(records) if _bins_its_ticks(model) else model.observed_records(records))
+
+
+def _bins_its_ticks(model: Model) -> bool:
+    """Whether it has a basis of lags, and so would take the counts in each step."""
+    return model.traits.has_memory and Counts in model.traits.kinds
 
 
 def check_is_resolved(model: Model, records: Records, can_draw: bool) -> None:
     """Refuse what spread records cannot tell a model."""
     step = max((record.resolution for record in records if has_rounded_times(record)), default=0)
-    for term in model.predictor.terms if step else ():
-        for variable in getattr(term, "variables", ()):
-            if variable.is_coordinate and variable.name == "t" and (variable.period or np.inf) < 2 * step:
-                raise ValueError(
-                    f"The times lie on a clock with a resolution of {records[0]._clock.with_unit(f'{step:.6g}')}, "
-                    f"so they say nothing of a cycle of {variable.period:.6g}. Leave that term out."
-                )
+    cycle = min((term.cycle for term in model.predictor.terms), default=np.inf)
+    if cycle < 2 * step:
+        raise ValueError(
+            f"The times lie on a clock with a resolution of {records[0]._clock.with_unit(f'{step:.6g}')}, so they say "
+            f"nothing of a cycle of {cycle:.6g}. Leave that term out."
+        )
     inexact = [record for record in records if has_inexact_places(record) and len(record) > 1]
     if can_draw or not inexact:
         return

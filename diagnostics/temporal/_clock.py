@@ -18,7 +18,7 @@ from ppmodels.inference import Fit
 from ppmodels.inference._recording import on_clock, unstated_step
 from ppmodels.inference.posterior._draws import at_places, each_draw, flat_draws, per_record
 from ppmodels.inference.posterior._states import hidden_states
-from ppmodels.inference.posterior._true_records import WORTH_DRAWING, TrueRecords, blur_of
+from ppmodels.inference.posterior._true_records import TrueRecords, is_blurred
 from ppmodels.models._observed import spread
 
 _MOST_VALUES = 10_000_000
@@ -56,7 +56,7 @@ def _with_true_times(target: HeldOut) -> HeldOut:
         whole = spread(ticked)
     else:
         whole = target.whole
-    if blur_of(fit.model, fit.params, whole) > WORTH_DRAWING:
+    if is_blurred(fit.model, fit.params, whole):
         whole = TrueRecords(whole, np.random.default_rng([fit.seed, 3])).redrawn(fit.model, fit.params, _SWEEPS)
     if whole is target.whole:
         return target

@@ -14,18 +14,13 @@ from ppmodels.data._record import Record
 from ppmodels.data._replicates import Records, as_records, total_count
 from ppmodels.distributions._packed import statistical_tolerance
 from ppmodels.inference.core._result import CORRECTED, EXACT, PRIOR, Result
-from ppmodels.inference.io._corrections import (
-    UNCORRECTED,
-    add_earlier_defaults,
-    earlier_log_likelihood,
-    is_corrected,
-    is_reproducible,
-)
+from ppmodels.inference.io._corrections import UNCORRECTED, add_earlier_defaults
 from ppmodels.inference.io._format import FORMAT, RESULT, SETTINGS, checksum, stored_name
 from ppmodels.inference.io._objects import ObjectDecoder, ObjectEncoder, check_gaps
 from ppmodels.inference.io._restored import numbers, of_type, require
 from ppmodels.inference.io._witness import agree, witness
 from ppmodels.models import Model
+from ppmodels.models._earlier import earlier_log_likelihood, is_corrected, is_reproducible
 from ppmodels.parameters._parameter import Parameter
 
 Arrays = dict[str, np.ndarray]

@@ -6,13 +6,14 @@ import numpy as np
 
 from ppmodels.data._blocks import Blocks
 from ppmodels.data._candidates import Candidates, has_inexact_places, has_rounded_times, is_inexact
-from ppmodels.data._replicates import Records
+from ppmodels.data._replicates import Records, total_count
 from ppmodels.distributions.inexact._choices import blur, is_costly, mean_log_ratios, rechosen
 from ppmodels.models import Model
 from ppmodels.parameters._parameter import Params
 
 # Below this share, spreading the events evenly over their steps and cells is as good as drawing them.
 WORTH_DRAWING = 0.02
+_ALWAYS_WORTH_DRAWING = 0.1
 # The blur is judged on so many candidates for each event.
 _JUDGED_CANDIDATES = 4
 # Unknown centres move only when the candidates are renewed: so those are few, and renewed often, at first every time.
@@ -76,6 +77,16 @@ class TrueRecords:
         return self.records
 
 
+def visible_blur(records: Records) -> float:
+    """Few events hide more: their standard errors are about one over the root of their number."""
+    return float(np.clip(0.5 / np.sqrt(1 + total_count(records)), WORTH_DRAWING, _ALWAYS_WORTH_DRAWING))
+
+
+def is_blurred(model: Model, params: Params, records: Records) -> bool:
+    """Whether the true times and places must be drawn."""
+    return any(map(is_inexact, records)) and blur_of(model, params, records) > visible_blur(records)
+
+
 def blur_of(model: Model, params: Params, records: Records) -> float:
     """The share of what a model describes that lies within the rounding of some spread records."""
     if not any(map(is_inexact, records)):
@@ -97,7 +108,7 @@ def rounding_gains(model: Model, draws: Sequence[Params], records: Records, bloc
     over some draws of the parameters.
     """
     gains = np.zeros(blocks.shape)
-    if blur_of(model, draws[0], records) <= WORTH_DRAWING:
+    if not is_blurred(model, draws[0], records):
         return gains
     rng = np.random.default_rng(0)
     chain = TrueRecords(records, rng)

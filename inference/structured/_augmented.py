@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from ppmodels._core.progress import progress_bar
+from ppmodels.data import Pattern
 from ppmodels.data._blocks import default_blocks
 from ppmodels.data._replicates import Records
 from ppmodels.inference.core._convergence import chain_diagnostics
@@ -65,7 +66,7 @@ UNSETTLED = (
 def with_true_records(job: Job, first: Result, method: str, options: dict[str, Any], solve: Solver) -> Result:
     """``first`` is the fit of the spread records by ``solve``."""
     rng = np.random.default_rng([job.seed, 2])
-    job = job.with_model(first.model)
+    job = replace(job.with_model(first.model), records=tuple(map(_in_order, job.records)))
     truth = TrueRecords(job.records, rng)
     with progress_bar("drawing the true times and places", None, job.progress) as bar:
         if _is_small(first):
@@ -85,6 +86,11 @@ def with_true_records(job: Job, first: Result, method: str, options: dict[str, A
         sample_stats={},
         objective=(),
     )
+
+
+def _in_order(record: Any) -> Any:
+    """So that the draws do not depend on the order of a pattern's rows. Events are in order already."""
+    return record._rows(np.lexsort(record.points.T)) if isinstance(record, Pattern) else record
 
 
 def _is_small(first: Result) -> bool:

@@ -13,9 +13,9 @@ from ppmodels.data._binning import binned
 from ppmodels.data._clock import Clock
 from ppmodels.data._columns import check_marks, drops_outside, encode_labels
 from ppmodels.data._counts import Counts
+from ppmodels.data._inexact import Inexact
 from ppmodels.data._located import Located, check_in_region
 from ppmodels.data._pattern import Pattern, check_locations
-from ppmodels.data._possible_places import spread_places
 from ppmodels.data._record import EXACT_PLACES, Labelled, Timed
 from ppmodels.data._ticks import Ticks
 from ppmodels.data._times import read_gaps, read_times, read_window, unit_of
@@ -29,7 +29,7 @@ from ppmodels.domains import Interval, SpaceTime
 from ppmodels.domains._stretches import NO_GAPS, difference_of, is_within, length_of, merged
 
 
-class Events(Located, Labelled, Timed):
+class Events(Inexact, Located, Labelled, Timed):
     """Event times on a closed window, with optional channels, marks and places.
 
     Args:
@@ -67,7 +67,6 @@ class Events(Located, Labelled, Timed):
     _gaps = NO_GAPS
     # The gaps that a model made. Events were seen there, though they are not scored.
     _left_out = NO_GAPS
-    _ticks: Ticks | None = None
     # Two kinds of event act on later ones and are not scored: those before the window, and those that were seen at
     # times which a model must leave out.
     _history: Any = None
@@ -473,45 +472,6 @@ class Events(Located, Labelled, Timed):
             _attributes=shifted_attributes(self._attributes, shift, factor),
             **self._others(lambda other: other._on_clock(clock)),
         )
-
-    def _at(self, times: np.ndarray, are_spread: bool) -> Self:
-        """With each event moved within its own step of the clock."""
-        assert self._ticks is not None
-        moved = self._replace(times=times, _ticks=replace(self._ticks, are_spread=are_spread))
-        return moved._rows(np.argsort(times, kind="stable"))
-
-    def _on_ticks(self, step: float) -> Self:
-        """As if it had been given that resolution; or as it is, if its times do not lie so."""
-        try:
-            ticks = Ticks.of(self.times[~np.isin(self.times, self._stretches)], step, self.window[0])
-        except ValueError:
-            return self
-        return self._replace(_ticks=ticks, **self._others(lambda other: other._replace(_ticks=ticks)))
-
-    def _spread(self) -> Self:
-        spread = self._spread_in_time()
-        if self._accuracy is not None and self._recorded is None:
-            given = np.asarray(spread.locations)
-            places = spread_places(self._accuracy, given, self._plane, (spread._codes, spread.times))
-            spread = spread._replace(locations=places, _recorded=given)
-        return self if spread is self else spread._replace(**self._others(Events._spread))
-
-    def _spread_in_time(self) -> Self:
-        if self._ticks is None or self._ticks.are_spread:
-            return self
-        # Tied events are put in an order of their own, so that the order of the rows does not matter.
-        marks = [values for values in self._marks.values() if values.ndim == 1 and values.dtype.kind in "biuf"]
-        marks += [] if self.locations is None else list(self.locations.T)
-        ordered = self._rows(np.lexsort((*marks, self._codes, self.times)))
-        low, high = self._ticks.bounds(ordered.times, self._stretches)
-        return ordered._at(low + (high - low) * self._ticks.shares(ordered.times), True)
-
-    def _rounded(self) -> Self:
-        """Exact times, as the record's clock would have stamped them."""
-        if self._ticks is None:
-            return self
-        low, _ = replace(self._ticks, are_spread=True).bounds(self.times, self._stretches)
-        return self._at(low, False)
 
     @property
     def _places(self) -> np.ndarray:

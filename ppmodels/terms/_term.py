@@ -298,6 +298,11 @@ class Term(Immutable):
         return [None]
 
     @property
+    def cycle(self) -> float:
+        """The period with which it repeats in time; infinite if it does not."""
+        return np.inf
+
+    @property
     def smooths_time(self) -> bool:
         """Whether it is a curve in time with one smoothness throughout. A fit then looks for what that flattens."""
         return False

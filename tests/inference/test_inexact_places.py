@@ -135,6 +135,8 @@ def test_a_covariate_that_is_finer_than_the_grid_keeps_its_slope(tmp_path):
     rates = np.exp(fit.params["intercept"] + fit.params["coef"] * values).reshape(10, 4, 10, 4).mean(axis=(1, 3))
     assert fit.log_likelihood == pytest.approx(np.sum(counts * np.log(rates)) - rates.mean(), abs=6)
     assert_same_fit(reloaded(fit, tmp_path), fit)
+    shuffled = pp.Pattern(np.random.default_rng(0).permutation(fit.data.points), SQUARE)
+    assert pp.fit(model, shuffled).draws["coef"] == pytest.approx(fit.draws["coef"])
     assert pp.compare({"flat": pp.fit(pp.Poisson(), pp.Pattern(fit.data.points, SQUARE)), "z": fit}).index[0] == "z"
 
 

@@ -25,7 +25,8 @@ def test_a_stream_equals_the_stored_features(seed, decay, unit, density):
         times = rng.integers(0, 300, 120) / 10
         times = times[(times < 12) | (times > 15)] * unit
         labels = {"channels": rng.integers(4, size=len(times)), "channel_names": range(5)}
-        whole = pp.Events(times, (0, 30 * unit), gaps=[(12 * unit, 15 * unit)], **labels)
+        whole = pp.Events(times, (0, 30 * unit), **labels)
+        whole = whole._without(np.array([(12 * unit, 15 * unit)]))  # as under a signal's hole, which hides no events
         records.append(whole.between(5 * unit, 30 * unit, history=True))
     links = pp.Hawkes().frozen(tuple(records)).structure(Links, tuple(records))
     kernel = {"decay": np.float64(decay / unit)}

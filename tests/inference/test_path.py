@@ -196,7 +196,8 @@ def test_inputs_as_arrays_and_new_data_in_bins():
     counts = model.simulate(ONE | {"input_weights": 0.3}, (10, 110), bin_width=0.5)
     past, future = counts.split(80)
     events = pp.Events([], past.window, channel_names=range(6))._like(*past._scattered(np.random.default_rng(0)))
-    fit, other = pp.fit(model, past), pp.fit(pp.PoissonLDS(1, bin_width=0.5, inputs=np.sin(counts.centres)), events)
+    means = -np.diff(np.cos(counts.edges)) / 0.5
+    fit, other = pp.fit(model, past), pp.fit(pp.PoissonLDS(1, bin_width=0.5, inputs=means), events)
     assert score(other, future).total == pytest.approx(score(fit, future).total)
     assert other.filter(future).mean == pytest.approx(fit.filter(counts).mean[140:])
     with pytest.raises(ValueError, match="whole number of bins"):

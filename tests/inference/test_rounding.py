@@ -144,14 +144,12 @@ def test_links_between_channels_survive_rounding():
 def test_a_glm_is_fitted_in_the_clocks_own_steps():
     times = (np.flatnonzero(np.random.default_rng(0).random(60_000) < 0.05) + 0.5) / 1000
     model = pp.GLM(pp.bases.Boxcar([0, 0.001, 0.003, 0.01]))
-    fit = pp.fit(model, pp.Events(times, (0, 60.0004)), "mle")
+    unstated = pp.fit(model, pp.Events(times, (0, 60.0004)), "mle")
+    fit = pp.fit(model, pp.Events(times, (0, 60.0004), resolution=0.001), "mle")
+    assert unstated.params["weights"] == pytest.approx(fit.params["weights"])
     assert np.abs(fit.params["weights"] / fit.standard_errors["weights"]).max() < 3
     [made] = fit.simulate(1)
-    assert (
-        made.window == (0, 60.0004)
-        and made.resolution == pytest.approx(0.001)
-        and np.allclose(made.times * 1000 % 1, 0.5)
-    )
+    assert made.window == (0, 60.0004) and made.resolution == 0.001 and np.allclose(made.times * 1000 % 1, 0.5)
 
 
 def test_any_process_has_its_true_times_drawn(float64):

@@ -89,4 +89,4 @@ def test_forecasts_are_tabulated_and_written_for_pycsep(tmp_path):
         and events["time_string"].between("2020-01-03", "2020-01-05").all()
     )
     futures += [Exploded(10**5, "", False)] * 500
-    assert futures.table([8.5]).loc[8.5, ["chance", "95%"]].tolist() == [0.5, np.inf]
+    assert futures.table([7.9]).loc[7.9, ["chance", "95%"]].tolist() == [0.5, np.inf]

@@ -65,7 +65,9 @@ def last_renewals(
     parts = [each for each in (record._history, record) if each is not None]
     gaps = all_gaps(record)
     events = np.concatenate([[-np.inf], *(each.times[each._codes == channel] for each in parts)])
-    last = events[np.searchsorted(events, at) - 1]
+    # An event of the history may lie at the very start of the window.
+    n_earlier = len(events) - np.count_nonzero(record._codes == channel)
+    last = events[np.maximum(np.searchsorted(events, at), n_earlier) - 1]
     fresh = np.append(parts[0].window[0], gaps[gaps[:, 1] - gaps[:, 0] > forgotten, 1])
     latest = np.searchsorted(fresh, at, "right") - 1
     origins = np.maximum(last, fresh[latest])

@@ -172,6 +172,11 @@ class Reader(Term, Remade):
         return any(each.uses_coordinates for each in self.variables)
 
     @property
+    def cycle(self) -> float:
+        periods = [each.period for each in self.variables if each.is_coordinate and each.name == "t" and each.period]
+        return min(periods, default=np.inf)
+
+    @property
     def is_stepped(self) -> bool:  # type: ignore[override]
         return all(each.is_stepped for each in self.variables)
 
