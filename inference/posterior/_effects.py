@@ -13,7 +13,6 @@ from ppmodels.inference.posterior._band import Band, summarised
 from ppmodels.inference.posterior._draws import count, flat_draws
 from ppmodels.inference.posterior._effect_plots import plot_effect, plot_panels
 from ppmodels.terms import Chart, Term
-from ppmodels.terms.effects._splines import OnSplines
 
 if TYPE_CHECKING:
     from ppmodels.inference.posterior._fit import Fit
@@ -55,10 +54,7 @@ def effect(fit: "Fit", name: str, at: Any, level: float, is_centred: bool = Fals
     term = term_of(fit, name)
     draws = flat_draws(fit, _MOST_DRAWS)
     own = {each.name: draws[each.name] for each in term.parameters}
-    if (
-        isinstance(term, OnSplines)
-        and (continued := term.continued_for_chart(at, fit.params, fit._records)) is not None
-    ):
+    if (continued := term.continued_for_chart(at, fit.params, fit._records)) is not None:
         term, extension = continued
         rng = np.random.default_rng([fit.seed, 1])
         rows = np.arange(_CONTINUED_DRAWS) * count(own) // _CONTINUED_DRAWS

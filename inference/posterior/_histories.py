@@ -7,7 +7,6 @@ from ppmodels._core.errors import ConvergenceWarning, warn
 from ppmodels.data import Counts
 from ppmodels.data._replicates import Records
 from ppmodels.inference.posterior._new_levels import given_records
-from ppmodels.terms import Group
 from ppmodels.terms._extension import parts_of
 from ppmodels.terms.effects._group import _NewLevels
 
@@ -53,7 +52,7 @@ def has_latent_terms(fit: "Fit") -> bool:
 
 def subject_of(fit: "Fit", record: Any) -> tuple[Hashable, ...]:
     """Records with equal keys share their groups' effects."""
-    return tuple(term._label.key(record) for term in fit.model.terms.values() if isinstance(term, Group))
+    return tuple(key for term in fit.model.terms.values() for key in term.subject_of(record))
 
 
 def _after(record: Any, end: float) -> Any:

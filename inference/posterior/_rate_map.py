@@ -10,7 +10,6 @@ from ppmodels.data import Pattern
 from ppmodels.inference.posterior._band import Band, exceedance, intensity_band, rate_unit
 from ppmodels.inference.posterior._located import background_band, located_exceedance
 from ppmodels.parameters._parameter import check_mapping
-from ppmodels.terms import Offset
 from ppmodels.terms.effects._label import Label
 
 if TYPE_CHECKING:
@@ -104,7 +103,7 @@ def unthinned(fit: "Fit") -> tuple["Fit", str]:
     predictor = fit.model.predictor
     if not any(term.is_thinning for term in predictor.terms):
         return fit, ""
-    of_survey = [term for term in predictor.terms if term.is_thinning or isinstance(term, Offset)]
+    of_survey = [term for term in predictor.terms if term.is_thinning or term.is_offset]
     model = fit.model.with_predictor(predictor.of_terms([term for term in predictor.terms if term not in of_survey]))
     names = " and ".join(repr(term.name) for term in of_survey)
     return fit._with_model(model, fit._records), f"of all points, seen or not, so without {names}"

@@ -81,6 +81,7 @@ class Term(Immutable):
         uses_coordinates: Whether it is a function of a pattern's raw coordinates, so that all must lie on one plane.
         has_memory: Whether its features depend on a record's earlier events.
         is_thinning: Whether it is the chance of seeing an event, and no part of their own rate.
+        is_offset: Whether it is known. Beside a thinning it is the effort of a survey.
         guides: To its features that are too narrow for a grid to see.
     """
 
@@ -95,6 +96,7 @@ class Term(Immutable):
     uses_coordinates: bool = False
     has_memory: bool = False
     is_thinning: bool = False
+    is_offset: bool = False
     guides: tuple[Guide, ...] = ()
 
     def __init_subclass__(cls) -> None:
@@ -296,6 +298,14 @@ class Term(Immutable):
     def views(self) -> list[Any]:
         """The values of ``at`` that ``fit.plot_effects`` draws a panel for."""
         return [None]
+
+    def continued_for_chart(self, at: Any, params: Params, records: Records) -> "tuple[Self, Extension] | None":
+        """As ``continued``, for the values that a chart is asked for."""
+        return None
+
+    def subject_of(self, record: Any) -> tuple[Hashable, ...]:
+        """What tells a record's random effects from those of other records, if it has any."""
+        return ()
 
     @property
     def cycle(self) -> float:

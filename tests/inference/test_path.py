@@ -192,12 +192,11 @@ def test_decoding_follows_a_simulated_animal(periodic):
 
 
 def test_inputs_as_arrays_and_new_data_in_bins():
-    model = pp.PoissonLDS(1, inputs=np.sin)
+    model = pp.PoissonLDS(1, inputs=lambda t: np.sin(np.floor(2 * t) / 2 + 0.25))  # constant in each bin
     counts = model.simulate(ONE | {"input_weights": 0.3}, (10, 110), bin_width=0.5)
     past, future = counts.split(80)
     events = pp.Events([], past.window, channel_names=range(6))._like(*past._scattered(np.random.default_rng(0)))
-    means = -np.diff(np.cos(counts.edges)) / 0.5
-    fit, other = pp.fit(model, past), pp.fit(pp.PoissonLDS(1, bin_width=0.5, inputs=means), events)
+    fit, other = pp.fit(model, past), pp.fit(pp.PoissonLDS(1, bin_width=0.5, inputs=np.sin(counts.centres)), events)
     assert score(other, future).total == pytest.approx(score(fit, future).total)
     assert other.filter(future).mean == pytest.approx(fit.filter(counts).mean[140:])
     with pytest.raises(ValueError, match="whole number of bins"):

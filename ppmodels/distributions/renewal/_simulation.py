@@ -44,7 +44,7 @@ def draw_renewals(
             log_survival = _after_gap(bridges.waits(law, rate), law, first.bridge)
         age, lengths, gaps = start - first.start, np.diff(stretches)[:, 0], stretches[1:, 0] - stretches[:-1, 1]
         if rate is not None:
-            setting = InTime(rate.for_record(like), resolution, (reaching_back(like, first.start),))
+            setting = InTime(rate.for_record(like), resolution, (reaching_back(like, float(first.start)),))
             left, right, _ = setting.panels(np.array([start]))
             masses = setting.mass(left, right, channel)
             totals = np.append(0, np.cumsum(masses))[np.searchsorted(right, stretches, "right")]

@@ -1,5 +1,6 @@
 """Partial pooling over the levels of a label."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -121,6 +122,9 @@ class Group(OfLevels, RandomEffect):
         return wider, _NewLevels(self.name, wider.parameters[-1].shape, self.by_channel + self.by_label)
 
     # Reports.
+
+    def subject_of(self, record: Any) -> tuple[Hashable, ...]:
+        return (self._label.key(record),)
 
     def at_zero(self) -> Self:
         """As for a level whose effects are all 0."""

@@ -23,6 +23,8 @@ class Offset(LogExposure, Remade):
         0.15
     """
 
+    is_offset = True
+
     def __init__(self, values: Any) -> None:
         super().__init__(values)
 

@@ -117,7 +117,6 @@ class OnSplines(Effect):
         return None if reached is None else self._further(reached, params)
 
     def continued_for_chart(self, at: Any, params: Params, records: Records) -> tuple[Self, Extension] | None:
-        """The same for the values that a chart is asked for."""
         if at is None:
             return None
         values = self._chart_values(at, records)[1][:, : self.basis.dim]
