@@ -123,7 +123,8 @@ class Bridges:
         width = across[:, None] / n
         lags = width * np.arange(n + 1)
         ages = before[:, None] + lags
-        direct = -jnp.diff(jnp.where(self.is_first[:, None], *(_survival(law, ages, k) for k in (True, False))), axis=1)
+        survivals = jnp.where(self.is_first[:, None], _survival(law, ages, True), _survival(law, ages, False))
+        direct = -jnp.diff(survivals, axis=1)
         # The chance that the renewal after one in some cell comes after the end of that cell, and of each later one.
         beyond = -jnp.diff(_survival(law, lags, True), axis=1) * law.mean / width
         moves = jnp.maximum(-jnp.diff(beyond, axis=1, append=beyond[:, -1:]), 0)
