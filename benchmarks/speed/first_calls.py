@@ -52,12 +52,12 @@ def fitted_and_compared(models: dict[str, Any], data: Any) -> dict[str, Any]:
 def ppmodels_ridgecrest() -> Side:
     import ppmodels as pp
 
-    models = {"etas": pp.ETAS(), "poisson": pp.Poisson(), "hawkes": pp.Hawkes()}
+    models = {"etas": pp.ETAS(detection=None), "poisson": pp.Poisson(), "hawkes": pp.Hawkes()}
     return lambda: fitted_and_compared(models, pp.datasets.ridgecrest())
 
 
 def study_ridgecrest() -> None:
-    """ETAS, Poisson and Hawkes fits of Ridgecrest, and their comparison."""
+    """Classical ETAS, Poisson and Hawkes fits of Ridgecrest, and their comparison."""
     first, second, *released = (each.answer for each in first_calls(ppmodels_ridgecrest))
     for earlier in released:
         target("ETAS, first process over the release", first["etas"] / earlier["etas"], high=0.5)

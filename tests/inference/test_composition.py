@@ -187,11 +187,11 @@ def test_compiled_code_does_not_grow_with_a_plate(make, float64):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", BUILT_IN)
-@pytest.mark.filterwarnings("ignore:.*pseudo-likelihood")
 def test_nuts_can_start_or_an_error_says_what_to_use(name, float64):
     model, data = case(name)
     advice = {"blocks": "LabelsKernel", "determinantal": "pp.fit"}
     advice |= dict.fromkeys(["thomas", "matern", "neyman-scott"], "ParentsKernel")
+    advice |= dict.fromkeys(["strauss", "geyer", "two types", "hardcore", "area"], "pp.fit")
     if name in advice:
         with pytest.raises(ValueError, match=advice[name]):
             MCMC(NUTS(model), num_warmup=1, num_samples=1, progress_bar=False).run(jax.random.key(0), data)

@@ -75,7 +75,7 @@ def test_derivatives_equal_those_of_the_double_sum(float64):
 def test_a_tiny_c_gets_more_terms_in_compiled_code():
     events = pp.Events(np.geomspace(1e-24, 10, 60), (0, 20), marks={"magnitude": np.zeros(60)})
     fixed = {"productivity": 0.6 * 0.1 * 1e-25**0.1, "alpha": 0.0, "c": 1e-25, "p": 1.1}
-    fit = pp.fit(pp.ETAS(0, priors=fixed), events, "mle", num_samples=1)
+    fit = pp.fit(pp.ETAS(0, detection=None, priors=fixed), events, "mle", num_samples=1)
     expected = exact_log_likelihood(events, fit.params["baseline"], 0.6, 1e-25, 1.1)
     assert fit.log_likelihood == pytest.approx(expected, abs=1e-4)
 
