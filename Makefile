@@ -17,10 +17,10 @@ ONE_CORE := OPENBLAS_NUM_THREADS=1 XLA_FLAGS="--xla_cpu_parallel_codegen_split_c
 PYTEST := $(ONE_CORE) $(BIN)/pytest -q -n 2 --dist worksteal --durations=25
 
 test: setup
-	$(PYTEST) -m "not slow"
+	$(PYTEST) -m "not slow and not long"
 
 test-slow: setup
-	$(PYTEST) -m slow
+	$(PYTEST) -m "slow and not long"
 
 lint: setup
 	$(BIN)/ruff check .

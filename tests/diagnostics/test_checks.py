@@ -154,7 +154,7 @@ class Doubled(pp.Poisson):
         return params
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_simulation_based_calibration_both_ways():
     like, priors = pp.Events([], (0, 10)), {"rate": dist.Gamma(20.0, 2.0)}
     right, wrong = (

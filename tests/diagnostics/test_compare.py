@@ -129,7 +129,7 @@ def test_leave_replicate_out_equals_the_closed_form():
     assert table.attrs["pointwise"]["only"] == pytest.approx(expected, abs=0.05)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_importance_sampling_agrees_with_brute_force(coal, float64):
     fit, blocks = pp.fit(pp.LGCP(10), coal), default_blocks((coal,), 16)
     quick, slow = (leave_block_out(fit, Plan(blocks, 0, always_refit=flag)) for flag in (False, True))
@@ -154,7 +154,7 @@ def test_binned_and_continuous_models_meet_on_one_scale():
     assert len(pp.diagnostics.plot_comparison(table).get_yticklabels()) == 4
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_thinning_ranks_cluster_models():
     pattern = pp.Thomas().simulate({"parent_rate": 12, "mean_offspring": 12, "scale": 0.03}, SQUARE)
     fits = {

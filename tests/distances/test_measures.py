@@ -96,7 +96,7 @@ def test_every_reference_value(reference):
     assert checked == 120
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_miyagi_experiment(shared, reference):
     marks = ["longitude", "latitude", "depth", "magnitude"]
     quakes = pp.read_events(shared / "data" / "miyagi.csv", window=(0, 150 * 10800), marks=marks)

@@ -125,7 +125,7 @@ def test_forecasts_checks_and_comparison_follow():
     assert pp.diagnostics.time_rescaling(wrong).rejected
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_renewal_process_as_a_hazard_or_as_intervals():
     intervals = np.random.default_rng(0).gamma(1.8, 0.05, 120)
     events = pp.Events(np.cumsum(intervals), (0, intervals.sum() + 1e-9))

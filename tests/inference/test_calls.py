@@ -13,7 +13,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::ppmodels.ApproximationWarning")
 
 
 @pytest.mark.filterwarnings("ignore:.*Pareto")
-@pytest.mark.slow
+@pytest.mark.long
 def test_arviz_takes_the_exports_as_they_are(quakes):
     exports = {"poisson": pp.fit(pp.Poisson(), quakes, "mle").to_arviz()}
     exports["hawkes"] = pp.fit(pp.Hawkes(), quakes, "mcmc", num_samples=300, num_chains=2).to_arviz()

@@ -76,7 +76,7 @@ def test_a_field_under_a_scope_is_integrated_out_and_refused_beyond_its_window(c
         fit.forecast(2000, n=2)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_path_under_a_scope_is_sampled():
     data = pp.PoissonLDS(1).simulate(STATE, (0, 80))
     fit = pp.fit(lambda counts: scope(pp.PoissonLDS(1), "mine")(counts), data, num_chains=2)

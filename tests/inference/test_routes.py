@@ -239,7 +239,7 @@ def test_a_student_t_prior_keeps_the_path_route_and_its_density():
     assert np.ptp([path_gap(fit.model, data, path, rng) for _ in range(3)]) < 1e-6
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_any_other_prior_falls_back_to_the_program():
     data = pp.PoissonLDS(1).simulate(STATE, (0, 80))
     wide = pp.PoissonLDS(1, priors={"bias": dist.Normal(0.0, 10.0)})

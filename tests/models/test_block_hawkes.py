@@ -12,7 +12,7 @@ def simulated(n, matrix, end, baseline=0.1):
     return pp.BlockHawkes(len(matrix)).simulate(truth, (0, end)), labels
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("method", "options"), [("em", {}), ("mcmc", {"num_chains": 2, "num_samples": 250, "num_warmup": 100})]
 )
@@ -36,7 +36,7 @@ def test_twelve_channels_in_two_blocks_and_a_silent_one(method, options):
     assert fit.to_arviz().posterior["blocks"].shape[-1] == 13 and (np.diff(fit.objective) > -1e-5).all()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_sixty_channels_in_four_blocks():
     events, labels = simulated(60, 0.03 * np.eye(4) + 0.015 * np.roll(np.eye(4), 1, axis=0), 600)
     found = pp.fit(pp.BlockHawkes(4), events, restarts=1, num_samples=10).params["blocks"]

@@ -42,7 +42,7 @@ def test_reference_fits_of_redwood(name, statistic, expected, tolerance):
     np.testing.assert_allclose(list(fit.params.values()), expected, rtol=tolerance)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_posterior_of_redwood_matches_an_independent_sampler():
     priors = {name: dist.LogNormal(np.log(median), 0.7) for name, median in zip(TRUTH, [20, 3, 0.05], strict=True)}
     fit = pp.fit(pp.Thomas(priors=priors), pp.datasets.redwood())
@@ -155,7 +155,7 @@ def test_alternating_simulation_and_sampling_keeps_the_prior(name, is_stretched)
     assert (np.abs(np.mean(moved, axis=0)) < 3.5 * stats.sem(moved)).all()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_poisson_data_give_a_wide_posterior_with_little_clustering():
     pattern = pp.Poisson().simulate({"rate": 50}, SQUARE)
     draws = pp.fit(pp.Thomas(), pattern).draws

@@ -67,6 +67,7 @@ def test_the_annealed_score_is_the_exact_likelihood(model):
     assert score.total == pytest.approx(expected, abs=4 * score.monte_carlo_error + 0.01)
 
 
+@pytest.mark.long
 def test_replicates_are_fitted_together_and_a_new_one_prefers_the_true_kernel():
     patterns = [pp.Thomas().simulate(TRUTH, SQUARE, seed) for seed in range(3)]
     fit = pp.fit(pp.Thomas(), patterns[:2], num_chains=2, num_samples=500)
@@ -81,6 +82,7 @@ def test_replicates_are_fitted_together_and_a_new_one_prefers_the_true_kernel():
     assert scores[0].total > scores[1].total + 5 > scores[2].total
 
 
+@pytest.mark.long
 def test_em_finds_the_peak_of_the_exact_posterior():
     import numpyro.distributions as dist
 

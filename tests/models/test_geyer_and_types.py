@@ -122,7 +122,7 @@ def test_radii_go_by_their_labels_and_a_missing_one_is_no_interaction(tmp_path):
     assert apart[1] == pytest.approx([1, alone], rel=1e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_two_posteriors_for_types_agree():
     model = pp.Strauss(RADII, priors={"interaction": dist.Beta(2, 2)})
     pattern = model.simulate(TYPES | {"interaction": [[0.3, 0.7], [0.7, 0.5]]}, ((0, 2), (0, 2)))

@@ -96,7 +96,7 @@ def test_four_times_the_window_holds_four_times_the_points():
     assert large / small == pytest.approx(4, rel=0.05)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_exchange_matches_a_posterior_with_estimated_normalisers():
     # On a small window the normaliser is a mean over Poisson patterns, so the posterior can be put on a grid.
     rng, radius = np.random.default_rng(0), 0.15

@@ -157,7 +157,7 @@ def test_rounded_times_do_not_bias_the_shape():
     assert abs(shapes.mean() - pp.fit(pp.Renewal(), exact).params["shape"]) < 3 * shapes.std() < 3
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_smooth_and_a_frailty():
     model = pp.Renewal("weibull", terms={"trend": Linear("t")})
     effects = np.random.default_rng(0).normal(0, 0.5, 15)

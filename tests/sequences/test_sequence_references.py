@@ -57,6 +57,8 @@ def test_renewal(cases, data, name, family):
     }
     case = cases[f"renewal.{name}.{family}"]
     for convention, scored in conventions.items():
+        if name == "stn_trials":  # the reference takes whole milliseconds as exact
+            scored = [each._on_ticks(1e-10) for each in scored]
         fit = pp.fit(pp.Renewal(family), scored, "mle")
         found = fit.params | {"log_likelihood": fit.log_likelihood}
         assert_meets(case, {f"{convention}.{key}": value for key, value in found.items()})

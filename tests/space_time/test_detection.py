@@ -26,6 +26,7 @@ def test_the_likelihood_is_hainzls(space, step, float64):
     model = pp.ETAS(0, space=space, taper=True, detection="blind_time", magnitude_step=step, max_magnitude=6)
     params = (QUAKES if space else IN_TIME | {"baseline": 2.0}) | BLIND | {"productivity": 0.05}
     events = model.simulate(params, (0, 8), gaps=[(3, 4)], **({"region": ELL} if space else {}))
+    events = events._replace(_left_out=events.gaps)  # as under a signal's hole, which hides no events
     sizes = events.marks["magnitude"]
     rows = np.column_stack([events.times, events.locations if space else np.zeros((len(events), 2)), sizes])
     masses = np.array([formulas.mass_in_ell(params, row) for row in rows]) if space else 1.0
@@ -93,7 +94,7 @@ def test_simulated_catalogues_pass_their_own_checks_and_fail_those_that_see_all(
     assert pp.diagnostics.time_rescaling(wrong).p_value < 1e-6 and pp.diagnostics.mark_check(wrong).p_value < 1e-6
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_week_after_ridgecrest_is_forecast(shared):
     path = shared / "quakes" / "ridgecrest_2019_m3.csv"
     quakes = pp.read_events(path, window=("2019-07-01", "2020-01-01"), marks="magnitude")
