@@ -99,7 +99,9 @@ def coarseness(records: Sequence[Any], step: float) -> float:
     intervals = _intervals_in_steps(records, step)
     if not explains_ties(records, step):
         intervals = intervals[intervals > 0]
-    counts = np.unique(intervals, return_counts=True)[1]
+    lengths, counts = np.unique(intervals, return_counts=True)
+    if not (np.diff(lengths) == 1).any():  # they are equal for some other reason than this step
+        return 0.0
     return 2 * float(counts @ (counts - 1.0)) / max(len(intervals) * (len(intervals) - 1), 1)
 
 
