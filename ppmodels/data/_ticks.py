@@ -99,9 +99,10 @@ def coarseness(records: Sequence[Any], step: float) -> float:
     intervals = _intervals_in_steps(records, step)
     if not explains_ties(records, step):
         intervals = intervals[intervals > 0]
-    lengths, counts = np.unique(intervals, return_counts=True)
-    if not (np.diff(lengths) == 1).any():  # they are equal for some other reason than this step
+    short, usual, long = np.quantile(intervals, [0.1, 0.25, 0.75]) if len(intervals) else np.zeros(3)
+    if min(short, long - usual) > _MANY_TICKS:  # any that are equal are so for some other reason than this step
         return 0.0
+    counts = np.unique(intervals, return_counts=True)[1]
     return 2 * float(counts @ (counts - 1.0)) / max(len(intervals) * (len(intervals) - 1), 1)
 
 

@@ -212,4 +212,6 @@ def test_a_field_on_streets_does_not_shrink_onto_the_junctions(streets):
     exact = streets.uniform(150, rng)
     fit = pp.fit(pp.LGCP(100), pp.Pattern(exact.round(), streets))
     count = fit.expected_count()
-    assert "at junctions" in repr(fit) and count.lower < 150 < count.upper and fit.params["field_sd"] < 0.5
+    assert "at junctions" in repr(fit) and count.lower < 150 < count.upper
+    rates = fit.intensity(streets.vertices)
+    assert np.mean((rates.lower < 150 / 40) & (rates.upper > 150 / 40)) >= 0.85

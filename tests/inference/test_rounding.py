@@ -120,7 +120,9 @@ def test_whole_seconds_give_the_truth(exact, tmp_path):
     for name, draws in fit.draws.items():
         assert abs(draws.mean() - best.draws[name].mean()) < 2 * draws.std()
     # A rate's error grows with the rate, so the loss of precision shows in its log.
-    assert np.log(fit.draws["decay"]).std() > 1.1 * np.log(best.draws["decay"]).std()
+    # It is about a tenth, and one fit gives the spread only to about 5%.
+    decays = [pp.fit(pp.Hawkes(), fit.data, seed=seed).draws["decay"] for seed in range(6)]
+    assert 1.02 < np.log(decays).std() / np.log(best.draws["decay"]).std() < 1.2
     assert pp.diagnostics.check(fit).passed and not (fit.forecast(1410, 1)[0].times % 1).any()
     assert not pp.diagnostics.check(pp.fit(pp.Poisson(), fit.data)).passed
     assert_same_fit(reloaded(fit, tmp_path), fit)
@@ -215,13 +217,12 @@ def test_a_cycle_within_one_step_is_refused():
 
 
 @pytest.mark.slow
-def test_a_kernel_that_lies_within_one_step_is_refused(exact):
+def test_a_kernel_that_lies_within_one_step_is_refused():
     quick = pp.Hawkes().simulate(TRUTH | {"decay": 200.0}, (0, 1000))
     with pytest.raises(ValueError, match="within one step"):
         pp.fit(pp.Hawkes(), stamped(quick, 1))
-    assert pp.fit(pp.Hawkes(priors={"decay": 200}), stamped(quick, 1)).params["branching_ratio"] == pytest.approx(
-        0.6, abs=0.06
-    )
+    best, fit = (pp.fit(pp.Hawkes(priors={"decay": 200}), each) for each in (quick, stamped(quick, 1)))
+    assert fit.params["branching_ratio"] == pytest.approx(best.params["branching_ratio"], abs=0.03)
 
 
 def test_a_sequence_keeps_the_order_of_its_rows_on_one_tick():
