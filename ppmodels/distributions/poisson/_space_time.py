@@ -44,6 +44,7 @@ class Factorised(Packed):
     areas: Any
     in_space: Any
     is_located: ClassVar[bool] = True
+    pools: ClassVar[None] = None
 
     def ground(self, rate: Rate) -> jax.Array:
         """The integral over the region, at each time of the rule."""
