@@ -11,6 +11,7 @@ from typing import Any
 
 import pandas as pd
 
+from ppmodels._core.disk import write_whole
 from ppmodels._core.plotting import prepare_matplotlib
 from ppmodels.diagnostics._check import CheckResults, check
 from ppmodels.diagnostics._pictures import PANEL, Picture, pictures_of
@@ -41,7 +42,7 @@ def report(
     comparison = compare_some(fits, seed)
     checks = {name: check(fit, seed=seed) for name, fit in fits.items()}
     Path(path).parent.mkdir(parents=True, exist_ok=True)
-    Path(path).write_text(render(title, fits, checks, comparison), encoding="utf-8")
+    write_whole(path, render(title, fits, checks, comparison).encode())
 
 
 def compare_some(fits: Mapping[str, Fit], seed: int) -> pd.DataFrame | None:

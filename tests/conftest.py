@@ -1,4 +1,3 @@
-import contextlib
 import gc
 import json
 import os
@@ -11,7 +10,8 @@ import shapely
 from hypothesis import HealthCheck, settings
 
 import ppmodels as pp
-from ppmodels._core.kept_code import keeping_code
+from ppmodels._core.kept_code import CACHE_WARNINGS, keeping_code
+from ppmodels._core.threads import ignoring_warnings
 
 # Tracing makes millions of objects that JAX keeps, and each full collection would walk them all.
 gc.set_threshold(20_000, 20, 20)
@@ -95,7 +95,10 @@ def compilations():
 @pytest.fixture(autouse=True)
 def quick_compiler(request):
     """The tests' own JAX code is compiled and kept as the library's is, but for where that difference is tested."""
-    with contextlib.nullcontext() if request.path.name == "test_kept_code.py" else keeping_code():
+    if request.path.name == "test_kept_code.py":
+        yield
+        return
+    with keeping_code, ignoring_warnings(CACHE_WARNINGS):
         yield
 
 

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ppmodels._core.banded import Cholesky, Layout, Symmetric
+from ppmodels.structures._banded import Cholesky, Layout, Symmetric
 
 
 @given(st.integers(1, 23), st.integers(1, 9), st.integers(0, 3), st.integers(0, 99))

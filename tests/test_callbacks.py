@@ -38,6 +38,12 @@ def test_a_result_of_the_wrong_shape_is_not_broadcast():
         np.asarray(called_back(lambda numbers, data: [1.0], [(3,)], np.ones(3, np.float32), ())[0])
 
 
-def test_whole_numbers_give_fractions():
+@pytest.mark.parametrize("is_on_cpu", [True, False])
+def test_whole_numbers_give_fractions(is_on_cpu, monkeypatch):
+    monkeypatch.setattr("ppmodels.distributions._callbacks._is_on_cpu", lambda: is_on_cpu)
     [half] = called_back(lambda numbers, data: [numbers / 2], [(1,)], np.ones(1, np.int32), ())
     assert half.tolist() == [0.5]
+
+
+def test_entry_points_choose_the_cpu():
+    assert in_float64(lambda: jax.config.jax_default_device)() == "cpu" != jax.config.jax_default_device

@@ -163,7 +163,8 @@ def _binned_like(records: Records, others: Records) -> Records:
         if not np.allclose(record.window, other.window, 1e-12, 1e-9 * other.bin_width):
             return record
         if isinstance(record, Events):
-            return record.bin(record.duration / len(other))._replace(window=other.window)
+            record = record._on_clock(record._clock.by_the_wall()) if other._clock.is_wall else record
+            return record._binned(record.duration / len(other))._replace(window=other.window)
         if len(record) % len(other):
             return record
         counts, mask = (each.reshape(len(other), -1, record._n_channels) for each in (record.counts, record.mask))

@@ -18,11 +18,14 @@ import numpyro.distributions as dist
 
 from ppmodels._core.digest import traced_digest
 from ppmodels._core.hoisting import Hoisted, hoist
+from ppmodels._core.unstable import quick_compiler_options
 from ppmodels.inference.core._program import Program, TracedProgram
 from ppmodels.models import Model
 from ppmodels.terms import Term
 
 _MOST_KEPT = 4
+# A program of so few numbers takes far longer to compile than to run.
+_SMALL = 100_000
 
 Function = Callable[..., Any]
 _READ_SITES: set[Function] = set()
@@ -65,17 +68,18 @@ def _run(function: Function, static: Any, layout: _Layout, passed: Any, args: An
     return function(jax.tree.unflatten(layout.tree, leaves), *args, **dict(static))
 
 
-def _new_compiler() -> Any:
+def _new_compiler(is_small: bool) -> Any:
     """A compiled ``_run`` with a store of its own, which is freed with it."""
-    return jax.jit(functools.partial(_run), static_argnums=(0, 1, 2))
+    options = quick_compiler_options() if is_small else None
+    return jax.jit(functools.partial(_run), static_argnums=(0, 1, 2), compiler_options=options)
 
 
-_compiled = _new_compiler()
+_library_compiler = functools.cache(_new_compiler)
 
 
 @functools.lru_cache(maxsize=_MOST_KEPT)
-def _compiler_for(key: Hashable) -> Any:
-    return _new_compiler()
+def _compiler_for(key: Hashable, is_small: bool) -> Any:
+    return _new_compiler(is_small)
 
 
 class Runner:
@@ -83,7 +87,8 @@ class Runner:
 
     def __init__(self, program: Program | TracedProgram, key: Hashable | None) -> None:
         leaves, tree = jax.tree.flatten(program)
-        self.compiled = _compiled if key is None else _compiler_for(key)
+        is_small = sum(map(np.size, leaves)) <= _SMALL
+        self.compiled = _library_compiler(is_small) if key is None else _compiler_for(key, is_small)
         self.layout = _Layout(tree, _steady_order(tree), tree)
         # Small arrays are quicker to pass with every call than to place on the device.
         self.leaves = [jax.device_put(leaf) if np.size(leaf) > 256 else leaf for leaf in leaves]

@@ -2,7 +2,6 @@
 
 import functools
 import os
-import sys
 import tempfile
 import threading
 from collections.abc import Iterator
@@ -15,7 +14,6 @@ from ppmodels._core.plotting import prepare_matplotlib
 from ppmodels._core.threads import ignoring_warnings, keeping_warning_filters
 
 _lock = threading.RLock()
-_REFUSAL = "no_log_likelihood"
 
 
 @contextmanager
@@ -56,43 +54,10 @@ def _is_legacy() -> bool:
     return _arviz().__version__.startswith("0.")
 
 
-class NoLikelihoodError(TypeError, ValueError):
-    """ArviZ's own error for this is a ``TypeError``."""
-
-
-def container(groups: dict[str, Any], attrs: dict[str, Any], refusal: str | None = None) -> Any:
-    """xarray Datasets by group name, as an ``InferenceData`` (0.23) or a ``DataTree`` (1.x).
-
-    With a ``refusal``, that is the error when ArviZ looks for a log-likelihood.
-    """
-    attrs = attrs if refusal is None else attrs | {_REFUSAL: refusal}
+def container(groups: dict[str, Any], attrs: dict[str, Any]) -> Any:
+    """xarray Datasets by group name, as an ``InferenceData`` (0.23) or a ``DataTree`` (1.x)."""
     if _is_legacy():
-        return (_arviz().InferenceData if refusal is None else _refusing())(attrs=attrs, **groups)
+        return _arviz().InferenceData(attrs=attrs, **groups)
     import xarray
 
-    return (xarray.DataTree if refusal is None else _refusing()).from_dict({"/": xarray.Dataset(attrs=attrs), **groups})
-
-
-@functools.cache
-def _refusing() -> Any:
-    import xarray
-
-    base: Any = _arviz().InferenceData if _is_legacy() else xarray.DataTree
-
-    class Unscorable(base):
-        __slots__ = ()
-
-        def __getattr__(self, name: str) -> Any:
-            # Everyone else who asks, as with hasattr, must get the usual error.
-            if name == "log_likelihood" and sys._getframe(1).f_code.co_name.startswith("get_log_likelihood"):
-                raise NoLikelihoodError(self.attrs.get(_REFUSAL, "There is no log-likelihood."))
-            return super().__getattr__(name) if hasattr(base, "__getattr__") else object.__getattribute__(self, name)
-
-        def __reduce_ex__(self, protocol: Any) -> Any:
-            return _blank_unscorable, (), super().__reduce_ex__(2)[2]
-
-    return Unscorable
-
-
-def _blank_unscorable() -> Any:
-    return object.__new__(_refusing())
+    return xarray.DataTree.from_dict({"/": xarray.Dataset(attrs=attrs), **groups})

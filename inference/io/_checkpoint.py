@@ -2,6 +2,7 @@
 
 import dataclasses
 import hashlib
+import io
 import json
 import os
 import threading
@@ -14,9 +15,10 @@ from typing import Any
 import numpy as np
 
 from ppmodels._core.digest import UNKNOWN
+from ppmodels._core.disk import write_whole
 from ppmodels.data._replicates import Records
 from ppmodels.inference.core._compilation import is_own_program, prior_program, program_digest
-from ppmodels.inference.io._codec import Decoder, Encoder, replacing
+from ppmodels.inference.io._codec import Decoder, Encoder
 from ppmodels.inference.io._objects import ObjectEncoder
 from ppmodels.inference.io._witness import witness
 from ppmodels.models import Model
@@ -124,6 +126,7 @@ class Checkpoint:
             "chains": {k: encode(v) for k, v in self._chains.items()},
         }
         arrays: Any = encode.arrays | {"manifest": np.frombuffer(json.dumps(manifest).encode(), np.uint8)}
-        with replacing(self.path) as scratch, scratch.open("wb") as stream:
-            np.savez(stream, **arrays)
+        content = io.BytesIO()
+        np.savez(content, **arrays)
+        write_whole(self.path, content.getbuffer())
         self._written = time.monotonic()

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from ppmodels.data._crs import differ
+
 # The last format that was written before these corrections.
 UNCORRECTED = 2
 # A file holds only the arguments that were given. These are the defaults of those formats, where today's differ.
@@ -29,3 +31,12 @@ def _mark_as_pointwise(node: Any) -> None:
         _mark_as_pointwise(each)
     if isinstance(node, dict) and node.get("is") == "data" and node["class"] in ("Counts", "Cells"):
         node["fields"]["items"].append(["is_pointwise", True])
+
+
+def has_resampled_raster(node: Any, planes: set[str | None]) -> bool:
+    """Those formats read a raster in another coordinate system from a copy on the data's plane, up to a pixel off."""
+    if isinstance(node, dict) and node.get("is") == "data" and node["class"] == "Raster":
+        fields = dict(node["fields"]["items"])
+        return bool(fields.get("original")) or any(differ(fields.get("crs"), plane) for plane in planes)
+    inner = node.values() if isinstance(node, dict) else node if isinstance(node, list) else ()
+    return any(has_resampled_raster(each, planes) for each in inner)

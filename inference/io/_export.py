@@ -11,6 +11,7 @@ from ppmodels.data._replicates import total_count
 from ppmodels.inference.core._prior import prior_draws
 from ppmodels.inference.core._result import PRIOR
 from ppmodels.inference.io._arviz import container
+from ppmodels.inference.io._format import stored_name
 from ppmodels.inference.posterior._draws import STATE_DRAWS, block_log_likelihood
 from ppmodels.inference.posterior._hidden_points import has_hidden_points, with_hidden_points
 from ppmodels.inference.posterior._predict import simulated
@@ -33,8 +34,9 @@ def to_arviz(fit: "Fit", n_blocks: int | None, n_sim: int | None) -> Any:
     if has_hidden_points(fit) and fit.uncertainty != PRIOR:
         fit = with_hidden_points(fit)
     groups, attrs = groups_of(fit, n_blocks, n_sim, True)
-    refusal = f"{fit.model!r} has no tractable likelihood, so ArviZ cannot score it. Use pp.diagnostics.envelope."
-    return container(groups, attrs, None if "log_likelihood" in groups else refusal)
+    if "log_likelihood" not in groups:
+        attrs["no_log_likelihood"] = f"{fit.model!r} has no tractable likelihood. Use pp.diagnostics.envelope."
+    return container(groups, attrs)
 
 
 def _about_the_estimate(fit: "Fit") -> "Fit":
@@ -89,7 +91,13 @@ def groups_of(fit: "Fit", n_blocks: int | None, n_sim: int | None, log_likelihoo
             prior = {k: v for k, v in prior_draws(fit.model, records, n_sim, fit.seed).items() if k not in fixed}
             groups["prior"] = parameters(prior, {"chain": [0], "draw": np.arange(n_sim)})
     attrs = {"model": repr(fit.model), "method": str(fit.method), "uncertainty": fit.uncertainty}
-    return {name: group for name, group in groups.items() if group.data_vars}, attrs
+    return {name: _storable(group) for name, group in groups.items() if group.data_vars}, attrs
+
+
+def _storable(group: Any) -> Any:
+    """NetCDF has no slash in a name, and no labels of mixed kinds."""
+    mixed = {k: (v.dims, v.values.astype(str)) for k, v in group.coords.items() if v.dtype.kind == "O"}
+    return group.assign_coords(mixed).rename({k: stored_name(k) for k in {*group.variables, *group.dims} if "/" in k})
 
 
 def _predictive(fit: "Fit", blocks: Any, real: np.ndarray, n_sim: int, labels: dict[str, Any]) -> tuple[Any, Any]:

@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 
 from ppmodels._core.errors import check_choice, check_integer, warn
+from ppmodels._core.limits import limits, task_limits
 from ppmodels.data._record import Record
 from ppmodels.data._replicates import Records, as_records, total_count
 from ppmodels.distributions._packed import statistical_tolerance
 from ppmodels.inference.core._result import CORRECTED, EXACT, PRIOR, Result
-from ppmodels.inference.io._corrections import UNCORRECTED, add_earlier_defaults
+from ppmodels.inference.io._corrections import UNCORRECTED, add_earlier_defaults, has_resampled_raster
 from ppmodels.inference.io._format import FORMAT, RESULT, SETTINGS, checksum, stored_name
 from ppmodels.inference.io._objects import ObjectDecoder, ObjectEncoder, check_gaps
 from ppmodels.inference.io._restored import numbers, of_type, require
@@ -42,14 +43,18 @@ def read(path: str | os.PathLike[str], model: Any) -> tuple[Result, dict[str, An
     try:
         if file_format <= UNCORRECTED:
             add_earlier_defaults(manifest["model"])
-        result, settings = _decoded(manifest, arrays, posterior, given)
+        with task_limits(
+            replace(limits(), splines=max(limits().splines, limits().parameters))
+        ):  # 0.1 had no such limit
+            result, settings = _decoded(manifest, arrays, posterior, given)
         records = as_records(settings["data"])
         _check_settings(settings, result.model)
         _check_result(result, records)
         _check_sums(manifest.get("checksums"), arrays, posterior)
         change = _change(manifest, result, records)
-        if change and file_format <= UNCORRECTED and is_corrected(result.model, records):
-            is_unchecked = bool(gaps) and not is_reproducible(result.model, records)
+        is_moved = bool(change) and has_resampled_raster(manifest, {getattr(each, "crs", None) for each in records})
+        if change and file_format <= UNCORRECTED and (is_moved or is_corrected(result.model, records)):
+            is_unchecked = bool(gaps) and (is_moved or not is_reproducible(result.model, records))
             if not gaps or is_unchecked or _agrees_as_it_was(manifest, result, records):
                 result, change = _corrected(result, records), None
     except Exception as error:  # a wrong value may meet any constructor, NumPyro's and shapely's among them

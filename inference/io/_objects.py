@@ -51,7 +51,7 @@ _FIELDS: dict[type, dict[str, str]] = {
     | {"original": "_original", "n_filled": "_n_filled"},
     Accuracy: {name: name for name in ("kind", "reach", "sites")},
     Ticks: {name: name for name in ("step", "phase", "are_spread")},
-    Clock: {"origin": "origin", "unit": "unit"},
+    Clock: {name: name for name in ("origin", "unit", "zone", "is_wall")},
     Resolution: {"breaks": "breaks", "halvings": "halvings", "reference": "reference", "may_widen": "may_widen"},
 }
 _BASES = {name: getattr(bases, name) for name in bases.__all__}

@@ -18,6 +18,7 @@ from ppmodels.data._columns import check_names
 from ppmodels.data._crs import check_crs
 from ppmodels.data._pattern import check_locations
 from ppmodels.data._ticks import Ticks
+from ppmodels.data._zones import UTC, check_zone, is_local
 from ppmodels.distributions._packed import Resolution
 from ppmodels.domains._region import Region
 
@@ -94,6 +95,7 @@ def _left_out(gaps: Any, record: Events | Counts) -> np.ndarray:
 
 def _about(attributes: Any, dropped: Any = 0) -> dict[str, Any]:
     checked = check_attributes(of_type(attributes, dict | None, "attributes"), Clock())
+    checked |= {name: each for name, each in (attributes or {}).items() if isinstance(each, str)}  # spelled as fitted
     return {"_attributes": checked, "dropped": check_integer("dropped", dropped, 0)}
 
 
@@ -241,12 +243,14 @@ def _texts(labels: Any, codes: np.ndarray) -> tuple[str, ...] | None:
     return labels
 
 
-def clock(origin: Any, unit: Any) -> Clock:
+def clock(origin: Any, unit: Any, zone: Any = UTC, is_wall: Any = False) -> Clock:
+    """Formats 1 and 2 kept no zone: their days and cycles are those of UTC."""
     of_type(unit, str | None, "The unit of time")
     if origin is not None:
         require(not np.isnat(of_type(origin, np.datetime64, "The origin of time")), "The origin of time is missing.")
         require(Clock.starting(origin, unit).unit == unit, "Datetimes need a unit.")
-    return Clock(origin, unit)
+    zone = None if origin is None else check_zone(of_type(zone, str | None, "The time zone"))
+    return Clock(origin, unit, zone, of_type(is_wall, bool, "is_wall") and is_local(zone))
 
 
 def resolution(breaks: Any, halvings: Any, reference: Any = (), may_widen: Any = False) -> Resolution:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ppmodels.inference.io._codec import replacing
+from ppmodels._core.disk import write_whole
 from ppmodels.inference.io._export import groups_of
 from ppmodels.inference.io._format import FORMAT, RESULT, SETTINGS, checksum, stored_name
 from ppmodels.inference.io._loading import read
@@ -28,22 +28,22 @@ def save(fit: "Fit", path: str | os.PathLike[str], log_likelihood: bool) -> None
     manifest = {"model": encode(fit.model, "model"), "gaps": list(encode.gaps)}
     manifest |= {name: encode(getattr(fit, name), name) for name in SETTINGS}
     manifest |= {name: encode(getattr(fit._result, name), name) for name in RESULT}
-    exported = groups["posterior"].data_vars if "posterior" in groups else ()
+    exported = [name for name in fit.draws if stored_name(name) in getattr(groups.get("posterior"), "data_vars", ())]
     manifest["draws"] = {name: None if name in exported else encode(values) for name, values in fit.draws.items()}
     manifest |= _witnesses(fit)
     manifest["checksums"] = {name: checksum(values) for name, values in encode.arrays.items()}
     manifest["checksums"] |= {f"posterior/{stored_name(name)}": checksum(fit.draws[name]) for name in exported}
     arrays = encode.arrays | {"manifest": np.frombuffer(json.dumps(manifest).encode(), np.uint8)}
     groups["ppmodels"] = xarray.Dataset({name: (f"{name}_entry", values.ravel()) for name, values in arrays.items()})
-    groups = {name: _storable(group) for name, group in groups.items()}
     packed = {"zlib": True, "complevel": 1, "fletcher32": True}
     encoding = {
         f"/{name}": {k: packed for k, v in group.data_vars.items() if v.size > 256 or k == "manifest"}
         for name, group in groups.items()
     }
     root = xarray.Dataset(attrs=attrs | {"ppmodels_format": FORMAT, "ppmodels_version": version("ppmodels")})
-    with replacing(path) as scratch:
-        xarray.DataTree.from_dict({"/": root, **groups}).to_netcdf(scratch, engine="h5netcdf", encoding=encoding)
+    # In memory, since HDF5 brings the whole process down if a write fails.
+    content = xarray.DataTree.from_dict({"/": root, **groups}).to_netcdf(engine="h5netcdf", encoding=encoding)
+    write_whole(path, content)
 
 
 def _witnesses(fit: "Fit") -> dict[str, Any]:
@@ -56,9 +56,3 @@ def _witnesses(fit: "Fit") -> dict[str, Any]:
     # A backend's own value may differ: a user's function can rescale its sites, for one.
     is_plain = fit.log_likelihood is not None and agree(values[0], fit.log_likelihood)
     return {"witness": None if np.isnan(values[0]) else values[0], "is_plain": is_plain}
-
-
-def _storable(group: Any) -> Any:
-    """NetCDF has no slash in a name, and no labels of mixed kinds."""
-    mixed = {k: (v.dims, v.values.astype(str)) for k, v in group.coords.items() if v.dtype.kind == "O"}
-    return group.assign_coords(mixed).rename({k: stored_name(k) for k in {*group.variables, *group.dims} if "/" in k})

@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ppmodels._core.banded import Symmetric
 from ppmodels._core.padding import pad
 from ppmodels.data._replicates import Records
 from ppmodels.inference.core._density import Density
@@ -20,6 +19,7 @@ from ppmodels.inference.core._newton import newton
 from ppmodels.inference.core._program import Program
 from ppmodels.inference.core._search import starts_of
 from ppmodels.structures import AddedField, LatentField, Precision
+from ppmodels.structures._banded import Symmetric
 from ppmodels.terms.block._design import Design
 
 # The other parameters start where they would be under a constant rate, and a trial step may go only so far from there.

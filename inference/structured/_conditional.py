@@ -11,7 +11,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from ppmodels._core.banded import Cholesky, Symmetric, factorised
 from ppmodels.data._replicates import Records
 from ppmodels.inference.core._density import Density, Start
 from ppmodels.inference.core._differences import differences
@@ -19,6 +18,7 @@ from ppmodels.inference.core._newton import rounding
 from ppmodels.inference.core._program import Program
 from ppmodels.models import Model
 from ppmodels.structures import LatentField, Precision
+from ppmodels.structures._banded import Cholesky, Symmetric, factorised
 
 # The log determinant moves in step with the mode, so the mode must be far more exact than the value needs.
 INNER_TOL = 1e-10

@@ -12,7 +12,6 @@ from ppmodels._core.progress import progress_bar
 from ppmodels._core.threads import cores, keeping_warning_filters, one_blas_thread
 from ppmodels.inference.core._result import EXACT, GAUSSIAN, NONE, Result, log_likelihood_at, single_draw
 from ppmodels.inference.core._search import Job
-from ppmodels.models import Model
 from ppmodels.structures import IndependentParts
 
 _MOST_AT_ONCE = 4
@@ -27,10 +26,13 @@ _COMBINED: dict[str, Callable[..., Any]] = {
 _STATS: dict[str, Callable[..., Any]] = {"diverging": np.any, "lp": np.sum, "energy": np.sum, "n_steps": np.max}
 
 
-def in_parts(solve: Callable[[Job], Result], job: Job, parts: tuple[Model, ...]) -> Result:
+def in_parts(solve: Callable[[Job], Result], job: Job, structure: IndependentParts) -> Result:
+    parts = structure.models
+
     @as_task
     def fitted(k: int) -> Result:
-        result = solve(replace(job, model=parts[k], seed=job.seed * len(parts) + k, progress=False, n_parts=len(parts)))
+        own = replace(job, model=parts[k], records=structure.records[k] if structure.records else job.records)
+        result = solve(replace(own, seed=job.seed * len(parts) + k, progress=False, n_parts=len(parts)))
         bar.update()
         return result
 

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 from scipy.special import logsumexp, ndtr, ndtri
 
-from ppmodels._core.banded import Symmetric
 from ppmodels.inference.structured._conditional import Conditional, FieldBlock
 from ppmodels.structures import LatentField, Precision
+from ppmodels.structures._banded import Symmetric
 
 _PAIRS = 256
 _FEWEST_EFFECTIVE = 25

@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from ppmodels._core.banded import Cholesky, Symmetric, factorised
 from ppmodels.inference.core._gaussian import at_mode
 from ppmodels.inference.core._proposals import is_walk, propose, quarter_turn
 from ppmodels.inference.structured._nested import Peak
+from ppmodels.structures._banded import Cholesky, Symmetric, factorised
 
 
 @dataclass(frozen=True)

@@ -7,16 +7,21 @@ from matplotlib import dates, ticker
 
 
 class _Calendar:
-    """Between a clock's numbers and Matplotlib's days."""
+    """Between a clock's numbers and Matplotlib's days, on the wall clock of its zone."""
 
     def __init__(self, clock: Any) -> None:
-        self.origin = float(dates.date2num(clock.origin))
-        self.unit = float((clock.stamps(1) - clock.stamps(0)) / np.timedelta64(1, "D"))
+        self.clock = clock
+        self.wall = clock.by_the_wall()
+        self.origin = float(dates.date2num(clock.wall(clock.origin)))
+        self.unit = 1 / clock.duration("1D")
         self.locator = dates.AutoDateLocator(tz="UTC", minticks=3, maxticks=7)
         self.formatter = dates.ConciseDateFormatter(self.locator, tz="UTC")
 
     def days(self, numbers: Any) -> Any:
-        return self.origin + np.asarray(numbers, dtype=float) * self.unit
+        return self.origin + self.clock.moved(np.asarray(numbers, dtype=float), self.wall) * self.unit
+
+    def numbers(self, days: Any) -> Any:
+        return self.wall.moved((np.asarray(days) - self.origin) / self.unit, self.clock)
 
 
 class _Locator(ticker.Locator):
@@ -30,7 +35,7 @@ class _Locator(ticker.Locator):
     def tick_values(self, vmin: float, vmax: float) -> Any:
         calendar = self.calendar
         ends = dates.num2date(calendar.days(sorted([vmin, vmax])), tz="UTC")
-        return (np.asarray(calendar.locator.tick_values(*ends)) - calendar.origin) / calendar.unit
+        return calendar.numbers(calendar.locator.tick_values(*ends))
 
 
 class _Formatter(ticker.Formatter):

@@ -13,9 +13,9 @@ from typing import Any
 import jax
 import numpy as np
 import numpyro
-from jax.extend import core
 
 from ppmodels._core.digest import UNKNOWN, WITH_RULES, operations_digest
+from ppmodels._core.unstable import evaluated, with_scalars_lifted
 
 # The compiler does better if it sees these.
 _LEFT_IN_PLACE = (0.0, 0.5, 1.0, 2.0, np.inf)
@@ -42,28 +42,14 @@ class Hoisted:
 
     def __call__(self, *args: Any) -> Any:
         constants = [*self.arrays, *(self.scalars[k] for k in range(len(self.scalars)))]
-        outputs = jax.core.eval_jaxpr(self.operations.jaxpr, constants, *jax.tree.leaves(args))
+        outputs = evaluated(self.operations.jaxpr, constants, jax.tree.leaves(args))
         return jax.tree.unflatten(self.operations.outputs, outputs)
 
 
 def hoist(function: Callable[..., Any], *args: Any) -> Hoisted:
     # A new function each time, as JAX remembers a trace by the function's identity.
     traced, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*args)
-    variables: list[Any] = []
-    scalars: list[float] = []
-
-    def lifted(atom: Any) -> Any:
-        if not isinstance(atom, core.Literal) or atom.aval.shape or atom.aval.dtype != np.float64:  # type: ignore[attr-defined]
-            return atom
-        value = float(atom.val)
-        if np.isnan(value) or abs(value) in _LEFT_IN_PLACE:
-            return atom
-        scalars.append(value)
-        variables.append(core.Var(atom.aval))
-        return variables[-1]
-
-    equations = [each.replace(invars=[lifted(atom) for atom in each.invars]) for each in traced.jaxpr.eqns]
-    jaxpr = traced.jaxpr.replace(eqns=equations, constvars=[*traced.jaxpr.constvars, *variables])
+    jaxpr, scalars = with_scalars_lifted(traced.jaxpr, lambda x: not (np.isnan(x) or abs(x) in _LEFT_IN_PLACE))
     digest = f"{UNKNOWN}{uuid.uuid4().hex}" if _has_own_rule(jaxpr) else operations_digest(jaxpr)
     return Hoisted(list(traced.consts), np.array(scalars), Operations(digest, jax.tree.structure(shapes), jaxpr))
 

@@ -1,112 +1,82 @@
-"""Compiled JAX code, kept on disk between processes.
-
-JAX's own cache is a setting of the whole process, which is the user's to make, and its keys leave out the processor.
-So the one function through which JAX compiles is wrapped instead, and outside our entry points the wrapper only
-passes the call on. The key is a digest of the very program that is compiled, so no change to the library or to a
-user's function can meet stale code. If a JAX has no such function, everything is compiled as usual.
-"""
+"""JAX's persistent cache, turned on for as long as one of our entry points runs."""
 
 import functools
 import hashlib
+import os
 import platform
-import threading
-from collections.abc import Callable, Iterator
+import stat
+import time
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from contextvars import ContextVar
 from pathlib import Path
-from typing import Any
 
-import numpy as np
+import jax
 
-from ppmodels._core import compiler_effort, disk
-from ppmodels._core.threads import cores
+from ppmodels._core.threads import Shared, cores
+from ppmodels._core.unstable import reopen_compilation_cache
 
-# Larger code holds a user's data as constants, and is not likely to be wanted again.
-_LARGEST = 20_000_000
-
-_is_ours: ContextVar[bool] = ContextVar("is_ours", default=False)
-_lock = threading.Lock()
+_FOLDER = "jax_compilation_cache_dir"
+_MOST_BYTES = 500_000_000
+_SECONDS_BETWEEN_SWEEPS = 3600
+# JAX warns of an entry that it cannot read or write, and compiles as usual.
+CACHE_WARNINGS = "Error (reading|writing) persistent compilation cache"
 
 
 @contextmanager
-def keeping_code() -> Iterator[None]:
-    """Within it, what this thread compiles is looked for on disk, and put there."""
-    with _lock:
-        _wrap_compiler()
-    token = _is_ours.set(True)
+def _cache_turned_on() -> Iterator[None]:
+    """A user's own cache is left as they set it."""
+    folder = None if getattr(jax.config, _FOLDER) else _private_folder()
+    if folder is None:
+        yield
+        return
+    ours = {_FOLDER: str(folder), "jax_persistent_cache_min_compile_time_secs": 0.0}
+    theirs = {name: getattr(jax.config, name) for name in ours}
     try:
+        _configure(ours)
         yield
     finally:
-        _is_ours.reset(token)
+        _configure(theirs)
 
 
-@functools.cache
-def _wrap_compiler() -> None:
-    with suppress(ImportError, AttributeError):
-        from jax._src import compiler
-
-        compiler.backend_compile_and_load = _with_less_effort(_with_disk(compiler.backend_compile_and_load))
+keeping_code = Shared(_cache_turned_on)
 
 
-def _with_less_effort(compile_and_load: Callable[..., Any]) -> Callable[..., Any]:
-    @functools.wraps(compile_and_load)
-    def wrapped(*args: Any, **kwargs: Any) -> Any:
-        options = None
-        if _is_ours.get():
-            with suppress(Exception):
-                options = _lightened(*args, **kwargs)
-        if options is not None:
-            # Another version of XLA may not know the option. Any real error comes again below.
-            with suppress(Exception):
-                return compile_and_load(*args, **kwargs)
-            compiler_effort.restore(options)
-        return compile_and_load(*args, **kwargs)
-
-    return wrapped
+def _configure(settings: dict[str, object]) -> None:
+    for name, value in settings.items():
+        jax.config.update(name, value)
+    reopen_compilation_cache()
 
 
-def _lightened(backend: Any, module: Any, executable_devices: Any, options: Any, host_callbacks: Any) -> Any:
-    """The options, if they were changed."""
-    return options if backend.platform == "cpu" and compiler_effort.lighten(module, options) else None
-
-
-def _with_disk(compile_and_load: Callable[..., Any]) -> Callable[..., Any]:
-    @functools.wraps(compile_and_load)
-    def wrapped(*args: Any, **kwargs: Any) -> Any:
-        folder = disk.cache_folder() if _is_ours.get() else None
-        key = None
-        if folder is not None:
-            with suppress(Exception):
-                key = _key(*args, **kwargs)
-        if folder is None or key is None:
-            return compile_and_load(*args, **kwargs)
-        stored = disk.read(folder, key)
-        if stored is not None:
-            with suppress(Exception):
-                return _loaded(stored, *args, **kwargs)
-        executable = compile_and_load(*args, **kwargs)
-        with suppress(Exception):
-            code = executable.serialize()
-            if len(code) <= _LARGEST:
-                disk.write(folder, key, code)
-        return executable
-
-    return wrapped
-
-
-def _key(backend: Any, module: Any, executable_devices: Any, options: Any, host_callbacks: Any) -> str | None:
-    """None for code that calls back to Python, whose functions live in this process alone."""
-    from jax._src import cache_key
-
-    if host_callbacks or backend.platform != "cpu":
+def _private_folder() -> Path | None:
+    """Under ``PPMODELS_CACHE_DIR`` or the user's cache. Entries are run as code, so nobody else may write there."""
+    chosen = os.environ.get("PPMODELS_CACHE_DIR")
+    root = Path(os.path.expanduser(chosen or f"{os.environ.get('XDG_CACHE_HOME') or '~/.cache'}/ppmodels"))
+    if chosen == "" or not (chosen or root.is_absolute()):
         return None
-    # It covers the program, the version of jaxlib, the compiler's options and XLA_FLAGS.
-    program = cache_key.get(module, np.array(list(executable_devices)), options, backend)
-    return hashlib.sha256(f"{program} {_processor()}".encode()).hexdigest()
+    folder = root.absolute() / _processor()
+    with suppress(OSError):
+        for each in (root, folder):
+            each.mkdir(mode=0o700, parents=True, exist_ok=True)
+            status = each.stat()
+            if hasattr(os, "getuid") and (
+                status.st_uid != os.getuid() or status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+            ):
+                return None
+        swept = root / "swept"
+        if not swept.exists() or time.time() - swept.stat().st_mtime > _SECONDS_BETWEEN_SWEEPS:
+            swept.touch()
+            remove_oldest(root, _MOST_BYTES)
+        return folder
+    return None
 
 
-def _loaded(code: bytes, backend: Any, module: Any, executable_devices: Any, options: Any, host_callbacks: Any) -> Any:
-    return backend.deserialize_executable(code, executable_devices, options)
+def remove_oldest(root: Path, most_bytes: int) -> None:
+    """JAX's own limit would list the whole folder at every write."""
+    entries = [(path.stat(), path) for path in root.glob("cpu-*/*-cache")]
+    for status, path in sorted(entries, key=lambda entry: -max(entry[0].st_atime, entry[0].st_mtime)):
+        most_bytes -= status.st_size
+        if most_bytes < 0 or not status.st_size:
+            path.unlink(missing_ok=True)
 
 
 @functools.cache
@@ -117,4 +87,4 @@ def _processor() -> str:
         described = sorted({line for line in lines if line.startswith(("flags", "Features", "model name"))})
     except OSError:
         described = [platform.node(), platform.processor()]
-    return f"{platform.platform()} {described} {cores()}"
+    return "cpu-" + hashlib.sha256(f"{platform.platform()} {described} {cores()}".encode()).hexdigest()[:16]

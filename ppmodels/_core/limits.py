@@ -21,7 +21,8 @@ class Limits:
         channels: Channels or types in one record.
         parameters: In a fit that needs their dense Hessian, or samples them as links.
         events: In one simulation; the default of ``max_events``.
-        links: Pairs of channels in a Hawkes network.
+        links: Pairs of channels in a Hawkes network or a coupled GLM.
+        splines: In one ``Smooth``, whose penalty is dense.
     """
 
     weights: int = 250_000
@@ -31,6 +32,7 @@ class Limits:
     parameters: int = 15_000
     events: int = 20_000_000
     links: int = 250_000
+    splines: int = 2000
 
 
 _lock = threading.Lock()

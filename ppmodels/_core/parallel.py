@@ -7,9 +7,10 @@ from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import Any
 
 from ppmodels._core.limits import Limits, limits, task_limits
-from ppmodels._core.precision import in_float64
+from ppmodels._core.precision import FORKED, in_float64
 from ppmodels._core.progress import progress_bar
 from ppmodels._core.threads import cores, keeping_warning_filters, one_blas_thread
+from ppmodels._core.unstable import forks
 
 # Tasks for other processes go in at most so many parcels, each with a copy of the function and all that it holds.
 _MOST_PARCELS = 64
@@ -55,11 +56,8 @@ def as_task(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
 def check_executor(executor: Any) -> None:
     if executor is not None and not (isinstance(executor, Executor) or hasattr(executor, "scheduler_info")):
         raise ValueError(f"executor must be a concurrent.futures executor or a Dask Client; got {executor!r}.")
-    context = getattr(executor, "_mp_context", None)
-    if context is not None and context.get_start_method() == "fork":
-        raise ValueError(
-            "JAX hangs in a forked process. Make the pool with mp_context=multiprocessing.get_context('spawn')."
-        )
+    if forks(executor):
+        raise ValueError(FORKED)
 
 
 def _results(function: Any, items: list[Any], executor: Any, threads: bool, lost: Any) -> Iterator[Any]:

@@ -2,6 +2,7 @@
 
 import atexit
 import os
+import re
 import shutil
 import tempfile
 from pathlib import Path
@@ -51,8 +52,8 @@ def panels(n: int, size: tuple[float, float] = (4.2, 3.8)) -> tuple[Any, list[An
 
 
 def plain(text: Any) -> str:
-    """A user's text, escaped so that Matplotlib does not read it as mathematics."""
-    return str(text).replace("$", r"\$")
+    """A user's text, which Matplotlib is not to read as mathematics, or hide from a legend for its underscore."""
+    return re.sub("^(?=_)", "\N{ZERO WIDTH SPACE}", str(text).replace("$", r"\$"))
 
 
 def label_time(axis: Any, clock: Any) -> None:
@@ -61,7 +62,7 @@ def label_time(axis: Any, clock: Any) -> None:
         from ppmodels._core.date_ticks import show_dates
 
         if show_dates(axis, clock):
-            axis.set_label_text("date (UTC)")
+            axis.set_label_text(f"date ({clock.zone or 'UTC'})")
             return
     axis.set_label_text(plain(clock.label))
 

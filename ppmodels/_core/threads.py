@@ -27,7 +27,7 @@ def _controller() -> Any:
     return ThreadpoolController()
 
 
-class _Shared:
+class Shared:
     """A context that changes the whole process, so the first thread to come enters it and the last to go leaves it."""
 
     def __init__(self, context: Callable[[], AbstractContextManager[Any]]) -> None:
@@ -49,8 +49,8 @@ class _Shared:
                 self._entered.close()
 
 
-_BLAS_LIMIT = _Shared(lambda: _controller().limit(limits=1, user_api="blas"))
-_FILTERS = _Shared(warnings.catch_warnings)
+_BLAS_LIMIT = Shared(lambda: _controller().limit(limits=1, user_api="blas"))
+_FILTERS = Shared(warnings.catch_warnings)
 
 
 def one_blas_thread() -> AbstractContextManager[None]:

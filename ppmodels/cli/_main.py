@@ -10,6 +10,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import ppmodels as pp
+from ppmodels._core.disk import write_whole
 from ppmodels.cli._arguments import in_flags, parser
 from ppmodels.cli._data import covariates_of, data_for, labels_among, read
 from ppmodels.cli._models import models_of, names_of
@@ -74,7 +75,7 @@ def _run(given: argparse.Namespace) -> int:
         say(f"\nNot ranked, as no other model has a likelihood of the same data: {', '.join(left)}.")
     if path:
         title = f"Fits of {given.file.name}" if given.command == "fit" else "Saved fits"
-        path.write_text(render(title, fits, checks, comparison), encoding="utf-8")
+        write_whole(path, render(title, fits, checks, comparison).encode())
         say(f"\nReport: {path}")
     if given.json:
         found: dict[str, Any] = {"fits": {name: _described(fit, checks[name]) for name, fit in fits.items()}}

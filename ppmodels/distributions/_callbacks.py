@@ -5,7 +5,8 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.experimental.buffer_callback import buffer_callback
+
+from ppmodels._core.unstable import buffer_callback
 
 
 def as_words(values: Any) -> np.ndarray:
@@ -34,7 +35,21 @@ def called_back(
 
     dtype = np.float64 if numbers.dtype == np.float64 else np.float32
     results = [jax.ShapeDtypeStruct(shape, dtype) for shape in shapes]
-    return buffer_callback(run, results, vmap_method="sequential")(numbers, data)
+    if _is_on_cpu():
+        return buffer_callback(run, results)(numbers, data)
+
+    def copying(numbers: Any, data: Any) -> list[np.ndarray]:
+        filled = [np.empty(shape, dtype) for shape in shapes]
+        run(None, filled, numbers, data)
+        return filled
+
+    return jax.pure_callback(copying, results, numbers, data, vmap_method="sequential")
+
+
+def _is_on_cpu() -> bool:
+    """Under NumPyro's own samplers it may be on a GPU, whose buffers NumPy cannot read."""
+    device = jax.config.jax_default_device or jax.default_backend()
+    return getattr(device, "platform", device) == "cpu"
 
 
 def _copied(buffer: Any) -> np.ndarray:

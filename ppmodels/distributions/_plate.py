@@ -13,6 +13,7 @@ import numpyro.distributions as dist
 from ppmodels._core.hoisting import Hoisted, hoist
 from ppmodels._core.padding import pad
 from ppmodels._core.precision import check_float64
+from ppmodels._core.unstable import is_tracer
 from ppmodels.data._replicates import Records, as_records
 from ppmodels.distributions._packed import Concrete, Resolution
 
@@ -69,7 +70,7 @@ def entry_of(value: Any, index: Any, size: int, event_dim: int = 0) -> Any:
     """A parameter's entry for one record, or the whole of it if the records share it."""
     if not isinstance(value, np.ndarray | jax.Array) or value.ndim <= event_dim or len(value) != size:
         return value
-    if isinstance(index, int) and not isinstance(value, jax.core.Tracer):
+    if isinstance(index, int) and not is_tracer(value):
         return np.asarray(value)[index]
     return jnp.asarray(value)[index]
 
@@ -148,5 +149,5 @@ def _in_groups(function: Callable[[Any, Any], jax.Array], items: list[Any]) -> j
 
 
 def _stack(*arrays: Any) -> Any:
-    is_traced = any(isinstance(each, jax.core.Tracer) for each in arrays)
+    is_traced = any(is_tracer(each) for each in arrays)
     return jnp.stack(arrays) if is_traced else jnp.asarray(np.stack(arrays))

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.experimental import io_callback
 from numpyro.infer.mcmc import MCMCKernel
 
 from ppmodels._core.precision import in_float64
+from ppmodels._core.unstable import is_tracer, ordered_callback
 from ppmodels.data._replicates import as_records
 from ppmodels.inference import Job
 from ppmodels.inference.structured._points import point_sampler
@@ -43,7 +43,7 @@ class ParentsKernel(MCMCKernel):
         self._chains: list[tuple[PointSampler, Any]] = []
 
     def init(self, rng_key: Any, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any) -> ParentsState:
-        if isinstance(rng_key, jax.core.Tracer) or jnp.ndim(jax.random.key_data(rng_key)) > 1:
+        if is_tracer(rng_key) or jnp.ndim(jax.random.key_data(rng_key)) > 1:
             raise ValueError('ParentsKernel runs its chains one after another. Use chain_method="sequential".')
         data = model_args[0] if model_args else model_kwargs["data"]
         sampler = self._sampler(data, int(jax.random.randint(rng_key, (), 0, 2**31 - 1)), num_warmup)
@@ -57,7 +57,7 @@ class ParentsKernel(MCMCKernel):
         return point_sampler(Job(self._model.frozen(records), records, seed, False), num_warmup, self._thin)
 
     def sample(self, state: ParentsState, model_args: Any, model_kwargs: Any) -> ParentsState:
-        return state._replace(z=io_callback(self._advance, state.z, state.chain, ordered=True))
+        return state._replace(z=ordered_callback(self._advance, state.z, state.chain))
 
     def _advance(self, chain: Any) -> dict[str, np.ndarray]:
         sampler, state = self._chains[int(chain)]

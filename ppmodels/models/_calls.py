@@ -6,8 +6,9 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpyro
-from numpyro.primitives import _PYRO_STACK, Messenger
+from numpyro.primitives import Messenger
 
+from ppmodels._core.unstable import numpyro_handlers
 from ppmodels.data._replicates import Records
 
 if TYPE_CHECKING:
@@ -55,7 +56,7 @@ class Listener(Messenger):
 def announced(given: "Model", frozen: "Model", records: Records) -> Iterator[Call]:
     call = Call(given, frozen, records)
     listener = Listener()
-    for handler in reversed(_PYRO_STACK):
+    for handler in reversed(numpyro_handlers()):
         if isinstance(handler, Listener):
             listener = handler
             break

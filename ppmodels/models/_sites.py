@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NoReturn
 
-import jax
 import numpy as np
 
+from ppmodels._core.unstable import is_tracer
 from ppmodels.data import Counts, Events, Pattern
 from ppmodels.data._replicates import Records, as_records, difference
 from ppmodels.distributions import Packed, PointProcess, Traits
@@ -81,7 +81,7 @@ def observed_sites(owner: str, trace: Trace, calls: list[Call], records: Records
 
 
 def _concrete(value: Any) -> Any:
-    return value if isinstance(value, jax.core.Tracer) else np.asarray(value)
+    return value if is_tracer(value) else np.asarray(value)
 
 
 def _claim(record: Any, unseen: dict[int, Any], site: str) -> int:

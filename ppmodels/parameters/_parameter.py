@@ -11,6 +11,7 @@ import numpyro
 import numpyro.distributions as dist
 
 from ppmodels._core.errors import suggestion
+from ppmodels._core.unstable import is_tracer
 from ppmodels.data._clock import to_floats
 
 Axis = tuple[str, tuple[Any, ...]]
@@ -65,7 +66,7 @@ class Parameter:
 
     def check_prior(self, prior: Any) -> Any:
         """A distribution that stays within the range, or a valid value to fix the parameter at."""
-        if isinstance(prior, jax.core.Tracer):  # inside a user's function, a value may come from another site
+        if is_tracer(prior):  # inside a user's function, a value may come from another site
             return prior
         if not isinstance(prior, dist.Distribution):
             return self.check_value(prior)
@@ -78,7 +79,7 @@ class Parameter:
         return prior
 
     def shaped_prior(self, prior: Any) -> Any:
-        if isinstance(prior, jax.core.Tracer):
+        if is_tracer(prior):
             self._check_shape(prior.shape, "value")
             return jnp.broadcast_to(prior, self.shape)
         if not isinstance(prior, dist.Distribution):
@@ -102,7 +103,7 @@ class Parameter:
 
 
 def _as_floats(value: Any) -> Any:
-    return value if isinstance(value, jax.core.Tracer) else np.asarray(value, dtype=float)
+    return value if is_tracer(value) else np.asarray(value, dtype=float)
 
 
 def support_bounds(prior: dist.Distribution) -> tuple[float, float]:
@@ -145,9 +146,17 @@ def describe(prior: Any) -> str:
 
 
 def _short(value: Any) -> str:
-    if isinstance(value, jax.core.Tracer):
+    if is_tracer(value):
         return "another site"
     array = np.asarray(value, dtype=float).ravel()
     if array.size and (array == array[0]).all():
         return f"{array[0]:.4g}"
     return "[" + ", ".join([*(f"{each:.4g}" for each in array[:4]), *["..."] * (array.size > 4)]) + "]"
+
+
+def check_names(names: Iterable[str], axes: Iterable[str] = ()) -> None:
+    """In a saved fit and in ArviZ, parameters share their names with the axes, and NetCDF limits both."""
+    taken = {"chain", "draw", ".", *axes}
+    for name in names:
+        if name in taken or "\0" in name:
+            raise ValueError(f"No parameter can be named {name!r}, since the fit could not be saved. Rename it.")

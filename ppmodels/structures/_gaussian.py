@@ -10,8 +10,8 @@ import numpy as np
 from ppmodels.structures._structure import Structure
 
 if TYPE_CHECKING:
-    from ppmodels._core.banded import Layout, Symmetric
     from ppmodels.models import Model
+    from ppmodels.structures._banded import Layout, Symmetric
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from ppmodels.structures._structure import Structure
 
@@ -37,10 +37,14 @@ class LatentProgram(Structure):
 
 @dataclass(frozen=True)
 class IndependentParts(Structure):
-    """The posterior factors over the channels. Each of ``models`` is for one, and takes its own route."""
+    """The posterior factors over the channels. Each of ``models`` is for one, and takes its own route.
+
+    With ``records``, each has data of its own.
+    """
 
     title = "a channel at a time"
     models: tuple["Model", ...]
+    records: tuple[tuple[Any, ...], ...] = ()
 
 
 @dataclass(frozen=True)

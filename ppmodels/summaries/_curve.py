@@ -64,6 +64,8 @@ def patterns(data: Any, takes_networks: bool = False) -> Records:
     if not isinstance(records[0], Pattern):
         raise ValueError(f"A spatial summary needs a pp.Pattern or a list of them; got {records[0]!r}.")
     records[0]._need_places("This summary function", takes_networks)
+    for record in records:
+        record._need_lengths()
     return records
 
 

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ppmodels._core.compiled import compiled, inlined, seen_from
+from ppmodels._core.compiled import compiled, inlined
+from ppmodels.domains._geometry_loops import seen_from
 
 
 def _arccos_series() -> np.ndarray:

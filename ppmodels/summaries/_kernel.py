@@ -89,6 +89,7 @@ def kernel_intensity(
     if not isinstance(pattern, Pattern):
         raise ValueError(f"kernel_intensity takes one pp.Pattern; got {type(pattern).__name__}.")
     pattern._need_places("A kernel estimate")
+    pattern._need_lengths()
     check_choice("correction", correction, ("diggle", "uniform", "none"))
     chosen = _cross_validated(pattern) if bandwidth is None else check_positive("bandwidth", bandwidth)
     return KernelIntensity(pattern, chosen, correction)
@@ -127,7 +128,7 @@ def _score(region: Region, places: np.ndarray, counts: np.ndarray, sd: float) ->
 
 def smoothed(region: Region, points: Any, weights: Any, at: Any, sd: float, leave_out: bool = False) -> np.ndarray:
     """The sum over points of a weight times the normal density about the point."""
-    from ppmodels._core.compiled import cell_list
+    from ppmodels.domains._geometry_loops import cell_list
     from ppmodels.summaries._pair_loops import gaussian_sums
 
     corner, reach = region.bounds[:, 0], _REACH * sd

@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ppmodels._core.compiled import compiled, inlined, runs_near
+from ppmodels._core.compiled import compiled, inlined
+from ppmodels.domains._geometry_loops import runs_near
 from ppmodels.summaries._edge_weights import (
     arc_near_corner,
     overlap_area,

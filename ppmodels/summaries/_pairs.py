@@ -51,7 +51,7 @@ class PairCounter:
         With no half width, pairs count up to each lag; else by the Epanechnikov kernel about it. Under the border
         correction ``i`` counts only at lags whose reach stays inside the window. Shape ``(rows, lags)``.
         """
-        from ppmodels._core.compiled import cell_list
+        from ppmodels.domains._geometry_loops import cell_list
         from ppmodels.summaries import _pair_loops as loops
 
         n, pairs = len(points), len(points) ** 2 * self.share / 2

@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ppmodels._core.compiled import compiled, lean, runs_near
+from ppmodels._core.compiled import compiled, lean
+from ppmodels.domains._geometry_loops import runs_near
 from ppmodels.summaries._edge_weights import half_arc
 from ppmodels.summaries._pair_loops import BOX_SHIFT, LEAST_SHARE, NEAR_CORNER, first_lag
 

@@ -79,6 +79,8 @@ def space_time_k(
     records = as_records(events)
     if not isinstance(records[0], Events) or records[0].region is None:
         raise ValueError(f"space_time_k needs Events with locations= and region=; got {records[0]!r}.")
+    for record in records:
+        record._plane._need_lengths()
     records = flattened(records, False)
     r, h = _lags(records, r, h)
     distances, by_r = np.unique(r, return_inverse=True)

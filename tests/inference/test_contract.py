@@ -127,7 +127,8 @@ def test_models_with_no_likelihood(name, method, tmp_path):
     assert len(az.summary(exported, kind="stats")) == len(fit.summary())
     assert hasattr(exported, "log_likelihood") == fit.model.traits.is_cox
     if not fit.model.traits.is_cox:
-        with pytest.raises(ValueError, match="envelope"):
+        assert "envelope" in exported.attrs["no_log_likelihood"]
+        with pytest.raises(TypeError, match="log.likelihood"):
             az.loo(pickle.loads(pickle.dumps(exported)))
         with pytest.raises(ValueError, match="envelope"):
             pp.compare({"one": fit, "other": fit})

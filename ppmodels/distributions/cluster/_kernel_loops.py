@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ppmodels._core.compiled import careful, cell_list, inlined, is_inside, runs_near, seen_from
+from ppmodels._core.compiled import careful, inlined
 from ppmodels.distributions.cluster._offspring import Stretch
+from ppmodels.domains._geometry_loops import cell_list, is_inside, runs_near, seen_from
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
 

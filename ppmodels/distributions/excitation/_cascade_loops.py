@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ppmodels._core.compiled import careful, is_inside
+from ppmodels._core.compiled import careful
 from ppmodels.distributions.space_time._edge_loops import GRID, power_law_mass, radial_weights
+from ppmodels.domains._geometry_loops import is_inside
 
 # Most candidates may be missed or fall outside, but not all but one in so many.
 _CANDIDATES_FOR_EACH = 100

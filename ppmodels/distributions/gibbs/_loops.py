@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ppmodels._core.compiled import careful, inlined, is_inside
+from ppmodels._core.compiled import careful, inlined
 from ppmodels.distributions.gibbs._interaction import BY_AREA, BY_TYPE, COUNTED, SATURATED
+from ppmodels.domains._geometry_loops import is_inside
 
 
 @careful

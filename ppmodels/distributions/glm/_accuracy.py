@@ -38,7 +38,7 @@ def quadrature_error(probe: Probe, link: str, baseline: float, coefficients: np.
 @functools.lru_cache(maxsize=2)
 def probe_of(design: HistoryDesign, records: Records, view: int | None) -> Probe:
     """Of up to a thousand panels from all over the records, which stand for the rest."""
-    cuts = [design.panels(record) for record in records]
+    cuts = [design.panels(record, view=view) for record in records]
     sizes = [len(left) for left, _ in cuts]
     n_panels = sum(sizes)
     chosen = spread_sample(n_panels, _SAMPLED_PANELS)

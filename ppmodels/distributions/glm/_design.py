@@ -126,19 +126,19 @@ class HistoryDesign:
         breaks = self.breaks_in_bins(record)
         return over_bins(edges[:-1][is_seen], edges[1:][is_seen], breaks, self.is_stepped(record), self.halvings, n_all)
 
-    def panels(self, record: Any, *others: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def panels(self, record: Any, *others: np.ndarray, view: int | None = None) -> tuple[np.ndarray, np.ndarray]:
         """The ends of the panels between the ``cuts`` that were observed."""
-        cuts = self.cuts(record, *others)
+        cuts = self.cuts(record, *others, view=view)
         is_observed = is_within(record._stretches, (cuts[:-1] + cuts[1:]) / 2) if record._has_gaps else slice(None)
         return cuts[:-1][is_observed], cuts[1:][is_observed]
 
-    def cuts(self, record: Any, *others: np.ndarray, own: bool = True) -> np.ndarray:
-        """At every event and wherever the basis jumps after it, and at least every step while any event acts."""
+    def cuts(self, record: Any, *others: np.ndarray, own: bool = True, view: int | None = None) -> np.ndarray:
+        """At every event in view and wherever the basis jumps after it, and at least every step while any acts."""
         if isinstance(record, Counts):
             return panel_breaks(record.window, record.edges, self.breaks_in_bins(record), *others)
         sources = [each.sources for each in self.inputs.of(record)]
         if own and self.n_own:
-            sources.append(self.spikes(record))
+            sources.append(self.spikes(record, view))
         elif self.n_own and record._unscored is not None:
             sources.append(self.spikes(record._unscored))
         times = np.unique(np.concatenate([np.zeros(0), *(each.times for each in sources)]))

@@ -42,7 +42,7 @@ def tiles_of(design: HistoryDesign, records: Records, view: int | None) -> tuple
     groups = defaultdict(list)
     weights = []
     n_nodes = 0
-    for record, (at, weight) in zip(records, _nodes(design, records), strict=True):
+    for record, (at, weight) in zip(records, _nodes(design, records, view), strict=True):
         for first in range(0, len(at), _ROWS_AT_ONCE):
             features = design.features(record, at[first : first + _ROWS_AT_ONCE], view)
             index = n_nodes + first + np.arange(len(features))
@@ -84,11 +84,11 @@ def averages_in(design: HistoryDesign, records: Records) -> list[Averages]:
     return [design.averages(record, n_all) for record in records]
 
 
-def _nodes(design: HistoryDesign, records: Records) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def _nodes(design: HistoryDesign, records: Records, view: int | None) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     if isinstance(records[0], Counts):
         yield from ((each.points, each.shares) for each in averages_in(design, records))
         return
-    for left, right in map(design.panels, records):
+    for left, right in (design.panels(record, view=view) for record in records):
         yield nodes_in(left, right, gauss(ORDER)).ravel(), np.outer(right - left, gauss(ORDER)[1]).ravel()
 
 

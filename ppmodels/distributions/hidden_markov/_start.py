@@ -69,7 +69,7 @@ def _binnings(records: Records) -> list[Records]:
     interval = total_exposure(records).max() / max(total_count(records), 40)
     widths = [min(size * interval, max(each.duration for each in records) / 20) for size in _EVENTS_IN_A_BIN]
     return [
-        tuple(each.bin(each.duration / np.ceil(each.duration / width)) for each in records) for width in set(widths)
+        tuple(each._binned(each.duration / np.ceil(each.duration / width)) for each in records) for width in set(widths)
     ]
 
 

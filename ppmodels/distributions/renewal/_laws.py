@@ -10,6 +10,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jax.scipy.special import gammaln, log_ndtr
 
+from ppmodels._core.unstable import is_tracer
 from ppmodels.distributions.renewal._incomplete_gamma import NODES, log_upper_gamma
 from ppmodels.domains._quadrature import gauss, nodes_in
 
@@ -203,7 +204,7 @@ class Given(Law):
     def check(self) -> None:
         name = type(self.distribution).__name__
         lower = getattr(self.distribution.support, "lower_bound", -np.inf)
-        is_positive = isinstance(lower, jax.core.Tracer) or np.all(np.asarray(lower) >= 0)
+        is_positive = is_tracer(lower) or np.all(np.asarray(lower) >= 0)
         if self.distribution.support.is_discrete or self.distribution.event_shape or not is_positive:
             raise ValueError(f"Intervals need a continuous distribution of positive numbers, which {name} is not.")
         kind = type(self.distribution)

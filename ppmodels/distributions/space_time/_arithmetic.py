@@ -4,11 +4,8 @@ Both are within about 1e-14 of the true value, relatively.
 """
 
 import math
-from typing import Any
 
 import numpy as np
-from numba.core import types
-from numba.extending import intrinsic
 
 from ppmodels._core.compiled import inlined
 
@@ -20,20 +17,6 @@ _EXPONENTIAL = np.array([1 / math.factorial(k) for k in range(11, -1, -1)])
 _ARCTANH = np.array([2 / k for k in range(17, 0, -2)])
 
 
-def _reinterpreted(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    return builder.bitcast(arguments[0], context.get_value_type(signature.return_type))
-
-
-@intrinsic
-def _bits_of(typing_context: Any, value: Any) -> Any:
-    return types.int64(types.float64), _reinterpreted
-
-
-@intrinsic
-def _from_bits(typing_context: Any, bits: Any) -> Any:
-    return types.float64(types.int64), _reinterpreted
-
-
 @inlined
 def exp(x: float) -> float:
     x = min(max(x, _LOWEST), 700.0)
@@ -42,15 +25,15 @@ def exp(x: float) -> float:
     total = 0.0
     for k in range(12):  # a constant length, which the compiler unrolls
         total = total * rest + _EXPONENTIAL[k]
-    return total * _from_bits((np.int64(np.int32(twos)) + 1023) << 52)  # type: ignore[call-arg]
+    return total * np.int64((np.int64(np.int32(twos)) + 1023) << 52).view(np.float64)
 
 
 @inlined
 def log(x: float) -> float:
     """For a positive, normal number."""
-    bits = _bits_of(x)  # type: ignore[call-arg]
+    bits = np.float64(x).view(np.int64)
     twos = (bits - _BITS_OF_ROOT_HALF) >> 52
-    near_one = _from_bits(bits - (twos << 52))  # type: ignore[call-arg]
+    near_one = np.int64(bits - (twos << 52)).view(np.float64)
     ratio = (near_one - 1) / (near_one + 1)
     total = 0.0
     for k in range(9):

@@ -10,8 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from ppmodels._core.compiled import compiled, inlined, reordered, seen_from
+from ppmodels._core.compiled import compiled, inlined, reordered
 from ppmodels.distributions.space_time._arithmetic import exp, log
+from ppmodels.domains._geometry_loops import seen_from
 
 # Of the log of the squared distance. The grid is centred on the region's size, and reaches rounding error.
 STEP = 0.25

@@ -36,7 +36,7 @@ class StateDesign:
             # A window cut at a bin's edge may be off by rounding.
             width = record._clock.duration(self.bin_width)
             n = record.duration / check_positive("bin_width", width)
-            return record.bin(record.duration / round(n) if n > 0.5 and abs(n - round(n)) < 1e-6 else width)
+            return record._binned(record.duration / round(n) if n > 0.5 and abs(n - round(n)) < 1e-6 else width)
         if not isinstance(record, Counts):
             raise ValueError(f"A state-space model describes Counts, or Events if it has a bin_width; got {record!r}.")
         record._equal_width("A state-space model")

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ppmodels._core.errors import check_positive
+from ppmodels._core.unstable import is_tracer
 from ppmodels.distributions._no_covariates import NO_COVARIATES
 from ppmodels.distributions.state_space._design import StateDesign
 from ppmodels.distributions.state_space._process import FilteredProcess
@@ -40,7 +41,7 @@ class StateSpaceProcess(FilteredProcess):
         self, transition: Any, state_noise: Any, loadings: Any, bias: Any, *, bin_width: float, signal_noise: Any = ()
     ) -> None:
         given = transition, state_noise, loadings, bias, signal_noise
-        xp = jnp if any(isinstance(each, jax.core.Tracer) for each in jax.tree.leaves(given)) else np
+        xp = jnp if any(is_tracer(each) for each in jax.tree.leaves(given)) else np
         transition, state_noise, loadings, bias, signal_noise = (xp.asarray(each, dtype=float) for each in given)
         d = len(transition)
         if transition.shape != (d, d) or state_noise.shape != (d, d) or loadings.shape != (bias.size, d):

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import numpyro.distributions as dist
 
-from ppmodels._core.banded import Symmetric
 from ppmodels.distributions.poisson._setting import Terms
 from ppmodels.domains._quadrature import gauss
 from ppmodels.parameters._parameter import Parameter, Params
 from ppmodels.structures import LatentField, Precision
+from ppmodels.structures._banded import Symmetric
 from ppmodels.terms._predictor import Predictor
 from ppmodels.terms._term import Columns
 from ppmodels.terms.block._pooled import OnNodes, PooledField

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ppmodels._core.sparse import Pattern, log_determinant
 from ppmodels.distributions._callbacks import called_back
 from ppmodels.domains._network import Network, runs_of
+from ppmodels.structures._sparse import Pattern, log_determinant
 
 
 class Mesh:
@@ -70,7 +70,7 @@ class Mesh:
         return _log_determinant(self, length_scale)
 
     def coloured(self, length_scale: float, noise: np.ndarray) -> np.ndarray:
-        from ppmodels._core.sparse_loops import solve_upper
+        from ppmodels.structures._sparse_loops import solve_upper
 
         right = np.array(noise, dtype=float).reshape(-1, 1)
         solve_upper(*self._factor(length_scale), right)

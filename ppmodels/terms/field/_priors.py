@@ -14,11 +14,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ppmodels._core.banded import Layout, cholesky, inverse_from
 from ppmodels.bases import BSpline, Tensor
 from ppmodels.bases._basis import from_local
 from ppmodels.bases._extended import numbers_of
 from ppmodels.domains._region import mesh
+from ppmodels.structures._banded import Layout, cholesky, inverse_from
 from ppmodels.terms.field._operators import contract
 
 MOST_DENSE = 400

@@ -10,7 +10,6 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
-from ppmodels._core.banded import Layout, Symmetric
 from ppmodels._core.padding import pad
 from ppmodels.bases import Tensor
 from ppmodels.bases._extended import extended_size, uncovered
@@ -21,6 +20,7 @@ from ppmodels.domains import AxisPlan
 from ppmodels.domains._grid import Grid
 from ppmodels.parameters._parameter import Parameter, Params
 from ppmodels.structures import Precision
+from ppmodels.structures._banded import Layout, Symmetric
 from ppmodels.terms._attributes import missing_in
 from ppmodels.terms._columns import basis_plans
 from ppmodels.terms._term import Context, Term

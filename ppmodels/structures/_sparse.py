@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ppmodels._core.banded import Cholesky, Layout, Symmetric
+from ppmodels.structures._banded import Cholesky, Layout, Symmetric
 
 
 class Pattern:
@@ -23,7 +23,7 @@ class Pattern:
         from scipy.sparse import coo_array, diags_array
         from scipy.sparse.linalg import splu
 
-        from ppmodels._core.sparse_loops import factor_pattern
+        from ppmodels.structures._sparse_loops import factor_pattern
 
         ones = coo_array((np.ones(len(rows)), (rows.astype(np.int32), columns.astype(np.int32))), (n, n))
         dominant = (ones + diags_array(ones.sum(axis=1))).tocsc()
@@ -42,7 +42,7 @@ class Pattern:
         return np.searchsorted(self.keys, rows.astype(np.int64) * self.n + columns)
 
     def factorised(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        from ppmodels._core.sparse_loops import factorise
+        from ppmodels.structures._sparse_loops import factorise
 
         factor = np.zeros(len(self.factor[1]))
         factor[self.in_factor] = values
@@ -89,7 +89,7 @@ class SparseLayout(Layout):
 
 class SparseCholesky(Cholesky):
     def __init__(self, matrix: Symmetric) -> None:
-        from ppmodels._core import sparse_loops
+        from ppmodels.structures import _sparse_loops as sparse_loops
 
         self.loops = sparse_loops
         layout: Any = matrix.layout
