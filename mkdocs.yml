@@ -37,6 +37,7 @@ nav:
       - data.md
       - observed.md
       - rounding.md
+      - clocks.md
       - maps.md
       - files.md
   - Building and fitting:

@@ -3,6 +3,7 @@
 The data are from González and others (2005). The answers are maximum likelihood, with the frailty integrated out.
 """
 
+import math
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -36,3 +37,20 @@ for name, answer in answers.items():
     # A posterior mean differs from the maximum by the prior and by skew, which are small beside the sd.
     assert abs(summary.loc[name, "mean"] - answer) < summary.loc[name, "sd"] / 2, name
 assert abs(fit.diagnostics["marginal_log_likelihood"] + 633.230) < 0.1
+
+# The Charlson index changes between a patient's rows. With no other term, its rates are events over time.
+stays = pp.read_events(
+    CASEBOOK / "readmission.csv",
+    window=("t.start", "t.stop"),
+    time="t.stop",
+    status="event",
+    replicate="id",
+    attributes="charlson",
+)
+index = pp.fit(pp.Additive({"charlson": Factor("charlson")}), stays).summary()
+totals = rows.groupby("charlson")[["event", "time"]].sum()
+rates = totals["event"] / totals["time"]
+assert list(index.index) == ["intercept", "charlson[1-2]", "charlson[3]"]
+for level in "1-2", "3":
+    mean, sd = index.loc[f"charlson[{level}]", ["mean", "sd"]]
+    assert abs(mean - math.log(rates[level] / rates["0"])) < sd / 4, level

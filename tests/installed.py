@@ -45,11 +45,9 @@ assert np.corrcoef(known.filter(method="moments").mean.T, known.filter().mean.T)
 # pandas, openpyxl and the extras.
 table = pd.DataFrame({"time": ["2020-01-02 03:00", "2020-01-03 04:00"], "kind": ["a", "b"]})
 table.to_excel("table.xlsx", index=False)
-files = ["table.xlsx"]
-if find_spec("pyarrow"):
-    table.to_parquet("table.parquet")
-    files.append("table.parquet")
-for name in files:
+table.to_parquet("table.parquet")
+table.to_csv("table.csv", index=False, encoding="utf-16")
+for name in ("table.xlsx", "table.parquet", "table.csv"):
     events = pp.read_events(name, window=("2020-01-01", "2020-02-01"), channel="kind", timezone="Europe/Rome", unit="h")
     assert events.times.tolist() == [27, 52]
 if find_spec("distributed"):

@@ -32,7 +32,7 @@ main_job_after() {
     git) from="git+file://$root" run=command ;;
     read-only) from=$wheel ;;
     lowest)
-      from="${wheel}[dask,gis,nwb,parquet,quakeml]" pins=$scratch/floors.txt
+      from="${wheel}[dask,gis,nwb,quakeml]" pins=$scratch/floors.txt
       "$python" "$root/tests/floors.py" >"$pins"
       ;;
     *) echo "Unknown way $way. Choose from: wheel, sdist, git, read-only, lowest." >&2; exit 2 ;;

@@ -29,7 +29,7 @@ def _colour(state: int) -> Any:
 
 def _plot_data(ax: Any, record: Any) -> None:
     if isinstance(record, Counts) or len(record) > _MOST_TICKS:
-        binned = record if isinstance(record, Counts) else record.bin(record.duration / _GRID)
+        binned = record if isinstance(record, Counts) else record._binned(record.duration / _GRID)
         ax.stairs(binned.counts.sum(axis=1), binned.edges, color=DATA_COLOUR, linewidth=0.6, baseline=None)
         ax.set_ylabel("count")
     else:

@@ -7,6 +7,7 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
+from ppmodels._core.disk import write_whole
 from ppmodels._core.errors import ExplosionError, check_choice, check_positive, check_probability
 from ppmodels.data import Events
 from ppmodels.data._clock import to_floats
@@ -179,7 +180,9 @@ class Simulations(list[Any]):
                 "lon": degrees[:, 0].round(6),
                 "lat": degrees[:, 1].round(6),
                 "mag": np.concatenate([_magnitudes(each, mark) for each in records]),
-                "time_string": np.datetime_as_string(np.concatenate([each.datetimes for each in records]), "us"),
+                "time_string": np.datetime_as_string(
+                    np.concatenate([each._clock.stamps(each.times) for each in records]), "us"
+                ),
                 "depth": float(depth),
                 "catalog_id": np.repeat(np.arange(len(records)), sizes),
             }
@@ -187,7 +190,7 @@ class Simulations(list[Any]):
         # A catalogue with no events is a row with its number alone.
         empty = pd.DataFrame({"catalog_id": np.flatnonzero(sizes == 0)})
         rows = pd.concat([part for part in (events, empty) if len(part)]).sort_values("catalog_id", kind="stable")
-        rows.reindex(columns=_CSEP_COLUMNS).to_csv(path, index=False)
+        write_whole(path, rows.reindex(columns=_CSEP_COLUMNS).to_csv(index=False).encode())
 
     def _check_range(self, least: float | None, mark: str | None) -> None:
         law = self._law

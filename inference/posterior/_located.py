@@ -40,8 +40,7 @@ def _places(fit: "Fit", given: Any, at: Any, replicate: int) -> np.ndarray:
     places = check_locations(at, 3, "at, whose rows are (t, x, y),").copy()
     record._plane._own_places(places[:, 1:], "at")
     if given._clock.origin is not None:
-        shift, factor = given._clock.converter(record._clock)
-        places[:, 0] = shift + factor * places[:, 0]
+        places[:, 0] = given._clock.moved(places[:, 0], record._clock)
     if not len(places):
         raise ValueError("at is empty. Give at least one place.")
     is_outside = (places[:, 0] < record.window[0]) | (places[:, 0] > record.window[1])

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 # If so many of the bins were watched whole, the rest are taken to have been cut by gaps.
 _NEARLY_ALL = 0.9
+_DRAWS_AT_THE_LIMIT = 10
 
 
 def simulated(
@@ -28,10 +29,12 @@ def simulated(
 ) -> Iterator[Records | ExplosionError]:
     """For each of ``n`` posterior draws, records like the data or like ``future``, or the error that stopped them."""
     n, likes = check_integer("n", n), future or fit._records
+    sizes = [sum(record._exposure().max() for record in records) for records in (fit._records, likes)]
+    usual = total_count(fit._records) * sizes[1] / (sizes[0] or 1)
+    is_unsized = bool(future) and max_events is None and isinstance(likes[0], Events)
     if max_events is None:
-        sizes = [sum(record._exposure().max() for record in records) for records in (fit._records, likes)]
-        usual = total_count(fit._records) * sizes[1] / (sizes[0] or 1)
-        max_events = int(min(max(100_000, 100 * usual), max(limits().events, 2 * usual)))
+        largest = 2 * (min(usual, total_count(fit._records)) if is_unsized else usual)
+        max_events = int(min(max(100_000, 100 * usual), max(limits().events, largest)))
     cap, draws, rng = check_integer("max_events", max_events), flat_draws(fit), np.random.default_rng(seed)
     model = fit.model
     typical = fit.params
@@ -50,10 +53,22 @@ def simulated(
             for process, own in model.sites(params, likes):
                 for k in own:
                     made[k] = process.draw(likes[k], rng, cap, fit._records[k] if future else None)
-            yield tuple(_on_ticks(made[k], rng) for k in range(len(likes)))
+            outcome: Any = tuple(_on_ticks(made[k], rng) for k in range(len(likes)))
         except ExplosionError as error:
-            error.cap = cap
-            yield error
+            error.cap, outcome = cap, error
+        if is_unsized:
+            _check_room(usual if isinstance(outcome, ExplosionError) else min(usual, total_count(outcome)), n)
+            is_unsized = False
+        yield outcome
+
+
+def _check_room(size: float, n: int) -> None:
+    """From the first draw of a forecast, or from the data's own rate if that gives fewer events."""
+    if size > limits().events or size * n > _DRAWS_AT_THE_LIMIT * limits().events:
+        raise ValueError(
+            f"This forecast would hold {n:,} draws of about {size:,.0f} events. The limit is {limits().events:,} in "
+            f"one, and {_DRAWS_AT_THE_LIMIT} times that in all. Stop sooner, or raise it with pp.limits(events=...)."
+        )
 
 
 def _on_ticks(made: Any, rng: np.random.Generator) -> Any:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ppmodels.data._record import Timed
 from ppmodels.data._replicates import as_records
-from ppmodels.inference.posterior._band import Band, Estimate, intensity_band
+from ppmodels.inference.posterior._band import Band, Estimate, intensity_band, replicate_of
 from ppmodels.inference.posterior._expected_count import expected_count
 from ppmodels.inference.posterior._futures import Simulations
 from ppmodels.inference.posterior._located import is_located, located_band
@@ -52,7 +52,7 @@ class Predictions:
         if is_located(given, at):
             return located_band(view._path_view, given, at, level, replicate)
         if at is not None and given._clock != view._records[0]._clock and given._clock.origin is not None:
-            at = given._clock.stamps(given._clock.numbers(at, "at"))
+            at = given._clock.moved(given._clock.numbers(at, "at"), replicate_of(view, replicate)._clock)
         return intensity_band(view._path_view, at, level, replicate)
 
     @of_fit

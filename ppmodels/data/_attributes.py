@@ -3,6 +3,7 @@
 import datetime
 from collections.abc import Mapping
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 
@@ -29,9 +30,11 @@ def _checked(name: str, value: Any, clock: Clock) -> Any:
         return str(value)
     if isinstance(value, np.generic) or (getattr(value, "shape", None) == () and hasattr(value, "item")):
         value = value.item()
+    if isinstance(value, str):
+        return normalize("NFC", value)
     if isinstance(value, Signal) and clock.origin is not None and value._clock == Clock():
         return value._replace(_clock=clock)  # so that it keeps its place if the record moves to another clock
-    if isinstance(value, bool | int | float | str) or callable(value) or hasattr(value, "_event_times"):
+    if isinstance(value, bool | int | float) or callable(value) or hasattr(value, "_event_times"):
         return value
     raise ValueError(
         f"The attribute {name!r} must be a number, a label, a function, or a pp.Signal, pp.Raster or pp.Events; got "

@@ -8,6 +8,8 @@ import pandas as pd
 from ppmodels._core.errors import check_positive
 from ppmodels._core.units import own_unit
 from ppmodels.data._clock import Clock, is_datetime, to_floats
+from ppmodels.data._periods import month_edges, months_in, period_starts
+from ppmodels.data._zones import zone_of
 from ppmodels.data.io._series import is_pynapple_series
 
 # As a share of a bin. It lets a series of months pass as equal steps, and one with a row missing not.
@@ -18,17 +20,22 @@ def read_layout(
     series: Any, n_bins: int, bin_width: Any, start: Any, unit: str | None
 ) -> tuple[Clock, tuple[float, float], Any]:
     """The clock, the window, and one width or an array of unequal ones."""
-    index = series.index if isinstance(series, pd.Series | pd.DataFrame) else None
+    index = period_starts(series.index) if isinstance(series, pd.Series | pd.DataFrame) else None
     is_duration = own_unit(bin_width) is not None or (isinstance(bin_width, str) and bin_width[-1:].isalpha())
     is_default = isinstance(start, float) and start == 0
     if is_default and is_duration and isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex):
         start = index[0]
     if is_datetime(start):
-        clock = Clock.starting(start, unit)
+        clock = Clock.starting(start, unit, zone_of(start, index))
+        if months_in(bin_width):
+            edges = month_edges(clock.wall(clock.origin), months_in(bin_width), n_bins)
+            bin_width = np.diff(edges.to_numpy())
     else:
         own = "s" if is_pynapple_series(series) or (is_duration and isinstance(bin_width, str)) else None
         clock = Clock(unit=unit or own or own_unit(bin_width) or own_unit(start))
     width = _read_widths(clock.duration(bin_width), n_bins)
+    if clock.origin is not None and all(clock.days_in(each).is_integer() for each in np.unique(width)):
+        clock = clock.by_the_wall()
     first = float(clock.numbers(start, "start"))
     if not np.isfinite(first):
         raise ValueError(f"start must be finite; got {first}.")

@@ -7,8 +7,10 @@ import numpy as np
 from ppmodels._core.errors import check_positive
 from ppmodels._core.limits import check_bins
 from ppmodels.data._counts import Counts
+from ppmodels.data._periods import month_edges, months_in
 from ppmodels.data._rounding import in_bins, onto_edges, single_precision_error
 from ppmodels.data._ticks import detected_step, is_regular, is_uneven
+from ppmodels.data._zones import is_local
 from ppmodels.domains._stretches import NO_GAPS, observed_until
 
 if TYPE_CHECKING:
@@ -16,6 +18,23 @@ if TYPE_CHECKING:
 
 # A smaller share of a bin is rounding error.
 _SLIVER = 1e-7
+
+
+def by_calendar(events: "Events", width: Any) -> Counts:
+    """Bins of whole days follow the wall clock."""
+    clock = events._clock
+    if clock.origin is None:
+        return binned(events, width)
+    if not months_in(width):
+        is_daily = clock.days_in(check_positive("The bin width", clock.duration(width))).is_integer()
+        return binned(events._on_clock(clock.by_the_wall()) if is_daily and is_local(clock.zone) else events, width)
+    days = by_calendar(events, "1D")
+    start = clock.wall(clock.stamps(events.window[0]))
+    edges = month_edges(start, months_in(width), len(days) // 28)
+    firsts = (edges - edges[0]).days.to_numpy()
+    if len(days) not in firsts:
+        raise ValueError(f"The window of {events!r} is no whole number of {width!r}. Cut it with events.between().")
+    return days._summed(firsts[firsts < len(days)])
 
 
 def binned(events: "Events", width: Any) -> Counts:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -20,11 +21,24 @@ def encode_labels(
         return np.zeros(n, dtype=np.int32), None if names is None else check_names(names, what)
     if isinstance(labels, str) or np.ndim(labels) != 1 or len(labels) != n:
         raise ValueError(f"{what} needs one label for each of the {n} rows; got shape {np.shape(labels)}.")
-    seen = pd.Categorical(labels)
+    seen = composed(pd.Categorical(labels))
     if (seen.codes < 0).any():
         raise ValueError(f"{what} is missing at position {np.argmax(seen.codes < 0)}. Label every row.")
-    declared = check_names(seen.categories.tolist() if names is None else names, what)
+    declared = check_names(seen.categories.tolist() if names is None else list(map(_composed, names)), what)
     return recode(seen.codes, tuple(seen.categories.tolist()), declared, what), declared
+
+
+def _composed(label: Any) -> Any:
+    return normalize("NFC", label) if isinstance(label, str) else label
+
+
+def composed(labels: pd.Categorical) -> pd.Categorical:
+    """An accent may be stored within its letter or after it, and the label is the same."""
+    names = list(map(_composed, labels.categories))
+    if names == list(labels.categories):
+        return labels
+    distinct = pd.Categorical(names)
+    return pd.Categorical.from_codes(np.append(distinct.codes, -1)[labels.codes], distinct.categories)
 
 
 def check_names(names: Sequence[Any], what: str) -> tuple[Any, ...]:
@@ -80,13 +94,11 @@ def drops_outside(outside: str, is_inside: np.ndarray, what: str) -> bool:
 
 
 def coded(values: Any) -> tuple[Any, tuple[str, ...] | None]:
-    """Text as its index among the distinct texts in order, or NaN where it is missing. Numbers stay as they are."""
+    """Text as its index among the distinct texts in order, or NaN where it is missing. Digits in quotes are text."""
     array = np.asarray(values) if isinstance(values, list | tuple | np.ndarray | pd.Series | pd.Categorical) else None
     if array is None or array.dtype.kind not in "OUS":
         return values, None
     if pd.api.types.infer_dtype(array.ravel(), skipna=True) != "string":
         return values, None
-    found = pd.Categorical(array.ravel())
-    if pd.to_numeric(found.categories, errors="coerce").notna().all():
-        return values, None
+    found = composed(pd.Categorical(array.ravel()))
     return np.where(found.codes < 0, np.nan, found.codes).reshape(array.shape), tuple(map(str, found.categories))

@@ -22,8 +22,9 @@ class Counts(Timed):
         counts: Whole numbers, shape ``(bins, channels)``, or ``(bins,)`` for one channel. None for signals alone. The
             times of a pynapple series, and the dates of a pandas one, must agree with the bins.
         bin_width: The width of a bin, or a width for each. Rates are per unit of time, not per bin. With dates, it is
-            a duration such as ``"1h"``.
-        start: The left edge of the first bin, as a number or a datetime. The default is 0, or the series' own.
+            a duration such as ``"1h"``, or one of pandas' periods, such as ``"W"`` or ``"MS"``.
+        start: The left edge of the first bin, as a number or a datetime. The default is 0, or the series' own. As in
+            pandas, a series of weeks or of months' ends is labelled by each bin's last day.
         mask: True where a count was observed, as in NumPyro; shape ``(bins,)`` or ``(bins, channels)``.
             The other counts may hold anything, NaN included, and are stored as zero. It applies to the signals
             only if there are no counts.
@@ -199,6 +200,14 @@ class Counts(Timed):
         rows = {name: values[first:stop] for name, values in self._by_bin().items()}
         return self._replace(window=(float(self.edges[first]), float(self.edges[stop])), **rows)
 
+    def _summed(self, firsts: np.ndarray) -> Self:
+        """With each run of bins, from some first ones, as one bin."""
+        widths = np.add.reduceat(self._widths, firsts)
+        unscored = None if self._unscored is None else np.add.reduceat(self._unscored, firsts)
+        counts = np.add.reduceat(self.counts, firsts)
+        made = self._replace(counts=counts, mask=np.ones(counts.shape, bool), bin_width=widths, _unscored=unscored)
+        return made._with_exposure(np.add.reduceat(self.exposure, firsts))
+
     def _followed_by(self, later: Self) -> Self:
         width = self.bin_width
         if np.ndim(width) or np.ndim(later.bin_width):
@@ -266,6 +275,11 @@ class Counts(Timed):
         order = [own.index(name) for name in names]
         by_channel = {name: each for name, each in self._by_bin().items() if name not in ("signals", "bin_width")}
         return self._replace(_names=names, **{name: values[:, order] for name, values in by_channel.items()})
+
+    def _each_channel(self) -> list[Self]:
+        tables = {name: each for name, each in self._by_bin().items() if name not in ("signals", "bin_width")}
+        columns = ({name: each[:, [k]] for name, each in tables.items()} for k in range(self._n_channels))
+        return [self._replace(_names=None, **own) for own in columns]
 
     def _contents(self) -> dict[str, Any]:
         shares = np.round(self.exposure * len(self) / self.duration, 6)

@@ -65,7 +65,8 @@ def _transformer(source: str, target: str) -> Any:
 def converted(points: np.ndarray, source: str, target: str) -> np.ndarray:
     if not differ(source, target):
         return points
-    return np.column_stack(_transformer(source, target).transform(points[:, 0].tolist(), points[:, 1].tolist()))
+    columns = points.T.tolist() if len(points) == 1 else points.T  # pyproj takes an array of one for a number
+    return np.column_stack(_transformer(source, target).transform(columns[0], columns[1]))
 
 
 def converted_window(region: Region, source: str, target: str) -> Any:
@@ -105,13 +106,16 @@ def look_like_degrees(points: np.ndarray, region: Region, crs: str | None) -> bo
         return False
     centre = converted(region.bounds.mean(axis=1)[None], crs, DEGREES)[0]
     corners = wrapped(converted(region.bounds.T, crs, DEGREES), centre[0] - 180)
-    reach = 3 * np.abs(corners - centre).max()
+    reach = 2 * np.abs(corners - centre).max()
     offsets = np.abs(wrapped(points, centre[0] - 180) - centre)
     return bool(np.isfinite(reach) and (offsets <= reach).all())
 
 
 def equal_area_plane(region: Region, crs: str, metres: float = 1000.0) -> str:
-    """Lambert's, about the window's centre, with a unit of so many metres."""
+    """Lambert's, about the window's centre, with a unit of so many metres.
+
+    It names its datum, without which PROJ would leave out the shift to a national grid's.
+    """
     if region.dim != 2:
         raise ValueError(f"Only a window in two dimensions can be projected; got {region!r}.")
     degrees = region if is_geographic(crs) else as_region(converted_window(region, crs, DEGREES))
@@ -121,7 +125,7 @@ def equal_area_plane(region: Region, crs: str, metres: float = 1000.0) -> str:
         )
     longitude, latitude = degrees.bounds.mean(axis=1)
     unit = {1000.0: "+units=km", 1.0: "+units=m"}.get(metres, f"+to_meter={metres:.15g}")
-    return f"+proj=laea +lon_0={longitude:.10g} +lat_0={latitude:.10g} +ellps=WGS84 {unit}"
+    return f"+proj=laea +lon_0={longitude:.10g} +lat_0={latitude:.10g} +datum=WGS84 {unit}"
 
 
 def metres_in_unit(crs: str) -> float:
@@ -144,6 +148,10 @@ def distortion(region: Region, crs: str | None) -> str | None:
     if np.abs([*scales - 1, scales.prod() - 1]).max() <= MOST_DISTORTION:
         return None
     return f"{crs_name(crs)} has areas here {scales.prod():.3g} times their size, and lengths up to {scales.max():.3g}"
+
+
+def unfit_for_lengths(region: Region, crs: str | None) -> str | None:
+    return "Degrees are no lengths" if is_geographic(crs) else distortion(region, crs)
 
 
 def wrapped(points: np.ndarray, west: float) -> np.ndarray:

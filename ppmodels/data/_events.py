@@ -1,5 +1,6 @@
 """Event times on a window."""
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, Self
@@ -9,7 +10,7 @@ import numpy as np
 from ppmodels._core.errors import OutsideWindow, check_choice, check_positive
 from ppmodels.data._accuracy import Accuracy
 from ppmodels.data._attributes import check_attributes, joined_attributes, shifted_attributes
-from ppmodels.data._binning import binned
+from ppmodels.data._binning import binned, by_calendar
 from ppmodels.data._clock import Clock
 from ppmodels.data._columns import check_marks, drops_outside, encode_labels
 from ppmodels.data._counts import Counts
@@ -40,7 +41,9 @@ class Events(Inexact, Located, Labelled, Timed):
         marks: A mapping from a name to an array with one row per event.
         unit: For datetimes, the unit of ``.times`` and of rates: ``"ms"``, ``"s"``, ``"min"``, ``"h"`` or
             ``"D"`` (the default). ``.times`` then count from the window's start, which is ``.origin``.
-            Datetimes with no zone are read as UTC. For plain numbers, ``unit`` says what they are.
+            For plain numbers, ``unit`` says what they are.
+        timezone: Such as ``"Europe/Rome"``; by default that of the window or the times, or else UTC. Datetimes that
+            name none are in it, here and in later questions. Days, cycles and plots follow its clock.
         channel_names: All channels in order, which declares empty ones. The default is the categories of a
             pandas ``Categorical``, or else the labels seen, sorted.
         gaps: Pairs ``(start, end)`` of times that nobody watched. They hold no exposure and no events. A model
@@ -80,6 +83,7 @@ class Events(Inexact, Located, Labelled, Timed):
         channels: Any = None,
         marks: Any = None,
         unit: str | None = None,
+        timezone: Any = None,
         channel_names: Sequence[Any] | None = None,
         gaps: Any = None,
         resolution: Any = None,
@@ -90,7 +94,7 @@ class Events(Inexact, Located, Labelled, Timed):
         crs: Any = None,
         accuracy: Any = None,
     ) -> None:
-        clock, ends = read_window(window, unit or unit_of(times, window))
+        clock, ends = read_window(window, unit or unit_of(times, window), times, timezone)
         numbers = read_times(times, clock, ends)
         self._set(window=ends, _clock=clock, _gaps=read_gaps(gaps, window, clock, ends))
         self._locate(locations, region, crs, accuracy, len(numbers))
@@ -236,9 +240,9 @@ class Events(Inexact, Located, Labelled, Timed):
         return self._labels()
 
     @property
-    def datetimes(self) -> np.ndarray:
-        """The times as ``datetime64`` in UTC, to the microsecond."""
-        return self._clock.stamps(self.times)
+    def datetimes(self) -> Any:
+        """The times to the microsecond: ``datetime64`` in UTC, or a ``DatetimeIndex`` in a local ``timezone``."""
+        return self._clock.dates(self.times)
 
     @property
     def gaps(self) -> np.ndarray:
@@ -357,8 +361,13 @@ class Events(Inexact, Located, Labelled, Timed):
         An event within rounding error of an edge is on it: 0.3 falls in bin 3 of width 0.1. The width must
         divide the window, since a short last bin would distort a rate and dropping it would lose events. Each bin's
         ``exposure`` leaves out any gaps. Rounded times are first spread over their steps, if the width is no whole
-        number of those.
+        number of those. Days are those of the record's zone, and ``"MS"``, ``"QS"`` or ``"YS"`` gives the calendar's
+        months, quarters or years.
         """
+        return by_calendar(self, width)
+
+    def _binned(self, width: float) -> Counts:
+        """On its own clock, whatever the calendar says."""
         return binned(self, width)
 
     def _others(self, change: Callable[[Any], Any]) -> dict[str, Any]:
@@ -459,19 +468,21 @@ class Events(Inexact, Located, Labelled, Timed):
 
     def _on_clock(self, clock: Clock) -> Self:
         shift, factor = self._clock.converter(clock)
+        moved = functools.partial(self._clock.moved, other=clock)
         ticks = self._ticks
         if ticks is not None:
-            ticks = replace(ticks, step=factor * ticks.step, phase=shift + factor * ticks.phase)
-        return self._replace(
-            times=shift + factor * self.times,
-            window=tuple(shift + factor * edge for edge in self.window),
-            _gaps=shift + factor * self._gaps,
-            _left_out=shift + factor * self._left_out,
+            ticks = replace(ticks, step=factor * ticks.step, phase=moved(ticks.phase))
+        made = self._replace(
+            times=moved(self.times),
+            window=tuple(map(moved, self.window)),
+            _gaps=np.sort(moved(self._gaps)),
+            _left_out=np.sort(moved(self._left_out)),
             _ticks=ticks,
             _clock=clock,
             _attributes=shifted_attributes(self._attributes, shift, factor),
             **self._others(lambda other: other._on_clock(clock)),
         )
+        return made._rows(np.argsort(made.times, kind="stable")) if clock.is_wall else made
 
     @property
     def _places(self) -> np.ndarray:

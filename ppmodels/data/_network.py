@@ -9,9 +9,16 @@ import numpy as np
 from ppmodels._core.errors import check_positive, warn
 from ppmodels._core.plotting import spatial_axes
 from ppmodels.data._clock import to_floats
-from ppmodels.data._crs import DEGREES, check_crs, converted, distortion, equal_area_plane, is_geographic
+from ppmodels.data._crs import (
+    DEGREES,
+    check_crs,
+    converted,
+    equal_area_plane,
+    unfit_for_lengths,
+)
 from ppmodels.data.io._vectors import geojson_shapes, is_vector_file, read_layer
-from ppmodels.domains._network import Network, joined, segments_of
+from ppmodels.domains._joining import cut_at_corners, joined, segments_of
+from ppmodels.domains._network import Network
 from ppmodels.domains._region import as_region
 
 
@@ -63,13 +70,13 @@ class LinearNetwork(Network):
         crs: Any = None,
         layer: str | None = None,
     ) -> Self:
-        """From shapely lines, a GeoPandas object, or a file that ``read_window`` could open. A repeat counts once.
+        """From shapely lines, a GeoPandas object, or a file that ``read_window`` could open. Overlaps count once.
 
         Args:
             lines: They are joined wherever they share a corner or an end.
             join_crossings: Whether lines that cross or touch elsewhere are joined there too, or are bridges. If there
-                are any such places, saying neither gives a warning.
-            tolerance: Corners this near each other are one vertex.
+                are any such places, you must say which.
+            tolerance: Corners this near each other are one vertex, and a corner this near a line touches it.
             project: True takes longitude and latitude to kilometres. That is done with a warning by default.
             crs, layer: The coordinate system if the lines do not know it, and which layer of a file to read.
 
@@ -85,21 +92,23 @@ class LinearNetwork(Network):
         crs = check_crs(crs) or own_crs
         ends = segments_of(shapes)
         vertices, edges = joined(ends, tolerance and check_positive("tolerance", tolerance))
+        vertices, edges = cut_at_corners(vertices, edges, tolerance, where_shared=True)
         if join_crossings is not False:
-            noded = segments_of(shapely.get_parts(shapely.node(shapely.multilinestrings(vertices[edges]))))
+            met = cut_at_corners(vertices, edges, tolerance)
+            noded = segments_of(shapely.get_parts(shapely.node(shapely.multilinestrings(met[0][met[1]]))))
             if join_crossings:
                 vertices, edges = joined(noded, tolerance)
             elif len(noded) > len(edges):
-                warn(
-                    "Some lines cross or touch where they share no corner, and are taken as bridges. Give "
-                    "join_crossings=True to join them, or False to say that they are."
+                raise ValueError(
+                    "Some lines cross or touch where they share no corner. Give join_crossings=True to join them "
+                    "there, or False if they are bridges."
                 )
         network = cls(vertices, edges, crs=crs)
         return network._on_plane(project)
 
     def _on_plane(self, project: bool | None) -> Self:
         box = as_region(self.bounds)
-        stretched = "Degrees are no lengths" if is_geographic(self.crs) else distortion(box, self.crs)
+        stretched = unfit_for_lengths(box, self.crs)
         if project is False or not (stretched or (project and self.crs is None)):
             return self
         if project is None:

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from ppmodels._core.errors import OutsideWindow, check_integer, check_positive, check_probability, warn
+from ppmodels._core.errors import OutsideWindow, check_integer, check_positive, check_probability
 from ppmodels._core.plotting import DATA_COLOUR, plain, spatial_axes
 from ppmodels.data._accuracy import Accuracy, detected_grid, distinct_rows
 from ppmodels.data._attributes import check_attributes
@@ -26,6 +26,7 @@ from ppmodels.data._crs import (
     equal_area_plane,
     is_geographic,
     look_like_degrees,
+    unfit_for_lengths,
     wrapped,
 )
 from ppmodels.data._possible_places import spread_places
@@ -35,6 +36,7 @@ from ppmodels.data.io._pattern_table import PatternColumns, patterns_of, table_o
 from ppmodels.data.io._rows import Columns, Limits
 from ppmodels.data.io._windows import snapping, window_and_crs
 from ppmodels.domains import Area, Lines
+from ppmodels.domains._grid import check_cells
 from ppmodels.domains._region import Region, as_region, cell_volumes, overlap
 
 
@@ -66,6 +68,8 @@ class Pattern(Labelled):
     _region: Region
     _share = 1.0
     crs: str | None = None
+    # Why its coordinates are no lengths, unless its reader was told to take them as they are.
+    _distortion: str | None = None
     # If its points were only counted, the grid at whose centres they lie.
     _cells: Cells | None = None
 
@@ -88,9 +92,7 @@ class Pattern(Labelled):
         self._set(_attributes=check_attributes(attributes, self._clock))
         if accuracy is not None:
             self._set(_accuracy=Accuracy.stated(accuracy, self._wrapped(check_locations(points, self.dim, "points"))))
-        stretched = "Degrees are no lengths" if is_geographic(self.crs) else distortion(self._region, self.crs)
-        if stretched:
-            warn(f"{stretched}, so this pattern's distances are off. Use .projected() to work in kilometres.")
+        self._set(_distortion=unfit_for_lengths(self._region, self.crs))
 
     @classmethod
     def _blank(cls, window: Any, window_crs: str | None, crs: str | None) -> Self:
@@ -203,6 +205,7 @@ class Pattern(Labelled):
         if self.dim != 2:
             raise ValueError(f"Only a pattern in the plane can be binned; got {self!r}.")
         sizes = [check_integer("shape", size) for size in np.broadcast_to(shape, 2)]
+        check_cells(sizes)
         edges = [np.linspace(low, high, size + 1) for (low, high), size in zip(self._region.bounds, sizes, strict=True)]
         cells = Cells.checked(edges[0], edges[1], self._region.clip(edges)[0])
         if (cells.areas < (1 - 1e-9) * cell_volumes(edges))[cells.areas > 0].any():
@@ -233,6 +236,13 @@ class Pattern(Labelled):
         counts = np.where(areas[..., None] > 0, flat.reshape(*areas.shape, -1), np.nan)
         return counts if self._names else counts[..., 0]
 
+    def _need_lengths(self) -> None:
+        if self._distortion:
+            raise ValueError(
+                f"{self._distortion}, so the distances and areas of {self!r} are off. Use .projected() to work in "
+                "kilometres, or read it with project=False to take the coordinates as they are."
+            )
+
     def _need_places(self, what: str, takes_networks: bool = False) -> None:
         if self._region.is_network and not takes_networks:
             raise ValueError(
@@ -258,7 +268,7 @@ class Pattern(Labelled):
 
     def _on_equal_areas(self, metres: float) -> Self:
         known = self._replace(crs=self.crs or DEGREES)
-        return known.to_crs(equal_area_plane(self._region, str(known.crs), metres))
+        return known.to_crs(equal_area_plane(self._region, str(known.crs), metres))._replace(_distortion=None)
 
     def to_crs(self, crs: Any) -> Self:
         """The same points and window in another coordinate system, such as another pattern's ``.crs``."""
@@ -273,7 +283,8 @@ class Pattern(Labelled):
         accuracy = (
             self._accuracy.on_plane(self.crs, target, stretch) if self._accuracy and self._recorded is None else None
         )
-        return self._replace(points=points, _region=region, crs=target, _accuracy=accuracy, _recorded=None)
+        moved = self._replace(points=points, _region=region, crs=target, _accuracy=accuracy, _recorded=None)
+        return moved._replace(_distortion=unfit_for_lengths(region, target))
 
     def to_plane(self, degrees: Any) -> np.ndarray:
         """Other places, as rows of longitude and latitude, in this pattern's coordinates."""
@@ -283,24 +294,27 @@ class Pattern(Labelled):
 
     def _own_region(self, window: Any) -> Region:
         """Another window, in this pattern's coordinates."""
-        shape, crs = window_and_crs(window)
+        shape, crs = (window.window, window.crs) if isinstance(window, Pattern) else window_and_crs(window)
         region = self._blank(shape, crs, self.crs)._region
         if crs is None and look_like_degrees(region.bounds.T, self._region, self.crs):
-            warn(
-                f"{region!r} looks like longitude and latitude, but it is read on the plane that the data lie on. "
-                "For degrees, give shapely.set_srid(shapely.box(west, south, east, north), 4326)."
+            raise ValueError(
+                f"{region!r} looks like longitude and latitude, and the data lie on a plane. For degrees, give "
+                "shapely.set_srid(shapely.box(west, south, east, north), 4326). For the plane, give "
+                "pp.Pattern([], region, crs=data.crs)."
             )
         return region
 
     def _own_places(self, at: Any, name: str) -> np.ndarray:
-        """Places that a user asks about, which must be in this pattern's coordinates."""
+        """Places that a user asks about, in this pattern's coordinates. A pattern or a GeoPandas object has its own."""
+        crs = check_crs(getattr(at, "crs", None))
+        at = at.get_coordinates() if hasattr(at, "get_coordinates") else getattr(at, "points", at)
         places = check_locations(at, self.dim, name)
-        if look_like_degrees(places, self._region, self.crs):
-            warn(
-                "These places look like longitude and latitude, but they are read on the plane that the data lie on. "
-                "For degrees, give data.to_plane(places)."
+        if crs is None and look_like_degrees(places, self._region, self.crs):
+            raise ValueError(
+                "These places look like longitude and latitude, and the data lie on a plane. For degrees, give "
+                "data.to_plane(places). For the plane, give pp.Pattern(places, data.window, crs=data.crs)."
             )
-        return places
+        return self._wrapped(converted(places, crs, self.crs)) if crs and self.crs else places
 
     @property
     def window(self) -> Any:

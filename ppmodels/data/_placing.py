@@ -12,7 +12,7 @@ from ppmodels.domains._region import Region, mesh
 if TYPE_CHECKING:
     from ppmodels.data._raster import Raster
 
-_FEWEST_PIXELS = 32
+_FEWEST_PIXELS = 100
 _MOST_PIXELS = 2000
 # In pixels: how far a value is carried, and from how far inside the boundary a pixel may be missing.
 _REACH = 1.5
@@ -100,7 +100,7 @@ def _pixels_around(raster: "Raster", region: Region, margin: int) -> tuple[slice
 
 
 def resampled(raster: "Raster", region: Region, crs: str) -> "Raster":
-    """Over a window on another plane, with pixels about half as wide as its own are at the window's centre."""
+    """Over a window on another plane, with pixels under half as wide as its own are at the window's centre."""
     source = str(raster.crs)
     steps = np.array([np.diff(raster.x).min(), np.diff(raster.y).min()])
     centre = region.bounds.mean(axis=1)[None]
@@ -108,14 +108,23 @@ def resampled(raster: "Raster", region: Region, crs: str) -> "Raster":
     if not np.isfinite(moves).all():
         raise ValueError(f"{raster!r} does not reach the window, {region!r} in {crs_name(crs)}.")
     pixel = np.abs(moves).max(axis=0)
-    sizes = np.clip(2 * region.sides / pixel, _FEWEST_PIXELS, _MOST_PIXELS).astype(int)
+    spanned = region.sides / pixel
+    # No simple ratio, so that the new centres fall all over the old pixels, and their errors cancel.
+    finer = np.maximum(2, np.floor(_FEWEST_PIXELS / spanned)) + (3 - np.sqrt(5)) / 2
+    sizes = np.minimum(1 + np.round(finer * spanned), _MOST_PIXELS).astype(int)
     axes = [np.linspace(low, high, n) for (low, high), n in zip(region.bounds, sizes, strict=True)]
-    places = converted(mesh(axes), crs, source)
-    if is_geographic(source):
+    values = read_at(raster, mesh(axes), crs).reshape(sizes)
+    moved = raster._replace(values=values, x=axes[0], y=axes[1], crs=crs, _original=raster)
+    return _filled_to(moved, region, _REACH * max(1.0, float((pixel * (sizes - 1) / region.sides).max())))
+
+
+def read_at(raster: "Raster", places: np.ndarray, crs: str) -> np.ndarray:
+    """Its values at places in another coordinate system, and NaN beyond it."""
+    places = converted(places, crs, str(raster.crs))
+    if is_geographic(raster.crs):
         places = wrapped(places, (raster.x[0] + raster.x[-1]) / 2 - 180)
     ends = np.array([edges_of(axis)[[0, -1]] for axis in (raster.x, raster.y)])
     is_inside = ((places >= ends[:, 0]) & (places <= ends[:, 1])).all(axis=1)
     values = np.full(len(places), np.nan)
     values[is_inside] = raster(*places[is_inside].T)
-    moved = raster._replace(values=values.reshape(sizes), x=axes[0], y=axes[1], crs=crs, _original=raster)
-    return _filled_to(moved, region, _REACH * max(1.0, float((pixel * (sizes - 1) / region.sides).max())))
+    return values

@@ -4,23 +4,21 @@ from typing import Any
 
 import numpy as np
 
-from ppmodels._core.errors import check_choice, warn
+from ppmodels._core.errors import check_choice
 from ppmodels._core.immutable import Immutable
 from ppmodels.data._clock import to_floats
 from ppmodels.data._columns import coded
 from ppmodels.data._crs import DEGREES, check_crs, crs_name, is_geographic
-from ppmodels.data._placing import edges_of, resampled
+from ppmodels.data._nodata import check_nodata
+from ppmodels.data._placing import edges_of, read_at, resampled
 from ppmodels.data._rounding import single_precision_error
 from ppmodels.data.io._rasters import pixels_of_xarray
-
-# What programs write for a pixel with no value.
-_USUAL_NODATA = (-999.0, -9999.0, -99999.0, -32767.0, -32768.0)
 
 
 class Raster(Immutable):
     """A function on the plane given by pixels: ``values[i, j]`` at the centre ``(x[i], y[j])``.
 
-    A model resamples it to a pattern's coordinate system, if both know theirs. Missing pixels along the window's
+    A model reads it at a pattern's true places, if both know their systems. Missing pixels along the window's
     boundary take the nearest value, with a note. Those further inside are an error.
 
     Args:
@@ -43,7 +41,7 @@ class Raster(Immutable):
     interpolation: str
     crs: str | None = None
     labels: tuple[str, ...] | None = None
-    # What it was resampled from, which serves for any other window.
+    # What it was resampled from, which gives its values. Its own pixels lay out quadrature, and fill in the boundary.
     _original: "Raster | None" = None
     # How many pixels at the boundary of a window were filled in.
     _n_filled = 0
@@ -73,7 +71,7 @@ class Raster(Immutable):
             hint = " It looks transposed." if values.shape == shape[::-1] else ""
             raise ValueError(f"values must have shape (len(x), len(y)) = {shape}; got {values.shape}.{hint}")
         if nodata is None:
-            _warn_of_nodata(values)
+            check_nodata(values)
         else:
             values[np.isclose(values, to_floats(nodata, "nodata"), rtol=1e-7, atol=0)] = np.nan
         values = values[np.ix_(np.argsort(axes[0]), np.argsort(axes[1]))]
@@ -91,6 +89,7 @@ class Raster(Immutable):
         project: Any = None,
         interpolation: str = "nearest",
         crs: Any = None,
+        nodata: float | None = None,
     ) -> "Raster":
         """From a ``DataArray`` with two dimensions, in either order. Its no-data value and coordinate system are kept.
 
@@ -99,20 +98,19 @@ class Raster(Immutable):
             x, y: The dimensions. By default they have those names, or those of longitude and latitude.
             project: A pattern whose plane it is to be resampled on, or False to treat its coordinates as they are.
                 An array in degrees that names no coordinate system needs this or ``crs``.
-            interpolation, crs: As for ``Raster``.
+            interpolation, crs, nodata: As for ``Raster``.
         """
-        pixels = pixels_of_xarray(array, x, y)
+        pixels = pixels_of_xarray(array, x, y, nodata)
         crs = check_crs(crs) or pixels.crs
+        given: Any = {"interpolation": interpolation, "nodata": None if nodata is None else np.nan}
         if project is False or (project is None and (crs or not pixels.says_degrees)):
-            return cls(
-                pixels.values, pixels.x, pixels.y, interpolation=interpolation, crs=None if project is False else crs
-            )
+            return cls(pixels.values, pixels.x, pixels.y, crs=None if project is False else crs, **given)
         if getattr(project, "crs", None) is None:
             raise ValueError(
                 "The array is in degrees. Give a projected pattern as project=, crs=4326 to leave that to the model, "
                 "or project=False to treat degrees as planar."
             )
-        raster = cls(pixels.values, pixels.x, pixels.y, interpolation=interpolation, crs=crs or DEGREES)
+        raster = cls(pixels.values, pixels.x, pixels.y, crs=crs or DEGREES, **given)
         return resampled(raster, project._region, project.crs)
 
     def __repr__(self) -> str:
@@ -123,6 +121,13 @@ class Raster(Immutable):
     def __call__(self, x: Any, y: Any) -> np.ndarray:
         """The values at some places, in its own coordinates."""
         x, y = np.broadcast_arrays(to_floats(x, "x"), to_floats(y, "y"))
+        values = self._of_pixels(x, y)
+        if self._original is None:
+            return values
+        true = read_at(self._original, np.column_stack([x.ravel(), y.ravel()]), str(self.crs)).reshape(x.shape)
+        return np.where(np.isnan(true), values, true)
+
+    def _of_pixels(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         if is_geographic(self.crs):
             x = x - 360 * np.round((x - (self.x[0] + self.x[-1]) / 2) / 360)
         index = []
@@ -146,15 +151,3 @@ class Raster(Immutable):
     def _breaks(self, axis: int) -> np.ndarray:
         centres = (self.x, self.y)[axis]
         return edges_of(centres) if self.interpolation == "nearest" else centres
-
-
-def _warn_of_nodata(values: np.ndarray) -> None:
-    lowest = np.fmin.reduce(values, axis=None)
-    if lowest not in _USUAL_NODATA and not -np.inf < lowest < -1e30:
-        return
-    others = values[values > lowest]
-    if len(others) and others.min() - lowest > min(np.ptp(others), abs(lowest) / 2):
-        warn(
-            f"{np.sum(values == lowest)} pixels hold {lowest:g}, far below all the others. If that marks missing "
-            f"values, give nodata={lowest:.8g}."
-        )

@@ -14,6 +14,7 @@ from ppmodels.data._accuracy import Accuracy
 from ppmodels.data._attributes import check_attributes
 from ppmodels.data._clock import Clock
 from ppmodels.data._columns import decode_labels, recode
+from ppmodels.data._zones import is_local
 from ppmodels.domains import Domain
 from ppmodels.domains._stretches import complement
 
@@ -107,6 +108,9 @@ class Record(Immutable):
         """The same data with other channels declared."""
         raise NotImplementedError
 
+    def _each_channel(self) -> list[Self]:
+        raise NotImplementedError
+
     def _contents(self) -> dict[str, Any]:
         """Arrays that two records share if they are the same data, each under the word for it."""
         raise NotImplementedError
@@ -174,6 +178,10 @@ class Labelled(Record):
         check_choice(self._label, name, self._names or ())
         return self.select(self._codes == (self._names or ()).index(name)).pooled()._replace(_former_names=(name,))
 
+    def _each_channel(self) -> list[Self]:
+        rows = np.split(np.argsort(self._codes, kind="stable"), np.cumsum(self._totals())[:-1])
+        return list(map(self.pooled()._replace(_history=None, _unscored=None)._rows, rows))
+
     def _totals(self) -> np.ndarray:
         return np.bincount(self._codes, minlength=self._n_channels) if self._names else np.array([len(self._codes)])
 
@@ -218,9 +226,14 @@ class Timed(Record):
         return self._clock.unit
 
     @property
-    def origin(self) -> np.datetime64 | None:
-        """The datetime (UTC) at time 0, for data given as datetimes."""
-        return self._clock.origin
+    def origin(self) -> Any:
+        """For data given as datetimes, that at time 0: a ``datetime64`` in UTC, or a ``Timestamp`` in a local zone."""
+        return self._clock.dates(0) if is_local(self.timezone) else self._clock.origin
+
+    @property
+    def timezone(self) -> str | None:
+        """The zone whose clock its days, cycles and plots follow, if its datetimes named one."""
+        return self._clock.zone
 
     @property
     def channel_names(self) -> tuple[Any, ...] | None:
@@ -237,6 +250,8 @@ class Timed(Record):
         parts = [f"{size} on [{', '.join(self._clock.show(edge) for edge in self.window)}]"]
         if self.unit is not None:
             parts.append(f"unit {self.unit}")
+        if is_local(self.timezone):
+            parts.append(f"in {self.timezone}")
         if self._names is not None:
             parts.append(f"{len(self._names)} channels")
         return f"{type(self).__name__}({', '.join([*parts, *filter(None, [*extras, self._attributes_in_words()])])})"

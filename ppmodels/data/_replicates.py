@@ -69,6 +69,11 @@ def on_clock_of(record: Any, fitted: Records) -> Any:
     return moved._on_clock(replace(record._clock, unit=moved._clock.unit))
 
 
+def by_channel(records: Records) -> tuple[Records, ...]:
+    """The replicates of each channel alone, unlabelled and with no history."""
+    return tuple(zip(*(record._each_channel() for record in records), strict=True))
+
+
 def sizes_of(records: Records) -> tuple[np.ndarray, np.ndarray]:
     """The number of events and the exposure, by record and channel."""
     sizes = [record._size for record in records]

@@ -1,17 +1,21 @@
 """A covariate sampled in time."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
 from ppmodels._core.errors import check_choice
 from ppmodels._core.immutable import Immutable
 from ppmodels._core.units import SECONDS, own_unit, rescaled
 from ppmodels.data._clock import Clock, is_datetime, to_floats, to_stamps
 from ppmodels.data._columns import coded
+from ppmodels.data._periods import period_starts
 from ppmodels.data._rounding import single_precision_error
+from ppmodels.data._zones import zone_of
 from ppmodels.data.io._series import is_series, samples_of
 from ppmodels.domains._stretches import NO_GAPS, merged
 
@@ -31,6 +35,7 @@ class Signal(Immutable):
     Args:
         times: Distinct numbers or datetimes, shape ``(n,)``; times with a unit become seconds. Or, with no ``values``,
             a pandas ``Series`` or ``DataFrame``, a pynapple ``Tsd`` or ``TsdFrame``, or a Neo signal.
+            Datetimes that name no zone are on the clock of the data that the signal is used with.
         values: Shape ``(n,)``, or ``(n, d)`` for a position or several covariates. NaN marks a missing sample.
             Text, such as phases of a task, is kept in ``labels``. ``values`` then index those, and each
             holds until the next.
@@ -78,6 +83,7 @@ class Signal(Immutable):
         if labels is not None:
             interpolation = "previous"
         self._set(labels=labels)
+        times = _sample_times(times, interpolation)
         values = to_floats(np.ma.filled(values.astype(float), np.nan) if np.ma.is_masked(values) else values, "values")
         if np.ndim(times) != 1 or len(times) < 2 or values.ndim not in (1, 2) or len(values) != len(times):
             raise ValueError(
@@ -88,6 +94,7 @@ class Signal(Immutable):
         clock = Clock(unit=None if unit is None and support is None else "s")
         if unit is None and is_datetime(times):
             clock = Clock.starting(to_stamps(times, "times").min(), "s")
+            clock = replace(clock, zone=zone_of(times))
         numbers = clock.numbers(times, "times")
         if not np.isfinite(numbers).all():
             raise ValueError(f"The Signal's time at position {np.argmin(np.isfinite(numbers))} is not finite.")
@@ -95,7 +102,8 @@ class Signal(Immutable):
         numbers = numbers[order]
         repeated = numbers[1:][np.diff(numbers) == 0]
         if len(repeated):
-            raise ValueError(f"The Signal has two samples at {clock.show(repeated[0])}. Keep one of them.")
+            hint = ", or if the clocks went back then, give the times their zone" * (clock.origin is not None)
+            raise ValueError(f"The Signal has two samples at {clock.show(repeated[0])}. Keep one of them{hint}.")
         self._set(times=numbers, values=values[order], interpolation=interpolation, _clock=clock)
         self._set(names=_check_names(names, values), _was_rescaled=unit not in (None, "s"))
         self._set(max_gap=self._longest_bridged() if max_gap is None else _check_max_gap(clock.duration(max_gap)))
@@ -223,8 +231,10 @@ class Signal(Immutable):
         if self._clock in (Clock(), clock):
             return self
         if self._clock.origin is not None:
-            shift, factor = self._clock.converter(clock)
-            return self._replace(times=shift + factor * self.times, max_gap=factor * self.max_gap, _clock=clock)
+            own = self._clock.read_in(clock.zone)
+            times = own.moved(self.times, clock)
+            moved = self._replace(times=times, max_gap=own.converter(clock)[1] * self.max_gap, _clock=clock)
+            return moved._in_order() if own.is_wall or clock.is_wall else moved
         if clock.unit is None and not self._was_rescaled:
             return self
         if clock.unit not in SECONDS:
@@ -234,6 +244,19 @@ class Signal(Immutable):
         seconds = SECONDS[str(self._clock.unit)], SECONDS[clock.unit]
         max_gap = float(rescaled(self.max_gap, *seconds))
         return self._replace(times=rescaled(self.times, *seconds), max_gap=max_gap, _clock=clock)
+
+    def _in_order(self) -> Self:
+        """Without the samples of an hour that the clocks skipped, or that they went back over."""
+        is_kept = self.times < np.append(np.minimum.accumulate(self.times[::-1])[-2::-1], np.inf)
+        breaks = np.unique(np.cumsum(is_kept)[self._breaks] - 1)
+        return self._replace(times=self.times[is_kept], values=self.values[is_kept], _breaks=breaks[breaks >= 0])
+
+
+def _sample_times(times: Any, interpolation: str) -> Any:
+    """A calendar period's value holds from its start, or is interpolated from its middle."""
+    if interpolation == "previous":
+        return period_starts(times) if isinstance(times, pd.PeriodIndex) or getattr(times, "freq", None) else times
+    return times.start_time + (times.end_time - times.start_time) / 2 if isinstance(times, pd.PeriodIndex) else times
 
 
 def as_signal(value: Any) -> Any:

@@ -7,6 +7,7 @@ import pandas as pd
 
 from ppmodels._core.units import has_unit, in_unit, own_unit
 from ppmodels.data._clock import Clock, is_datetime, to_stamps
+from ppmodels.data._zones import are_dates, check_zone, is_local, zone_of
 from ppmodels.data.io._series import intervals_of, is_interval_set, is_pynapple_series
 from ppmodels.domains._stretches import NO_GAPS, complement, merged
 
@@ -18,7 +19,7 @@ def unit_of(times: Any, window: Any) -> str | None:
     return own_unit(times) or own_unit(window)
 
 
-def read_window(window: Any, unit: str | None) -> tuple[Clock, tuple[float, float]]:
+def read_window(window: Any, unit: str | None, times: Any = (), zone: Any = None) -> tuple[Clock, tuple[float, float]]:
     if is_interval_set(window) and len(window):
         ends = _seconds(intervals_of(window), unit, "window")
         window = ends.min(), ends.max()
@@ -30,7 +31,10 @@ def read_window(window: Any, unit: str | None) -> tuple[Clock, tuple[float, floa
         raise ValueError(f"window must be (start, end) of the observation; got {window!r}.") from None
     if is_datetime(start) != is_datetime(end):
         raise ValueError(f"window mixes a datetime and a number: {window!r}. Use one kind for both ends.")
-    clock = Clock.starting(start, unit) if is_datetime(start) else Clock(unit=unit)
+    zone = check_zone(zone) or zone_of(start, end, times)
+    clock = Clock.starting(start, unit, zone) if is_datetime(start) else Clock(unit=unit)
+    if is_local(clock.zone) and np.size(times) and is_datetime(times):
+        clock = clock.by_the_wall() if are_dates(clock.wall(to_stamps(times, "times", zone))) else clock
     low = float(clock.numbers(start, "window"))
     high = float(clock.numbers(end, "window"))
     if not -np.inf < low < high < np.inf:
@@ -101,9 +105,10 @@ def _as_numbers(times: Any, clock: Clock) -> np.ndarray:
     dated = is_datetime(times)
     if clock.origin is not None and not dated:
         raise ValueError("The window holds datetimes, but times holds numbers. Use one kind for both.")
-    exact = to_stamps(times, "times") if dated and clock.origin is not None else np.asarray(times)
-    numbers = clock.numbers(exact if dated else times, "times")
-    if exact.dtype.kind in "Miu" and len(np.unique(numbers)) < len(np.unique(exact)):
+    exact = to_stamps(times, "times", clock.zone) if dated and clock.origin is not None else np.asarray(times)
+    numbers = clock.since_origin(exact) if dated and clock.origin is not None else clock.numbers(times, "times")
+    is_long = exact.dtype.kind in "Miu" and np.abs(exact[[exact.argmin(), exact.argmax()]].astype(float)).max() > 2**51
+    if is_long and len(np.unique(numbers)) < len(np.unique(exact)):
         raise ValueError(
             "Some distinct times are too close to tell apart in float64, and would merge. Subtract an "
             "origin, shorten the window, or round the times yourself."

@@ -11,7 +11,7 @@ from ppmodels._core.parallel import run_each
 from ppmodels.data._clock import Clock
 from ppmodels.distances._convert import norm_distance
 from ppmodels.distances._quadrature import common_length, intensity_products, self_overlap
-from ppmodels.distances._sequences import Train, listed, pooled_precision, precision_root, trains_of
+from ppmodels.distances._sequences import Train, listed, pooled_precision, precision_root, trains_of, unit_among
 
 _MARKED = {"precision", "marks"}
 _OPTIONS = {
@@ -163,7 +163,7 @@ def _matrix(measure: Measure, kind: str, sequences: list[Any], others: list[Any]
         products = intensity_products(everything)
         values, own = products if others is None else products[:n, n:], np.diag(products)
     else:
-        clock = next((each._clock for each in everything if hasattr(each, "_clock")), Clock())
+        clock = Clock(unit=unit_among(everything))
         trains = trains_of(everything, measure.marks if "marks" in _OPTIONS[measure.method] else ())
         sums = _Sums(measure, trains, clock)
         values = sums.matrix(n, None if others is None else len(others))

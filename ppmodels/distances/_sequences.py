@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ppmodels._core.errors import check_choice
+from ppmodels._core.units import has_unit, in_unit, own_unit
 from ppmodels.data import Events
 from ppmodels.data._clock import to_floats
 from ppmodels.data._record import Record
@@ -28,6 +29,14 @@ def listed(sequences: Any, name: str) -> list[Any]:
     return items
 
 
+def unit_among(sequences: list[Any]) -> str | None:
+    """That of any ``Events``. Else arrays that bring a unit are measured in the one that they share, or in seconds."""
+    if events := [each for each in sequences if isinstance(each, Events)]:
+        return next((each.unit for each in events if each.unit), None)
+    units = {own_unit(each) for each in sequences} - {None}
+    return "s" if len(units) > 1 else next(iter(units), None)
+
+
 def trains_of(sequences: list[Any], marks: Any) -> list[Train]:
     """``marks`` names those to use; None means all."""
     events = [each for each in sequences if isinstance(each, Events)]
@@ -42,6 +51,8 @@ def trains_of(sequences: list[Any], marks: Any) -> list[Train]:
     names = [marks] if isinstance(marks, str) else marks
     if names is None:
         names = list(dict.fromkeys(name for each in events for name in each.marks))
+    unit = unit_among(sequences)
+    sequences = [in_unit(each, unit, "A sequence") if has_unit(each) else each for each in sequences]
     trains = [_train(each, k, names) for k, each in enumerate(sequences)]
     widths = {each.marks.shape[1] for each in trains if len(each.times)}
     if len(widths) > 1:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from ppmodels.domains._joining import joined, segments_of
 from ppmodels.domains._region import Region
 
 _DISPLAYED_PIECES = 4000
@@ -63,7 +64,16 @@ class Network(Region):
         return hash(self._key)
 
     def __repr__(self) -> str:
-        return f"a network of {len(self.edges):,} edges and length {self.volume:g} within {self._describe_bounds()}"
+        size = f"{len(self.edges):,} edges" + f" in {self._n_parts:,} separate parts" * (self._n_parts > 1)
+        return f"a network of {size} and length {self.volume:g} within {self._describe_bounds()}"
+
+    @functools.cached_property
+    def _n_parts(self) -> int:
+        from scipy.sparse import coo_array
+        from scipy.sparse.csgraph import connected_components
+
+        graph = coo_array((self.lengths, self.edges.T.astype(np.int32)), (len(self.vertices),) * 2)
+        return len(np.unique(connected_components(graph, directed=False)[1][self.edges]))
 
     @property
     def window(self) -> Self:  # type: ignore[override]
@@ -228,30 +238,3 @@ class Network(Region):
 def _cells(cuts: Sequence[np.ndarray], points: np.ndarray) -> np.ndarray:
     x, y = (np.searchsorted(own, column, "right") for own, column in zip(cuts, points.T, strict=True))
     return x * (len(cuts[1]) + 1) + y
-
-
-def segments_of(lines: Any) -> np.ndarray:
-    """Of some shapely line strings: ``(segments, 2, 2)``."""
-    import shapely
-
-    points, line = shapely.get_coordinates(lines, return_index=True)
-    return np.stack([points[:-1], points[1:]], axis=1)[line[:-1] == line[1:]]
-
-
-def joined(ends: np.ndarray, tolerance: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
-    """The vertices and the edges of some segments. Ends that near each other are one vertex; a repeat counts once."""
-    vertices, index = np.unique(ends.reshape(-1, 2), axis=0, return_inverse=True)
-    if tolerance:
-        from scipy.sparse import coo_array
-        from scipy.sparse.csgraph import connected_components
-        from scipy.spatial import KDTree
-
-        pairs = KDTree(vertices).query_pairs(tolerance, output_type="ndarray")
-        groups = connected_components(coo_array((np.ones(len(pairs)), pairs.T), (len(vertices),) * 2), directed=False)[
-            1
-        ]
-        vertices = vertices[np.unique(groups, return_index=True)[1]]
-        index = groups[index]
-    edges = index.reshape(-1, 2).astype(np.int64)
-    edges = edges[edges[:, 0] != edges[:, 1]]
-    return vertices, edges[np.sort(np.unique(np.sort(edges, axis=1), axis=0, return_index=True)[1])]

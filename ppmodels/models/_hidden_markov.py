@@ -178,7 +178,7 @@ class HiddenMarkov(Model):
         has_bins = "transition" in params or "transition" in self._given
         width = options.pop("bin_width", self._width or (1.0 if has_bins else None))
         like = super()._blank_record(params, window, unit, options)
-        return like if width is None else like.bin(width)
+        return like if width is None else like._binned(width)
 
     def _channel_names(self, params: Params) -> tuple[Any, ...] | None:
         if self.is_frozen:

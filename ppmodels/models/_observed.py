@@ -53,6 +53,8 @@ def without_unobserved(records: Records, terms: Sequence[Term]) -> Records:
 def check_planes(records: Records, fitted: Records, terms: Sequence[Term]) -> None:
     """Coordinates mean the same only on one plane. A raster that knows its own is brought to each."""
     has_places = isinstance(records[0], Pattern) or records[0]._in_space
+    for record in records if has_places else ():
+        (record if isinstance(record, Pattern) else record._plane)._need_lengths()
     if not has_places or not any(term.uses_coordinates for term in terms):
         return
     planes = {each.crs for each in fitted or records[:1] if isinstance(each, Pattern | Events)}

@@ -37,7 +37,19 @@ def in_time(term: Covariates, records: Records, width: float) -> Covariates:
         return each._replace(times=time_span(records)[0] + width * each.times) if isinstance(each, _PerBin) else each
 
     bound = term.bound(records)
+    _check_are_shared([each for each in bound.functions.values() if isinstance(each, _PerBin)], records, width)
     return bound._replace(functions={label: placed(each) for label, each in bound.functions.items()})
+
+
+def _check_are_shared(arrays: list[_PerBin], records: Records, width: float) -> None:
+    """All replicates read an array from its first row, at their own times. Rows beyond them are for a forecast."""
+    n_bins = round(np.ptp(time_span(records)) / width)
+    n_stacked = round(sum(record.duration for record in records) / width)
+    if n_stacked > n_bins and any(len(each) == n_stacked for each in arrays):
+        raise ValueError(
+            f"An input or a covariate has a row for each bin of all {len(records)} trials, but the trials share their "
+            "times. Give each its own, as attributes={'stimulus': pp.Signal(...)}, and name it: inputs='stimulus'."
+        )
 
 
 def in_bins(record: Counts, chosen: np.ndarray) -> Counts:

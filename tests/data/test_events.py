@@ -59,10 +59,13 @@ def test_bad_input_is_named(arguments, message):
 @pytest.mark.parametrize(("unit", "hour"), [("s", 3600), ("h", 1), ("D", 1 / 24), (None, 1 / 24)])
 def test_datetimes_in_any_zone_count_from_the_window(unit, hour):
     stamps = pd.to_datetime(["2020-03-29 01:00", "2020-03-29 03:00"]).tz_localize("Europe/Berlin")
-    events = pp.Events(stamps, ("2020-03-29", np.datetime64("2020-03-30")), unit=unit)
+    events = pp.Events(stamps, ("2020-03-29", np.datetime64("2020-03-30")), unit=unit, timezone="UTC")
     np.testing.assert_allclose(events.times, [0, hour])
     np.testing.assert_allclose(events.window, [0, 24 * hour])
     assert events.datetimes[1] == np.datetime64("2020-03-29T01:00")
+    local = pp.Events(stamps, ("2020-03-29", np.datetime64("2020-03-30")), unit=unit)
+    np.testing.assert_allclose([*local.times, local.duration], [hour, 2 * hour, 23 * hour])
+    assert local.timezone == "Europe/Berlin" and (local.datetimes == stamps).all()
 
 
 def test_centuries_of_dates():

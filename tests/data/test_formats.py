@@ -185,8 +185,9 @@ def test_a_phy_folder(tmp_path):
     np.save(tmp_path / "spike_clusters.npy", np.array([191, 6, 40], "int32"))
     written(tmp_path, "dat_path = 'raw.bin'\nsample_rate = 30000.\nraise SystemExit\n", "params.py")
     written(tmp_path, "cluster_id\tgroup\n6\tgood\n40\tnoise\n191\tgood\n", "cluster_group.tsv")
-    with pytest.warns(UserWarning, match=r"1 unit\(s\) are labelled as noise"):
-        assert pp.read_events(tmp_path, window=(0, 1000), unit="ms").times == pytest.approx([100, 200, 500])
+    events = pp.read_events(tmp_path, window=(0, 1000), unit="ms")
+    assert events.times == pytest.approx([100, 200]) and events.channel_names == (6, 191) and events.dropped == 1
+    assert len(pp.read_events(tmp_path, window=(0, 1), limits={"group": {"good", "noise"}})) == 3
     with pytest.warns(UserWarning, match="Dropped 1 of 3"):
         events = pp.read_events(tmp_path, window=(0, 1), limits={"group": ["good"]})
     assert events.channel_names == (6, 191) and events.times.tolist() == [0.1, 0.2] and events.unit == "s"
@@ -208,8 +209,11 @@ def test_nwb_units(tmp_path):
         and events.gaps.tolist() == [[3, 5]]
         and events.times.tolist() == [0.5, 1, 7]
     )
-    with pytest.raises(ValueError, match="observed at different times"):
-        pp.read_events(tmp_path / "units.nwb", window=(0, 10))
+    with pytest.warns(UserWarning, match="observed at different times, and all together for 75%"):
+        assert pp.read_events(tmp_path / "units.nwb", window=(0, 10)).gaps.tolist() == [[3, 5], [8, 10]]
+    units = pp.read_events(tmp_path / "units.nwb", window=(0, 10), replicate="unit")
+    gaps = {each.attributes["unit"]: each.gaps.tolist() for each in units}
+    assert gaps == {191: [[3, 5]], 6: [[3, 5]], 40: [[3, 5], [8, 10]]}
     with pytest.warns(UserWarning, match="Dropped 1 of 3"):
         assert len(pp.read_events(tmp_path / "units.nwb", window=(0, 10), limits={"area": {"V1"}})) == 2
 

@@ -46,7 +46,7 @@ def test_a_clipped_or_short_raster_is_filled_at_the_boundary(nests, interpolatio
     ):
         with pytest.warns(pp.ApproximationWarning, match="filled from the nearest pixel"):
             assert slope(raster, nests) == pytest.approx(right, rel=0.005)
-    with pytest.warns(UserWarning, match="give nodata=-9999"):
+    with pytest.raises(ValueError, match="give nodata=-9999"):
         pp.Raster(clipped, CENTRES, CENTRES)
 
 
@@ -118,8 +118,8 @@ def test_degrees_and_web_mercator_are_not_taken_as_planar():
     )
     found = pp.Pattern.from_frame(pd.DataFrame({"lon": degrees.x, "lat": degrees.y}), window=outline)
     assert found.points[0] == pytest.approx([505_000, 6_605_000]) and found.crs == "EPSG:32633"
-    with pytest.warns(UserWarning, match=r"distances are off. Use .projected\(\)"):
-        pp.Pattern([], outline.to_crs(3857))
+    with pytest.raises(ValueError, match=r"are off. Use .projected\(\)"):
+        pp.fit(pp.Poisson(), pp.Pattern([], outline.to_crs(3857)))
 
 
 @pytest.mark.parametrize(

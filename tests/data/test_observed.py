@@ -181,7 +181,7 @@ def test_a_long_table_gives_a_record_for_each_id():
 
 
 def test_long_tables_name_their_faults():
-    with pytest.warns(UserWarning, match="merged into one record.*replicate='subject'"):
+    with pytest.raises(ValueError, match="overlap in time.*replicate='subject'"):
         pp.Events.from_frame(LONG, window=(0, 10), time="to")
     with pytest.raises(ValueError, match="row 2: the attribute 'status' is 0.0 here, but 1.0"):
         pp.Events.from_frame(LONG, window=(0, 10), time="to", replicate="subject", attributes="status")

@@ -147,7 +147,8 @@ DATED = {
 
 @pytest.mark.parametrize("form", DATED)
 def test_forms_of_datetimes(tmp_path, form):
-    assert np.array_equal(read(tmp_path, DATED[form], window=YEAR).times, pp.Events(STAMPS, YEAR).times)
+    in_utc = tuple(f"{day}T00:00Z" for day in YEAR) if form == "parquet" else YEAR
+    assert np.array_equal(read(tmp_path, DATED[form], window=in_utc).times, pp.Events(STAMPS, YEAR).times)
 
 
 def test_a_time_zone_applies_to_what_names_none(tmp_path):

@@ -3,7 +3,6 @@
 import csv
 import gzip
 import io
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -79,19 +78,19 @@ def test_odd_cells_lose_no_row(reader, columns, changes, delimiter, tmp_path):
     rows = [columns, *TABLE[columns].astype(str).to_numpy().tolist()]
     for row, column, cell in changes:
         rows[row][column] = cell
-    with warnings.catch_warnings(record=True) as seen:
-        warnings.simplefilter("always")
-        found = outcome(reader, as_text(rows, delimiter).encode(), tmp_path)
-    if found is not None:
-        assert len(found) == len(TABLE) or "left out as comments" in str(seen[0].message)
+    found = outcome(reader, as_text(rows, delimiter).encode(), tmp_path)
+    assert found is None or len(found) == len(TABLE)
     if found is not None and reader == "numbers":
         assert set(TABLE["time"].drop([row - 1 for row, _, _ in changes])) <= set(found.times)
 
 
 @pytest.mark.parametrize("label", ["# 3", "% 3", "//"])
 def test_a_row_that_starts_like_a_comment_is_not_lost_silently(label, tmp_path):
-    with pytest.warns(UserWarning, match="1 line.* left out as comments, the first at line 3"):
-        outcome("numbers", as_text([["kind", "time", "x"], ["a", 1, 1], [label, 2, 1]], "\t").encode(), tmp_path)
+    (tmp_path / "table").write_text(as_text([["kind", "time", "x"], ["a", 1, 1], [label, 2, 1]], "\t"))
+    with pytest.raises(ValueError, match="line 3 could be a comment, or a row"):
+        READERS["numbers"](tmp_path / "table")
+    assert outcome("numbers", f'kind,time,x\na,1,1\n"{label}",2,1\n'.encode(), tmp_path).channels[1] == label
+    assert len(outcome("numbers", b"time,kind,x\n1,a,1\n# 1.5,a,1\n2,a,1\n", tmp_path)) == 2
 
 
 def test_inputs_that_fuzzing_found(files, tmp_path):

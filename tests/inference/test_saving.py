@@ -55,6 +55,9 @@ def test_files_of_format_2_open_whole(path):
         fit = pp.Fit(fit._result, fit.data._replace(_left_out=fit.data.gaps), fit.method, fit.seed, fit.options)
         assert fit.model.log_likelihood(fit.data, fit.params) == pytest.approx(expected["log_likelihood"], abs=1e-6)
         assert fit.expected_count().mean == pytest.approx(expected["count"])
+    elif path.stem == "planes":  # it was saved with the raster read from a resampled copy
+        assert fit.log_likelihood == pytest.approx(expected["log_likelihood"]) and "has been corrected" in repr(fit)
+        assert fit.expected_count().mean == pytest.approx(expected["count"], rel=1e-3)
     elif "log_likelihood" in expected:
         assert fit.model.log_likelihood(fit.data, fit.params) == pytest.approx(expected["log_likelihood"], abs=1e-6)
         # These two stored a count that took no account of the exposure, or of a rate that is constant in each bin.

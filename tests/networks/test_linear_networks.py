@@ -32,8 +32,9 @@ FIELD = {"intercept": 1.0, "length_scale": 1.5, "field_sd": 1.0}
 
 def test_lines_are_joined_where_they_share_a_corner_and_crossings_are_asked_about():
     cross = [shapely.LineString([(0, 1), (2, 1)]), shapely.LineString([(1, 0), (1, 2)])]
-    with pytest.warns(UserWarning, match="bridges"):
-        bridge = pp.LinearNetwork.from_lines(cross)
+    with pytest.raises(ValueError, match="bridges"):
+        pp.LinearNetwork.from_lines(cross)
+    bridge = pp.LinearNetwork.from_lines(cross, join_crossings=False)
     assert bridge.distances([[0, 1]], [[1, 0]])[0, 0] == np.inf
     junction = pp.LinearNetwork.from_lines(cross + cross[:1], join_crossings=True)
     assert junction.distances([[0, 1]], [[1, 0]])[0, 0] == junction.length / 2 == 2

@@ -47,7 +47,7 @@ def test_degrees_are_not_read_silently_as_kilometres(located, futures):
         lambda: fit.intensity([[-117.6, 35.8]]),
     ]
     for ask in questions:
-        with pytest.warns(UserWarning, match="like longitude and latitude"):
+        with pytest.raises(ValueError, match="like longitude and latitude"):
             ask()
 
 

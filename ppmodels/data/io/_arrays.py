@@ -39,11 +39,13 @@ def _hdf5_variables(raw: bytes) -> dict[str, Any]:
         if isinstance(node, h5py.Group):
             names = [name for name in node if isinstance(node.get(name, getlink=True), h5py.HardLink)]
             return {name: value(node[name]) for name in names if not name.startswith("#")}
-        if node.attrs.get("MATLAB_empty"):
-            return np.zeros(0)
-        if node.attrs.get("MATLAB_class") == b"char":
-            return ""
+        is_text = node.attrs.get("MATLAB_class") == b"char"
+        if node.attrs.get("MATLAB_empty") or "MATLAB_object_decode" in node.attrs:  # an object's numbers are no data
+            return "" if is_text or "MATLAB_object_decode" in node.attrs else np.zeros(0)
         stored = node[()].T  # MATLAB writes columns first
+        if is_text:
+            rows = [row.tobytes().decode(f"utf-{8 * row.itemsize}") for row in stored.reshape(len(stored), -1)]
+            return rows[0] if len(rows) == 1 else np.array(rows)
         if h5py.check_ref_dtype(node.dtype) is None:
             return np.squeeze(stored)
         cells = np.empty(stored.shape, dtype=object)

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from typing import Any
 
 import pandas as pd
 
@@ -14,16 +15,16 @@ _ISC_HEADER = re.compile(r"\s*EVENTID\s*,.*AUTHOR\s*,\s*TYPE\s*,\s*MAG\s*,?\s*$"
 _NOT_A_ROW = re.compile(r"\s*(?:#.*|<[^<>]*>|)\s*$")
 _ZMAP = ["longitude", "latitude", "year", "month", "day", "magnitude", "depth", "hour", "minute", "second"]
 _ZMAP_RANGES = {0: (-180, 360), 1: (-90, 90), 2: (1000, 2200), 3: (1, 12), 4: (1, 31), 7: (0, 24), 8: (0, 60)}
-_SEARCHED_LINES = 200
+SEARCHED_LINES = 200
 
 
-def catalogue_rows(lines: list[str]) -> Rows | None:
+def catalogue_rows(lines: Any) -> Rows | None:
     """The header and the rows by their line, if the text is a search result of SCEDC or the ISC."""
-    for number, line in enumerate(lines[:_SEARCHED_LINES], 1):
+    for number, line in enumerate(lines[:SEARCHED_LINES].to_pylist(), 1):
         if _SCEDC_HEADER.match(line):
-            return {number: ["date", "time", *line.split()[2:]]} | _scedc_rows(lines, number)
+            return {number: ["date", "time", *line.split()[2:]]} | _scedc_rows(lines.to_pylist(), number)
         if _ISC_HEADER.match(line):
-            return _isc_rows(lines, number)
+            return _isc_rows(lines.to_pylist(), number)
     return None
 
 
@@ -49,11 +50,12 @@ def _isc_rows(lines: list[str], header: int) -> Rows:
 
 def with_zmap_names(table: Table) -> Table:
     """ZMAP has no header, so it is told by the ranges of its columns."""
-    if table.names[0] != "0" or not 9 <= len(table.names) <= 14 or not len(table.cells):
+    if table.names[0] != "0" or not 9 <= len(table.names) <= 14 or not len(table):
         return table
-    head = table.cells.head(_SEARCHED_LINES)
     for column, (low, high) in _ZMAP_RANGES.items():
-        values = pd.to_numeric(head[column], errors="coerce").dropna()  # a bad cell is named later
+        values = pd.to_numeric(
+            table.column(column).head(SEARCHED_LINES), errors="coerce"
+        ).dropna()  # a bad cell is named later
         if values.empty or not values.between(low, high).all() or (column > 2 and (values % 1).any()):
             return table
     return replace(table, names=(_ZMAP + table.names[len(_ZMAP) :])[: len(table.names)])

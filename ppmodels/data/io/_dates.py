@@ -99,7 +99,7 @@ def from_parts(table: Table, columns: Sequence[int]) -> pd.Series:
     for column, values, (kind, largest), size in zip(columns[3:], clock, _LARGEST.items(), _SECONDS, strict=False):
         table.require(column, (values >= 0) & (values <= largest), kind)
         seconds += size * values
-    return pd.Series(months.astype("M8[us]") + np.round(1e6 * seconds).astype("m8[us]"), index=table.cells.index)
+    return pd.Series(months.astype("M8[us]") + np.round(1e6 * seconds).astype("m8[us]"), index=table.index)
 
 
 def from_decimal_years(years: np.ndarray) -> np.ndarray:

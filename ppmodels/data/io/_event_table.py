@@ -8,12 +8,16 @@ import pandas as pd
 
 from ppmodels._core.errors import check_choice, warn
 from ppmodels.data._columns import drops_outside
+from ppmodels.data._signal import Signal
+from ppmodels.data._ticks import Ticks
+from ppmodels.data._zones import zone_of
 from ppmodels.data.io._event_places import PlaceColumns
 from ppmodels.data.io._event_times import TimeReader
 from ppmodels.data.io._pattern_table import accuracy_of
 from ppmodels.data.io._rows import (
     Columns,
     Limits,
+    among_kept,
     is_by_record,
     named_columns,
     naming_the_row,
@@ -23,10 +27,23 @@ from ppmodels.data.io._rows import (
     values_of,
     within_limits,
 )
-from ppmodels.data.io._spikes import warn_of_noise
 from ppmodels.data.io._table import Table
+from ppmodels.domains._stretches import is_within, merged
 
-_REPLICATE_WORDS = {"trial", "sequence", "seq", "replicate", "subject", "patient", "session"}
+_REPLICATE_WORDS = {
+    "trial",
+    "sequence",
+    "seq",
+    "replicate",
+    "subject",
+    "patient",
+    "session",
+    "trials",
+    "sweep",
+    "participant",
+}
+_ID_WORDS = {"", "id", "no", "nr", "num", "number", "n", "idx", "index", "name", "code", "label"}
+_LEAST_SHARED = 0.1
 
 
 @dataclass(frozen=True)
@@ -59,25 +76,32 @@ def events_of(
     if columns.replicate is None and (is_by_record(window) or is_by_record(gaps)):
         raise ValueError("A dict of windows or gaps is for replicates. Name the column of their ids with replicate=.")
     records = record_rows(table, columns.replicate, window)
-    attributes = record_attributes(table, columns.attributes, columns.replicate, records)
+    reader = TimeReader(table, columns.time, window, unit, columns.dayfirst, columns.timezone)
+    attributes = record_attributes(table, columns.attributes, columns.replicate, records, len(reader.ends) == 2)
     is_event = _are_events(table, columns.status)
     is_kept = is_event.copy()
     is_kept[is_event] = within_limits(table.rows(is_event), limits, columns.marks)
+    is_whole = limits is None and bool(is_kept[is_event].all())
+    if table.channel is not None and replicate_columns(table, columns.replicate) == [table.channel]:
+        records = {name: rows for name, rows in records.items() if is_whole or is_kept[rows].any()}
 
-    reader = TimeReader(table, columns.time, window, unit, columns.dayfirst, columns.timezone)
     times = reader.times(table.rows(is_kept))
-    spans = reader.spans(records, gaps, table.rows(is_kept))
+    zone = zone_of(*reader.dates, times) if columns.timezone is None else reader.timezone
+    units = {name: _units(table, columns, name, rows, is_kept, is_whole) for name, rows in records.items()}
+    spans = reader.spans(records, gaps, units)
+    if len(table.invalid_times):
+        is_valid = ~is_within(merged(reader.from_seconds(table.invalid_times), (-np.inf, np.inf)), times)
+        is_kept[is_kept.copy()] = is_valid
+        times = times[is_valid]
     if reader.origin is not None:
         attributes = {name: own | {"time_origin": str(reader.origin)} for name, own in attributes.items()}
 
     points, plane = (None, None) if places is None else places.read(table.rows(is_kept))
 
-    position = np.cumsum(is_kept) - 1
     if outside == "drop":
         is_inside = np.ones(len(times), dtype=bool)
-        for name, rows in records.items():
-            own = position[rows[is_kept[rows]]]
-            blank = kind([], spans[name][0], unit=reader.unit, gaps=spans[name][1])
+        for name, own in among_kept(records, is_kept).items():
+            blank = kind([], spans[name][0], unit=reader.unit, timezone=zone, gaps=spans[name][1])
             is_inside[own] = blank.domain.contains(blank._clock.numbers(times[own], "times"))
         where = "outside the window or in its gaps"
         if plane is not None and points is not None:
@@ -87,18 +111,15 @@ def events_of(
         drops_outside(outside, is_inside, f"events {where}")
         is_kept[is_kept] = is_inside
         times = times[is_inside]
-        position = np.cumsum(is_kept) - 1
 
     events = table.rows(is_kept)
-    warn_of_noise(events)
-    _check_groupings(events, columns, times)
-    channels = _channels(events, columns, is_whole=limits is None)
+    _check_groupings(events, columns, times, reader.columns)
+    channels = _channels(events, columns, is_whole)
     marks = values_of(events, columns.marks)
     accuracy: Any = None if places is None else accuracy_of(events, places.accuracy)
     made = []
-    for name, rows in records.items():
-        own = position[rows[is_kept[rows]]]
-        ends, own_gaps = spans[name]
+    for name, own in among_kept(records, is_kept).items():
+        rows, (ends, own_gaps) = records[name], spans[name]
         with naming_the_row(events, own):
             record = kind(
                 times[own],
@@ -106,23 +127,67 @@ def events_of(
                 channels=None if channels is None else channels[own],
                 marks={mark: values[own] for mark, values in marks.items()},
                 unit=reader.unit,
+                timezone=zone,
                 gaps=own_gaps,
                 resolution=resolution,
-                attributes=attributes[name],
                 outside="history" if outside == "history" else "error",
                 locations=None if points is None else points[own],
                 region=plane,
             )
-        dropped = int(is_event[rows].sum()) - len(own) + record.dropped
+        record = record.with_attributes({k: _by_stretch(v, record, reader, rows) for k, v in attributes[name].items()})
+        if record._ticks is None and any(isinstance(each, np.ndarray) for each in attributes[name].values()):
+            # The rows say which value each event had, and reading the times as rounded would move it to the next.
+            record = record._replace(_ticks=Ticks(1e-9 * record.duration, record.window[0], are_spread=True))
+        record = _when_all_were_watched(record, reader.gaps_of_units(units[name], record.window), table.source)
+        dropped = int(np.sum(is_event[rows] & ~is_kept[rows])) + record.dropped
         if places is not None and points is not None:
             record = places.on_its_plane(record, points[own], accuracy[own] if np.ndim(accuracy) else accuracy)
         made.append(record._replace(dropped=dropped))
     return made[0] if columns.replicate is None else made
 
 
+def _units(table: Table, columns: EventColumns, name: Any, rows: Any, is_kept: Any, is_whole: bool) -> list[Any]:
+    """Those of a record, if the file says when each was observed. Silent ones count, unless some were chosen."""
+    if table.channel_gaps is None or table.channel is None:
+        return []
+    if replicate_columns(table, columns.replicate) == [table.channel]:
+        return [name]
+    is_all = is_whole and columns.replicate is None
+    return list(table.channel_gaps if is_all else table.column(table.channel).iloc[rows[is_kept[rows]]].unique())
+
+
+def _by_stretch(values: Any, record: Any, reader: TimeReader, rows: np.ndarray) -> Any:
+    """A value for each row of a start-stop table, as a signal. An event at a row's stop has that row's value."""
+    if not isinstance(values, np.ndarray):
+        return values
+    starts = record._clock.numbers(reader.ends[reader.window[0]][rows], "The starts")
+    times, first, own = np.unique(starts, return_index=True, return_inverse=True)
+    if (differs := values != values[first][own]).any():
+        where = reader.table.where(rows[np.argmax(differs)])
+        raise ValueError(f"{where}: an attribute has another value here than in a row with the same start.")
+    kept = np.flatnonzero(times < record.window[1])
+    times = np.append(times[kept], record.window[1])
+    times[1:-1] += np.minimum((record.resolution or 0) + 1e-6 * record.duration, 0.999 * np.diff(times)[1:])
+    return Signal(times, values[first[[*kept, kept[-1]]]], interpolation="previous", max_gap=np.inf)
+
+
+def _when_all_were_watched(record: Any, gaps: list[np.ndarray], source: str) -> Any:
+    """Channels share their gaps. Spikes at times when another unit was not observed still act on later ones."""
+    shared = record._without(np.concatenate(gaps)) if gaps else record
+    if shared is record:
+        return record
+    share = shared._exposure().max() / record._exposure().max()
+    fault = f"{source}: the units were observed at different times, and all together for {share:.0%} of it"
+    remedy = "Give replicate='unit' for a record of each, or choose some with limits={'unit': {...}}."
+    if share < _LEAST_SHARED:
+        raise ValueError(f"{fault}. {remedy}")
+    warn(f"{fault}, which is what is scored. {remedy}")
+    return shared
+
+
 def _are_events(table: Table, status: Any) -> np.ndarray:
     if status is None:
-        return np.ones(len(table.cells), dtype=bool)
+        return np.ones(len(table), dtype=bool)
     column = table.find(status)
     values = table.strings(column).str.casefold().str.removesuffix(".0")
     table.require(column, values.isin(["0", "1", "true", "false"]), "1 for an event or 0 for none")
@@ -138,9 +203,10 @@ def _channels(table: Table, columns: EventColumns, is_whole: bool) -> pd.Categor
     return labels if is_whole else labels.remove_unused_categories()
 
 
-def _check_groupings(table: Table, columns: EventColumns, times: Any) -> None:
+def _check_groupings(table: Table, columns: EventColumns, times: Any, timed: list[int]) -> None:
     """Rows of separate sequences must not be merged by an oversight."""
-    used = {*replicate_columns(table, columns.replicate), *named_columns(table, columns.marks).values()}
+    used = {*timed, *replicate_columns(table, columns.replicate), *named_columns(table, columns.marks).values()}
+    used |= set(named_columns(table, columns.attributes).values())
     if columns.channel is not None:
         used.add(table.find(columns.channel))
     for name in table.groupings:
@@ -152,12 +218,12 @@ def _check_groupings(table: Table, columns: EventColumns, times: Any) -> None:
     if columns.replicate is not None:
         return
     for column in set(range(len(table.names))) - used:
-        if not _REPLICATE_WORDS & table.words(column):
+        if not _REPLICATE_WORDS & table.words(column) or table.words(column) - _REPLICATE_WORDS - _ID_WORDS:
             continue
         spans = pd.Series(times).groupby(table.strings(column).to_numpy()).agg(["min", "max"]).sort_values("min")
         if (spans["min"].to_numpy()[1:] < spans["max"].to_numpy()[:-1]).any():
             name = table.names[column]
-            warn(
-                f"{table.source}: the rows of {len(spans)} values of {name!r} overlap in time, and are merged into one "
-                f"record. If they are separate sequences, give replicate={name!r}."
+            raise ValueError(
+                f"{table.source}: the rows of {len(spans)} values of {name!r} overlap in time. If they are separate "
+                f"sequences, give replicate={name!r}. If they are one, name that column in channel= or marks=."
             )

@@ -1,7 +1,10 @@
 """Numbers as people write them, with either decimal mark and with separators of thousands."""
 
+from contextlib import suppress
+
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 _COMMA_NUMBER = r"[-+]?\d*,\d+(?:[eE][-+]?\d+)?"
 _SPACES = " '\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}\N{RIGHT SINGLE QUOTATION MARK}"
@@ -13,23 +16,21 @@ class AmbiguousComma(Exception):
 
 def parsed(text: pd.Series, decimal: str | None) -> np.ndarray:
     """NaN where a cell is no number."""
-    values = _plain(text)
-    if decimal != "," and not np.isnan(values[(text != "").to_numpy(bool)]).any():
-        return values
+    if decimal != ",":
+        with suppress(pa.ArrowInvalid):
+            return _floats(text)
     text = text.str.replace("\N{MINUS SIGN}", "-")
     text = text.mask(text.str.fullmatch(_grouped(_SPACES, ".,")), text.str.replace(r"[^-+\d.,]", "", regex=True))
     decimal = decimal or _decimal_mark(text)
     other = "." if decimal == "," else ","
     text = text.mask(text.str.fullmatch(_grouped(other, decimal)), text.str.replace(other, ""))
-    return _plain(text.mask(text.str.contains(other, regex=False), "").str.replace(",", "."))
+    text = text.mask(text.str.contains(other, regex=False), "").str.replace(",", ".").str.removeprefix("+")
+    return _floats(text.where(text.str.fullmatch(r"-?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"), "nan"))
 
 
-def _plain(text: pd.Series) -> np.ndarray:
-    values = np.full(len(text), np.nan)
-    # pandas only tells which cells are numbers: its own conversion can be off in the last digit.
-    good = pd.to_numeric(text, errors="coerce").notna().to_numpy()
-    values[good] = text.to_numpy(dtype=object)[good].astype(float)
-    return values
+def _floats(text: pd.Series) -> np.ndarray:
+    """By PyArrow, since pandas can be off in the last digit."""
+    return np.asarray(pa.array(text, pa.large_string()).cast(pa.float64()))
 
 
 def _grouped(separator: str, decimal: str) -> str:

@@ -24,6 +24,7 @@ from ppmodels.data._crs import (
 from ppmodels.data.io._rows import (
     Columns,
     Limits,
+    among_kept,
     is_by_record,
     naming_the_row,
     record_attributes,
@@ -72,8 +73,9 @@ def patterns_of(
     points = np.full((len(is_kept), len(axes)), np.nan)
     points[is_kept] = np.column_stack([table.rows(is_kept).numbers(column) for column in axes])
     own_crs = crs_of_points(table, axes, check_crs(crs), project, window_crs)
-    if is_geographic(own_crs) and window_crs is not None and not is_geographic(window_crs):
-        points[is_kept] = converted(points[is_kept], str(own_crs), window_crs)
+    has_plane = window_crs is not None and not is_geographic(window_crs)
+    if own_crs and has_plane and (is_geographic(own_crs) or getattr(first_window, "is_network", False)):
+        points[is_kept] = converted(points[is_kept], own_crs, str(window_crs))
         own_crs = window_crs
 
     blanks = {name: kind._blank(*windows[name], own_crs) for name in records}
@@ -89,18 +91,15 @@ def patterns_of(
     labels = None if columns.types is None else pd.Categorical(kept.labels(table.find(columns.types)))
     marks = values_of(kept, columns.marks)
     accuracy = accuracy_of(kept, columns.accuracy)
-    position = np.cumsum(is_kept) - 1
+    points = points[is_kept]
     made = []
-    for name, rows in records.items():
-        own = position[rows[is_kept[rows]]]
+    for name, own in among_kept(records, is_kept).items():
         own_marks = {mark: values[own] for mark, values in marks.items()}
         with naming_the_row(kept, own):
-            pattern = blanks[name]._filled(
-                points[rows[is_kept[rows]]], None if labels is None else labels[own], own_marks
-            )
+            pattern = blanks[name]._filled(points[own], None if labels is None else labels[own], own_marks)
         pattern = on_plane(pattern, project).with_attributes(attributes[name])
         stated = Accuracy.stated(accuracy[own] if np.ndim(accuracy) else accuracy, pattern.points)
-        made.append(pattern._replace(dropped=len(rows) - len(own), _accuracy=stated))
+        made.append(pattern._replace(dropped=len(records[name]) - len(pattern), _accuracy=stated))
     return made[0] if columns.replicate is None else made
 
 
@@ -149,6 +148,8 @@ def crs_of_points(table: Table, axes: list[int], given: str | None, project: Any
 
 def on_plane(pattern: Any, project: Any) -> Any:
     if pattern._region.is_network and not (project and is_geographic(pattern.crs)):
+        if project is None and is_geographic(pattern.crs):
+            raise ValueError(IN_DEGREES.format("The network is"))
         return pattern
     if project is not None:
         return pattern.projected() if project else pattern

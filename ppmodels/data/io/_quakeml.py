@@ -23,16 +23,20 @@ def quakeml_table(raw: bytes, source: str) -> Table:
         warnings.filterwarnings("error", message=".*event will be ignored")
         catalogue = obspy.read_events(io.BytesIO(raw), format="QUAKEML")
     frame = pd.DataFrame(list(map(_row, catalogue)), columns=_COLUMNS, index=range(1, len(catalogue) + 1))
-    return replace(Table.of_frame(frame, source), row_word="event", time=0)
+    return replace(Table.of_frame(frame, source), row_word="event", time=0, void=("event_type", "not existing"))
 
 
 def _row(event: Any) -> list[Any]:
     """What is missing is None, and is an error only if it is used. Depth is in kilometres."""
-    origin = event.preferred_origin() or next(iter(event.origins), None)
-    size = event.preferred_magnitude() or next(iter(event.magnitudes), None)
+    origin = event.preferred_origin() or _first_kept(event.origins)
+    size = event.preferred_magnitude() or _first_kept(event.magnitudes)
     place: list[Any] = [None] * 4
     if origin is not None:
         depth = None if origin.depth is None else origin.depth / 1000
         place = [None if origin.time is None else str(origin.time), origin.longitude, origin.latitude, depth]
     magnitude = [None, None] if size is None else [size.mag, size.magnitude_type]
     return [*place, *magnitude, event.event_type, str(event.resource_id)]
+
+
+def _first_kept(solutions: list[Any]) -> Any:
+    return min(solutions, key=lambda each: each.evaluation_status == "rejected", default=None)

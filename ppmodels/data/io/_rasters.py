@@ -11,9 +11,13 @@ from ppmodels._core.errors import check_choice
 from ppmodels._core.limits import check_limit
 from ppmodels._core.threads import ignoring_warnings
 from ppmodels.data._crs import LATITUDES, LONGITUDES, check_crs
+from ppmodels.data._nodata import check_nodata
 from ppmodels.data.io._extras import needed, reading
 
 _TIFF_MARKS = (b"II*\x00", b"MM\x00*", b"II+\x00", b"MM\x00+")
+_NODATA_KEYS = ("_FillValue", "nodata", "nodatavals", "missing_value")
+# What an ASCII grid means if it has no NODATA_VALUE line.
+_ESRI_NODATA = -9999
 _SUFFIXES = (".tif", ".tiff", ".asc")
 
 
@@ -28,7 +32,7 @@ class Pixels:
     says_degrees: bool = False
 
 
-def pixels_of_xarray(array: Any, x: str | None, y: str | None) -> Pixels:
+def pixels_of_xarray(array: Any, x: str | None, y: str | None, nodata: float | None) -> Pixels:
     if not hasattr(array, "dims") or hasattr(array, "data_vars"):
         raise ValueError(f"from_xarray needs an xarray DataArray; got {type(array).__name__}.")
     array = array.squeeze()
@@ -39,17 +43,29 @@ def pixels_of_xarray(array: Any, x: str | None, y: str | None) -> Pixels:
             raise ValueError(f"The array must have two dimensions with coordinates; of {array.dims}, name {axis}=.")
         names += found
     about = array.attrs
-    nodata = [
-        each for key in ("_FillValue", "nodata", "nodatavals", "missing_value") for each in np.ravel(about.get(key))
-    ]
-    values = np.ma.masked_array(array.transpose(*names).values)
-    for each in nodata:
-        if isinstance(each, int | float | np.number):
-            values[values.data == (np.float32(each) if values.dtype == np.float32 else each)] = np.ma.masked
-    # These are still among the attributes only if the values have not been scaled.
-    values = values * float(about.get("scale_factor", 1)) + float(about.get("add_offset", 0))
+    marks = [nodata, *(each for key in _NODATA_KEYS for each in np.ravel(about.get(key)))]
+    values = _masked(array.transpose(*names).values, marks)
+    scale, offset = float(about.get("scale_factor", 1)), float(about.get("add_offset", 0))
+    # Packed values are whole. xarray keeps the attributes of those that a user has unpacked.
+    if (np.nan_to_num(values.filled(0)) % 1).any():
+        values = _masked(values, [each * scale + offset for each in marks if isinstance(each, int | float | np.number)])
+    elif values.dtype.kind == "f" and (scale, offset) != (1, 0) and scale % 1 == offset % 1 == 0:
+        raise ValueError(
+            "The array may or may not have had its scale_factor and add_offset applied. Apply and remove them."
+        )
+    else:
+        if nodata is None and (scale, offset) != (1, 0):
+            check_nodata(values.astype(float).filled(np.nan))
+        low, high = about.get("valid_range", (about.get("valid_min", -np.inf), about.get("valid_max", np.inf)))
+        values = (np.ma.masked_outside(values, low, high) if "scale_factor" in about else values) * scale + offset
     says_degrees = str(names[0]).lower() in LONGITUDES or "degree" in str(array[names[0]].attrs.get("units"))
     return Pixels(values, array[names[0]].values, array[names[1]].values, _crs_of_xarray(array), says_degrees)
+
+
+def _masked(values: np.ndarray, marks: list[Any]) -> Any:
+    numbers = [each for each in marks if isinstance(each, int | float | np.number)]
+    tolerance = 1e-7 * (values.dtype.kind == "f")
+    return np.ma.masked_where(np.any([np.isclose(values, each, tolerance, 0) for each in numbers], axis=0), values)
 
 
 def _crs_of_xarray(array: Any) -> str | None:
@@ -60,7 +76,7 @@ def _crs_of_xarray(array: Any) -> str | None:
     return check_crs(array.attrs.get("crs"))
 
 
-def pixels_of_file(path: Path, band: int | None) -> Pixels:
+def pixels_of_file(path: Path, band: int | None, nodata: float | None) -> Pixels:
     """Only the drivers of these two formats are let open it, since others can name further files or addresses."""
     place, head = _located(path)
     if not head.startswith(_TIFF_MARKS) and not head.lstrip().lower().startswith((b"ncols", b"nrows")):
@@ -80,7 +96,12 @@ def pixels_of_file(path: Path, band: int | None) -> Pixels:
         size = float(file.width) * file.height
         check_limit("cells", size / 10, f"A raster of {file.width:,} by {file.height:,}", 8 * size, "Crop it first")
         with reading(path.name, "raster"):
-            values = file.read(band, masked=True).astype(float) * file.scales[band - 1] + file.offsets[band - 1]
+            stored = file.read(band, masked=True)
+        stored = _masked(stored, [nodata, _ESRI_NODATA if file.driver == "AAIGrid" and file.nodata is None else None])
+        scale, offset = file.scales[band - 1], file.offsets[band - 1]
+        if nodata is None and (scale, offset) != (1, 0):
+            check_nodata(stored.astype(float).filled(np.nan))
+        values = stored.astype(float) * scale + offset
         x = grid.c + grid.a * (np.arange(file.width) + 0.5)
         y = grid.f + grid.e * (np.arange(file.height) + 0.5)
         return Pixels(values.T, x, y, check_crs(file.crs.to_wkt() if file.crs else None))

@@ -5,6 +5,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from ppmodels.data._crs import LATITUDES, LONGITUDES
 from ppmodels.data._events import Events
 from ppmodels.data._pattern import Pattern
 from ppmodels.data._raster import Raster
@@ -60,7 +63,7 @@ def read_events(
         unit: As for ``Events``. If the file gives its times a unit, that is the default, and they are converted to any
             other.
         dayfirst: Needed only if every date, such as 01/02/2020, could be read either way.
-        timezone: Of the datetimes, and the window's ends, that name none. The default is UTC.
+        timezone: As for ``Events``. In a log that is in order, the hour that repeats in autumn is told by that order.
         encoding: For text in a legacy code page other than cp1252.
         decimal: ``","`` or ``"."``, needed only where the file leaves it open.
         sheet: Needed only if the file holds several sheets, layers, arrays or zipped tables.
@@ -68,15 +71,16 @@ def read_events(
         resolution, outside: As for ``Events``.
         replicate: The column of the ids of separate records. The result is then a list, in the order of the ids, and
             each record has its id as an attribute. Several columns make an id together.
-        attributes: Columns that have one value in each record, given like ``marks``.
+        attributes: Columns that have one value in each record, given like ``marks``. Where rows are stretches, one
+            that changes between them becomes a ``Signal``.
         status: A column that is 1 in rows with an event, and 0 in rows that only say how long a record was watched.
         limits: Keeps the rows in which each of some columns or marks is in a range ``(low, high)``, whose ends count
             and may be None, or is in a set of labels. It says how many it dropped.
         region: A box or a polygon, as the window of ``read_pattern``. The events then have locations.
         x, y, project, crs, accuracy: For those, as for ``read_pattern``.
     """
-    table = read_table(path, encoding, decimal, sheet)
     columns = EventColumns(time, channel, marks, replicate, attributes, status, dayfirst, timezone)
+    table = read_table(path, encoding, decimal, sheet, (columns, time or ("time", "t", "date"), x, y))
     places = PlaceColumns.of(region, x, y, project, crs, accuracy)
     return events_of(Events, table, columns, window, gaps, unit, resolution, outside, limits, places)
 
@@ -116,8 +120,8 @@ def read_pattern(
         snap: As for ``Pattern``.
         accuracy: As for ``Pattern``, or a column of such distances. With ``project`` they are in kilometres.
     """
-    table = read_table(path, encoding, decimal, sheet)
     columns = PatternColumns((x, y, z), type, marks, replicate, attributes, accuracy)
+    table = read_table(path, encoding, decimal, sheet, (columns, "x", "y", LONGITUDES, LATITUDES))
     return patterns_of(Pattern, table, columns, snapping(window, snap), crs, project, outside, limits)
 
 
@@ -135,9 +139,10 @@ def read_raster(
         path: The file.
         band: Counting from 1; needed only if there are several.
         interpolation: As for ``Raster``.
-        crs, nodata: For a file that does not give its own.
+        crs, nodata: For a file that does not give its own. ``nodata`` is a value as it is stored, before scaling.
     """
     if not isinstance(path, str | os.PathLike):
         raise ValueError(f"path must name a file; got {type(path).__name__}. For an array, use Raster.from_xarray.")
-    pixels = pixels_of_file(Path(path), band)
+    pixels = pixels_of_file(Path(path), band, nodata)
+    nodata = None if nodata is None else np.nan
     return Raster(pixels.values, pixels.x, pixels.y, interpolation=interpolation, crs=crs or pixels.crs, nodata=nodata)

@@ -22,7 +22,7 @@ def intervals_of(value: Any) -> np.ndarray:
 def is_series(value: Any) -> bool:
     """Whether it says itself when its values were taken. A pandas index of plain numbers may only count rows."""
     if isinstance(value, pd.Series | pd.DataFrame):
-        return isinstance(value.index, pd.DatetimeIndex | pd.TimedeltaIndex)
+        return isinstance(value.index, pd.DatetimeIndex | pd.TimedeltaIndex | pd.PeriodIndex)
     return _is_neo_signal(value) or (is_pynapple_series(value) and hasattr(value, "d"))
 
 

@@ -3,12 +3,10 @@
 import re
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ppmodels._core.errors import warn
 from ppmodels._core.threads import ignoring_warnings
 from ppmodels.data.io._extras import needed, reading
 from ppmodels.data.io._table import Table
@@ -22,13 +20,16 @@ def _spike_table(times: np.ndarray, ids: np.ndarray, units: pd.DataFrame, source
     frame = units.drop(columns=["time", "unit"], errors="ignore").reindex(ids).reset_index(drop=True)
     frame.insert(0, "time", times)
     frame.insert(1, "unit", pd.Categorical(ids, categories=units.index))
-    return replace(Table.of_frame(frame, source), time=0, channel=1, units={0: "s"})
+    void = next(((name, "noise") for name in ("quality", "group") if name in frame), None)
+    return replace(Table.of_frame(frame, source), time=0, channel=1, units={0: "s"}, void=void)
 
 
 def nwb_table(path: Path) -> Table:
     pynwb = needed("pynwb", "nwb", f"{path.name} is an HDF5 file, taken to be NWB")
     with reading(path.name, "NWB file"), ignoring_warnings(), pynwb.NWBHDF5IO(path, "r") as file:
-        units = file.read().units
+        content = file.read()
+        units, invalid = content.units, content.invalid_times
+        invalid = [] if invalid is None else list(zip(invalid["start_time"][:], invalid["stop_time"][:], strict=True))
         names = () if units is None else units.colnames
         if "spike_times" in names:
             ids = np.asarray(units.id[:])
@@ -45,6 +46,7 @@ def nwb_table(path: Path) -> Table:
     table = _spike_table(
         np.concatenate([np.zeros(0), *trains]), np.repeat(ids, list(map(len, trains))), about, path.name
     )
+    table = replace(table, invalid_times=invalid)
     if watched is None:
         return table
     gaps = {
@@ -72,7 +74,7 @@ def phy_table(folder: Path) -> Table:
         raise ValueError(f"{source}/params.py gives no sample_rate as a number, so the spikes have no times.")
     with reading(source, "Phy folder"):
         samples, ids = (np.load(folder / name, allow_pickle=False).ravel() for name in ("spike_times.npy", labelled[0]))
-        units = _cluster_groups(folder).reindex(np.unique(ids)).fillna("unsorted")
+        units = _cluster_groups(folder).reindex(np.unique(ids)).fillna("unsorted").astype("category")
     if len(samples) != len(ids) or samples.dtype.kind not in "iu":
         raise ValueError(f"{source}: spike_times.npy must hold a sample number for each entry of {labelled[0]}.")
     return _spike_table(samples / float(rate[1]), ids, units, source)
@@ -87,15 +89,3 @@ def _cluster_groups(folder: Path) -> pd.DataFrame:
                 .set_axis(["group"], axis=1)
             )
     return pd.DataFrame({"group": []}, dtype=str)
-
-
-def warn_of_noise(table: Table) -> None:
-    found: Any = table.matching(["group", "quality"]) if table.channel is not None else []
-    for column in found:
-        is_noise = (table.cells[column] == "noise").to_numpy()
-        if is_noise.any():
-            name = table.names[column]
-            warn(
-                f"{table.source}: {table.cells[table.channel][is_noise].nunique()} unit(s) are labelled as noise, and "
-                f"are kept. To choose among them, give limits={{{name!r}: ['good']}}."
-            )

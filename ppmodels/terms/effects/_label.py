@@ -65,6 +65,9 @@ class Label(Variable):
                 label = self._resolved(own[0])
                 places = [quadrature_over(own, _Changes(label)).places, *(each._event_places() for each in own)]
                 seen += label._labels_at(np.concatenate(places))[1]
+        texts = {each for each in seen if isinstance(each, str)}
+        if twice := texts & {str(each) for each in set(seen) - texts}:
+            raise ValueError(f"{self.words} is the text {min(twice)!r} in some records, and that number in others.")
         return tuple(sorted(set(seen), key=lambda each: (isinstance(each, str), each)))
 
     def _constant_labels(self, records: Records) -> list[Any] | None:

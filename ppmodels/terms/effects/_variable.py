@@ -9,6 +9,7 @@ import numpy as np
 
 from ppmodels.data import Events, Pattern, Raster, Signal
 from ppmodels.data._attributes import attribute_of
+from ppmodels.data._clock import Clock
 from ppmodels.data._distance import Distance
 from ppmodels.data._record import Timed
 from ppmodels.data._replicates import Records
@@ -49,13 +50,32 @@ _NUMBERS = (bool, int, float)
 
 @dataclass(frozen=True)
 class Coordinate:
-    """Time, or one axis of space."""
+    """Time, or one axis of space. With a ``wall``, it is the time that the clocks of that one's zone show."""
 
     axis: int
     shift: float = 0.0
+    wall: Clock | None = None
 
     def __call__(self, *coordinates: Any) -> Any:
-        return coordinates[self.axis] + self.shift
+        values = coordinates[self.axis]
+        jumps, leads = self.leads
+        return values + self.shift + (leads[np.searchsorted(jumps, values, "right")] if len(jumps) else 0.0)
+
+    @property
+    def leads(self) -> tuple[np.ndarray, np.ndarray]:
+        return (self.wall or Clock()).leads
+
+    def passing(self, knots: np.ndarray, period: float, span: Any) -> np.ndarray:
+        """Where it passes the knots of a cycle, or jumps."""
+        jumps, leads = self.leads
+        first, last = np.searchsorted(jumps, span, "right")
+        ends = np.concatenate([[span[0]], jumps[first:last], [span[1]]])
+        found = [jumps[first:last]]
+        for low, high, shift in zip(ends, ends[1:], self.shift + leads[first:], strict=False):
+            turns = (np.array([low, high]) + shift - knots[0]) // period
+            own = np.add.outer(np.arange(turns[0], turns[1] + 1) * period - shift, knots).ravel()
+            found.append(own[(own >= low) & (own <= high)] if last > first else own)
+        return np.sort(np.concatenate(found))
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,19 +142,26 @@ class Variable:
         return replace(self, given=lifted(new_covariate(given, self.name), records[0]), guides=())._guided(records)
 
     def key(self, record: Any) -> Hashable:
-        return self._since_epoch(record) if self.is_coordinate else key_of(self.given, record)
+        return self._coordinate_of(record) if self.is_coordinate else key_of(self.given, record)
 
-    def _since_epoch(self, record: Any) -> float:
-        """A cycle in dated time is counted from 1970, so that it has one phase in all records."""
-        clock = record._clock
-        if self.period is None or (record._in_space and self.given.axis) or clock.origin is None:
-            return 0.0
-        return float(clock.duration(clock.origin - np.datetime64(0, "s")) % self.period)
+    def _coordinate_of(self, record: Any) -> Coordinate:
+        """A cycle in dated time is counted from 1970, so that it has one phase in all records.
+
+        Whole days, and whole fractions of one, are people's and follow the wall clock. Others, such as tides, do not.
+        """
+        clock, axis = record._clock, self.given.axis
+        if self.period is None or (record._in_space and axis) or clock.origin is None:
+            return Coordinate(axis)
+        days = clock.days_in(self.period)
+        is_civil = days.is_integer() or abs(1 / days - round(1 / days)) * days < 1e-6
+        origin = clock.wall(clock.origin) if is_civil else clock.origin
+        shift = float(clock.duration(origin - np.datetime64(0, "s")) % self.period)
+        return Coordinate(axis, shift, clock if is_civil and len(clock.leads[0]) else None)
 
     def for_record(self, record: Any) -> "Variable":
         if self.is_coordinate:
-            shift = self._since_epoch(record)
-            return self if shift == self.given.shift else replace(self, given=replace(self.given, shift=shift))
+            own = self._coordinate_of(record)
+            return self if own == self.given else replace(self, given=own)
         if is_plain(self.given) or isinstance(self.given, Level | Stepped):
             return self
         value = self._own(record)
@@ -202,10 +229,7 @@ class Variable:
             return _along_path(self.given, float(np.diff(self.knots).mean()))
         if not self.is_coordinate:
             return np.zeros(0)
-        if self.period is None:
-            return self.knots
-        first, last = (np.add(span, self.given.shift) - self.knots[0]) // self.period
-        return np.add.outer(np.arange(first, last + 1) * self.period - self.given.shift, self.knots).ravel()
+        return self.knots if self.period is None else self.given.passing(self.knots, self.period, span)
 
     def plans(self, bounds: np.ndarray) -> list[AxisPlan]:
         if not self.is_coordinate:
