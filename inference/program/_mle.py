@@ -14,6 +14,9 @@ from ppmodels.inference.core._search import Job, find_mode
 
 # Information below this, in natural units, is a standard error of over 100 of them.
 FLAT = 1e-4
+# A parameter whose log has a larger standard error is near its bound, where the likelihood is no Gaussian.
+_WIDE = 1.0
+_BISECTIONS = 6
 BOUNDARY = "on the boundary"
 UNIDENTIFIED = "not identified"
 
@@ -59,9 +62,26 @@ def maximum_likelihood(
     )
 
     def draws() -> ByName:
-        return (drawn or density.constrain)(gaussian.at(noise))
+        points = gaussian.at(noise)
+        wide = gaussian.factor[optimum.start.bounded & (np.linalg.norm(gaussian.factor, axis=1) > _WIDE)]
+        if len(wide):
+            points -= _overshoot(density, optimum, gaussian.factor, noise @ np.linalg.pinv(wide) @ wide)
+        return (drawn or density.constrain)(points)
 
     return with_errors(estimate, errors, notes, draws if is_maximum else None)
+
+
+def _overshoot(density: Any, optimum: Optimum, factor: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """How far each step from the estimate goes past where the likelihood has fallen as much as the Gaussian says."""
+    centre = optimum.point.z
+    steps = noise.reshape(-1, len(centre)) @ factor.T
+    floors = optimum.point.value - np.sum(noise**2, axis=-1).ravel() / 2
+    low, high = (density.values(centre + steps) >= floors).astype(float), np.ones(len(steps))
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        holds = density.values(centre + middle[:, None] * steps) >= floors
+        low, high = np.where(holds, middle, low), np.where(holds, high, middle)
+    return ((1 - (low + high) / 2)[:, None] * steps).reshape(noise.shape)
 
 
 def with_errors(estimate: Result, errors: ByName, notes: ByName, draws: Callable[[], ByName] | None) -> Result:

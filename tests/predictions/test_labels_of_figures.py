@@ -5,6 +5,7 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 import shapely
+from scipy import optimize
 
 import ppmodels as pp
 from ppmodels.inference.core._result import Result
@@ -107,3 +108,11 @@ def test_states_are_in_the_order_of_the_printed_means_and_the_mode_goes_with_the
     assert ordered.draws["rates"].mean(axis=(0, 1)) == pytest.approx(np.array([[1, 5.1], [5.5, 1]]))
     assert ordered.params["rates"][0, 1] == 5.1 and ordered.params["transition"][0, 0] == 0.7
     assert (ordered.draws["transition"] == ordered.params["transition"]).all()
+
+
+def test_a_rate_that_is_barely_told_from_zero_keeps_a_band_that_the_data_allow():
+    """A known 10 a unit, beside which 103 events in 10 units leave 0.3, with an error of 1."""
+    model = pp.Poisson(lambda t, extra: 10 + extra + 0 * t, priors={"extra": dist.HalfNormal(5)})
+    fit = pp.fit(model, pp.Events(np.linspace(0.01, 9.99, 103), (0, 10)), "mle")
+    upper = optimize.brentq(lambda n: 103 * np.log(103 / n) + n - 103 - 1.645**2 / 2, 103, 200)
+    assert fit.expected_count().upper == pytest.approx(upper, rel=0.02)
