@@ -162,7 +162,7 @@ def _solved(job: Job, method: str, options: dict[str, Any], may_grow: bool = Fal
         return in_factors(functools.partial(_solved, method=method, options=options, may_grow=may_grow), job, factors)
     parts = model.structure(IndependentParts, job.records) if IndependentParts in model.offers else None
     if parts is not None:
-        return in_parts(solve, job, parts.models)
+        return in_parts(solve, job, parts)
     return solve(grown(job) if may_grow else job)
 
 

@@ -19,6 +19,7 @@ from ppmodels.terms._columns import Intercept
 from ppmodels.terms.block._intercepts import RandomIntercepts
 from ppmodels.terms.block._latent import additive_field
 from ppmodels.terms.block._parts import parts_of
+from ppmodels.terms.effects._factor import Factor
 from ppmodels.terms.effects._group import Group
 from ppmodels.terms.effects._history import History
 from ppmodels.terms.effects._holding import held_terms, mapped_terms
@@ -64,7 +65,13 @@ class Additive(PoissonModel):
 
     @property
     def offers(self) -> tuple[type[Structure], ...]:  # type: ignore[override]
-        return (Marginal, LatentField, GaussianBlock) if self.predictor.gaussian_sites else (Likelihood, MissingData)
+        if self.predictor.gaussian_sites:
+            return Marginal, LatentField, GaussianBlock
+        return (LatentField, Likelihood, MissingData) if self._has_wide_factor else (Likelihood, MissingData)
+
+    @property
+    def _has_wide_factor(self) -> bool:
+        return any(isinstance(term, Factor) and term.is_wide for term in self.predictor.terms)
 
     def process(self, params: Params) -> PoissonProcess:
         rate = self.predictor.rate(params)
@@ -78,7 +85,7 @@ class Additive(PoissonModel):
             return GaussianBlock(self.predictor.gaussian_sites, functools.partial(self._finer, records))
         if kind not in (Marginal, LatentField) or kind not in self.offers:
             return super().structure(kind, records)
-        if not self._random or (kind is Marginal and not self._has_intercepts_alone):
+        if not (self._random or self._has_wide_factor) or (kind is Marginal and not self._has_intercepts_alone):
             return None
         process: Any = self._blank_process()
         table = process.table(records)
@@ -92,6 +99,8 @@ class Additive(PoissonModel):
     @property
     def _has_intercepts_alone(self) -> bool:
         """Whether its one random term is a group's intercepts, whose spread may be any positive number."""
+        if not self._random or self._has_wide_factor:
+            return False
         [term, *others] = self._random
         spread = term.parameters[0]
         if others or not isinstance(term, Group) or spread.axes or spread.name in self.fixed():

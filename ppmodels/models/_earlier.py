@@ -10,6 +10,7 @@ from ppmodels.data._replicates import Records, difference, even_spread
 from ppmodels.data._ticks import detected_step
 from ppmodels.distributions import PointProcess
 from ppmodels.models._etas import ETAS
+from ppmodels.models._glm import GLM
 from ppmodels.models._model import Model
 from ppmodels.models._renewal import Renewal
 from ppmodels.parameters._parameter import Params
@@ -44,7 +45,12 @@ def is_corrected(model: Model, records: Records) -> bool:
 
 
 def _is_integrated_otherwise(model: Model) -> bool:
-    """Whether its transects overlap, or a function has a feature so narrow that those formats may have missed it."""
+    """Whether its transects overlap, or a function has a feature so narrow that those formats may have missed it.
+
+    They also cut the integral of an uncoupled channel at the events of all the others.
+    """
+    if isinstance(model, GLM) and model._history.history == "own" and len(model._history.targets) > 1:
+        return True
     return any(term.width > 1 if isinstance(term, Detection) else term.guides for term in model.predictor.terms)
 
 

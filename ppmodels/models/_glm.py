@@ -8,6 +8,7 @@ import numpy as np
 import numpyro.distributions as dist
 
 from ppmodels._core.errors import check_choice, check_positive
+from ppmodels._core.limits import check_links
 from ppmodels.data import Counts, Events
 from ppmodels.data._replicates import Records, mean_rate
 from ppmodels.distributions.excitation._links import FreeLinks, link_layout
@@ -124,6 +125,8 @@ class GLM(Model):
     def adapted(self, records: Records) -> Self:
         if not isinstance(records[0], Events | Counts):
             raise ValueError(f"GLM describes Events or Counts; got {records[0]!r}.")
+        if self._history.history == "all":
+            check_links(records[0]._n_channels)
         history = self._history.bound(records)
         covariates = self._covariates.bound(records)
         step = default_step(history.basis) if self._step is None else self._step

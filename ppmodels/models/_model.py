@@ -24,7 +24,15 @@ from ppmodels.models._calls import announced
 from ppmodels.models._observed import blank_record, check_planes, explaining_places, spread, without_unobserved
 from ppmodels.models._opening import check_not_opened
 from ppmodels.models._unseen import check_unseen, gap_settings, hides_events, with_known_history
-from ppmodels.parameters._parameter import Parameter, Params, check_known, check_mapping, describe, support_bounds
+from ppmodels.parameters._parameter import (
+    Parameter,
+    Params,
+    check_known,
+    check_mapping,
+    check_names,
+    describe,
+    support_bounds,
+)
 from ppmodels.structures import GaussianBlock, Likelihood, Structure
 from ppmodels.structures._structure import methods_for
 from ppmodels.terms import Predictor, Term
@@ -349,6 +357,7 @@ class Model(Remade):
             with explaining_places(self, records):
                 model = self.adapted(records)._replace(_source=records)
             check_known(self._given, [each.name for each in model.parameters], f"{self!r} on these data")
+            check_names([p.name for p in model.parameters], [axis for p in model.parameters for axis, _ in p.axes])
             model = model._with_priors(self._given)
         model.check(records)
         return model

@@ -1,6 +1,7 @@
 """The Poisson model."""
 
 import contextlib
+import math
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -10,16 +11,19 @@ import numpyro.distributions as dist
 from ppmodels._core.errors import check_choice
 from ppmodels.bases import Basis, Polynomial
 from ppmodels.data import Pattern
-from ppmodels.data._replicates import Records, total_count
+from ppmodels.data._replicates import Records, by_channel, total_count, total_exposure
 from ppmodels.data._signal import as_signal
 from ppmodels.distributions import PoissonProcess
-from ppmodels.models._model import Model
+from ppmodels.models._model import Kind, Model
 from ppmodels.parameters._parameter import Params, check_mapping
+from ppmodels.structures import IndependentParts, Likelihood
 from ppmodels.terms import Predictor, Term
 from ppmodels.terms._columns import Curve, Intercept
 from ppmodels.terms._covariates import named_covariates
 from ppmodels.terms._functions import Covariates, KnownIntensity, LogExposure
 from ppmodels.terms._whole import Constant, Function
+
+_MOST_DENSE = 1500
 
 
 class PoissonModel(Model):
@@ -121,6 +125,8 @@ class Poisson(PoissonModel):
         -58.598
     """
 
+    offers = IndependentParts, Likelihood
+
     def __init__(
         self,
         intensity: Any = None,
@@ -151,6 +157,24 @@ class Poisson(PoissonModel):
                 sharpened.pack(records)
                 return sharpened
         return model
+
+    def structure(self, kind: type[Kind], records: Records) -> Any:
+        return self._parts(records) if kind is IndependentParts else super().structure(kind, records)
+
+    def _parts(self, records: Records) -> IndependentParts | None:
+        """For more parameters than a dense Hessian suits, unless a given prior has an axis for the channels."""
+        shapes = {each.name: each.shape for each in self.parameters}
+        if sum(map(math.prod, shapes.values())) <= _MOST_DENSE or not total_exposure(self._source).all():
+            return None
+        if not all(each.axes and each.axes[0][1] == records[0]._names for each in self.parameters):
+            return None
+        for name, prior in self._given.items():
+            if len(prior.shape() if isinstance(prior, dist.Distribution) else prior.shape) >= len(shapes[name]):
+                return None
+        blank = type(self)(**self._saved_arguments())
+        sources = by_channel(self._source)
+        own = sources if records is self._source else by_channel(records)
+        return IndependentParts(tuple(map(blank.frozen, sources)), own)
 
     def _channel_names(self, params: Params) -> tuple[Any, ...] | None:
         if self.is_frozen:

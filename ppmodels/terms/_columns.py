@@ -6,6 +6,7 @@ from typing import Any, Self
 import numpy as np
 import numpyro.distributions as dist
 
+from ppmodels._core.limits import check_parameters
 from ppmodels.bases import Basis, BSpline, Polynomial, Tensor
 from ppmodels.bases._basis import check_covers
 from ppmodels.bases._extended import uncovered
@@ -72,6 +73,7 @@ class Curve(OneParameter):
             self._set(parameters=(Parameter("weights", lower=lower, closed=True, axes=(axis,)),))
 
     def bound(self, records: Records) -> Self:
+        check_parameters(self.basis.n_basis)
         basis = self.basis._in_unit(records[0]._clock.unit)
         axes = None
         if records[0]._in_space:

@@ -6,8 +6,8 @@ import shapely
 from scipy import special
 
 import ppmodels as pp
-from ppmodels._core.banded import Cholesky, Symmetric
 from ppmodels.bases import BSpline, Tensor
+from ppmodels.structures._banded import Cholesky, Symmetric
 from ppmodels.terms.field._priors import BandedMatern, DenseMatern, PSpline, band_layout, matern
 
 from twins import SQUARE

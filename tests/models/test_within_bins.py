@@ -11,10 +11,10 @@ from hypothesis import strategies as st
 from scipy.special import erf, xlogy
 
 import ppmodels as pp
-from ppmodels._core.banded import factorised
 from ppmodels._core.precision import in_float64
 from ppmodels.domains._averages import over_bins
 from ppmodels.structures import LatentField
+from ppmodels.structures._banded import factorised
 from ppmodels.terms import Factor, Field, Group, History, Linear, Offset, Smooth
 from ppmodels.terms.block._pooled import PooledField
 

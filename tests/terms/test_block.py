@@ -7,9 +7,9 @@ import shapely
 from scipy import integrate, stats
 
 import ppmodels as pp
-from ppmodels._core.banded import factorised
 from ppmodels.inference import Density
 from ppmodels.structures import LatentField, Marginal
+from ppmodels.structures._banded import factorised
 from ppmodels.terms import Detection, Factor, Field, Group, History, Linear, Offset, Smooth
 
 from twins import SQUARE

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 import ppmodels as pp
-from ppmodels._core.banded import factorised
 from ppmodels._core.precision import in_float64
 from ppmodels.structures import LatentField
+from ppmodels.structures._banded import factorised
 from ppmodels.terms import Field, Linear, Smooth
 
 RNG = np.random.default_rng(0)

@@ -1,16 +1,16 @@
-"""A log-linear rate as one latent Gaussian vector: its largest random term is the band, and the rest the border."""
+"""A log-linear rate as one Gaussian vector: its largest random term or factor is the band, and the rest the border."""
 
 import functools
 from typing import Any
 
 import numpy as np
 
-from ppmodels._core.banded import Layout, Symmetric
-from ppmodels._core.sparse import SparseLayout
 from ppmodels.bases._basis import from_local
 from ppmodels.distributions.poisson._setting import Table
 from ppmodels.parameters._parameter import Params
 from ppmodels.structures import LatentField, Precision
+from ppmodels.structures._banded import Layout, Symmetric
+from ppmodels.structures._sparse import SparseLayout
 from ppmodels.terms._predictor import Predictor
 from ppmodels.terms.block._design import Design
 from ppmodels.terms.block._parts import Part, Rows, params_of
@@ -33,7 +33,7 @@ class AdditiveField(OnNodes):
         random = [each for each in predictor.terms if isinstance(each, RandomEffect)]
         self.hyperparameters = tuple(each.name for term in random for each in term.hyperparameters)
         self.layout = _layout(parts[0], self.size)
-        self.priors = [_TermPrior(part, self.layout) for part in parts[: len(random)]]
+        self.priors = [_TermPrior(part, self.layout) for part in parts if isinstance(part.term, RandomEffect)]
 
         if self.curved and isinstance(self.layout, SparseLayout):
             raise ValueError("Beside a field on a network, every term must be linear, with normal priors.")
@@ -64,13 +64,19 @@ class AdditiveField(OnNodes):
 
     def prior(self, hyper: Params) -> Precision:
         layout = self.layout
-        band, log_determinant = self.priors[0].at(hyper)
+        is_random = isinstance(self.parts[0].term, RandomEffect)
+        band, log_determinant = self.priors[0].at(hyper) if is_random else (self._identity, 0.0)
         corner = np.eye(layout.p)
-        for each in self.priors[1:]:
+        for each in self.priors[is_random:]:
             own = slice(each.part.first - layout.n, each.part.first + each.part.size - layout.n)
             corner[own, own], more = each.at(hyper)
             log_determinant += more
         return Precision(Symmetric(layout, band, np.zeros((layout.n, layout.p)), corner), log_determinant)
+
+    @functools.cached_property
+    def _identity(self) -> np.ndarray:
+        entries = np.arange(self.layout.n)
+        return self.layout.band(self.layout.slots(entries, entries), np.ones(len(entries)))
 
     def likelihood(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         masses = self.masses(x)
@@ -148,7 +154,8 @@ def _at_rows(part: Part, x: np.ndarray, features: np.ndarray, source: Any, chann
 
 def _layout(band: Part, size: int) -> Layout:
     """The channels' and the levels' weights, one set after another."""
-    assert isinstance(band.term, RandomEffect)
+    if not isinstance(band.term, RandomEffect):
+        return Layout(np.arange(band.size), 1, size - band.size, False)
     rank, block, is_coupled, pattern = band.term.own_banding()
     if pattern is not None:
         return SparseLayout.of(pattern.repeated(band.size // len(rank)), size - band.size)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ppmodels._core.banded import Symmetric
+from ppmodels.structures._banded import Symmetric
 from ppmodels.terms.block._latent import AdditiveField
 
 

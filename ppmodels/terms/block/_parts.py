@@ -1,5 +1,6 @@
 """Each term's share of the block's vector."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,6 +17,7 @@ from ppmodels.terms._predictor import Predictor
 from ppmodels.terms._rate import by_term
 from ppmodels.terms._term import Columns, Term
 from ppmodels.terms.effects._effect import Effect
+from ppmodels.terms.effects._factor import Factor
 from ppmodels.terms.effects._random import RandomEffect
 
 
@@ -117,12 +119,20 @@ def _with_slopes(term: Term, params: Params, features: Any) -> Any:
     return term.value(params, features), jax.jacfwd(term.value)(params, features)
 
 
+def _banded_size(term: Term, priors: Params) -> int:
+    if isinstance(term, Factor) and term.is_wide and type(priors[term.name]) is dist.Normal:
+        return math.prod(term.parameters[-1].shape)
+    return term.n_weights if isinstance(term, RandomEffect) else 0
+
+
 def parts_of(predictor: Predictor, priors: Params, table: Table) -> list[Part] | None:
-    """The largest random term first. None if a prior, or a user's term, keeps something out of a Gaussian block."""
+    """The largest banded term first. None if a prior, or a user's term, keeps something out of a Gaussian block."""
     terms = [*predictor.parts[0].terms, *predictor.parts[1:]]  # type: ignore[attr-defined]
     features = [own for _, own in by_term(terms, table.features)]
     observed = [own for _, own in by_term(terms, table.observed)]
-    sizes = [term.n_weights if isinstance(term, RandomEffect) else 0 for term in terms]
+    sizes = [_banded_size(term, priors) for term in terms]
+    if not any(sizes):
+        return None
     parts: list[Part] = []
     for k in np.argsort(np.negative(sizes), kind="stable"):
         term = terms[k]

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from ppmodels._core.banded import Layout, Symmetric
 from ppmodels.parameters._parameter import Params
 from ppmodels.structures import LatentField, Precision
+from ppmodels.structures._banded import Layout, Symmetric
 
 _NUMBERS_AT_ONCE = 2_000_000
 

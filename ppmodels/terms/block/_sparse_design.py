@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ppmodels._core.banded import Layout, Symmetric
+from ppmodels.structures._banded import Layout, Symmetric
 
 
 class SparseDesign:

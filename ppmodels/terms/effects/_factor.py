@@ -1,5 +1,6 @@
 """A coefficient for each level of a label."""
 
+import math
 from dataclasses import replace
 from typing import Any, Self
 
@@ -17,6 +18,7 @@ from ppmodels.terms.effects._reader import Survey
 from ppmodels.terms.effects._variable import Variable
 
 _SD = 2.5
+_MOST_DENSE = 300
 
 
 class OfLevels(Effect):
@@ -85,6 +87,11 @@ class Factor(OfLevels):
 
     def column_axes(self) -> tuple[Axis, ...]:
         return ((f"{self.name}_level", self._label.levels[1:]),)
+
+    @property
+    def is_wide(self) -> bool:
+        """Whether it has too many levels for a dense matrix. No two meet at a place, so a diagonal one will do."""
+        return math.prod(self.parameters[-1].shape) > _MOST_DENSE
 
     def _with_default(self, survey: Survey, context: Context) -> Self:
         levels = self._label.levels

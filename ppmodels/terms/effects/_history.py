@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from ppmodels._core.errors import check_choice
+from ppmodels._core.limits import check_links
 from ppmodels.data import Counts, Events
 from ppmodels.data._replicates import Records
 from ppmodels.distributions.excitation._power_law import array_module
@@ -90,6 +91,8 @@ class History(Effect):
     def bound(self, records: Records) -> Self:
         if not isinstance(records[0], Events | Counts):
             raise ValueError(f"{self.name!r} is a History, which needs Events or Counts; got {records[0]!r}.")
+        if self.lags.history == "all" and self._channel is None and self.by_channel:
+            check_links(records[0]._n_channels)
         lags = self.lags.bound(records)
         names = records[0]._names or ("own",)
         sources = {"own": ("own",), "all": names, None: lags.inputs.names}[lags.history]

@@ -9,6 +9,7 @@ import numpy as np
 import numpyro.distributions as dist
 
 from ppmodels._core.errors import check_integer
+from ppmodels._core.limits import check_limit
 from ppmodels.bases import BSpline, Tensor
 from ppmodels.bases._extended import extended, numbers_of
 from ppmodels.data._replicates import Records, window_boxes
@@ -36,7 +37,7 @@ class Smooth(OnSplines, RandomEffect):
     Args:
         variable, by: As for ``Effect``.
         period: For an angle or a cycle, as in ``Smooth("t", period=24)``. With dated times it may be text such as
-            ``"1D"``, and cycles are counted from midnight on 1 January 1970, UTC.
+            ``"1D"``, and cycles are counted from midnight on 1 January 1970, by the clock of the data's zone.
         n_basis: The number of splines. By default ``pp.fit`` starts from 20, and adds more while the data ask for them.
         basis: A ``BSpline`` in place of ``n_basis``.
 
@@ -86,6 +87,7 @@ class Smooth(OnSplines, RandomEffect):
         check_one_variable(self)
         size = self._n_basis or self._grown or _DEFAULT_SPLINES
         basis = self._given_basis or BSpline(size, periodic=self.variables[0].period is not None)
+        check_limit("splines", basis.n_basis, "This Smooth", 100.0 * basis.n_basis**2, "Use a Field, which is banded")
         spline = basis._in_unit(records[0]._clock.unit).over(self._domain(survey, records))
         term = self._on(Tensor(spline))
         mean = survey.mean(spline.design(survey.values[:, 0], sparse=True))

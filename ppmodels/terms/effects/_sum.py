@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from ppmodels.parameters._parameter import Params
+from ppmodels.parameters._parameter import Params, check_names
 from ppmodels.terms._term import Term
 from ppmodels.terms.effects._factor import Factor
 from ppmodels.terms.effects._field import Field
@@ -30,6 +30,7 @@ def named_terms(terms: Any, taken: Iterable[str]) -> dict[str, Term]:
             raise ValueError(f"The term {key!r} must be one of pp.terms, such as Linear(...); got {term!r}.")
         named[key] = term.named(key)
     names = [*taken, *(each.name for term in completed_terms(named).values() for each in term.parameters)]
+    check_names(names)
     for name in names:
         if names.count(name) > 1:
             raise ValueError(f"Two parameters would be named {name!r}. Give a term another key.")
