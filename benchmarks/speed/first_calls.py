@@ -52,7 +52,8 @@ def fitted_and_compared(models: dict[str, Any], data: Any) -> dict[str, Any]:
 def ppmodels_ridgecrest() -> Side:
     import ppmodels as pp
 
-    models = {"etas": pp.ETAS(detection=None), "poisson": pp.Poisson(), "hawkes": pp.Hawkes()}
+    classical = {"detection": None} if hasattr(pp, "Renewal") else {}  # the commit that it is timed against has neither
+    models = {"etas": pp.ETAS(**classical), "poisson": pp.Poisson(), "hawkes": pp.Hawkes()}
     return lambda: fitted_and_compared(models, pp.datasets.ridgecrest())
 
 

@@ -1,14 +1,15 @@
-"""Many small fits, and the refusal of huge ones."""
+"""Many small fits, the growth of large ones, and the refusal of huge ones."""
 
-import contextlib
-import time
+import json
+import subprocess
+import sys
 import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from harness import measure, target
+from harness import ROOT, measure, target
 
 
 def ppmodels_many(trains: list[np.ndarray], n_workers: int) -> Callable[[], dict[str, Any]]:
@@ -36,15 +37,32 @@ def study_many_fits() -> None:
 
 
 def study_refusals() -> None:
-    """A bin width of 1e-9, and 10,000 by 10,000 weights."""
+    """A job past each limit, under a 2 GB cap on memory."""
+    printed = subprocess.check_output([sys.executable, ROOT / "tests" / "huge_jobs.py"])
+    for name, each in json.loads(printed).items():
+        target(f"{name}, seconds to refuse", each["seconds"] if each["limit"] in each["error"] else np.inf, high=2)
+
+
+def ppmodels_of_size(kind: str, n: int) -> Callable[[], dict[str, Any]]:
     import ppmodels as pp
 
-    spikes, cells = pp.datasets.grasshopper(), pp.datasets.cells()
-    for name, job in {"bins": lambda: spikes.bin(1e-9), "weights": lambda: pp.fit(pp.LGCP(10_000), cells)}.items():
-        start, seconds = time.perf_counter(), np.inf
-        with contextlib.suppress(MemoryError):
-            try:
-                job()
-            except ValueError:
-                seconds = time.perf_counter() - start
-        target(f"{name}, seconds to refuse", seconds, high=1)
+    rng = np.random.default_rng(0)
+    if kind == "levels of a Factor":
+        model: Any = pp.Additive({"ward": pp.terms.Factor("ward")})
+        data: Any = [pp.Events(rng.random(20), (0, 1), attributes={"ward": k}) for k in range(n)]
+    else:
+        model = pp.GLM(pp.bases.Boxcar([0, 0.5, 2]), history="own") if "GLM" in kind else pp.Poisson()
+        data = pp.Events(rng.uniform(0, 100, 100 * n), (0, 100), channels=np.arange(100 * n) % n)
+    return lambda: {"converged": pp.fit(model, data).converged}
+
+
+def study_growth() -> None:
+    """Default fits at one size, and at ten times it."""
+    for kind, n in {
+        "levels of a Factor": 1000,
+        "channels of Poisson": 2000,
+        "channels of an uncoupled GLM": 100,
+    }.items():
+        small, large = (measure(ppmodels_of_size, kind, size, repeats=1) for size in (n, 10 * n))
+        target(f"{kind}, growth of time", large.warm / small.warm, high=13)
+        target(f"{kind}, growth of memory", large.megabytes / small.megabytes, high=13)
