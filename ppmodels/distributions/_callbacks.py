@@ -48,7 +48,7 @@ def called_back(
 
 def _is_on_cpu() -> bool:
     """Under NumPyro's own samplers it may be on a GPU, whose buffers NumPy cannot read."""
-    device = jax.config.jax_default_device or jax.default_backend()
+    device = jax.config.jax_default_device or jax.default_backend()  # type: ignore[attr-defined]
     return getattr(device, "platform", device) == "cpu"
 
 

@@ -71,9 +71,9 @@ def test_dask_gives_the_local_results_though_a_worker_is_killed(tmp_path):
         return np.sin(t)
 
     def compiled():
-        from ppmodels.inference.core._compilation import _compiled
+        from ppmodels.inference.core._compilation import _library_compiler
 
-        return _compiled._cache_size()
+        return sum(_library_compiler(is_small)._cache_size() for is_small in (True, False))
 
     model = pp.Poisson(covariates={"wave": fatal})
     settings = {
