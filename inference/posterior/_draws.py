@@ -16,6 +16,7 @@ from ppmodels.inference.posterior._true_records import rounding_gains
 
 if TYPE_CHECKING:
     from ppmodels.inference.posterior._fit import Fit
+    from ppmodels.inference.posterior._posterior import Posterior
 
 _NUMBERS_AT_ONCE = 4_000_000
 # Up to so many chunks of draws, running the Python for each costs less than compiling does.
@@ -29,7 +30,7 @@ CONTINUATION = "continuation"
 Draws = dict[str, np.ndarray]
 
 
-def flat_draws(fit: "Fit", most: int | None = None) -> Draws:
+def flat_draws(fit: "Posterior", most: int | None = None) -> Draws:
     """Shape ``(draws, ...)``; with ``most``, evenly thinned."""
     flat = {name: values.reshape(-1, *values.shape[2:]) for name, values in fit.draws.items()}
     if most is None or most >= fit._n_draws:

@@ -4,7 +4,6 @@ import math
 import os
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cached_property
 from types import MappingProxyType
 from typing import Any
 
@@ -13,23 +12,33 @@ import pandas as pd
 
 from ppmodels._core.errors import check_integer, check_probability
 from ppmodels._core.precision import in_float64
+from ppmodels.data._record import Timed
 from ppmodels.data._replicates import Records, as_given, as_records, even_spread, total_count, window_boxes
-from ppmodels.distributions import HiddenState, PointProcess, Traits
 from ppmodels.inference.core._prior import prior_draws
 from ppmodels.inference.core._result import MARGINAL, NONE, PRIOR, Result, log_likelihood_at, single_draw
 from ppmodels.inference.io._export import to_arviz
 from ppmodels.inference.io._saving import read, save
+from ppmodels.inference.posterior._band import Band, Estimate, intensity_band, mark_mean, replicate_of
+from ppmodels.inference.posterior._declustering import decluster
+from ppmodels.inference.posterior._discrete_states import change_points, state_probabilities
+from ppmodels.inference.posterior._effects import EffectBand, effect, plot_effects
+from ppmodels.inference.posterior._expected_count import expected_count
+from ppmodels.inference.posterior._futures import Simulations
+from ppmodels.inference.posterior._histories import following
+from ppmodels.inference.posterior._located import is_located, located_band
+from ppmodels.inference.posterior._next_event import next_event
 from ppmodels.inference.posterior._own_code import OwnCode, of_fit
-from ppmodels.inference.posterior._predictions import Predictions
+from ppmodels.inference.posterior._posterior import Posterior
+from ppmodels.inference.posterior._predict import collected, future_exposure, future_of, simulated
+from ppmodels.inference.posterior._rate_map import map_exceedance, rate_map, unthinned
+from ppmodels.inference.posterior._risk import RiskBand, relative_risk, type_probabilities
 from ppmodels.inference.posterior._states import states
 from ppmodels.inference.posterior._summary import describe_fit, summary_table
-from ppmodels.inference.posterior._variants import Variants
-from ppmodels.inference.posterior._views import Views
+from ppmodels.inference.posterior._trials import plot_trials
 from ppmodels.models import Model
 from ppmodels.models._function import as_model
 from ppmodels.models._observed import left_out
 from ppmodels.parameters._parameter import check_mapping
-from ppmodels.terms._extension import Extension
 
 
 def check_model(model: Any) -> None:
@@ -43,7 +52,7 @@ def _model_and_records(model: Any, data: Any) -> tuple[Model, Records]:
     return model, model.observed_records(as_records(data))
 
 
-class Fit(Predictions, Views, Variants):
+class Fit(Posterior):
     """A model, its data, and what a method found. Made by ``pp.fit`` or ``Fit.from_params``.
 
     Attributes:
@@ -61,8 +70,6 @@ class Fit(Predictions, Views, Variants):
             says how it was checked. ``resampled_ess`` or ``sampled_because`` is there if it was repaired.
         objective: The optimiser's objective at each iteration.
     """
-
-    _continuation: Extension | None = None
 
     def __init__(
         self,
@@ -140,9 +147,6 @@ class Fit(Predictions, Views, Variants):
         params = {name: values[0, 0] for name, values in draws.items()}
         return cls(Result(model, params, draws, None, PRIOR), data, None, seed, {})
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name not in ("_processes", "_traits")}
-
     def __repr__(self) -> str:
         return describe_fit(self)
 
@@ -159,7 +163,7 @@ class Fit(Predictions, Views, Variants):
 
     @property
     def route(self) -> str | None:
-        """The structure that the method exploited, in words.
+        """The structure that the method exploited, and what ran if that was not the method itself.
 
         Example:
             >>> fit = pp.fit(pp.Poisson(), pp.datasets.coal())
@@ -224,6 +228,379 @@ class Fit(Predictions, Views, Variants):
         """
         return summary_table(self, level, latent)
 
+    # Rates, counts and simulated data.
+
+    @of_fit
+    def intensity(
+        self,
+        at: Any = None,
+        level: float = 0.9,
+        *,
+        replicate: int = 0,
+        data: Any = None,
+        covariates: Mapping[str, Any] | None = None,
+    ) -> Band:
+        """The intensity over the draws, given the replicate's earlier events. ``at`` defaults to a grid.
+
+        On that grid it is NaN in the gaps. Beyond the window a field follows its prior, given the fitted part, so the
+        band widens. For a state-space model it is smoothed: it is over draws of the path given the whole replicate.
+
+        Args:
+            at, level: The places, and the band's level. For located events, rows ``(t, x, y)`` or a pair of times and
+                locations give it per unit of time and area, and times alone give it over the whole region.
+            replicate: Whose events and attributes to use.
+            data: A record that was not fitted, to use in its place. A group that is new gets an effect from the prior.
+            covariates: Other signals, rasters, functions or values, by name, in place of the model's own.
+
+        Example:
+            >>> fit = pp.fit(pp.Poisson(), pp.datasets.coal())
+            >>> band = fit.intensity([1900])
+            >>> band.lower.round(1), band.upper.round(1)
+            (array([1.5]), array([1.9]))
+        """
+        view = self._under(data, covariates)
+        given = self._records[0] if data is None else as_records(data)[0]
+        if is_located(given, at):
+            return located_band(view._path_view, given, at, level, replicate)
+        if at is not None and given._clock != view._records[0]._clock and given._clock.origin is not None:
+            at = given._clock.moved(given._clock.numbers(at, "at"), replicate_of(view, replicate)._clock)
+        return intensity_band(view._path_view, at, level, replicate)
+
+    @of_fit
+    def rate_map(self, at: Any = None, level: float = 0.9, *, covariates: Mapping[str, Any] | None = None) -> Band:
+        """For a field over a tracked variable, the rate at positions ``(n, d)``, with covariates at their means.
+
+        For located events it is the rate at points ``(n, 2)`` with no earlier events, averaged over the observed time.
+        For any other model it is ``intensity``, so in time ``at`` holds times. If the rate follows covariates, those
+        need ``covariates`` too, since they could be taken for values of one. With a ``Detection`` term it is the
+        density of all points, seen or not.
+
+        Args:
+            at: The default is a grid.
+            level: Of the band.
+            covariates: Values by name, at which to hold the covariates of a ``Poisson``, ``LGCP`` or ``Additive``
+                model. The others, and any offset, are at their means. A label is at its commonest level, a group's
+                effect is 0, and there are no earlier events. The band's ``covariates`` lists them all. Where the rate
+                depends on covariates alone, leave out ``at``; rows of values then give a curve.
+
+        Example:
+            >>> fit = pp.fit(pp.Poisson(covariates={"year": lambda t: t}), pp.datasets.coal(), "mle")
+            >>> fit.rate_map(covariates={"year": [1860, 1920]}).mean.round(1)
+            array([3.4, 1.1])
+        """
+        return rate_map(self, at, level, covariates)
+
+    @of_fit
+    def exceedance(
+        self, at: Any, threshold: float, *, replicate: int = 0, covariates: Mapping[str, Any] | None = None
+    ) -> np.ndarray:
+        """The probability that the intensity is above a threshold, at each place of ``rate_map``.
+
+        Example:
+            >>> fit = pp.fit(pp.Poisson(), pp.datasets.coal())
+            >>> fit.exceedance([1900], threshold=1.0)
+            array([1.])
+        """
+        return map_exceedance(self, at, threshold, replicate, covariates)
+
+    @of_fit
+    def expected_count(
+        self,
+        region: Any = None,
+        level: float = 0.9,
+        *,
+        replicate: int = 0,
+        clip: bool | None = None,
+        data: Any = None,
+        covariates: Mapping[str, Any] | None = None,
+    ) -> Estimate:
+        """The integral of the intensity over an interval, a box or a polygon. The default is the window.
+
+        Gaps between events are left out. Counts with an exposure of their own are counted at that exposure.
+
+        Args:
+            region: ``(start, end)`` in time; in space, given like a window.
+            level: Of the interval.
+            replicate: Whose window and history to use.
+            clip: True counts only the part of the region in the window. By default all of it is counted, and beyond the
+                window a field or a cluster follows its prior. A model with a memory needs ``forecast`` there.
+            data, covariates: As for ``intensity``.
+
+        Example:
+            >>> fit = pp.fit(pp.Poisson(), pp.datasets.coal())
+            >>> round(fit.expected_count((1900, 1910)).mean)
+            17
+        """
+        return expected_count(self._under(data, covariates)._path_view, region, level, replicate, clip)
+
+    def plot(self, ax: Any = None, *, level: float = 0.9, replicate: int = 0) -> Any:
+        """The intensity or the rate map, with its uncertainty and the data. See ``Band.plot``.
+
+        Example:
+            >>> fit = pp.fit(pp.Poisson(), pp.datasets.coal())
+            >>> fit.plot().get_ylabel()
+            'events per year'
+        """
+        if self._traits.marks is not None and not self._traits.has_events:
+            return self.mark_mean(None, level, replicate=replicate).plot(ax)
+        band = (
+            self.intensity(None, level, replicate=replicate) if self._map_view is self else self.rate_map(None, level)
+        )
+        return band.plot(ax)
+
+    @of_fit
+    def simulate(
+        self,
+        n: int = 1,
+        seed: Any = 0,
+        *,
+        max_events: int | None = None,
+        data: Any = None,
+        covariates: Mapping[str, Any] | None = None,
+    ) -> Simulations:
+        """Data sets like the fitted one, each from another posterior draw.
+
+        With ``data`` they have its windows and attributes instead. ``covariates`` is as for ``intensity``.
+
+        A draw that passes ``max_events`` (by default 100 times the usual number, and at least 100,000) has
+        exploded. It keeps its place in the result, whose tables and maps count it as infinitely many events.
+
+        Example:
+            >>> fit = pp.fit(pp.Poisson(), pp.datasets.coal())
+            >>> [each.window for each in fit.simulate(2)]
+            [(1851.0, 1963.0), (1851.0, 1963.0)]
+        """
+        view = self._under(data, covariates)
+        return collected(view, simulated(view, n, seed, max_events), n)
+
+    @of_fit
+    def forecast(
+        self,
+        until: Any,
+        n: int = 1000,
+        seed: Any = 0,
+        *,
+        max_events: int | None = None,
+        history: Any = None,
+        exposure: Any = None,
+        covariates: Mapping[str, Any] | None = None,
+    ) -> Simulations:
+        """Futures from the window's end until a time, given the observed history. Capped like ``simulate``.
+
+        ``history`` is another record to go on from, with its own attributes. It informs a new group's effect, and a
+        field where it reaches beyond the fitted window. ``covariates`` is as for ``intensity``.
+
+        For ``Counts``, ``exposure`` is that of the later bins in every record: one number, or one for each bin, or for
+        each bin and channel. It is needed if the record's own exposure varies.
+
+        Example:
+            >>> fit = pp.fit(pp.Poisson(), pp.datasets.coal())
+            >>> round(np.mean([len(future) for future in fit.forecast(1973)]))
+            17
+        """
+        if not isinstance(self._records[0], Timed):
+            raise ValueError("A pattern has no future to forecast. Use fit.simulate.")
+        view = following(self, history, covariates)
+        width, later = self.model.traits.bin_width, future_exposure(view, exposure)
+        future = tuple(future_of(record, until, width, later) for record in view._records)
+        if exposure is not None:
+            view.model.check(future)
+        return collected(view, simulated(view, n, seed, max_events, future), n)
+
+    # Terms, types, trials and states.
+
+    @of_fit
+    def effect(self, name: str, at: Any = None, level: float = 0.9) -> EffectBand:
+        """What one term adds to the log rate. The intercept and all the terms add up to that.
+
+        Args:
+            name: The term's key.
+            at: Values of its variable: numbers, labels, lags for a ``History``, or places for a ``Field``. Several
+                variables take a column each, or a dict of some, with the others at their means. The default spans
+                the data.
+            level: Of the band.
+
+        Example:
+            >>> fit = pp.fit(pp.Additive({"year": pp.terms.Smooth("t")}), pp.datasets.coal())
+            >>> fit.effect("year", [1860, 1920]).mean.round(0)
+            array([ 1., -0.])
+        """
+        return effect(self, name, at, level)
+
+    @of_fit
+    def plot_effects(self, level: float = 0.9) -> Any:
+        """A figure with a panel for each term. A linear one is drawn about its mean.
+
+        Example:
+            >>> fit = pp.fit(pp.Additive({"year": pp.terms.Smooth("t")}), pp.datasets.coal())
+            >>> fit.plot_effects().axes[0].get_title()
+            'year'
+        """
+        return plot_effects(self, level)
+
+    @of_fit
+    def plot_trials(self, by: str | None = None, *, channel: Any = None, level: float = 0.9, bins: int = 50) -> Any:
+        """The replicates as a raster, over their mean rate: dots for the data, and a band for the model.
+
+        The model's rate in each trial is given that trial's own earlier events. Returns both axes.
+
+        Args:
+            by: The attribute to split the trials by.
+            channel: Which one to draw, if there are several.
+            level: Of the band.
+            bins: For the rate.
+
+        Example:
+            >>> trials = [pp.Events([0.2, 0.7], (0, 1), attributes={"side": side}) for side in ("left", "right")]
+            >>> len(pp.fit(pp.Poisson(), trials).plot_trials("side"))
+            2
+        """
+        return plot_trials(self, by, channel, level, bins)
+
+    @of_fit
+    def relative_risk(
+        self,
+        case: Any,
+        control: Any = None,
+        at: Any = None,
+        level: float = 0.9,
+        *,
+        threshold: float | None = None,
+        replicate: int = 0,
+    ) -> RiskBand:
+        """The intensity of one type over that of another. Whatever the types share, such as a population, cancels.
+
+        Args:
+            case, control: Types or channels. By default the controls are all the others.
+            at, level, replicate: As for ``intensity``.
+            threshold: For the band's ``exceedance``. The default is the ratio over the whole window.
+
+        Example:
+            >>> fit = pp.fit(pp.Additive({"east": pp.terms.Linear("x", by="type")}), pp.datasets.amacrine())
+            >>> fit.relative_risk("on", at=[[0.8, 0.5]]).mean.round(1)
+            array([1.1])
+        """
+        return relative_risk(self._path_view, case, control, at, level, threshold, replicate)
+
+    @of_fit
+    def type_probabilities(
+        self, at: Any = None, level: float = 0.9, *, threshold: Any = None, replicate: int = 0
+    ) -> RiskBand:
+        """The chance that an event at each place is of each type or channel, with a column for each.
+
+        Args:
+            at, level, replicate: As for ``intensity``.
+            threshold: For the band's ``exceedance``. The default is each type's share of all the events.
+
+        Example:
+            >>> fit = pp.fit(pp.Additive({"east": pp.terms.Linear("x", by="type")}), pp.datasets.amacrine())
+            >>> fit.type_probabilities([[0.8, 0.5]]).mean.round(1)
+            array([[0.5, 0.5]])
+        """
+        return type_probabilities(self._path_view, at, level, threshold, replicate)
+
+    @of_fit
+    def mark_mean(self, at: Any = None, level: float = 0.9, *, replicate: int = 0) -> Band:
+        """For a fit of ``pp.Marked``, the mean of the mark at each place. For two labels, it is the case's chance.
+
+        Example:
+            >>> model = pp.Marked(None, "diameter", {"east": pp.terms.Linear("x")})
+            >>> west, east = pp.fit(model, pp.datasets.longleaf()).mark_mean([[0, 100], [200, 100]]).mean
+            >>> bool(west > east)
+            True
+        """
+        return mark_mean(self, at, level, replicate)
+
+    @of_fit
+    def decluster(self) -> Any:
+        """For a self-exciting model, the chance that each event is from the background, averaged over the draws.
+
+        The result has those as ``background``, a ``sample`` of the background events, and a ``plot``. There is one for
+        each replicate.
+
+        Example:
+            >>> params = {"baseline": 1.0, "branching_ratio": 0.5, "decay": 2.0}
+            >>> pp.Fit.from_params(pp.Hawkes(), pp.Events([1.0, 1.1], (0, 5)), params).decluster()
+            Declustering(2 events, 1.5 expected to be background)
+        """
+        return decluster(self)
+
+    @of_fit
+    def abundance(self, region: Any, level: float = 0.9, *, replicate: int = 0) -> Estimate:
+        """For a model with a ``Detection`` term, the expected number of points in a region, whether seen or not.
+
+        It is at an effort of 1: an ``Offset`` is taken to describe the survey, and is left out.
+
+        Args:
+            region: Given like a window. It may be far larger than the strips, if the covariates cover it.
+            level: Of the interval.
+            replicate: Whose attributes to use.
+
+        Example:
+            >>> import shapely
+            >>> model = pp.Additive({"seen": pp.terms.Detection(shapely.LineString([(0, 0), (0, 100)]))})
+            >>> seen = model.simulate({"intercept": 0.0, "seen_scale": 2.0}, ((-5, 5), (0, 100)))
+            >>> round(pp.fit(model, seen).abundance(((-50, 50), (0, 100))).mean, -4)
+            10000.0
+        """
+        whole, words = unthinned(self)
+        if not words:
+            raise ValueError(
+                f"{self.model!r} has no Detection term, so it takes every point as seen. Use expected_count."
+            )
+        return expected_count(whole, region, level, replicate, False)
+
+    @of_fit
+    def states(self, data: Any = None, *, at: Any = None, smooth: bool = True) -> Any:
+        """For a hidden Markov model, the probability of each state over time, and the likeliest path.
+
+        Returns a ``StateProbabilities``, or one for each replicate.
+
+        Args:
+            data: By default the fitted data. Others go on from those if they start where those end.
+            at: The times. The default is the centres of the bins, or a grid.
+            smooth: False gives each probability from the data up to its own time alone.
+
+        Example:
+            >>> params = {"rates": [1.0, 8.0], "transition": [[0.9, 0.1], [0.1, 0.9]]}
+            >>> pp.Fit.from_params(pp.HiddenMarkov(2), pp.Counts([0, 1, 9, 4, 7], 1.0), params).states().path
+            array([0, 0, 1, 1, 1])
+        """
+        return state_probabilities(self, data, at, smooth)
+
+    @of_fit
+    def change_points(self, data: Any = None, level: float = 0.9) -> Any:
+        """For ``pp.HiddenMarkov(n, change_points=True)``, the posterior of the time of each change.
+
+        Returns a ``ChangePoints``, or one for each replicate. ``data`` is as for ``states``.
+
+        Example:
+            >>> model = pp.HiddenMarkov(2, change_points=True)
+            >>> params = {"rates": [1.0, 8.0], "change_rates": 0.2}
+            >>> pp.Fit.from_params(model, pp.Counts([0, 1, 9, 8, 7], 1.0), params).change_points().mean.round(1)
+            array([2.])
+        """
+        return change_points(self, data, level)
+
+    @of_fit
+    def next_event(self, record: Any = None, *, until: Any = None, n: int = 1000, seed: Any = 0) -> Any:
+        """The time and the channel of the first event after a record's window, given that record.
+
+        Returns a ``NextEvent``, or one for each of a list of records. In continuous time its mean and its probabilities
+        are integrals of the intensity. For a model in bins they come from ``n`` simulations.
+
+        Args:
+            record: By default the fitted data. To predict from an event, end the window at it.
+            until: How far to look. The default is until an event has all but surely come.
+            n, seed: For the draws.
+
+        Example:
+            >>> fit = pp.Fit.from_params(pp.Poisson(), pp.Events([1.0], (0, 10)), {"rate": 0.5})
+            >>> round(fit.next_event().mean_time, 2)
+            12.0
+        """
+        return next_event(self, record, until, n, seed)
+
     @of_fit
     def filter(self, data: Any = None, *, method: str = "newton", level: float = 0.9) -> Any:
         """For a state-space model, the state in each bin given those up to it: ``States``, or one for each replicate.
@@ -280,6 +657,8 @@ class Fit(Predictions, Views, Variants):
             found.update({k: process.excitation.branching(self._records[k], tolerance) for k in own})
         return as_given([found[k] for k in sorted(found)], self.data)
 
+    # Export.
+
     @of_fit
     def to_arviz(self, n_blocks: int | None = None, *, n_sim: int | None = None) -> Any:
         """The draws, sample statistics, and the log-likelihood of each block of the window.
@@ -317,41 +696,6 @@ class Fit(Predictions, Views, Variants):
             True
         """
         save(self, path, log_likelihood)
-
-    @cached_property
-    def _records(self) -> Records:
-        """The data as the model scores them."""
-        return self.model.observed_records(as_records(self.data))
-
-    @property
-    def _draw_shape(self) -> tuple[int, ...]:
-        return next((values.shape[:2] for values in self.draws.values()), (1, 1))
-
-    @property
-    def _n_draws(self) -> int:
-        return math.prod(self._draw_shape)
-
-    @cached_property
-    @in_float64
-    def _processes(self) -> list[PointProcess]:
-        """At ``params``."""
-        return [process for process, _ in self.model.sites(self.params, self._records)]
-
-    @cached_property
-    @in_float64
-    def _traits(self) -> Traits:
-        """Of a draw, which may hold latent variables that ``params`` does not."""
-        latent = {name: values[0, 0] for name, values in self.draws.items() if name not in self.params}
-        if not latent or self._continuation is not None:
-            return Traits.joint([process.traits for process in self._processes])
-        return Traits.joint([process.traits for process, _ in self.model.sites(self.params | latent, self._records)])
-
-    @property
-    def _hidden_state(self) -> HiddenState:
-        """At ``params``, for a fit that has one."""
-        state = self._processes[0].hidden_state
-        assert state is not None
-        return state
 
     def _check_own_code(self) -> None:
         if self._own_code is not None:

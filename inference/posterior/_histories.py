@@ -1,6 +1,7 @@
 """What records that were not fitted say about the latent terms that a prediction from them rests on."""
 
-from collections.abc import Hashable
+import contextlib
+from collections.abc import Hashable, Mapping
 from typing import TYPE_CHECKING, Any
 
 from ppmodels._core.errors import ConvergenceWarning, warn
@@ -12,6 +13,23 @@ from ppmodels.terms.effects._group import _NewLevels
 
 if TYPE_CHECKING:
     from ppmodels.inference.posterior._fit import Fit
+
+
+def following(given: "Fit", history: Any, covariates: Mapping[str, Any] | None) -> "Fit":
+    """To predict what follows its own data, or other records, which then inform their own effects."""
+    fit = given._forecast_view
+    view = fit._under(history, covariates)
+    if not has_latent_terms(fit) or (history is None and given.method is not None):
+        return view
+    past = view
+    if covariates is not None:
+        # The past ran under the model's own covariates, if those reach as far.
+        with contextlib.suppress(ValueError):
+            own = fit._under(history, None)
+            own.model.pack(own._records)
+            past = own
+    found = informed(fit._with_model(past.model, fit._records), past._records)
+    return view if found.draws is fit.draws else found._under(view.data, covariates)
 
 
 def informed(fit: "Fit", records: Records) -> "Fit":

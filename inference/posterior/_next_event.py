@@ -14,7 +14,7 @@ from ppmodels.data._columns import decode_labels
 from ppmodels.data._record import Timed
 from ppmodels.data._replicates import Records, as_given, as_records, flattened, mean_rate
 from ppmodels.inference.posterior._draws import at_places, flat_draws
-from ppmodels.inference.posterior._histories import subject_of
+from ppmodels.inference.posterior._histories import following, subject_of
 from ppmodels.inference.posterior._predict import future_exposure, future_of, simulated
 
 if TYPE_CHECKING:
@@ -113,7 +113,7 @@ def next_event(fit: "Fit", data: Any, until: Any, n: int, seed: Any) -> Any:
         parts = [next_event(fit, [data[k] for k in own], until, n, rng) for own in batches]
         by_position = dict(zip(chain(*batches), chain(*parts), strict=True))
         return [by_position[k] for k in range(len(data))]
-    view = fit._following(data, None)
+    view = following(fit, data, None)
     records = view._records
     has_intensity = isinstance(records[0], Events) and not fit._traits.has_state
     find = _from_compensators if has_intensity else _from_simulations

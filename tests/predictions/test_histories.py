@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 import ppmodels as pp
+from ppmodels.inference.posterior._histories import following
 from ppmodels.terms import Group
 
 KNOWN = {"intercept": 0.0, "frailty_sd": 1.0, "frailty": [0.3, -0.3]}
@@ -33,7 +34,7 @@ def frailty():
 
 def test_the_effects_of_several_new_subjects_have_their_exact_posterior(frailty, float64):
     counts = [0, 3, 80, 4000]
-    view = frailty._following([subject(count, 10 + count) for count in counts], None)
+    view = following(frailty, [subject(count, 10 + count) for count in counts], None)
     for count, draws in zip(counts, view.draws["frailty"][0, :, 2:].T, strict=True):
         uniforms = np.interp(draws, EFFECTS, np.cumsum(poisson_posterior(count)))
         assert stats.kstest(uniforms, "uniform").pvalue > 0.002
@@ -83,7 +84,7 @@ def test_a_new_subjects_slope_is_learned_with_its_intercept(float64):
     weights = np.exp(logs - logs.max() - level**2 / 2 - (slope / 0.2) ** 2 / 2).ravel()
     grid = np.column_stack([level.ravel(), slope.ravel()])
     sds = np.sqrt(np.diag(np.cov(grid.T, aweights=weights, ddof=0)))
-    draws = fit._following(new, None).draws["frailty"][0, :, 2]
+    draws = following(fit, new, None).draws["frailty"][0, :, 2]
     assert (np.abs(draws.mean(axis=0) - weights @ grid / weights.sum()) < 0.15 * sds).all()
     assert draws.std(axis=0) == pytest.approx(sds, rel=0.1)
 

@@ -1,24 +1,23 @@
-"""Copies of a fit with other draws, other data or another model, from which its results are computed."""
+"""A model with its records and its draws; and copies with other ones, from which a fit's results are computed."""
 
-import contextlib
 import copy
 import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 
+from ppmodels._core.precision import in_float64
 from ppmodels.data import Counts
 from ppmodels.data._replicates import Records, as_given, as_records, on_clock_of, window_boxes
+from ppmodels.distributions import HiddenState, PointProcess, Traits
 from ppmodels.inference.core._result import single_draw
 from ppmodels.inference.posterior._draws import CONTINUATION, STATE_DRAWS, count, flat_draws
-from ppmodels.inference.posterior._histories import has_latent_terms, informed
 from ppmodels.models import Model
 from ppmodels.parameters._parameter import check_mapping
 from ppmodels.structures import MarkovPath
-
-if TYPE_CHECKING:
-    from ppmodels.inference.posterior._fit import Fit
+from ppmodels.terms._extension import Extension
 
 _PATHS = 400
 _CONTINUED_DRAWS = 1000
@@ -27,19 +26,68 @@ _FEWEST_CONTINUED = 250
 _MOST_CONTINUED_WEIGHTS = 10_000_000
 
 
-class Variants:
-    """These are members of ``Fit``."""
+class Posterior:
+    """The part of a ``Fit`` that predictions and checks work on."""
 
-    def _at_params(self: Any) -> "Fit":
+    model: Model
+    data: Any
+    method: str | None
+    seed: int
+    params: dict[str, Any]
+    draws: dict[str, np.ndarray]
+    # How to draw the weights that the model needs beyond its basis.
+    _continuation: Extension | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name not in ("_processes", "_traits")}
+
+    @cached_property
+    def _records(self) -> Records:
+        """The data as the model scores them."""
+        return self.model.observed_records(as_records(self.data))
+
+    @property
+    def _draw_shape(self) -> tuple[int, ...]:
+        return next((values.shape[:2] for values in self.draws.values()), (1, 1))
+
+    @property
+    def _n_draws(self) -> int:
+        return math.prod(self._draw_shape)
+
+    @cached_property
+    @in_float64
+    def _processes(self) -> list[PointProcess]:
+        """At ``params``."""
+        return [process for process, _ in self.model.sites(self.params, self._records)]
+
+    @cached_property
+    @in_float64
+    def _traits(self) -> Traits:
+        """Of a draw, which may hold latent variables that ``params`` does not."""
+        latent = {name: values[0, 0] for name, values in self.draws.items() if name not in self.params}
+        if not latent or self._continuation is not None:
+            return Traits.joint([process.traits for process in self._processes])
+        return Traits.joint([process.traits for process, _ in self.model.sites(self.params | latent, self._records)])
+
+    @property
+    def _hidden_state(self) -> HiddenState:
+        """At ``params``, for a fit that has one."""
+        state = self._processes[0].hidden_state
+        assert state is not None
+        return state
+
+    # Copies.
+
+    def _at_params(self) -> Self:
         """The same with ``params`` as its only draw."""
         return self._with_draws(single_draw(self.params))
 
-    def _with_draws(self: Any, draws: dict[str, np.ndarray]) -> "Fit":
+    def _with_draws(self, draws: dict[str, np.ndarray]) -> Self:
         view = copy.copy(self)
         view.draws = draws
         return view
 
-    def _for_data(self: Any, records: Records) -> "Fit":
+    def _for_data(self, records: Records) -> Self:
         """A model that bins its events itself can also meet new data that come in those bins."""
         if not (self._traits.has_state and isinstance(records[0], Counts)):
             return self
@@ -47,16 +95,16 @@ class Variants:
         view._records = tuple(map(self._hidden_state.binned, self._records))
         return view
 
-    def _thinned(self: Any, most: int) -> "Fit":
+    def _thinned(self, most: int) -> Self:
         return self._with_draws({name: values[None] for name, values in flat_draws(self, most).items()})
 
     @property
-    def _affordable(self: Any) -> "Fit":
+    def _affordable(self) -> Self:
         """With no more draws than can each be run through the data."""
         return self._thinned(STATE_DRAWS) if self._traits.has_state and self._n_draws > STATE_DRAWS else self
 
     @property
-    def _forecast_view(self: Any) -> "Fit":
+    def _forecast_view(self) -> Self:
         """With a hidden state, a point estimate stands for draws about it."""
         path = self._estimated_path
         if path is None:
@@ -65,14 +113,14 @@ class Variants:
         return self._with_draws({name: values[None] for name, values in draws.items()})
 
     @property
-    def _estimated_path(self: Any) -> MarkovPath | None:
+    def _estimated_path(self) -> MarkovPath | None:
         """For a point estimate, whose own errors its draws do not show."""
         if self._n_draws > 1 or self.method is None or MarkovPath not in self.model.offers:
             return None
         return self.model.structure(MarkovPath, self._records)
 
     @property
-    def _path_view(self: Any) -> "Fit":
+    def _path_view(self) -> Self:
         """With a hidden state, each draw of the parameters stands for several draws of the path."""
         if not self._traits.has_state:
             return self
@@ -85,12 +133,12 @@ class Variants:
         return self._with_draws({name: values[None] for name, values in draws.items()})
 
     @property
-    def _map_view(self: Any) -> "Fit":
+    def _map_view(self) -> Self:
         """Over its tracked variable, if it has one."""
         mapped = self.model.mapped(self._records)
         return self if mapped is None else self._with_model(*mapped)
 
-    def _with_model(self: Any, model: Model, records: Records) -> "Fit":
+    def _with_model(self, model: Model, records: Records) -> Self:
         view = copy.copy(self)
         view.model = model
         view._records = records
@@ -99,7 +147,7 @@ class Variants:
             vars(view).pop("_traits", None)
         return view
 
-    def _under(self: Any, data: Any, covariates: Mapping[str, Any] | None) -> "Fit":
+    def _under(self, data: Any, covariates: Mapping[str, Any] | None) -> Self:
         """For predictions on other data, or with other covariates."""
         if data is None and covariates is None:
             return self
@@ -115,23 +163,7 @@ class Variants:
         model.check(view._records)
         return view
 
-    def _following(self: Any, history: Any, covariates: Mapping[str, Any] | None) -> "Fit":
-        """To predict what follows its own data, or other records, which then inform their own effects."""
-        fit = self._forecast_view
-        view = fit._under(history, covariates)
-        if not has_latent_terms(fit) or (history is None and self.method is not None):
-            return view
-        past = view
-        if covariates is not None:
-            # The past ran under the model's own covariates, if those reach as far.
-            with contextlib.suppress(ValueError):
-                own = fit._under(history, None)
-                own.model.pack(own._records)
-                past = own
-        found = informed(fit._with_model(past.model, fit._records), past._records)
-        return view if found.draws is fit.draws else found._under(view.data, covariates)
-
-    def _covering(self: Any, records: Records, boxes: np.ndarray | None = None, repeat: bool = True) -> "Fit":
+    def _covering(self, records: Records, boxes: np.ndarray | None = None, repeat: bool = True) -> Self:
         """Ready to be evaluated on records, or on boxes ``(n, dim, 2)`` in them.
 
         Beyond its basis each draw's field follows its prior, and so does a new group.
