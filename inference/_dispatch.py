@@ -105,6 +105,11 @@ def fit_quietly(
         if (read := on_coarse_clock(replicates, has_ties=True)) is None:
             raise
         return again(as_given(read, data))
+    if not model.methods:
+        raise ValueError(
+            f"No method can fit {model!r}. It changes its family's NumPyro program, and that family's methods do not "
+            "read the program. To change a prior, use priors=."
+        )
     method = model.methods[0] if method is None else method
     if method not in model.methods:
         raise ValueError(f"{model!r} has no method {method!r}. {suggestion(method, model.methods)}")
@@ -152,7 +157,8 @@ def _solved(job: Job, method: str, options: dict[str, Any], may_grow: bool = Fal
     def solve(job: Job) -> Result:
         route, structure = route_for(job.model, method, job.records)
         _check_options([route], options)
-        return route.backend(replace(job, structure=structure), **options).by(route.structure)
+        how = f", by {route.instead} in place of {method}" if route.instead else ""
+        return route.backend(replace(job, structure=structure), **options).by(route.structure, how)
 
     model = job.model
     factors = model.structure(Factors, job.records) if Factors in model.offers else None

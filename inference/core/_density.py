@@ -213,6 +213,9 @@ def _positions(program: Program) -> Any:
 def _from_values(program: Program, values: dict[str, Any]) -> Any:
     def choose(site: Site, steps: int | None) -> Any:
         shape = site["fn"].shape() if steps is None else (steps, *site["fn"].shape())
+        if site["name"] not in values:  # a subclass has added it to its family's program
+            transform, free = unconstrained(site)
+            return jnp.broadcast_to(transform(jnp.zeros(free)), shape)
         return jnp.broadcast_to(values[site["name"]], shape)
 
     return _coordinates(program, choose)

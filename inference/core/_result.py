@@ -39,9 +39,11 @@ class Result:
     # Set where the likelihood alone was maximised.
     n_free: int | None = None
 
-    def by(self, structure: type[Structure]) -> "Result":
-        """Marked as found through a structure, unless it is marked already."""
-        return replace(self, diagnostics={"route": structure.title} | self.diagnostics)
+    def by(self, structure: type[Structure], how: str = "") -> "Result":
+        """Marked as found through a structure, unless it is marked already. ``how`` is added to the mark."""
+        return replace(
+            self, diagnostics=self.diagnostics | {"route": self.diagnostics.get("route", structure.title) + how}
+        )
 
     def in_order(self) -> "Result":
         """With any arbitrary labels in the model's own order."""

@@ -22,6 +22,7 @@ from ppmodels.inference.io._restored import numbers, of_type, require
 from ppmodels.inference.io._witness import agree, witness
 from ppmodels.models import Model
 from ppmodels.models._earlier import earlier_log_likelihood, is_corrected, is_reproducible
+from ppmodels.models._function import is_plain_model
 from ppmodels.parameters._parameter import Parameter
 
 Arrays = dict[str, np.ndarray]
@@ -134,7 +135,7 @@ def _given_parts(name: str, gaps: list[str], model: Any) -> ObjectEncoder:
             "model again: pp.load(path, model=...)."
         )
     given = ObjectEncoder()
-    if isinstance(model, Model):
+    if is_plain_model(model):
         given(model, "model")
     elif model is not None:
         given.gaps["model"] = model

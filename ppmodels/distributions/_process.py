@@ -13,6 +13,7 @@ from numpyro.distributions import constraints
 from ppmodels._core.limits import event_cap
 from ppmodels._core.padding import pad
 from ppmodels._core.precision import check_float64, in_float64
+from ppmodels._core.subclasses import built_in_base, overridden
 from ppmodels.data import Events, Pattern
 from ppmodels.data._blocks import Blocks, default_blocks
 from ppmodels.data._record import Record
@@ -64,6 +65,19 @@ class PointProcess(dist.Distribution):
     traits: Traits = Traits()
     n_channels: int = 1
     resolution: Resolution = Resolution()
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        """A family's fast likelihood and E-step must not outlive a user's change to what they stand for."""
+        super().__init_subclass__(**options)
+        family = built_in_base(cls)
+        if overridden(cls, ["log_prob", "packed_log_prob"]):
+            if not overridden(cls, ["expect"]):
+                cls.expect, cls.expected_log_prob = PointProcess.expect, PointProcess.expected_log_prob  # type: ignore[method-assign]
+        elif family is not PointProcess and (changed := overridden(cls, ["log_intensity", "compensator"])):
+            raise TypeError(
+                f"{cls.__name__} defines {changed[0]}, which the likelihood of {family.__name__} does not call. "
+                f"Subclass pp.distributions.PointProcess, and call a {family.__name__} within your log_intensity."
+            )
 
     # What a new process defines.
 
@@ -169,11 +183,11 @@ class PointProcess(dist.Distribution):
 
     def expect(self, packed: Any) -> tuple[jax.Array, Any]:
         """The E-step: the log-likelihood, and the expected statistics of any missing data."""
-        return self.packed_log_prob(packed), None
+        return self.log_prob(packed), None
 
     def expected_log_prob(self, statistics: Any, packed: Any) -> jax.Array:
         """The expected complete-data log-likelihood, up to a constant."""
-        return self.packed_log_prob(packed)
+        return self.log_prob(packed)
 
     def needed_resolution(self, records: Records) -> Resolution | None:
         """Finer quadrature if the present one is too coarse at these parameters, else None."""

@@ -13,6 +13,7 @@ from ppmodels.distributions.space_time._process import LocatedExcitation
 from ppmodels.models._model import Kind, Model
 from ppmodels.models._poisson import PoissonModel
 from ppmodels.models._space import Space
+from ppmodels.models._subclasses import check_part
 from ppmodels.models._unseen import hides_events
 from ppmodels.parameters._parameter import Parameter, Params
 from ppmodels.structures import AddedField, GaussianBlock, LatentField
@@ -64,6 +65,7 @@ class WithBaseline(Model):
                 f"baseline must be a pp.Poisson, a pp.LGCP or a pp.Additive; got {baseline!r}. Fix a rate through "
                 f"priors."
             )
+        check_part(baseline, "a baseline")
         if baseline.predictor.has_memory:
             raise ValueError("A baseline cannot have a History of the data's own events. The kernel is for those.")
         for name in {each.name for each in own} & {each.name for each in baseline.predictor.parameters}:

@@ -10,6 +10,7 @@ from numpyro import handlers
 from numpyro.infer import init_to_feasible
 from numpyro.primitives import Messenger
 
+from ppmodels._core.subclasses import overridden
 from ppmodels._core.threads import numpyro_lock
 from ppmodels.data._replicates import Records, as_given, as_records, difference, window_boxes
 from ppmodels.distributions import PointProcess, Resolution, Traits
@@ -48,9 +49,14 @@ def _first_run(function: Callable[[Any], Any], data: Any, is_dry: bool) -> tuple
     return trace, listener.calls
 
 
+def is_plain_model(model: Any) -> bool:
+    """A model with a ``__call__`` of its own is a function like any other."""
+    return isinstance(model, Model) and not overridden(type(model), ["__call__"])
+
+
 def as_model(model: Any, data: Any, method: str | None = None) -> Model:
     """A function that does nothing but call a built-in model on the data is that model, with its faster routes."""
-    if isinstance(model, Model):
+    if is_plain_model(model):
         return model
     wrapped = FunctionModel(model, data)
     trace, calls = _first_run(model, wrapped._data, is_dry=True)
@@ -58,7 +64,8 @@ def as_model(model: Any, data: Any, method: str | None = None) -> Model:
         return wrapped._frozen_from(trace, calls)
     first = calls[0]
     is_all = list(trace) == first.sites and difference(first.records, as_records(data)) is None
-    if len(calls) == 1 and first.is_plain and is_all and method in (None, *first.given.methods):
+    is_alone = len(calls) == 1 and first.is_plain and is_all
+    if is_alone and is_plain_model(first.given) and method in (None, *first.given.methods):
         return first.given
     return wrapped
 
@@ -91,7 +98,11 @@ class FunctionModel(Model):
         return self._function(data)
 
     def __repr__(self) -> str:
-        return getattr(self._function, "__name__", "model function")
+        return (
+            repr(self._function)
+            if isinstance(self._function, Model)
+            else getattr(self._function, "__name__", "model function")
+        )
 
     @property
     def has_places(self) -> bool:  # type: ignore[override]

@@ -13,6 +13,7 @@ from ppmodels.distributions.marked._families import FAMILIES
 from ppmodels.distributions.marked._process import LABELS, Levels, MarkedProcess, binary_levels, marks_of
 from ppmodels.distributions.poisson._setting import Table
 from ppmodels.models._model import Kind, Model
+from ppmodels.models._subclasses import check_part
 from ppmodels.parameters._defaults import log_normal
 from ppmodels.parameters._parameter import Parameter, Params
 from ppmodels.structures import Factors, GaussianBlock, LatentField, Likelihood, MissingData, Structure
@@ -88,6 +89,8 @@ class Marked(Model):
         is_joinable = isinstance(model, Model) and {Likelihood, GaussianBlock} & set(model.offers)
         if model is not None and (not is_joinable or isinstance(model, Marked)):
             raise ValueError(f"model must be one with a likelihood and no hidden state, or None; got {model!r}.")
+        if model is not None:
+            check_part(model, "pp.Marked", used=("sample_parameters", "process"))
         self._set(_ground=model, _mark=mark, _family=family, _case=case)
         named = named_terms(terms, [_INTERCEPT, *(each.name for each in self._extras)])
         marks = Predictor([Intercept(_INTERCEPT), *completed_terms(named).values()], None)

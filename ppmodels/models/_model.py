@@ -23,6 +23,7 @@ from ppmodels.distributions._process import with_places
 from ppmodels.models._calls import announced
 from ppmodels.models._observed import blank_record, check_planes, explaining_places, spread, without_unobserved
 from ppmodels.models._opening import check_not_opened
+from ppmodels.models._subclasses import keep_to_its_program
 from ppmodels.models._unseen import check_unseen, gap_settings, hides_events, with_known_history
 from ppmodels.parameters._parameter import (
     Parameter,
@@ -120,6 +121,7 @@ class Model(Remade):
 
     def __init_subclass__(cls) -> None:
         register_fields(cls)
+        keep_to_its_program(cls)
 
     # What a user calls.
 

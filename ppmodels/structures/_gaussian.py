@@ -25,6 +25,7 @@ class GaussianBlock(Structure):
     """
 
     title = "a Gaussian block of the NumPyro program"
+    reads_the_program = True
     sites: tuple[str, ...]
     finer: Callable[[Mapping[str, Any]], "Model | None"] | None = None
 

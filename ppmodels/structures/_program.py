@@ -18,6 +18,7 @@ class Likelihood(Structure):
     """
 
     title = "the NumPyro program"
+    reads_the_program = True
     may_hide_a_block: bool = False
 
 
@@ -26,6 +27,7 @@ class MissingData(Structure):
     """The observed processes have an E-step: ``PointProcess.expect`` and ``expected_log_prob``."""
 
     title = "the NumPyro program, with the events' parents or states as missing data"
+    reads_the_program = True
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,7 @@ class LatentProgram(Structure):
     """The program has latent variables that no backend can integrate out. It has no useful mode, and is sampled."""
 
     title = "the NumPyro program, with its latent variables"
+    reads_the_program = True
 
 
 @dataclass(frozen=True)

@@ -9,19 +9,28 @@ class Structure:
     """Something about a model that a backend can exploit.
 
     A model lists the kinds that it may have in ``offers``, and ``model.structure(kind, records)`` gives one.
-    ``title`` is how a printed fit names it.
+
+    Attributes:
+        title: How a printed fit names it.
+        reads_the_program: Whether its backends take the density from the NumPyro program. A subclass that changes a
+            family's program keeps only such structures.
     """
 
     title: ClassVar[str]
+    reads_the_program: ClassVar[bool] = False
 
 
 @dataclass(frozen=True)
 class Route:
-    """``method`` is served by ``backend(job, **options)`` for a model that has this kind of structure."""
+    """``method`` is served by ``backend(job, **options)`` for a model that has this kind of structure.
+
+    ``instead`` names what the backend runs, if that is not what the method is called.
+    """
 
     method: str
     structure: type[Structure]
     backend: Callable[..., Any]
+    instead: str | None = None
 
 
 # ppmodels.inference fills it. It lies here so that a model can list its own methods.

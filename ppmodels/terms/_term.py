@@ -11,6 +11,7 @@ import numpy as np
 
 from ppmodels._core.immutable import Immutable
 from ppmodels._core.padding import pad
+from ppmodels._core.subclasses import built_in_base, overridden
 from ppmodels.data._replicates import Records
 from ppmodels.distributions.poisson._rates import Rate, smooth_plan
 from ppmodels.domains import AxisPlan
@@ -98,8 +99,15 @@ class Term(Immutable):
     is_thinning: bool = False
     is_offset: bool = False
     guides: tuple[Guide, ...] = ()
+    # Whether it is columns times coefficients, so that sums over events and blocks never call ``value``.
+    _is_linear = False
 
     def __init_subclass__(cls) -> None:
+        if cls._is_linear and overridden(cls, ["value"]):
+            raise TypeError(
+                f"{cls.__name__} defines value, but {built_in_base(cls).__name__} is always its columns times their "
+                "coefficients. For any other value, subclass pp.terms.Term."
+            )
         register_fields(cls)
 
     # Meeting the data.
@@ -347,6 +355,8 @@ def register_fields(cls: Any) -> None:
 
 class Columns(Term):
     """A term whose value is its features times some coefficients."""
+
+    _is_linear = True
 
     def coefficients(self, params: Params) -> Any:
         """Shape ``(width,)``, or ``(channels, width)``. It is its one parameter, or ones if it has none."""

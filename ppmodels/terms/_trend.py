@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from ppmodels._core.subclasses import overridden
 from ppmodels.data._replicates import Records
 from ppmodels.distributions.excitation._power_law import array_module
 from ppmodels.domains import AxisPlan
@@ -36,6 +37,10 @@ class TrendColumns(Columns):
                 raise ValueError(
                     f"A cluster or Gibbs model takes terms that are linear and have no hyperparameters; {key!r} is a "
                     f"{type(term).__name__}. Use Linear, Factor, Spline or Offset."
+                )
+            for name in overridden(type(term), ["sample", "coefficients"]):
+                raise ValueError(
+                    f"{key!r} has a {name} of its own, which a cluster or Gibbs model would not run. Use priors=."
                 )
         self._set(**vars(self._of([Covariates(covariates), *named.values()])))
 

@@ -245,7 +245,8 @@ def test_any_other_prior_falls_back_to_the_program():
     wide = pp.PoissonLDS(1, priors={"bias": dist.Normal(0.0, 10.0)})
     bounded = pp.PoissonLDS(1, priors={"bias": dist.TruncatedNormal(0.0, 10.0, low=-20.0)})
     fit, fast = pp.fit(bounded, data, num_chains=2), pp.fit(wide, data, "mcmc", num_chains=2)
-    assert fit.route == structures.LatentProgram.title and fit.uncertainty == "exact sampling"
+    assert fit.route == f"{structures.LatentProgram.title}, by sampling in place of em"
+    assert fit.uncertainty == "exact sampling"
     for name in ("transition", "loadings", "bias"):
         errors = (fit.draws[name].mean(axis=(0, 1)) - fast.draws[name].mean(axis=(0, 1))) / fast.draws[name].std((0, 1))
         assert np.abs(errors).max() < 0.4
@@ -256,7 +257,7 @@ def test_any_other_prior_falls_back_to_the_program():
 def test_a_field_with_an_unusual_prior_has_every_method(coal):
     model = pp.LGCP(8, priors={"intercept": dist.StudentT(4, 0.0, 2.0), "length_scale": 50.0})
     em, laplace = (pp.fit(model, coal, method) for method in ("em", "laplace"))
-    assert em.route == structures.GaussianBlock.title
+    assert em.route == f"{structures.GaussianBlock.title}, by quasi-Newton steps in place of em"
     assert em.params["field_sd"] == pytest.approx(laplace.params["field_sd"], rel=0.05)
 
 

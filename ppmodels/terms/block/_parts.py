@@ -9,6 +9,7 @@ import numpy as np
 import numpyro.distributions as dist
 
 from ppmodels._core.padding import pad
+from ppmodels._core.subclasses import overridden
 from ppmodels.distributions.poisson._setting import Table
 from ppmodels.parameters._parameter import Parameter, Params
 from ppmodels.terms._columns import Intercept
@@ -19,6 +20,9 @@ from ppmodels.terms._term import Columns, Term
 from ppmodels.terms.effects._effect import Effect
 from ppmodels.terms.effects._factor import Factor
 from ppmodels.terms.effects._random import RandomEffect
+
+# The members of a term that the program runs, and that a block replaces with its own algebra.
+_NOT_READ = "sample", "coloured", "coefficients"
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,7 +140,7 @@ def parts_of(predictor: Predictor, priors: Params, table: Table) -> list[Part] |
     parts: list[Part] = []
     for k in np.argsort(np.negative(sizes), kind="stable"):
         term = terms[k]
-        if term.gaussian_sites and not isinstance(term, RandomEffect):
+        if (term.gaussian_sites and not isinstance(term, RandomEffect)) or overridden(type(term), _NOT_READ):
             return None
         own = term.parameters[-1:] if isinstance(term, RandomEffect) else term.parameters
         unknowns: Any = tuple(Unknown.of(each, priors[each.name]) for each in own)

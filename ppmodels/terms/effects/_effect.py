@@ -52,6 +52,7 @@ class Effect(Reader):
     static_fields = (*Reader.static_fields, "by_channel", "by_label", "is_local", "is_standard")
     array_fields: ClassVar[tuple[str, ...]] = ("means", "loadings")
 
+    _is_linear = True
     by_channel = False
     by_label = False
     # Whether its features are the indices of some coefficients and then their factors, and not plain columns.
