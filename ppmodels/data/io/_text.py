@@ -108,7 +108,7 @@ def _delimited(lines: Any, source: str, decimal: str | None, asked: str) -> Tabl
 
     def block(first: int) -> Any:
         own, kept = lines[first : first + _BLOCK], is_row[first : first + _BLOCK]
-        return tidied[first] if first in tidied else own if kept.all() else own.filter(kept)
+        return tidied[first] if first in tidied else own if kept.all() else own.filter(pa.array(kept))
 
     def if_regular(first: int) -> Any:
         """None unless each line is one row, of cells that PyArrow reads as csv does."""
