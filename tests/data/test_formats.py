@@ -218,6 +218,25 @@ def test_nwb_units(tmp_path):
         assert len(pp.read_events(tmp_path / "units.nwb", window=(0, 10), limits={"area": {"V1"}})) == 2
 
 
+@pytest.mark.slow
+def test_a_unit_that_was_not_observed_is_not_taken_as_silent(tmp_path):
+    pynwb = pytest.importorskip("pynwb")
+    file = pynwb.NWBFile("two units", "id", datetime.datetime(2024, 1, 1, tzinfo=datetime.UTC))
+    params = {"baseline": [1.0, 2.0], "branching_ratio": [[0.0, 0.6], [0.0, 0.2]], "decay": 1.0}
+    whole = pp.Hawkes().simulate(params, (0, 400))
+    watched = np.arange(0.0, 400, 4)[:, None] + [0, 2]
+    is_shared = whole.times % 4 < 2
+    file.add_unit(id=0, spike_times=whole.channel(0).times, obs_intervals=[[0.0, 400.0]])
+    file.add_unit(id=1, spike_times=whole.select(is_shared).channel(1).times, obs_intervals=watched)
+    with pynwb.NWBHDF5IO(tmp_path / "units.nwb", "w") as io:
+        io.write(file)
+    with pytest.warns(UserWarning, match="spikes are left out"):
+        events = pp.read_events(tmp_path / "units.nwb", window=(0, 400))
+    stated = pp.Events(whole.times[is_shared], (0, 400), channels=whole.channels[is_shared], gaps=watched + 2)
+    assert events.dropped == len(whole.select(~is_shared).channel(0))
+    assert pp.Hawkes().log_likelihood(events, params) == pytest.approx(pp.Hawkes().log_likelihood(stated, params))
+
+
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 def test_quakeml_takes_the_preferred_origin_and_magnitude(tmp_path):
     quakes = pytest.importorskip("obspy.core.event")

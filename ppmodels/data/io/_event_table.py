@@ -172,7 +172,7 @@ def _by_stretch(values: Any, record: Any, reader: TimeReader, rows: np.ndarray) 
 
 
 def _when_all_were_watched(record: Any, gaps: list[np.ndarray], source: str) -> Any:
-    """Channels share their gaps. Spikes at times when another unit was not observed still act on later ones."""
+    """Channels share their gaps. A gap that kept some units' spikes would pass the others off as silent there."""
     shared = record._without(np.concatenate(gaps)) if gaps else record
     if shared is record:
         return record
@@ -181,8 +181,9 @@ def _when_all_were_watched(record: Any, gaps: list[np.ndarray], source: str) -> 
     remedy = "Give replicate='unit' for a record of each, or choose some with limits={'unit': {...}}."
     if share < _LEAST_SHARED:
         raise ValueError(f"{fault}. {remedy}")
-    warn(f"{fault}, which is what is scored. {remedy}")
-    return shared
+    n_outside = len(record) - len(shared)
+    warn(f"{fault}. The rest is a gap, and its {n_outside} spikes are left out. {remedy}")
+    return shared._replace(_left_out=record._left_out, _unscored=record._unscored, dropped=record.dropped + n_outside)
 
 
 def _are_events(table: Table, status: Any) -> np.ndarray:
