@@ -87,11 +87,11 @@ class Runner:
 
     def __init__(self, program: Program | TracedProgram, key: Hashable | None) -> None:
         leaves, tree = jax.tree.flatten(program)
-        is_small = sum(map(np.size, leaves)) <= _SMALL
-        self.compiled = _library_compiler(is_small) if key is None else _compiler_for(key, is_small)
         self.layout = _Layout(tree, _steady_order(tree), tree)
         # Small arrays are quicker to pass with every call than to place on the device.
         self.leaves = [jax.device_put(leaf) if np.size(leaf) > 256 else leaf for leaf in leaves]
+        is_small = self.size <= _SMALL
+        self.compiled = _library_compiler(is_small) if key is None else _compiler_for(key, is_small)
 
     def with_data(self, packed: Any) -> "Runner":
         """For the same model on other packed data."""

@@ -54,12 +54,17 @@ def pixels_of_xarray(array: Any, x: str | None, y: str | None, nodata: float | N
             "The array may or may not have had its scale_factor and add_offset applied. Apply and remove them."
         )
     else:
-        if nodata is None and (scale, offset) != (1, 0):
-            check_nodata(values.astype(float).filled(np.nan))
+        _check_packed(values, scale, offset, nodata)
         low, high = about.get("valid_range", (about.get("valid_min", -np.inf), about.get("valid_max", np.inf)))
         values = (np.ma.masked_outside(values, low, high) if "scale_factor" in about else values) * scale + offset
     says_degrees = str(names[0]).lower() in LONGITUDES or "degree" in str(array[names[0]].attrs.get("units"))
     return Pixels(values, array[names[0]].values, array[names[1]].values, _crs_of_xarray(array), says_degrees)
+
+
+def _check_packed(stored: Any, scale: float, offset: float, nodata: float | None) -> None:
+    """Once they are scaled, a usual no-data value can no longer be told."""
+    if nodata is None and (scale, offset) != (1, 0):
+        check_nodata(stored.astype(float).filled(np.nan))
 
 
 def _masked(values: np.ndarray, marks: list[Any]) -> Any:
@@ -99,8 +104,7 @@ def pixels_of_file(path: Path, band: int | None, nodata: float | None) -> Pixels
             stored = file.read(band, masked=True)
         stored = _masked(stored, [nodata, _ESRI_NODATA if file.driver == "AAIGrid" and file.nodata is None else None])
         scale, offset = file.scales[band - 1], file.offsets[band - 1]
-        if nodata is None and (scale, offset) != (1, 0):
-            check_nodata(stored.astype(float).filled(np.nan))
+        _check_packed(stored, scale, offset, nodata)
         values = stored.astype(float) * scale + offset
         x = grid.c + grid.a * (np.arange(file.width) + 0.5)
         y = grid.f + grid.e * (np.arange(file.height) + 0.5)
