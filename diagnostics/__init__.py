@@ -4,7 +4,6 @@ from ppmodels.diagnostics._calibration import Calibration, simulation_based_cali
 from ppmodels.diagnostics._check import CheckResults, check
 from ppmodels.diagnostics._marks import mark_residuals
 from ppmodels.diagnostics._report import report
-from ppmodels.diagnostics._verdict import JointTest
 from ppmodels.diagnostics.comparison._compare import compare
 from ppmodels.diagnostics.comparison._predictive import PredictiveScore, predictive_log_likelihood
 from ppmodels.diagnostics.comparison._ranking import plot_comparison
@@ -15,6 +14,7 @@ from ppmodels.diagnostics.comparison._state_scores import (
     marginal_log_predictive,
     predict_channels,
 )
+from ppmodels.diagnostics.core._verdict import JointTest
 from ppmodels.diagnostics.spatial._dispersion import dispersion_check
 from ppmodels.diagnostics.spatial._envelope import envelope
 from ppmodels.diagnostics.spatial._envelope_result import Envelope

@@ -14,10 +14,10 @@ from ppmodels._core.plotting import axes, panels, plain
 from ppmodels._core.precision import in_float64
 from ppmodels.data._blocks import default_blocks
 from ppmodels.data._replicates import as_given
-from ppmodels.diagnostics._verdict import LEVEL, Verdict, simes
+from ppmodels.diagnostics.core._verdict import LEVEL, Verdict, simes
 from ppmodels.inference import Fit
-from ppmodels.inference._dispatch import fit_quietly
 from ppmodels.inference.posterior._draws import block_log_likelihood, flat_draws
+from ppmodels.inference.posterior._fitting import fit_quietly
 from ppmodels.inference.posterior._predict import simulated
 from ppmodels.inference.posterior._summary import entry_names
 
@@ -63,7 +63,7 @@ class Calibration(Verdict):
         targets = panels(len(names), (3.6, 2.8))[1] if ax is None else [ax]
         for name, target in zip(names, targets, strict=True):
             axes(target).axhspan(*binom.interval(1 - LEVEL / 10, len(self.ranks), 0.1), color="0.92")
-            target.hist(self.ranks[name], np.linspace(0, 1, 11), rwidth=0.85, color=self._colour)
+            target.hist(self.ranks[name], np.linspace(0, 1, 11), rwidth=0.85, color=self._unwhiten)
             target.set(xlabel="rank of the true value", ylabel="simulations")
             target.set_title(f"{plain(name)}: p = {self.p_values[name]:.2g}", fontsize="medium")
         return targets if ax is None else ax
@@ -122,7 +122,7 @@ def simulation_based_calibration(
         if isinstance(records, ExplosionError):
             return None
         fit = fit_quietly(
-            prior.model.refitted_to(records), as_given(records, data), method, int(rng.integers(2**31)), False, options
+            prior.model._refitted_to(records), as_given(records, data), method, int(rng.integers(2**31)), False, options
         )
         if fit._n_draws == 1:
             raise ValueError(f"The method {fit.method!r} gave no draws, so there is nothing to calibrate.")

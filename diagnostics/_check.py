@@ -9,12 +9,12 @@ from ppmodels._core.plotting import ALERT_COLOUR, panels
 from ppmodels.data._record import Timed
 from ppmodels.data._replicates import as_records, total_count
 from ppmodels.diagnostics._marks import mark_residuals
-from ppmodels.diagnostics._verdict import LEVEL, Verdict, check_fit, simes
+from ppmodels.diagnostics.core._verdict import LEVEL, Verdict, check_fit, simes
 from ppmodels.diagnostics.spatial._dispersion import dispersion_check
 from ppmodels.diagnostics.spatial._envelope import envelope
 from ppmodels.diagnostics.spatial._super_thinning import super_thinning
 from ppmodels.diagnostics.temporal._count import count_check
-from ppmodels.diagnostics.temporal._population import FEWEST_EVENTS, magnitudes_of, mark_check, population_check
+from ppmodels.diagnostics.temporal._population import FEWEST_EVENTS, mark_check, population_check
 from ppmodels.diagnostics.temporal._rescaling import time_rescaling
 from ppmodels.diagnostics.temporal._residuals import smoothed_residuals
 from ppmodels.diagnostics.temporal._serial import (
@@ -133,9 +133,9 @@ def check(fit: Fit, data: Any = None, *, seed: int = 0) -> CheckResults:
         ]
         if records[0]._n_channels > 1:
             suited.append((population_check, FEWEST_EVENTS))
-        if magnitudes_of(fit) is not None:
+        if fit._magnitudes is not None:
             suited.append((mark_check, FEWEST_EVENTS))
-        if getattr(fit._records[0], "region", None) is not None:
+        if fit._records[0]._plane is not None:
             suited.append((super_thinning, FEWEST_EVENTS))
         n = total_count(records)
         for test, least in suited if fit._traits.has_events else ():

@@ -6,7 +6,7 @@ import numpy as np
 
 from ppmodels._core.precision import in_float64
 from ppmodels.data._replicates import total_count
-from ppmodels.diagnostics._verdict import check_fit
+from ppmodels.diagnostics.core._verdict import check_fit
 from ppmodels.diagnostics.temporal._rescaling import Uniformity
 from ppmodels.inference import Fit
 from ppmodels.inference.posterior._draws import continued_draws

@@ -7,11 +7,11 @@ say so, as if ``resolution=`` or ``accuracy=`` had been given. Elsewhere they ar
 import numpy as np
 
 from ppmodels.data import Counts, Events, Pattern
-from ppmodels.data._accuracy import Accuracy, detected_grid, grid_explains, junction_of, repeats_of
 from ppmodels.data._candidates import has_inexact_places, has_rounded_times
 from ppmodels.data._replicates import Records, flattened, total_count, total_exposure
-from ppmodels.data._ticks import coarseness, detected_step, explains_ties, is_regular, is_uneven
-from ppmodels.inference.posterior._true_records import WORTH_DRAWING, blur_of, visible_blur
+from ppmodels.data.core._accuracy import Accuracy, detected_grid, grid_explains, junction_of, repeats_of
+from ppmodels.data.core._ticks import coarseness, detected_step, explains_ties, is_regular, is_uneven
+from ppmodels.inference.inexact._true_records import WORTH_DRAWING, blur_of, visible_blur
 from ppmodels.models import Model
 from ppmodels.models._observed import spread
 from ppmodels.parameters._parameter import Params
@@ -142,7 +142,7 @@ def _places_of(model: Model, records: Records) -> list[np.ndarray] | None:
     """If the model describes them, and they are as they were written down."""
     first = records[0]
     is_pattern = isinstance(first, Pattern) and first._cells is None
-    if not is_pattern and not (getattr(first, "_plane", None) is not None and model.has_places):
+    if not is_pattern and not (first._plane is not None and model._has_places):
         return None
     if first._recorded is not None or not total_count(records):
         return None
@@ -168,9 +168,9 @@ def _can_collapse(model: Model) -> bool:
     """Whether it learns a distance, which can shrink onto repeated places."""
     if model.traits.has_memory or not model.traits.has_likelihood:
         return True
-    if model.reads_data_directly:
+    if model._is_function:
         return any(np.prod(each.shape) >= _WEIGHTS_OF_A_FIELD and not each.is_derived for each in model.parameters)
-    return any(term.gaussian_sites and term.uses_coordinates for term in model.predictor.terms)
+    return any(term.gaussian_sites and term._uses_coordinates for term in model._predictor.terms)
 
 
 def _repeats_drive(records: Records, places: list[np.ndarray]) -> bool:
@@ -194,14 +194,14 @@ def _about_repeats(model: Model, places: list[np.ndarray]) -> str:
 def _blur(model: Model, records: Records, params: Params | None) -> float:
     """Before a fit, with small effects of every shape that its terms can take."""
     if params is None:
-        if model.reads_data_directly or not model.traits.has_likelihood or model.traits.has_memory:
+        if model._is_function or not model.traits.has_likelihood or model.traits.has_memory:
             return 0.0
         rng = np.random.default_rng(0)
         params = {
             each.name: np.ones(each.shape) if each.lower > -np.inf else 1e-3 * rng.standard_normal(each.shape)
             for each in model.parameters
         }
-    return blur_of(model, params, spread(records) if _bins_its_ticks(model) else model.observed_records(records))
+    return blur_of(model, params, spread(records) if _bins_its_ticks(model) else model._observed_records(records))
 
 
 def _bins_its_ticks(model: Model) -> bool:
@@ -212,7 +212,7 @@ def _bins_its_ticks(model: Model) -> bool:
 def check_is_resolved(model: Model, records: Records, can_draw: bool) -> None:
     """Refuse what spread records cannot tell a model."""
     step = max((record.resolution for record in records if has_rounded_times(record)), default=0)
-    cycle = min((term.cycle for term in model.predictor.terms), default=np.inf)
+    cycle = min((term.cycle for term in model._predictor.readers), default=np.inf)
     if cycle < 2 * step:
         raise ValueError(
             f"The times lie on a clock with a resolution of {records[0]._clock.with_unit(f'{step:.6g}')}, so they say "

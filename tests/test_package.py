@@ -2,6 +2,7 @@
 
 import ast
 import doctest
+import graphlib
 import importlib
 import re
 import subprocess
@@ -19,7 +20,18 @@ import ppmodels as pp
 from floors import floors
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["_core", "domains", "data", "datasets", "bases", "summaries", "distances", "parameters", "structures"]
+LAYERS = [
+    "_core",
+    "_matrices",
+    "domains",
+    "data",
+    "datasets",
+    "bases",
+    "summaries",
+    "distances",
+    "parameters",
+    "structures",
+]
 LAYERS += ["distributions", "terms", "models", "inference", "kernels", "diagnostics"]
 FOLDERS = {name: ROOT / name if (ROOT / name).is_dir() else ROOT / "ppmodels" / name for name in LAYERS}
 FILES = [(layer, path) for layer, folder in FOLDERS.items() for path in sorted(folder.rglob("*.py"))]
@@ -30,10 +42,8 @@ def module_of(layer, path):
 
 
 def imports(path):
-    """Those that run. A type annotation may name a later layer."""
-    tree = ast.parse(path.read_text())
-    tree.body = [each for each in tree.body if not ast.unparse(each).startswith("if TYPE_CHECKING")]
-    for node in ast.walk(tree):
+    """With those for typing, and those inside functions."""
+    for node in ast.walk(ast.parse(path.read_text())):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
@@ -90,3 +100,14 @@ def test_docstring_examples(name):
 
 def test_every_public_member_of_a_fit_has_an_example():
     assert not [name for name in vars(pp.Fit) if name[0] != "_" and ">>>" not in getattr(pp.Fit, name).__doc__]
+
+
+def test_no_circle_of_imports_runs_between_folders():
+    """A package's ``__init__`` only gathers names, so what it imports does not count."""
+    modules = {module_of(layer, path): path for layer, path in FILES if path.name != "__init__.py"}
+    needs = {}
+    for module, path in modules.items():
+        used = {each for name in imports(path) for each in (name, name.rpartition(".")[0]) if each in modules}
+        folder = module.rpartition(".")[0]
+        needs.setdefault(folder, set()).update({each.rpartition(".")[0] for each in used} - {folder})
+    assert len(list(graphlib.TopologicalSorter(needs).static_order())) > 40

@@ -1,4 +1,4 @@
-"""Backends and diagnostics know models and processes through the public contracts alone."""
+"""Backends and diagnostics know models through the base classes alone. An engine knows its own family."""
 
 import ast
 from pathlib import Path
@@ -11,6 +11,7 @@ from zoo import WITH_LIKELIHOOD, WITHOUT_LIKELIHOOD, case
 
 ROOT = Path(__file__).parents[1]
 CALLERS = [path for folder in ("inference", "diagnostics") for path in sorted((ROOT / folder).rglob("*.py"))]
+CALLERS = [path for path in CALLERS if path.parts[len(ROOT.parts) + 1] not in ("engines", "gaussian")]
 CONTRACTS = {"Model", "PointProcess", "Term"}
 
 
@@ -40,8 +41,13 @@ def descendants():
     return [each for each in classes if each.name in found]
 
 
-FAMILIES = {each.name for each in descendants()} - CONTRACTS - set(pp.summaries.__all__)
+# What a fit shows of a term may depend on its kind.
+TERMS = {each.name for each in classes_in("ppmodels/terms")}
+FAMILIES = {each.name for each in descendants()} - CONTRACTS - TERMS - set(pp.summaries.__all__)
 MEMBERS = members(descendants()) | {"_recipe"}
+BASES = [each for each in descendants() if each.name in CONTRACTS]
+OWN_STATE = {"_priors", "_given", "_defaults", "_inherited", "_constants", "_source"}
+HOOKS = members(BASES) - OWN_STATE
 # A name that a record, a fit or a result has too is judged by what it is asked of.
 SHARED = members(classes_in("ppmodels/data", "ppmodels/_core", "inference", "diagnostics")) - {"_recipe"}
 HOLDERS = ("model", "process", "processes[0]", "predictor", "term", "['fn']")
@@ -61,6 +67,8 @@ def offences(source, parameters):
         if isinstance(node, ast.Attribute) and node.attr.startswith("_") and not node.attr.startswith("__"):
             owner = ast.unparse(node.value)
             is_of_a_basis = node.attr == "_recipe" and owner == "value"
+            if node.attr in HOOKS:
+                continue
             if owner.endswith(HOLDERS) or (node.attr in MEMBERS - SHARED and not is_of_a_basis):
                 yield f"uses the private {owner}.{node.attr}"
         if isinstance(node, ast.Call) and ast.unparse(node.func) in ("hasattr", "getattr"):
@@ -111,3 +119,11 @@ def test_no_caller_reaches_past_the_contracts():
 )
 def test_the_reading_finds_each_kind_of_offence(line):
     assert list(offences(line, {"parents", "blocks", "activity"}))
+
+
+def test_the_contracts_are_small():
+    bases = pp.models.Model, pp.distributions.PointProcess, pp.terms.Term
+    public = [name for base in bases for name in {*vars(base), *base.__annotations__} if not name.startswith("_")]
+    assert len(public) <= 60
+    kinds = [getattr(pp.structures, name) for name in pp.structures.__all__]
+    assert sum(issubclass(kind, pp.structures.Structure) for kind in kinds) <= 5

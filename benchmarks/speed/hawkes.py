@@ -57,7 +57,7 @@ def hawkes_rs_mle(times: np.ndarray, end: float) -> Side:
 
     def run() -> dict[str, Any]:
         found = univariate.fit(times, end).parameters
-        return {"baseline": found.baseline, "branching_ratio": found.excitation, "decay": found.decay}
+        return {"baseline": found.baseline, "branching_ratio": found._excitation, "decay": found.decay}
 
     return run
 

@@ -62,12 +62,13 @@ def study_sweep() -> None:
     import jax
 
     import ppmodels as pp
+    from ppmodels.inference.engines.cluster._backends import LatentPoints
 
     params, sizes, seconds = {"parent_rate": 25.0, "mean_offspring": 8.0, "scale": 0.03}, [], []
     for side in (2, 6, 18):
         records = (pp.Thomas().simulate(params, ((0, side), (0, side))),)
         with jax.enable_x64(True):
-            sampler = pp.Thomas().frozen(records).structure(pp.structures.LatentPoints, records).sampler(params, 0, 0)
+            sampler = LatentPoints.of(pp.Thomas().frozen(records), records).sampler(params, 0, 0)
         sampler.thin = 10
         state, start = sampler.advance(sampler.begin(0), 5)[0], time.perf_counter()
         sampler.advance(state, 5)

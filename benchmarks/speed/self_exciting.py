@@ -31,7 +31,7 @@ def hawkes_rs_mle(trains: list[np.ndarray], end: float) -> Side:
 
     def run() -> dict[str, Any]:
         found = multivariate.fit(trains, end).parameters
-        return {"baseline": found.baseline, "branching_ratio": found.excitation, "decay": found.decay}
+        return {"baseline": found.baseline, "branching_ratio": found._excitation, "decay": found.decay}
 
     return run
 

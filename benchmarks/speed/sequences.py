@@ -51,9 +51,12 @@ def study_hidden_markov() -> None:
     target("hidden Markov EM, times faster", peer.warm / ours.warm, low=3)
 
 
-def ppmodels_taxi(records: list[Any]) -> Side:
+def ppmodels_taxi() -> Side:
+    import sequences
+
     import ppmodels as pp
 
+    records = sequences.splits("taxi")["train"]
     warnings.simplefilter("ignore", pp.ApproximationWarning)
     # New objects each time, so that no call finds the features of the one before.
     return lambda: {"converged": pp.fit(pp.SemiMarkov(), [each.with_attributes() for each in records]).converged}
@@ -63,5 +66,6 @@ def study_taxi() -> None:
     """The default semi-Markov fit of Taxi's 1,400 training sequences."""
     import sequences
 
-    timing = measure(ppmodels_taxi, sequences.splits("taxi")["train"], repeats=1)
+    sequences.splits("taxi")  # the study is skipped if they are not here
+    timing = measure(ppmodels_taxi, repeats=3)
     target("Taxi, seconds for the first call", timing.first, high=10)

@@ -13,9 +13,9 @@ from ppmodels._core.precision import in_float64
 from ppmodels.data import Counts, Events, Pattern
 from ppmodels.data._blocks import Blocks, default_blocks
 from ppmodels.data._replicates import Records, as_given, as_records, difference
-from ppmodels.diagnostics._verdict import check_fit, check_scorable, warn_of_refits
 from ppmodels.diagnostics.comparison import _schemes
 from ppmodels.diagnostics.comparison._ranking import ranking
+from ppmodels.diagnostics.core._verdict import check_fit, check_scorable, warn_of_refits
 from ppmodels.inference import Fit
 from ppmodels.inference._recording import recorded_like
 
@@ -209,7 +209,7 @@ def _chosen(fits: Mapping[str, Fit], scheme: str | None) -> str:
         few = len(next(iter(fits.values()))._records) < _ENOUGH_REPLICATES
         valid = [each for each in list(SCHEMES)[few:] if not any(_objection(each, fit) for fit in fits.values())]
         # A function cannot be refitted around a gap, which a random field often needs.
-        stiff = FUTURE in valid and not all(fit.model.takes_any_records for fit in fits.values())
+        stiff = FUTURE in valid and any(fit.model._is_function for fit in fits.values())
         scheme = FUTURE if stiff else (*valid, THINNING)[0]
     check_choice("scheme", scheme, SCHEMES)
     for name, fit in fits.items():

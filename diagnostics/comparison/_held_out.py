@@ -28,8 +28,8 @@ from ppmodels.inference.posterior._histories import (
     refitted,
     with_new_levels,
 )
+from ppmodels.models._life_cycle import refined
 from ppmodels.models._observed import left_out
-from ppmodels.terms._extension import parts_of
 from ppmodels.terms.effects._group import _NewLevels
 
 # A tracked path nearly always strays a little from the box that it was fitted in.
@@ -70,7 +70,7 @@ def held_out(fit: Fit, data: Any) -> HeldOut:
     """
     given = recorded_like(as_records(data), as_records(fit.data))
     new = (
-        fit.model.observed_records(given)
+        fit.model._observed_records(given)
         if isinstance(given[0], Timed) == isinstance(fit._records[0], Timed)
         else given
     )
@@ -92,19 +92,19 @@ def held_out(fit: Fit, data: Any) -> HeldOut:
     # Repeats of a few draws would pass for many in the error of a score. Known parameters have no such error.
     fit = fit._covering(whole, repeat=fit._n_draws == 1)
     # The quadrature was refined for the fitted windows only.
-    refined = copy.copy(fit)
-    refined.model = fit.model.refined(fit.params, whole) or fit.model
-    return HeldOut(refined, scored, whole, tuple(len(all_) - len(part) for part, all_ in pairs))
+    sharper = copy.copy(fit)
+    sharper.model = refined(fit.model, fit.params, whole) or fit.model
+    return HeldOut(sharper, scored, whole, tuple(len(all_) - len(part) for part, all_ in pairs))
 
 
 def _histories(fit: Fit, records: Records) -> Records:
     """What was seen before some records' windows. An event that opened a window says nothing of a rate."""
     found = []
     for record in records:
-        past = getattr(record, "_history", None)
+        past = record._history
         if past is not None and past.duration > _INSTANT * record.duration:
             found.append(past.select(past.times > past.window[0])._replace(_attributes=record._attributes))
-    return fit.model.observed_records(tuple(found)) if found and has_latent_terms(fit) else ()
+    return fit.model._observed_records(tuple(found)) if found and has_latent_terms(fit) else ()
 
 
 def conditioned(target: HeldOut) -> HeldOut | None:
@@ -119,8 +119,8 @@ def conditioned(target: HeldOut) -> HeldOut | None:
     if has_only_new_levels(fit):
         return replace(target, fit=with_new_levels(fit, target.whole))
     places = np.concatenate([_spread_over(record) for record in target.scored])
-    has_new_levels = any(isinstance(each, _NewLevels) for each in parts_of(fit._continuation))
-    if not has_new_levels and fit.model.predictor.uncovered(point_boxes(places)).mean() < _NEGLIGIBLE_SHARE:
+    has_new_levels = any(isinstance(each, _NewLevels) for each in fit._continuation.parts)
+    if not has_new_levels and fit.model._predictor.uncovered(point_boxes(places)).mean() < _NEGLIGIBLE_SHARE:
         return None
     if fit.method is None:
         raise ValueError(

@@ -10,18 +10,26 @@ from ppmodels._core.errors import ApproximationWarning, warn
 from ppmodels._core.precision import in_float64
 from ppmodels.data._blocks import default_blocks
 from ppmodels.data._replicates import as_records, even_spread, regions_of, total_count
-from ppmodels.diagnostics._verdict import check_fit, check_scorable
-from ppmodels.diagnostics.comparison._annealed import annealed_weights
 from ppmodels.diagnostics.comparison._held_out import HeldOut, bits_per_event, held_out
 from ppmodels.diagnostics.comparison._state_scores import bin_terms
+from ppmodels.diagnostics.core._verdict import check_fit, check_scorable
 from ppmodels.inference import Fit
 from ppmodels.inference.core._search import Job
-from ppmodels.inference.posterior._draws import block_log_likelihood, temporal_log_likelihood, thinned_log_likelihood
-from ppmodels.inference.posterior._hidden_points import has_hidden_points
-from ppmodels.inference.structured._nested import log_evidence
+from ppmodels.inference.engines.cluster._prediction import log_predictive
+from ppmodels.inference.gaussian._search import log_evidence
+from ppmodels.inference.posterior._draws import (
+    block_log_likelihood,
+    each_draw,
+    flat_draws,
+    temporal_log_likelihood,
+    thinned_log_likelihood,
+)
+from ppmodels.inference.posterior._hidden_points import has_hidden_points, with_hidden_points
+from ppmodels.models._life_cycle import widened
 
 _FEWEST_EFFECTIVE = 10
 _ENOUGH_FOR_A_FIELD = 50
+_RUNS = 128
 
 
 @dataclass(frozen=True, repr=False)
@@ -102,7 +110,7 @@ def predictive_log_likelihood(fit: Fit, data: Any, *, n_blocks: int | None = Non
     effective, error = len(ratios) / np.mean(ratios**2), float(np.std(ratios) / np.sqrt(len(ratios)))
     if not np.isfinite(joint[-1]) and is_annealed:
         raise ValueError("No run of the annealing found parents for all the new points. The fit does not suit them.")
-    if effective < min(_ENOUGH_FOR_A_FIELD, len(ratios) / 2) and fit.model.predictor.gaussian_sites and fit.method:
+    if effective < min(_ENOUGH_FOR_A_FIELD, len(ratios) / 2) and fit.model._predictor.gaussian_sites and fit.method:
         # No draw of a field suits the new data everywhere at once, so the mean over draws would be far too low.
         parts, error = np.array([[_by_evidence(target)]]), 0.0
     elif effective < min(_FEWEST_EFFECTIVE, len(ratios) / 10):
@@ -123,7 +131,7 @@ def predictive_log_likelihood(fit: Fit, data: Any, *, n_blocks: int | None = Non
 def _temporal_part(target: HeldOut, total: float) -> float | None:
     """Of the times, averaged over the draws as they stand. The rest is then that of the places, given the times."""
     if not target.scored[0]._in_space:
-        is_located = getattr(as_records(target.fit.data)[0], "region", None) is not None
+        is_located = as_records(target.fit.data)[0]._plane is not None
         return total - even_spread(target.scored) if is_located else None
     terms = temporal_log_likelihood(
         target.fit, target.whole, replace(default_blocks(target.scored, 1), history=target.history)
@@ -163,6 +171,22 @@ def _by_evidence(target: HeldOut) -> float:
             raise ValueError("A thinned pattern must have the window of the one that was fitted.")
         both = tuple(each._merged_with(other) for each, other in zip(old, new, strict=True))
         shift = total_count(new) * np.log(share) - total_count(both) * np.log1p(share)
-    model = target.fit.model.widened(both)
+    model = widened(target.fit.model, both)
     after, before = (log_evidence(Job(model, each, target.fit.seed, False)) for each in (both, old))
     return after - before + shift + even_spread(new)
+
+
+def annealed_weights(target: HeldOut) -> np.ndarray:
+    """The logs of some estimates whose mean is that likelihood, averaged over the posterior."""
+    fit, new = target.fit, target.scored
+    old = fit._records
+    fit.model.check(new)
+    is_thinned = all(record._share < 1 for record in (*old, *new)) and regions_of(old) == regions_of(new)
+    draws = flat_draws(fit, _RUNS)
+    if not is_thinned:
+        draws = {name: values for name, values in draws.items() if name in fit.params}
+    view = fit._with_draws({name: np.resize(each, (1, _RUNS, *each.shape[1:])) for name, each in draws.items()})
+    if is_thinned:
+        view = with_hidden_points(view)
+    processes: list[Any] = [fit.model.process(params) for params in each_draw(view)]
+    return log_predictive(processes, old if is_thinned else (), new, target.share, fit.seed)

@@ -8,13 +8,19 @@ from scipy.special import logsumexp
 
 from ppmodels._core.parallel import run_each
 from ppmodels._core.progress import with_progress
+from ppmodels._core.threads import one_blas_thread
 from ppmodels.data._blocks import Blocks
 from ppmodels.data._replicates import Records
-from ppmodels.diagnostics.comparison._removed import removed_scores
 from ppmodels.inference import Fit
-from ppmodels.inference._dispatch import refit
-from ppmodels.inference.core._pareto import pareto_smooth
-from ppmodels.inference.posterior._draws import block_log_likelihood, thinned_log_likelihood
+from ppmodels.inference.core._approximation import pareto_smooth
+from ppmodels.inference.core._result import GAUSSIAN
+from ppmodels.inference.gaussian._conditional import FieldBlock
+from ppmodels.inference.gaussian._removal import Removal
+from ppmodels.inference.gaussian._structure import LatentBlocks
+from ppmodels.inference.gaussian.blocks._latent import LatentGaussian
+from ppmodels.inference.posterior._draws import block_log_likelihood, flat_draws, thinned_log_likelihood
+from ppmodels.inference.posterior._fitting import refit
+from ppmodels.models._model import Model
 
 TRAINING_SHARE = 0.2
 MAX_PARETO_K = 0.7
@@ -23,6 +29,8 @@ _FEWEST_EFFECTIVE = 0.05
 _GROWTH = 1.1
 _FOLDS = 3
 _THINNING_DRAWS = 1000
+# Between a block's log-likelihood as a field of its own and as a part of the whole, which differ in their quadrature.
+_MOST_MISMATCH = 0.1
 
 
 @dataclass(frozen=True)
@@ -112,7 +120,7 @@ def _left_out(fit: Fit, plan: Plan, terms: Any, without: Any, removed: Any = Non
         weights, shapes[unit] = pareto_smooth(-own[:, unit])
         scores[unit] = logsumexp(own[:, unit] + weights)
     doubtful = np.flatnonzero(~(shapes <= MAX_PARETO_K))
-    if not fit.model.takes_any_records:
+    if fit.model._is_function:
         return Validation(scores, (), len(doubtful))
     if removed is not None and not plan.always_refit:
         scores[doubtful] = removed(doubtful)
@@ -163,3 +171,40 @@ def run_scheme(scheme: Any, fits: list[Fit], plan: Plan) -> list[Validation]:
     # Each refit depends on the one before, so here it is the fits that run side by side.
     alone = replace(plan, executor=None, progress=plan.progress if plan.executor is None else False)
     return run_each(lambda fit: leave_future_out(fit, alone), fits, plan.executor, "comparing", plan.progress)
+
+
+def _block_of(model: Model, records: Records) -> LatentGaussian | None:
+    """If the model is one block, whose Hessian is cheap."""
+    structure = LatentBlocks.of(model, records)
+    return None if structure is None or structure.blocks[0].groups is not None else structure.blocks[0]
+
+
+def removed_scores(fit: Fit, blocks: Blocks, units: np.ndarray, progress: bool | None) -> np.ndarray:
+    """The log predictive density of each of some blocks given the others, or NaN where it needs a refit."""
+    unknown = np.full(len(units), np.nan)
+    model, records = fit.model, fit._records
+    if not (len(units) and fit.converged and fit.uncertainty == GAUSSIAN and LatentBlocks.suits(model)):
+        return unknown
+    field = _block_of(model, records)
+    if field is None or not field.is_concave or fit.options.get("use_priors") is False:
+        return unknown
+    with one_blas_thread():
+        try:
+            removal = Removal(FieldBlock(model, records, field), flat_draws(fit))
+        except np.linalg.LinAlgError:
+            return unknown
+        mode = removal.centre.mode
+        at_mode = Fit.from_params(model, fit.data, field.params(mode) | removal.hyper | model.fixed())
+        in_whole = block_log_likelihood(at_mode, records, blocks).ravel()
+
+        def score(unit: int) -> float:
+            alone = blocks.alone(records, unit)
+            part = _block_of(model, alone) if alone else None
+            if part is None or part.size != field.size:
+                return np.nan
+            mismatch = in_whole[unit] - part.likelihood(mode)[0]
+            if not abs(mismatch) <= _MOST_MISMATCH:
+                return np.nan
+            return mismatch + removal.log_density(part, np.random.default_rng([fit.seed, unit]))
+
+        return np.array(run_each(score, units.tolist(), None, "leaving out", progress))

@@ -14,15 +14,14 @@ from ppmodels._core.progress import with_progress
 from ppmodels._core.threads import one_blas_thread
 from ppmodels.data import Counts
 from ppmodels.data._replicates import Records, as_records
-from ppmodels.diagnostics._verdict import check_stateful
 from ppmodels.diagnostics.comparison._held_out import HeldOut, bits_per_event, held_out
+from ppmodels.diagnostics.core._verdict import check_stateful
 from ppmodels.distributions import HiddenState
 from ppmodels.inference import Fit
+from ppmodels.inference.engines.state_space._backends import MAX_ITER, TOL, MarkovPath, tail_fits
 from ppmodels.inference.posterior._draws import STATE_DRAWS, each_draw
 from ppmodels.inference.posterior._states import hidden_states
-from ppmodels.inference.structured._path import MAX_ITER, TOL, tail_fits
 from ppmodels.models import Model
-from ppmodels.structures import MarkovPath
 
 
 def _new_bins(target: HeldOut) -> list[Counts]:
@@ -135,7 +134,7 @@ class DimensionChoice:
 
 
 def _path_of(model: Model, records: Records) -> MarkovPath:
-    path = model.frozen(records).structure(MarkovPath, records)
+    path = MarkovPath.of(model.frozen(records), records)
     if path is None:
         raise ValueError(f"EM does not take the priors of {model!r}. Choose the dimension under the default ones.")
     return path
@@ -149,19 +148,19 @@ def choose_state_dim(
 
     ``model`` is a state-space model, whose own ``state_dim`` is ignored.
     """
-    if not isinstance(model, Model) or MarkovPath not in model.offers:
+    if not isinstance(model, Model) or not MarkovPath.suits(model):
         raise ValueError(f"model must be a state-space model such as pp.PoissonLDS(1); got {model!r}.")
     if not isinstance(state_dims, Iterable):
         raise ValueError(f"state_dims must list the dimensions to try, as in range(1, 7); got {state_dims!r}.")
     records, dims, terms = as_records(data), sorted({check_integer("A state_dim", each) for each in state_dims}), []
     check_integer("The number of state_dims", len(dims))
-    resized = _path_of(model, records).with_dimension
+    resized = _path_of(model, records).resized
     with one_blas_thread():
         for dim in with_progress(dims, "fitting", len(dims)):
             problem = _path_of(resized(dim), records)
-            summits = tail_fits(problem, seed, check_integer("restarts", restarts), MAX_ITER, TOL, lambda: None)
-            terms.append([problem.tail_scores(each.iterate.z) for each in summits])
-            if all(each.failure for each in summits):
+            modes = tail_fits(problem, seed, check_integer("restarts", restarts), MAX_ITER, TOL, lambda: None)
+            terms.append([problem.tail_scores(each.iterate.z) for each in modes])
+            if all(each.failure for each in modes):
                 warn(f"EM did not converge with state_dim {dim}, so its score may be low.", ConvergenceWarning)
     index, totals = pd.Index(dims, name="state_dim"), np.sum(terms, axis=2)
     best = np.array(terms)[np.arange(len(dims)), totals.argmax(axis=1)]

@@ -4,7 +4,7 @@ import numpy as np
 
 from ppmodels._core.precision import in_float64
 from ppmodels.data import Pattern
-from ppmodels.diagnostics._verdict import check_fit
+from ppmodels.diagnostics.core._verdict import check_fit
 from ppmodels.diagnostics.temporal._rescaling import Uniformity
 from ppmodels.inference import Fit
 from ppmodels.inference.posterior._draws import flat_draws, per_record
@@ -35,7 +35,7 @@ def dispersion_check(fit: Fit, *, seed: int = 0) -> Uniformity:
         records,
         flat_draws(fit, _DRAWS),
         [len(grid.inside) for grid in grids],
-        lambda process, own: process.bin_intensities(tuple(records[k] for k in own)),
+        lambda process, own: process._bin_intensities(tuple(records[k] for k in own)),
     )
     rates = np.concatenate([np.concatenate(part, axis=1) for part in parts])
     means = rates * np.concatenate([grid.volumes for grid in grids])[:, None]

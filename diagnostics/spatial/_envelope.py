@@ -12,13 +12,13 @@ from ppmodels._core.precision import in_float64
 from ppmodels.data import Pattern
 from ppmodels.data._record import Labelled
 from ppmodels.data._replicates import Records, as_given, as_records, flattened
-from ppmodels.diagnostics._verdict import check_fit, warn_of_refits
+from ppmodels.diagnostics.core._verdict import check_fit, warn_of_refits
 from ppmodels.diagnostics.spatial._envelope_result import Envelope, EnvelopePart
 from ppmodels.diagnostics.spatial._ranks import Limits, limits, p_values, pointwise_ranks
 from ppmodels.diagnostics.spatial._statistics import Statistic, statistics_of
 from ppmodels.diagnostics.temporal._bootstrap import refitted
 from ppmodels.inference import Fit
-from ppmodels.inference._dispatch import refit
+from ppmodels.inference.posterior._fitting import refit
 from ppmodels.inference.posterior._predict import simulated
 from ppmodels.summaries._curve import patterns
 
@@ -146,7 +146,7 @@ def _only_fits_counts(fit: Fit) -> bool:
 def _caveat(fit: Fit) -> str:
     if fit.method is None:
         return ""
-    if fit.model.predictor.gaussian_sites and isinstance(fit._records[0], Pattern):
+    if fit.model._predictor.gaussian_sites and isinstance(fit._records[0], Pattern):
         return "the intensity was fitted to these same data; holdout=0.5 tests it on others"
     return "the model was fitted to these same data; two_stage=99 allows for that"
 
@@ -190,15 +190,11 @@ def _uniform(records: Records) -> Source:
 
 def _with_places(data: Any) -> Records:
     records = as_records(data)
-    return (
-        patterns(data, takes_networks=True)
-        if getattr(records[0], "region", None) is None
-        else flattened(records, False)
-    )
+    return patterns(data, takes_networks=True) if records[0]._plane is None else flattened(records, False)
 
 
 def _relabelled(records: Records) -> Source:
-    if getattr(records[0], "region", None) is not None:
+    if records[0]._plane is not None:
         return lambda n, rng: (
             tuple(each._replace(locations=rng.permutation(each.locations)) for each in records) for _ in range(n)
         )

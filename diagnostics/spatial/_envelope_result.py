@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ppmodels._core.plotting import ALERT_COLOUR, DATA_COLOUR, MODEL_COLOUR, axes, panels
-from ppmodels.diagnostics._verdict import Verdict
+from ppmodels.diagnostics.core._verdict import Verdict
 from ppmodels.summaries import Curve, SpaceTimeK
 from ppmodels.summaries._curve import ratio
 from ppmodels.summaries._space_time import draw_ratios

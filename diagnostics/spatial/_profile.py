@@ -9,11 +9,11 @@ import numpy as np
 
 from ppmodels._core.errors import ConvergenceWarning
 from ppmodels._core.plotting import ALERT_COLOUR, MODEL_COLOUR, axes
-from ppmodels.data._clock import to_floats
-from ppmodels.data._replicates import as_records, mean_rate
-from ppmodels.inference._dispatch import fit_quietly
+from ppmodels.data._replicates import mean_rate
+from ppmodels.data.core._clock import to_floats
+from ppmodels.inference.engines.patterns._exchange import ExponentialFamily
+from ppmodels.inference.posterior._fitting import fit_quietly
 from ppmodels.models import Model
-from ppmodels.structures import CompositeLikelihood
 
 _RUNAWAY = 1e6
 
@@ -40,13 +40,6 @@ class RadiusProfile:
         return ax
 
 
-def _reach_of(model: Any, pattern: Any) -> float | None:
-    if not isinstance(model, Model) or CompositeLikelihood not in model.offers:
-        return None
-    composite = model.structure(CompositeLikelihood, as_records(pattern))
-    return None if composite is None else composite.reach
-
-
 def radius_profile(family: Callable[[float], Any], pattern: Any, radii: Any) -> RadiusProfile:
     """Fit ``family(radius)`` at each radius, all with the widest border, so that they score the same points.
 
@@ -56,10 +49,9 @@ def radius_profile(family: Callable[[float], Any], pattern: Any, radii: Any) -> 
     """
     radii = np.unique(to_floats(radii, "radii"))
     models = [family(float(radius)) for radius in radii]
-    reach = _reach_of(models[-1], pattern) if models else None
-    if reach is None:
+    if not (models and isinstance(models[-1], Model) and ExponentialFamily.suits(models[-1])):
         raise ValueError("radius_profile needs some radii, and a function from a radius to a Gibbs model.")
-    options = {"border": reach}
+    options = {"border": ExponentialFamily.border(models[-1])}
     fits = [fit_quietly(model, pattern, "composite", 0, False, options) for model in models]
     # An optimum on the boundary, such as no interaction, still has its value. One that runs off to infinity has none.
     # The first parameter is the level of the intensity.

@@ -9,14 +9,14 @@ from ppmodels._core.errors import check_positive
 from ppmodels._core.plotting import DATA_COLOUR, axes, draw_map, map_panels
 from ppmodels._core.precision import in_float64
 from ppmodels.data import Events, Pattern
-from ppmodels.diagnostics._verdict import check_fit
+from ppmodels.diagnostics.core._verdict import check_fit
 from ppmodels.diagnostics.spatial._super_thinning import located_target
 from ppmodels.domains._grid import AxisPlan, make_grid
 from ppmodels.inference import Fit
 from ppmodels.inference.posterior._band import replicate_of
 from ppmodels.inference.posterior._draws import continued_draws
 from ppmodels.summaries._kernel import smoothed
-from ppmodels.terms.field._operators import contract
+from ppmodels.terms.field._priors import contract
 
 # The integral over time is a sample of about so many points, or 25 times as many as there are events.
 _EXPECTED_POINTS = 400_000
@@ -119,6 +119,6 @@ def _expected_points(fit: Fit, data: Any, replicate: int) -> tuple[Pattern, np.n
         if record._in_space:
             points.append(process.draw_places(record, factor / view._n_draws, rng)[:, 1:])
         else:
-            total = np.asarray(process.observed_compensators((record,), [np.array(record.window[1:])]))[0].sum()
+            total = np.asarray(process._observed_compensators((record,), [np.array(record.window[1:])]))[0].sum()
             points.append(record._plane._region.uniform(round(factor / view._n_draws * total), rng))
     return scored.pattern(), np.concatenate(points), 1 / factor

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from ppmodels._core.errors import check_choice
-from ppmodels.data._clock import to_floats
 from ppmodels.data._record import Timed
 from ppmodels.data._replicates import as_records
+from ppmodels.data.core._clock import to_floats
 from ppmodels.inference import Fit
 from ppmodels.summaries import (
     Curve,
@@ -62,7 +62,7 @@ class Statistic:
 
 def statistics_of(statistic: Any, data: Any, r: Any, options: dict[str, Any]) -> dict[str, Statistic]:
     named = IN_TIME if isinstance(as_records(data)[0], Timed) else NAMED
-    if getattr(as_records(data)[0], "region", None) is not None:
+    if as_records(data)[0]._plane is not None:
         named = IN_TIME | LOCATED
     if named is not NAMED and isinstance(statistic, str) and statistic == "L":  # the default, which is for patterns
         statistic = list(IN_TIME if named is IN_TIME else LOCATED)

@@ -10,8 +10,8 @@ from ppmodels._core.plotting import DATA_COLOUR, spatial_axes
 from ppmodels._core.precision import in_float64
 from ppmodels.data import Events
 from ppmodels.data._replicates import flattened
-from ppmodels.diagnostics._verdict import Verdict, check_fit
 from ppmodels.diagnostics.comparison._held_out import HeldOut, conditioned, held_out
+from ppmodels.diagnostics.core._verdict import Verdict, check_fit
 from ppmodels.diagnostics.spatial._ranks import p_values, pointwise_ranks
 from ppmodels.inference import Fit
 from ppmodels.inference.posterior._band import replicate_of

@@ -11,12 +11,12 @@ from ppmodels._core.errors import check_positive
 from ppmodels._core.plotting import MODEL_COLOUR, axes, plain
 from ppmodels._core.precision import in_float64
 from ppmodels.data._replicates import time_span
-from ppmodels.diagnostics._verdict import check_fit
+from ppmodels.diagnostics.core._verdict import check_fit
 from ppmodels.distributions import SelfExcitation
 from ppmodels.inference import Estimate, Fit
+from ppmodels.inference.engines.labels._backends import Labels
 from ppmodels.inference.posterior._draws import count, flat_draws
 from ppmodels.inference.posterior._stability import branching_matrix, spectral_radius
-from ppmodels.structures import Labels
 
 _MOST_PANELS = 8
 
@@ -26,7 +26,7 @@ def excitations(fit: Fit, most: int) -> Iterator[SelfExcitation]:
     draws = flat_draws(check_fit(fit), most)
     for k in range(count(draws)):
         sites = fit.model.sites({name: values[k] for name, values in draws.items()}, fit._records)
-        excitation = sites[0][0].excitation
+        excitation = sites[0][0]._excitation
         if len(sites) != 1 or excitation is None:
             raise ValueError(
                 f"This needs one self-exciting process for all the data, which {fit.model!r} does not have."
@@ -150,9 +150,8 @@ def kernels(fit: Fit, max_lag: float | None = None, level: float = 0.9) -> Kerne
 
 def co_membership(fit: Fit) -> pd.DataFrame:
     """For a fit with hidden blocks, the probability that each two channels share one. Relabelling cannot change it."""
-    hidden = check_fit(fit).model.structure(Labels, fit._records)
-    if hidden is None:
+    if not Labels.suits(check_fit(fit).model):
         raise ValueError(f"{fit.model!r} has no blocks.")
-    labels = flat_draws(fit)[hidden.name]
+    labels = flat_draws(fit)[Labels.name]
     names = fit._records[0]._names
     return pd.DataFrame([np.mean(labels == column[:, None], axis=0) for column in labels.T], list(names), list(names))

@@ -9,8 +9,8 @@ import pandas as pd
 from ppmodels._core.errors import check_integer, check_probability
 from ppmodels._core.plotting import ALERT_COLOUR, axes, plain
 from ppmodels._core.precision import in_float64
-from ppmodels.data._clock import to_floats
 from ppmodels.data._replicates import time_span
+from ppmodels.data.core._clock import to_floats
 from ppmodels.diagnostics.structure._network import excitations
 from ppmodels.distributions import SelfExcitation
 from ppmodels.domains._region import mesh

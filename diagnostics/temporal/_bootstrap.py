@@ -9,10 +9,10 @@ import numpy as np
 from ppmodels._core.errors import ExplosionError, check_integer
 from ppmodels._core.parallel import run_each
 from ppmodels._core.precision import in_float64
-from ppmodels.diagnostics._verdict import Verdict, check_fit, warn_of_refits
+from ppmodels.diagnostics.core._verdict import Verdict, check_fit, warn_of_refits
 from ppmodels.diagnostics.temporal._rescaling import time_rescaling
 from ppmodels.inference import Fit
-from ppmodels.inference._dispatch import refit
+from ppmodels.inference.posterior._fitting import refit
 from ppmodels.inference.posterior._predict import simulated
 
 

@@ -10,15 +10,15 @@ import numpy as np
 from ppmodels.data import Counts, Events
 from ppmodels.data._record import Timed
 from ppmodels.data._replicates import flattened, total_count, total_exposure
-from ppmodels.diagnostics._verdict import check_fit
 from ppmodels.diagnostics.comparison._held_out import HeldOut, conditioned, held_out
+from ppmodels.diagnostics.core._verdict import check_fit
 from ppmodels.diagnostics.temporal._bins import Bins, DiscreteMixing, LogNormalMixing
 from ppmodels.distributions import HiddenState
 from ppmodels.inference import Fit
 from ppmodels.inference._recording import on_clock, unstated_step
+from ppmodels.inference.inexact._true_records import TrueRecords, is_blurred
 from ppmodels.inference.posterior._draws import at_places, each_draw, flat_draws, per_record
 from ppmodels.inference.posterior._states import hidden_states
-from ppmodels.inference.posterior._true_records import TrueRecords, is_blurred
 from ppmodels.models._observed import spread
 
 _MOST_VALUES = 10_000_000
@@ -131,7 +131,7 @@ class Rescaled:
             whole,
             flat_draws(fit, self.most),
             sizes,
-            lambda process, own: process.bin_intensities(tuple(whole[k] for k in own)),
+            lambda process, own: process._bin_intensities(tuple(whole[k] for k in own)),
         )
         seen = [
             np.concatenate(parts)[:, size - scored.mask.any(axis=1).sum() :]
@@ -170,7 +170,7 @@ class Rescaled:
     def clocks(self) -> list[np.ndarray]:
         """For events in continuous time: every channel's clock at each window's start, events and end."""
         return self.at(
-            "observed_compensators",
+            "_observed_compensators",
             [np.concatenate([each.window[:1], each.times, each.window[1:]]) for each in self.records],
         )
 

@@ -10,7 +10,7 @@ from ppmodels._core.plotting import DATA_COLOUR, axes
 from ppmodels._core.precision import in_float64
 from ppmodels._core.progress import with_progress
 from ppmodels.data._replicates import total_count
-from ppmodels.diagnostics._verdict import Verdict, check_fit
+from ppmodels.diagnostics.core._verdict import Verdict, check_fit
 from ppmodels.inference import Fit
 from ppmodels.inference.core._result import PRIOR
 from ppmodels.inference.posterior._predict import simulated
@@ -46,7 +46,7 @@ class CountCheck(Verdict):
         beyond = len(self.simulated) - int(np.sum(finite <= top))
         bins = np.geomspace(max(finite.min(), 1), finite.max() + 1, 25) if wide else 25
         label = "simulated" + f" ({beyond} more off the scale)" * bool(beyond)
-        ax.hist(np.maximum(finite[finite <= top], wide), bins, color=self._colour, alpha=0.5, label=label)
+        ax.hist(np.maximum(finite[finite <= top], wide), bins, color=self._unwhiten, alpha=0.5, label=label)
         ax.axvline(self.observed, color=DATA_COLOUR, ymax=0.8, label="observed")
         ax.set(xlabel="number of events", ylabel="simulations", xscale="log" if wide else "linear")
         return self._titled(ax, 1)

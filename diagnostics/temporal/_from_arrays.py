@@ -6,8 +6,8 @@ import numpy as np
 
 from ppmodels._core.errors import check_choice
 from ppmodels.data import Counts
-from ppmodels.data._clock import to_floats
-from ppmodels.diagnostics._verdict import JointTest
+from ppmodels.data.core._clock import to_floats
+from ppmodels.diagnostics.core._verdict import JointTest
 from ppmodels.diagnostics.temporal._bins import Bins
 from ppmodels.diagnostics.temporal._population import FEWEST_EVENTS, population_of
 from ppmodels.diagnostics.temporal._rescaling import Rescaling, rescaling_in_bins

@@ -9,11 +9,12 @@ from scipy.special import chdtrc
 from ppmodels._core.errors import check_choice
 from ppmodels._core.plotting import axes, plain
 from ppmodels._core.precision import in_float64
-from ppmodels.data._clock import to_floats
-from ppmodels.diagnostics._verdict import JointTest, Verdict
+from ppmodels.data.core._clock import to_floats
 from ppmodels.diagnostics.comparison._held_out import HeldOut
+from ppmodels.diagnostics.core._verdict import JointTest, Verdict
 from ppmodels.diagnostics.temporal._clock import Rescaled, joined, to_uniforms
 from ppmodels.diagnostics.temporal._rescaling import Rescaling, Uniformity
+from ppmodels.distributions._abilities import HidesEvents
 from ppmodels.inference import Fit
 
 FEWEST_EVENTS = 40
@@ -152,15 +153,9 @@ def mark_check(
     )
 
 
-def magnitudes_of(fit: Fit) -> Any:
-    """The law of the marks that scale its excitation, or None."""
-    excitation = fit._processes[0].excitation
-    return None if excitation is None else excitation.magnitudes
-
-
 def _transformed_marks(rescaled: Rescaled, mark: str | None, distribution: Any, rng: np.random.Generator) -> np.ndarray:
     records = rescaled.records
-    law = magnitudes_of(rescaled.target.fit)
+    law = rescaled.target.fit._magnitudes
     if mark is None and distribution is None and len(rescaled.names) > 1:
         rates = np.concatenate(rescaled.at("intensities", [each.times for each in records]), axis=1)
         own = slice(None), np.arange(rescaled.n_events), np.concatenate([each._codes for each in records])
@@ -187,7 +182,7 @@ def _crowding(target: HeldOut) -> np.ndarray | None:
     """At each scored event, if large events hide small ones."""
     found: dict[int, Any] = {}
     for process, own in target.fit.model.sites(target.fit.params, target.whole):
-        found |= {k: process.crowding(target.whole[k]) for k in own}
+        found |= {k: process.crowding(target.whole[k]) if isinstance(process, HidesEvents) else None for k in own}
     if any(each is None for each in found.values()):
         return None
     return np.concatenate([found[k][n_earlier:] for k, n_earlier in enumerate(target.history)])

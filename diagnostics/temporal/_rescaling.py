@@ -7,7 +7,7 @@ import numpy as np
 
 from ppmodels._core.plotting import DATA_COLOUR, axes
 from ppmodels._core.precision import in_float64
-from ppmodels.diagnostics._verdict import LEVEL, Verdict
+from ppmodels.diagnostics.core._verdict import LEVEL, Verdict
 from ppmodels.diagnostics.temporal._bins import Bins
 from ppmodels.diagnostics.temporal._clock import Rescaled, joined, to_uniforms
 from ppmodels.inference import Fit
@@ -69,8 +69,8 @@ class Uniformity(Verdict):
         ax.axhline(0, color="0.6", linewidth=0.8)
         if len(excess) > 1:
             spread = np.quantile(excess, [0.05, 0.95], axis=0)
-            ax.fill_between(expected, *spread, color=self._colour, alpha=0.3, linewidth=0, label="90% of draws")
-        ax.plot(expected, excess.mean(axis=0), color=self._colour, linewidth=1.2, label="data")
+            ax.fill_between(expected, *spread, color=self._unwhiten, alpha=0.3, linewidth=0, label="90% of draws")
+        ax.plot(expected, excess.mean(axis=0), color=self._unwhiten, linewidth=1.2, label="data")
         self._add_to_plot(ax)
         ax.set(xlim=(0, 1), xlabel="uniform quantile", ylabel="transformed value minus quantile")
         return self._titled(ax, 2)

@@ -8,8 +8,8 @@ import numpy as np
 from ppmodels._core.errors import check_positive
 from ppmodels._core.plotting import axes, label_time, plain, shade_gaps
 from ppmodels._core.precision import in_float64
-from ppmodels.data._clock import Clock
-from ppmodels.diagnostics._verdict import LEVEL, Verdict
+from ppmodels.data.core._clock import Clock
+from ppmodels.diagnostics.core._verdict import LEVEL, Verdict
 from ppmodels.diagnostics.temporal._clock import Rescaled
 from ppmodels.domains._stretches import NO_GAPS
 from ppmodels.inference import Fit
@@ -61,7 +61,7 @@ class SmoothedResiduals(Verdict):
         ax = axes(ax, (6, 3.6))
         ax.fill_between(self.times, self.lower, self.upper, color="0.92", label="95% band for the whole curve")
         ax.axhline(0, color="0.6", linewidth=0.8)
-        ax.plot(self.times, self.values, color=self._colour, linewidth=1.2)
+        ax.plot(self.times, self.values, color=self._unwhiten, linewidth=1.2)
         shade_gaps(ax, self._gaps, (self.times[0], self.times[-1]))
         if self._of_replicates:
             unit = self._clock.with_unit("").strip() or "time"
@@ -101,7 +101,7 @@ def residuals_of(rescaled: Any, bandwidth: Any, seed: int) -> SmoothedResiduals:
         )
     else:
         clocks = rescaled.at(
-            "observed_compensators", [np.minimum(each.window[0] + edges, each.window[1]) for each in records]
+            "_observed_compensators", [np.minimum(each.window[0] + edges, each.window[1]) for each in records]
         )
         counts, means = np.bincount(cells, minlength=_CELLS), np.maximum(np.diff(np.sum(clocks, axis=(0, 3))), 0)
     times, mean = (edges[1:] + edges[:-1]) / 2, means.mean(axis=0)

@@ -13,7 +13,7 @@ from ppmodels._core.precision import in_float64
 from ppmodels.data import Counts, Events
 from ppmodels.data._record import Timed
 from ppmodels.data._replicates import as_records, mean_rate
-from ppmodels.diagnostics._verdict import LEVEL, Verdict, check_fit
+from ppmodels.diagnostics.core._verdict import LEVEL, Verdict, check_fit
 from ppmodels.distances import pairwise
 from ppmodels.distances._sequences import listed
 from ppmodels.inference import Fit
@@ -38,7 +38,7 @@ class DistanceTest(Verdict):
 
     def plot(self, ax: Any = None) -> Any:
         ax = axes(ax, (4.6, 3.8))
-        ax.hist(self.simulated, 25, color=self._colour, alpha=0.5, label="under the null")
+        ax.hist(self.simulated, 25, color=self._unwhiten, alpha=0.5, label="under the null")
         ax.axvline(self.statistic, color=DATA_COLOUR, ymax=0.8, label="observed")
         ax.set(xlabel=self._word, ylabel="simulations")
         return self._titled(ax, 2)

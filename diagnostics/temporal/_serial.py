@@ -9,7 +9,7 @@ from scipy.special import chdtrc, ndtr, ndtri
 from ppmodels._core.errors import check_integer
 from ppmodels._core.plotting import axes
 from ppmodels._core.precision import in_float64
-from ppmodels.diagnostics._verdict import LEVEL, JointTest, Verdict, check_stateful
+from ppmodels.diagnostics.core._verdict import LEVEL, JointTest, Verdict, check_stateful
 from ppmodels.diagnostics.temporal._clock import Rescaled, joined, to_uniforms
 from ppmodels.diagnostics.temporal._rescaling import Uniformity
 from ppmodels.inference import Fit
@@ -56,7 +56,7 @@ class Autocorrelation(Verdict):
         ax, lags = axes(ax, (4.6, 3.8)), np.arange(1, len(self.values) + 1)
         ax.axhspan(-self.limit, self.limit, color="0.92", label="95% limits for all lags")
         ax.axhline(0, color="0.6", linewidth=0.8)
-        ax.bar(lags, self.values, 0.4, color=self._colour)
+        ax.bar(lags, self.values, 0.4, color=self._unwhiten)
         ax.margins(y=0.1)
         ax.set(xlabel="lag", ylabel="autocorrelation", xticks=lags[:: -(-len(lags) // 10)])
         return self._titled(ax, 1)

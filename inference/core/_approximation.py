@@ -1,17 +1,20 @@
-"""Checks of a Gaussian approximation against the posterior that it stands for.
+"""A Gaussian approximation, and its checks against the posterior that it stands for.
 
 Importance sampling shows what the draws would be under the posterior. Its weights degenerate with the dimension even
 when every margin is right. So a large Gaussian that fails is judged again, by the posterior's gradients at its draws.
+
+Pareto-smoothed importance weights (Vehtari, Simpson, Gelman, Yao and Gabry).
+
+ArviZ has this too, and the tests compare with it. But every Laplace fit needs it, and importing ArviZ takes longer
+than the rest of a first fit's computation.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
-from ppmodels.inference.core._gaussian import Gaussian
-from ppmodels.inference.core._pareto import pareto_smooth
+from ppmodels.inference.core._newton import Optimum
 
 BY_WEIGHTS = "importance sampling"
 BY_GRADIENTS = "gradients"
@@ -24,16 +27,8 @@ FEWEST_WEIGHED = 100
 GRADIENT_PAIRS = 32
 # A move of a margin counts only by as much as it exceeds this many of its Monte Carlo errors.
 _NOISE_ALLOWANCE = 3.0
-# The squares of larger pulls could overflow.
-_LARGEST_PULL = 1e100
-
-
-class Posterior(Protocol):
-    """A log density, for rows of unconstrained coordinates."""
-
-    def values(self, zs: np.ndarray, /) -> np.ndarray: ...
-
-    def gradients(self, zs: np.ndarray, /) -> np.ndarray: ...
+# The squares of larger residuals could overflow.
+_LARGEST_RESIDUAL = 1e100
 
 
 @dataclass(frozen=True)
@@ -143,46 +138,90 @@ def by_weights(points: np.ndarray, log_ratios: np.ndarray) -> WeightCheck:
     return WeightCheck(shift, efficiency, shape, float(error * largest_of_many), points.shape[1])
 
 
-def by_gradients(offsets: np.ndarray, pulls: np.ndarray, variances: np.ndarray) -> GradientCheck:
-    """From draws less the mean, in pairs ``(2, pairs, size)`` of opposite sign, and the pull at each.
+def by_gradients(offsets: np.ndarray, residuals: np.ndarray, variances: np.ndarray) -> GradientCheck:
+    """From draws less the mean, in pairs ``(2, pairs, size)`` of opposite sign, and the score residual at each.
 
-    The pull is the covariance times the posterior's gradient, plus the offset. It vanishes for an exact Gaussian. Its
-    mean is the step to the best Gaussian's mean, and its covariance with the offset is the change in the variance.
+    The residual is the covariance times the posterior's gradient, plus the offset. It vanishes for an exact Gaussian.
+    Its mean is the step to the best Gaussian's mean, and its covariance with the offset is the change in the variance.
     """
-    if not (np.abs(pulls) < _LARGEST_PULL).all():
+    if not (np.abs(residuals) < _LARGEST_RESIDUAL).all():
         return GradientCheck(np.inf, np.inf, np.zeros(len(variances)))
     sd = np.sqrt(np.maximum(variances, 1e-300))
-    mean_changes = pulls.mean(axis=0) / sd
-    log_sd_changes = (pulls * offsets).mean(axis=0) / sd**2 / 2
+    mean_changes = residuals.mean(axis=0) / sd
+    log_sd_changes = (residuals * offsets).mean(axis=0) / sd**2 / 2
     shift = 0.0
     for changes in (mean_changes, log_sd_changes):
         errors = changes.std(axis=0) / np.sqrt(len(changes))
         shift = max(shift, float(np.max(np.abs(changes.mean(axis=0)) - _NOISE_ALLOWANCE * errors)))
-    roughness = float(np.max(np.sqrt(np.mean(pulls**2, axis=(0, 1))) / sd))
-    return GradientCheck(shift, roughness, pulls.mean(axis=(0, 1)))
+    roughness = float(np.max(np.sqrt(np.mean(residuals**2, axis=(0, 1))) / sd))
+    return GradientCheck(shift, roughness, residuals.mean(axis=(0, 1)))
 
 
-def in_pairs(rng: np.random.Generator, size: int) -> np.ndarray:
+def in_pairs(rng: np.random.Generator, size: int, n_pairs: int = GRADIENT_PAIRS) -> np.ndarray:
     """Standard normal noise and its opposite, shaped ``(2, pairs, size)``."""
-    noise = rng.standard_normal((GRADIENT_PAIRS, size))
+    noise = rng.standard_normal((n_pairs, size))
     return np.stack([noise, -noise])
 
 
-def weigh(values: Callable[[np.ndarray], np.ndarray], gaussian: Gaussian, n: int, rng: Any) -> WeightCheck:
-    noise = rng.standard_normal((n, gaussian.factor.shape[1]))
-    points = gaussian.at(noise)
-    return by_weights(points, values(points) + np.sum(noise**2, axis=1) / 2)
+def pareto_smooth(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
+    """Normalised, smoothed log weights of independent draws, and the shape k of their tail."""
+    n, finite = len(log_weights), np.isfinite(log_weights)
+    if not finite.any():
+        return np.full(n, -np.log(n)), np.inf
+    logs = np.where(finite, log_weights - log_weights[finite].max(), -np.inf)
+    length, order = int(np.ceil(min(n / 5, 3 * np.sqrt(n)))), np.argsort(logs)
+    shape = np.inf
+    if length >= 5:
+        cutoff, tail = np.exp(logs[order[-length - 1]]), order[-length:]
+        excess = np.exp(logs[tail]) - cutoff
+        if cutoff > 1 - 1e-6:
+            shape = 0.0  # level weights have no tail to fit
+        elif excess[round(length / 4) - 1] > 1e-100:
+            shape, scale = _generalised_pareto(excess)
+            survival = 1 - (np.arange(length) + 0.5) / length
+            with np.errstate(over="ignore"):
+                logs[tail] = np.minimum(np.log(cutoff + scale * np.expm1(-shape * np.log(survival)) / shape), 0)
+    return logs - np.logaddexp.reduce(logs), float(shape)
 
 
-def check_gaussian(posterior: Posterior, gaussian: Gaussian, n: int, rng: np.random.Generator) -> Check:
-    """With ``n`` draws for the weights."""
-    size = gaussian.factor.shape[1]
-    # A few weights seldom pass a large Gaussian, and are few only where each is dear.
-    if size <= FEW_COORDINATES or n > FEWEST_WEIGHED:
-        check = weigh(posterior.values, gaussian, n, rng)
-        if check.passed or size <= FEW_COORDINATES:
-            return check
-    noise = in_pairs(rng, size)
-    gradients = posterior.gradients(gaussian.at(noise.reshape(-1, size)))
-    pulls = (gradients @ gaussian.factor).reshape(noise.shape) + noise
-    return by_gradients(noise @ gaussian.factor.T, pulls @ gaussian.factor.T, np.sum(gaussian.factor**2, axis=1))
+def _generalised_pareto(excess: np.ndarray) -> tuple[float, float]:
+    """Zhang and Stephens's estimate from sorted values: the profile likelihood averages a grid of -shape / scale."""
+    n = len(excess)
+    size = 30 + int(np.sqrt(n))
+    grid = 1 / excess[-1] + (1 - np.sqrt(size / (np.arange(size) + 0.5))) / (3 * excess[int(n / 4 + 0.5) - 1])
+    shapes = np.log1p(-grid[:, None] * excess).mean(axis=1)
+    profile = n * (np.log(-grid / shapes) - shapes - 1)
+    ratio = np.average(grid, weights=np.exp(profile - profile.max()))
+    shape = np.log1p(-ratio * excess).mean()
+    # Ten imagined values at 0.5 steady the shape of a short tail.
+    return (n * shape + 5) / (n + 10), -shape / ratio
+
+
+@dataclass(frozen=True)
+class Gaussian:
+    """``mean + factor @ noise``, for standard normal noise."""
+
+    mean: np.ndarray
+    factor: np.ndarray
+
+    def at(self, noise: np.ndarray) -> np.ndarray:
+        return self.mean + noise @ self.factor.T
+
+
+def standard_noise(seed: int, num_chains: int, num_samples: int, dimension: int) -> np.ndarray:
+    return np.random.default_rng(seed).standard_normal((num_chains, num_samples, dimension))
+
+
+def at_mode(optimum: Optimum) -> tuple[Gaussian, bool]:
+    """The Laplace approximation, and whether the point is a strict maximum.
+
+    If it is not, the Gaussian is still proper and wide, so that it can start a sampler.
+    """
+    point, scale = optimum.point, optimum.start.scale
+    size = np.sqrt(np.maximum(np.abs(np.diag(point.hessian)), 1e-12 / scale**2))
+    curvature, axes = np.linalg.eigh(-point.hessian / np.outer(size, size))
+    if curvature.min(initial=1) > 1e-12:
+        # The symmetric root does not depend on the signs or the order of the eigenvectors.
+        return Gaussian(point.z, (axes / np.sqrt(curvature)) @ axes.T / size[:, None]), True
+    curvature, axes = np.linalg.eigh(-point.hessian * np.outer(scale, scale))
+    return Gaussian(point.z, scale[:, None] * axes / np.sqrt(np.maximum(curvature, 1))), False

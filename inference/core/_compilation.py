@@ -22,6 +22,7 @@ from ppmodels._core.unstable import quick_compiler_options
 from ppmodels.inference.core._program import Program, TracedProgram
 from ppmodels.models import Model
 from ppmodels.terms import Term
+from ppmodels.terms.core._whole import Function as FunctionTerm
 
 _MOST_KEPT = 4
 # A program of so few numbers takes far longer to compile than to run.
@@ -161,11 +162,11 @@ def _step_compilers(function: Function) -> Callable[[Hashable], Function]:
 
 def runner_for(program: Program) -> Runner | ConstantsRunner:
     model = program.model
-    if model.reads_data_directly:
+    if model._is_function:
         return ConstantsRunner(program)
     if is_own_program(model):
         return Runner(program, (type(model).__name__, model.parameters, program_digest(program)))
-    keys = tuple(key for term in model.predictor.terms if (key := term.code_key()) is not None)
+    keys = tuple(term.code_key() for term in model._predictor.of_kind(FunctionTerm))
     return Runner(program, keys or None)
 
 
@@ -183,14 +184,14 @@ def _is_part(node: Any) -> bool:
 
 def is_own_program(model: Model) -> bool:
     """Whether a user wrote its NumPyro statements, or the class of a term or a prior."""
-    if model.reads_data_directly or model.has_user_code:
+    if model._is_function or model._has_user_code:
         return True
     return any(type(part).__module__.split(".")[0] not in ("ppmodels", "numpyro") for part in _parts(model))
 
 
 def prior_program(model: Model, records: Any) -> Program:
     """A program whose latent sites are the prior's. Only a user's function needs the data for that."""
-    return Program(model, model.pack(records) if model.reads_data_directly else None, np.float64(1))
+    return Program(model, model.pack(records) if model._is_function else None, np.float64(1))
 
 
 def program_digest(program: Program) -> str:

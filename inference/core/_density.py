@@ -14,20 +14,23 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpyro import handlers
 
 from ppmodels._core.limits import check_parameters
 from ppmodels._core.padding import pad, padded_size
 from ppmodels._core.parallel import run_each
-from ppmodels._core.threads import cores
+from ppmodels._core.threads import cores, numpyro_lock
 from ppmodels.data._replicates import Records
-from ppmodels.inference.core._compilation import Runner, reads_sites, runner_for
+from ppmodels.inference.core._compilation import Runner, prior_program, reads_sites, runner_for
 from ppmodels.inference.core._program import Program, Site, step_of, unconstrained
 from ppmodels.models import Model
+from ppmodels.models._life_cycle import refined
 
 # Of the central differences that stand in for a second derivative which JAX does not have.
 _STEP = 1e-5
 # Points times the numbers that the program holds.
 _WORTH_THREADS = 4e6
+_AT_ONCE = 100
 
 
 def second_order(function: Callable[[Any], tuple[Any, Any]], z: Any) -> tuple[Any, Any, Any]:
@@ -103,7 +106,7 @@ class Density:
     def with_records(self, records: Records) -> "Density":
         """For the same model on records with the same windows."""
         if not isinstance(self.runner, Runner):
-            return Density(self.model.refitted_to(records), records, self.use_priors)
+            return Density(self.model._refitted_to(records), records, self.use_priors)
         other = copy.copy(self)
         other.records = records
         other.runner = self.runner.with_data(self.model.pack(records))
@@ -120,10 +123,10 @@ class Density:
 
     def is_stale(self, z: np.ndarray) -> bool:
         """Whether the model would lay out its sums over pairs of events anew for this point."""
-        if not self.model.has_places:
+        if not self.model._has_places:
             return False
-        finer = self.model.refined(self.constrain(z), self.records)
-        return finer is not None and finer.resolution.reference != self.model.resolution.reference
+        finer = refined(self.model, self.constrain(z), self.records)
+        return finer is not None and finer._resolution.reference != self.model._resolution.reference
 
     def values(self, zs: np.ndarray) -> np.ndarray:
         """The objective at each row, with -inf where it is undefined."""
@@ -137,6 +140,10 @@ class Density:
         else:
             values = of_part(zs)
         return np.where(np.isnan(values), -np.inf, values)
+
+    def gradients(self, zs: np.ndarray) -> np.ndarray:
+        """Of the objective, at each row."""
+        return np.concatenate([np.asarray(self.call(_gradients, rows)) for rows in chunks(zs, 64)])[: len(zs)]
 
     def constrain(self, zs: np.ndarray) -> dict[str, np.ndarray]:
         """The reported parameters for an array of points, with its leading axes."""
@@ -173,6 +180,10 @@ def _derivatives(program: Program, z: Any) -> Any:
 
 def _values(program: Program, zs: Any, n: Any) -> Any:
     return jax.lax.fori_loop(0, n, lambda k, out: out.at[k].set(program.log_density(zs[k])), jnp.zeros(len(zs)))
+
+
+def _gradients(program: Program, zs: Any) -> Any:
+    return jax.lax.map(jax.grad(program.log_density), zs, batch_size=16)
 
 
 def _constrain(program: Program, zs: Any) -> Any:
@@ -237,3 +248,23 @@ def _from_prior(program: Program, seed: Any, n: int) -> Any:
         return _coordinates(program, choose)
 
     return jax.vmap(one)(jax.random.split(jax.random.key(seed), n))
+
+
+def prior_draws(model: Model, records: Records, n: int, seed: int) -> dict[str, np.ndarray]:
+    """Shaped ``(1, n, ...)``. Raises NotImplementedError if the prior is improper, or has a factor."""
+    run = runner_for(prior_program(model, records))
+    parts = [jax.device_get(run(_draws, (seed, batch), {})) for batch in range(-(-n // _AT_ONCE))]
+    draws = {each.name: np.concatenate([part[each.name] for part in parts])[:n] for each in model.parameters}
+    return {name: values[None] for name, values in model._as_reported(draws, records).items()}
+
+
+@reads_sites
+def _draws(program: Program, seed: Any, batch: Any) -> Any:
+    def one(key: Any) -> Any:
+        with numpyro_lock, handlers.trace() as trace, handlers.seed(rng_seed=key):
+            params = program.statements()
+        if any(site.get("infer", {}).get("is_auxiliary") and site["is_observed"] for site in trace.values()):
+            raise NotImplementedError("a numpyro.factor weights it")
+        return params
+
+    return jax.lax.map(one, jax.random.split(jax.random.fold_in(jax.random.key(seed), batch), _AT_ONCE))

@@ -1,17 +1,16 @@
-"""From a Gaussian approximation to draws that can be trusted: check it, and where it is off, repair it.
+"""From an approximation to draws that can be trusted: check it, and where it is off, repair it.
 
 The first repair is importance resampling. The last, for a model's default method, is to sample. Each is tried only if
 its cost is bearable, judged by the size of the data so that the same fit always takes the same route.
 """
 
-from collections.abc import Callable, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import jax
 import numpy as np
 
-from ppmodels._core.errors import check_integer
 from ppmodels.inference.core._approximation import (
     BY_CHAINS,
     FEW_COORDINATES,
@@ -19,41 +18,62 @@ from ppmodels.inference.core._approximation import (
     UNCHECKED,
     Check,
     GradientCheck,
-    Posterior,
+    WeightCheck,
     advice_from,
-    check_gaussian,
+    by_weights,
+    pareto_smooth,
 )
-from ppmodels.inference.core._density import Density, chunks
-from ppmodels.inference.core._gaussian import Gaussian, at_mode, standard_noise
-from ppmodels.inference.core._newton import Optimum
-from ppmodels.inference.core._program import Program
-from ppmodels.inference.core._resampling import MOST_ROUNDS, ROUND, Weighted, adapt
-from ppmodels.inference.core._result import Result
-from ppmodels.inference.core._search import Job
+from ppmodels.inference.core._options import Laplace, Mcmc, Shape
+from ppmodels.inference.core._resampling import MOST_ROUNDS, ROUND, Weighted
+from ppmodels.inference.core._result import GAUSSIAN, Result
+from ppmodels.models._model import Model
 
 # In numbers read, over all evaluations of the density. One core reads about 3e8 in a second.
-_CHECKING_BUDGET = 4e8
 _RESAMPLING_BUDGET = 5e9
 _SAMPLING_BUDGET = 2e10
 _GRADIENTS_IN_A_RUN = 40_000
+_POOL = 6000
+# Draws that are less efficient than this leave importance resampling no chance.
+_HOPELESS = 0.05
 FEWEST_SAMPLED = 2000
-# Another mode counts if the Laplace approximation gives it this share of the best one's mass.
-_RIVAL_SHARE = 0.01
-MAX_ITER = 200
-
-# From the number of chains and the number of draws in each.
-Sampler = Callable[[int, int], Result]
+Sampler = Callable[[Mcmc], Result]
 
 
-@dataclass(frozen=True)
-class Shape:
-    """How many draws were asked for."""
+class Approximation(ABC):
+    """A Gaussian, or a mixture of them, in unconstrained coordinates.
 
-    num_chains: int
-    num_samples: int
+    Attributes:
+        size: The number of coordinates in which it is Gaussian.
+        n_weighed: How many importance weights a check can afford.
+        rounds: How many rounds of importance sampling a repair can afford.
+    """
 
-    def noise(self, seed: int, size: int) -> np.ndarray:
-        return standard_noise(seed, self.num_chains, self.num_samples, size)
+    size: int
+    n_weighed: int
+    rounds: int
+
+    @abstractmethod
+    def draws(self, shape: Shape, seed: int) -> np.ndarray:
+        """Shaped ``(chain, draw, coordinate)``."""
+
+    @abstractmethod
+    def weighed(self, n: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """Some draws, and at each the log of the posterior over its density."""
+
+    @abstractmethod
+    def gradient_check(self, rng: np.random.Generator) -> GradientCheck: ...
+
+    def reweighted(self, check: WeightCheck, rng: np.random.Generator) -> Weighted | None:
+        """Draws enough to resample from, unless that is hopeless or too dear."""
+        if check.efficiency <= _HOPELESS or self.rounds * ROUND < _POOL:
+            return None
+        points, log_ratios = self.weighed(_POOL, rng)
+        log_weights, pareto_k = pareto_smooth(log_ratios)
+        return Weighted(points, log_ratios, np.exp(log_weights), pareto_k)
+
+    def doubts(self, weighted: Weighted | None) -> tuple[str, ...]:
+        """What is known against it that a check of its own draws cannot show."""
+        return ()
 
 
 @dataclass(frozen=True)
@@ -72,42 +92,11 @@ class Draws:
     def are_resampled(self) -> bool:
         return self.weighted is not None and self.weighted.is_reliable
 
-
-@dataclass(frozen=True)
-class Compiled:
-    """A model's compiled density as a ``Posterior``, and what it costs."""
-
-    density: Density
-    # About how many numbers one evaluation reads, for all the parts of the fit.
-    cost: float
-
-    @classmethod
-    def of(cls, job: Job, density: Density, z: np.ndarray) -> "Compiled":
-        sites = density.model.sites(density.constrain(z), job.records)
-        working = sum(process.footprint(tuple(job.records[k] for k in own)) for process, own in sites)
-        stored = density.runner.size
-        return cls(density, float(job.n_parts * (stored + working)))
-
-    def values(self, zs: np.ndarray) -> np.ndarray:
-        return self.density.values(zs)
-
-    def gradients(self, zs: np.ndarray) -> np.ndarray:
-        return gradients(self.density, zs)
-
-    @property
-    def n_checked(self) -> int:
-        return int(np.clip(_CHECKING_BUDGET / self.cost, FEWEST_WEIGHED, 1000))
-
-    @property
-    def rounds(self) -> int:
-        return rounds_for(self.cost)
-
-    @property
-    def can_be_sampled(self) -> bool:
-        return self.cost * _GRADIENTS_IN_A_RUN <= _SAMPLING_BUDGET
-
-    def checked_draws(self, gaussians: Sequence[Gaussian], seed: int, shape: Shape, repair: bool = True) -> Draws:
-        return checked_draws(self, gaussians, seed, shape, self.n_checked, self.rounds if repair else 0)
+    def result(self, model: Model, params: Any, draws: Any, log_likelihood: float | None, search: Any) -> Result:
+        """``draws`` are these as parameters. ``search`` has the ``history`` and the ``failure`` that led to them."""
+        failures = () if search.failure is None else (search.failure,)
+        found = Result(model, params, draws, log_likelihood, GAUSSIAN, failures, self.advice, self.diagnostics)
+        return replace(found, objective=search.history)
 
 
 def rounds_for(cost: float) -> int:
@@ -115,88 +104,48 @@ def rounds_for(cost: float) -> int:
     return int(min(_RESAMPLING_BUDGET / ROUND / cost, MOST_ROUNDS))
 
 
-def gradients(density: Density, zs: np.ndarray) -> np.ndarray:
-    parts = [np.asarray(density.call(_gradients, rows)) for rows in chunks(zs, 64)]
-    return np.concatenate(parts)[: len(zs)]
+def can_be_sampled(cost: float) -> bool:
+    return cost * _GRADIENTS_IN_A_RUN <= _SAMPLING_BUDGET
 
 
-def _gradients(program: Program, zs: Any) -> Any:
-    return jax.lax.map(jax.grad(program.log_density), zs, batch_size=16)
-
-
-def checked_draws(
-    posterior: Posterior, gaussians: Sequence[Gaussian], seed: int, shape: Shape, n_checked: int, rounds: int
-) -> Draws:
-    """Draws of the first Gaussian if it passes its check, or else resampled ones. Any others are at rival modes."""
-    gaussian = gaussians[0]
-    size = gaussian.factor.shape[1]
+def draws_of(approximation: Approximation, options: Laplace, seed: int, is_sound: bool = True) -> Draws:
+    """Its own if it passes its check, or else resampled ones. After a search that failed there is no check."""
+    if not is_sound:
+        return Draws(approximation.draws(options, seed), dict(UNCHECKED))
     rng = np.random.default_rng([seed, 1])
-    check = check_gaussian(posterior, gaussian, n_checked, rng)
-    advice = advice_from(check) or _rival_advice(gaussians)
+    check, weights = _checked(approximation, rng)
+    is_good = check.is_close if approximation.size <= FEW_COORDINATES else check.passed
     weighted = None
-    if (advice or not check.is_close) and rounds > 1 and size <= FEW_COORDINATES:
-        weighted = adapt(posterior.values, gaussians, rounds, rng)
-        if weighted.is_reliable:
-            points = weighted.resampled((shape.num_chains, shape.num_samples), rng)
-            return Draws(points, check.diagnostics() | weighted.diagnostics(), (), weighted)
-        advice = advice or _heavy_tail_advice(weighted, rounds)
-    return Draws(_recentred(gaussian, check).at(shape.noise(seed, size)), check.diagnostics(), advice, weighted)
-
-
-def unchecked_draws(gaussian: Gaussian, seed: int, shape: Shape) -> Draws:
-    """For a search that did not converge, and says so."""
-    return Draws(gaussian.at(shape.noise(seed, gaussian.factor.shape[1])), dict(UNCHECKED))
-
-
-def _recentred(gaussian: Gaussian, check: Check) -> Gaussian:
-    """Small skews of many margins add up in a total such as the expected count, and this takes them out."""
+    if options.repair and weights is not None and (not is_good or approximation.doubts(None)):
+        weighted = approximation.reweighted(weights, rng)
+        if weighted is not None and weighted.is_reliable:
+            diagnostics = weights.diagnostics() | weighted.diagnostics()
+            return Draws(weighted.resampled(options.shape, rng), diagnostics, (), weighted)
+    points = approximation.draws(options, seed)
     if isinstance(check, GradientCheck) and check.passed:
-        return replace(gaussian, mean=gaussian.mean + check.move)
-    return gaussian
+        points += check.move  # small skews of many margins add up in a total, such as the expected count
+    return Draws(points, check.diagnostics(), advice_from(check) or approximation.doubts(weighted), weighted)
 
 
-def _rival_advice(gaussians: Sequence[Gaussian]) -> tuple[str, ...]:
-    if len(gaussians) == 1:
-        return ()
-    return (f"The posterior has {len(gaussians)} modes or more, and these draws are from the highest alone.",)
-
-
-def _heavy_tail_advice(weighted: Weighted, rounds: int) -> tuple[str, ...]:
-    """A Gaussian's own draws can pass, while wider ones find mass that it never reaches."""
-    if rounds < MOST_ROUNDS:
-        return ()
-    return (
-        f"The posterior has far heavier tails than the Gaussian approximation (Pareto k {weighted.pareto_k:.2f}). "
-        'Its intervals may be too narrow; use method="mcmc".',
-    )
-
-
-def modes_of(optimum: Optimum) -> list[Gaussian]:
-    """The Gaussian at the best optimum, and one at each other that is apart from it and has weight of its own."""
-    gaussians = [at_mode(optimum)[0]]
-    best = _log_mass(optimum, gaussians[0])
-    for other in optimum.others:
-        if other.failure is not None:
-            continue
-        gaussian, is_maximum = at_mode(other)
-        distances = [np.linalg.norm(np.linalg.solve(each.factor, gaussian.mean - each.mean)) for each in gaussians]
-        if is_maximum and min(distances) > 1 and _log_mass(other, gaussian) > best + np.log(_RIVAL_SHARE):
-            gaussians.append(gaussian)
-    return gaussians
-
-
-def _log_mass(optimum: Optimum, gaussian: Gaussian) -> float:
-    return optimum.point.value + float(np.linalg.slogdet(gaussian.factor)[1])
+def _checked(approximation: Approximation, rng: np.random.Generator) -> tuple[Check, WeightCheck | None]:
+    """The check that has the last word, and that by weights if there was one."""
+    is_small = approximation.size <= FEW_COORDINATES
+    # A few weights seldom pass a large Gaussian, and are few only where each is dear.
+    if not is_small and approximation.n_weighed <= FEWEST_WEIGHED:
+        return approximation.gradient_check(rng), None
+    weights = by_weights(*approximation.weighed(max(approximation.n_weighed, FEWEST_WEIGHED), rng))
+    is_clear = weights.efficiency >= 0.2 and weights.shift > weights.noise
+    return weights if is_small or weights.passed or is_clear else approximation.gradient_check(rng), weights
 
 
 def by_sampling(sample: Sampler, shape: Shape, because: str, fewest: int = FEWEST_SAMPLED) -> Result:
-    """``sample(num_chains, num_samples)`` in place of an approximation, with draws of the shape that was asked for.
+    """A sampler's result in place of an approximation, with draws of the shape that was asked for.
 
     The chains are as long as the judgement of their convergence needs, however few draws are kept.
     """
     num_chains = max(shape.num_chains, 2)
-    num_samples = max(shape.num_samples, fewest // num_chains)
-    result = sample(num_chains, num_samples)
+    num_samples = max(shape.num_samples, fewest // num_chains, 8)
+    result = sample(Mcmc(num_chains, num_samples))
     kept: Any = np.arange(shape.num_samples) * num_samples // shape.num_samples
     if num_samples == shape.num_samples:
         kept = slice(None)
@@ -216,11 +165,6 @@ class Attempt:
 
     result: Result
     sampler: Sampler | None
-
-
-def may_sample(repair: bool, max_iter: int) -> bool:
-    """A lowered ``max_iter`` asks for a quick answer."""
-    return repair and check_integer("max_iter", max_iter) >= MAX_ITER
 
 
 def repaired(result: Result, sampler: Sampler | None, shape: Shape) -> Result:

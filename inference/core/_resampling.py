@@ -11,8 +11,7 @@ from typing import Any
 import numpy as np
 from scipy.special import gammaln, logsumexp
 
-from ppmodels.inference.core._gaussian import Gaussian
-from ppmodels.inference.core._pareto import pareto_smooth
+from ppmodels.inference.core._approximation import Gaussian, pareto_smooth
 
 ROUND = 1024
 MOST_ROUNDS = 16

@@ -39,7 +39,7 @@ class Result:
     # Set where the likelihood alone was maximised.
     n_free: int | None = None
 
-    def by(self, structure: type[Structure], how: str = "") -> "Result":
+    def by(self, structure: Structure | type[Structure], how: str = "") -> "Result":
         """Marked as found through a structure, unless it is marked already. ``how`` is added to the mark."""
         return replace(
             self, diagnostics=self.diagnostics | {"route": self.diagnostics.get("route", structure.title) + how}
@@ -47,7 +47,7 @@ class Result:
 
     def in_order(self) -> "Result":
         """With any arbitrary labels in the model's own order."""
-        relabel = self.model.relabelling(self.params)
+        relabel = self.model._relabelling(self.params)
         if relabel is None:
             return self
         columns = {name: relabel(column) for name, column in self.columns.items()}
@@ -60,7 +60,7 @@ class Result:
             name: np.concatenate([np.asarray(self.params[name])[None], values.reshape(-1, *values.shape[2:])])
             for name, values in self.draws.items()
         }
-        ordered = self.model.as_reported(stacked, ())
+        ordered = self.model._as_reported(stacked, ())
         draws = {name: values[1:].reshape(self.draws[name].shape) for name, values in ordered.items()}
         return replace(self, params=self.params | {name: values[0] for name, values in ordered.items()}, draws=draws)
 

@@ -7,17 +7,16 @@ from typing import Any
 import jax
 import numpy as np
 
-from ppmodels._core.errors import check_integer, check_positive
 from ppmodels._core.progress import progress_bar
 from ppmodels.data._replicates import Records
 from ppmodels.domains._sweep import TooRough
 from ppmodels.inference.core._density import Density, Start
 from ppmodels.inference.core._newton import Optimum, newton
 from ppmodels.models import Model
+from ppmodels.models._life_cycle import refined
 from ppmodels.models._model import Kind
-from ppmodels.structures import Structure
 
-Climb = Callable[[Density, Start, int, float, Callable[[], Any]], Optimum]
+Maximiser = Callable[[Density, Start, int, float, Callable[[], Any]], Optimum]
 
 _PRIOR_DRAWS = 128
 _PRIOR_STARTS = 6
@@ -37,11 +36,11 @@ class Job:
     progress: bool | None
     checkpoint: Any = None
     n_parts: int = 1
-    structure: Structure | None = None
+    structure: Any = None
 
     def offered(self, kind: type[Kind]) -> Kind:
         """The structure that its route was chosen by, or another that the model is known to have."""
-        found = self.structure if isinstance(self.structure, kind) else self.model.structure(kind, self.records)
+        found = self.structure if isinstance(self.structure, kind) else kind.of(self.model, self.records)
         assert found is not None
         return found
 
@@ -51,12 +50,11 @@ class Job:
 
 
 def find_mode(
-    job: Job, max_iter: int, tol: float, *, use_priors: bool = True, climb: Climb = newton
+    job: Job, max_iter: int, tol: float, *, use_priors: bool = True, maximise: Maximiser = newton
 ) -> tuple[Density, Optimum]:
-    max_iter, tol = check_integer("max_iter", max_iter), check_positive("tol", tol)
-    density = Density(job.model if use_priors else job.model.for_likelihood(), job.records, use_priors)
+    density = Density(job.model if use_priors else job.model._for_likelihood(), job.records, use_priors)
     with progress_bar("optimising", None, job.progress) as bar:
-        found = [climb(density, start, max_iter, tol, bar.update) for start in starts_of(density, job.seed)]
+        found = [maximise(density, start, max_iter, tol, bar.update) for start in starts_of(density, job.seed)]
         best = max(found, key=lambda each: (each.point.finite, each.failure is None, each.point.value))
         if not best.point.finite:
             raise ValueError(
@@ -66,11 +64,11 @@ def find_mode(
             )
         others = tuple(each for each in found if each is not best)
         for _ in range(REFINEMENTS):
-            finer = density.model.refined(density.constrain(best.point.z), job.records)
+            finer = refined(density.model, density.constrain(best.point.z), job.records)
             if finer is None:
                 return density, replace(best, others=others)
             density = Density(finer, job.records, use_priors)
-            best = climb(density, replace(best.start, z=best.point.z), max_iter, tol, bar.update)
+            best = maximise(density, replace(best.start, z=best.point.z), max_iter, tol, bar.update)
     raise unsettled(job.model)
 
 
@@ -85,7 +83,7 @@ def unsettled(model: Model) -> TooRough:
 
 def starts_of(density: Density, seed: int) -> list[Start]:
     try:
-        offered = [density.start(values) for values in density.model.starts(density.records)]
+        offered = [density.start(values) for values in density.model._starts(density.records)]
         return offered or _best_of_prior(density, seed)
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
         raise ValueError(

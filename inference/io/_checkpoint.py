@@ -24,7 +24,8 @@ from ppmodels.inference.io._witness import witness
 from ppmodels.models import Model
 from ppmodels.parameters._parameter import Parameter
 
-_FORMAT = 1
+# It rises whenever a sampler or its state changes.
+_FORMAT = 2
 
 
 class _StateEncoder(Encoder):
@@ -91,13 +92,15 @@ class Checkpoint:
             with self.path.open("rb") as stream, np.load(stream, allow_pickle=False) as stored:
                 self._arrays = dict(stored)
             manifest = json.loads(self._arrays["manifest"].tobytes())
-            same, self._stored = (
-                (manifest["format"], manifest["job"]) == (_FORMAT, self.fingerprint),
-                manifest["chains"],
-            )
+            version, job, self._stored = manifest["format"], manifest["job"], manifest["chains"]
         except (zipfile.BadZipFile, EOFError, KeyError, TypeError, ValueError):
             raise ValueError(f"{self.path.name} is not a whole checkpoint. Delete it, or name another file.") from None
-        if not same:
+        if version != _FORMAT:
+            raise ValueError(
+                f"{self.path.name} is the checkpoint of another release, whose samplers differ. Finish the run with "
+                "that release and save the fit, which opens here; or name another file."
+            )
+        if job != self.fingerprint:
             raise ValueError(
                 f"{self.path.name} is the checkpoint of another run: its model, data, seed or options differ. Delete "
                 "it, or name another file."

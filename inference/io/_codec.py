@@ -5,6 +5,7 @@ A value that is not plain JSON is an object whose ``"is"`` says what it is. docs
 
 import datetime
 import inspect
+import zlib
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -13,6 +14,20 @@ import pandas as pd
 
 _INLINE = 16
 _MOST_TEXT_BYTES = 2**31
+FORMAT = 3
+RESULT = (
+    "params",
+    "log_likelihood",
+    "uncertainty",
+    "failures",
+    "advice",
+    "diagnostics",
+    "sample_stats",
+    "columns",
+    "objective",
+    "n_free",
+)
+SETTINGS = ("data", "method", "seed", "options", "n_blocks")
 
 
 class Encoder:
@@ -84,3 +99,12 @@ class Decoder:
 def argument_names(kind: type) -> list[str]:
     parameters = inspect.signature(kind.__init__).parameters.values()  # type: ignore[misc]
     return [each.name for each in parameters if each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD)][1:]
+
+
+def checksum(values: np.ndarray) -> int:
+    """Of the numbers, whatever their type and byte order."""
+    return zlib.crc32(np.ascontiguousarray(values, dtype="<f8").tobytes())
+
+
+def stored_name(name: Any) -> str:
+    return str(name).replace("/", "\N{DIVISION SLASH}")

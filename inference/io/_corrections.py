@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ppmodels.data._crs import differ
+from ppmodels.data.core._crs import differ
 
 # The last format that was written before these corrections.
 UNCORRECTED = 2

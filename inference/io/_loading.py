@@ -15,13 +15,13 @@ from ppmodels.data._record import Record
 from ppmodels.data._replicates import Records, as_records, total_count
 from ppmodels.distributions._packed import statistical_tolerance
 from ppmodels.inference.core._result import CORRECTED, EXACT, PRIOR, Result
+from ppmodels.inference.io._codec import FORMAT, RESULT, SETTINGS, checksum, stored_name
 from ppmodels.inference.io._corrections import UNCORRECTED, add_earlier_defaults, has_resampled_raster
-from ppmodels.inference.io._format import FORMAT, RESULT, SETTINGS, checksum, stored_name
 from ppmodels.inference.io._objects import ObjectDecoder, ObjectEncoder, check_gaps
 from ppmodels.inference.io._restored import numbers, of_type, require
 from ppmodels.inference.io._witness import agree, witness
 from ppmodels.models import Model
-from ppmodels.models._earlier import earlier_log_likelihood, is_corrected, is_reproducible
+from ppmodels.models._earlier import earlier_log_likelihood, had_other_nodes, is_corrected, is_reproducible
 from ppmodels.models._function import is_plain_model
 from ppmodels.parameters._parameter import Parameter
 
@@ -29,6 +29,8 @@ Arrays = dict[str, np.ndarray]
 
 # zlib packs no tighter than this, so a larger array cannot be in the file.
 _TIGHTEST_PACKING = 1100
+# Two rules for a field's integral may each be off by five times the usual tolerance.
+_SLACK_OF_A_FIELD = 10
 
 
 def read(path: str | os.PathLike[str], model: Any) -> tuple[Result, dict[str, Any]]:
@@ -52,7 +54,7 @@ def read(path: str | os.PathLike[str], model: Any) -> tuple[Result, dict[str, An
         _check_settings(settings, result.model)
         _check_result(result, records)
         _check_sums(manifest.get("checksums"), arrays, posterior)
-        change = _change(manifest, result, records)
+        change = _change(manifest, result, records, file_format)
         is_moved = bool(change) and has_resampled_raster(manifest, {getattr(each, "crs", None) for each in records})
         if change and file_format <= UNCORRECTED and (is_moved or is_corrected(result.model, records)):
             is_unchecked = bool(gaps) and (is_moved or not is_reproducible(result.model, records))
@@ -153,7 +155,7 @@ def _decoded(manifest: Any, arrays: Arrays, posterior: Arrays, given: ObjectEnco
     n_values = sum(np.size(value) for value in of_type(fields["params"], dict, "params").values())
     decode = ObjectDecoder(arrays, given.gaps, most=n_values, models=given.models)
     model = of_type(decode(manifest["model"]), Model, "The model")
-    require(model.is_frozen, "The model has no data.")
+    require(model._is_frozen, "The model has no data.")
     return Result(model, draws=draws, **fields), settings
 
 
@@ -226,7 +228,7 @@ def _check_sums(sums: Mapping[str, int] | None, arrays: Arrays, posterior: Array
         require(checksum(found[name]) == expected, f"The values of {name} are not those that were saved.")
 
 
-def _change(manifest: dict[str, Any], result: Result, records: Records) -> str | None:
+def _change(manifest: dict[str, Any], result: Result, records: Records, file_format: int) -> str | None:
     """How the rebuilt model differs from the one that was saved, if it does."""
     model = result.model
     if not model.traits.has_likelihood:
@@ -246,10 +248,13 @@ def _change(manifest: dict[str, Any], result: Result, records: Records) -> str |
         if agree(now, value) or agree(_as_fitted(model, records, result.params), value):
             continue
         change = f"it gives a log-likelihood of {now:.8g}, not {value:.8g}"
-        is_older = "checksums" not in manifest
-        if not (is_older and manifest["gaps"] and abs(now - value) <= statistical_tolerance(total_count(records))):
+        slack = 1 if "checksums" not in manifest and manifest["gaps"] else 0
+        if file_format <= UNCORRECTED and had_other_nodes(model):
+            slack = _SLACK_OF_A_FIELD
+        if not abs(now - value) <= slack * statistical_tolerance(total_count(records)):
             return change
-        warn(f"The model is not quite the one that was saved: {change}. That is within the error of quadrature.")
+        if manifest["gaps"]:
+            warn(f"The model is not quite the one that was saved: {change}. That is within the error of quadrature.")
     return None
 
 

@@ -15,13 +15,13 @@ from ppmodels import bases, models, terms
 from ppmodels._core.errors import check_choice
 from ppmodels._core.units import in_unit, is_quantity
 from ppmodels.data import Counts, Events, LinearNetwork, Pattern, Raster, Signal
-from ppmodels.data._accuracy import Accuracy
 from ppmodels.data._cells import Cells
-from ppmodels.data._clock import Clock
 from ppmodels.data._record import Record
 from ppmodels.data._replicates import as_records
 from ppmodels.data._signal import as_signal
-from ppmodels.data._ticks import Ticks
+from ppmodels.data.core._accuracy import Accuracy
+from ppmodels.data.core._clock import Clock
+from ppmodels.data.core._ticks import Ticks
 from ppmodels.data.io._series import is_series
 from ppmodels.distributions._packed import Resolution
 from ppmodels.distributions.excitation._link_prior import LinkPrior
@@ -31,6 +31,7 @@ from ppmodels.inference.io._restored import RESTORERS, of_type, require
 from ppmodels.models import Model
 from ppmodels.models._function import FunctionModel
 from ppmodels.terms import Distance, Term
+from ppmodels.terms.effects._reader import Reader
 
 _LABELLED = {"codes": "_codes", "names": "_names", "marks": "_marks", "attributes": "_attributes", "dropped": "dropped"}
 _LABELLED |= {"accuracy": "_accuracy", "recorded": "_recorded"}
@@ -116,7 +117,7 @@ class ObjectEncoder(Encoder):
             )
         if isinstance(value, Distance):
             return {"is": "distance", "wkb": value.geometry.wkb_hex, "crs": value.crs}
-        if _TERMS.get(name) is type(value):
+        if isinstance(value, Reader) and _TERMS.get(name) is type(value):
             return {"is": "term", "class": name, "arguments": self(value.recipe(), path)}
         if isinstance(value, Model):
             return self._model(value, path)
@@ -133,8 +134,8 @@ class ObjectEncoder(Encoder):
         return {"is": "gap", "path": path}
 
     def _model(self, model: Model, path: str) -> Any:
-        node: dict[str, Any] = {"is": "model", "class": type(model).__name__, "resolution": self(model.resolution)}
-        recipe = model.recipe()
+        node: dict[str, Any] = {"is": "model", "class": type(model).__name__, "resolution": self(model._resolution)}
+        recipe = model._to_recipe()
         if recipe.function is not None:
             return node | {"class": self._gap(recipe.function, path), "source": self(recipe.source)}
         if _MODELS.get(node["class"]) is not type(model):
@@ -270,8 +271,8 @@ class ObjectDecoder(Decoder):
         if source is not None:
             model = model.frozen(as_records(source))
         if node.get("defaults"):
-            model = model.with_defaults({name: self(prior) for name, prior in node["defaults"].items()})
-        return model.at_resolution(of_type(self(node["resolution"]), Resolution, "The resolution"))
+            model = model._with_defaults({name: self(prior) for name, prior in node["defaults"].items()})
+        return model._at_resolution(of_type(self(node["resolution"]), Resolution, "The resolution"))
 
     def _unfrozen(self, node: dict[str, Any], source: Any) -> Model:
         if isinstance(node["class"], str):
@@ -290,5 +291,5 @@ class ObjectDecoder(Decoder):
         arguments = self._sized(self(node["arguments"]))
         if not own.__init__.__module__.startswith("ppmodels."):
             # A user's constructor gets the arguments that they gave it, and priors.
-            arguments = given.recipe().arguments | {"priors": of_type(arguments["priors"], dict, "priors")}
+            arguments = given._to_recipe().arguments | {"priors": of_type(arguments["priors"], dict, "priors")}
         return own(**arguments)

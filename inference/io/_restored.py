@@ -10,15 +10,15 @@ import numpy as np
 from ppmodels._core.errors import check_integer, check_positive
 from ppmodels._core.limits import check_bins
 from ppmodels.data import Counts, Events, Pattern, Raster, Signal
-from ppmodels.data._accuracy import KINDS, Accuracy
 from ppmodels.data._attributes import check_attributes
 from ppmodels.data._cells import Cells
-from ppmodels.data._clock import Clock
-from ppmodels.data._columns import check_names
-from ppmodels.data._crs import check_crs
 from ppmodels.data._pattern import check_locations
-from ppmodels.data._ticks import Ticks
-from ppmodels.data._zones import UTC, check_zone, is_local
+from ppmodels.data.core._accuracy import KINDS, Accuracy
+from ppmodels.data.core._clock import Clock
+from ppmodels.data.core._columns import check_names
+from ppmodels.data.core._crs import check_crs
+from ppmodels.data.core._ticks import Ticks
+from ppmodels.data.core._zones import UTC, check_zone, is_local
 from ppmodels.distributions._packed import Resolution
 from ppmodels.domains._region import Region
 

@@ -14,6 +14,7 @@ from ppmodels.data._replicates import point_boxes, window_boxes
 from ppmodels.domains._stretches import is_within
 from ppmodels.inference.posterior._band_plots import plot_curve, plot_maps
 from ppmodels.inference.posterior._draws import at_places, flat_draws, per_record
+from ppmodels.terms.effects._field import Field
 
 if TYPE_CHECKING:
     from ppmodels.inference.posterior._fit import Fit
@@ -114,15 +115,20 @@ def places_of(fit: "Fit", record: Any, at: Any) -> np.ndarray:
         places = (record._interval if record._in_space else record.domain).plot_grid()
     else:
         places = check_locations(np.atleast_1d(record._clock.numbers(at, "at")), 1, "The times in at")[:, 0]
-        outside = (places < record.window[0]) | (places > record.window[1])
-        if fit._traits.has_memory and outside.any():
-            raise ValueError(
-                f"The intensity at {record._clock.show(places[outside][0])} depends on events outside the window, "
-                "which were not observed. Use fit.forecast for the future."
-            )
+        check_follows(fit, record, places)
     if not len(places):
         raise ValueError("at is empty. Give at least one place.")
     return places
+
+
+def check_follows(fit: "Fit", record: Any, times: np.ndarray) -> None:
+    """Raise a ValueError if the intensity at some time depends on events that are not known."""
+    outside = (times < record.window[0]) | (times > record.window[1])
+    if fit._traits.has_memory and outside.any():
+        raise ValueError(
+            f"The intensity at {record._clock.show(times[outside][0])} depends on events outside the window, "
+            "which were not observed. Use fit.forecast for the future."
+        )
 
 
 def reduced(
@@ -163,7 +169,10 @@ def _boxes_at(fit: "Fit", record: Any, places: np.ndarray) -> np.ndarray:
 def _spread_too_far(fit: "Fit", places: np.ndarray) -> bool:
     """Whether a field that covered them all would be far larger than one that covers the first."""
     boxes = point_boxes(places)
-    size = fit.model.predictor.continued_size
+
+    def size(boxes: np.ndarray) -> float:
+        return sum(field.continued_size(boxes) for field in fit.model._predictor.of_kind(Field))
+
     return places.ndim == 2 and size(boxes) > max(_MOST_WEIGHTS, 4 * size(boxes[:1]))
 
 

@@ -9,7 +9,9 @@ from ppmodels._core.plotting import (
     DATA_COLOUR,
     MODEL_COLOUR,
     axes,
+    draw_band,
     draw_map,
+    draw_rows,
     label_time,
     map_grid,
     map_panels,
@@ -33,9 +35,8 @@ def plot_curve(band: Any, ax: Any) -> Any:
         return _plot_rows(band, ax, at[order], mean)
     for k, name in enumerate(record._names or ["estimate" if band._is_point else f"mean and {band.level:.0%} band"]):
         colour = f"C{k}" if record._names else MODEL_COLOUR
-        ax.fill_between(at[order], lower[k], upper[k], color=colour, alpha=0.3, linewidth=0)
         marker = "o" if len(at) == 1 else None
-        ax.plot(at[order], mean[k], color=colour, linewidth=1, marker=marker, label=plain(name))
+        draw_band(ax, at[order], mean[k], lower[k], upper[k], colour, marker=marker, label=plain(name))
         if len(at) == 1:
             ax.vlines(at, lower[k], upper[k], color=colour)
     if not isinstance(record, Pattern) and band._along is None:
@@ -62,15 +63,10 @@ def _label_along(band: Any, ax: Any) -> None:
 
 def _plot_rows(band: Any, ax: Any, at: np.ndarray, mean: np.ndarray) -> Any:
     """Too many channels for curves: a row of colours for each one's mean."""
-    names, least = band._record._names, np.nanmax(mean) / 1000
-    drawn = ax.pcolormesh(
-        at, np.arange(len(mean)), np.maximum(mean, least), cmap="YlGnBu", norm=_scale(mean), rasterized=True
-    )
-    ticks = range(0, len(names), -(-len(names) // 12))
-    ax.set_yticks(ticks, [plain(names[k]) for k in ticks])
+    shown, names = np.maximum(mean, np.nanmax(mean) / 1000), list(map(plain, band._record._names))
+    draw_rows(ax, at, shown, names, plain(band._unit), cmap="YlGnBu", norm=_scale(mean))
     ax.set_ylabel(band._record._label)
     _label_along(band, ax)
-    ax.figure.colorbar(drawn, ax=ax, pad=0.02, label=plain(band._unit))
     return ax
 
 

@@ -57,9 +57,9 @@ def decluster(fit: "Fit") -> Any:
     totals = [np.zeros(len(record)) for record in records]
     for params in continued_draws(view):
         for process, own in view.model.sites(params, records):
-            if process.excitation is None:
+            if process._excitation is None:
                 raise ValueError(f"In {fit.model!r} no event triggers another, so there is nothing to decluster.")
             for k in own:
-                totals[k] += process.excitation.background_shares(records[k])
+                totals[k] += process._excitation.background_shares(records[k])
     pairs = zip(flattened(records, False), totals, strict=True)
     return as_given([Declustering(record, total / view._n_draws) for record, total in pairs], fit.data)

@@ -11,11 +11,12 @@ from ppmodels._core.errors import check_choice, check_probability
 from ppmodels._core.precision import in_float64
 from ppmodels._core.threads import one_blas_thread
 from ppmodels.data import Counts, Events
-from ppmodels.data._clock import to_floats
 from ppmodels.data._replicates import time_span
+from ppmodels.data.core._clock import to_floats
 from ppmodels.domains._region import mesh
 from ppmodels.inference.posterior._fit import Fit
 from ppmodels.inference.posterior._states import States
+from ppmodels.terms.effects._holding import tracked_field
 
 _NODES = {1: 200, 2: 48, 3: 14}
 _FIELD_DRAWS = 200
@@ -67,7 +68,8 @@ def decode(
     """Follow a tracked variable from spikes alone, as a random walk seen through each channel's field.
 
     Args:
-        fields: For each channel to use, by its name, a fit of ``pp.LGCP(over=...)`` to the same tracked variable.
+        fields: For each channel to use, by its name, a fit of ``pp.LGCP(over=...)``, or of another ``Field``, to the
+            same tracked variable.
         data: The spikes to decode.
         bin_width: For ``Events``.
         method: ``"grid"`` is the Bayes filter on a grid of the places that were visited, and can hold several
@@ -98,18 +100,17 @@ def decode(
 
 
 def _is_place_field(fit: Any) -> bool:
-    return isinstance(fit, Fit) and fit.model.predictor.field is not None and fit._map_view is not fit
+    return isinstance(fit, Fit) and fit._map_view is not fit
 
 
 def _tabulated(fits: list[Fit], width: float, diffusion: Any) -> _Map:
-    field = fits[0].model.predictor.field
+    field = tracked_field(fits[0].model.terms)
     assert field is not None
-    design = field.layout
-    sides, dim = np.array(design.basis.domain), design.basis.dim
+    sides, dim = np.array(field.basis.domain), field.basis.dim
     axes = [np.linspace(low, high, _NODES[dim]) for low, high in sides]
     logs = np.log([fit._thinned(_FIELD_DRAWS).rate_map(mesh(axes)).mean for fit in fits]).T
-    periods = np.diff(sides)[:, 0] * [factor.periodic for factor in design.basis.factors]
-    paths = [design.coordinates(np.arange(*time_span((record,)), width)) for record in fits[0]._records]
+    periods = np.diff(sides)[:, 0] * [factor.periodic for factor in field.basis.factors]
+    paths = [field.for_record(each).values(np.arange(*time_span((each,)), width))[:, :dim] for each in fits[0]._records]
     if diffusion is None:
         longest = max(map(len, paths))
         if longest < 8:

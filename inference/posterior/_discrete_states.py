@@ -134,7 +134,7 @@ def _for_each_record(fit: "Fit", data: Any, find: Callable[[Any, Any, list[Discr
         raise ValueError(f"{fit.model!r} has no discrete states. Use pp.HiddenMarkov.")
     records = fit._records
     if data is not None:
-        records = fit.model.observed_records(
+        records = fit.model._observed_records(
             tuple(on_clock_of(each, as_records(fit.data)) for each in as_records(data))
         )
         fit.model.check(records)

@@ -1,18 +1,24 @@
 """Quantities of a fit's processes, evaluated for many draws at once."""
 
-from collections.abc import Callable, Iterator, Sequence
+import functools
+import threading
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from operator import itemgetter
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 
+from ppmodels._core.hoisting import Hoisted, hoist
 from ppmodels._core.padding import padded_size
+from ppmodels._core.parallel import run_each
 from ppmodels._core.progress import with_progress
+from ppmodels._core.threads import cores
 from ppmodels.data._blocks import Blocks
 from ppmodels.data._candidates import is_inexact
 from ppmodels.data._replicates import Records
 from ppmodels.inference.core._density import chunks
-from ppmodels.inference.posterior._over_draws import OverDraws
-from ppmodels.inference.posterior._true_records import rounding_gains
+from ppmodels.inference.inexact._true_records import rounding_gains
 
 if TYPE_CHECKING:
     from ppmodels.inference.posterior._fit import Fit
@@ -28,6 +34,7 @@ _GAIN_DRAWS = 6
 CONTINUATION = "continuation"
 
 Draws = dict[str, np.ndarray]
+_MOST_KEPT = 8
 
 
 def flat_draws(fit: "Posterior", most: int | None = None) -> Draws:
@@ -68,8 +75,8 @@ def continued_draws(fit: "Fit") -> Iterator[dict[str, Any]]:
         yield {name: values[0] for name, values in whole.items()}
 
 
-def _chunk_size(footprint: float) -> int:
-    return int(np.clip(2 ** int(np.log2(_NUMBERS_AT_ONCE / footprint)), 1, 256))
+def _chunk_size(memory_cost: float) -> int:
+    return int(np.clip(2 ** int(np.log2(_NUMBERS_AT_ONCE / memory_cost)), 1, 256))
 
 
 def per_record(
@@ -85,11 +92,11 @@ def per_record(
     ``evaluate(process, positions)`` gives the values of the records at those positions, joined and padded.
     """
     sites = fit.model.sites(fit.params, records)
-    footprint = sum(process.footprint(tuple(records[k] for k in own)) for process, own in sites) + sum(sizes)
+    memory_cost = sum(process._memory_cost(tuple(records[k] for k in own)) for process, own in sites) + sum(sizes)
     if fit._continuation is not None:
-        footprint += fit._continuation.size
+        memory_cost += fit._continuation.size
     total = count(draws)
-    size = 1 if total == 1 else _chunk_size(footprint)
+    size = 1 if total == 1 else _chunk_size(memory_cost)
     is_worth_compiling = total > _MOST_EAGER_CHUNKS * size
     if is_worth_compiling and fit._continuation is None:
         # Compiled code takes one draw at a time, so that only the results take room.
@@ -131,11 +138,7 @@ def block_log_likelihood(
 ) -> np.ndarray:
     """Shape ``(draws, records, blocks)``."""
 
-    def evaluate(process: Any, own: tuple[int, ...]) -> Any:
-        return process.block_log_probs(tuple(records[k] for k in own), blocks.of(own))
-
-    parts = per_record(fit, records, flat_draws(fit, most), [blocks.shape[1]] * len(records), evaluate, progress)
-    terms = np.concatenate([np.stack(part, axis=1) for part in parts])
+    terms = _in_blocks(fit, "_block_log_probs", records, blocks, flat_draws(fit, most), progress)
     if any(map(is_inexact, records)):
         some = _continued(fit, flat_draws(fit, _GAIN_DRAWS))
         draws = [{name: values[k] for name, values in some.items()} for k in range(count(some))]
@@ -147,11 +150,15 @@ def block_log_likelihood(
 def temporal_log_likelihood(fit: "Fit", records: Records, blocks: Blocks) -> np.ndarray:
     """For located events, that of their times in all the blocks, for each draw."""
 
-    def evaluate(process: Any, own: tuple[int, ...]) -> Any:
-        return process.temporal_log_probs(tuple(records[k] for k in own), blocks.of(own))
+    return _in_blocks(fit, "_temporal_log_probs", records, blocks, flat_draws(fit), False).sum(axis=(1, 2))
 
-    parts = per_record(fit, records, flat_draws(fit), [blocks.shape[1]] * len(records), evaluate)
-    return np.concatenate([np.sum(part, axis=(0, 2)) for part in parts])
+
+def _in_blocks(fit: "Fit", scores: str, records: Records, blocks: Blocks, draws: Draws, progress: Any) -> np.ndarray:
+    def evaluate(process: Any, own: tuple[int, ...]) -> Any:
+        return getattr(process, scores)(tuple(records[k] for k in own), blocks.of(own))
+
+    parts = per_record(fit, records, draws, [blocks.shape[1]] * len(records), evaluate, progress)
+    return np.concatenate([np.stack(part, axis=1) for part in parts])
 
 
 def thinned_log_likelihood(fit: "Fit", records: Records, blocks: Blocks, factor: float) -> np.ndarray:
@@ -159,3 +166,49 @@ def thinned_log_likelihood(fit: "Fit", records: Records, blocks: Blocks, factor:
     empty = tuple(record.select(np.zeros(len(record), dtype=bool)) for record in records)
     integrals = (factor - 1) * block_log_likelihood(fit, empty, blocks) if factor != 1 else 0
     return block_log_likelihood(fit, records, blocks) + integrals + blocks.counts(records) * np.log(factor)
+
+
+class OverDraws:
+    """Like ``jax.vmap(function)``, for chunks of one shape.
+
+    The function prepares its data in NumPy and then takes many small steps in JAX. Traced once, it does the first only
+    once, and the steps are compiled together.
+    """
+
+    def __init__(self, function: Callable[..., Any], is_worth_compiling: bool) -> None:
+        self.function = function
+        self.is_worth_compiling = is_worth_compiling
+        self.step: Hoisted | None = None
+        self.has_run = False
+
+    def __call__(self, *chunk: Any) -> Any:
+        if self.is_worth_compiling and self.step is None:
+            self.step = jax.device_put(hoist(self._with_data_concrete, *jax.tree.map(lambda rows: rows[0], chunk)))
+        if self.step is None:
+            return jax.vmap(self.function)(*chunk)
+        compiled = functools.partial(_compiled(self.step.operations), self.step)
+        parts = _parts(chunk)
+        # The first call compiles, which the threads would each do.
+        threads = self.has_run and len(parts) > 1
+        results = run_each(lambda part: jax.device_get(compiled(*part)), parts, None, "", False, threads=threads)
+        self.has_run = True
+        return jax.tree.map(lambda *arrays: np.concatenate(arrays), *results)
+
+    def _with_data_concrete(self, *draw: Any) -> Any:
+        """What does not depend on the draw is computed at once, as it is under ``vmap``."""
+        with jax.ensure_compile_time_eval():
+            return self.function(*draw)
+
+
+def _parts(chunk: tuple[Any, ...]) -> list[tuple[Any, ...]]:
+    """Equal parts, up to one for each core. Work that is on a thread already stays whole."""
+    size = len(jax.tree.leaves(chunk)[0])
+    most = cores() if threading.current_thread() is threading.main_thread() else 1
+    length = size // max(n for n in range(1, most + 1) if size % n == 0)
+    return [jax.tree.map(itemgetter(slice(first, first + length)), chunk) for first in range(0, size, length)]
+
+
+@functools.lru_cache(maxsize=_MOST_KEPT)
+def _compiled(operations: Hashable) -> Callable[..., Any]:
+    """One draw after another, since one draw's arrays fit the processor's cache and a chunk's do not."""
+    return jax.jit(lambda step, *chunk: jax.lax.map(lambda draw: step(*draw), chunk))

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ppmodels._core.plotting import MODEL_COLOUR, axes, draw_map, label_time, panels, plain
+from ppmodels._core.plotting import MODEL_COLOUR, axes, draw_band, draw_map, draw_rows, label_time, panels, plain
 
 _MOST_CURVES = 8
 _MOST_NAMED_LEVELS = 30
@@ -38,7 +38,9 @@ def plot_effect(band: Any, ax: Any) -> Any:
     ax = axes(None if ax is None else np.atleast_1d(ax)[0])
     ax.set_title(plain(band.name))
     if len(mean) > _MOST_CURVES and not band._chart.are_levels:
-        return _rows(band, ax, mean, names)
+        draw_rows(ax, band.at.ravel(), mean, names, band._unit, **_diverging(mean))
+        _label_along(band._chart, ax)
+        return ax
     ax.axhline(0, color="0.7", linewidth=0.7)
     (_intervals if band._chart.are_levels else _curves)(band, ax, mean, lower, upper, names)
     ax.set_ylabel(band._unit)
@@ -48,12 +50,9 @@ def plot_effect(band: Any, ax: Any) -> Any:
 
 
 def _curves(band: Any, ax: Any, mean: Any, lower: Any, upper: Any, names: list[str]) -> None:
-    at = band.at.ravel()
-    order = np.argsort(at)
     for k, name in enumerate(names):
         colour = f"C{k}" if band.columns else MODEL_COLOUR
-        ax.fill_between(at[order], lower[k, order], upper[k, order], color=colour, alpha=0.25, linewidth=0)
-        ax.plot(at[order], mean[k, order], color=colour, linewidth=1.2, label=name)
+        draw_band(ax, band.at.ravel(), mean[k], lower[k], upper[k], colour, label=name)
     _label_along(band._chart, ax)
 
 
@@ -87,15 +86,6 @@ def _intervals(band: Any, ax: Any, mean: Any, lower: Any, upper: Any, names: lis
 def _diverging(values: np.ndarray) -> dict[str, Any]:
     limit = float(np.abs(values).max()) or 1.0
     return {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
-
-
-def _rows(band: Any, ax: Any, mean: np.ndarray, names: list[str]) -> Any:
-    drawn = ax.pcolormesh(band.at.ravel(), np.arange(len(mean)), mean, rasterized=True, **_diverging(mean))
-    ticks = range(0, len(names), -(-len(names) // 12))
-    ax.set_yticks(ticks, [names[k] for k in ticks])
-    _label_along(band._chart, ax)
-    ax.figure.colorbar(drawn, ax=ax, pad=0.02, label=band._unit)
-    return ax
 
 
 def _maps(band: Any, targets: Any, mean: np.ndarray, names: list[str]) -> None:

@@ -13,6 +13,7 @@ from ppmodels.domains._stretches import merged
 from ppmodels.inference.posterior._band import Estimate, replicate_of
 from ppmodels.inference.posterior._draws import at_places, flat_draws, per_record
 from ppmodels.inference.posterior._predict import usual_exposure
+from ppmodels.models._life_cycle import refined
 
 if TYPE_CHECKING:
     from ppmodels.inference.posterior._fit import Fit
@@ -42,7 +43,7 @@ def _in_space(fit: "Fit", window: Any, replicate: int, clip: bool | None) -> tup
     is_whole = outside > 0 and not clip
     if inside is None and not is_whole:
         raise ValueError(f"{region!r} does not overlap the window, {record._region!r}, so clip=True leaves nothing.")
-    if is_whole and clip is None and any(term.is_thinning for term in fit.model.predictor.terms):
+    if is_whole and clip is None and any(term.is_thinning for term in fit.model._predictor.readers):
         raise ValueError(
             f"{100 * outside:.3g}% of the region was not searched. For the number of points there, seen or not, use "
             "fit.abundance; for the number seen in the part that was searched, clip=True."
@@ -52,10 +53,10 @@ def _in_space(fit: "Fit", window: Any, replicate: int, clip: bool | None) -> tup
         empty = empty._replace(_cells=None)
     parts = (empty,) * len(fit._records)
     if fit._traits.is_local:
-        fit = fit._with_model(fit.model.refitted_to(fit._records), fit._records)
+        fit = fit._with_model(fit.model._refitted_to(fit._records), fit._records)
     fit = _beyond_window(fit, parts) if is_whole else fit._covering(parts)
     found = per_record(
-        fit, parts, flat_draws(fit), [1] * len(parts), lambda process, own: process.integrals(parts[: len(own)])
+        fit, parts, flat_draws(fit), [1] * len(parts), lambda process, own: process._integrals(parts[: len(own)])
     )
     return np.concatenate([part[replicate][:, 0] for part in found]), 0.0 if is_whole else outside
 
@@ -90,7 +91,7 @@ def _in_time(fit: "Fit", interval: Any, replicate: int, clip: bool | None) -> tu
         fit = _beyond_window(fit, records)
     cuts, shares = _exposed_shares(record, ends)
     at = [cuts if k == replicate else cuts[:0] for k in range(len(records))]
-    parts = at_places(fit, "observed_compensators", records, at, flat_draws(fit))
+    parts = at_places(fit, "_observed_compensators", records, at, flat_draws(fit))
     return np.concatenate([np.sum(np.diff(part[replicate], axis=1) * shares, axis=(1, 2)) for part in parts]), clipped
 
 
@@ -113,7 +114,7 @@ def _beyond_window(fit: "Fit", records: Records) -> "Fit":
         for process, own in fit.model.sites(fit.params, records):
             if process.traits.has_likelihood:  # a covariate that falls short is found here
                 process.pack(tuple(records[k] for k in own))
-        return fit._with_model(fit.model.refined(fit.params, records) or fit.model, fit._records)
+        return fit._with_model(refined(fit.model, fit.params, records) or fit.model, fit._records)
     except ValueError as error:
         remedy = "clip=True counts only the part in the fitted window."
         raise ValueError(f"The count over the whole region treats it as the window. {error} {remedy}") from None

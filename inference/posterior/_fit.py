@@ -12,17 +12,18 @@ import pandas as pd
 
 from ppmodels._core.errors import check_integer, check_probability
 from ppmodels._core.precision import in_float64
+from ppmodels.data._pattern import Pattern
 from ppmodels.data._record import Timed
 from ppmodels.data._replicates import Records, as_given, as_records, even_spread, total_count, window_boxes
-from ppmodels.inference.core._prior import prior_draws
+from ppmodels.inference.core._density import prior_draws
 from ppmodels.inference.core._result import MARGINAL, NONE, PRIOR, Result, log_likelihood_at, single_draw
-from ppmodels.inference.io._export import to_arviz
-from ppmodels.inference.io._saving import read, save
+from ppmodels.inference.io._loading import read
 from ppmodels.inference.posterior._band import Band, Estimate, intensity_band, mark_mean, replicate_of
 from ppmodels.inference.posterior._declustering import decluster
 from ppmodels.inference.posterior._discrete_states import change_points, state_probabilities
 from ppmodels.inference.posterior._effects import EffectBand, effect, plot_effects
 from ppmodels.inference.posterior._expected_count import expected_count
+from ppmodels.inference.posterior._export import to_arviz
 from ppmodels.inference.posterior._futures import Simulations
 from ppmodels.inference.posterior._histories import following
 from ppmodels.inference.posterior._located import is_located, located_band
@@ -32,12 +33,15 @@ from ppmodels.inference.posterior._posterior import Posterior
 from ppmodels.inference.posterior._predict import collected, future_exposure, future_of, simulated
 from ppmodels.inference.posterior._rate_map import map_exceedance, rate_map, unthinned
 from ppmodels.inference.posterior._risk import RiskBand, relative_risk, type_probabilities
+from ppmodels.inference.posterior._saving import save
 from ppmodels.inference.posterior._states import states
 from ppmodels.inference.posterior._summary import describe_fit, summary_table
 from ppmodels.inference.posterior._trials import plot_trials
 from ppmodels.models import Model
 from ppmodels.models._function import as_model
+from ppmodels.models._life_cycle import frozen_for, refined
 from ppmodels.models._observed import left_out
+from ppmodels.models._unseen import with_known_history
 from ppmodels.parameters._parameter import check_mapping
 
 
@@ -49,7 +53,7 @@ def check_model(model: Any) -> None:
 def _model_and_records(model: Any, data: Any) -> tuple[Model, Records]:
     check_model(model)
     model = as_model(model, data)
-    return model, model.observed_records(as_records(data))
+    return model, model._observed_records(as_records(data))
 
 
 class Fit(Posterior):
@@ -86,10 +90,7 @@ class Fit(Posterior):
         self.params = {name: np.asarray(value)[()] for name, value in result.params.items()}
         self.draws = result.draws
         self.log_likelihood = result.log_likelihood
-        if (
-            self.log_likelihood is not None
-            and getattr(data[0] if isinstance(data, list) else data, "region", None) is not None
-        ):
+        if self.log_likelihood is not None and (data[0] if isinstance(data, list) else data)._plane is not None:
             self.log_likelihood += even_spread(self._records)
         self.converged = not result.failures
         self.uncertainty = result.uncertainty
@@ -110,17 +111,17 @@ class Fit(Posterior):
         data = as_given(as_records(data), data)
         params = check_mapping(params, "params")
         model, records = _model_and_records(model, data)
-        model = model.for_params(params, records).frozen(records)
-        values = model.checked(params)
-        model = model.refined(values, records) or model
-        is_covered = model.continued(window_boxes(records), values, records) is None
+        model = frozen_for(model, params, records)
+        values = model._checked(params)
+        model = refined(model, values, records) or model
+        is_covered = model._continued(window_boxes(records), values, records) is None
         result = Result(
             model,
             values,
             single_draw(values),
             log_likelihood_at(model, records, values) if is_covered else None,
             NONE,
-            advice=left_out(model.with_known_history(as_records(data)), records),
+            advice=left_out(with_known_history(as_records(data), model._data_terms), records),
         )
         return cls(result, data, None, 0, {})
 
@@ -652,9 +653,9 @@ class Fit(Posterior):
         check_probability("tolerance", tolerance)
         found = {}
         for process, own in self.model.sites(self.params, self._records):
-            if process.excitation is None:
+            if process._excitation is None:
                 raise ValueError(f"In {self.model!r} no event triggers another, so there is no branching.")
-            found.update({k: process.excitation.branching(self._records[k], tolerance) for k in own})
+            found.update({k: process._excitation.branching(self._records[k], tolerance) for k in own})
         return as_given([found[k] for k in sorted(found)], self.data)
 
     # Export.
@@ -718,7 +719,12 @@ def load(path: str | os.PathLike[str], model: Any = None) -> Fit:
     result, settings = read(path, model)
     if model is not None and result.uncertainty != PRIOR:
         params = {name: np.asarray(value) for name, value in result.params.items()}
-        result = replace(
-            result, model=result.model.reloaded(params, result.model.observed_records(as_records(settings["data"])))
-        )
+        result = replace(result, model=_with_hints(result.model, params, settings["data"]))
     return Fit(result, **settings)
+
+
+def _with_hints(model: Model, params: dict[str, np.ndarray], data: Any) -> Model:
+    """A file holds no hints to narrow features in space. They are found again, as far as its parameters show them."""
+    records = model._observed_records(as_records(data))
+    finer = refined(model, params, records) if isinstance(records[0], Pattern) else None
+    return model if finer is None else model._at_resolution(replace(model._resolution, hints=finer._resolution.hints))

@@ -10,8 +10,8 @@ import pandas as pd
 from ppmodels._core.disk import write_whole
 from ppmodels._core.errors import ExplosionError, check_choice, check_positive, check_probability
 from ppmodels.data import Events
-from ppmodels.data._clock import to_floats
-from ppmodels.data._crs import DEGREES, converted
+from ppmodels.data.core._clock import to_floats
+from ppmodels.data.core._crs import DEGREES, converted
 from ppmodels.distributions.excitation._magnitudes import Magnitudes, rounding_slack
 from ppmodels.domains._grid import check_cells
 from ppmodels.domains._region import Region, mesh, overlap

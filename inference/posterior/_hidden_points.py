@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from ppmodels.structures import LatentPoints
+from ppmodels.inference.engines.cluster._backends import LatentPoints
 
 if TYPE_CHECKING:
     from ppmodels.inference.posterior._fit import Fit
@@ -11,15 +11,14 @@ _WARMUP = 200
 
 
 def has_hidden_points(fit: "Fit") -> bool:
-    return LatentPoints in fit.model.offers
+    return LatentPoints.suits(fit.model)
 
 
 def with_hidden_points(fit: "Fit") -> "Fit":
     """With hidden points for each draw, drawn given its parameters and the data."""
     if fit._traits.is_local:
         return fit
-    points = fit.model.structure(LatentPoints, fit._records)
-    assert points is not None
+    points = LatentPoints.of(fit.model, fit._records)
     view = fit._with_draws(fit.draws | points.sampler(fit.params, fit.seed, _WARMUP).given(fit.draws))
     vars(view).pop("_traits", None)
     return view

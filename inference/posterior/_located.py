@@ -8,7 +8,7 @@ import numpy as np
 from ppmodels._core.errors import check_probability
 from ppmodels.data._pattern import check_locations
 from ppmodels.data._replicates import window_boxes
-from ppmodels.inference.posterior._band import Band, check_threshold, reduced, replicate_of, summarised
+from ppmodels.inference.posterior._band import Band, check_follows, check_threshold, reduced, replicate_of, summarised
 from ppmodels.inference.posterior._draws import flat_draws, per_record
 
 if TYPE_CHECKING:
@@ -19,7 +19,7 @@ _MAPPED_DRAWS = 400
 
 def is_located(record: Any, at: Any) -> bool:
     """Whether ``at`` holds places as well as times, for a record that has them."""
-    if getattr(record, "region", None) is None or at is None:
+    if record._plane is None or at is None:
         return False
     return _is_pair(at) or (np.ndim(at) == 2 and np.shape(at)[1] > 1)
 
@@ -43,12 +43,7 @@ def _places(fit: "Fit", given: Any, at: Any, replicate: int) -> np.ndarray:
         places[:, 0] = given._clock.moved(places[:, 0], record._clock)
     if not len(places):
         raise ValueError("at is empty. Give at least one place.")
-    is_outside = (places[:, 0] < record.window[0]) | (places[:, 0] > record.window[1])
-    if fit._traits.has_memory and is_outside.any():
-        raise ValueError(
-            f"The intensity at {record._clock.show(places[is_outside][0, 0])} depends on events outside the window, "
-            "which were not observed. Use fit.forecast for the future."
-        )
+    check_follows(fit, record, places[:, 0])
     return places
 
 

@@ -10,12 +10,13 @@ import numpy as np
 from ppmodels._core.errors import ExplosionError, check_integer, check_probability, warn
 from ppmodels._core.plotting import MODEL_COLOUR, axes, plain
 from ppmodels.data import Counts, Events
-from ppmodels.data._columns import decode_labels
 from ppmodels.data._record import Timed
 from ppmodels.data._replicates import Records, as_given, as_records, flattened, mean_rate
+from ppmodels.data.core._columns import decode_labels
 from ppmodels.inference.posterior._draws import at_places, flat_draws
 from ppmodels.inference.posterior._histories import following, subject_of
 from ppmodels.inference.posterior._predict import future_exposure, future_of, simulated
+from ppmodels.models._life_cycle import sharpened
 
 if TYPE_CHECKING:
     from ppmodels.inference.posterior._fit import Fit
@@ -122,12 +123,12 @@ def next_event(fit: "Fit", data: Any, until: Any, n: int, seed: Any) -> Any:
     if step:
         horizon = step * np.ceil(horizon / step)
     # A user's function may have a process for each record, and then needs them all.
-    size = _RECORDS_AT_ONCE if fit.model.takes_any_records else len(records)
+    size = _RECORDS_AT_ONCE if not fit.model._is_function else len(records)
     exposure = future_exposure(view, None)
     found: dict[int, NextEvent] = {}
     for growth in range(1 if until is not None else 1 + _MOST_GROWTHS):
         left = [k for k in range(len(records)) if k not in found or not _is_settled(found[k], has_intensity, n)]
-        left = left if fit.model.takes_any_records or not left else list(range(len(records)))
+        left = left if not fit.model._is_function or not left else list(range(len(records)))
         for first in range(0, len(left), size):
             own = tuple(records[k] for k in left[first : first + size])
             ends = [each.window[1] + horizon * _GROWTH**growth if until is None else until for each in own]
@@ -165,11 +166,11 @@ def _from_compensators(fit: "Fit", futures: Records, n: int, rng: np.random.Gene
     """Until the next event the intensity is known, so its time has the survival function ``exp(-compensator)``."""
     quiet = tuple(future._after(past) for past, future in zip(fit._records, futures, strict=True))
     fit = fit._covering(quiet)
-    fit = fit._with_model(fit.model.sharpened(fit.params, quiet), quiet)
+    fit = fit._with_model(sharpened(fit.model, fit.params, quiet), quiet)
     draws = flat_draws(fit, int(np.clip(_VALUES // (4 * _LAGS * len(quiet) * quiet[0]._n_channels), *_DRAWS)))
 
     def chances(grids: list[np.ndarray]) -> list[tuple[np.ndarray, np.ndarray]]:
-        parts = zip(*at_places(fit, "observed_compensators", quiet, grids, draws), strict=True)
+        parts = zip(*at_places(fit, "_observed_compensators", quiet, grids, draws), strict=True)
         return [_in_cells(np.concatenate(own)) for own in parts]
 
     shares = np.append(0, np.geomspace(1e-8, 1, _LAGS))

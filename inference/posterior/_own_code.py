@@ -14,7 +14,8 @@ from ppmodels.inference.core._compilation import is_own_program
 from ppmodels.inference.io._witness import holds_own_code, witness
 from ppmodels.models import Model
 from ppmodels.parameters._parameter import Params
-from ppmodels.terms._covariates import is_plain
+from ppmodels.terms.core._covariates import is_plain
+from ppmodels.terms.core._whole import Function
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -52,7 +53,7 @@ class OwnCode:
 @in_float64
 def _numbers(model: Model, records: Records, params: Params) -> np.ndarray:
     """The terms' features at some places; and where the code meets the parameters, the model's fingerprint."""
-    terms = {id(term): term for term in (*model.predictor.terms, *model.terms.values())}.values()
+    terms = [term for predictor in model._predictors for term in predictor.terms]
     found = [np.zeros(0)]
     for record in _some(records, _RECORDS):
         grids = [] if record._in_space else [record.domain.plot_grid()]
@@ -61,7 +62,7 @@ def _numbers(model: Model, records: Records, params: Params) -> np.ndarray:
                 # A signal has no value in its holes, and a GLM's history has no features of the place alone.
                 with contextlib.suppress(ValueError, NotImplementedError):
                     found.append(np.ravel(term.for_record(record).features(np.array(_some(places, _PLACES)))))
-    if is_own_program(model) or any(term.code_key() is not None for term in terms):
+    if is_own_program(model) or model._predictor.of_kind(Function):
         found.append(np.array(witness(model, records, params)))
     return np.concatenate(found)
 

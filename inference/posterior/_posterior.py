@@ -13,11 +13,12 @@ from ppmodels.data import Counts
 from ppmodels.data._replicates import Records, as_given, as_records, on_clock_of, window_boxes
 from ppmodels.distributions import HiddenState, PointProcess, Traits
 from ppmodels.inference.core._result import single_draw
+from ppmodels.inference.engines.state_space._backends import MarkovPath
 from ppmodels.inference.posterior._draws import CONTINUATION, STATE_DRAWS, count, flat_draws
 from ppmodels.models import Model
+from ppmodels.models._holding import mapped, with_covariates
 from ppmodels.parameters._parameter import check_mapping
-from ppmodels.structures import MarkovPath
-from ppmodels.terms._extension import Extension
+from ppmodels.terms.core._term import Together
 
 _PATHS = 400
 _CONTINUED_DRAWS = 1000
@@ -36,7 +37,7 @@ class Posterior:
     params: dict[str, Any]
     draws: dict[str, np.ndarray]
     # How to draw the weights that the model needs beyond its basis.
-    _continuation: Extension | None = None
+    _continuation: Together | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name not in ("_processes", "_traits")}
@@ -44,7 +45,7 @@ class Posterior:
     @cached_property
     def _records(self) -> Records:
         """The data as the model scores them."""
-        return self.model.observed_records(as_records(self.data))
+        return self.model._observed_records(as_records(self.data))
 
     @property
     def _draw_shape(self) -> tuple[int, ...]:
@@ -72,9 +73,15 @@ class Posterior:
     @property
     def _hidden_state(self) -> HiddenState:
         """At ``params``, for a fit that has one."""
-        state = self._processes[0].hidden_state
+        state = self._processes[0]._hidden_state
         assert state is not None
         return state
+
+    @property
+    def _magnitudes(self) -> Any:
+        """The law of the marks that scale its excitation, or None."""
+        excitation = self._processes[0]._excitation
+        return None if excitation is None else excitation.magnitudes
 
     # Copies.
 
@@ -115,9 +122,9 @@ class Posterior:
     @property
     def _estimated_path(self) -> MarkovPath | None:
         """For a point estimate, whose own errors its draws do not show."""
-        if self._n_draws > 1 or self.method is None or MarkovPath not in self.model.offers:
+        if self._n_draws > 1 or self.method is None or not MarkovPath.suits(self.model):
             return None
-        return self.model.structure(MarkovPath, self._records)
+        return MarkovPath.of(self.model, self._records)
 
     @property
     def _path_view(self) -> Self:
@@ -135,15 +142,15 @@ class Posterior:
     @property
     def _map_view(self) -> Self:
         """Over its tracked variable, if it has one."""
-        mapped = self.model.mapped(self._records)
-        return self if mapped is None else self._with_model(*mapped)
+        found = mapped(self.model, self._records)
+        return self if found is None else self._with_model(*found)
 
     def _with_model(self, model: Model, records: Records) -> Self:
         view = copy.copy(self)
         view.model = model
         view._records = records
         vars(view).pop("_processes", None)
-        if model.predictor.has_memory != self.model.predictor.has_memory:
+        if model._predictor.has_memory != self.model._predictor.has_memory:
             vars(view).pop("_traits", None)
         return view
 
@@ -155,10 +162,10 @@ class Posterior:
             raise ValueError("Parents were sampled for the fitted pattern only, so this fit predicts for no other.")
         model = self.model
         if covariates is not None:
-            model = model.with_covariates(check_mapping(covariates, "covariates"), self._records)
+            model = with_covariates(model, check_mapping(covariates, "covariates"), self._records)
         like = as_records(self.data)
         given = like if data is None else tuple(on_clock_of(each, like) for each in as_records(data))
-        view = self._with_model(model, model.observed_records(given))
+        view = self._with_model(model, model._observed_records(given))
         view.data = as_given(given, self.data if data is None else data)
         model.check(view._records)
         return view
@@ -169,7 +176,7 @@ class Posterior:
         Beyond its basis each draw's field follows its prior, and so does a new group.
         With ``repeat``, a fit with few draws has each continued several times.
         """
-        continued = self.model.continued(window_boxes(records) if boxes is None else boxes, self.params, records)
+        continued = self.model._continued(window_boxes(records) if boxes is None else boxes, self.params, records)
         if continued is None:
             return self
         model, continuation = continued

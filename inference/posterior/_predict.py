@@ -15,6 +15,7 @@ from ppmodels.distributions._process import with_places
 from ppmodels.domains._stretches import NO_GAPS
 from ppmodels.inference.posterior._draws import flat_draws
 from ppmodels.inference.posterior._futures import Exploded, Simulations
+from ppmodels.models._life_cycle import sharpened
 
 if TYPE_CHECKING:
     from ppmodels.inference.posterior._fit import Fit
@@ -39,11 +40,11 @@ def simulated(
     model = fit.model
     typical = fit.params
     continuation = None
-    if (continued := model.continued(window_boxes(likes), fit.params, likes)) is not None:
+    if (continued := model._continued(window_boxes(likes), fit.params, likes)) is not None:
         model, continuation = continued
         typical = continuation.completed(fit.params, None)
     if future:
-        model = model.sharpened(typical, future)
+        model = sharpened(model, typical, future)
     for index in np.resize(rng.permutation(fit._n_draws), n) if order is None else order:
         params = {name: values[index] for name, values in draws.items()}
         if continuation is not None:
@@ -90,7 +91,7 @@ def _as_recorded(made: Any, given: Any) -> Any:
 
 def collected(fit: "Fit", outcomes: Iterable[Records | ExplosionError], n: int) -> Simulations:
     found = Simulations()
-    found._law = _magnitude_law(fit)
+    found._law = fit._magnitudes
     given = as_records(fit.data)
     rng = np.random.default_rng([fit.seed, 4])
     for outcome in with_progress(outcomes, "simulating", n):
@@ -103,11 +104,6 @@ def collected(fit: "Fit", outcomes: Iterable[Records | ExplosionError], n: int) 
     if found.exploded == len(found):
         raise error
     return found
-
-
-def _magnitude_law(fit: "Fit") -> Any:
-    excitation = fit._processes[0].excitation
-    return None if excitation is None else excitation.magnitudes
 
 
 def future_of(record: Any, until: Any, bin_width: float | None, exposure: Any = None) -> Any:

@@ -9,8 +9,10 @@ import numpy as np
 from ppmodels.data import Pattern
 from ppmodels.inference.posterior._band import Band, exceedance, intensity_band, rate_unit
 from ppmodels.inference.posterior._located import background_band, located_exceedance
+from ppmodels.models._holding import held
 from ppmodels.parameters._parameter import check_mapping
 from ppmodels.terms.effects._label import Label
+from ppmodels.terms.effects._offset import Offset
 
 if TYPE_CHECKING:
     from ppmodels.inference.posterior._fit import Fit
@@ -29,8 +31,8 @@ class _Map:
 def rate_map(fit: "Fit", at: Any, level: float, covariates: Mapping[str, Any] | None) -> Band:
     if fit._records[0]._in_space:
         view, values = _held(fit, covariates)
-        held = _in_words(values, covariates or {}) or ("with no earlier events" if fit._traits.has_memory else "")
-        return replace(background_band(view, at, level), covariates=values, _held=held)
+        words = _in_words(values, covariates or {}) or ("with no earlier events" if fit._traits.has_memory else "")
+        return replace(background_band(view, at, level), covariates=values, _held=words)
     fit, whole = unthinned(fit)
     chart = _map_of(fit, at, covariates)
     unit = None if isinstance(fit._records[0], Pattern) else rate_unit(fit._records[0])
@@ -58,7 +60,7 @@ def _held(fit: "Fit", covariates: Mapping[str, Any] | None) -> tuple["Fit", dict
     """For located events, whose map keeps every covariate as it is unless some are chosen."""
     if covariates is None:
         return fit, {}
-    model, values = fit.model.held(fit._records, check_mapping(covariates, "covariates"))
+    model, values = held(fit.model, fit._records, check_mapping(covariates, "covariates"))
     if any(map(np.ndim, values.values())):
         raise ValueError("For located events, give one value of each covariate. fit.effect gives a term's curve.")
     return fit._with_model(model, fit._records), values
@@ -70,17 +72,17 @@ def _map_of(fit: "Fit", at: Any, covariates: Mapping[str, Any] | None) -> _Map:
         if at is not None and not isinstance(first, Pattern):
             _check_not_covariates(fit)
         return _Map(fit, at, {})
-    model, values = fit.model.held(fit._records, check_mapping(covariates, "covariates"))
+    model, values = held(fit.model, fit._records, check_mapping(covariates, "covariates"))
     view = fit._with_model(model, fit._records)._map_view
     sizes = {name: len(value) for name, value in values.items() if np.ndim(value)}
-    if sizes and (at is not None or view.model.predictor.has_basis):
+    if sizes and (at is not None or view.model._predictor.has_basis):
         raise ValueError(
             f"Give one value of {next(iter(sizes))!r}. Rows of values are for a rate that depends on covariates alone, "
             "and take the place of at."
         )
     if len(set(sizes.values())) > 1:
         raise ValueError(f"The covariates' rows of values must be equally long; got {sizes}.")
-    if at is not None or view.model.predictor.has_basis or not values:
+    if at is not None or view.model._predictor.has_basis or not values:
         return _Map(view, at, values)
     numbers = np.arange(max(sizes.values(), default=1), dtype=float)
     places = np.tile(numbers[:, None], first.dim) if isinstance(first, Pattern) else numbers
@@ -89,7 +91,7 @@ def _map_of(fit: "Fit", at: Any, covariates: Mapping[str, Any] | None) -> _Map:
 
 def _check_not_covariates(fit: "Fit") -> None:
     """Where the rate in time follows covariates, a row of numbers could be their values as well as times."""
-    terms = [term for term in fit.model.predictor.terms if term.parameters]
+    terms = [term for term in fit.model._predictor.readers if term.parameters]
     names = [name for term in terms for name, given in term.covariates().items() if not isinstance(given, Label)]
     if names:
         raise ValueError(
@@ -100,11 +102,12 @@ def _check_not_covariates(fit: "Fit") -> None:
 
 def unthinned(fit: "Fit") -> tuple["Fit", str]:
     """With every point seen at an effort of 1, if the model has a chance of missing some; and that in words."""
-    predictor = fit.model.predictor
-    if not any(term.is_thinning for term in predictor.terms):
+    predictor = fit.model._predictor
+    if not any(term.is_thinning for term in predictor.readers):
         return fit, ""
-    of_survey = [term for term in predictor.terms if term.is_thinning or term.is_offset]
-    model = fit.model.with_predictor(predictor.of_terms([term for term in predictor.terms if term not in of_survey]))
+    of_survey = [term for term in predictor.readers if term.is_thinning or isinstance(term, Offset)]
+    others = tuple(term for term in predictor.terms if term not in of_survey)
+    model = fit.model._with_predictors(lambda each: each._replace(terms=others) if each is predictor else each)
     names = " and ".join(repr(term.name) for term in of_survey)
     return fit._with_model(model, fit._records), f"of all points, seen or not, so without {names}"
 

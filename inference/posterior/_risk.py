@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ppmodels._core.errors import check_choice
-from ppmodels._core.plotting import axes, draw_map, label_time, panels, plain
+from ppmodels._core.plotting import axes, draw_band, draw_map, label_time, panels, plain
 from ppmodels.data import Pattern
 from ppmodels.data._replicates import sizes_of
 from ppmodels.inference.posterior._band import Band, places_of, reduced, replicate_of, summarised
@@ -65,11 +65,8 @@ class RiskBand(Band):
         return np.array(targets) if ax is None else ax
 
     def _plot_curves(self, ax: Any, median: Any, lower: Any, upper: Any) -> Any:
-        at = self.at.ravel()
-        order = np.argsort(at)
         for k, name in enumerate(self._names):
-            ax.fill_between(at[order], lower[k, order], upper[k, order], color=f"C{k}", alpha=0.3, linewidth=0)
-            ax.plot(at[order], median[k, order], color=f"C{k}", linewidth=1, label=plain(name))
+            draw_band(ax, self.at.ravel(), median[k], lower[k], upper[k], f"C{k}", label=plain(name))
         ax.set(xlabel="position", ylabel=self._unit)
         if not isinstance(self._record, Pattern):
             label_time(ax.xaxis, self._record._clock)
@@ -127,17 +124,5 @@ def _band(
     mean, lower, upper, median, above = found if len(names) > 1 else found[..., 0]
     is_point = fit._n_draws == 1
     own = {"threshold": np.squeeze(threshold)[()], "exceedance": np.full_like(above, np.nan) if is_point else above}
-    return RiskBand(
-        places,
-        mean,
-        lower,
-        upper,
-        level,
-        record,
-        unit,
-        is_point,
-        _names=names,
-        _from_shares=compare,
-        median=median,
-        **own,
-    )
+    own |= {"median": median, "_names": names, "_from_shares": compare}
+    return RiskBand(places, mean, lower, upper, level, record, unit, is_point, **own)

@@ -25,7 +25,7 @@ _LEVEL = 1e-3
 @in_float64
 def sharp_change_advice(fit: "Fit") -> tuple[str, ...]:
     """A curve has one smoothness throughout, which its long flat parts decide."""
-    names = [term.name for term in fit.model.predictor.terms if term.smooths_time]
+    names = [term.name for term in fit.model._predictor.readers if term.smooths_time]
     records = fit._records
     if not names or not isinstance(records[0], Events) or len(records) > _MOST_RECORDS:
         return ()
@@ -55,6 +55,6 @@ def _running_counts(fit: "Fit", edges: np.ndarray) -> tuple[np.ndarray, np.ndarr
     for record in records:
         np.add.at(seen, (1 + np.searchsorted(edges[1:-1], record.times, "right"), record._codes), 1)
     at = [np.clip(edges, *record.window) for record in records]
-    chunks = at_places(fit, "observed_compensators", records, at, flat_draws(fit, _DRAWS))
+    chunks = at_places(fit, "_observed_compensators", records, at, flat_draws(fit, _DRAWS))
     due = np.concatenate([np.sum(chunk, axis=0) for chunk in chunks]).mean(axis=0)
     return np.cumsum(seen, axis=0), due

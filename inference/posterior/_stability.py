@@ -58,9 +58,9 @@ def branching_matrix(excitation: SelfExcitation, records: Records) -> np.ndarray
 def _radii_at(fit: "Fit", params: Mapping[str, Any]) -> list[float]:
     """Of each of the fit's linear self-exciting processes."""
     return [
-        float(spectral_radius(branching_matrix(process.excitation, fit._records)))
+        float(spectral_radius(branching_matrix(process._excitation, fit._records)))
         for process, _ in fit.model.sites(params, fit._records)
-        if process.excitation is not None and process.excitation.is_linear
+        if process._excitation is not None and process._excitation.is_linear
     ]
 
 
@@ -102,7 +102,7 @@ def _over_all_time(fit: "Fit") -> str:
     """A power law's offspring are counted within the window's length. Papers mostly count them all."""
     start, end = time_span(fit._records)
     for process in fit._processes:
-        excitation = process.excitation
+        excitation = process._excitation
         if excitation is None or excitation.magnitudes is None:
             continue
         within, ever = (excitation.branching_matrix(span).max() for span in (end - start, np.inf))

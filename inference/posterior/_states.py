@@ -8,13 +8,13 @@ import numpy as np
 from scipy.special import ndtri
 
 from ppmodels._core.errors import check_choice, check_probability
-from ppmodels._core.plotting import DATA_COLOUR, MODEL_COLOUR, axes, label_time, stacked_panels
+from ppmodels._core.plotting import DATA_COLOUR, MODEL_COLOUR, axes, draw_band, label_time, stacked_panels
 from ppmodels.data import Signal
-from ppmodels.data._clock import Clock
 from ppmodels.data._replicates import Records, aligned, as_given, as_records
+from ppmodels.data.core._clock import Clock
 from ppmodels.distributions._abilities import HiddenState, PathMoments
+from ppmodels.inference.engines.state_space._backends import MarkovPath
 from ppmodels.inference.posterior._draws import each_draw
-from ppmodels.structures import MarkovPath
 
 if TYPE_CHECKING:
     from ppmodels.inference.posterior._fit import Fit
@@ -59,12 +59,9 @@ class States:
         """A panel for each dimension, with a true path if one is given. Returns the axes."""
         targets = stacked_panels(self.mean.shape[1]) if ax is None else np.atleast_1d(ax)
         for k, target in enumerate(targets[: self.mean.shape[1]]):
-            axes(target).fill_between(
-                self.times, self.lower[:, k], self.upper[:, k], color=MODEL_COLOUR, alpha=0.3, lw=0
-            )
-            target.plot(
-                self.times, self.mean[:, k], color=MODEL_COLOUR, lw=1, label=f"estimate and {self.level:.0%} band"
-            )
+            label = f"estimate and {self.level:.0%} band"
+            curves = self.mean[:, k], self.lower[:, k], self.upper[:, k]
+            draw_band(axes(target), self.times, *curves, MODEL_COLOUR, label=label)
             if truth is not None:
                 target.plot(self.times, self._true(truth)[:, k], color=DATA_COLOUR, lw=0.8, label="truth")
             target.set_ylabel(f"{self._word} {k}" if self.mean.shape[1] > 1 else self._word)
@@ -89,7 +86,7 @@ def states(fit: "Fit", data: Any, method: str, level: float, smooth: bool) -> An
     records = tuple(aligned(each, like) for each in records)
     fit.model.check(records)
     draws = list(each_draw(fit, _MOST_DRAWS))
-    path = fit.model.structure(MarkovPath, fit._records) if len(draws) > 1 else None
+    path = MarkovPath.of(fit.model, fit._records) if len(draws) > 1 else None
     if path is not None:
         draws = [path.aligned(params, fit.params) for params in draws]
     by_draw = [hidden_states(fit, params, records) for params in draws]
@@ -113,9 +110,9 @@ def hidden_states(fit: "Fit", params: Mapping[str, Any], records: Records) -> li
     """That of each record, at one draw."""
     found: dict[int, HiddenState] = {}
     for process, own in fit.model.sites(params, records):
-        if process.hidden_state is None:
+        if process._hidden_state is None:
             raise ValueError(f"In {fit.model!r} only some of the records have a hidden state. Fit those on their own.")
-        found |= dict.fromkeys(own, process.hidden_state)
+        found |= dict.fromkeys(own, process._hidden_state)
     return [found[k] for k in range(len(records))]
 
 

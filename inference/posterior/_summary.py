@@ -94,7 +94,7 @@ def _uncertainty(fit: "Fit") -> str:
 
 def settings(fit: "Fit") -> dict[str, str]:
     """The priors and whatever else was frozen. Where priors played no part, they are not shown."""
-    return {} if fit.uncertainty == NONE or fit._result.n_free is not None else fit.model.settings()
+    return {} if fit.uncertainty == NONE or fit._result.n_free is not None else fit.model._settings()
 
 
 def format_number(value: float) -> str:

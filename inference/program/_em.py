@@ -3,7 +3,7 @@
 Each observed process supplies its own E-step and expected log-likelihood. The M-step is one guarded Newton step
 on their sum with the priors, so it serves any priors and any way of building the processes. Where the latent parents
 hold most of the information, as under a power law, EM crawls. So after ``_PATIENCE`` cycles each one also tries
-Aitken's acceleration, which is a Newton step on the true objective (Louis 1982), and keeps it only if it climbs.
+Aitken's acceleration, which is a Newton step on the true objective (Louis 1982), and keeps it only if it rises.
 """
 
 from collections.abc import Callable
@@ -24,8 +24,8 @@ from ppmodels.inference.core._newton import (
     predicted_gain,
     rounding,
 )
+from ppmodels.inference.core._options import Em, takes
 from ppmodels.inference.core._program import Program, scaled, site_log_prob
-from ppmodels.inference.core._repair import Shape
 from ppmodels.inference.core._result import Result
 from ppmodels.inference.core._search import Job, find_mode
 from ppmodels.inference.program._laplace import around_mode
@@ -34,22 +34,15 @@ from ppmodels.inference.program._mle import maximum_likelihood
 _PATIENCE = 12
 
 
-def em(
-    job: Job,
-    *,
-    use_priors: bool = True,
-    num_samples: int = 500,
-    num_chains: int = 4,
-    max_iter: int = 1000,
-    tol: float | None = None,
-) -> Result:
-    density, optimum = find_mode(job, max_iter, 1e-7 if tol is None else tol, use_priors=use_priors, climb=_climb)
-    if use_priors:
-        return around_mode(job, density, optimum, Shape(num_chains, num_samples)).result
-    return maximum_likelihood(density, optimum, job.seed, num_chains, num_samples)
+@takes(Em, tol=1e-7)
+def em(job: Job, options: Em) -> Result:
+    density, optimum = find_mode(job, options.max_iter, options.tol, use_priors=options.use_priors, maximise=_maximise)
+    if options.use_priors:
+        return around_mode(job, density, optimum, options).result
+    return maximum_likelihood(density, optimum, job.seed, options)
 
 
-def _climb(density: Density, start: Start, max_iter: int, tol: float, tick: Callable[[], Any]) -> Optimum:
+def _maximise(density: Density, start: Start, max_iter: int, tol: float, tick: Callable[[], Any]) -> Optimum:
     def step(z: np.ndarray) -> tuple[float, np.ndarray]:
         joined = np.asarray(density.call(_step, z, start.scale))
         return float(joined[0]), joined[1:]
@@ -105,7 +98,7 @@ def _step(program: Program, z: Any, scale: Any) -> Any:
     value, statistics = program.weighted_prior(z), {}
     for site in program.run(z).observed:
         if isinstance(site["fn"], PointProcess):
-            log_prob, statistics[site["name"]] = site["fn"].expect(site["fn"].packed(site["value"]))
+            log_prob, statistics[site["name"]] = site["fn"].expect(site["fn"]._packed(site["value"]))
             value += scaled(site, log_prob)
         else:
             value += site_log_prob(site)
@@ -114,7 +107,7 @@ def _step(program: Program, z: Any, scale: Any) -> Any:
         total = program.weighted_prior(z)
         for site in program.run(z).observed:
             if site["name"] in statistics:
-                packed = site["fn"].packed(site["value"])
+                packed = site["fn"]._packed(site["value"])
                 total += scaled(site, site["fn"].expected_log_prob(statistics[site["name"]], packed))
             else:
                 total += site_log_prob(site)

@@ -1,44 +1,26 @@
-"""Exact sampling: NUTS, started and preconditioned from the Laplace approximation."""
+"""Exact sampling: NUTS, preconditioned by the Laplace approximation where the program has one."""
 
-from dataclasses import dataclass
+import functools
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ppmodels._core.errors import check_integer, check_probability
-from ppmodels.inference.core._approximation import weigh
+from ppmodels._core.limits import check_parameters
+from ppmodels.inference.core._approximation import Gaussian, at_mode, by_weights, standard_noise
+from ppmodels.inference.core._at_modes import AtModes
 from ppmodels.inference.core._chains import run_chains, sampled_result
 from ppmodels.inference.core._density import Density
-from ppmodels.inference.core._gaussian import Gaussian, at_mode, standard_noise
 from ppmodels.inference.core._newton import Optimum
+from ppmodels.inference.core._options import Mcmc, Search, takes
+from ppmodels.inference.core._repair import by_sampling
 from ppmodels.inference.core._resampling import Weighted
 from ppmodels.inference.core._result import Result
-from ppmodels.inference.core._search import Job, find_mode
-from ppmodels.inference.program._nuts import BATCH, DEEPEST, Nuts
-
-TREE_DEPTH = 10
+from ppmodels.inference.core._search import Job, find_mode, starts_of
+from ppmodels.inference.program._nuts import BATCH, Nuts
 
 
 @dataclass(frozen=True)
-class Settings:
-    """None leaves a setting to the sampler."""
-
-    num_chains: int
-    num_samples: int
-    num_warmup: int | None = None
-    target_accept_prob: float | None = None
-    max_tree_depth: int = TREE_DEPTH
-
-    def checked(self) -> "Settings":
-        check_integer("num_samples", self.num_samples, least=8)
-        if check_integer("max_tree_depth", self.max_tree_depth) > DEEPEST:
-            raise ValueError(f"max_tree_depth can be at most {DEEPEST}; got {self.max_tree_depth}.")
-        if self.target_accept_prob is not None:
-            check_probability("target_accept_prob", self.target_accept_prob)
-        return self
-
-
-@dataclass(frozen=True)
-class Frame:
+class Preconditioner:
     """A Gaussian to whiten by, and its efficiency as an importance sampler, or a cautious guess at that.
 
     The chains start from draws of it, or of ``starts`` if that is given.
@@ -50,33 +32,23 @@ class Frame:
     starts: Weighted | None = None
 
 
-def mcmc(
-    job: Job,
-    *,
-    num_samples: int = 1000,
-    num_warmup: int | None = None,
-    num_chains: int = 4,
-    target_accept_prob: float | None = None,
-    max_tree_depth: int = 10,
-    max_iter: int = 200,
-) -> Result:
-    settings = Settings(num_chains, num_samples, num_warmup, target_accept_prob, max_tree_depth).checked()
-    return sample_nuts(job, frame_at(*find_mode(job, max_iter, 1e-6), job.seed), settings)
+@takes(Mcmc)
+def mcmc(job: Job, options: Mcmc) -> Result:
+    return sample_nuts(job, preconditioner_at(*find_mode(job, options.max_iter, 1e-6), job.seed), options)
 
 
-def sample_nuts(job: Job, frame: Frame, settings: Settings) -> Result:
-    density = frame.density
-    warmup, accept = _tuning_for(frame.efficiency)
-    if settings.num_warmup is not None:
-        warmup = settings.num_warmup
-    accept = settings.target_accept_prob or accept
-    nuts = Nuts(density, job.seed, warmup, accept, settings.max_tree_depth, frame.efficiency <= 0.95)
-    starts = _dispersed_starts(frame, job.seed, settings.num_chains)
-    states = [nuts.begin(chain, frame.gaussian, start) for chain, start in enumerate(starts)]
-    stats = run_chains(nuts.advance, states, warmup, settings.num_samples, BATCH, job)
+def sample_nuts(job: Job, preconditioner: Preconditioner, options: Mcmc) -> Result:
+    density = preconditioner.density
+    warmup, accept = _tuning_for(preconditioner.efficiency)
+    warmup = options.warmup(warmup)
+    accept = options.target_accept_prob or accept
+    nuts = Nuts(density, job.seed, warmup, accept, options.max_tree_depth, preconditioner.efficiency <= 0.95)
+    starts = _dispersed_starts(preconditioner, job.seed, options.num_chains)
+    states = [nuts.begin(chain, preconditioner.gaussian, start) for chain, start in enumerate(starts)]
+    stats = run_chains(nuts.advance, states, warmup, options.num_samples, BATCH, job)
     draws = density.constrain(stats.pop("z"))
     flat = {name: values.reshape(-1, *values.shape[2:]) for name, values in draws.items()}
-    reported = density.model.as_reported(flat, job.records)
+    reported = density.model._as_reported(flat, job.records)
     draws = {name: reported[name].reshape(values.shape) for name, values in draws.items()}
     return sampled_result(density.model, job.records, draws, stats)
 
@@ -90,19 +62,20 @@ def _tuning_for(efficiency: float) -> tuple[int, float]:
     return 1000, 0.95
 
 
-def frame_at(density: Density, optimum: Optimum, seed: int) -> Frame:
+def preconditioner_at(density: Density, optimum: Optimum, seed: int) -> Preconditioner:
     gaussian, is_maximum = at_mode(optimum)
     if optimum.failure is not None or not is_maximum:
         # As in a funnel, where the density has no mode: the point reached is no guide to where the mass is.
-        return Frame(density, Gaussian(optimum.start.z, np.diag(optimum.start.scale)), 0.0)
-    return Frame(density, gaussian, weigh(density.values, gaussian, 200, np.random.default_rng(seed)).efficiency)
+        return Preconditioner(density, Gaussian(optimum.start.z, np.diag(optimum.start.scale)), 0.0)
+    weighed = AtModes(density, [gaussian], 0, 0).weighed(200, np.random.default_rng(seed))
+    return Preconditioner(density, gaussian, by_weights(*weighed).efficiency)
 
 
-def _dispersed_starts(frame: Frame, seed: int, num_chains: int) -> np.ndarray:
+def _dispersed_starts(preconditioner: Preconditioner, seed: int, num_chains: int) -> np.ndarray:
     """In whitened coordinates. Draws of the Gaussian are pulled toward its centre where the density is far too low."""
-    density, gaussian = frame.density, frame.gaussian
-    if frame.starts is not None:
-        points = frame.starts.resampled((num_chains,), np.random.default_rng(seed))
+    density, gaussian = preconditioner.density, preconditioner.gaussian
+    if preconditioner.starts is not None:
+        points = preconditioner.starts.resampled((num_chains,), np.random.default_rng(seed))
         return np.linalg.solve(gaussian.factor, (points - gaussian.mean).T).T
     noise = standard_noise(seed, num_chains, 1, len(gaussian.mean))[:, 0]
     floor = density.values(gaussian.mean[None])[0] - 10 * (noise.shape[1] + 10)
@@ -112,3 +85,26 @@ def _dispersed_starts(frame: Frame, seed: int, num_chains: int) -> np.ndarray:
             break
         noise[low] /= 2
     return noise
+
+
+@takes(Mcmc, num_samples=500)
+def sampled_program(job: Job, options: Mcmc, *, restarts: int = 1) -> Result:
+    """``restarts`` and ``max_iter`` are those of the route that this stands in for. Nothing here is optimised."""
+    return _sampled(job, options)
+
+
+@takes(Search)
+def sampled_estimate(job: Job, options: Search, *, restarts: int = 1) -> Result:
+    """In place of an optimum, whose options it accepts."""
+    return by_sampling(functools.partial(_sampled, job), options, "no faster route takes this model and these priors")
+
+
+def _sampled(job: Job, options: Mcmc) -> Result:
+    density = Density(job.model, job.records)
+    start = starts_of(density, job.seed)[0]
+    check_parameters(len(start.z))
+    # The start is no mode, so the curvature there only sets the scale of each direction.
+    curvature, axes = np.linalg.eigh(-density.at(start.z).hessian * np.outer(start.scale, start.scale))
+    gaussian = Gaussian(start.z, start.scale[:, None] * axes / np.sqrt(np.maximum(np.abs(curvature), 1)))
+    options = replace(options, target_accept_prob=options.target_accept_prob or 0.98)
+    return sample_nuts(job, Preconditioner(density, gaussian, efficiency=0.0), options)

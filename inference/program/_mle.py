@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from ppmodels.inference.core._approximation import at_mode
 from ppmodels.inference.core._density import Density
-from ppmodels.inference.core._gaussian import at_mode, standard_noise
 from ppmodels.inference.core._newton import Optimum
+from ppmodels.inference.core._options import Search, Shape, takes
 from ppmodels.inference.core._result import GAUSSIAN, NONE, Result, single_draw
 from ppmodels.inference.core._search import Job, find_mode
 
@@ -23,19 +24,18 @@ UNIDENTIFIED = "not identified"
 ByName = dict[str, np.ndarray]
 
 
-def mle(job: Job, *, num_samples: int = 500, num_chains: int = 4, max_iter: int = 200, tol: float = 1e-9) -> Result:
-    return maximum_likelihood(*find_mode(job, max_iter, tol, use_priors=False), job.seed, num_chains, num_samples)
+@takes(Search, tol=1e-9)
+def mle(job: Job, options: Search) -> Result:
+    return maximum_likelihood(*find_mode(job, options.max_iter, options.tol, use_priors=False), job.seed, options)
 
 
-def maximum_likelihood(
-    density: Any, optimum: Optimum, seed: int, num_chains: int, num_samples: int, drawn: Any = None
-) -> Result:
+def maximum_likelihood(density: Any, optimum: Optimum, seed: int, shape: Shape, drawn: Any = None) -> Result:
     """``density`` is a ``Density``, or anything with its ``at``, ``values``, ``constrain`` and ``model``.
 
     ``drawn`` takes the place of ``constrain`` for the draws.
     """
     point, scale = optimum.point, optimum.start.scale
-    noise = standard_noise(seed, num_chains, num_samples, len(point.z))
+    noise = shape.noise(seed, len(point.z))
     information = -point.hessian * np.outer(scale, scale)
     flat = np.abs(np.diag(information)) < FLAT
     z, on_boundary = _to_boundary(density, optimum, flat)

@@ -1,6 +1,6 @@
 """One NUTS chain, built on NumPyro's tree and step-size adaptation.
 
-The chain moves in coordinates whitened by a Gaussian frame. Warm-up corrects the frame between calls to compiled
+The chain moves in coordinates whitened by a Gaussian. Warm-up corrects the whitening between calls to compiled
 code, so the kernel compiles once, whatever the length of the warm-up and the other settings.
 """
 
@@ -12,23 +12,23 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.infer.hmc_util import build_tree, dual_averaging, euclidean_kinetic_energy, velocity_verlet
 
+from ppmodels.inference.core._approximation import Gaussian
 from ppmodels.inference.core._density import Density
-from ppmodels.inference.core._gaussian import Gaussian
+from ppmodels.inference.core._options import DEEPEST
 from ppmodels.inference.core._program import Program
 
 BATCH = 25
-DEEPEST = 15
 # The shares of the warm-up at which a window of draws ends. The first window only finds the bulk.
 _WINDOWS = (0.15, 0.3, 0.5, 0.8)
-# How many draws the present frame is worth when a window corrects it.
-_FRAME_WEIGHT = 10
+# How many draws the present whitening is worth when a window corrects it.
+_WHITENING_WEIGHT = 10
 
 
 @dataclass(frozen=True)
-class State:
+class NutsState:
     chain: int
     iteration: int
-    frame: Gaussian
+    whitening: Gaussian
     position: np.ndarray
     tuning: Any
     window: tuple[np.ndarray, ...] = ()
@@ -41,25 +41,25 @@ class Nuts:
     num_warmup: int
     target_accept_prob: float
     max_tree_depth: int
-    adapts_frame: bool
+    adapts_whitening: bool
 
-    def begin(self, chain: int, frame: Gaussian, position: np.ndarray) -> State:
-        return State(chain, 0, frame, position, _fresh_tuning(-np.log(len(position)) / 4))
+    def begin(self, chain: int, whitening: Gaussian, position: np.ndarray) -> NutsState:
+        return NutsState(chain, 0, whitening, position, _fresh_tuning(-np.log(len(position)) / 4))
 
-    def advance(self, state: State, n: int) -> tuple[State, dict[str, np.ndarray]]:
+    def advance(self, state: NutsState, n: int) -> tuple[NutsState, dict[str, np.ndarray]]:
         """Up to ``BATCH`` transitions, with the point and the statistics of each."""
-        frame, first = state.frame, state.iteration
+        whitening, first = state.whitening, state.iteration
         counters = np.array([self.seed, state.chain, first, n, self.num_warmup, self.max_tree_depth])
-        arguments = (frame.mean, frame.factor), state.position, state.tuning, counters, self.target_accept_prob
+        arguments = (whitening.mean, whitening.factor), state.position, state.tuning, counters, self.target_accept_prob
         position, tuning, rows = jax.device_get(self.density.call(_transitions, *arguments))
         rows = {name: values[:n] for name, values in rows.items()}
         visited = rows.pop("position")
         state = replace(state, iteration=first + n, position=position, tuning=tuning)
-        if self.adapts_frame and first < self.num_warmup:
+        if self.adapts_whitening and first < self.num_warmup:
             state = self._adapted(replace(state, window=(*state.window, visited)), first)
-        return state, rows | {"z": frame.at(visited)}
+        return state, rows | {"z": whitening.at(visited)}
 
-    def _adapted(self, state: State, first: int) -> State:
+    def _adapted(self, state: NutsState, first: int) -> NutsState:
         ended = [share for share in _WINDOWS if first < share * self.num_warmup <= state.iteration]
         if not ended:
             return state
@@ -69,13 +69,13 @@ class Nuts:
         n, d = draws.shape
         centred = draws - draws.mean(axis=0)
         if 10 * d <= n:
-            root = np.linalg.cholesky((centred.T @ centred + _FRAME_WEIGHT * np.eye(d)) / (n + _FRAME_WEIGHT))
-            factor, position = state.frame.factor @ root, np.linalg.solve(root, state.position)
+            root = np.linalg.cholesky((centred.T @ centred + _WHITENING_WEIGHT * np.eye(d)) / (n + _WHITENING_WEIGHT))
+            factor, position = state.whitening.factor @ root, np.linalg.solve(root, state.position)
         else:
-            sd = np.sqrt((np.sum(centred**2, axis=0) + _FRAME_WEIGHT) / (n + _FRAME_WEIGHT))
-            factor, position = state.frame.factor * sd, state.position / sd
-        frame, tuning = replace(state.frame, factor=factor), _fresh_tuning(state.tuning[1])
-        return replace(state, frame=frame, position=position, tuning=tuning, window=())
+            sd = np.sqrt((np.sum(centred**2, axis=0) + _WHITENING_WEIGHT) / (n + _WHITENING_WEIGHT))
+            factor, position = state.whitening.factor * sd, state.position / sd
+        whitening, tuning = replace(state.whitening, factor=factor), _fresh_tuning(state.tuning[1])
+        return replace(state, whitening=whitening, position=position, tuning=tuning, window=())
 
 
 def _fresh_tuning(log_step: float) -> tuple[np.ndarray, ...]:
@@ -83,12 +83,12 @@ def _fresh_tuning(log_step: float) -> tuple[np.ndarray, ...]:
     return tuple(np.array(part) for part in (log_step, log_step, 0.0, 0, log_step + np.log(2)))
 
 
-def _transitions(program: Program, frame: Any, position: Any, tuning: Any, counters: Any, target: Any) -> Any:
+def _transitions(program: Program, whitening: Any, position: Any, tuning: Any, counters: Any, target: Any) -> Any:
     seed, chain, first, n, num_warmup, depth = counters
     mass = jnp.ones(len(position))
 
     def potential(position: Any) -> Any:
-        return -program.log_density(frame[0] + frame[1] @ position)
+        return -program.log_density(whitening[0] + whitening[1] @ position)
 
     begin, leapfrog = velocity_verlet(potential, euclidean_kinetic_energy)
 

@@ -3,7 +3,6 @@
 It is found in coordinates whitened by the Laplace approximation, so one learning rate suits every model.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,13 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.optim import ClippedAdam
 
-from ppmodels._core.errors import check_integer, check_positive
 from ppmodels._core.progress import progress_bar
+from ppmodels.inference.core._approximation import Gaussian, at_mode
+from ppmodels.inference.core._at_modes import AtModes, cost_of
 from ppmodels.inference.core._density import Density
-from ppmodels.inference.core._gaussian import Gaussian, at_mode
 from ppmodels.inference.core._newton import out_of_iterations
+from ppmodels.inference.core._options import Svi, takes
 from ppmodels.inference.core._program import Program
-from ppmodels.inference.core._repair import Compiled, Shape, unchecked_draws
+from ppmodels.inference.core._repair import draws_of
 from ppmodels.inference.core._result import GAUSSIAN, Result, posterior_mean
 from ppmodels.inference.core._search import Job, find_mode
 
@@ -26,40 +26,20 @@ _ROUND = 250
 _MAX_FULL_RANK = 30
 
 
-def svi(
-    job: Job,
-    *,
-    num_samples: int = 500,
-    num_chains: int = 4,
-    max_iter: int = 20_000,
-    tol: float = 0.03,
-    learning_rate: float = 0.03,
-    repair: bool = True,
-) -> Result:
-    shape = Shape(num_chains, num_samples)
-    return variational(job, lambda: _frame(job), shape, max_iter, tol, learning_rate, repair)
+@takes(Svi)
+def svi(job: Job, options: Svi) -> Result:
+    return variational(job, *_preconditioner(job), options)
 
 
-def variational(
-    job: Job,
-    find_frame: Callable[[], tuple[Density, Gaussian]],
-    shape: Shape,
-    max_iter: int,
-    tol: float,
-    learning_rate: float,
-    repair: bool,
-) -> Result:
-    check_integer("max_iter", max_iter)
-    check_positive("tol", tol)
-    check_positive("learning_rate", learning_rate)
-    density, frame = find_frame()
-    d = len(frame.mean)
+def variational(job: Job, density: Density, preconditioner: Gaussian, options: Svi) -> Result:
+    max_iter, tol, learning_rate = options.max_iter, options.tol, options.learning_rate
+    d = len(preconditioner.mean)
     guide = {
         "mean": np.zeros(d),
         "log_sd": np.zeros(d),
         "lower": np.zeros((d, d) if d <= _MAX_FULL_RANK else 0),
     }
-    state, arrays = ClippedAdam(learning_rate).init(guide), jax.device_put((frame.mean, frame.factor))
+    state, arrays = ClippedAdam(learning_rate).init(guide), jax.device_put((preconditioner.mean, preconditioner.factor))
     bounds: list[float] = []
     failures: tuple[str, ...] = (out_of_iterations(max_iter),)
     with progress_bar("optimising", None, job.progress) as bar:
@@ -74,11 +54,11 @@ def variational(
                 failures = ()
                 break
     root = np.asarray(_root(guide))
-    gaussian = Gaussian(frame.at(guide["mean"]), frame.factor @ (np.diag(root) if root.ndim == 1 else root))
-    if failures:
-        found = unchecked_draws(gaussian, job.seed, shape)
-    else:
-        found = Compiled.of(job, density, gaussian.mean).checked_draws([gaussian], job.seed, shape, repair)
+    gaussian = Gaussian(
+        preconditioner.at(guide["mean"]), preconditioner.factor @ (np.diag(root) if root.ndim == 1 else root)
+    )
+    approximation = AtModes.costing(cost_of(job, density, gaussian.mean), density, [gaussian])
+    found = draws_of(approximation, options, job.seed, is_sound=not failures)
     draws = density.constrain(found.points)
     params = posterior_mean(density.model, draws)
     return Result(
@@ -90,11 +70,11 @@ def variational(
         failures=failures,
         advice=found.advice,
         diagnostics=found.diagnostics,
-        objective=tuple(np.array(bounds) + np.linalg.slogdet(frame.factor)[1] + d * np.log(2 * np.pi) / 2),
+        objective=tuple(np.array(bounds) + np.linalg.slogdet(preconditioner.factor)[1] + d * np.log(2 * np.pi) / 2),
     )
 
 
-def _frame(job: Job) -> tuple[Density, Gaussian]:
+def _preconditioner(job: Job) -> tuple[Density, Gaussian]:
     density, optimum = find_mode(job, 200, 1e-6)
     start = optimum.start
     return density, Gaussian(start.z, np.diag(start.scale) / 10) if optimum.failure else at_mode(optimum)[0]
@@ -105,7 +85,7 @@ def _root(guide: dict[str, Any]) -> Any:
     return jnp.diag(sd) + jnp.tril(guide["lower"], -1) if guide["lower"].size else sd
 
 
-def _round(program: Program, frame: Any, state: Any, rate: Any, seed: Any, done: Any, n: Any) -> Any:
+def _round(program: Program, preconditioner: Any, state: Any, rate: Any, seed: Any, done: Any, n: Any) -> Any:
     """``n`` steps. Returns the optimiser's state, and the guide and the bound averaged over them."""
     optimiser = ClippedAdam(lambda step: rate / jnp.sqrt(1 + step / _ROUND))
 
@@ -115,7 +95,11 @@ def _round(program: Program, frame: Any, state: Any, rate: Any, seed: Any, done:
         point = guide["mean"] + (root * noise if root.ndim == 1 else root @ noise)
         offset = point - held["mean"]
         white = offset / _root(held) if root.ndim == 1 else jnp.linalg.solve(_root(held), offset)
-        return -program.log_density(frame[0] + frame[1] @ point) - white @ white / 2 - jnp.sum(held["log_sd"])
+        return (
+            -program.log_density(preconditioner[0] + preconditioner[1] @ point)
+            - white @ white / 2
+            - jnp.sum(held["log_sd"])
+        )
 
     def step(k: Any, carry: Any) -> Any:
         state, mean, bound = carry

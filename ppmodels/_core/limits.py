@@ -7,7 +7,9 @@ from contextvars import ContextVar
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
-from ppmodels._core.errors import check_choice, check_integer
+import numpy as np
+
+from ppmodels._core.errors import ExplosionError, check_choice, check_integer
 
 
 @dataclass(frozen=True)
@@ -106,3 +108,20 @@ def check_links(n_channels: int) -> None:
     """The memory is for 2,000 draws."""
     job = f"A network of {n_channels:,} channels"
     check_limit("links", n_channels**2, job, 16_000.0 * n_channels**2, "Pool or drop some channels")
+
+
+def check_cap(count: Any, cap: int, cause: str, margin: int = 0) -> None:
+    """An expected count, not yet drawn, is let be ``margin`` times the cap."""
+    if not count <= (margin * cap + 100 if margin else cap):
+        raise ExplosionError(
+            f"The simulation stopped at the cap of {cap:,} events: {cause}. Use a shorter window, or raise "
+            "max_events if that many are expected."
+        )
+
+
+def poisson_counts(means: np.ndarray, rng: np.random.Generator, cap: int) -> np.ndarray:
+    cause = f"about {np.sum(means):.3g} are expected"
+    check_cap(np.sum(means), cap, cause, 2)
+    counts = rng.poisson(means)
+    check_cap(np.sum(counts), cap, cause)
+    return counts

@@ -56,6 +56,21 @@ def plain(text: Any) -> str:
     return re.sub("^(?=_)", "\N{ZERO WIDTH SPACE}", str(text).replace("$", r"\$"))
 
 
+def draw_band(ax: Any, at: np.ndarray, middle: Any, lower: Any, upper: Any, colour: str, **line: Any) -> None:
+    """A curve in its band. The places may be in any order."""
+    order = np.argsort(at)
+    ax.fill_between(at[order], lower[order], upper[order], color=colour, alpha=0.3, linewidth=0)
+    ax.plot(at[order], middle[order], color=colour, linewidth=1, **line)
+
+
+def draw_rows(ax: Any, at: np.ndarray, values: np.ndarray, names: Any, unit: str, **style: Any) -> None:
+    """Too many curves to tell apart, as the rows of an image."""
+    drawn = ax.pcolormesh(at, np.arange(len(values)), values, rasterized=True, **style)
+    ticks = range(0, len(names), -(-len(names) // 12))
+    ax.set_yticks(ticks, [names[k] for k in ticks])
+    ax.figure.colorbar(drawn, ax=ax, pad=0.02, label=unit)
+
+
 def label_time(axis: Any, clock: Any) -> None:
     """An axis of times, once they are drawn. Dated data get dates, though the coordinates stay the clock's numbers."""
     if clock.origin is not None:

@@ -4,9 +4,11 @@ import functools
 import os
 import threading
 from collections.abc import Callable
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 
 from ppmodels._core.kept_code import CACHE_WARNINGS, keeping_code
 from ppmodels._core.threads import ignoring_warnings
@@ -55,3 +57,8 @@ def check_float64() -> None:
             "JAX is in float32, which is too coarse for a point process's times and for sums over its events. Call "
             "numpyro.enable_x64() first, or use pp.fit or model.log_likelihood, which work in float64 by themselves."
         )
+
+
+def array_module(*values: Any) -> Any:
+    """NumPy for concrete parameters, which spares a simulation JAX's dispatch, and else JAX."""
+    return np if all(isinstance(value, np.ndarray | np.generic | float | int) for value in values) else jnp

@@ -1,4 +1,4 @@
-"""Every use of another library's private or experimental interface. ``tests/test_unstable.py`` tries each.
+"""Every use of another library's private or experimental interface. ``tests/_core/test_unstable.py`` tries each.
 
 Each is looked up when it is used, so that a change in one library breaks only what needs it.
 """

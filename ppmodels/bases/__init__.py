@@ -1,8 +1,7 @@
 """Function bases: the shape of an intensity in a model, or design matrices on their own."""
 
-from ppmodels.bases._basis import Basis
+from ppmodels.bases._basis import Basis, Polynomial
 from ppmodels.bases._lags import Boxcar, RaisedCosine
-from ppmodels.bases._polynomial import Polynomial
 from ppmodels.bases._spline import BSpline, Piecewise
 from ppmodels.bases._tensor import Tensor
 

@@ -8,7 +8,7 @@ import numpy as np
 
 import ppmodels as pp
 from ppmodels.cli._models import MODELS, SPACE, TIME, flag, kind_of
-from ppmodels.data._rounding import in_bins
+from ppmodels.data.core._rounding import in_bins
 from ppmodels.data.io._files import read_table
 from ppmodels.data.io._stamps import read_times, time_columns
 

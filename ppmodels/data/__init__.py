@@ -5,8 +5,8 @@ from ppmodels.data._events import Events
 from ppmodels.data._network import LinearNetwork
 from ppmodels.data._pattern import Pattern
 from ppmodels.data._raster import Raster
+from ppmodels.data._read import read_events, read_pattern, read_raster
 from ppmodels.data._signal import Signal
-from ppmodels.data.io._read import read_events, read_pattern, read_raster
 from ppmodels.data.io._windows import read_window
 
 __all__ = [

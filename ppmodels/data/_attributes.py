@@ -7,8 +7,8 @@ from unicodedata import normalize
 
 import numpy as np
 
-from ppmodels.data._clock import Clock
 from ppmodels.data._signal import Signal, as_signal
+from ppmodels.data.core._clock import Clock
 
 
 def check_attributes(attributes: Any, clock: Clock) -> dict[str, Any]:

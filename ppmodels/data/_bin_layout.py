@@ -7,9 +7,9 @@ import pandas as pd
 
 from ppmodels._core.errors import check_positive
 from ppmodels._core.units import own_unit
-from ppmodels.data._clock import Clock, is_datetime, to_floats
-from ppmodels.data._periods import month_edges, months_in, period_starts
-from ppmodels.data._zones import zone_of
+from ppmodels.data.core._clock import Clock, is_datetime, to_floats
+from ppmodels.data.core._periods import month_edges, months_in, period_starts
+from ppmodels.data.core._zones import zone_of
 from ppmodels.data.io._series import is_pynapple_series
 
 # As a share of a bin. It lets a series of months pass as equal steps, and one with a row missing not.

@@ -7,10 +7,10 @@ import numpy as np
 from ppmodels._core.errors import check_positive
 from ppmodels._core.limits import check_bins
 from ppmodels.data._counts import Counts
-from ppmodels.data._periods import month_edges, months_in
-from ppmodels.data._rounding import in_bins, onto_edges, single_precision_error
-from ppmodels.data._ticks import detected_step, is_regular, is_uneven
-from ppmodels.data._zones import is_local
+from ppmodels.data.core._periods import month_edges, months_in
+from ppmodels.data.core._rounding import in_bins, onto_edges, single_precision_error
+from ppmodels.data.core._ticks import detected_step, is_regular, is_uneven
+from ppmodels.data.core._zones import is_local
 from ppmodels.domains._stretches import NO_GAPS, observed_until
 
 if TYPE_CHECKING:

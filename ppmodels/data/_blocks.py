@@ -75,7 +75,7 @@ class Blocks:
         kept = (self.index(k, record._places) == block) == inside
         if isinstance(record, Counts):
             return (record._replace(counts=record.counts * kept[:, None], mask=record.mask & kept[:, None]),)
-        if getattr(record, "_cells", None) is not None:
+        if record._cells is not None:
             return (record._in_cells((self.index(k, record._cells.centres) == block) == inside),)
         cut = self._within if inside else self._around
         return tuple(cut(record.select(kept), self.edges[k], own))

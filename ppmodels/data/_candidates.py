@@ -20,7 +20,7 @@ def has_rounded_times(record: Any) -> bool:
 
 def has_inexact_places(record: Any) -> bool:
     """Whether they were spread, and its model looks at them."""
-    return (isinstance(record, Pattern) or record._in_space) and record._recorded is not None
+    return (record._has_places) and record._recorded is not None
 
 
 def is_inexact(record: Any) -> bool:
@@ -46,7 +46,7 @@ class Candidates:
     def __init__(self, records: Records, rng: np.random.Generator, most: int = _MOST_FOR_EACH) -> None:
         given = np.concatenate([record._event_places() for record in records])
         self._places = [
-            PossiblePlaces(each._accuracy, each._recorded, getattr(each, "_plane", each))
+            PossiblePlaces(each._accuracy, each._recorded, each if each._plane is None else each._plane)
             if has_inexact_places(each)
             else None
             for each in records

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ppmodels.data._clock import to_floats
+from ppmodels.data.core._clock import to_floats
 from ppmodels.domains._grid import Grid, check_cells
 from ppmodels.domains._region import Region, as_region, cell_volumes, mesh
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from ppmodels.data._attributes import check_attributes, joined_attributes, shifted_attributes
 from ppmodels.data._bin_layout import read_layout
-from ppmodels.data._clock import Clock, to_floats
-from ppmodels.data._columns import check_names
 from ppmodels.data._record import Timed
+from ppmodels.data.core._clock import Clock, to_floats
+from ppmodels.data.core._columns import check_names
 from ppmodels.data.io._trains import counts_from_pynapple
 from ppmodels.domains import Bins
 from ppmodels.domains._stretches import NO_GAPS, complement, difference_of, is_within, merged, runs
@@ -251,6 +251,14 @@ class Counts(Timed):
 
     def _event_places(self) -> np.ndarray:
         return self._event_times()
+
+    _is_counted = True
+
+    def _occupied_places(self) -> np.ndarray:
+        return self.centres[self.counts.any(axis=1)]
+
+    def _bin_of(self, places: np.ndarray) -> np.ndarray:
+        return np.searchsorted(self.edges, places)
 
     def _event_codes(self) -> np.ndarray:
         return np.repeat(np.arange(self.counts.size), self.counts.ravel()) % self._n_channels

@@ -6,9 +6,9 @@ from typing import Any, Self
 import numpy as np
 
 from ppmodels._core.immutable import Immutable
-from ppmodels.data._clock import to_floats
-from ppmodels.data._crs import check_crs, converted, crs_name, differ, is_geographic
 from ppmodels.data._pattern import Pattern, check_locations
+from ppmodels.data.core._clock import to_floats
+from ppmodels.data.core._crs import check_crs, converted, crs_name, differ, is_geographic
 
 
 class Distance(Immutable):

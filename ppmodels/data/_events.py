@@ -8,20 +8,19 @@ from typing import Any, Self
 import numpy as np
 
 from ppmodels._core.errors import OutsideWindow, check_choice, check_positive
-from ppmodels.data._accuracy import Accuracy
 from ppmodels.data._attributes import check_attributes, joined_attributes, shifted_attributes
 from ppmodels.data._binning import binned, by_calendar
-from ppmodels.data._clock import Clock
-from ppmodels.data._columns import check_marks, drops_outside, encode_labels
 from ppmodels.data._counts import Counts
+from ppmodels.data._event_table import EventColumns, PlaceColumns, events_of
 from ppmodels.data._inexact import Inexact
 from ppmodels.data._located import Located, check_in_region
 from ppmodels.data._pattern import Pattern, check_locations
 from ppmodels.data._record import EXACT_PLACES, Labelled, Timed
-from ppmodels.data._ticks import Ticks
 from ppmodels.data._times import read_gaps, read_times, read_window, unit_of
-from ppmodels.data.io._event_places import PlaceColumns
-from ppmodels.data.io._event_table import EventColumns, events_of
+from ppmodels.data.core._accuracy import Accuracy
+from ppmodels.data.core._clock import Clock
+from ppmodels.data.core._columns import check_marks, drops_outside, encode_labels
+from ppmodels.data.core._ticks import Ticks
 from ppmodels.data.io._pattern_table import table_of_frame
 from ppmodels.data.io._rows import Columns, Limits
 from ppmodels.data.io._table import Table

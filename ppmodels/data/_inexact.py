@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ppmodels.data._possible_places import spread_places
-from ppmodels.data._ticks import Ticks
+from ppmodels.data.core._ticks import Ticks
 
 # As a share of a step.
 _AT_THE_CENTRE = 0.02

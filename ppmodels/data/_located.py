@@ -6,9 +6,9 @@ import numpy as np
 
 from ppmodels._core.errors import OutsideWindow
 from ppmodels._core.plotting import label_time, spatial_axes
-from ppmodels.data._crs import converted, differ
 from ppmodels.data._pattern import Pattern
 from ppmodels.data._record import EXACT_PLACES
+from ppmodels.data.core._crs import converted, differ
 from ppmodels.domains._region import overlap
 
 if TYPE_CHECKING:

@@ -8,8 +8,8 @@ import numpy as np
 
 from ppmodels._core.errors import check_positive, warn
 from ppmodels._core.plotting import spatial_axes
-from ppmodels.data._clock import to_floats
-from ppmodels.data._crs import (
+from ppmodels.data.core._clock import to_floats
+from ppmodels.data.core._crs import (
     DEGREES,
     check_crs,
     converted,

@@ -8,12 +8,14 @@ import numpy as np
 
 from ppmodels._core.errors import OutsideWindow, check_integer, check_positive, check_probability
 from ppmodels._core.plotting import DATA_COLOUR, plain, spatial_axes
-from ppmodels.data._accuracy import Accuracy, detected_grid, distinct_rows
 from ppmodels.data._attributes import check_attributes
 from ppmodels.data._cells import Cells, counted_points
-from ppmodels.data._clock import to_floats
-from ppmodels.data._columns import check_marks, drops_outside, encode_labels
-from ppmodels.data._crs import (
+from ppmodels.data._possible_places import spread_places
+from ppmodels.data._record import EXACT_PLACES, Labelled
+from ppmodels.data.core._accuracy import Accuracy, detected_grid, distinct_rows
+from ppmodels.data.core._clock import to_floats
+from ppmodels.data.core._columns import check_marks, drops_outside, encode_labels
+from ppmodels.data.core._crs import (
     DEGREES,
     across_date_line,
     check_crs,
@@ -29,9 +31,7 @@ from ppmodels.data._crs import (
     unfit_for_lengths,
     wrapped,
 )
-from ppmodels.data._possible_places import spread_places
-from ppmodels.data._record import EXACT_PLACES, Labelled
-from ppmodels.data._ticks import is_uneven
+from ppmodels.data.core._ticks import is_uneven
 from ppmodels.data.io._pattern_table import PatternColumns, patterns_of, table_of_frame
 from ppmodels.data.io._rows import Columns, Limits
 from ppmodels.data.io._windows import snapping, window_and_crs
@@ -242,6 +242,14 @@ class Pattern(Labelled):
                 f"{self._distortion}, so the distances and areas of {self!r} are off. Use .projected() to work in "
                 "kilometres, or read it with project=False to take the coordinates as they are."
             )
+
+    @property
+    def _is_counted(self) -> bool:
+        return self._cells is not None
+
+    def _bin_of(self, places: np.ndarray) -> np.ndarray:
+        assert self._cells is not None
+        return self._cells.index(places)
 
     def _need_places(self, what: str, takes_networks: bool = False) -> None:
         if self._region.is_network and not takes_networks:

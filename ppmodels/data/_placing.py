@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ppmodels.data._crs import converted, crs_name, differ, is_geographic, wrapped
-from ppmodels.data._rounding import single_precision_error
+from ppmodels.data.core._crs import converted, crs_name, differ, is_geographic, wrapped
+from ppmodels.data.core._rounding import single_precision_error
 from ppmodels.domains._region import Region, mesh
 
 if TYPE_CHECKING:

@@ -6,13 +6,12 @@ import numpy as np
 
 from ppmodels._core.errors import check_choice
 from ppmodels._core.immutable import Immutable
-from ppmodels.data._clock import to_floats
-from ppmodels.data._columns import coded
-from ppmodels.data._crs import DEGREES, check_crs, crs_name, is_geographic
-from ppmodels.data._nodata import check_nodata
 from ppmodels.data._placing import edges_of, read_at, resampled
-from ppmodels.data._rounding import single_precision_error
-from ppmodels.data.io._rasters import pixels_of_xarray
+from ppmodels.data.core._clock import to_floats
+from ppmodels.data.core._columns import coded
+from ppmodels.data.core._crs import DEGREES, check_crs, crs_name, is_geographic
+from ppmodels.data.core._rounding import single_precision_error
+from ppmodels.data.io._rasters import check_nodata, pixels_of_xarray
 
 
 class Raster(Immutable):

@@ -10,11 +10,11 @@ import numpy as np
 
 from ppmodels._core.errors import check_choice
 from ppmodels._core.immutable import Immutable
-from ppmodels.data._accuracy import Accuracy
 from ppmodels.data._attributes import check_attributes
-from ppmodels.data._clock import Clock
-from ppmodels.data._columns import decode_labels, recode
-from ppmodels.data._zones import is_local
+from ppmodels.data.core._accuracy import Accuracy
+from ppmodels.data.core._clock import Clock
+from ppmodels.data.core._columns import decode_labels, recode
+from ppmodels.data.core._zones import is_local
 from ppmodels.domains import Domain
 from ppmodels.domains._stretches import complement
 
@@ -36,6 +36,13 @@ class Record(Immutable):
     _in_space: Any = False
     # What each event's log density loses if it has a place, and its model spreads those evenly.
     _log_area = 0.0
+    # Whether it holds counts in bins or in cells, and not the events' own places.
+    _is_counted: Any = False
+    # A pattern's grid, if it holds counts. For located events, a pattern with no points that knows their region.
+    _cells: Any = None
+    _plane: Any = None
+    # The events before its window.
+    _history: Any = None
     _accuracy: Accuracy | None = None
     # Once inexact places have been spread, those that were written down.
     _recorded: np.ndarray | None = None
@@ -67,6 +74,11 @@ class Record(Immutable):
         return len(self._names) if self._names else 1
 
     @property
+    def _has_places(self) -> bool:
+        """Whether its model must say where in space its events are."""
+        return self._in_space or not isinstance(self, Timed)
+
+    @property
     def domain(self) -> Domain:
         """Where it was observed."""
         raise NotImplementedError
@@ -81,6 +93,14 @@ class Record(Immutable):
 
     def _event_places(self) -> np.ndarray:
         """The time or the point of each event. In bins they are at the centres."""
+        raise NotImplementedError
+
+    def _occupied_places(self) -> np.ndarray:
+        """The same, with a bin's centre only once."""
+        return self._event_places()
+
+    def _bin_of(self, places: np.ndarray) -> np.ndarray:
+        """If it ``_is_counted``, a number for the bin or the cell of each place."""
         raise NotImplementedError
 
     def _event_codes(self) -> np.ndarray:

@@ -29,11 +29,11 @@ def as_records(data: Any) -> Records:
             )
         if type(record) is not type(records[0]) or getattr(record, "dim", 0) != getattr(records[0], "dim", 0):
             raise ValueError(f"Replicates must be of one kind; got {records[0]!r} and {record!r}.")
-    if len({getattr(record, "_cells", None) is None for record in records}) > 1:
+    if len({record._cells is None for record in records}) > 1:
         raise ValueError("Replicates must all be points, or all be counts on a grid. Use pattern.bin.")
     if len({getattr(record, "_region", None) is not None and record._region.is_network for record in records}) > 1:
         raise ValueError("Replicates must all lie on networks, or none.")
-    if len({getattr(record, "_plane", None) is None for record in records}) > 1:
+    if len({record._plane is None for record in records}) > 1:
         raise ValueError("Replicates must all have locations, or none. Use events.unlocated() for the times alone.")
     units = {record._clock.unit for record in records} - {None}
     if len(units) > 1:
@@ -89,7 +89,7 @@ def total_count(records: Records) -> int:
 
 def flattened(records: Records, is_flat: bool = True) -> Records:
     """As a model sees them that says nothing about place, or else as one that does."""
-    if getattr(records[0], "_plane", None) is None:
+    if records[0]._plane is None:
         return records
     return tuple(record._flattened(is_flat) for record in records)
 
@@ -155,7 +155,7 @@ def point_boxes(places: np.ndarray) -> np.ndarray:
 
 def is_pointwise(record: Any) -> bool:
     """Whether a model takes its knots from the centres of the record's bins or cells."""
-    cells = getattr(record, "_cells", None)
+    cells = record._cells
     return getattr(record, "_is_pointwise", False) if cells is None else cells.is_pointwise
 
 
@@ -185,8 +185,8 @@ def difference(first: Records, second: Records) -> str | None:
 class _Flat:
     """An integrand that needs one node in each bin or cell."""
 
-    guides = ()
-    is_stepped = True
+    hints = ()
+    _is_stepped = True
 
     def breaks(self, span: tuple[float, float]) -> np.ndarray:
         return np.zeros(0)

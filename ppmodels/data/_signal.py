@@ -11,11 +11,11 @@ import pandas as pd
 from ppmodels._core.errors import check_choice
 from ppmodels._core.immutable import Immutable
 from ppmodels._core.units import SECONDS, own_unit, rescaled
-from ppmodels.data._clock import Clock, is_datetime, to_floats, to_stamps
-from ppmodels.data._columns import coded
-from ppmodels.data._periods import period_starts
-from ppmodels.data._rounding import single_precision_error
-from ppmodels.data._zones import zone_of
+from ppmodels.data.core._clock import Clock, is_datetime, to_floats, to_stamps
+from ppmodels.data.core._columns import coded
+from ppmodels.data.core._periods import period_starts
+from ppmodels.data.core._rounding import single_precision_error
+from ppmodels.data.core._zones import zone_of
 from ppmodels.data.io._series import is_series, samples_of
 from ppmodels.domains._stretches import NO_GAPS, merged
 

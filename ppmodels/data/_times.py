@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from ppmodels._core.units import has_unit, in_unit, own_unit
-from ppmodels.data._clock import Clock, is_datetime, to_stamps
-from ppmodels.data._zones import are_dates, check_zone, is_local, zone_of
+from ppmodels.data.core._clock import Clock, is_datetime, to_stamps
+from ppmodels.data.core._zones import are_dates, check_zone, is_local, zone_of
 from ppmodels.data.io._series import intervals_of, is_interval_set, is_pynapple_series
 from ppmodels.domains._stretches import NO_GAPS, complement, merged
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ppmodels.data._clock import to_floats
 from ppmodels.data._record import Timed
+from ppmodels.data.core._clock import to_floats
 from ppmodels.domains._quadrature import gauss, nodes_in
 
 _NEGLIGIBLE = 1e-9

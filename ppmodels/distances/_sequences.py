@@ -9,8 +9,8 @@ import numpy as np
 from ppmodels._core.errors import check_choice
 from ppmodels._core.units import has_unit, in_unit, own_unit
 from ppmodels.data import Events
-from ppmodels.data._clock import to_floats
 from ppmodels.data._record import Record
+from ppmodels.data.core._clock import to_floats
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,8 +7,8 @@ import numpy as np
 from ppmodels._core.errors import check_positive
 from ppmodels._core.limits import check_limit
 from ppmodels.data import Events
-from ppmodels.data._clock import Clock
-from ppmodels.data._rounding import in_bins, onto_edges
+from ppmodels.data.core._clock import Clock
+from ppmodels.data.core._rounding import in_bins, onto_edges
 
 
 def windows(

@@ -2,24 +2,19 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
 from ppmodels.data import Counts, Events
 from ppmodels.data._replicates import Records
 
-if TYPE_CHECKING:
-    from ppmodels.distributions.excitation._branching import Branching
-    from ppmodels.distributions.excitation._components import Exponentials, Lagged
-    from ppmodels.distributions.excitation._magnitudes import Magnitudes
-
 
 @dataclass(frozen=True)
 class Filters:
     """The effect of one event after a lag: ``components.values(lags) @ weights[target, :, source]``."""
 
-    components: "Exponentials | Lagged"
+    components: Any
     weights: np.ndarray
 
     @property
@@ -52,7 +47,7 @@ class SelfExcitation(Protocol):
         """Whether their effects add up to the intensity."""
 
     @property
-    def magnitudes(self) -> "Magnitudes | None":
+    def magnitudes(self) -> Any:
         """The law of the marks that scale those effects, if any do."""
 
     def filters(self) -> Filters:
@@ -70,7 +65,7 @@ class SelfExcitation(Protocol):
     def background_shares(self, record: Events) -> np.ndarray:
         """The chance that each event came from the baseline."""
 
-    def branching(self, record: Events, tolerance: float) -> "Branching":
+    def branching(self, record: Events, tolerance: float) -> Any:
         """Where each event came from."""
 
 
@@ -132,3 +127,11 @@ class DiscreteState(Protocol):
 
     def chances_within_bins(self, record: Counts) -> Iterator[np.ndarray]:
         """For each channel, by bin and state: given the earlier bins, and the bin's earlier channels."""
+
+
+@runtime_checkable
+class HidesEvents(Protocol):
+    """A process whose large events may hide small ones."""
+
+    def crowding(self, record: Events) -> np.ndarray | None:
+        """If they do: at each event, how many are expected within the blind time."""

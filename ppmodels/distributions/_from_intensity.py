@@ -52,7 +52,7 @@ def _padded_times(record: Events, at: np.ndarray) -> np.ndarray:
 
 
 def _cuts(process: "PointProcess", record: Events, *others: np.ndarray) -> np.ndarray:
-    halvings = process.resolution.halvings
+    halvings = process._resolution.halvings
     start, end = record.window
     events = np.unique([start, *record._with_history().times.clip(start), *record.gaps.ravel(), end])
     shares = 4.0 ** -np.arange(1, 3 + 2 * halvings)
@@ -129,7 +129,7 @@ def compensators(process: "PointProcess", records: Records, at: Sequence[np.ndar
     return _joined([_compensator(process, record, times) for record, times in zip(records, at, strict=True)], at)
 
 
-def footprint(process: "PointProcess", records: Records) -> int:
+def memory_cost(process: "PointProcess", records: Records) -> int:
     """From the largest array in a trace, as a user's code may well hold one entry for each time and event."""
     longest = max(records, key=len)
     traced = jax.make_jaxpr(lambda: _integral(process, longest) + _log_intensity(process, longest, longest.times))()
@@ -143,10 +143,10 @@ def needed_resolution(process: "PointProcess", records: Records) -> Resolution |
     coarse = statistical_tolerance(total_count(records))
 
     def integrals(halvings: int) -> np.ndarray:
-        finer = process.at_resolution(Resolution(halvings=halvings))
+        finer = process._at_resolution(Resolution(halvings=halvings))
         return np.array([_masses(finer, record, _cuts(finer, record)).sum() for record in records])
 
-    halvings = process.resolution.halvings
+    halvings = process._resolution.halvings
     used = integrals(halvings)
     while True:
         finer = integrals(halvings + 1)
@@ -161,7 +161,7 @@ def needed_resolution(process: "PointProcess", records: Records) -> Resolution |
         return None
     remedy = "Define breaks(events) to say where it jumps, or give its exact compensator(events, at)"
     check_is_close(error, total_count(records), f"{type(process).__name__}'s intensity", remedy)
-    return Resolution(halvings=halvings) if halvings > process.resolution.halvings else None
+    return Resolution(halvings=halvings) if halvings > process._resolution.halvings else None
 
 
 def _check_compensator(process: "PointProcess", records: Records, reference: float, slack: float) -> None:

@@ -14,7 +14,7 @@ from ppmodels.domains._stretches import complement, merged, observed_until, stre
 
 def unwatched(record: Any) -> np.ndarray:
     """The gaps that hide events which can act on a record. Those of its history are among them."""
-    gaps, past = record._unwatched, getattr(record, "_history", None)
+    gaps, past = record._unwatched, record._history
     if past is not None and len(past._unwatched):
         gaps = merged(np.concatenate([past._unwatched, gaps]), (past.window[0], record.window[1]))
     return gaps[gaps[:, 1] < record.window[1]]

@@ -38,11 +38,11 @@ class InteractingProcess(PointProcess):
     def pack(self, records: Records) -> Any:
         raise ValueError("This process has no likelihood that can be computed. Fit its model with pp.fit.")
 
-    def footprint(self, records: Records) -> int:
+    def _memory_cost(self, records: Records) -> int:
         return padded_size(total_count(records))
 
     def intensities(self, records: Records, at: Sequence[np.ndarray]) -> Any:
         raise ValueError("This model's intensity has no closed form. Count the points of fit.simulate(n).")
 
-    def integrals(self, records: Records) -> Any:
+    def _integrals(self, records: Records) -> Any:
         return self.intensities(records, [])

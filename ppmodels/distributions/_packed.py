@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import jax
 import numpy as np
 
-from ppmodels.domains._narrow import Guide
+from ppmodels.domains._narrow import Hint
 from ppmodels.domains._sweep import TooRough
 
 
@@ -28,25 +28,25 @@ class Concrete(Packed):
 
 @dataclass(frozen=True, eq=False)
 class Resolution:
-    """How far quadrature has been refined: extra breaks in time, halvings of its steps, and guides in space.
+    """How far quadrature has been refined: extra breaks in time, halvings of its steps, and hints in space.
 
-    Guides hold functions, so they are not saved. ``Model.reloaded`` finds them again. ``reference`` holds the
+    Hints hold functions, so they are not saved. A loaded fit finds them again. ``reference`` holds the
     parameters for which a sum over pairs of events was laid out, if it needs any. A GLM's panels ``may_widen`` with
     its basis, except in a fit from a file that was written with even ones.
     """
 
     breaks: np.ndarray = field(default_factory=lambda: np.zeros(0))
     halvings: int = 0
-    guides: tuple[Guide, ...] = ()
+    hints: tuple[Hint, ...] = ()
     reference: tuple[float, ...] = ()
     may_widen: bool = True
 
     def __or__(self, other: "Resolution") -> "Resolution":
-        guides = tuple(dict.fromkeys(self.guides + other.guides))
+        hints = tuple(dict.fromkeys(self.hints + other.hints))
         breaks = np.union1d(self.breaks, other.breaks)
         halvings = max(self.halvings, other.halvings)
         reference = other.reference or self.reference
-        return Resolution(breaks, halvings, guides, reference, self.may_widen and other.may_widen)
+        return Resolution(breaks, halvings, hints, reference, self.may_widen and other.may_widen)
 
 
 def statistical_tolerance(count: float) -> float:

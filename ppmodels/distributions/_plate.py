@@ -45,16 +45,16 @@ class Plate(dist.Distribution):
     def expand(self, batch_shape: Sequence[int]) -> "Plate":
         return Plate(self.process, tuple(batch_shape))
 
-    def at_resolution(self, resolution: Resolution) -> "Plate":
-        return Plate(self.process.at_resolution(resolution), self.batch_shape)
+    def _at_resolution(self, resolution: Resolution) -> "Plate":
+        return Plate(self.process._at_resolution(resolution), self.batch_shape)
 
     def log_prob(self, value: Any, intermediates: Any = None) -> jax.Array:
         check_float64()
-        return self.process.member_log_probs(self._records(value))
+        return self.process._member_log_probs(self._records(value))
 
     def members(self, value: Any) -> list["PointProcess"]:
         records = self._records(value)
-        return [self.process.member(index, records) for index in range(len(records))]
+        return [self.process._member(index, records) for index in range(len(records))]
 
     def _records(self, value: Any) -> Records:
         records = as_records(value)
@@ -86,13 +86,13 @@ def member_of(process: Process, index: Any, size: int) -> Process:
 
 def stacked_log_probs(process: "PointProcess", records: Records) -> jax.Array:
     """Records whose packed arrays have the same shapes are stacked, and evaluated together."""
-    first = process.member(0, records)
-    packs = [first.packed(record) for record in records]
+    first = process._member(0, records)
+    packs = [first._packed(record) for record in records]
     if isinstance(packs[0], Concrete):
         return _traced_apart(process, records)
 
     def one(index: Any, packed: Any) -> jax.Array:
-        return process.member(index, records).packed_log_prob(packed)
+        return process._member(index, records).packed_log_prob(packed)
 
     return _in_groups(one, packs)
 
@@ -105,7 +105,7 @@ def _traced_apart(process: "PointProcess", records: Records) -> jax.Array:
         whole = copy.copy(process)
         for name, value in parameters.items():
             setattr(whole, name, value)
-        return whole.member(index, records).log_prob(record)
+        return whole._member(index, records).log_prob(record)
 
     traces = [hoist(functools.partial(log_prob, record), 0, parameters) for record in records]
     return _in_groups(lambda index, trace: trace(index, parameters), traces)

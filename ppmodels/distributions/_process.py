@@ -13,7 +13,7 @@ from numpyro.distributions import constraints
 from ppmodels._core.limits import event_cap
 from ppmodels._core.padding import pad
 from ppmodels._core.precision import check_float64, in_float64
-from ppmodels._core.subclasses import built_in_base, overridden
+from ppmodels._core.subclasses import built_in_base, check_overrides, overridden
 from ppmodels.data import Events, Pattern
 from ppmodels.data._blocks import Blocks, default_blocks
 from ppmodels.data._record import Record
@@ -64,11 +64,15 @@ class PointProcess(dist.Distribution):
 
     traits: Traits = Traits()
     n_channels: int = 1
-    resolution: Resolution = Resolution()
+    _resolution: Resolution = Resolution()
+    # The attribute that holds a process whose quadrature is also its own, if any does.
+    _inner: ClassVar[str | None] = None
+    _stands_under_plates: ClassVar[bool] = True
 
     def __init_subclass__(cls, **options: Any) -> None:
         """A family's fast likelihood and E-step must not outlive a user's change to what they stand for."""
         super().__init_subclass__(**options)
+        check_overrides(cls)
         family = built_in_base(cls)
         if overridden(cls, ["log_prob", "packed_log_prob"]):
             if not overridden(cls, ["expect"]):
@@ -112,9 +116,9 @@ class PointProcess(dist.Distribution):
         """Of a record, or of a list of independent ones."""
         check_float64()
         if isinstance(value, Packed) or self.traits.has_places or not as_records(value)[0]._in_space:
-            return self.packed_log_prob(self.packed(value))
+            return self.packed_log_prob(self._packed(value))
         records = flattened(as_records(value))
-        return self.packed_log_prob(self.packed(records)) + even_spread(records)
+        return self.packed_log_prob(self._packed(records)) + even_spread(records)
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Any:
         """A record cannot be drawn in JAX. Use ``simulate``."""
@@ -139,15 +143,20 @@ class PointProcess(dist.Distribution):
         """One process for each of some records. See ``member``."""
         return Plate(self, tuple(batch_shape)) if len(batch_shape) else self
 
-    def member(self, index: Any, records: Records) -> Self:
+    def _member(self, index: Any, records: Records) -> Self:
         """Under a plate, the process of the record at an index, which may be traced.
 
         An array attribute whose first axis is as long as the plate has an entry for each record. To share a vector
         that may be as long, declare it in ``arg_constraints``, as ``constraints.real_vector``.
         """
+        if not self._stands_under_plates:
+            raise ValueError(
+                f"{type(self).__name__} cannot stand under a plate. Observe each record at a site of its own, or give "
+                "all the records to one site if they share the parameters."
+            )
         return member_of(self, index, len(records))
 
-    def member_log_probs(self, records: Records) -> jax.Array:
+    def _member_log_probs(self, records: Records) -> jax.Array:
         """Under a plate, the log-likelihood of each record."""
         return stacked_log_probs(self, records)
 
@@ -166,9 +175,9 @@ class PointProcess(dist.Distribution):
 
     def pack(self, records: Records) -> Packed:
         """Whatever ``packed_log_prob`` needs of the data. It must not depend on the parameters' values."""
-        return Concrete(records, self.resolution)
+        return Concrete(records, self._resolution)
 
-    def packed(self, value: Any) -> Any:
+    def _packed(self, value: Any) -> Any:
         """Checked and packed, unless it is so already."""
         if isinstance(value, Packed):
             return value
@@ -189,20 +198,26 @@ class PointProcess(dist.Distribution):
         """The expected complete-data log-likelihood, up to a constant."""
         return self.log_prob(packed)
 
-    def needed_resolution(self, records: Records) -> Resolution | None:
+    def _needed_resolution(self, records: Records) -> Resolution | None:
         """Finer quadrature if the present one is too coarse at these parameters, else None."""
         if type(self).pack is not PointProcess.pack:
-            return None
+            return self._inner_process and self._inner_process._needed_resolution(records)
         return from_intensity.needed_resolution(self, records)
 
-    def narrow_resolution(self, records: Records) -> Resolution | None:
+    def _narrow_resolution(self, records: Records) -> Resolution | None:
         """Quadrature that sees any narrow features, with no check of its error. That is enough to simulate by."""
-        return None
+        return self._inner_process and self._inner_process._narrow_resolution(records)
 
-    def at_resolution(self, resolution: Resolution) -> Self:
+    @property
+    def _inner_process(self) -> Any:
+        return self._inner and getattr(self, self._inner)
+
+    def _at_resolution(self, resolution: Resolution) -> Self:
         """A copy with that quadrature."""
         finer = copy.copy(self)
-        finer.resolution = resolution
+        finer._resolution = resolution
+        if self._inner and self._inner_process is not None:
+            setattr(finer, self._inner, self._inner_process._at_resolution(resolution))
         return finer
 
     # After the fit, these run under an eager vmap over draws. They may prepare data in NumPy. They return arrays
@@ -215,7 +230,7 @@ class PointProcess(dist.Distribution):
         """
         return from_intensity.intensities(self, records, at)
 
-    def bin_intensities(self, records: Records) -> Any:
+    def _bin_intensities(self, records: Records) -> Any:
         """If it describes counts: the mean intensity over each bin or cell that was observed, laid out likewise."""
         return self.intensities(records, [record.centres[record.mask.any(axis=1)] for record in records])
 
@@ -235,40 +250,40 @@ class PointProcess(dist.Distribution):
         """
         return from_intensity.compensators(self, records, at)
 
-    def observed_compensators(self, records: Records, at: Sequence[np.ndarray]) -> Any:
+    def _observed_compensators(self, records: Records, at: Sequence[np.ndarray]) -> Any:
         """As ``compensators``, over the observed time alone."""
         if not any(record._has_gaps for record in records):
             return self.compensators(records, at)
         return without_gaps(self.compensators, records, at)
 
-    def block_log_probs(self, records: Records, blocks: Blocks) -> Any:
+    def _block_log_probs(self, records: Records, blocks: Blocks) -> Any:
         """Each block's event terms minus its integral, record after record."""
         if not records[0]._in_space:
-            return self.temporal_log_probs(records, blocks)
+            return self._temporal_log_probs(records, blocks)
         return self._in_blocks(
             self.located_intensities(records, [each._event_places() for each in records]), records, blocks
         )
 
-    def temporal_log_probs(self, records: Records, blocks: Blocks) -> Any:
+    def _temporal_log_probs(self, records: Records, blocks: Blocks) -> Any:
         """The same for the times of the events alone."""
         return self._in_blocks(self.intensities(records, [record.times for record in records]), records, blocks)
 
     def _in_blocks(self, rates: Any, records: Records, blocks: Blocks, integrals: Any = None) -> Any:
         n_records, n_blocks = blocks.shape
         if integrals is None:
-            integrals = self.observed_compensators(records, list(blocks.edges))
+            integrals = self._observed_compensators(records, list(blocks.edges))
         index = pad(1 + blocks.indices(records))
         codes = pad(np.concatenate([record._codes for record in records]))
         left = (np.arange(n_records)[:, None] * (n_blocks + 1) + np.arange(n_blocks)).ravel()
         return _block_sums(rates, codes, index, integrals, pad(left, least=128))
 
-    def integrals(self, records: Records) -> Any:
+    def _integrals(self, records: Records) -> Any:
         """The integral of the intensity over the window of each of some empty records, padded."""
-        return -self.block_log_probs(records, default_blocks(records, 1))
+        return -self._block_log_probs(records, default_blocks(records, 1))
 
-    def footprint(self, records: Records) -> int:
+    def _memory_cost(self, records: Records) -> int:
         """About how many numbers those hold for one draw."""
-        return from_intensity.footprint(self, records)
+        return from_intensity.memory_cost(self, records)
 
     # With concrete parameters.
 
@@ -280,33 +295,17 @@ class PointProcess(dist.Distribution):
         """If it has places: rows ``(t, x, y)``, Poisson at so many times the intensity that a record's events give."""
         raise NotImplementedError
 
-    def crowding(self, record: Events) -> np.ndarray | None:
-        """If large events hide small ones: at each event, how many are expected within the blind time."""
-        return None
-
     def memory_within(self, step: float) -> float | None:
         """About how much of an event's effect is over within a short step, if it knows. Rounding matters if much is."""
-        return None if self.excitation is None else self.excitation.filters().share_within(step)
-
-    def mark_uniforms(self, record: Any, spread: np.ndarray) -> np.ndarray:
-        """If its traits name marks, each through its distribution function. ``spread`` places one within its step."""
-        raise NotImplementedError
-
-    def mark_means(self, record: Any, at: np.ndarray) -> Any:
-        """If its traits name marks, their mean at some places: ``(padded, channels)``. It runs under a vmap."""
-        raise NotImplementedError
-
-    def uncovered(self, boxes: np.ndarray) -> np.ndarray:
-        """Which of some boxes ``(n, dim, 2)`` reach beyond its splines, where those hold their end values."""
-        return np.zeros(len(boxes), dtype=bool)
+        return None if self._excitation is None else self._excitation.filters().share_within(step)
 
     @property
-    def excitation(self) -> SelfExcitation | None:
+    def _excitation(self) -> SelfExcitation | None:
         """Its kernels and their branching, if it has any."""
         return None
 
     @property
-    def hidden_state(self) -> HiddenState | None:
+    def _hidden_state(self) -> HiddenState | None:
         """Its filter and smoother, if it has a state."""
         return None
 

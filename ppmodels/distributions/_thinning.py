@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ppmodels._core.limits import check_cap
 from ppmodels._core.padding import padded_size
 from ppmodels.data import Events
-from ppmodels.distributions._cap import check_cap
 from ppmodels.distributions._from_intensity import as_columns
 
 if TYPE_CHECKING:

@@ -1,10 +1,14 @@
 """What kind of process a process is."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from typing import Any
 
 from ppmodels.data import Events
 from ppmodels.data._record import Record
+
+# Several processes have these together only if each has. Any other trait is theirs if one has it.
+_OF_ALL = "has_likelihood", "has_intensity", "has_places", "is_cox", "is_uniform", "is_vectorised"
 
 
 @dataclass(frozen=True)
@@ -47,20 +51,9 @@ class Traits:
     @classmethod
     def joint(cls, parts: Sequence["Traits"]) -> "Traits":
         """Of independent processes, each for records of its own."""
-        return cls(
-            kinds=tuple(kind for kind in parts[0].kinds if all(kind in each.kinds for each in parts)),
-            has_memory=any(each.has_memory for each in parts),
-            has_state=any(each.has_state for each in parts),
-            has_likelihood=all(each.has_likelihood for each in parts),
-            has_intensity=all(each.has_intensity for each in parts),
-            has_events=any(each.has_events for each in parts),
-            has_signals=any(each.has_signals for each in parts),
-            has_places=all(each.has_places for each in parts),
-            is_cox=all(each.is_cox for each in parts),
-            is_uniform=all(each.is_uniform for each in parts),
-            is_binary=any(each.is_binary for each in parts),
-            is_local=any(each.is_local for each in parts),
-            is_vectorised=all(each.is_vectorised for each in parts),
-            bin_width=next((each.bin_width for each in parts if each.bin_width), None),
-            marks=next((each.marks for each in parts if each.marks), None),
-        )
+        joint = {each.name: [getattr(part, each.name) for part in parts] for each in fields(cls)}
+        found: Any = {
+            name: all(own) if name in _OF_ALL else next(filter(None, own), own[0]) for name, own in joint.items()
+        }
+        found["kinds"] = tuple(kind for kind in parts[0].kinds if all(kind in each.kinds for each in parts))
+        return cls(**found)

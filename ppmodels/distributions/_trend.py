@@ -1,25 +1,81 @@
 """Covariates that scale an interacting process, and the window and covariates as compiled samplers see them."""
 
 import functools
-from collections.abc import Sequence
+import math
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from ppmodels._core.precision import array_module
 from ppmodels.data._replicates import Records, grouped, regions_of
-from ppmodels.domains._grid import bounds_of, make_grid
+from ppmodels.domains._grid import AxisPlan, bounds_of, joined_plans, make_grid
 from ppmodels.domains._region import Region
+from ppmodels.parameters._parameter import Parameter, Params
 
-if TYPE_CHECKING:
-    from ppmodels.terms._trend import TrendColumns
+
+@dataclass(frozen=True)
+class TrendColumns:
+    """The columns of some linear terms, with one row of coefficients for compiled samplers. An offset's is 1."""
+
+    terms: tuple[Any, ...]
+
+    @property
+    def _widths(self) -> list[int]:
+        return [math.prod(term.parameters[0].shape) if term.parameters else term.width for term in self.terms]
+
+    @property
+    def width(self) -> int:
+        return sum(self._widths)
+
+    @property
+    def parameters(self) -> list[Parameter]:
+        return [each for term in self.terms for each in term.parameters]
+
+    def record_key(self, record: Any) -> Hashable:
+        return tuple(term.record_key(record) for term in self.terms)
+
+    def for_record(self, record: Any) -> "TrendColumns":
+        return TrendColumns(tuple(term.for_record(record) for term in self.terms))
+
+    def features(self, at: np.ndarray) -> np.ndarray:
+        return np.hstack([np.zeros((len(at), 0)), *(term.dense(term.features(at)) for term in self.terms)])
+
+    def features_in(self, records: Records, at: Sequence[np.ndarray]) -> np.ndarray:
+        """At ``at[k]`` in record ``k``, record after record."""
+        return np.concatenate([self.for_record(record).features(own) for record, own in zip(records, at, strict=True)])
+
+    def plans(self, bounds: np.ndarray) -> list[AxisPlan]:
+        return joined_plans([[AxisPlan()] * len(bounds), *(term.plans(bounds) for term in self.terms)])
+
+    def coefficients(self, params: Params) -> Any:
+        parts = [params[term.parameters[0].name].reshape(-1) if term.parameters else np.ones(1) for term in self.terms]
+        return array_module(*parts).concatenate([np.zeros(0), *parts])
+
+    def params_of(self, coefficients: np.ndarray) -> dict[str, np.ndarray]:
+        """The inverse of ``coefficients``. Leading axes are kept."""
+        pairs = zip(self.terms, np.split(coefficients, np.cumsum(self._widths, dtype=int), axis=-1), strict=False)
+        return {each.name: own.reshape(own.shape[:-1] + each.shape) for term, own in pairs for each in term.parameters}
+
+    def entry_priors(self, priors: Params) -> list[tuple[Any, tuple[int, ...]]]:
+        """For each coefficient its parameter's prior or value, and its index in that parameter."""
+        entries: list[Any] = []
+        for term in self.terms:
+            own = [(priors[each.name], index) for each in term.parameters for index in np.ndindex(each.shape)]
+            entries += own or [(np.ones(()), ())]
+        return entries
+
+    def known(self, fixed: Params) -> np.ndarray:
+        """The coefficients, with NaN for those that are not fixed."""
+        return self.coefficients({each.name: np.full(each.shape, np.nan) for each in self.parameters} | dict(fixed))
 
 
 @dataclass(frozen=True)
 class Trend:
     """The factor ``exp(coef @ covariates)``, for the columns of ``design``."""
 
-    design: "TrendColumns"
+    design: TrendColumns
     coef: np.ndarray
 
     def for_record(self, record: Any) -> "Trend":
@@ -38,7 +94,7 @@ class Trend:
 
 
 @functools.lru_cache(maxsize=8)
-def covariate_table(design: "TrendColumns", regions: tuple[Region, ...]) -> tuple[np.ndarray, ...]:
+def covariate_table(design: TrendColumns, regions: tuple[Region, ...]) -> tuple[np.ndarray, ...]:
     """The inner edges of a grid along x and y, the covariates on each cell, and which cells are in a window.
 
     It is exact for rasters. A cell outside the windows has the values of the nearest one inside.
@@ -54,7 +110,7 @@ def covariate_table(design: "TrendColumns", regions: tuple[Region, ...]) -> tupl
     return grid.edges[0][1:-1].copy(), grid.edges[1][1:-1].copy(), np.ascontiguousarray(values[tuple(nearest)]), inside
 
 
-def covariate_tables(design: "TrendColumns", records: Records) -> tuple[np.ndarray, ...]:
+def covariate_tables(design: TrendColumns, records: Records) -> tuple[np.ndarray, ...]:
     """The tables of records that have covariates of their own, end to end.
 
     Returns all the x edges, the y edges, the cells' values and whether they are inside, and a row for each record:

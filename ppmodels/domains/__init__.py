@@ -2,8 +2,7 @@
 
 from ppmodels.domains._domain import Domain, Integrand, Quadrature
 from ppmodels.domains._grid import AxisPlan
-from ppmodels.domains._lines import Lines
-from ppmodels.domains._space import Area
+from ppmodels.domains._space import Area, Lines
 from ppmodels.domains._space_time import SpaceTime
 from ppmodels.domains._time import Bins, Interval
 

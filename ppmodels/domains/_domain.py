@@ -8,7 +8,7 @@ from typing import Protocol, Self
 import numpy as np
 
 from ppmodels.domains._grid import AxisPlan
-from ppmodels.domains._narrow import Guide
+from ppmodels.domains._narrow import Hint
 from ppmodels.domains._region import Region
 
 
@@ -16,8 +16,12 @@ class Integrand(Protocol):
     """What a quadrature rule must know of a function. Every term is one."""
 
     @property
-    def guides(self) -> tuple[Guide, ...]:
+    def hints(self) -> tuple[Hint, ...]:
         """Its features that are too narrow for a grid to see."""
+
+    @property
+    def _is_stepped(self) -> bool:
+        """Whether it is constant between its breaks in time."""
 
     def breaks(self, span: tuple[float, float]) -> np.ndarray:
         """The times at which it is not smooth."""

@@ -73,6 +73,12 @@ class Grid:
     def shape(self) -> tuple[int, ...]:
         return tuple(map(len, self.nodes))
 
+    @property
+    def uncut(self) -> np.ndarray:
+        """The node of each of those cells, whether or not the boundary cuts it."""
+        index = np.unravel_index(self.inside, self.shape)
+        return np.column_stack([nodes[own] for nodes, own in zip(self.nodes, index, strict=True)])
+
 
 def check_cells(shape: list[int]) -> None:
     size, job = float(np.prod(shape, dtype=float)), f"A grid of {' by '.join(f'{each:,}' for each in shape)}"

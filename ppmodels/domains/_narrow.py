@@ -6,6 +6,7 @@ Events gather on such features, so the function is probed around them, and aroun
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -36,12 +37,12 @@ class Probe:
 
 
 @dataclass(frozen=True, eq=False)
-class Guide:
+class Hint:
     """A function that a quadrature rule must resolve, scaled so that it is usually 0 and at most about 1.
 
     Attributes:
         steps: For each axis, a step that cannot jump over any feature that was found; infinite if none is narrow.
-        hints: Places on narrow features.
+        landmarks: Places on narrow features.
         is_compact: Whether those are spots, which a line can pass by, and not strips.
     """
 
@@ -50,7 +51,7 @@ class Guide:
     usual: float
     spread: float
     steps: np.ndarray
-    hints: np.ndarray
+    landmarks: np.ndarray
     is_compact: bool
 
     def __call__(self, at: np.ndarray) -> np.ndarray:
@@ -71,16 +72,16 @@ def turning_points(values: np.ndarray, least: float | np.ndarray) -> np.ndarray:
     return 1 + np.unique(np.nonzero(turns)[0])
 
 
-def find_guides(probes: list[Probe], regions: tuple[Region, ...], events: np.ndarray) -> tuple[Guide, ...]:
+def find_hints(probes: list[Probe], regions: tuple[Region, ...], events: np.ndarray) -> tuple[Hint, ...]:
     """For those of the functions that have narrow features."""
-    found = [find_guide(probe, regions, events, is_first=True) for probe in probes]
-    return tuple(guide for guide in found if guide is not None)
+    found = [find_hint(probe, regions, events, is_first=True) for probe in probes]
+    return tuple(hint for hint in found if hint is not None)
 
 
-def find_guide(
+def find_hint(
     probe: Probe, regions: tuple[Region, ...], events: np.ndarray, always: bool = False, is_first: bool = False
-) -> Guide | None:
-    """A guide if the default grid would misjudge a narrow feature, or if one is asked for ``always``.
+) -> Hint | None:
+    """A hint if the default grid would misjudge a narrow feature, or if one is asked for ``always``.
 
     A function's first scan is fine, as is any in space. Later ones in time, which may be many, lean on the events.
     """
@@ -133,7 +134,7 @@ def find_guide(
             # A strip leaves any shell around a place on it, and a spot does not.
             shell = around(places[k : k + 1], 8 * reach.max() * _shell(len(bounds)))
             is_compact |= not (np.abs(shell - heights[k]) < np.abs(heights[k]) / 2).any()
-    return Guide(probe, top, usual, spread, 0.7 * reaches.min(axis=0), places[chosen], is_compact)
+    return Hint(probe, top, usual, spread, 0.7 * reaches.min(axis=0), places[chosen], is_compact)
 
 
 def _agree(on_grid: np.ndarray, on_scan: np.ndarray, everywhere: np.ndarray) -> bool:
@@ -200,3 +201,7 @@ def _samples(regions: tuple[Region, ...], n: int) -> tuple[np.ndarray, ...]:
             lines.append(line)
     scaled = [bounds[:, 0] + np.diff(bounds)[:, 0] * each for each in (_sequence(n, dim), grid, np.concatenate(lines))]
     return tuple(each[_inside(regions, each)] for each in scaled)
+
+
+def weighted_sum(probes: list[Probe], weights: Any, at: np.ndarray) -> np.ndarray:
+    return np.sum([weight * probe.function(at) for weight, probe in zip(weights, probes, strict=True)], axis=0)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ppmodels.domains._domain import Domain, Integrand, Quadrature
 from ppmodels.domains._grid import AxisPlan, Grid, bounds_of, check_cells, make_grid
-from ppmodels.domains._narrow import Guide
+from ppmodels.domains._narrow import Hint
 from ppmodels.domains._quadrature import coverage, gauss, nodes_in, subdivided
 from ppmodels.domains._region import Box, Region, as_region
 from ppmodels.domains._sweep import Nodes, swept_breaks, swept_nodes
@@ -55,7 +55,7 @@ class SpaceTime(Domain):
         rules = []
         for outline in dict.fromkeys(domain.outline for domain in domains):
             intervals = tuple(each.interval for each in domains if each.outline == outline)
-            rules.append(product_rule(intervals, outline, plans, integrand.guides))
+            rules.append(product_rule(intervals, outline, plans, integrand.hints))
         return Quadrature(
             np.concatenate([rule.nodes.points for rule in rules]),
             np.concatenate([rule.nodes.volumes for rule in rules]),
@@ -119,13 +119,13 @@ class ProductRule:
 # Every draw, and every simulation, asks for the same rule again.
 @functools.lru_cache(maxsize=8)
 def product_rule(
-    intervals: tuple[Interval, ...], outline: Region, plans: tuple[AxisPlan, ...], guides: tuple[Guide, ...]
+    intervals: tuple[Interval, ...], outline: Region, plans: tuple[AxisPlan, ...], hints: tuple[Hint, ...]
 ) -> ProductRule:
-    """``plans`` are for time and then the two axes. Each guide is to features in time, or to features in the plane."""
+    """``plans`` are for time and then the two axes. Each hint is to features in time, or to features in the plane."""
     windows = np.concatenate([interval.stretches for interval in intervals])
     span = windows.min(), windows.max()
-    in_time = tuple(guide for guide in guides if len(guide.steps) == 1)
-    in_space = tuple(guide for guide in guides if len(guide.steps) == 2)
+    in_time = tuple(hint for hint in hints if len(hint.steps) == 1)
+    in_space = tuple(hint for hint in hints if len(hint.steps) == 2)
     breaks = np.concatenate([plans[0].breaks, swept_breaks((as_region(span),), in_time) if in_time else []])
     cuts = np.union1d(windows, breaks[(breaks > span[0]) & (breaks < span[1])])
     cuts = subdivided(cuts, np.maximum(np.ceil(np.diff(cuts) / plans[0].scale - 1e-6), 1))

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from ppmodels.domains._grid import AxisPlan, bounds_of
-from ppmodels.domains._narrow import Guide, turning_points
+from ppmodels.domains._narrow import Hint, turning_points
 from ppmodels.domains._region import Polygon, Region
 
 _ORDER = 4
@@ -62,9 +62,9 @@ def lobatto() -> tuple[np.ndarray, np.ndarray]:
 
 
 @functools.lru_cache(maxsize=8)
-def swept_nodes(regions: tuple[Region, ...], plans: tuple[AxisPlan, ...], guides: tuple[Guide, ...]) -> Nodes:
-    """A rule over the windows that follows the plans and resolves the guides."""
-    sweep = _Sweep(regions, plans, guides)
+def swept_nodes(regions: tuple[Region, ...], plans: tuple[AxisPlan, ...], hints: tuple[Hint, ...]) -> Nodes:
+    """A rule over the windows that follows the plans and resolves the hints."""
+    sweep = _Sweep(regions, plans, hints)
     nodes, weights = legendre.leggauss(_ORDER)
     edges = [plan.cells(*ends)[0] for plan, ends in zip(sweep.plans, sweep.bounds, strict=True)]
     points = np.zeros((1, 0))
@@ -83,36 +83,36 @@ def swept_nodes(regions: tuple[Region, ...], plans: tuple[AxisPlan, ...], guides
 
 
 @functools.lru_cache(maxsize=8)
-def swept_breaks(regions: tuple[Region, ...], guides: tuple[Guide, ...]) -> np.ndarray:
-    """Along a line, the ends of panels that resolve the guides."""
+def swept_breaks(regions: tuple[Region, ...], hints: tuple[Hint, ...]) -> np.ndarray:
+    """Along a line, the ends of panels that resolve the hints."""
     plan = AxisPlan(scale=float(np.ptp(bounds_of(regions))) / 100)
-    panels = _Sweep(regions, (plan,), guides).refined(np.zeros((1, 0)))[0]
+    panels = _Sweep(regions, (plan,), hints).refined(np.zeros((1, 0)))[0]
     return np.union1d(panels.left, panels.right)
 
 
 class _Sweep:
     """A line is given by its coordinates along the first few of ``axes``, and runs along the next."""
 
-    def __init__(self, regions: tuple[Region, ...], plans: tuple[AxisPlan, ...], guides: tuple[Guide, ...]) -> None:
+    def __init__(self, regions: tuple[Region, ...], plans: tuple[AxisPlan, ...], hints: tuple[Hint, ...]) -> None:
         self.regions = Counter(regions)
-        self.guides = guides
+        self.hints = hints
         self.bounds = bounds_of(regions)
         self.dim = len(self.bounds)
         sides = np.diff(self.bounds)[:, 0]
         self.plans = [AxisPlan(plan.breaks, min(plan.scale, side / 8)) for plan, side in zip(plans, sides, strict=True)]
-        self.steps = np.min([guide.steps for guide in guides], axis=0)
+        self.steps = np.min([hint.steps for hint in hints], axis=0)
         # The innermost lines cross the features where those are narrowest.
         self.axes = np.argsort(-self.steps / sides, kind="stable")
         self.sizes = np.minimum(self.steps, sides / 128)
-        self.hints = np.concatenate([guide.hints for guide in guides])
-        if not any(guide.is_compact for guide in guides):
+        self.landmarks = np.concatenate([hint.landmarks for hint in hints])
+        if not any(hint.is_compact for hint in hints):
             outer = self.axes[:-1]
             self.steps[outer] = np.maximum(self.steps, sides / _STRIP_LINES)[outer]
         self.scan_sizes = np.maximum(sides / self.steps, 4 * sides / [plan.scale for plan in self.plans])
         self.evaluations = 0
         if self.scan_sizes.prod() > _MOST_EVALUATIONS / 3:
             self.refuse()
-        if any(guide.is_compact for guide in guides):
+        if any(hint.is_compact for hint in hints):
             # A line that grazes a spot has a short way through it.
             finer = np.clip(_MOST_EVALUATIONS / 6 / self.scan_sizes.prod(), 1, 4)
             self.steps[self.axes[-1]] /= finer
@@ -120,14 +120,14 @@ class _Sweep:
         self.cuts = [self._cuts(axis) for axis in range(self.dim)]
 
     def refuse(self) -> NoReturn:
-        guide = min(self.guides, key=lambda each: each.steps.min())
+        hint = min(self.hints, key=lambda each: each.steps.min())
         cause = "it has too many jumps or peaks"
-        if len(guide.hints):
-            place = ", ".join(f"{each:.6g}" for each in guide.hints[0])
-            cause = f"it has features only about {2 * guide.steps.min():.2g} wide, as near ({place})"
+        if len(hint.landmarks):
+            place = ", ".join(f"{each:.6g}" for each in hint.landmarks[0])
+            cause = f"it has features only about {2 * hint.steps.min():.2g} wide, as near ({place})"
         remedy = "a pp.Signal" if self.dim == 1 else "a pp.Raster"
         raise TooRough(
-            f"{guide.probe.name} is too rough to integrate over this window: {cause}. Cut the window down to the "
+            f"{hint.probe.name} is too rough to integrate over this window: {cause}. Cut the window down to the "
             f"parts that matter, widen the features, or give the function as {remedy}."
         )
 
@@ -171,7 +171,7 @@ class _Sweep:
         return _Panels(line[first], cuts[first], cuts[first + 1], copies[copies > 0])
 
     def _values(self, lines: np.ndarray, line: np.ndarray, along: np.ndarray) -> np.ndarray:
-        """At places on lines: 1 and the guides, integrated over any axes further in. ``(places, columns, waves)``."""
+        """At places on lines: 1 and the hints, integrated over any axes further in. ``(places, columns, waves)``."""
         at = np.column_stack([lines[line], along])
         if at.shape[1] < self.dim:
             return self.refined(at)[1]
@@ -179,10 +179,10 @@ class _Sweep:
         if self.evaluations > _MOST_EVALUATIONS:
             self.refuse()
         at = at[:, np.argsort(self.axes)]
-        values = np.ones((len(at), 1 + len(self.guides), 1))
+        values = np.ones((len(at), 1 + len(self.hints), 1))
         for first in range(0, len(at), _AT_ONCE):
-            for k, guide in enumerate(self.guides):
-                values[first : first + _AT_ONCE, 1 + k, 0] = guide(at[first : first + _AT_ONCE])
+            for k, hint in enumerate(self.hints):
+                values[first : first + _AT_ONCE, 1 + k, 0] = hint(at[first : first + _AT_ONCE])
         return values
 
     def _scanned(self, lines: np.ndarray, pieces: _Panels) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -195,7 +195,7 @@ class _Sweep:
         rank = np.arange(len(piece)) - np.repeat(np.cumsum(counts) - counts, counts)
         along = pieces.left[piece] + (rank + 0.5) * (widths / np.maximum(counts, 1))[piece]
         if depth == 0 and len(along):
-            along = np.union1d(along, self.hints[:, axis])
+            along = np.union1d(along, self.landmarks[:, axis])
             piece = np.searchsorted(pieces.left, along, side="right") - 1
             inside = (piece >= 0) & (along < pieces.right[piece])
             along = along[inside]
@@ -216,7 +216,7 @@ class _Sweep:
         return piece, left, np.where(np.diff(piece, append=-1) == 0, np.roll(left, -1), pieces.right[piece])
 
     def refined(self, lines: np.ndarray) -> tuple[_Panels, np.ndarray]:
-        """Panels that resolve the guides along each line, and the integrals along it."""
+        """Panels that resolve the hints along each line, and the integrals along it."""
         size = max(1, int(4 * _AT_ONCE / self.scan_sizes[self.axes[lines.shape[1]]]))
         panels, integrals = [], []
         for first in range(0, len(lines), size):
@@ -229,7 +229,7 @@ class _Sweep:
         depth = lines.shape[1]
         axis = self.axes[depth]
         pieces = self._pieces(lines)
-        n_columns = 1 + len(self.guides)
+        n_columns = 1 + len(self.hints)
         integrals = np.zeros((len(lines), n_columns, 3 ** (self.dim - depth)))
         if not len(pieces.line):
             return pieces, integrals

@@ -107,9 +107,8 @@ class Bins(Interval):
         if len(domains) > 1:
             distinct, index = np.unique(left + 1j * right, return_inverse=True)
             left, right, exposure = distinct.real, distinct.imag, np.bincount(index, exposure)
-        is_stepped = getattr(integrand, "is_stepped", False)
-        rule = over_bins(left, right, breaks, is_stepped)
+        rule = over_bins(left, right, breaks, integrand._is_stepped)
         # A signal has its extremes at its samples, which a basis must cover. They get no weight.
         is_seen = np.searchsorted(left, breaks) > np.searchsorted(np.sort(right), breaks, "right")
-        bends = breaks[is_seen & (not is_stepped)]
+        bends = breaks[is_seen & (not integrand._is_stepped)]
         return Quadrature(np.append(rule.points, bends), np.append(exposure[rule.bins] * rule.shares, 0 * bends))

@@ -1,6 +1,5 @@
 """A Hawkes model whose channels belong to hidden blocks."""
 
-import functools
 from dataclasses import replace
 from typing import Any, Self
 
@@ -10,17 +9,15 @@ import numpyro
 import numpyro.distributions as dist
 
 from ppmodels._core.errors import check_integer
-from ppmodels.data._replicates import Records, mean_rate, total_exposure
+from ppmodels.data._replicates import Records, mean_rate
 from ppmodels.distributions import MultivariateHawkesProcess
-from ppmodels.distributions.excitation._blocks import BlockLikelihood, HiddenLabels
-from ppmodels.distributions.excitation._links import STRENGTH_RATE, network_baseline
+from ppmodels.distributions.excitation._blocks import HiddenLabels
+from ppmodels.distributions.excitation._link_prior import STRENGTH_RATE, network_baseline
 from ppmodels.distributions.excitation._start import profile_starts
 from ppmodels.models._baseline import BASELINE
 from ppmodels.models._hawkes import DECAY, RATIO
-from ppmodels.models._model import Kind, Model
-from ppmodels.parameters._defaults import channel_axes
-from ppmodels.parameters._parameter import Parameter, Params
-from ppmodels.structures import Labels
+from ppmodels.models._model import Model
+from ppmodels.parameters._parameter import Parameter, Params, channel_axes
 
 _CONTINUOUS = [BASELINE, RATIO, DECAY]
 
@@ -37,7 +34,7 @@ class BlockHawkes(Model):
         array([0, 1, 0, 1])
     """
 
-    offers = (Labels,)
+    offers = ()
     n_blocks: int
 
     def __init__(self, n_blocks: int, *, priors: Params | None = None) -> None:
@@ -85,16 +82,16 @@ class BlockHawkes(Model):
         }
         return self._replace(parameters=parameters, _defaults=defaults)
 
-    def checked(self, params: Params) -> dict[str, np.ndarray]:
-        values = super().checked(params)
+    def _checked(self, params: Params) -> dict[str, np.ndarray]:
+        values = super()._checked(params)
         if (values["blocks"] % 1).any():
             raise ValueError(f"blocks must be whole numbers; got {values['blocks']}.")
         return values | {"blocks": values["blocks"].astype(int)}
 
-    def as_reported(self, draws: dict[str, np.ndarray], records: Records) -> dict[str, np.ndarray]:
+    def _as_reported(self, draws: dict[str, np.ndarray], records: Records) -> dict[str, np.ndarray]:
         return draws | {"blocks": draws["blocks"].astype(int)}
 
-    def starts(self, records: Records) -> list[dict[str, Any]]:
+    def _starts(self, records: Records) -> list[dict[str, Any]]:
         rates, pooled = mean_rate(records), profile_starts(records)[0]
         return [{"baseline": rates / 2, RATIO.name: 0.5 / len(rates), "decay": pooled["decay"]}]
 
@@ -104,35 +101,14 @@ class BlockHawkes(Model):
     def _arguments(self) -> list[str]:
         return [str(self.n_blocks)]
 
-    def settings(self) -> dict[str, str]:
-        return super().settings() | {"blocks": "each equally likely"}
-
-    def structure(self, kind: type[Kind], records: Records) -> Any:
-        if kind is not Labels:
-            return None
-        likelihood = functools.partial(BlockLikelihood, total_exposure(records)[0])
-        return Labels("blocks", records[0]._n_channels, self.n_blocks, self._given_memberships, _terms, likelihood)
+    def _settings(self) -> dict[str, str]:
+        return super()._settings() | {"blocks": "each equally likely"}
 
     def _unobserved_program(self, records: Records) -> dict[str, Any]:
         continuous = self._replace(parameters=self.parameters[:3])
         params = Model._unobserved_program(continuous, records)
         labels = dist.Categorical(logits=np.zeros((records[0]._n_channels, self.n_blocks)))
         return params | {"blocks": numpyro.sample("blocks", labels.to_event(1))}
-
-    def _given_memberships(self, shares: np.ndarray) -> Self:
-        """With each channel's chance of each block held fixed, so that only continuous sites are left."""
-        return self._replace(_constants={"memberships": shares})
-
-
-def _terms(model: Any, params: Params, packed: Any) -> Any:
-    """In JAX: the excitation from each source at each event, and each source's mass in the window."""
-    components = model.process(params).kernel.components
-    n = len(params["baseline"])
-    return {
-        "excitation": params["decay"] * components.sums(packed.history, n)[:, :, 0].reshape(-1, n),
-        "mass": params["decay"] * components.totals(packed.history, n)[0],
-        "targets": jnp.where(packed.real, packed.targets[:, None], -1).ravel(),
-    }
 
 
 def _process(params: Params, ratio: Any) -> MultivariateHawkesProcess:

@@ -1,6 +1,5 @@
 """Cluster models."""
 
-import functools
 from typing import Any, Self
 
 import jax.numpy as jnp
@@ -10,7 +9,6 @@ import numpyro.distributions as dist
 
 from ppmodels.data._replicates import Records, as_records, total_count
 from ppmodels.distributions import PoissonProcess
-from ppmodels.distributions.cluster._birth_death import BirthDeath, Clusters
 from ppmodels.distributions.cluster._offspring import (
     DiscOffspring,
     GaussianOffspring,
@@ -18,12 +16,9 @@ from ppmodels.distributions.cluster._offspring import (
     Stretch,
     TabulatedOffspring,
 )
-from ppmodels.distributions.cluster._prediction import log_predictive
 from ppmodels.distributions.cluster._process import ClusterProcess, GivenParents, ParentCount, padded
 from ppmodels.models._interacting import MomentModel
-from ppmodels.models._model import Kind
 from ppmodels.parameters._parameter import Parameter, Params
-from ppmodels.structures import CompositeLikelihood, LatentPoints, Moments
 
 _STRETCH = Parameter("aspect", lower=0), Parameter("angle")
 # For curves that are averaged over directions.
@@ -44,7 +39,6 @@ class ClusterModel(MomentModel):
     shows where the clusters are. ``simulate(..., return_parents=True)`` gives the pattern and its parents.
     """
 
-    offers = (LatentPoints, CompositeLikelihood, Moments)
     _own = Parameter("parent_rate", lower=0), Parameter("mean_offspring", lower=0), Parameter("scale", lower=0)
     _level, _shape = "mean_offspring", ("parent_rate", "scale")
     _offspring: Offspring
@@ -56,7 +50,7 @@ class ClusterModel(MomentModel):
         self, covariates: Any = None, *, terms: Any = None, anisotropic: bool = False, priors: Params | None = None
     ) -> None:
         if anisotropic:
-            self._set(_own=(*self._own, *_STRETCH), _shape=(*self._shape, "aspect"), offers=(LatentPoints,))
+            self._set(_own=(*self._own, *_STRETCH), _shape=(*self._shape, "aspect"))
         super().__init__(covariates, priors, terms)
 
     @property
@@ -65,7 +59,7 @@ class ClusterModel(MomentModel):
 
     def _isotropic(self) -> Self:
         parameters = tuple(each for each in self.parameters if each not in _STRETCH)
-        own = {name: getattr(type(self), name) for name in ("_own", "_shape", "offers")}
+        own = {name: getattr(type(self), name) for name in ("_own", "_shape")}
         return self._replace(parameters=parameters, **own)._with_priors(self._given)
 
     def _arguments(self) -> list[str]:
@@ -79,17 +73,6 @@ class ClusterModel(MomentModel):
             "mean_offspring": dist.LogNormal(np.log(5), 1.5),
             "scale": dist.LogUniform(widest * min(1, rate**-0.5 / side) / 100, widest),
         }
-
-    def structure(self, kind: type[Kind], records: Records) -> Any:
-        if kind is not LatentPoints:
-            return super().structure(kind, records) if kind in self.offers else None
-        centre = self._design.means if self._is_centred else np.zeros(self._design.width)
-        clusters = Clusters(records, self._offspring, self._design, self._priors, centre)
-        guide = self._isotropic() if self._is_anisotropic else None
-        return LatentPoints(functools.partial(BirthDeath, clusters), self._log_predictive, guide)
-
-    def _log_predictive(self, draws: list[dict[str, Any]], old: Records, new: Records, share: float, seed: int) -> Any:
-        return log_predictive([self.process(params) for params in draws], old, new, share, seed)
 
     def program(self, data: Any) -> dict[str, Any]:
         records = as_records(data)
@@ -114,7 +97,7 @@ class ClusterModel(MomentModel):
             parents = [own[mask] for own, mask in zip(params["parents"].reshape(*live.shape, 2), live, strict=True)]
         return ClusterProcess(params, self._offspring, self._trend(params), parents, self._fitted)
 
-    def refitted_to(self, records: Records) -> Self:
+    def _refitted_to(self, records: Records) -> Self:
         return self._replace(_fitted=records)
 
     def _k(self, r: np.ndarray, params: Params) -> np.ndarray:

@@ -8,7 +8,6 @@ import numpyro.distributions as dist
 from ppmodels.distributions.determinantal._process import GaussianDeterminantal
 from ppmodels.models._interacting import MomentModel
 from ppmodels.parameters._parameter import Parameter, Params
-from ppmodels.structures import Moments
 
 
 class Determinantal(MomentModel):
@@ -22,7 +21,6 @@ class Determinantal(MomentModel):
         0.0564
     """
 
-    offers = (Moments,)
     _own = Parameter("rate", lower=0), Parameter("scale", lower=0)
     _level, _shape = "rate", ("scale",)
 
@@ -37,8 +35,8 @@ class Determinantal(MomentModel):
     def _own_defaults(self, rate: float, side: float) -> dict[str, Any]:
         return {"rate": dist.LogNormal(np.log(rate), 2.0), "scale": dist.Uniform(0.0, self.largest_scale(rate))}
 
-    def checked(self, params: Params) -> dict[str, np.ndarray]:
-        values = super().checked(params)
+    def _checked(self, params: Params) -> dict[str, np.ndarray]:
+        values = super()._checked(params)
         if values["scale"] > self.largest_scale(float(values["rate"])) * (1 + 1e-9):
             raise ValueError(
                 f"At rate {values['rate']:g} the process exists only for scale up to "

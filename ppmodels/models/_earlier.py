@@ -7,7 +7,7 @@ from scipy.special import xlogy
 
 from ppmodels.data import Counts, Events, Pattern
 from ppmodels.data._replicates import Records, difference, even_spread
-from ppmodels.data._ticks import detected_step
+from ppmodels.data.core._ticks import detected_step
 from ppmodels.distributions import PointProcess
 from ppmodels.models._etas import ETAS
 from ppmodels.models._glm import GLM
@@ -15,6 +15,7 @@ from ppmodels.models._model import Model
 from ppmodels.models._renewal import Renewal
 from ppmodels.parameters._parameter import Params
 from ppmodels.terms import Detection
+from ppmodels.terms.effects._field import Field
 
 
 def is_corrected(model: Model, records: Records) -> bool:
@@ -23,7 +24,7 @@ def is_corrected(model: Model, records: Records) -> bool:
     They took gaps to hide no events, rounded times and places to be exact, a bin or a cell to have the rate at its
     centre, transects that overlap to be searched once, and magnitudes to end just above the largest.
     """
-    observed, traits = model.observed_records(records), model.traits
+    observed, traits = model._observed_records(records), model.traits
     has_gaps = any(len(record.gaps) for record in observed if isinstance(record, Events))
     is_masked = any(not record.exposure.all() for record in observed if isinstance(record, Counts))
     is_rounded = any(record.resolution for record in (*records, *observed) if isinstance(record, Events))
@@ -32,7 +33,7 @@ def is_corrected(model: Model, records: Records) -> bool:
     is_binned = any(isinstance(record, Counts) for record in records)
     if traits.has_state:
         is_binned = bool({"coef", "count_coef", "input_weights"} & {each.name for each in model.parameters})
-    has_cells = any(record._cells is not None for record in records if isinstance(record, Pattern))
+    has_cells = any(record._cells is not None for record in records)
     return (
         ((has_gaps or is_masked) and traits.has_memory)
         or is_rounded
@@ -51,7 +52,12 @@ def _is_integrated_otherwise(model: Model) -> bool:
     """
     if isinstance(model, GLM) and model._history.history == "own" and len(model._history.targets) > 1:
         return True
-    return any(term.width > 1 if isinstance(term, Detection) else term.guides for term in model.predictor.terms)
+    return any(term.width > 1 if isinstance(term, Detection) else term.hints for term in model._predictor.readers)
+
+
+def had_other_nodes(model: Model) -> bool:
+    """Whether it has a field, whose nodes those formats put elsewhere along a tracked path or in a cell that is cut."""
+    return any(predictor.of_kind(Field) for predictor in model._predictors)
 
 
 def is_reproducible(model: Model, records: Records) -> bool:
@@ -66,11 +72,11 @@ def earlier_log_likelihood(model: Model, records: Records, params: Params) -> fl
     It shows whether a user's function is still the one that was saved, which today's likelihood cannot.
     """
     records = tuple(each if isinstance(each, Pattern) else each._replace(_left_out=each.gaps) for each in records)
-    records = model.observed_records(records)
+    records = model._observed_records(records)
     total = even_spread(records)
     for process, positions in model.sites(params, records):
         own = tuple(records[k] for k in positions)
-        if isinstance(own[0], Counts) or getattr(own[0], "_cells", None) is not None:
+        if own[0]._is_counted:
             total += sum(_at_centres(process, record) for record in own)
         else:
             total += float(process.log_prob(list(own)))

@@ -10,32 +10,28 @@ import numpyro.distributions as dist
 
 from ppmodels._core.errors import check_choice, check_positive
 from ppmodels.data import Events
-from ppmodels.data._clock import to_floats
 from ppmodels.data._record import Record
 from ppmodels.data._replicates import Records, flattened, mean_rate
+from ppmodels.data.core._clock import to_floats
 from ppmodels.distributions import PointProcess, PoissonProcess
-from ppmodels.distributions.excitation._completeness import (
-    are_quiet,
-    completeness,
-    inflation_by_missed,
-    signs_of_crowding,
-)
 from ppmodels.distributions.excitation._detection import Detected
 from ppmodels.distributions.excitation._earlier_shock import (
     AfterEarlierShock,
+    are_quiet,
+    completeness,
+    inflation_by_missed,
     opens_in_a_sequence,
     opens_with_main_shock,
+    signs_of_crowding,
 )
 from ppmodels.distributions.excitation._kernels import omori_integral
 from ppmodels.distributions.excitation._magnitudes import Magnitudes, Steps, rounding_slack
 from ppmodels.distributions.excitation._power_law import PowerLaw
 from ppmodels.distributions.excitation._self_exciting import SelfExciting, longest_lag
-from ppmodels.models._baseline import BASELINE, WithBaseline
+from ppmodels.models._baseline import BASELINE, Space, WithBaseline
 from ppmodels.models._model import Model
-from ppmodels.models._space import Space
 from ppmodels.parameters._parameter import Parameter, Params, check_mapping
-from ppmodels.structures import Likelihood, MissingData, Structure
-from ppmodels.terms._whole import Constant
+from ppmodels.terms.core._whole import Constant
 
 _PARAMETERS = (
     Parameter("productivity", lower=0, closed=True),
@@ -147,15 +143,9 @@ class ETAS(WithBaseline):
         options = {"threshold": threshold, "mark": mark, "b_value": b_value, "largest": max_magnitude}
         self._set(_options=options | {"step": magnitude_step, "detection": detection, "earlier_shock": earlier_shock})
 
-    @property
-    def offers(self) -> tuple[type[Structure], ...]:  # type: ignore[override]
-        if not self.predictor.gaussian_sites:
-            return Likelihood, MissingData
-        return self._field_structures
-
     def sample_parameters(self) -> dict[str, Any]:
         """Productivity has units that depend on p, so its default prior is on a number of offspring instead."""
-        params = self.predictor.sample(self._priors)
+        params = self._predictor.sample(self._priors)
         productivity, *others = self.parameters[len(params) :]
         if "sizes" not in self._constants:
             return params | {each.name: each.sample(self._priors[each.name]) for each in (productivity, *others)}
@@ -196,9 +186,9 @@ class ETAS(WithBaseline):
         if isinstance(process, Detected):
             numpyro.factor("magnitudes", process.magnitude_log_prob(data))
 
-    def for_params(self, params: Params, records: Records) -> Self:
-        model = super().for_params(params, records)
-        return model if self.is_frozen else model._decided(_BLIND_TIME.name in params, _EARLIER[0].name in params)
+    def _for_params(self, params: Params, records: Records) -> Self:
+        model = super()._for_params(params, records)
+        return model if self._is_frozen else model._decided(_BLIND_TIME.name in params, _EARLIER[0].name in params)
 
     def _decided(self, is_blind: bool, has_earlier_shock: bool) -> Self:
         """With those choices in place of any option that is ``"auto"``."""
@@ -260,7 +250,7 @@ class ETAS(WithBaseline):
         if "productivity" not in self._given:
             constants["sizes"] = np.quantile(sizes, np.linspace(0, 1, 512))
         return self._replace(
-            predictor=predictor,
+            _predictor=predictor,
             _baseline=self._baseline_with(predictor),
             parameters=(*predictor.parameters, *self._own),
             _defaults=defaults,
@@ -304,8 +294,8 @@ class ETAS(WithBaseline):
                 f"compare, with events.select(events.marks[{name!r}] >= {threshold:g})."
             )
 
-    def check_recording(self, records: Records) -> None:
-        super().check_recording(records)
+    def _check_recording(self, records: Records) -> None:
+        super()._check_recording(records)
         law = self._magnitudes
         values = np.concatenate([_magnitudes_of(record, law.name) for record in records])
         signs = _signs_of_crowding(records, law.name)
@@ -319,8 +309,8 @@ class ETAS(WithBaseline):
                 f"Fit pp.ETAS({least:g}) to events.select(events.marks[{law.name!r}] >= {least:g})."
             )
 
-    def starts(self, records: Records) -> list[dict[str, Any]]:
-        background = self.predictor.start()
+    def _starts(self, records: Records) -> list[dict[str, Any]]:
+        background = self._predictor.start()
         if background is None:
             return []
         rate = mean_rate(flattened(records))[0]
@@ -343,8 +333,8 @@ class ETAS(WithBaseline):
         arguments += [text for parameter, text in words.items() if parameter in self._own]
         return arguments + ([] if self._baseline is None else [f"baseline={self._baseline!r}"])
 
-    def settings(self) -> dict[str, str]:
-        settings, marks = super().settings(), self._magnitudes
+    def _settings(self) -> dict[str, str]:
+        settings, marks = super()._settings(), self._magnitudes
         if "sizes" in self._constants:
             settings["productivity"] += ", for an average event's direct offspring within the window's length"
         law = f"up to {marks.largest:.3g}"

@@ -31,7 +31,7 @@ class _Refine(Messenger):
 
     def process_message(self, msg: dict[str, Any]) -> None:
         if msg["type"] == "sample" and isinstance(msg["fn"], PointProcess | Plate):
-            msg["fn"] = msg["fn"].at_resolution(self.resolution)
+            msg["fn"] = msg["fn"]._at_resolution(self.resolution)
 
 
 @contextmanager
@@ -79,8 +79,7 @@ class FunctionModel(Model):
 
     static_fields = ("parameters", "_function")
     offers = (GaussianBlock, Likelihood, MissingData, LatentProgram)
-    takes_any_records = False
-    reads_data_directly = True
+    _is_function = True
 
     _function: Callable[[Any], Any]
     _data: Any
@@ -105,13 +104,13 @@ class FunctionModel(Model):
         )
 
     @property
-    def has_places(self) -> bool:  # type: ignore[override]
-        if self.is_frozen:
-            return self._traits.has_places and all(model.has_places for model, _, _ in self._inner)
-        return as_records(self._data)[0]._in_space and self.frozen(()).has_places
+    def _has_places(self) -> bool:  # type: ignore[override]
+        if self._is_frozen:
+            return self._traits.has_places and all(model._has_places for model, _, _ in self._inner)
+        return as_records(self._data)[0]._in_space and self.frozen(())._has_places
 
     def frozen(self, records: Records) -> Self:
-        if self.is_frozen:
+        if self._is_frozen:
             return self
         trace, calls = _first_run(self._function, self._data, is_dry=True)
         for call in calls:
@@ -127,7 +126,7 @@ class FunctionModel(Model):
         parameters = parameters_of(trace, calls)
         return self._replace(
             parameters=parameters,
-            is_frozen=True,
+            _is_frozen=True,
             _defaults={},
             _scanned=frozenset(name for name, site in trace.items() if site.get("_control_flow_done")),
             _traits=Traits.joint([process.traits for process, _ in sites]),
@@ -140,37 +139,37 @@ class FunctionModel(Model):
         return self._traits
 
     @property
-    def is_known(self) -> bool:
+    def _is_known(self) -> bool:
         return all(each.is_derived for each in self.parameters)
 
     def structure(self, kind: type[Kind], records: Records) -> Kind | None:
         """It has a latent path or a Gaussian block if a model that it calls has one."""
         has_path = any(LatentProgram in model.offers for model, _, _ in self._inner)
-        block = [prefix + site for model, prefix, _ in self._inner for site in model.predictor.gaussian_sites]
-        found: dict[type, Any] = {Likelihood: Likelihood(may_hide_a_block=True), MissingData: MissingData()}
+        block = [prefix + site for model, prefix, _ in self._inner for site in model._predictor.gaussian_sites]
+        found: dict[type, Any] = {Likelihood: Likelihood(), MissingData: MissingData()}
         if has_path:
             found = {LatentProgram: LatentProgram()}
         elif block:
             found = {GaussianBlock: GaussianBlock(tuple(block))}
         return found.get(kind)
 
-    def starts(self, records: Records) -> list[dict[str, Any]]:
+    def _starts(self, records: Records) -> list[dict[str, Any]]:
         """Those of the models that it calls, where a search among draws of the prior would have too far to go."""
         if self.structure(Likelihood, records) is not None:
             return []
         start = dict(self._feasible)
         for model, prefix, own in self._inner:
-            for values in model.starts(own)[:1]:
+            for values in model._starts(own)[:1]:
                 start |= {prefix + name: value for name, value in values.items()}
         return [start]
 
-    def advice(self, draws: Params, records: Records) -> tuple[str, ...]:
+    def _advice(self, draws: Params, records: Records) -> tuple[str, ...]:
         advice: tuple[str, ...] = ()
         for model, prefix, own in self._inner:
-            advice += model.advice({each.name: draws[prefix + each.name] for each in model.parameters}, own)
+            advice += model._advice({each.name: draws[prefix + each.name] for each in model.parameters}, own)
         return advice
 
-    def continued(self, boxes: np.ndarray, params: Params, records: Records) -> None:
+    def _continued(self, boxes: np.ndarray, params: Params, records: Records) -> None:
         if not self._inner:
             return
         # Each model that it calls may cover only its own records, and any of those needs no more.
@@ -178,27 +177,27 @@ class FunctionModel(Model):
         if all((box == fitted).all(axis=(1, 2)).any() for box in own):
             is_inside = (boxes[:, None, :, 0] >= own[..., 0]) & (boxes[:, None, :, 1] <= own[..., 1])
             boxes = boxes[~np.any(is_inside.all(axis=2), axis=1)]
-        if any(model.predictor.uncovered(boxes).any() for model, _, _ in self._inner):
+        if any(model._predictor.uncovered(boxes).any() for model, _, _ in self._inner):
             raise ValueError(
                 f"A field or spline inside {self!r} has no value beyond the fitted window. Fit the built-in model on "
                 "its own, or use pp.terms.sample_field with a window that reaches as far."
             )
 
-    def for_likelihood(self) -> Self:
+    def _for_likelihood(self) -> Self:
         return self
 
-    def settings(self) -> dict[str, str]:
+    def _settings(self) -> dict[str, str]:
         return {}
 
     def check(self, records: Records) -> None:
         for process, own in self.sites(self._feasible, records):
             process.check(tuple(records[k] for k in own))
 
-    def checked(self, params: Params) -> dict[str, np.ndarray]:
+    def _checked(self, params: Params) -> dict[str, np.ndarray]:
         free = self._replace(parameters=tuple(each for each in self.parameters if not each.is_derived))
-        checked = Model.checked(free, self._free(params))
+        checked = Model._checked(free, self._free(params))
         with _alone(), self._substituted(checked):
-            complete = self.program(Concrete(self._data, self.resolution))
+            complete = self.program(Concrete(self._data, self._resolution))
         return {name: np.asarray(value) for name, value in complete.items()}
 
     def _substituted(self, params: Params) -> Messenger:
@@ -211,20 +210,20 @@ class FunctionModel(Model):
         return {name: value for name, value in params.items() if name not in derived}
 
     def pack(self, records: Records) -> Concrete:
-        return Concrete(as_given(records, self._data), self.resolution)
+        return Concrete(as_given(records, self._data), self._resolution)
 
     def program(self, data: Concrete) -> dict[str, Any]:
         with numpyro_lock, handlers.trace() as trace, _Refine(data.resolution):
             self._function(data.data)
         return {name: site["value"] for name, site in trace.items() if is_reported(site)}
 
-    def refitted_to(self, records: Records) -> Self:
+    def _refitted_to(self, records: Records) -> Self:
         return self._replace(_data=as_given(records, self._data))
 
     def sites(self, params: Params, records: Records) -> Sites:
         listener = Listener()
         known = self._substituted(self._free(params))
-        with _alone(), handlers.trace() as trace, known, _Refine(self.resolution), listener:
+        with _alone(), handlers.trace() as trace, known, _Refine(self._resolution), listener:
             self._function(self._data)
         others = {name: value for name, value in params.items() if name not in trace}
         sites = observed_sites(repr(self), trace, listener.calls, as_records(self._data), others)
@@ -234,8 +233,8 @@ class FunctionModel(Model):
             raise ValueError(f"{self!r} has a process for each of its replicates, so it needs as many again.")
         return sites
 
-    def fingerprint(self, params: Params, records: Records) -> list[float]:
-        return super().fingerprint(params, records) if self.traits.has_likelihood else []
+    def _fingerprint(self, params: Params, records: Records) -> list[float]:
+        return super()._fingerprint(params, records) if self.traits.has_likelihood else []
 
-    def recipe(self) -> Recipe:
+    def _to_recipe(self) -> Recipe:
         return Recipe({}, self._data, {}, self._function)

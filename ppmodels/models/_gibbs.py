@@ -1,6 +1,5 @@
 """Gibbs models."""
 
-import functools
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -8,14 +7,10 @@ import numpyro.distributions as dist
 
 from ppmodels._core.errors import check_positive
 from ppmodels.data._replicates import Records, mean_rate
-from ppmodels.distributions.gibbs._conditionals import conditionals
-from ppmodels.distributions.gibbs._interaction import Interaction
+from ppmodels.distributions.gibbs._interaction import Interaction, conditionals
 from ppmodels.distributions.gibbs._process import GibbsProcess
-from ppmodels.models._criteria import pseudo_likelihood
 from ppmodels.models._interacting import InteractingModel
-from ppmodels.models._model import Kind
 from ppmodels.parameters._parameter import Parameter, Params
-from ppmodels.structures import CompositeLikelihood, ExponentialFamily
 
 _ACTIVITY = Parameter("activity", lower=0)
 
@@ -29,7 +24,6 @@ class GibbsModel(InteractingModel):
     that is quick, and else runs a chain whose length follows the number of points.
     """
 
-    offers = (CompositeLikelihood, ExponentialFamily)
     _level = "activity"
     _by_area: ClassVar[bool] = False
     radius: float
@@ -50,12 +44,7 @@ class GibbsModel(InteractingModel):
     def process(self, params: Params) -> GibbsProcess:
         return GibbsProcess(params["activity"], params.get("interaction", 0.0), self._interaction, self._trend(params))
 
-    def structure(self, kind: type[Kind], records: Records) -> Any:
-        if kind is CompositeLikelihood:
-            return CompositeLikelihood(functools.partial(pseudo_likelihood, self, records), self._interaction.reach)
-        return ExponentialFamily(self.process) if kind is ExponentialFamily else None
-
-    def starts(self, records: Records) -> list[dict[str, Any]]:
+    def _starts(self, records: Records) -> list[dict[str, Any]]:
         return [self._as_sites({"activity": mean_rate(records)[0], "interaction": 0.5})]
 
     def _arguments(self) -> list[str]:
@@ -86,7 +75,7 @@ class Strauss(GibbsModel):
     def _own_defaults(self, rate: float, side: float) -> dict[str, Any]:
         return super()._own_defaults(rate, side) | {"interaction": dist.Beta(1.0, 1.0)}
 
-    def advice(self, draws: Params, records: Records) -> tuple[str, ...]:
+    def _advice(self, draws: Params, records: Records) -> tuple[str, ...]:
         terms = conditionals(records, self._interaction, self._design, self._interaction.reach, 8)
         coef = self._design.coefficients({name: np.mean(own, axis=(0, 1)) for name, own in draws.items()})
         n_types = self._interaction.n_types

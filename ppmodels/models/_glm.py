@@ -1,29 +1,29 @@
 """The point-process GLM."""
 
-import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
-import numpyro.distributions as dist
 
 from ppmodels._core.errors import check_choice, check_positive
 from ppmodels._core.limits import check_links
+from ppmodels._core.precision import array_module
 from ppmodels.data import Counts, Events
 from ppmodels.data._replicates import Records, mean_rate
-from ppmodels.distributions.excitation._links import FreeLinks, link_layout
-from ppmodels.distributions.excitation._network import Excitation
 from ppmodels.distributions.glm._design import check_lag_basis, default_step
 from ppmodels.distributions.glm._process import LINKS, HistoryProcess
 from ppmodels.models._baseline import BASELINE
-from ppmodels.models._model import Kind, Model
+from ppmodels.models._model import Model
 from ppmodels.models._observed import in_steps_if_coarse
-from ppmodels.parameters._defaults import channel_axes, channel_rates, log_normal, median_of
-from ppmodels.parameters._parameter import Axis, Params
-from ppmodels.structures import IndependentParts, Likelihood, Links, MissingData, Structure
-from ppmodels.terms import Columns, Context, Predictor, Term
-from ppmodels.terms._functions import Covariates
-from ppmodels.terms._history import LagWeights
+from ppmodels.parameters._parameter import Axis, Params, channel_axes, channel_rates, log_normal, median_of
+from ppmodels.structures import Likelihood, MissingData, Structure
+from ppmodels.terms import Context
+from ppmodels.terms._predictor import Predictor
+from ppmodels.terms.effects._documented import Covariates
+from ppmodels.terms.effects._effect import Columns
+from ppmodels.terms.effects._lag_weights import LagWeights
+from ppmodels.terms.effects._reader import Reader
 
 
 class GLM(Model):
@@ -91,32 +91,26 @@ class GLM(Model):
 
     @property
     def offers(self) -> tuple[type[Structure], ...]:  # type: ignore[override]
-        if self._link == "identity" and not self._is_binary:
-            return IndependentParts, Links, Likelihood, MissingData
-        return IndependentParts, Likelihood
-
-    def structure(self, kind: type[Kind], records: Records) -> Any:
-        if kind is IndependentParts:
-            return self._parts(records)
-        return self._links(records) if kind is Links else super().structure(kind, records)
+        return (Likelihood, MissingData) if self._link == "identity" and not self._is_binary else (Likelihood,)
 
     def process(self, params: Params) -> HistoryProcess:
         n = np.size(params["baseline"])
-        columns, *_ = self.predictor.parts
-        assert isinstance(columns, Columns)
+        blocks = [term.coefficients(params) for term in self._predictor.of_kind(Columns)]
+        weights = blocks[0] if len(blocks) == 1 else array_module(*blocks).hstack(blocks)
         targets = () if self._design is None else self._history.targets
-        baseline = params["baseline"].reshape(n)
         return HistoryProcess(
-            self._design, self._link, self._is_binary, baseline, columns.coefficients(params), targets
+            self._design, self._link, self._is_binary, params["baseline"].reshape(n), weights, targets
         )
 
     @property
-    def _data_terms(self) -> tuple[Term, ...]:
-        return self._history, self._covariates
+    def _data_terms(self) -> list[Reader]:
+        return [self._history, self._covariates]
 
-    def with_covariates(self, covariates: Params, records: Records) -> Self:
-        model = super().with_covariates(covariates, records)
-        linear: Any = model.predictor.terms[1]
+    def _with_predictors(self, change: Callable[[Predictor], Predictor]) -> Self:
+        model = super()._with_predictors(change)
+        if model._predictor is self._predictor:
+            return model
+        [linear] = model._predictor.of_kind(Covariates)
         return model._replace(_covariates=linear, _design=replace(self._design, linear=linear))
 
     def _on_its_clock(self, records: Records) -> Records:
@@ -138,65 +132,34 @@ class GLM(Model):
         """For the history's targets, which have these axes and these rates."""
         is_linear = self._link == "identity"
         context = Context(records, axes, "identity" if is_linear else "log", rates)
-        predictor = Predictor([self._history.adapted(context), self._covariates.adapted(context)], None)
+        predictor = Predictor([term.adapted(context) for term in self._data_terms if term.parameters], None)
         if is_linear:
             prior = log_normal(rates / 3, 1.5)
         else:
-            mean, sd = self._covariates.moments(records)
+            mean, sd = self._covariates.survey(records).moments
             shift = 2.5 * np.linalg.norm(mean / sd)  # the baseline is the rate where the covariates are zero
             prior = log_normal(rates, np.hypot(2.5, shift))
         return self._replace(
-            predictor=predictor,
+            _predictor=predictor,
             parameters=(replace(BASELINE, axes=axes), *predictor.parameters),
             _defaults={BASELINE.name: prior} | predictor.default_priors,
         )
 
-    def _parts(self, records: Records) -> IndependentParts | None:
-        """The likelihood and the priors factor over the targets, unless a given prior has an axis for them."""
-        if len(self._history.targets) == 1:
+    def _by_channel(self, records: Records) -> list[tuple[Model, Records]] | None:
+        if len(self._history.targets) == 1 or self._has_priors_by_channel():
             return None
-        ranks = {each.name: len(each.axes) for each in self.parameters}
-        for name, prior in self._given.items():
-            if len(prior.shape() if isinstance(prior, dist.Distribution) else prior.shape) >= ranks[name]:
-                return None
         models = []
         for target, rate in enumerate(mean_rate(records)):
             model = self._replace(_history=self._history.for_target(target))
             models.append(model._with_parameters(records, (), np.asarray(rate))._with_priors(self._given))
-        return IndependentParts(tuple(models))
+        return [(model, records) for model in models]
 
-    def _links(self, records: Records) -> Links | None:
-        """Offered for one target under the identity link."""
-        if self._link != "identity" or self._is_binary or len(self._history.targets) > 1:
-            return None
-        features, counts, _, (exposure, totals) = self.pack(records).targets[0]
-        rates = np.ascontiguousarray(np.repeat(features, counts.astype(int), axis=0).T)
-        baseline, *weights = self.parameters
-        sizes = [math.prod(each.shape) for each in weights]
-        parts = [
-            FreeLinks(np.ones((1, size), dtype=bool), self._priors[each.name], each.shape)
-            for each, size in zip(weights, sizes, strict=True)
-        ]
-        layout = link_layout(np.array([0, rates.shape[1]]), exposure, self._priors[baseline.name], parts)
-        if layout is None:
-            return None
-
-        def params(baselines: np.ndarray, free: np.ndarray, kernel: Params) -> dict[str, np.ndarray]:
-            columns = [baselines, *np.split(free, np.cumsum(sizes)[:-1], axis=-1)]
-            pairs = zip(self.parameters, columns, strict=True)
-            return {each.name: values.reshape(free.shape[:-1] + each.shape) for each, values in pairs}
-
-        return Links(layout, (), False, lambda kernel: Excitation(rates, np.array(totals)[None]), params)
-
-    def starts(self, records: Records) -> list[dict[str, Any]]:
-        [start] = super().starts(records)
+    def _starts(self, records: Records) -> list[dict[str, Any]]:
+        [start] = super()._starts(records)
         return [start | {BASELINE.name: median_of(self._defaults[BASELINE.name])}]
 
-    def _channel_names(self, params: Params) -> tuple[Any, ...] | None:
-        if self.is_frozen:
-            return super()._channel_names(params)
-        shape = np.shape(params.get("baseline", 0))
-        return tuple(range(shape[0])) if shape else None
+    def _channel_shape(self, params: Params) -> tuple[int, ...]:
+        return np.shape(params.get("baseline", 0))
 
     def _arguments(self) -> list[str]:
         history = self._history
@@ -205,4 +168,4 @@ class GLM(Model):
             arguments.append(f"history={history.history!r}")
         if history.inputs.names:
             arguments.append(f"inputs={list(history.inputs.names)}")
-        return arguments + self._covariates.arguments()
+        return arguments + self._covariates._arguments()

@@ -11,41 +11,29 @@ import numpyro.distributions as dist
 from ppmodels._core.errors import check_choice, check_integer, check_positive
 from ppmodels._core.limits import check_links
 from ppmodels.bases import BSpline
-from ppmodels.data._clock import to_floats
-from ppmodels.data._replicates import Records, flattened, mean_rate, total_exposure
+from ppmodels.data._replicates import Records, flattened, mean_rate
+from ppmodels.data.core._clock import to_floats
 from ppmodels.distributions import HawkesProcess, PointProcess
 from ppmodels.distributions.excitation._components import Lagged
-from ppmodels.distributions.excitation._kernels import Kernel, exponential_kernel, power_law_kernel
-from ppmodels.distributions.excitation._link_prior import LinkPrior
-from ppmodels.distributions.excitation._links import (
-    FreeLinks,
-    link_layout,
-    link_prior,
-    network_baseline,
-    relative_rates,
-)
+from ppmodels.distributions.excitation._kernels import Kernel, exponential_kernel
+from ppmodels.distributions.excitation._link_prior import LinkPrior, link_prior, network_baseline, relative_rates
 from ppmodels.distributions.excitation._mark_law import SampledMarks
 from ppmodels.distributions.excitation._marked_lags import MarkedLags
-from ppmodels.distributions.excitation._network import Excitation, Network
 from ppmodels.distributions.excitation._power_law import PowerLaw
 from ppmodels.distributions.excitation._self_exciting import longest_lag
 from ppmodels.distributions.excitation._start import profile_starts
-from ppmodels.distributions.excitation._stream import Stream
 from ppmodels.distributions.glm._design import check_lag_basis
-from ppmodels.models._baseline import BASELINE, WithBaseline
-from ppmodels.models._model import Kind, Model
-from ppmodels.models._space import Space
+from ppmodels.models._baseline import BASELINE, Space, WithBaseline
+from ppmodels.models._model import Model
 from ppmodels.models._unseen import gaps_hardly_matter, hides_events
-from ppmodels.parameters._defaults import channel_axes, channel_rates
-from ppmodels.parameters._parameter import Parameter, Params
-from ppmodels.structures import Likelihood, Links, MissingData, Structure
-from ppmodels.terms._whole import Constant
+from ppmodels.parameters._parameter import Parameter, Params, channel_axes, channel_rates
+from ppmodels.terms.core._whole import Constant
 
 RATIO = Parameter("branching_ratio", lower=0, closed=True)
 DECAY = Parameter("decay", lower=0)
 _ALPHA = Parameter("alpha")
 _SHARES = Parameter("shares", lower=0, upper=1, closed=True)
-_KERNELS = {
+KERNELS = {
     "exponential": [DECAY],
     "sum_of_exponentials": [DECAY, _SHARES],
     "power_law": [Parameter("c", lower=0), Parameter("p", lower=1)],
@@ -118,7 +106,7 @@ class Hawkes(WithBaseline):
         if isinstance(kernel, BSpline):
             self._set(_basis=check_lag_basis(kernel))
         else:
-            check_choice("kernel", kernel, list(_KERNELS)[:-1])
+            check_choice("kernel", kernel, list(KERNELS)[:-1])
         name = kernel if isinstance(kernel, str) else "spline"
         if decay_per_target and name != "exponential":
             raise ValueError("decay_per_target is for the exponential kernel.")
@@ -129,7 +117,7 @@ class Hawkes(WithBaseline):
         if space is not None and name == "spline":
             raise ValueError("With space=, the kernel in time is exponential, a sum of exponentials or a power law.")
         self._set(_space=Space.of(space, ("gaussian", "power_law"), anisotropic, edge_correction))
-        own = [RATIO, *_KERNELS[name], *([] if mark is None else [_ALPHA])]
+        own = [RATIO, *KERNELS[name], *([] if mark is None else [_ALPHA])]
         own += [] if self._space is None else self._space.parameters
         super().__init__(priors, [BASELINE, *own] if baseline is None else own)
         self._set(
@@ -142,17 +130,8 @@ class Hawkes(WithBaseline):
         self._set(_mark=mark, _mark_sample=None if mark_sample is None else to_floats(mark_sample, "mark_sample"))
         self._take_baseline(baseline, Constant(BASELINE.name, share=0.5, log_sd=1.5), own)
 
-    @property
-    def offers(self) -> tuple[type[Structure], ...]:  # type: ignore[override]
-        if self.predictor.gaussian_sites:
-            return self._field_structures
-        return (Links, Likelihood, MissingData) if self._space is None else (Likelihood, MissingData)
-
-    def structure(self, kind: type[Kind], records: Records) -> Any:
-        return self._links(records) if kind is Links and kind in self.offers else super().structure(kind, records)
-
     def sample_parameters(self) -> dict[str, Any]:
-        params = self.predictor.sample(self._priors)
+        params = self._predictor.sample(self._priors)
         ratio, *kernel = self.parameters[len(params) :]
         prior = self._priors[ratio.name]
         if self._mask is not None and isinstance(prior, dist.Distribution):
@@ -170,7 +149,7 @@ class Hawkes(WithBaseline):
         ratio = params["branching_ratio"]
         if self._mask is not None:
             ratio = ratio * np.array(self._mask)
-        n = self.predictor.n_channels
+        n = self._predictor.n_channels
         marks = self._constants.get("marks")
         ratio = ratio.reshape(n, n) if marks is None else ratio.reshape(n, n) / marks.mean_amplitudes(params["alpha"])
         return self._excitation(params, ratio, self._shape(params), marks)
@@ -216,7 +195,7 @@ class Hawkes(WithBaseline):
             basis = self._basis._in_unit(records[0]._clock.unit)
             constants["areas"] = basis.integrals()
         return self._replace(
-            predictor=predictor,
+            _predictor=predictor,
             parameters=(*predictor.parameters, ratio, *kernel),
             _defaults=defaults,
             _constants=constants,
@@ -242,7 +221,7 @@ class Hawkes(WithBaseline):
             axes: Any = (("component", tuple(range(self._n_components))),)
         else:
             axes = channel_axes(records) if self._decay_per_target else ()
-        return [replace(each, axes=axes) for each in _KERNELS[self._kernel]]
+        return [replace(each, axes=axes) for each in KERNELS[self._kernel]]
 
     def _kernel_defaults(self, records: Records) -> dict[str, Any]:
         log_rate = np.log(mean_rate(flattened(records)).sum())
@@ -274,65 +253,8 @@ class Hawkes(WithBaseline):
         model = super()._with_priors(given | {RATIO.name: dist.HalfNormal(1.0)})
         return model._replace(_given=given, _priors=model._priors | {RATIO.name: prior})
 
-    def _links(self, records: Records) -> Links | None:
-        """Offered for several channels with constant baselines, under the usual families of priors."""
-        n = records[0]._n_channels
-        marks = self._constants.get("marks")
-        if n == 1 or self._baseline is not None or (marks is not None and self._basis is not None):
-            return None
-        process: Any = self._blank_process()
-        if any(map(process.follows, records)):
-            return None
-        network = Network(
-            [process.sources(each) for each in records], [each._scored_among_all() for each in records], n
-        )
-        is_free = np.ones((n, n), dtype=bool) if self._mask is None else np.array(self._mask)
-        shape = (n, n) if self._mask is None else (int(is_free.sum()),)
-        parts = [FreeLinks(is_free, self._priors[RATIO.name], shape)]
-        layout = link_layout(network.edges, total_exposure(records), self._priors[BASELINE.name], parts)
-        if layout is None or not is_free.any():
-            return None
-        fixed = self.fixed()
-        possible = _KERNELS[self._kernel] + ([] if marks is None else [_ALPHA])
-        kernel = tuple(each.name for each in possible if each.name not in fixed)
-        per_target = bool(
-            self._decay_per_target and kernel == (DECAY.name,) and not self._priors[DECAY.name].event_shape
-        )
-        longest = longest_lag(records)
-
-        def excitation(values: Params) -> Excitation:
-            shape = self._shape(fixed | dict(values))
-            if isinstance(shape, PowerLaw):
-                shape = power_law_kernel(shape, replace(shape, span=longest).nodes())
-            found = network.excitation(shape)
-            if marks is None:
-                return found
-            means = marks.mean_amplitudes((fixed | dict(values))["alpha"])
-            return Excitation(found.rates / means[:, None], found.counts / means)
-
-        def params(baselines: np.ndarray, free: np.ndarray, values: Params) -> dict[str, np.ndarray]:
-            matrix = np.zeros((*free.shape[:-1], n, n))
-            matrix[..., is_free] = free
-            constant = {name: np.broadcast_to(value, free.shape[:-1] + value.shape) for name, value in fixed.items()}
-            found = {BASELINE.name: baselines, RATIO.name: matrix, **constant, **values}
-            return {each.name: found[each.name] for each in self.parameters}
-
-        def stream(values: Params) -> Stream:
-            return Stream(network, float((fixed | dict(values))[DECAY.name]))
-
-        def log_likelihood(values: Params) -> float:
-            found = stream(values)
-            baselines = np.array(values[BASELINE.name])
-            matrix = np.array(values[RATIO.name])
-            integral = baselines @ layout.exposure + np.sum(matrix * found.counts)
-            return float(found.log_rates(baselines, matrix).sum() - integral)
-
-        if self._kernel != "exponential" or marks is not None or self._decay_per_target:
-            return Links(layout, kernel, per_target, excitation, params)
-        return Links(layout, kernel, per_target, excitation, params, stream, log_likelihood)
-
-    def checked(self, params: Params) -> dict[str, np.ndarray]:
-        values = super().checked(params)
+    def _checked(self, params: Params) -> dict[str, np.ndarray]:
+        values = super()._checked(params)
         if self._space is not None and values.get("correlation") == 1:
             raise ValueError("correlation must be below 1.")
         if "shares" in values and abs(values["shares"].sum() - 1) > 1e-6:
@@ -341,12 +263,12 @@ class Hawkes(WithBaseline):
             raise ValueError("branching_ratio must be 0 wherever the mask is false.")
         return values
 
-    def starts(self, records: Records) -> list[dict[str, Any]]:
+    def _starts(self, records: Records) -> list[dict[str, Any]]:
         """From the peaks for all channels pooled, with each channel's share of the excitation spread evenly."""
         pooled = profile_starts(records) if self._space is None else self._space.starts(records)
         if self._is_simple:
             return pooled
-        background = self.predictor.start()
+        background = self._predictor.start()
         if background is None:
             return []
         rates = channel_rates(records)
@@ -370,12 +292,8 @@ class Hawkes(WithBaseline):
             starts.append(background | peak | values)
         return starts
 
-    def _channel_names(self, params: Params) -> tuple[Any, ...] | None:
-        for each in self.parameters:
-            if each.name == RATIO.name:
-                return dict(each.axes).get("target")
-        shape = np.shape((self.fixed() | dict(params)).get(RATIO.name, 0))
-        return tuple(range(shape[0])) if shape else None
+    def _channel_shape(self, params: Params) -> tuple[int, ...]:
+        return np.shape(params.get(RATIO.name, 0))
 
     def _arguments(self) -> list[str]:
         arguments = [] if self._kernel == "exponential" else [repr(self._basis or self._kernel)]

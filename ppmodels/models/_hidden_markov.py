@@ -22,8 +22,7 @@ from ppmodels.distributions.hidden_markov._labels import (
 )
 from ppmodels.distributions.hidden_markov._start import best_guesses
 from ppmodels.models._model import Model
-from ppmodels.parameters._defaults import log_normal
-from ppmodels.parameters._parameter import Parameter, Params, check_mapping
+from ppmodels.parameters._parameter import Parameter, Params, check_mapping, log_normal
 from ppmodels.structures import Likelihood, MissingData
 
 RATES = Parameter("rates", lower=0, closed=True)
@@ -142,14 +141,14 @@ class HiddenMarkov(Model):
         if self._width is not None and not np.isclose(records[0].bin_width, self._width, rtol=1e-9, atol=0):
             raise ValueError(f"The chain is for bins of {self._width:g}, and these are of {records[0].bin_width:g}.")
 
-    def for_params(self, params: Params, records: Records) -> Self:
-        is_given = "initial" in params and not self.is_frozen and not self._is_one_way
+    def _for_params(self, params: Params, records: Records) -> Self:
+        is_given = "initial" in params and not self._is_frozen and not self._is_one_way
         return self._replace(_learns_initial=True, _recipe=self._recipe | {"initial": "learn"}) if is_given else self
 
-    def checked(self, params: Params) -> dict[str, np.ndarray]:
-        return super().checked(checked_chain(params))
+    def _checked(self, params: Params) -> dict[str, np.ndarray]:
+        return super()._checked(checked_chain(params))
 
-    def starts(self, records: Records) -> list[dict[str, Any]]:
+    def _starts(self, records: Records) -> list[dict[str, Any]]:
         fixed = self.fixed() if self._n_states > 1 else {}
         starts = []
         for guess in best_guesses(records, self._n_states, self._restarts, self._is_one_way, fixed):
@@ -167,10 +166,10 @@ class HiddenMarkov(Model):
             is_symmetric(name, self._priors[name], self._n_states) for name in self._given
         )
 
-    def as_reported(self, draws: dict[str, np.ndarray], records: Records) -> dict[str, np.ndarray]:
+    def _as_reported(self, draws: dict[str, np.ndarray], records: Records) -> dict[str, np.ndarray]:
         return in_one_labelling(draws) if self._is_exchangeable else draws
 
-    def relabelling(self, params: Params) -> Callable[[Params], dict[str, Any]] | None:
+    def _relabelling(self, params: Params) -> Callable[[Params], dict[str, Any]] | None:
         order = np.argsort(params["rates"].sum(axis=1), kind="stable")
         return (lambda values: relabelled(values, order)) if self._is_exchangeable else None
 
@@ -181,7 +180,7 @@ class HiddenMarkov(Model):
         return like if width is None else like._binned(width)
 
     def _channel_names(self, params: Params) -> tuple[Any, ...] | None:
-        if self.is_frozen:
+        if self._is_frozen:
             return self._source[0]._names
         shape = np.shape((self.fixed() | dict(params)).get("rates", 0.0))
         return tuple(range(shape[1])) if len(shape) == 2 and shape[1] > 1 else None

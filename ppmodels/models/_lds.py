@@ -15,21 +15,20 @@ from ppmodels.data._replicates import Records, as_records, mean_rate
 from ppmodels.distributions.state_space._contraction import FreeTransition, contracted_in_jax, freed
 from ppmodels.distributions.state_space._design import StateDesign
 from ppmodels.distributions.state_space._given_path import innovations_of, sample_outputs, sample_states
-from ppmodels.distributions.state_space._layout import LINKS, Layout
+from ppmodels.distributions.state_space._layout import LINKS, ParameterLayout
 from ppmodels.distributions.state_space._priors import PriorEntries, Priors, Stable, prior_entries
 from ppmodels.distributions.state_space._problem import StateProblem
 from ppmodels.distributions.state_space._process import FilteredProcess
 from ppmodels.distributions.state_space._smoother import variational
 from ppmodels.distributions.state_space._system import Series, System
 from ppmodels.domains._stretches import is_within
-from ppmodels.models._model import Kind, Model
+from ppmodels.models._model import Model
 from ppmodels.models._observed import blank_record
 from ppmodels.models._per_bin import in_bins, in_time, per_bin
-from ppmodels.parameters._defaults import normal
-from ppmodels.parameters._parameter import Parameter, Params, check_mapping, describe
-from ppmodels.structures import LatentProgram, MarkovPath
-from ppmodels.terms import Term
-from ppmodels.terms._functions import Covariates
+from ppmodels.parameters._parameter import Parameter, Params, check_mapping, describe, normal
+from ppmodels.structures import LatentProgram
+from ppmodels.terms.effects._documented import Covariates
+from ppmodels.terms.effects._reader import Reader
 
 _DERIVED = ("state_noise", "initial_cov")
 _STARTING_STEPS = 30
@@ -65,13 +64,13 @@ class StateSpaceModel(Model):
     ``simulate`` gives ``Counts``. It takes ``bin_width`` (by default the model's, or 1) and ``return_states``.
     """
 
-    offers = (MarkovPath, LatentProgram)
+    offers = (LatentProgram,)
     static_fields = ("parameters", "state_dim", "_layout", "_is_full")
     # Before the names of the parameters of counts and of signals; None if those are not modelled.
     _prefixes: ClassVar[tuple[str | None, str | None]]
     state_dim: int
     _design: StateDesign
-    _layout: Layout
+    _layout: ParameterLayout
     _is_full: bool
     # The prior scale of a loading, over that of its output.
     _step = 1.0
@@ -94,7 +93,9 @@ class StateSpaceModel(Model):
             signal_covariance,
             ("diagonal", "full") if self._prefixes[1] is not None else ("diagonal",),
         )
-        self._set(_layout=Layout(self._prefixes, dynamics == "random_walk"), _is_full=signal_covariance == "full")
+        self._set(
+            _layout=ParameterLayout(self._prefixes, dynamics == "random_walk"), _is_full=signal_covariance == "full"
+        )
         designs = Covariates(per_bin(inputs)), Covariates(per_bin(covariates))
         design = StateDesign(self._prefixes[0] is not None, self._prefixes[1] is not None, bin_width, *designs)
         self._set(state_dim=check_integer("state_dim", state_dim), _design=design)
@@ -208,15 +209,15 @@ class StateSpaceModel(Model):
         return FilteredProcess(self._layout.of_raw(raw), self._design)
 
     @property
-    def _data_terms(self) -> tuple[Term, ...]:
-        return self._design.covariates, self._design.inputs
+    def _data_terms(self) -> list[Reader]:
+        return [self._design.covariates, self._design.inputs]
 
     def _scored(self, records: Records) -> Records:
         """Whole bins are left out where a covariate is missing. An input cannot be, since the state needs it."""
         covariates = self._design.covariates
         if not covariates.width or not isinstance(records[0], Timed):
             return records
-        if not self.is_frozen:
+        if not self._is_frozen:
             covariates = in_time(covariates, records, self._design.binned(records[0]).bin_width)
         return tuple(record._without(covariates.unobserved(self._design.binned(record))) for record in records)
 
@@ -226,10 +227,10 @@ class StateSpaceModel(Model):
         width = binned[0].bin_width if design.bin_width is None else first._clock.duration(design.bin_width)
         inputs, covariates = (in_time(each, records, width) for each in (design.inputs, design.covariates))
         design = replace(design, bin_width=width, inputs=inputs, covariates=covariates)
-        mean, sd = design.covariates.moments(
+        mean, sd = covariates.survey(
             tuple(in_bins(each, ~is_within(each.gaps, each.centres)) for each in binned)
-        )
-        drive = np.hypot(*design.inputs.moments(tuple(in_bins(each, np.ones(len(each), bool)) for each in binned)))
+        ).moments
+        drive = np.hypot(*inputs.survey(tuple(in_bins(each, np.ones(len(each), bool)) for each in binned)).moments)
         defaults: dict[str, Any] = {
             "transition": np.eye(self.state_dim) if self._layout.is_walk else Stable(),
             # One record says nothing about how records start.
@@ -277,11 +278,11 @@ class StateSpaceModel(Model):
         scalars = [k for k in ("transition", *_DERIVED) if isinstance(params.get(k), int | float | np.number)]
         return {**params, **{name: params[name] * np.eye(self.state_dim) for name in scalars}}
 
-    def checked(self, params: Params) -> dict[str, np.ndarray]:
+    def _checked(self, params: Params) -> dict[str, np.ndarray]:
         from scipy.linalg import solve_discrete_lyapunov
 
         eye, given = np.eye(self.state_dim), self._as_matrices(params)
-        values = super().checked({"initial_mean": 0.0} | self.fixed() | dict.fromkeys(_DERIVED, eye) | given)
+        values = super()._checked({"initial_mean": 0.0} | self.fixed() | dict.fromkeys(_DERIVED, eye) | given)
         transition = values["transition"]
         is_walk = self._layout.is_walk
         if is_walk and not np.array_equal(transition, eye):
@@ -307,11 +308,6 @@ class StateSpaceModel(Model):
         width = options.pop("bin_width", None)
         like: Counts = empty.bin((self._design.bin_width or 1.0) if width is None else width)
         return like._replace(signals=np.zeros((len(like), sizes[1])) if self._design.has_signals else None)
-
-    def structure(self, kind: type[Kind], records: Records) -> Any:
-        if kind is not MarkovPath:
-            return super().structure(kind, records)
-        return None if self._unusual() else self._problem(records)
 
     def _entries(self, parameter: Parameter, priors: Params) -> PriorEntries | None:
         if parameter.name == LINKS:
@@ -343,10 +339,10 @@ class StateSpaceModel(Model):
 
     def _problem(self, records: Records) -> StateProblem:
         return StateProblem(
-            self.pack(records), self._usual_priors(), self._system, self._params_of, self._with_state_dim, self.checked
+            self.pack(records), self._usual_priors(), self._system, self._params_of, self._with_state_dim, self._checked
         )
 
-    def starts(self, records: Records) -> list[dict[str, Any]]:
+    def _starts(self, records: Records) -> list[dict[str, Any]]:
         """For the program: where some steps of EM lead under the usual priors."""
         problem = self._problem(records)
         iterate = problem.start(np.random.default_rng(0), 0.1)
@@ -360,7 +356,7 @@ class StateSpaceModel(Model):
             start["free_transition"] = freed(system.transition)
         return [start | {"innovations": innovations_of(system, problem.series, states)}]
 
-    def as_reported(self, draws: dict[str, np.ndarray], records: Records) -> dict[str, np.ndarray]:
+    def _as_reported(self, draws: dict[str, np.ndarray], records: Records) -> dict[str, np.ndarray]:
         """In the canonical frame, unless a prior singles out another."""
         if any("state" in dict(each.axes) for each in self.parameters if each.name in self._unusual()):
             return draws
@@ -385,14 +381,14 @@ class StateSpaceModel(Model):
 
     def _arguments(self) -> list[str]:
         inputs = list(self._design.inputs.names)
-        arguments = [str(self.state_dim), *[f"inputs={inputs}"] * bool(inputs), *self._design.covariates.arguments()]
+        arguments = [str(self.state_dim), *[f"inputs={inputs}"] * bool(inputs), *self._design.covariates._arguments()]
         if self._layout.is_walk:
             arguments.append("dynamics='random_walk'")
         if self._is_full:
             arguments.append("signal_covariance='full'")
         return arguments
 
-    def settings(self) -> dict[str, str]:
+    def _settings(self) -> dict[str, str]:
         settings = {name: describe(prior) for name, prior in self._priors.items()}
         flat = isinstance(self._priors["transition"], Stable)
         settings["transition"] = f"{'uniform' if flat else settings['transition']}, for a whitened and stable state"

@@ -1,25 +1,16 @@
 """The log-Gaussian Cox model."""
 
-import functools
-from typing import Any, Self
+from typing import Any
 
 from ppmodels.bases import BSpline, Tensor
 from ppmodels.data import Signal
-from ppmodels.data._replicates import Records
 from ppmodels.data._signal import as_signal
-from ppmodels.domains import Lines
-from ppmodels.models._model import Kind, Model
 from ppmodels.models._poisson import PoissonModel, linear_terms
 from ppmodels.parameters._parameter import Params, check_mapping
-from ppmodels.structures import GaussianBlock, LatentField
-from ppmodels.terms import Predictor
-from ppmodels.terms.block._latent import AdditiveField
-from ppmodels.terms.block._parts import parts_of
-from ppmodels.terms.effects._network_field import NetworkField
-from ppmodels.terms.field._latent import LinearTerms, cox_field
+from ppmodels.terms._predictor import Predictor
+from ppmodels.terms.effects._documented import CoxField
 from ppmodels.terms.field._options import FieldOptions
 from ppmodels.terms.field._priors import BandedMatern
-from ppmodels.terms.field._term import SplineField
 
 
 class LGCP(PoissonModel):
@@ -27,6 +18,9 @@ class LGCP(PoissonModel):
 
     The field is a B-spline with Gaussian ``weights``. Its ``length_scale`` and ``field_sd`` are learned, and
     ``field_sd`` is the prior standard deviation of the field itself, not of its weights. Replicates share the field.
+    Each channel or type has its own ``intercept``, ``coef`` and ``weights``, and they share the hyperparameters. The
+    keys of its terms, for ``fit.effect``, are ``"field"``, ``"coef"`` and ``"offset"``.
+
     Beyond the fitted window, the field follows its prior given the fitted part. For located events the field is over
     ``(t, x, y)``, and evolves with a ``time_scale`` of its own. On a linear network it runs along the lines, with
     an exponential covariance, and ``n_basis`` is the number of its nodes.
@@ -55,7 +49,7 @@ class LGCP(PoissonModel):
         True
     """
 
-    offers = (LatentField, GaussianBlock)
+    _over: Signal | None
 
     def __init__(
         self,
@@ -73,88 +67,32 @@ class LGCP(PoissonModel):
         priors: Params | None = None,
     ) -> None:
         basis = Tensor(basis) if isinstance(basis, BSpline) else basis
-        field_term = SplineField(
-            FieldOptions(n_basis, degree, basis, as_signal(over), field, smoothness, banded, n_cells)
-        )
+        field_term = CoxField(as_signal(over), FieldOptions(n_basis, degree, basis, field, smoothness, banded, n_cells))
         if "weights" in check_mapping(priors, "priors"):
             raise ValueError("The prior of the weights is set by field, smoothness, length_scale and field_sd.")
         predictor = Predictor([*linear_terms(None, covariates, "log", offset), field_term])
         super().__init__(priors, list(predictor.parameters))
-        self._set(predictor=predictor)
+        self._set(_predictor=predictor, _over=as_signal(over))
 
     @property
-    def _field(self) -> SplineField:
-        assert self.predictor.field is not None
-        return self.predictor.field
-
-    def _with_field(self, field: SplineField) -> Self:
-        return self.with_predictor(self.predictor.with_terms(lambda term: field if term is self._field else term))
-
-    @property
-    def _on_lines(self) -> NetworkField | None:
-        return next((term for term in self.predictor.terms if isinstance(term, NetworkField)), None)
-
-    def for_params(self, params: Params, records: Records) -> Self:
-        return Model.for_params(self._suited_to(records), params, records)
-
-    def adapted(self, records: Records) -> Self:
-        return Model.adapted(self._suited_to(records), records)
-
-    def _suited_to(self, records: Records) -> Self:
-        if self.is_frozen or self.predictor.field is None or not isinstance(records[0].domain, Lines):
-            return self
-        if records[0]._n_channels > 1:
-            raise ValueError(f"LGCP fits one intensity, but {records[0]!r} has several. Use pp.Additive, or .pooled().")
-        field = NetworkField.standing_for(self._field, ("length_scale", "field_sd", "weights"))
-        return self._replace(predictor=self.predictor.with_terms(lambda term: field if term is self._field else term))
-
-    def structure(self, kind: type[Kind], records: Records) -> Any:
-        if self._on_lines is not None:
-            if kind is not LatentField:
-                return super().structure(kind, records)
-            process: Any = self._blank_process()
-            table = process.table(records)
-            parts = parts_of(self.predictor, self._priors, table)
-            return parts and AdditiveField(self.predictor, parts, table)
-        self._field.check_grid(records)
-        if kind is LatentField:
-            linear = LinearTerms.of(self.predictor, self._priors)
-            return None if linear is None else cox_field(self._field, linear, self.pack(records))
-        if kind is GaussianBlock and self._field.options.may_grow:
-            return GaussianBlock(self.predictor.gaussian_sites, functools.partial(self._finer, records))
-        return super().structure(kind, records)
-
-    def _finer(self, records: Records, params: Params) -> Self | None:
-        finer = self._field.finer(params, records)
-        return None if finer is None else self._with_field(finer)
-
-    def mapped(self, records: Records) -> tuple[Self, Records] | None:
-        """Over the positions at the events. Its covariates must be held before it is evaluated."""
-        if self._on_lines is not None or self._field.layout.over is None:
-            return None
-        field, pattern = self._field.over_its_variable(records)
-        return self._with_field(field), (pattern,)
+    def _has_places(self) -> bool:  # type: ignore[override]
+        return self._over is None
 
     def _saved_arguments(self) -> dict[str, Any]:
         """With what was left to the data settled."""
         arguments = super()._saved_arguments()
-        if self._on_lines is not None:
-            return arguments | {"n_basis": self._on_lines.mesh.size}
-        if self.predictor.is_adapted:
-            if self._field.options.basis is None:
-                arguments["n_basis"] = self._field.layout.basis.shape
-            arguments["banded"] = self._field.prior_kind is BandedMatern
+        field: Any = self.terms["field"]
+        if self._predictor.is_adapted and field.options.basis is None:
+            arguments["n_basis"] = field.sizes
+        if self._predictor.is_adapted and isinstance(field, CoxField):
+            arguments["banded"] = field.prior_kind is BandedMatern
         return arguments
 
     def _arguments(self) -> list[str]:
-        if self._on_lines is not None:
-            mesh = self._on_lines.mesh
-            return ([] if mesh is None else [f"n_basis={mesh.size}"]) + super()._arguments()
-        options = self._field.options
-        sizes = self._field.layout.basis.shape if self.predictor.is_adapted else options.n_basis
-        arguments = [] if sizes is None else [f"n_basis={sizes}"]
-        arguments += super()._arguments()
-        for name in ("degree", "field", "smoothness", "over"):
-            if getattr(options, name) != getattr(FieldOptions, name):
-                arguments.append(f"{name}={getattr(options, name)!r}")
-        return arguments
+        field: Any = self.terms["field"]
+        sizes = field.sizes if self._predictor.is_adapted else field.options.n_basis
+        arguments = ([] if sizes is None else [f"n_basis={sizes}"]) + super()._arguments()
+        for name in ("degree", "field", "smoothness"):
+            if getattr(field.options, name) != getattr(FieldOptions, name):
+                arguments.append(f"{name}={getattr(field.options, name)!r}")
+        return arguments + ([] if self._over is None else [f"over={self._over!r}"])

@@ -1,28 +1,25 @@
 """Events and their marks, as a joint model."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 
 from ppmodels._core.errors import check_choice
-from ppmodels.data._replicates import Records, total_count
+from ppmodels.data._replicates import Records
 from ppmodels.distributions import PointProcess
 from ppmodels.distributions.marked._families import FAMILIES
 from ppmodels.distributions.marked._process import LABELS, Levels, MarkedProcess, binary_levels, marks_of
-from ppmodels.distributions.poisson._setting import Table
 from ppmodels.models._model import Kind, Model
 from ppmodels.models._subclasses import check_part
-from ppmodels.parameters._defaults import log_normal
-from ppmodels.parameters._parameter import Parameter, Params
-from ppmodels.structures import Factors, GaussianBlock, LatentField, Likelihood, MissingData, Structure
+from ppmodels.parameters._parameter import Parameter, Params, log_normal
+from ppmodels.structures import GaussianBlock, Likelihood, MissingData, Structure
 from ppmodels.structures._structure import methods_for
-from ppmodels.terms import Predictor, Term
-from ppmodels.terms._columns import Intercept
-from ppmodels.terms._extension import Extension, Together
-from ppmodels.terms.block._logistic import LogisticField
-from ppmodels.terms.block._parts import parts_of
+from ppmodels.terms import Term
+from ppmodels.terms._predictor import Predictor
+from ppmodels.terms.effects._documented import Intercept
+from ppmodels.terms.effects._reader import Reader
 from ppmodels.terms.effects._sum import completed_terms, in_words, named_terms
 
 _INTERCEPT = "mark_intercept"
@@ -63,6 +60,7 @@ class Marked(Model):
     static_fields = ("parameters", "_mark", "_family", "_levels")
     array_fields = (*Model.array_fields, "_ground", "_marks")
 
+    _may_grow = False
     _ground: Model | None
     _marks: Predictor
     _mark: str
@@ -95,7 +93,7 @@ class Marked(Model):
         named = named_terms(terms, [_INTERCEPT, *(each.name for each in self._extras)])
         marks = Predictor([Intercept(_INTERCEPT), *completed_terms(named).values()], None)
         super().__init__(priors, [*marks.parameters, *self._extras])
-        self._set(_marks=marks, predictor=Predictor() if model is None else model.predictor)
+        self._set(_marks=marks, _predictor=Predictor() if model is None else model._predictor)
 
     @property
     def _extras(self) -> tuple[Parameter, ...]:
@@ -107,26 +105,23 @@ class Marked(Model):
         return *self._marks.parameters, *self._extras
 
     @property
-    def terms(self) -> dict[str, Term]:
-        """Those of the events, and those of the marks."""
-        return ({} if self._ground is None else self._ground.terms) | self._marks.named_terms
+    def _predictors(self) -> tuple[Predictor, ...]:
+        return self._predictor, self._marks
 
     @property
     def offers(self) -> tuple[type[Structure], ...]:  # type: ignore[override]
-        is_gaussian = self._marks.gaussian_sites or self.predictor.gaussian_sites
-        if is_gaussian and self._ground is None and self._family == "bernoulli":
-            return Factors, LatentField, GaussianBlock
-        return (Factors, GaussianBlock) if is_gaussian else (Factors, Likelihood, MissingData)
+        is_gaussian = self._marks.gaussian_sites or self._predictor.gaussian_sites
+        return (GaussianBlock,) if is_gaussian else (Likelihood, MissingData)
 
     @property
     def methods(self) -> tuple[str, ...]:  # type: ignore[override]
         """Those that serve both parts."""
-        return tuple(each for each in methods_for(self.offers) if self._ground is None or each in self._ground.methods)
+        return tuple(each for each in methods_for(self) if self._ground is None or each in self._ground.methods)
 
     def _with_ground(self, ground: Model | None) -> Self:
         if ground is None:
-            return self._replace(_ground=None, predictor=Predictor(), parameters=self._own)
-        return self._replace(_ground=ground, predictor=ground.predictor, parameters=(*ground.parameters, *self._own))
+            return self._replace(_ground=None, _predictor=Predictor(), parameters=self._own)
+        return self._replace(_ground=ground, _predictor=ground._predictor, parameters=(*ground.parameters, *self._own))
 
     # The mathematics.
 
@@ -160,108 +155,72 @@ class Marked(Model):
         own = self._replace(parameters=self._own)
         priors = Model._with_priors(own, given)._priors
         inner = {} if self._ground is None else self._ground._priors
-        return self._replace(_given=given, _priors=inner | priors, is_frozen=True)
+        return self._replace(_given=given, _priors=inner | priors, _is_frozen=True)
 
-    def for_likelihood(self) -> Self:
-        model = self if self._ground is None else self._with_ground(self._ground.for_likelihood())
-        return Model.for_likelihood(model)  # type: ignore[return-value]
+    def _for_likelihood(self) -> Self:
+        model = self if self._ground is None else self._with_ground(self._ground._for_likelihood())
+        return Model._for_likelihood(model)  # type: ignore[return-value]
 
     def structure(self, kind: type[Kind], records: Records) -> Any:
-        if kind is Factors:
-            return None if self._ground is None else Factors((self._ground, self._alone()), self._joined)
-        if kind is GaussianBlock and kind in self.offers:
-            sites = [site for each in (self.predictor, self._marks) for site in each.block_sites]
-            return GaussianBlock(tuple(sites))
-        if kind is LatentField and kind in self.offers:
-            return self._logistic_field(records)
+        if kind is GaussianBlock:
+            return GaussianBlock(tuple(site for each in self._predictors for site in each.block_sites))
         return super().structure(kind, records)
 
-    def _logistic_field(self, records: Records) -> LogisticField | None:
-        """Each event is a trial in its own channel, which counts if its mark is 1."""
-        rows = self.pack(records)
-        features, codes, marks = (each[: total_count(records)] for each in (rows.features, rows.codes, rows.marks))
-        trials = np.eye(self._marks.n_channels)[codes]
-        table = Table(features, trials, features, trials * marks[:, None])
-        parts = parts_of(self._marks, self._priors, table) if table.counts.any() else None
-        if parts is None or not all(part.is_linear for part in parts):
-            return None
-        return LogisticField(self._marks, parts, table)
+    def _factors(self) -> tuple[Model, ...]:
+        return () if self._ground is None else (self._ground, self._with_ground(None)._with_priors(self._given))
 
-    def _alone(self) -> Self:
-        return self._with_ground(None)._with_priors(self._given)
+    def _from_factors(self, fitted: list[Model]) -> Self:
+        ground = fitted[0]
+        return self._with_ground(ground)._with_priors(self._given)._at_resolution(ground._resolution)
 
-    def _joined(self, models: tuple[Model, ...]) -> Self:
-        """From its factors as they were fitted."""
-        return self._with_ground(models[0])._with_priors(self._given).at_resolution(models[0].resolution)
-
-    def starts(self, records: Records) -> list[dict[str, Any]]:
+    def _starts(self, records: Records) -> list[dict[str, Any]]:
         own = self._marks.start()
         if own is None:
             return []
         own |= {each.name: np.exp(self._defaults[each.name].loc) for each in self._extras}
-        return [start | own for start in ([{}] if self._ground is None else self._ground.starts(records))]
+        return [start | own for start in ([{}] if self._ground is None else self._ground._starts(records))]
 
     # What both parts have a say in.
 
-    def observed_records(self, records: Records) -> Records:
-        return super().observed_records(records if self._ground is None else self._ground.observed_records(records))
+    def _observed_records(self, records: Records) -> Records:
+        return super()._observed_records(records if self._ground is None else self._ground._observed_records(records))
 
     @property
-    def _data_terms(self) -> tuple[Term, ...]:
-        return self._marks.terms
+    def _data_terms(self) -> list[Reader]:
+        return self._marks.readers
 
     def _channel_names(self, params: Params) -> tuple[Any, ...] | None:
         return None if self._ground is None else self._ground._channel_names(params)
 
-    def for_params(self, params: Params, records: Records) -> Self:
-        if self.is_frozen or self._ground is None:
+    def _for_params(self, params: Params, records: Records) -> Self:
+        if self._is_frozen or self._ground is None:
             return self
-        return self._with_ground(self._ground.for_params(params, records))
+        return self._with_ground(self._ground._for_params(params, records))
 
-    def with_predictor(self, predictor: Predictor) -> Self:
-        return self if self._ground is None else self._with_ground(self._ground.with_predictor(predictor))
+    def _with_predictors(self, change: Callable[[Predictor], Predictor]) -> Self:
+        ground = None if self._ground is None else self._ground._with_predictors(change)
+        return self._replace(_marks=change(self._marks))._with_ground(ground)
 
-    def completed(self, params: Params, rng: np.random.Generator | None) -> dict[str, Any]:
-        return self._marks.completed(super().completed(params, rng), self._priors, rng)
-
-    def continued(self, boxes: np.ndarray, params: Params, records: Records) -> tuple[Self, Extension] | None:
-        found = super().continued(boxes, params, records)
-        own = self._marks.continued(boxes, self.fixed() | dict(params), records)
-        if own is None:
-            return found
-        model = (self if found is None else found[0])._replace(_marks=own[0])
-        return model._with_ground(model._ground), own[1] if found is None else Together((found[1], own[1]))
-
-    def widened(self, records: Records) -> Self:
-        model = super().widened(records)._replace(_marks=self._marks.with_terms(lambda term: term.widened(records)))
-        return model._with_ground(model._ground)
-
-    def held(self, records: Records, covariates: Params) -> tuple[Model, dict[str, Any]]:
-        return super().held(records, covariates) if self._ground is None else self._ground.held(records, covariates)
-
-    def mapped(self, records: Records) -> tuple[Model, Records] | None:
-        return None if self._ground is None else self._ground.mapped(records)
-
-    def check_recording(self, records: Records) -> None:
+    def _check_recording(self, records: Records) -> None:
         if self._ground is not None:
-            self._ground.check_recording(records)
+            self._ground._check_recording(records)
 
-    def check_estimate(self, params: Params, records: Records) -> None:
+    def _check_estimate(self, params: Params, records: Records) -> None:
         if self._ground is not None:
-            self._ground.check_estimate(params, records)
+            self._ground._check_estimate(params, records)
 
-    def advice(self, draws: Params, records: Records) -> tuple[str, ...]:
-        inner = () if self._ground is None else self._ground.advice(draws, records)
-        return inner + self._marks.advice(draws, records)
+    def _advice(self, draws: Params, records: Records) -> tuple[str, ...]:
+        inner = () if self._ground is None else self._ground._advice(draws, records)
+        return inner + tuple(text for term in self._marks.readers for text in term.advice(draws, records))
 
-    def settings(self) -> dict[str, str]:
-        return super().settings() | ({} if self._ground is None else self._ground.settings()) | self._marks.settings()
+    def _settings(self) -> dict[str, str]:
+        return super()._settings() | ({} if self._ground is None else self._ground._settings()) | self._marks.settings()
 
     def _saved_arguments(self) -> dict[str, Any]:
         return super()._saved_arguments() | {"model": self._ground, "case": self._case}
 
-    def recipe(self) -> Any:
-        recipe = super().recipe()
+    def _to_recipe(self) -> Any:
+        recipe = super()._to_recipe()
         own = {each.name for each in self._own}
         return replace(recipe, defaults={name: prior for name, prior in recipe.defaults.items() if name in own})
 

@@ -1,7 +1,5 @@
 """The model contract."""
 
-import functools
-import operator
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from types import MappingProxyType
@@ -16,14 +14,20 @@ from ppmodels._core.errors import warn
 from ppmodels._core.immutable import Remade
 from ppmodels._core.limits import event_cap
 from ppmodels._core.precision import in_float64
-from ppmodels.data import Pattern
+from ppmodels._core.subclasses import check_overrides
 from ppmodels.data._replicates import Records, as_given, as_records, difference, even_spread, flattened, window_boxes
 from ppmodels.distributions import Packed, PointProcess, Resolution, Traits
 from ppmodels.distributions._process import with_places
+from ppmodels.models import _life_cycle as life_cycle
 from ppmodels.models._calls import announced
-from ppmodels.models._observed import blank_record, check_planes, explaining_places, spread, without_unobserved
-from ppmodels.models._opening import check_not_opened
-from ppmodels.models._subclasses import keep_to_its_program
+from ppmodels.models._observed import (
+    blank_record,
+    check_not_opened,
+    check_planes,
+    explaining_places,
+    spread,
+    without_unobserved,
+)
 from ppmodels.models._unseen import check_unseen, gap_settings, hides_events, with_known_history
 from ppmodels.parameters._parameter import (
     Parameter,
@@ -36,9 +40,11 @@ from ppmodels.parameters._parameter import (
 )
 from ppmodels.structures import GaussianBlock, Likelihood, Structure
 from ppmodels.structures._structure import methods_for
-from ppmodels.terms import Predictor, Term
-from ppmodels.terms._extension import Extension
-from ppmodels.terms._term import register_fields
+from ppmodels.terms import Term
+from ppmodels.terms._predictor import Predictor
+from ppmodels.terms.core._term import Extension, Together, register_fields
+from ppmodels.terms.effects._field import Field
+from ppmodels.terms.effects._reader import Reader
 
 # Each observed site: its process, and the positions of its records among the replicates.
 Sites = list[tuple[PointProcess, tuple[int, ...]]]
@@ -61,14 +67,6 @@ class Recipe:
     function: Callable[[Any], Any] | None = None
 
 
-class _Methods:
-    """The names of a model's methods, the default first. They follow from its structures and the table of routes."""
-
-    def __get__(self, model: "Model | None", owner: type["Model"]) -> tuple[str, ...]:
-        offers = owner.offers if model is None else model.offers
-        return methods_for(offers) if isinstance(offers, tuple) else ()
-
-
 class Model(Remade):
     """An immutable NumPyro model: ``model(data)`` runs its ``numpyro.sample`` statements, and returns its parameters.
 
@@ -79,31 +77,26 @@ class Model(Remade):
     in ``static_fields``, takes those in ``array_fields`` as arguments, and sees no others.
 
     Attributes:
-        methods: The names that ``pp.fit`` takes, the default first.
-        offers: The kinds of structure that it may have.
         parameters: Once it is frozen, all that a fit reports.
-        predictor: Its terms, if it has any.
-        resolution: How far its quadrature has been refined.
-        takes_any_records: Whether it can be refitted to any number of records, on any windows.
-        has_places: Whether it describes where located events are. If not, it sees their times alone.
-        has_user_code: Whether its program calls a function of the user's, which may change between fits.
-        reads_data_directly: Whether its program takes the data themselves, as constants, and not packed arrays.
     """
 
     static_fields: ClassVar[tuple[str, ...]] = ("parameters",)
-    array_fields: ClassVar[tuple[str, ...]] = ("_priors", "_constants", "predictor")
+    array_fields: ClassVar[tuple[str, ...]] = ("_priors", "_constants", "_predictor")
 
-    methods = _Methods()
-    offers: Any = (Likelihood,)
+    # The structures of its program, if no term has a Gaussian block.
+    _plain_structures: tuple[type[Structure], ...] = (Likelihood,)
     parameters: tuple[Parameter, ...] = ()
-    predictor = Predictor()
-    resolution = Resolution()
-    is_frozen = False
-    takes_any_records = True
-    has_places: Any = False
-    reads_data_directly = False
-    has_user_code: Any = False
-
+    _predictor = Predictor()
+    _resolution = Resolution()
+    _is_frozen = False
+    # Whether it describes where located events are. If not, it sees their times alone.
+    _has_places: Any = False
+    # Whether it is a user's function, whose program takes the data themselves and fits no other number of records.
+    _is_function = False
+    # Whether its program calls a function of the user's, which may change between fits.
+    _has_user_code: Any = False
+    # Whether a fit adds weights to its terms, while they have too few.
+    _may_grow: Any = True
     # The priors given to it, those given to a model that it took its predictor from, the defaults, and all in force.
     _given: dict[str, Any]
     _inherited: Params = MappingProxyType({})
@@ -120,10 +113,15 @@ class Model(Remade):
         self._set(_given=checked, _priors=checked, _constants={})
 
     def __init_subclass__(cls) -> None:
+        check_overrides(cls)
         register_fields(cls)
-        keep_to_its_program(cls)
 
     # What a user calls.
+
+    @property
+    def methods(self) -> tuple[str, ...]:
+        """The names that ``pp.fit`` takes, the default first."""
+        return methods_for(self)
 
     @property
     def priors(self) -> Mapping[str, Any]:
@@ -132,13 +130,13 @@ class Model(Remade):
 
     @property
     def terms(self) -> dict[str, Term]:
-        """Those of its terms that a user gave by key, with any that they imply."""
-        return self.predictor.named_terms
+        """By key, as ``fit.effect`` takes them."""
+        return {key: term for predictor in self._predictors for key, term in predictor.named_terms.items()}
 
     def __call__(self, data: Any) -> dict[str, Any]:
         given = as_records(data)
         with jax.ensure_compile_time_eval():
-            records = self.observed_records(given)
+            records = self._observed_records(given)
             model = self.frozen(records)
         with announced(self, model, given) as call:
             call.scores_all = difference(given, records) is None
@@ -168,19 +166,19 @@ class Model(Remade):
             >>> pp.Poisson(covariates=speed).observed(pp.Events([0.5, 1.5], (0, 4))).gaps
             array([[1., 3.]])
         """
-        return as_given(flattened(self.observed_records(as_records(data)), False), data)
+        return as_given(flattened(self._observed_records(as_records(data)), False), data)
 
     @in_float64
     def log_likelihood(self, data: Any, params: Params) -> float:
         """``sum(log intensity at events) - integral of intensity``. Fixed parameters may be left out."""
-        records = self.observed_records(as_records(data))
+        records = self._observed_records(as_records(data))
         params = check_mapping(params, "params")
-        model = self.for_params(params, records).frozen(records)
-        params = model.checked(model.completed(params, None))
-        model.check_covers(records)
+        model = life_cycle.frozen_for(self, params, records)
+        params = model._checked(life_cycle.completed(model, params, None))
+        life_cycle.check_covers(model, records)
         # These were made for other parameters. Without them, a fit gives the same number once it is loaded.
-        model = model.at_resolution(replace(model.resolution, guides=(), reference=()))
-        model = model.refined(params, records) or model
+        model = model._at_resolution(replace(model._resolution, hints=(), reference=()))
+        model = life_cycle.refined(model, params, records) or model
         sites = model.sites(params, records)
         total = sum(float(process.log_prob([records[k] for k in own])) for process, own in sites)
         return total + even_spread(records)
@@ -202,23 +200,28 @@ class Model(Remade):
         ``attributes`` and ``region`` are those of the record.
         """
         params = check_mapping(params, "params")
-        [like] = self.observed_records((self._blank_record(params, window, unit, options),))
-        model = self.for_params(params, (like,)).frozen((like,))
+        [like] = self._observed_records((self._blank_record(params, window, unit, options),))
+        model = life_cycle.frozen_for(self, params, (like,))
         rng = np.random.default_rng(seed)
-        continued = model.continued(window_boxes((like,)), params, (like,))
-        params = model.checked(model.completed(params, rng))
+        continued = model._continued(window_boxes((like,)), params, (like,))
+        params = model._checked(life_cycle.completed(model, params, rng))
         if continued is not None:
             model, continuation = continued
             params = continuation.completed(params, rng)
-        [(process, _)] = model.sharpened(params, (like,)).sites(params, (like,))
+        [(process, _)] = life_cycle.sharpened(model, params, (like,)).sites(params, (like,))
         return with_places(process.draw(like, rng, event_cap(max_events), **options), rng)
 
     # What a family defines.
 
+    @property
+    def offers(self) -> Any:
+        """The kinds of structure that its program may have."""
+        return (GaussianBlock,) if self._predictor.gaussian_sites else self._plain_structures
+
     def adapted(self, records: Records) -> Self:
         """A copy with ``parameters``, their ``_defaults`` and whatever else depends on the data."""
         predictor = self._adapted_predictor(records)
-        return self._replace(predictor=predictor, parameters=predictor.parameters, _defaults=predictor.default_priors)
+        return self._replace(_predictor=predictor, parameters=predictor.parameters, _defaults=predictor.default_priors)
 
     def process(self, params: Params) -> PointProcess:
         """What it observes, at some parameters."""
@@ -226,13 +229,13 @@ class Model(Remade):
 
     def sample_parameters(self) -> dict[str, Any]:
         """The NumPyro statements of the prior."""
-        in_predictor = {each.name for each in self.predictor.parameters}
+        in_predictor = {each.name for each in self._predictor.parameters}
         params: dict[str, Any] = {}
         for each in self.parameters:
             if each.name not in in_predictor:
                 params[each.name] = each.sample(self._priors[each.name])
             elif each.name not in params:
-                params |= self.predictor.sample(self._priors)
+                params |= self._predictor.sample(self._priors)
         return params
 
     def program(self, data: Any) -> dict[str, Any]:
@@ -243,63 +246,82 @@ class Model(Remade):
 
     def structure(self, kind: type[Kind], records: Records) -> Kind | None:
         """One of the kinds that it ``offers``, or None if these priors or these data rule that out."""
-        if kind not in self.offers:
-            return None
-        built: Any = GaussianBlock(self.predictor.gaussian_sites) if kind is GaussianBlock else kind()
+        built: Any = GaussianBlock(self._predictor.gaussian_sites) if kind is GaussianBlock else kind()
         return built
 
-    def starts(self, records: Records) -> list[dict[str, Any]]:
+    def _starts(self, records: Records) -> list[dict[str, Any]]:
         """Values of the sample sites to optimise from. With none, a backend searches among prior draws."""
-        start = self.predictor.start()
+        start = self._predictor.start()
         return [start] if start else []
 
-    def check_recording(self, records: Records) -> None:
+    def _check_recording(self, records: Records) -> None:
         """Before a fit, raise a ValueError if the way that these data were recorded would mislead it."""
         check_not_opened(records)
+        for field in self._predictor.of_kind(Field):
+            field.options.check_cells(field.basis)
 
-    def check_estimate(self, params: Params, records: Records) -> None:
+    def _check_estimate(self, params: Params, records: Records) -> None:
         """The same after a fit, for what only its estimate can show."""
         if self.traits.has_memory and hides_events(records):
             for process, own in self.sites(params, records):
-                check_unseen(process.excitation, tuple(records[k] for k in own))
+                check_unseen(process._excitation, tuple(records[k] for k in own))
 
-    def advice(self, draws: Params, records: Records) -> tuple[str, ...]:
+    def _advice(self, draws: Params, records: Records) -> tuple[str, ...]:
         """What a posterior or its data say against the model's own settings."""
-        return self.predictor.advice(draws, records)
+        return tuple(text for term in self._predictor.readers for text in term.advice(draws, records))
 
-    def settings(self) -> dict[str, str]:
+    def _settings(self) -> dict[str, str]:
         """What was frozen, in words."""
         priors = {each.name: describe(self._priors[each.name]) for each in self.parameters}
-        return priors | self.predictor.settings() | gap_settings(self._data_terms, self._source)
+        return priors | self._predictor.settings() | gap_settings(self._data_terms, self._source)
 
-    def as_reported(self, draws: dict[str, np.ndarray], records: Records) -> dict[str, np.ndarray]:
+    def _as_reported(self, draws: dict[str, np.ndarray], records: Records) -> dict[str, np.ndarray]:
         """Draws of the program, on one leading axis, in the form that a fit gives its own."""
         return draws
 
-    def relabelling(self, params: Params) -> Callable[[Params], dict[str, Any]] | None:
+    def _relabelling(self, params: Params) -> Callable[[Params], dict[str, Any]] | None:
         """If some labels are arbitrary: what puts these parameters, or any arrays like them, in its own order."""
         return None
 
-    def fingerprint(self, params: Params, records: Records) -> list[float]:
+    def _fingerprint(self, params: Params, records: Records) -> list[float]:
         """Numbers that show later whether it is still the same model."""
         return [self.log_likelihood(list(records), params)]
 
-    def mapped(self, records: Records) -> tuple["Model", Records] | None:
-        """If the rate is a function of a tracked variable, the same model and data in that variable's space."""
+    @property
+    def _predictors(self) -> tuple[Predictor, ...]:
+        """All its sums of terms."""
+        return (self._predictor,)
+
+    def _with_predictors(self, change: Callable[[Predictor], Predictor]) -> Self:
+        """With other versions of the same terms."""
+        predictor = change(self._predictor)
+        changed = {each.name: each for each in predictor.parameters}
+        parameters = tuple(changed.get(each.name, each) for each in self.parameters)
+        return self._replace(_predictor=predictor, parameters=parameters)
+
+    def _by_channel(self, records: Records) -> "list[tuple[Model, Records]] | None":
+        """If its posterior factors over the channels and is better fitted so, a model and records for each."""
         return None
 
-    def held(self, records: Records, covariates: Params) -> tuple["Model", dict[str, Any]]:
-        """With its covariates held at the given values or else at their means, and all those values."""
-        raise ValueError(f"covariates= is for Poisson, LGCP and Additive models with covariates; this is {self!r}.")
+    def _factors(self) -> "tuple[Model, ...]":
+        """If its posterior is a product over some models of the same data, those."""
+        return ()
 
-    def with_covariates(self, covariates: Params, records: Records) -> Self:
-        """Frozen as it is, with other things in place of the covariates of those names."""
-        return self.with_predictor(self.predictor.with_covariates(covariates, records))
+    def _from_factors(self, fitted: "list[Model]") -> Self:
+        raise NotImplementedError
+
+    def _has_priors_by_channel(self) -> bool:
+        """Whether some prior that was given has an axis for the channels."""
+        ranks = {each.name: len(each.axes) for each in self.parameters}
+        return any(
+            len(prior.shape() if isinstance(prior, dist.Distribution) else prior.shape) >= ranks[name]
+            for name, prior in self._given.items()
+        )
 
     @property
-    def _data_terms(self) -> tuple[Term, ...]:
+    def _data_terms(self) -> list[Reader]:
         """The terms that read covariates or inputs, whether or not it is frozen."""
-        return self.predictor.terms
+        return self._predictor.readers
 
     def _on_its_clock(self, records: Records) -> Records:
         return spread(records)
@@ -308,11 +330,11 @@ class Model(Remade):
         return without_unobserved(records, self._data_terms)
 
     def _adapted_predictor(self, records: Records) -> Predictor:
-        return self.predictor.adapted(records, {*self._given, *self._inherited})
+        return self._predictor.adapted(records, {*self._given, *self._inherited})
 
     def _observe(self, process: PointProcess, data: Any) -> None:
         numpyro.sample(
-            "events", process if isinstance(data, Packed) else process.at_resolution(self.resolution), obs=data
+            "events", process if isinstance(data, Packed) else process._at_resolution(self._resolution), obs=data
         )
 
     def _unobserved_program(self, records: Records) -> dict[str, Any]:
@@ -336,26 +358,30 @@ class Model(Remade):
 
     def _channel_names(self, params: Params) -> tuple[Any, ...] | None:
         """The channels to simulate, where there are no data to take them from."""
-        return next((dict(p.axes)["channel"] for p in self.parameters if "channel" in dict(p.axes)), None)
+        if self._is_frozen:
+            axes = dict(axis for each in self.parameters for axis in each.axes)
+            return axes.get("channel", axes.get("target"))
+        shape = self._channel_shape(self.fixed() | dict(params))
+        return tuple(range(shape[0])) if shape else None
 
-    # What backends and diagnostics call: priors.
+    def _channel_shape(self, params: Params) -> tuple[int, ...]:
+        """Before it is frozen: the axis that some parameters have for channels, if any."""
+        return self._predictor.channel_shape(params)
 
-    def observed_records(self, records: Records) -> Records:
+    # Its life cycle, which ``_life_cycle.py`` describes.
+
+    def _observed_records(self, records: Records) -> Records:
         """``observed``, for checked replicates. All that follows takes its result, and it changes nothing twice."""
-        records = flattened(records, not self.has_places)
-        for term in () if self.is_frozen else self._data_terms:
+        records = flattened(records, not self._has_places)
+        for term in () if self._is_frozen else self._data_terms:
             term.check_meaning(records)
-        check_planes(records, self._source, self._data_terms)
-        return self._scored(self._on_its_clock(self.with_known_history(records)))
-
-    def with_known_history(self, records: Records) -> Records:
-        """Without the time just after gaps, if its terms would read many events there that nobody saw."""
-        return with_known_history(records, self._data_terms)
+        check_planes(records, self._source, [*self._data_terms, *self.terms.values(), *self._predictor.terms])
+        return self._scored(self._on_its_clock(with_known_history(records, self._data_terms)))
 
     def frozen(self, records: Records) -> Self:
         """With everything settled that it takes from the data. A frozen model only checks them."""
         model = self
-        if not self.is_frozen:
+        if not self._is_frozen:
             with explaining_places(self, records):
                 model = self.adapted(records)._replace(_source=records)
             check_known(self._given, [each.name for each in model.parameters], f"{self!r} on these data")
@@ -367,16 +393,18 @@ class Model(Remade):
     def _with_priors(self, given: dict[str, Any]) -> Self:
         chosen = self._defaults | dict(self._inherited) | given
         priors = {each.name: each.shaped_prior(chosen[each.name]) for each in self.parameters if each.name in chosen}
-        return self._replace(_given=given, _priors=priors, is_frozen=True)
+        return self._replace(_given=given, _priors=priors, _is_frozen=True)
 
-    def for_params(self, params: Params, records: Records) -> Self:
+    def _for_params(self, params: Params, records: Records) -> Self:
         """A copy that takes from given parameters what it would otherwise take from the data."""
-        if self.is_frozen or self.predictor.is_adapted:
+        if self._is_frozen or self._predictor.is_adapted:
             return self
         known = _fixed_among(self._inherited) | self.fixed() | dict(params)
-        return self._replace(predictor=self.predictor.with_terms(lambda term: term.for_params(known, records)))
+        return self._replace(
+            _predictor=self._predictor.with_terms(lambda term: term.for_params(known, records), Reader)
+        )
 
-    def for_likelihood(self) -> Self:
+    def _for_likelihood(self) -> Self:
         """With default priors, which span each parameter's whole range, so that none constrains an optimum."""
 
         def kept(priors: Params) -> dict[str, Any]:
@@ -384,24 +412,16 @@ class Model(Remade):
 
         return self._replace(_inherited=kept(self._inherited))._with_priors(kept(self._given))
 
-    def priors_of(self, names: tuple[str, ...]) -> "Model":
-        """A model of some of the parameters under their priors, with no likelihood."""
-        return _PriorsOf(self, names)
-
     def fixed(self) -> dict[str, np.ndarray]:
         """The parameters that were given a value in place of a prior."""
         return _fixed_among(self._priors)
 
     @property
-    def is_known(self) -> bool:
+    def _is_known(self) -> bool:
         """Whether every parameter is fixed."""
         return len(self.fixed()) == len(self._priors)
 
-    def completed(self, params: Params, rng: np.random.Generator | None) -> dict[str, Any]:
-        """See ``Term.completed``."""
-        return self.predictor.completed(params, self._priors, rng)
-
-    def checked(self, params: Params) -> dict[str, np.ndarray]:
+    def _checked(self, params: Params) -> dict[str, np.ndarray]:
         """Every parameter, in its range and its shape."""
         names = [each.name for each in self.parameters]
         params = self.fixed() | check_mapping(params, "params")
@@ -410,8 +430,6 @@ class Model(Remade):
         if missing:
             raise ValueError(f"params has no value for {', '.join(missing)}. {self!r} needs {names}.")
         return {each.name: each.shaped(params[each.name]) for each in self.parameters}
-
-    # Data and processes.
 
     def _blank_process(self) -> PointProcess:
         """A process for the steps that need no parameter values."""
@@ -433,76 +451,33 @@ class Model(Remade):
 
     def sites(self, params: Params, records: Records) -> Sites:
         """Each process at some parameters, with the positions of the records that it describes."""
-        return [(self.process(params).at_resolution(self.resolution), tuple(range(len(records))))]
+        return [(self.process(params)._at_resolution(self._resolution), tuple(range(len(records))))]
 
-    def refitted_to(self, records: Records) -> Self:
+    def _refitted_to(self, records: Records) -> Self:
         """This frozen model, ready to be fitted to part of its data."""
         return self
 
-    # Quadrature.
-
-    def at_resolution(self, resolution: Resolution) -> Self:
+    def _at_resolution(self, resolution: Resolution) -> Self:
         """A copy with that quadrature."""
-        return self._replace(resolution=resolution)
+        return self._replace(_resolution=resolution)
 
-    def refined(self, params: Params, records: Records) -> Self | None:
-        """A copy with finer quadrature, or None if the present one is accurate at these parameters."""
-        sites = self.sites(params, records)
-        needed = [process.needed_resolution(tuple(records[k] for k in own)) for process, own in sites]
-        found = [resolution for resolution in needed if resolution is not None]
-        return self.at_resolution(functools.reduce(operator.or_, found, self.resolution)) if found else None
-
-    def sharpened(self, params: Params, records: Records) -> Self:
-        """With quadrature that sees any narrow features on these windows."""
-        resolution = self.resolution
-        for process, own in self.sites(params, records):
-            resolution = resolution | (process.narrow_resolution(tuple(records[k] for k in own)) or Resolution())
-        return self.at_resolution(resolution)
-
-    def reloaded(self, params: Params, records: Records) -> Self:
-        """With the guides that its quadrature had before it was saved, as far as these parameters show them."""
-        if not isinstance(records[0], Pattern):
-            return self
-        guides = (self.refined(params, records) or self).resolution.guides
-        return self.at_resolution(replace(self.resolution, guides=guides))
-
-    # Beyond the domain of a basis. Boxes are ``(n, dim, 2)``, in the data's coordinates.
-
-    def with_predictor(self, predictor: Predictor) -> Self:
-        """With other versions of the same terms."""
-        changed = {each.name: each for each in predictor.parameters}
-        parameters = tuple(changed.get(each.name, each) for each in self.parameters)
-        return self._replace(predictor=predictor, parameters=parameters)
-
-    def continued(self, boxes: np.ndarray, params: Params, records: Records) -> tuple[Self, Extension] | None:
-        """If the boxes in these records need new weights: a copy to evaluate, and how to draw those from the prior."""
-        found = self.predictor.continued(boxes, self.fixed() | dict(params), records)
-        return None if found is None else (self.with_predictor(found[0]), found[1])
-
-    def widened(self, records: Records) -> Self:
-        """With its field and the field's prior over these records too, to be fitted."""
-        return self.with_predictor(self.predictor.with_terms(lambda term: term.widened(records)))
-
-    def check_covers(self, records: Records) -> None:
-        """Raise a ValueError unless it has all the weights that these records need."""
-        ones = {each.name: np.ones(each.shape) for each in self.parameters}
-        if records is not self._source and self.continued(window_boxes(records), ones, records) is not None:
-            raise ValueError(
-                "These data go beyond the basis that the model was frozen with, or have new groups, so its parameters "
-                "do not settle their likelihood. pp.diagnostics.predictive_log_likelihood averages over what is new. "
-                "To fit these data, use a model that is not frozen."
-            )
+    def _continued(self, boxes: np.ndarray, params: Params, records: Records) -> tuple[Self, Together] | None:
+        """If some boxes ``(n, dim, 2)`` need new weights: a copy that has them, and how to draw them."""
+        extensions: list[Extension] = []
+        known = self.fixed() | dict(params)
+        model = self._with_predictors(lambda predictor: predictor.continued(boxes, known, records, extensions))
+        return (model, Together(tuple(extensions))) if extensions else None
 
     # Saving.
 
-    def recipe(self) -> Recipe:
+    def _to_recipe(self) -> Recipe:
         """What a file must hold of it."""
-        if not self.is_frozen:
+        if not self._is_frozen:
             return Recipe(self._saved_arguments(), None, {})
         defaults = {name: prior for name, prior in self._priors.items() if name not in self._given}
         return Recipe(self._saved_arguments(), list(self._source), defaults)
 
-    def with_defaults(self, defaults: dict[str, Any]) -> Self:
+    def _with_defaults(self, defaults: dict[str, Any]) -> Self:
         """With those of a recipe, whatever the defaults are in this version."""
         parameters = {each.name: each for each in self.parameters}
         for name, prior in defaults.items():
@@ -518,7 +493,9 @@ def _fixed_among(priors: Params) -> dict[str, np.ndarray]:
     return {name: value for name, value in priors.items() if isinstance(value, np.ndarray)}
 
 
-class _PriorsOf(Model):
+class PriorsOf(Model):
+    """Some of a model's parameters under their priors, with no likelihood."""
+
     def __init__(self, model: Model, names: tuple[str, ...]) -> None:
         parameters = tuple(each for each in model.parameters if each.name in names)
         self._set(parameters=parameters, _priors={name: model._priors[name] for name in names}, _constants={})

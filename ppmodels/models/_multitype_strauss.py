@@ -8,8 +8,8 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
-from ppmodels.data._clock import to_floats
 from ppmodels.data._replicates import Records, mean_rate
+from ppmodels.data.core._clock import to_floats
 from ppmodels.distributions.gibbs._interaction import Interaction
 from ppmodels.models._gibbs import Strauss
 from ppmodels.parameters._parameter import Parameter, Params, support_bounds
@@ -88,8 +88,8 @@ class MultitypeStrauss(Strauss):
             model._check_matrix(prior)
         return model
 
-    def checked(self, params: Params) -> dict[str, np.ndarray]:
-        values = super().checked(params)
+    def _checked(self, params: Params) -> dict[str, np.ndarray]:
+        values = super()._checked(params)
         self._check_matrix(values["interaction"])
         return values
 
@@ -111,24 +111,24 @@ class MultitypeStrauss(Strauss):
                 matrix = matrix.at[rows, columns].set(values).at[columns, rows].set(values)
         return numpyro.deterministic("interaction", matrix)
 
-    def starts(self, records: Records) -> list[dict[str, Any]]:
+    def _starts(self, records: Records) -> list[dict[str, Any]]:
         start = {"activity": mean_rate(records), "interaction_within": 0.5, "interaction_between": 0.8}
         return [self._as_sites(start)]
 
-    def advice(self, draws: Params, records: Records) -> tuple[str, ...]:
+    def _advice(self, draws: Params, records: Records) -> tuple[str, ...]:
         logs = np.log(np.maximum(np.median(draws["interaction"], axis=(0, 1)), 1e-300))
         unstable = np.argwhere(logs > np.sqrt(np.abs(np.outer(np.diag(logs), np.diag(logs)))))
         if not len(unstable):
-            return super().advice(draws, records)
+            return super()._advice(draws, records)
         one, other = (records[0]._names[k] for k in unstable[0])
         return (
-            *super().advice(draws, records),
+            *super()._advice(draws, records),
             f"Types {one!r} and {other!r} attract each other more than they repel themselves. No such process exists, "
             "since its clumps grow without limit. The estimates describe the data, but simulations may explode.",
         )
 
-    def settings(self) -> dict[str, str]:
-        settings = super().settings()
+    def _settings(self) -> dict[str, str]:
+        settings = super()._settings()
         if not self._prior_repels and "interaction" not in self.fixed():
             settings["interaction"] += " between types, and uniform up to 1 within a type"
         return settings
@@ -137,7 +137,7 @@ class MultitypeStrauss(Strauss):
         return self._labels or tuple(range(len(self._radii)))
 
     def _saved_arguments(self) -> dict[str, Any]:
-        if not self.is_frozen and self._labels is not None:
+        if not self._is_frozen and self._labels is not None:
             return super()._saved_arguments()
         return super()._saved_arguments() | {"radius": np.array(self._radii)}
 

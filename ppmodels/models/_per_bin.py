@@ -1,14 +1,15 @@
 """Covariates that are given as an array with a row for each bin."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ppmodels.data import Counts, Signal
 from ppmodels.data._replicates import Records, time_span
-from ppmodels.terms._covariates import is_list
-from ppmodels.terms._functions import Covariates
+from ppmodels.terms.core._covariates import is_list
+from ppmodels.terms.effects._documented import Covariates
 
 
 def per_bin(given: Any) -> Any:
@@ -37,8 +38,8 @@ def in_time(term: Covariates, records: Records, width: float) -> Covariates:
         return each._replace(times=time_span(records)[0] + width * each.times) if isinstance(each, _PerBin) else each
 
     bound = term.bound(records)
-    _check_are_shared([each for each in bound.functions.values() if isinstance(each, _PerBin)], records, width)
-    return bound._replace(functions={label: placed(each) for label, each in bound.functions.items()})
+    _check_are_shared([each.given for each in bound.variables if isinstance(each.given, _PerBin)], records, width)
+    return bound._replace(variables=tuple(replace(each, given=placed(each.given)) for each in bound.variables))
 
 
 def _check_are_shared(arrays: list[_PerBin], records: Records, width: float) -> None:

@@ -3,6 +3,7 @@
 import contextlib
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -14,14 +15,14 @@ from ppmodels.data import Pattern
 from ppmodels.data._replicates import Records, by_channel, total_count, total_exposure
 from ppmodels.data._signal import as_signal
 from ppmodels.distributions import PoissonProcess
-from ppmodels.models._model import Kind, Model
+from ppmodels.models import _life_cycle as life_cycle
+from ppmodels.models._model import Model
 from ppmodels.parameters._parameter import Params, check_mapping
-from ppmodels.structures import IndependentParts, Likelihood
-from ppmodels.terms import Predictor, Term
-from ppmodels.terms._columns import Curve, Intercept
-from ppmodels.terms._covariates import named_covariates
-from ppmodels.terms._functions import Covariates, KnownIntensity, LogExposure
-from ppmodels.terms._whole import Constant, Function
+from ppmodels.terms import Term
+from ppmodels.terms._predictor import Predictor
+from ppmodels.terms.core._whole import Constant, Function
+from ppmodels.terms.effects._documented import Covariates, Curve, Intercept
+from ppmodels.terms.effects._offset import KnownIntensity, Offset
 
 _MOST_DENSE = 1500
 
@@ -30,43 +31,37 @@ class PoissonModel(Model):
     """A Poisson process whose rate is its predictor."""
 
     @property
-    def has_places(self) -> bool:  # type: ignore[override]
-        return not self.predictor.has_memory and (
-            self.predictor.field is None or self.predictor.field.options.over is None
-        )
+    def _has_places(self) -> bool:  # type: ignore[override]
+        return not self._predictor.has_memory
 
     def process(self, params: Params) -> PoissonProcess:
-        return PoissonProcess(self.predictor.rate(params))
-
-    def held(self, records: Records, covariates: Params) -> tuple[Self, dict[str, Any]]:
-        if self.predictor.link is None:
-            raise ValueError(f"{self!r} has no covariates to choose.")
-        predictor, values = self.predictor.held(records, covariates)
-        return self.with_predictor(predictor), values
+        return PoissonProcess(self._predictor.rate(params))
 
     def _arguments(self) -> list[str]:
-        arguments = [text for term in self.predictor.terms for text in term.arguments()]
-        return arguments + (["link='identity'"] if self.predictor.link == "identity" else [])
+        arguments = [text for term in self._predictor.terms for text in term._arguments()]
+        arguments += ["offset"] if self._predictor.of_kind(Offset) else []
+        return arguments + (["link='identity'"] if self._predictor.link == "identity" else [])
 
 
 def linear_terms(basis: Basis | None, covariates: Any, link: str, offset: Any) -> list[Term]:
     terms: list[Term] = []
     if isinstance(basis, Polynomial | None):
         terms.append(Intercept())
-    if basis is not None:
+    if basis is not None and (basis.n_basis > 1 or not terms):
         terms.append(Curve(basis, is_positive=link == "identity"))
-    if named_covariates(covariates):
-        terms.append(Covariates(covariates))
+    if (linear := Covariates(covariates)).variables:
+        terms.append(linear)
     if offset is not None:
         if link != "log":
             raise ValueError("An offset is a term of the log rate, so it needs link='log'.")
-        terms.append(LogExposure(offset))
+        term = Offset(offset)._named("offset")
+        terms.append(term._replace(variables=(replace(term.variables[0], seeks_jumps=False),)))
     return terms
 
 
 def _predictor_of(intensity: Any, covariates: Any, link: str, offset: Any, integral: Any, priors: Params) -> Predictor:
     intensity = as_signal(intensity)
-    has_others = bool(named_covariates(covariates)) or offset is not None
+    has_others = bool(Covariates(covariates).variables) or offset is not None
     if callable(intensity):
         if has_others or link != "log":
             raise ValueError(
@@ -125,8 +120,6 @@ class Poisson(PoissonModel):
         -58.598
     """
 
-    offers = IndependentParts, Likelihood
-
     def __init__(
         self,
         intensity: Any = None,
@@ -141,43 +134,32 @@ class Poisson(PoissonModel):
         check_choice("link", link, ("log", "identity"))
         predictor = _predictor_of(intensity, covariates, link, offset, integral, check_mapping(priors, "priors"))
         super().__init__(priors, list(predictor.parameters))
-        self._set(predictor=predictor)
+        self._set(_predictor=predictor)
 
     def frozen(self, records: Records) -> Self:
         """A function's narrow features are sought at the priors' centres, before a search can get events for free."""
         model = super().frozen(records)
         in_space = isinstance(records[0], Pattern) and total_count(records) > 0
-        if self.is_frozen or not in_space or not isinstance(model.predictor.terms[0], Function):
+        if self._is_frozen or not in_space or not isinstance(model._predictor.terms[0], Function):
             return model
         # A prior may have no mean, and the function need not be sound there. The fit is checked again at its optimum.
         with contextlib.suppress(NotImplementedError, ValueError, TypeError):
             params = {name: _centre(prior) for name, prior in model._priors.items()}
-            sharpened = model.sharpened(params, records)
-            if sharpened.resolution.guides:
+            sharpened = life_cycle.sharpened(model, params, records)
+            if sharpened._resolution.hints:
                 sharpened.pack(records)
                 return sharpened
         return model
 
-    def structure(self, kind: type[Kind], records: Records) -> Any:
-        return self._parts(records) if kind is IndependentParts else super().structure(kind, records)
-
-    def _parts(self, records: Records) -> IndependentParts | None:
-        """For more parameters than a dense Hessian suits, unless a given prior has an axis for the channels."""
-        shapes = {each.name: each.shape for each in self.parameters}
-        if sum(map(math.prod, shapes.values())) <= _MOST_DENSE or not total_exposure(self._source).all():
+    def _by_channel(self, records: Records) -> list[tuple[Model, Records]] | None:
+        """For more parameters than a dense Hessian suits."""
+        if sum(math.prod(each.shape) for each in self.parameters) <= _MOST_DENSE or self._has_priors_by_channel():
             return None
-        if not all(each.axes and each.axes[0][1] == records[0]._names for each in self.parameters):
+        are_apart = all(each.axes and each.axes[0][1] == records[0]._names for each in self.parameters)
+        if not are_apart or not total_exposure(self._source).all():
             return None
-        for name, prior in self._given.items():
-            if len(prior.shape() if isinstance(prior, dist.Distribution) else prior.shape) >= len(shapes[name]):
-                return None
-        blank = type(self)(**self._saved_arguments())
+        blank = self._replace(_predictor=self._predictor.as_given, _is_frozen=False)
         sources = by_channel(self._source)
-        own = sources if records is self._source else by_channel(records)
-        return IndependentParts(tuple(map(blank.frozen, sources)), own)
-
-    def _channel_names(self, params: Params) -> tuple[Any, ...] | None:
-        if self.is_frozen:
-            return super()._channel_names(params)
-        shape = self.predictor.channel_shape(params)
-        return tuple(range(shape[0])) if shape else None
+        return list(
+            zip(map(blank.frozen, sources), sources if records is self._source else by_channel(records), strict=True)
+        )

@@ -17,11 +17,20 @@ from ppmodels.distributions.renewal._laws import FAMILIES
 from ppmodels.distributions.renewal._process import STARTS
 from ppmodels.models._model import Kind, Model
 from ppmodels.models._unseen import hides_events
-from ppmodels.parameters._defaults import channel_axes, channel_rates, log_normal, median_of
-from ppmodels.parameters._parameter import Parameter, Params, check_mapping, support_bounds
-from ppmodels.structures import GaussianBlock, Likelihood, Structure
-from ppmodels.terms import Predictor, Term
-from ppmodels.terms.effects._sum import completed_terms, finer_terms, in_words, named_terms, saved_terms
+from ppmodels.parameters._parameter import (
+    Parameter,
+    Params,
+    channel_axes,
+    channel_rates,
+    check_mapping,
+    log_normal,
+    median_of,
+    support_bounds,
+)
+from ppmodels.structures import GaussianBlock
+from ppmodels.terms import Term
+from ppmodels.terms._predictor import Predictor
+from ppmodels.terms.effects._sum import completed_terms, in_words, named_terms, saved_terms
 
 MEAN = Parameter("mean", lower=0)
 SHAPE = Parameter("shape", lower=0)
@@ -85,29 +94,25 @@ class Renewal(Model):
         if predictor.has_memory:
             raise ValueError("A renewal process forgets all but its last event, so it takes no History of its own.")
         super().__init__(priors, [*own, *predictor.parameters])
-        self._set(predictor=predictor, _terms=named, _intervals=intervals, _own=own, _start=start)
+        self._set(_predictor=predictor, _terms=named, _intervals=intervals, _own=own, _start=start)
 
     @property
-    def offers(self) -> tuple[type[Structure], ...]:  # type: ignore[override]
-        return (GaussianBlock,) if self.predictor.gaussian_sites else (Likelihood,)
-
-    @property
-    def has_user_code(self) -> bool:  # type: ignore[override]
+    def _has_user_code(self) -> bool:  # type: ignore[override]
         return not isinstance(self._intervals, str)
 
     def process(self, params: Params) -> RenewalProcess:
-        speed = self.predictor.rate(params) if self.predictor.terms else None
+        speed = self._predictor.rate(params) if self._predictor.terms else None
         own = {each.name: params[each.name] for each in self._own}
         start = self._start or "stationary"
         if isinstance(self._intervals, str):
             return RenewalProcess(self._intervals, **own, speed=speed, start=start)
         return RenewalProcess(self._intervals(**own), speed=speed, start=start)
 
-    def check_estimate(self, params: Params, records: Records) -> None:
+    def _check_estimate(self, params: Params, records: Records) -> None:
         unknown = tuple(record for record in records if record._history is None)  # type: ignore[attr-defined]
         if self._start is not None or len(unknown) * records[0]._n_channels < _FEWEST_STARTS:
             return
-        processes = (self._replace(_start=start).process(params).at_resolution(self.resolution) for start in STARTS)
+        processes = (self._replace(_start=start).process(params)._at_resolution(self._resolution) for start in STARTS)
         stationary, new = (float(process.log_prob(list(unknown))) for process in processes)
         if new - stationary > _CLEARLY_LIKELIER:
             raise ValueError(
@@ -116,17 +121,16 @@ class Renewal(Model):
                 'start="new" if so, or start="stationary" if the records began at arbitrary times.'
             )
 
-    def settings(self) -> dict[str, str]:
-        settings = super().settings()
+    def _settings(self) -> dict[str, str]:
+        settings = super()._settings()
         settings["start"] = "at a renewal" if self._start == "new" else "stationary, unless a record has a history"
         return settings | (
             {"gaps": "the events that they hide are integrated over"} if hides_events(self._source) else {}
         )
 
     def sample_parameters(self) -> dict[str, Any]:
-        params = self.predictor.sample(self._priors)
-        means = [term.mean_value(params) for term in self.predictor.terms if not term.gaussian_sites]
-        speed = jnp.exp(sum(mean for mean in means if mean is not None))
+        params = self._predictor.sample(self._priors)
+        speed = jnp.exp(self._predictor.mean_value(params))
         for each in self._own:
             if each.name in self._centred:
                 centred = each.sample(self._priors[each.name], f"centred_{each.name}")
@@ -144,44 +148,31 @@ class Renewal(Model):
         centred: tuple[str, ...] = ()
         if isinstance(self._intervals, str):
             family = FAMILIES[self._intervals]
-            mean = np.exp(sum(term.known_level(records) for term in predictor.terms)) / channel_rates(records)
+            mean = np.exp(predictor.known_level(records)) / channel_rates(records)
             # A factor of 3 in the coefficient of variation is one standard deviation.
             spread = abs(np.log(family.shape_for(1 / 3, 1.0) / family.shape_for(1.0, 1.0)))
             defaults |= {"mean": log_normal(mean, 2.5), "shape": log_normal(family.shape_for(1.0, mean), spread)}
-            if predictor.has_covariates and not self._given.keys() & {"mean", *["shape"] * family.has_timed_shape}:
+            if predictor.centred and not self._given.keys() & {"mean", *["shape"] * family.has_timed_shape}:
                 centred = ("mean", "shape") if family.has_timed_shape else ("mean",)
         parameters = (*own, *predictor.parameters)
-        return self._replace(predictor=predictor, parameters=parameters, _own=own, _defaults=defaults, _centred=centred)
+        return self._replace(
+            _predictor=predictor, parameters=parameters, _own=own, _defaults=defaults, _centred=centred
+        )
 
     def structure(self, kind: type[Kind], records: Records) -> Any:
-        if kind is not GaussianBlock or kind not in self.offers:
-            return super().structure(kind, records)
-        may_grow = any(getattr(term, "may_grow", False) for term in self.predictor.terms)
-        sites = (*self.predictor.gaussian_sites, "mean", "centred_mean")
-        return GaussianBlock(sites, (lambda params: self._finer(records, params)) if may_grow else None)
+        if kind is GaussianBlock:
+            return GaussianBlock((*self._predictor.gaussian_sites, "mean", "centred_mean"))
+        return super().structure(kind, records)
 
-    def _finer(self, records: Records, params: Params) -> Self | None:
-        grown = finer_terms(self.terms, params)
-        if not grown:
-            return None
-        terms = {key: term.sized_as(grown[key]) if key in grown else term for key, term in self._terms.items()}  # type: ignore[attr-defined]
-        predictor = Predictor(list(completed_terms(terms).values()), is_halved=True)
-        return self._replace(predictor=predictor, _terms=terms, is_frozen=False).frozen(records)
-
-    def starts(self, records: Records) -> list[dict[str, Any]]:
-        start = self.predictor.start()
+    def _starts(self, records: Records) -> list[dict[str, Any]]:
+        start = self._predictor.start()
         if start is None or not isinstance(self._intervals, str):
             return []
         own = {each.name: median_of(self._defaults[each.name]) for each in self._own}
         return [start | own | {f"centred_{name}": value for name, value in own.items()}]
 
-    def _channel_names(self, params: Params) -> tuple[Any, ...] | None:
-        if self.is_frozen:
-            return super()._channel_names(params)
-        shape = np.broadcast_shapes(
-            *(np.shape((self.fixed() | dict(params)).get(each.name, 0.0)) for each in self._own)
-        )
-        return tuple(range(shape[0])) if shape else None
+    def _channel_shape(self, params: Params) -> tuple[int, ...]:
+        return np.broadcast_shapes(*(np.shape(params.get(each.name, 0.0)) for each in self._own))
 
     def _saved_arguments(self) -> dict[str, Any]:
         terms = saved_terms(self._terms, self.terms)

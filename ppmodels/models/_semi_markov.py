@@ -12,12 +12,10 @@ from ppmodels._core.errors import check_integer
 from ppmodels.data import Events
 from ppmodels.data._replicates import Records
 from ppmodels.distributions.semi_markov._design import Basis, Design, Entries
-from ppmodels.distributions.semi_markov._pieces import cached_pieces
 from ppmodels.distributions.semi_markov._process import SemiMarkovProcess
 from ppmodels.models._model import Kind, Model
-from ppmodels.parameters._defaults import log_normal
-from ppmodels.parameters._parameter import Parameter, Params, describe
-from ppmodels.structures import GaussianBlock, Regression, Shrinkage
+from ppmodels.parameters._parameter import Parameter, Params, describe, log_normal
+from ppmodels.structures import GaussianBlock
 
 # The prior median of a group's spread. The age and the last channel usually matter most.
 _SPREADS = {"age": 1.0, "last channel": 0.5, "own past": 0.3}
@@ -48,7 +46,7 @@ class SemiMarkov(Model):
     """
 
     array_fields = (*Model.array_fields, "_basis")
-    offers = Shrinkage, GaussianBlock
+    offers = (GaussianBlock,)
 
     _order: int
     _covariates: tuple[str, ...]
@@ -99,37 +97,23 @@ class SemiMarkov(Model):
         return model._replace(parameters=tuple(parameters), _defaults=defaults)
 
     @property
-    def is_known(self) -> bool:
+    def _is_known(self) -> bool:
         return False
 
     def structure(self, kind: type[Kind], records: Records) -> Any:
-        if kind is GaussianBlock:
-            return GaussianBlock(tuple(f"{part}_noise" for part in self._parts))
-        if kind is not Shrinkage or not all(
-            type(each) in (dist.LogNormal, np.ndarray) for each in self._priors.values()
-        ):
-            return None
-        from ppmodels.distributions.semi_markov._regressions import Choices, Waits
+        return GaussianBlock(tuple(f"{part}_noise" for part in self._parts))
 
-        pieces = cached_pieces(self._design, records)
-        likelihoods: tuple[Any, ...] = Waits, Choices
-        regressions = [
-            Regression(likelihood(self._basis, pieces), f"{part}_weights", f"{part}_sd", entries.groups, entries.scales)
-            for (part, entries), likelihood in zip(self._parts.items(), likelihoods, strict=False)
-        ]
-        return Shrinkage(tuple(regressions))
-
-    def starts(self, records: Records) -> list[dict[str, Any]]:
+    def _starts(self, records: Records) -> list[dict[str, Any]]:
         spreads = {name: np.exp(prior.loc) for name, prior in self._defaults.items()}
         return [spreads | {f"{part}_noise": 0.0 for part in self._parts}]
 
-    def settings(self) -> dict[str, str]:
+    def _settings(self) -> dict[str, str]:
         knots = np.exp(self._basis.log_knots)
         spreads = {name: describe(prior) for name, prior in self._priors.items()}
         return spreads | {"knots": f"{len(knots)} ages from {knots[0]:.3g} to {knots[-1]:.3g}"}
 
     def _blank_record(self, params: Params, window: Any, unit: str | None, options: dict[str, Any]) -> Any:
-        if not self.is_frozen:
+        if not self._is_frozen:
             raise ValueError(
                 "SemiMarkov takes its knots from data, so its weights mean nothing without some. Simulate from a fit, "
                 "from fit.model, or from pp.Fit.from_prior(model, data)."

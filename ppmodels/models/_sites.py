@@ -39,7 +39,7 @@ class _NoProcess(PointProcess):
     def draw(self, like: Any, rng: np.random.Generator, cap: int, history: Any = None) -> Any:
         self._refuse()
 
-    def footprint(self, records: Records) -> int:
+    def _memory_cost(self, records: Records) -> int:
         return sum(map(len, records))
 
     def _refuse(self) -> NoReturn:
@@ -62,7 +62,7 @@ def observed_sites(owner: str, trace: Trace, calls: list[Call], records: Records
             found += [(name, process, (record,)) for process, record in pairs]
     for call in calls:
         if not any(name in call.sites for name, _, _ in found):  # its program observes through plain distributions
-            params = {name: _concrete(value) for name, value in call.params.items()}
+            params = {name: value if is_tracer(value) else np.asarray(value) for name, value in call.params.items()}
             found.append((repr(call.given), call.frozen.process(dict(others) | params), call.records))
     if not found and any(site["type"] == "sample" and site["is_observed"] for site in trace.values()):
         return [(_NoProcess(), tuple(range(len(records))))]
@@ -78,10 +78,6 @@ def observed_sites(owner: str, trace: Trace, calls: list[Call], records: Records
             "pp.distributions: numpyro.sample('events', process, obs=data)."
         )
     return sites
-
-
-def _concrete(value: Any) -> Any:
-    return value if is_tracer(value) else np.asarray(value)
 
 
 def _claim(record: Any, unseen: dict[int, Any], site: str) -> int:

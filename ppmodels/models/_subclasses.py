@@ -4,25 +4,13 @@ from collections.abc import Collection
 from typing import Any
 
 from ppmodels._core.subclasses import overridden
-from ppmodels.data._replicates import Records
-from ppmodels.structures import Structure
 
 _PROGRAM = "__call__", "program", "sample_parameters", "process", "sites", "pack"
 
 
-def keep_to_its_program(cls: Any) -> None:
-    """A class that lists its own ``offers`` answers for them."""
-    if "offers" in vars(cls) or not overridden(cls, _PROGRAM):
-        return
-    inherited = cls.structure
-
-    def offers(model: Any) -> tuple[type[Structure], ...]:
-        return tuple(kind for kind in super(cls, model).offers if kind.reads_the_program)
-
-    def structure(model: Any, kind: type[Structure], records: Records) -> Any:
-        return inherited(model, kind, records) if kind.reads_the_program else None
-
-    cls.offers, cls.structure = property(offers), structure
+def changes_its_program(model: Any) -> bool:
+    """A class that lists its own structures is also taken at its word."""
+    return bool(overridden(type(model), [*_PROGRAM, "offers", "structure"]))
 
 
 def check_part(model: Any, role: str, used: Collection[str] = ()) -> None:

@@ -1,4 +1,4 @@
-"""Named parameters, and the checks on their values and priors."""
+"""Named parameters, the checks on their values and priors, and what default priors are built from."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -12,7 +12,8 @@ import numpyro.distributions as dist
 
 from ppmodels._core.errors import suggestion
 from ppmodels._core.unstable import is_tracer
-from ppmodels.data._clock import to_floats
+from ppmodels.data._replicates import Records, mean_rate
+from ppmodels.data.core._clock import to_floats
 
 Axis = tuple[str, tuple[Any, ...]]
 Params = Mapping[str, Any]
@@ -160,3 +161,26 @@ def check_names(names: Iterable[str], axes: Iterable[str] = ()) -> None:
     for name in names:
         if name in taken or "\0" in name:
             raise ValueError(f"No parameter can be named {name!r}, since the fit could not be saved. Rename it.")
+
+
+def channel_axes(records: Records) -> tuple[Axis, ...]:
+    names = records[0]._names
+    return (("channel", names),) if names else ()
+
+
+def channel_rates(records: Records) -> np.ndarray:
+    """One number, or one for each channel."""
+    return mean_rate(records).reshape([len(labels) for _, labels in channel_axes(records)])
+
+
+def normal(loc: Any, scale: Any) -> dist.Normal:
+    # Equal shapes spare NumPyro a broadcast in JAX, which would be compiled.
+    return dist.Normal(*np.broadcast_arrays(loc, scale))
+
+
+def log_normal(median: Any, scale: float) -> dist.LogNormal:
+    return dist.LogNormal(*np.broadcast_arrays(np.log(median), scale))
+
+
+def median_of(prior: dist.Normal | dist.LogNormal) -> np.ndarray:
+    return np.exp(prior.loc) if isinstance(prior, dist.LogNormal) else prior.loc

@@ -2,14 +2,12 @@
 
 from ppmodels.summaries._contrast import Contrast, minimum_contrast
 from ppmodels.summaries._curve import Curve
-from ppmodels.summaries._kernel import KernelIntensity, kernel_intensity
+from ppmodels.summaries._kernel import KernelIntensity, TypeProbabilities, kernel_intensity, type_probabilities
 from ppmodels.summaries._marks import mark_correlation, mark_k_function, mark_variogram
 from ppmodels.summaries._nearest import f_function, g_function, j_function
-from ppmodels.summaries._second_order import k_function, l_function, pair_correlation
+from ppmodels.summaries._second_order import k_function, l_function, pair_correlation, spectral_density
 from ppmodels.summaries._space_time import SpaceTimeK, space_time_k
-from ppmodels.summaries._spectrum import spectral_density
 from ppmodels.summaries._temporal import autocorrelogram, cross_correlogram, fano_factor, interval_distribution
-from ppmodels.summaries._type_shares import TypeProbabilities, type_probabilities
 
 __all__ = [
     "Contrast",

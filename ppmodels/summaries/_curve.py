@@ -7,8 +7,8 @@ import numpy as np
 
 from ppmodels._core.plotting import DATA_COLOUR, axes, plain
 from ppmodels.data import Pattern
-from ppmodels.data._clock import to_floats
 from ppmodels.data._replicates import Records, as_records
+from ppmodels.data.core._clock import to_floats
 
 LAGS = 128
 BALL = {1: 2.0, 2: np.pi, 3: 4 * np.pi / 3}

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from ppmodels._core.errors import check_choice
-from ppmodels.data._clock import to_floats
 from ppmodels.data._replicates import Records
+from ppmodels.data.core._clock import to_floats
 from ppmodels.summaries._curve import BALL, Curve, lags, patterns, pooled_rate, ratio
 from ppmodels.summaries._pairs import pair_counter
 from ppmodels.summaries._second_order import kernel_half_width

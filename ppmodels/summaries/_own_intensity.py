@@ -10,9 +10,9 @@ import numpy as np
 from ppmodels._core.errors import check_choice
 from ppmodels.data import Pattern, Raster
 from ppmodels.data._attributes import attribute_of
-from ppmodels.data._clock import to_floats
 from ppmodels.data._placing import placed
 from ppmodels.data._replicates import Records, as_records
+from ppmodels.data.core._clock import to_floats
 from ppmodels.summaries._kernel import KernelIntensity
 
 # Gives the intensity at each point of a pattern.

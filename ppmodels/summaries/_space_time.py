@@ -8,8 +8,8 @@ import numpy as np
 from ppmodels._core.errors import check_choice
 from ppmodels._core.plotting import axes, plain
 from ppmodels.data import Events
-from ppmodels.data._clock import to_floats
 from ppmodels.data._replicates import Records, as_records, flattened
+from ppmodels.data.core._clock import to_floats
 from ppmodels.domains._axes import on_axes
 from ppmodels.domains._stretches import observed_until
 from ppmodels.summaries._curve import lags, ratio

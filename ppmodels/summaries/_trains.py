@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ppmodels.data import Counts
-from ppmodels.data._rounding import single_precision_error
+from ppmodels.data.core._rounding import single_precision_error
 from ppmodels.domains._stretches import runs, stretch_of
 
 

@@ -1,24 +1,27 @@
 """A sum of terms under a link: the one way in which a model states its rate."""
 
-import functools
 from collections.abc import Callable, Collection, Hashable, Sequence
-from dataclasses import replace
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import numpyro
 
-from ppmodels._core.errors import check_choice
 from ppmodels._core.immutable import Immutable
 from ppmodels.data._replicates import Records
 from ppmodels.distributions.poisson._rates import Rate
-from ppmodels.parameters._defaults import channel_axes, channel_rates
-from ppmodels.parameters._parameter import Parameter, Params
-from ppmodels.terms._attributes import version_of
-from ppmodels.terms._extension import Extension, Together
-from ppmodels.terms._rate import RATES, JoinedColumns
-from ppmodels.terms._term import Columns, Context, Term, register_fields
-from ppmodels.terms.field._term import SplineField
+from ppmodels.parameters._parameter import Parameter, Params, channel_axes, channel_rates
+from ppmodels.terms._rate import RATES
+from ppmodels.terms.core._attributes import version_of
+from ppmodels.terms.core._term import Context, Extension, Term, register_fields
+from ppmodels.terms.core._whole import Whole
+from ppmodels.terms.effects._detection import Detection
+from ppmodels.terms.effects._documented import CoxField
+from ppmodels.terms.effects._effect import Effect
+from ppmodels.terms.effects._offset import Offset
+from ppmodels.terms.effects._reader import Reader
+from ppmodels.terms.effects._sum import finer_terms
+
+Kind = TypeVar("Kind", bound=Term)
 
 
 class Predictor(Immutable):
@@ -45,54 +48,31 @@ class Predictor(Immutable):
     is_centred = False
     is_adapted = False
     is_halved = False
+    # The terms as they were before it was adapted.
+    _given: tuple[Term, ...] = ()
 
     def __init__(self, terms: Sequence[Term] = (), link: str | None = "log", is_halved: bool = False) -> None:
         self._set(terms=tuple(terms), link=link, is_halved=is_halved)
 
-    def _replace(self, **attributes: Any) -> Self:
-        changed = super()._replace(**attributes)
-        vars(changed).pop("parts", None)
-        return changed
+    def of_kind(self, kind: type[Kind]) -> list[Kind]:
+        return [term for term in self.terms if isinstance(term, kind)]
 
-    def with_terms(self, change: Callable[[Term], Term]) -> Self:
-        """A copy with each term changed, or this one if none is."""
-        terms = tuple(map(change, self.terms))
-        is_same = all(new is old for new, old in zip(terms, self.terms, strict=True))
-        return self if is_same else self._replace(terms=terms)
-
-    def of_terms(self, terms: Sequence[Term]) -> Self:
-        """A copy with some of its terms, or other versions of them."""
-        return self._replace(terms=tuple(terms))
+    @property
+    def readers(self) -> list[Reader]:
+        return self.of_kind(Reader)
 
     @property
     def named_terms(self) -> dict[str, Term]:
         """Those that have a key."""
         return {term.name: term for term in self.terms if term.name}
 
-    def with_covariates(self, covariates: Params, records: Records) -> Self:
-        """With other things in place of those that its terms know by these names."""
-        known = {name: given for term in self.terms for name, given in term.covariates().items()}
-        for name in covariates:
-            check_choice("covariate", name, known)
-        changes = [(name, known[name], new) for name, new in covariates.items()]
-        return self.with_terms(lambda term: term.substituted(changes, records))
+    def with_terms(self, change: Callable[[Any], Term], kind: type[Term] = Term) -> Self:
+        """A copy with each term of a kind changed, or this one if none is."""
+        terms = tuple(change(term) if isinstance(term, kind) else term for term in self.terms)
+        is_same = all(new is old for new, old in zip(terms, self.terms, strict=True))
+        return self if is_same else self._replace(terms=terms)
 
-    def bound(self, records: Records) -> Self:
-        """In the data's coordinates."""
-        return self.with_terms(lambda term: term.bound(records))._replace(n_channels=records[0]._n_channels)
-
-    def record_key(self, record: Any) -> Hashable:
-        """Records with equal keys have the same features at the same places."""
-        return tuple(term.record_key(record) for term in self.terms)
-
-    def for_record(self, record: Any) -> Self:
-        """With each term's version for a record."""
-        terms = tuple(term.for_record(record) for term in self.terms)
-        if all(new is old for new, old in zip(terms, self.terms, strict=True)):
-            return self
-        if self.has_memory:  # every simulated record would be kept
-            return self._replace(terms=terms)
-        return version_of(self, self.record_key(record), lambda: self._replace(terms=terms))
+    # Meeting the data.
 
     def adapted(self, records: Records, given: Collection[str], scale: tuple[Any, float] = (None, 1.0)) -> Self:
         """On some data, with parameters for each channel. ``given`` names those that have a prior of the user's.
@@ -101,49 +81,69 @@ class Predictor(Immutable):
         """
         if self.is_adapted:
             return self
-        bound = self.bound(records)._replace(is_adapted=True)
-        known = sum(term.known_level(records) for term in bound.terms)
-        context = Context(
-            records, channel_axes(records), self.link, channel_rates(records), known, frozenset(given), *scale
-        )
-        if self.field is not None:  # it is for one channel, named or not
-            context = replace(context, axes=(), rates=context.rates.reshape(()))
+        bound = self.with_terms(lambda term: term.bound(records), Reader)
+        bound = bound._replace(n_channels=records[0]._n_channels, is_adapted=True, _given=self.terms)
+        axes, rates = channel_axes(records), channel_rates(records)
+        if self.of_kind(CoxField) and rates.size == 1:  # a lone channel has no axis there, named or not
+            axes, rates = (), rates.reshape(())
+        context = Context(records, axes, self.link, rates, bound.known_level(records), frozenset(given), *scale)
         adapted = bound.with_terms(lambda term: term.adapted(context))
         level = adapted.level
         # A prior of the user's is for the parameter as they see it, not for its centred version.
         if level is None or level.lower > -np.inf or level.name in given:
             return adapted
-        return adapted._replace(is_centred=bool(adapted._centred_terms()))
+        return adapted._replace(is_centred=bool(adapted.centred))
+
+    def known_level(self, records: Records) -> float:
+        """What its offsets add to the log of the mean rate."""
+        return sum(term.known_level(records) for term in self.of_kind(Offset))
+
+    @property
+    def as_given(self) -> Self:
+        """Before it was adapted."""
+        return type(self)(self._given, self.link, self.is_halved)
+
+    def finer(self, params: Params) -> Self | None:
+        """Not yet adapted, with more weights for the terms that have too few at some parameters."""
+        grown = finer_terms(self.named_terms, params)
+        if not grown:
+            return None
+        return self.as_given.with_terms(lambda term: term.sized_as(grown[term.name]) if term.name in grown else term)
+
+    def record_key(self, record: Any) -> Hashable:
+        """Records with equal keys have the same features at the same places."""
+        return tuple(term.record_key(record) for term in self.terms)
+
+    def for_record(self, record: Any) -> Self:
+        """With each term's version for a record."""
+        own = self.with_terms(lambda term: term.for_record(record))
+        if own is self or self.has_memory:  # every simulated record would be kept
+            return own
+        return version_of(self, self.record_key(record), lambda: own)
+
+    # The mathematics.
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
-        """Of all the terms."""
         return tuple(parameter for term in self.terms for parameter in term.parameters)
 
     @property
     def default_priors(self) -> dict[str, Any]:
-        """Of all the terms."""
         return {name: prior for term in self.terms for name, prior in term.default_priors.items()}
 
     @property
     def level(self) -> Parameter | None:
         """The parameter that moves the whole predictor."""
-        return next((term.parameters[0] for term in self.terms if term.is_level), None)
+        return next((term.parameters[0] for term in self.terms if term._is_level), None)
 
     @property
-    def field(self) -> SplineField | None:
-        """Its Gaussian field, if it has one."""
-        return next((term for term in self.terms if isinstance(term, SplineField)), None)
+    def centred(self) -> list[Effect]:
+        """The terms at whose means the level's default prior holds."""
+        return [term for term in self.of_kind(Effect) if term.means is not None]
 
-    @functools.cached_property
-    def parts(self) -> tuple[Term, ...]:
-        """The terms, with all that are ``Columns`` joined into the first, so that they take one product."""
-        columns = JoinedColumns([term for term in self.terms if isinstance(term, Columns) and term.width])
-        return columns, *(term for term in self.terms if not isinstance(term, Columns))
-
-    def _centred_terms(self) -> list[Term]:
-        ones = {each.name: np.ones(each.shape) for each in self.parameters}
-        return [term for term in self.terms if term.mean_value(ones) is not None]
+    def mean_value(self, params: Params) -> Any:
+        """The sum of those terms there."""
+        return sum(term.mean_value(params) for term in self.centred)
 
     def sample(self, priors: Params) -> dict[str, Any]:
         """The NumPyro statements of all the terms. Returns their parameters."""
@@ -153,11 +153,10 @@ class Predictor(Immutable):
             for term in self.terms:
                 params |= term.sample(priors)
             return params
-        linear = [term for term in self.terms if not term.is_level and not term.gaussian_sites]
-        for term in linear:
-            params |= term.sample(priors)
-        means = [term.mean_value(params) for term in linear]
-        shift: Any = sum(mean for mean in means if mean is not None)
+        for term in self.terms:
+            if not term._is_level and not term.gaussian_sites:
+                params |= term.sample(priors)
+        shift = self.mean_value(params)
         centred = level.sample(priors[level.name], f"centred_{level.name}")
         shift = shift.reshape(shift.shape + (1,) * (centred.ndim - shift.ndim))
         params[level.name] = numpyro.deterministic(level.name, centred - shift)
@@ -167,15 +166,14 @@ class Predictor(Immutable):
         return params
 
     def rate(self, params: Params) -> Rate:
-        """At some parameters."""
-        own = self.terms[0].as_rate(params) if len(self.terms) == 1 and self.link is None else None
-        return own or RATES[self.link](self, params)
+        whole = self.of_kind(Whole)
+        return whole[0].as_rate(params) if whole else RATES[self.link](self, params)
 
     def start(self) -> dict[str, Any] | None:
         """Values of the sample sites to optimise from, if every term has some."""
         values: dict[str, Any] = {}
         for term in self.terms:
-            own = term.start()
+            own = term._start()
             if own is None:
                 return None
             values |= own
@@ -191,36 +189,28 @@ class Predictor(Immutable):
     @property
     def block_sites(self) -> tuple[str, ...]:
         """Those that it would put in a Gaussian block."""
-        own = [site for term in self.terms for site in term.gaussian_sites]
-        linear = [site for term in self.terms for site in term.linear_sites]
-        return *linear, *(f"centred_{name}" for name in linear), *own
-
-    def completed(self, params: Params, priors: Params, rng: np.random.Generator | None) -> dict[str, Any]:
-        """See ``Term.completed``."""
-        for term in self.terms:
-            params = term.completed(params, priors, rng)
-        return dict(params)
+        linear = [term.site for term in self.of_kind(Effect) if not term.gaussian_sites]
+        linear += [each.name for term in self.of_kind(Detection) for each in term.parameters]
+        random = [site for term in self.terms for site in term.gaussian_sites]
+        return *linear, *(f"centred_{name}" for name in linear), *random
 
     def channel_shape(self, params: Params) -> tuple[int, ...]:
         """Before it is adapted: the leading axis that these parameters have for channels, if any."""
-        if self.level is None or self.field is not None:
+        if self.level is None:
             return ()
         shape = np.shape(params.get(self.level.name, 0))
         return shape[: max(len(shape) - len(self.level.axes), 0)]
 
+    # Predictions. Boxes are ``(n, dim, 2)``, in the data's coordinates.
+
     def uncovered(self, boxes: np.ndarray) -> np.ndarray:
-        """Which of some boxes ``(n, dim, 2)`` reach beyond its splines."""
-        return np.any([np.zeros(len(boxes), dtype=bool), *(term.uncovered(boxes) for term in self.terms)], axis=0)
+        """Which of some boxes reach beyond its splines."""
+        return np.any([np.zeros(len(boxes), dtype=bool), *(term.uncovered(boxes) for term in self.readers)], axis=0)
 
-    def continued_size(self, boxes: np.ndarray) -> float:
-        """How many weights its field would need, to cover the boxes."""
-        return sum(term.continued_size(boxes) for term in self.terms)
+    def continued(self, boxes: np.ndarray, params: Params, records: Records, extensions: list[Extension]) -> Self:
+        """With any new weights that the boxes in these records need. It adds to ``extensions`` how to draw those."""
 
-    def continued(self, boxes: np.ndarray, params: Params, records: Records) -> tuple[Self, Extension] | None:
-        """With new weights for the boxes in these records, if it needs any. Splines with no prior to follow refuse."""
-        terms = []
-        extensions = []
-        for term in self.terms:
+        def continued(term: Reader) -> Reader:
             found = term.continued(boxes, params, records)
             if found is None and term.uncovered(boxes).any():
                 raise ValueError(
@@ -228,44 +218,32 @@ class Predictor(Immutable):
                     "of the rate there. Fit it with a basis whose domain reaches as far, or use pp.LGCP or a Smooth, "
                     "which follow their priors beyond the data."
                 )
-            terms.append(term if found is None else found[0])
-            if found is not None:
-                extensions.append(found[1])
-        return (self._replace(terms=tuple(terms)), Together(tuple(extensions))) if extensions else None
+            extensions.extend(found[1:] if found else ())
+            return found[0] if found else term
 
-    def held(self, records: Records, chosen: Params) -> tuple[Self, dict[str, Any]]:
-        """With its covariates held at the chosen values or else at their means, and all those values."""
-        pairs = [term.held(records, chosen) for term in self.terms]
-        values = {name: value for _, own in pairs for name, value in own.items()}
-        for name in chosen:
-            check_choice("covariate", name, values)
-        return self._replace(terms=tuple(term for term, _ in pairs)), values
+        return self.with_terms(continued, Reader)
+
+    # Reports.
 
     @property
     def has_basis(self) -> bool:
         """Whether the rate varies when its covariates and offset do not."""
-        return any(term.has_basis for term in self.terms)
+        return any(term.has_basis for term in self.readers)
 
     @property
     def has_memory(self) -> bool:
         """Whether the rate depends on earlier events."""
-        return any(term.has_memory for term in self.terms)
+        return any(term.has_memory for term in self.readers)
 
     @property
-    def has_covariates(self) -> bool:
-        """Whether any term is a function of covariates, or of a tracked variable."""
-        return bool(self._centred_terms()) or (self.field is not None and self.field.layout.over is not None)
-
-    def advice(self, draws: Params, records: Records) -> tuple[str, ...]:
-        """Of all the terms."""
-        return tuple(text for term in self.terms for text in term.advice(draws, records))
+    def centre_in_words(self) -> str:
+        return ", ".join(term.centre_in_words() for term in self.centred)
 
     def settings(self) -> dict[str, str]:
         """What was frozen, in words."""
-        settings = {name: text for term in self.terms for name, text in term.settings().items()}
+        settings = {name: text for term in self.readers for name, text in term.settings().items()}
         if self.is_centred and self.level is not None:
-            where = [term.centre_in_words() for term in self._centred_terms()]
-            settings[f"{self.level.name} prior holds at"] = ", ".join(where)
+            settings[f"{self.level.name} prior holds at"] = self.centre_in_words
         return settings
 
 

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Hashable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeGuard
 
 import jax
 import jax.numpy as jnp
@@ -11,50 +11,23 @@ import numpy as np
 from ppmodels._core.padding import pad
 from ppmodels.data._replicates import Records
 from ppmodels.distributions._packed import statistical_tolerance
-from ppmodels.distributions.excitation._power_law import array_module
 from ppmodels.distributions.poisson._rates import Rate
 from ppmodels.domains import AxisPlan
 from ppmodels.domains._grid import Grid, joined_plans
-from ppmodels.domains._narrow import Guide, Probe
+from ppmodels.domains._narrow import Hint, Probe, weighted_sum
 from ppmodels.domains._quadrature import gauss
 from ppmodels.domains._region import Region
 from ppmodels.domains._sweep import Nodes
 from ppmodels.parameters._parameter import Params
-from ppmodels.terms._functions import weighted_sum
-from ppmodels.terms._term import Columns, Term
+from ppmodels.terms.core._term import Term
+from ppmodels.terms.effects._effect import Columns
+from ppmodels.terms.effects._field import Field
 
 if TYPE_CHECKING:
     from ppmodels.terms._predictor import Predictor
 
 
-class JoinedColumns(Columns):
-    """Several such terms side by side."""
-
-    terms: tuple[Columns, ...]
-
-    def __init__(self, terms: Sequence[Columns]) -> None:
-        self._set(terms=tuple(terms), width=sum(term.width for term in terms))
-
-    def features(self, at: np.ndarray) -> np.ndarray:
-        return np.hstack([np.zeros((len(at), 0)), *(term.features(at) for term in self.terms)])
-
-    def record_features(self, records: Records) -> np.ndarray | None:
-        return _side_by_side(self.terms, records)
-
-    def value(self, params: Params, features: Any) -> jax.Array:
-        return super().value(params, features) if self.width else jnp.zeros((*features.shape[:-1], 1))
-
-    def event_sum(self, params: Params, summary: Any) -> jax.Array:
-        return super().event_sum(params, summary) if self.width else jnp.zeros(())
-
-    def coefficients(self, params: Params) -> Any:
-        """Shape ``(channels, width)``, with one row if the channels share them all."""
-        blocks = [term.coefficients(params).reshape(-1, term.width) for term in self.terms]
-        if len(blocks) == 1:
-            return blocks[0]
-        xp = array_module(*blocks)
-        rows = max(map(len, blocks))
-        return xp.hstack([xp.broadcast_to(block, (rows, block.shape[1])) for block in blocks])
+_EVENTS_AT_ONCE = 100_000
 
 
 class SumRate(Rate):
@@ -75,7 +48,7 @@ class SumRate(Rate):
 
     @property
     def order(self) -> int:  # type: ignore[override]
-        return min(term.order for term in self.predictor.terms)
+        return min(term._order for term in self.predictor.terms)
 
     @property
     def has_basis(self) -> bool:  # type: ignore[override]
@@ -87,13 +60,13 @@ class SumRate(Rate):
 
     @property
     def is_stepped(self) -> bool:  # type: ignore[override]
-        return all(term.is_stepped for term in self.predictor.terms)
+        return all(term._is_stepped for term in self.predictor.terms)
 
     def breaks(self, span: tuple[float, float]) -> np.ndarray:
         return np.concatenate([term.breaks(span) for term in self.predictor.terms])
 
     def plans(self, bounds: np.ndarray) -> list[AxisPlan]:
-        terms = [term for term in self.predictor.terms if term.sets_the_grid] or self.predictor.terms
+        terms = [term for term in self.predictor.readers if term.sets_the_grid] or self.predictor.terms
         return joined_plans([term.plans(bounds) for term in terms])
 
     @property
@@ -106,24 +79,19 @@ class SumRate(Rate):
         return 5.0 if self.is_halved and self.predictor.gaussian_sites else 1.0
 
     def nodes(self, regions: tuple[Region, ...], plans: tuple[AxisPlan, ...], halvings: int) -> Nodes | None:
-        return next(
-            (rule for term in self.predictor.terms if (rule := term.nodes(regions, plans, halvings)) is not None), None
-        )
+        return next(filter(None, (term.nodes(regions, plans, halvings) for term in self.predictor.readers)), None)
 
     def record_features(self, records: Records) -> np.ndarray | None:
         return _of_records(self.predictor, records)
 
-    def guides(self) -> tuple[Guide, ...]:
-        return tuple(guide for term in self.predictor.terms for guide in term.guides)
+    def hints(self) -> tuple[Hint, ...]:
+        return tuple(hint for term in self.predictor.readers for hint in term.hints)
 
     def probe(self) -> Probe | None:
-        probes = [probe for term in self.predictor.terms if (probe := term.probe(self.params)) is not None]
+        probes = [probe for term in self.predictor.readers if (probe := term.probe(self.params)) is not None]
         if not probes:
             return None
         return Probe(functools.partial(weighted_sum, probes, np.ones(len(probes))), "The intensity", self._is_log)
-
-    def uncovered(self, boxes: np.ndarray) -> np.ndarray:
-        return self.predictor.uncovered(boxes)
 
     def tolerance(self, count: int) -> float:
         """A field has too many knots to integrate more finely than inference needs."""
@@ -140,15 +108,22 @@ class SumRate(Rate):
     def cell_features(self, grid: Grid) -> Any:
         return _on_grid(self.predictor, grid)
 
+    def row_features(self, rule: Grid | Nodes) -> np.ndarray:
+        terms = self.predictor.terms
+        return np.hstack([term.features(rule.uncut if is_tensor(term, rule) else rule.points) for term in terms])  # type: ignore[union-attr]
+
     def values(self, features: Any) -> jax.Array:
         return self._from_sum(self._sum(features))
 
     def cell_values(self, cells: Any) -> jax.Array:
-        values = [part.grid_value(self.params, own) for part, own in zip(self.predictor.parts, cells, strict=True)]
+        values = [
+            term.grid_value(self.params, *own) if isinstance(own, tuple) else term.value(self.params, own)  # type: ignore[attr-defined]
+            for term, own in zip(self.predictor.terms, cells, strict=True)
+        ]
         return self._from_sum(self._added(values))
 
     def _sum(self, features: Any) -> jax.Array:
-        return self._added([part.value(self.params, own) for part, own in by_term(self.predictor.parts, features)])
+        return self._added([term.value(self.params, own) for term, own in by_term(self.predictor.terms, features)])
 
     def _added(self, values: list[Any]) -> jax.Array:
         total = functools.reduce(jnp.add, values)
@@ -169,16 +144,16 @@ class LogRate(SumRate):
         return jnp.exp(total)
 
     def is_separable(self, bounds: np.ndarray) -> bool:
-        return all(term.is_separable(bounds) for term in self.predictor.terms)
+        return all(term._is_separable(bounds) for term in self.predictor.terms)
 
     def summary(self, at: np.ndarray, counts: np.ndarray) -> Any:
-        return [part.summary_at(at, counts) for part in self.predictor.parts]
+        return [_summary_at(term, at, counts) for term in self.predictor.terms]
 
     def summary_of(self, features: np.ndarray, counts: np.ndarray) -> Any:
-        return [part.event_summary(own, counts) for part, own in by_term(self.predictor.parts, features)]
+        return [term._event_summary(own, counts) for term, own in by_term(self.predictor.terms, features)]
 
     def log_sum(self, summary: Any) -> jax.Array:
-        sums = [part.event_sum(self.params, own) for part, own in zip(self.predictor.parts, summary, strict=True)]
+        sums = [term._event_sum(self.params, own) for term, own in zip(self.predictor.terms, summary, strict=True)]
         return functools.reduce(jnp.add, sums)
 
 
@@ -203,7 +178,7 @@ RATES: dict[str | None, type[SumRate]] = {None: SumRate, "log": LogRate, "identi
 
 
 def _features(predictor: "Predictor", at: np.ndarray) -> np.ndarray:
-    return np.hstack([part.features(at) for part in predictor.parts])
+    return np.hstack([term.features(at) for term in predictor.terms])
 
 
 def by_term(terms: Sequence[Term], features: Any) -> list[tuple[Term, Any]]:
@@ -212,20 +187,28 @@ def by_term(terms: Sequence[Term], features: Any) -> list[tuple[Term, Any]]:
     return [(term, features[..., edges[k] : edges[k + 1]]) for k, term in enumerate(terms)]
 
 
-def _side_by_side(terms: Sequence[Term], records: Records) -> np.ndarray | None:
-    columns = [np.zeros((len(records), 0))]
-    for term in terms:
-        own = term.record_features(records)
-        if own is None:
-            return None
-        columns.append(own)
-    return np.hstack(columns)
+def _summary_at(term: Term, at: np.ndarray, counts: np.ndarray) -> Any:
+    """A sum over many events is taken in pieces, so that their features need little memory."""
+    step = _EVENTS_AT_ONCE if isinstance(term, Columns) else len(at) + 1
+    pieces = [slice(first, first + step) for first in range(0, len(at) or 1, step)]
+    return functools.reduce(np.add, (term._event_summary(term.features(at[own]), counts[own]) for own in pieces))
+
+
+def is_tensor(term: Term, rule: Grid | Nodes | None) -> TypeGuard[Field]:
+    """Whether it is a field that takes its value on a rule by one small product for each axis."""
+    return isinstance(term, Field) and isinstance(rule, Grid) and term.lies_along(rule)
 
 
 # Every draw asks for the same records, and the same places, again.
 @functools.lru_cache(maxsize=4)
 def _of_records(predictor: "Predictor", records: Records) -> np.ndarray | None:
-    return _side_by_side(predictor.parts, records)
+    columns = [np.zeros((len(records), 0))]
+    for term in predictor.terms:
+        own = term._record_features(records)
+        if own is None:
+            return None
+        columns.append(own)
+    return np.hstack(columns)
 
 
 @functools.lru_cache(maxsize=2)
@@ -235,4 +218,9 @@ def _on_nodes(predictor: "Predictor", nodes: Nodes) -> np.ndarray:
 
 @functools.lru_cache(maxsize=4)
 def _on_grid(predictor: "Predictor", grid: Grid) -> list[Any]:
-    return [part.grid_features(grid) for part in predictor.parts]
+    return [
+        (term.axis_designs(grid), pad(grid.inside, 128, repeat=True))
+        if is_tensor(term, grid)
+        else pad(term.features(grid.points), 128, repeat=True)
+        for term in predictor.terms
+    ]

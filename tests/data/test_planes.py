@@ -84,10 +84,10 @@ def streets(*lines, **options):
 
 @pytest.mark.parametrize("miss", [-0.3, 0, 0.3])
 def test_a_street_that_falls_short_or_overshoots_is_joined(miss):
-    road, lane = [(0, 0), (30, 40)], [(15 + miss, 20), (65, 20)]
-    network = streets(road, lane, join_crossings=True, tolerance=0.5)
+    road, chunk = [(0, 0), (30, 40)], [(15 + miss, 20), (65, 20)]
+    network = streets(road, chunk, join_crossings=True, tolerance=0.5)
     assert network.distances([[0, 0]], [[65, 20]])[0, 0] == pytest.approx(75, abs=0.5) and "parts" not in repr(network)
-    assert "2 separate parts" in repr(streets(road, lane, join_crossings=False))
+    assert "2 separate parts" in repr(streets(road, chunk, join_crossings=False))
 
 
 @pytest.mark.parametrize("join_crossings", [None, False, True])

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ppmodels as pp
-from ppmodels.data._zones import from_wall, to_wall
+from ppmodels.data.core._zones import from_wall, to_wall
 from ppmodels.terms import Linear, Smooth
 
 from twins import reloaded

@@ -5,9 +5,9 @@ import pytest
 
 import ppmodels as pp
 from ppmodels.data._blocks import default_blocks
-from ppmodels.diagnostics.comparison._removed import removed_scores
-from ppmodels.inference._dispatch import refit
+from ppmodels.diagnostics.comparison._schemes import removed_scores
 from ppmodels.inference.posterior import _draws
+from ppmodels.inference.posterior._fitting import refit
 from ppmodels.terms import Smooth
 
 from twins import L_SHAPE

@@ -10,7 +10,7 @@ from scipy import stats
 
 import ppmodels as pp
 from ppmodels.distributions import HawkesProcess
-from ppmodels.distributions.excitation._exponential import event_sums, pack_lanes
+from ppmodels.distributions.excitation._exponential import event_sums, pack_chunks
 
 from twins import HAWKES, hawkes_compensator, hawkes_intensity, hawkes_log_likelihood
 
@@ -120,8 +120,8 @@ def test_branching_equals_the_dense_matrix():
 @pytest.mark.parametrize("decay", [1e-4, 1.0, 1e3])
 def test_a_long_record_multiplies_its_rates_to_the_same_result(decay, float64):
     times = np.random.default_rng(0).exponential(size=40_000).cumsum()
-    lanes = pack_lanes([times], [(0, times[-1])])
-    assert lanes.is_multiplied
+    chunks = pack_chunks([times], [(0, times[-1])])
+    assert chunks.is_multiplied
     state = 0.0
     expected = 0.0
     for gap in np.diff(times, prepend=0):
@@ -129,6 +129,6 @@ def test_a_long_record_multiplies_its_rates_to_the_same_result(decay, float64):
         expected += np.log(0.01 + 0.5 * decay * state)
         state += 1
     theta = jnp.array([0.01, 0.5, decay])
-    found = event_sums(theta, lanes, 2)
+    found = event_sums(theta, chunks, 2)
     assert found[0] == pytest.approx(expected, rel=1e-11)
-    np.testing.assert_allclose(found, event_sums(theta, replace(lanes, is_multiplied=False), 2), rtol=1e-11)
+    np.testing.assert_allclose(found, event_sums(theta, replace(chunks, is_multiplied=False), 2), rtol=1e-11)

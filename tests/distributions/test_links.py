@@ -7,6 +7,7 @@ from scipy import integrate, stats
 
 import ppmodels as pp
 from ppmodels.distributions.excitation._link_prior import LinkPrior
+from ppmodels.inference.engines.links._structure import Links
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -63,7 +64,7 @@ def test_the_sampler_sees_the_models_likelihood(model, kernel):
     params = {"baseline": baseline, "branching_ratio": matrix} | kernel
     whole = model.simulate(params, (0, 60))
     records = (whole.split(20)[1], model.simulate(params, (0, 15), seed=1))
-    links = model.frozen(records)._links(records)
+    links = Links.of(model.frozen(records), records)
     excitation = links.excitation(kernel)
     targets = np.repeat(np.arange(3), np.diff(links.layout.event_edges))
     rates = baseline[targets] + np.sum(matrix[targets] * excitation.rates.T, axis=1)

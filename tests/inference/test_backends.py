@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import ppmodels as pp
-from ppmodels.inference.core._pareto import pareto_smooth
+from ppmodels.inference.core._approximation import pareto_smooth
 
 from twins import HAWKES
 

@@ -103,7 +103,7 @@ def test_what_cannot_share_a_fit_is_named(coal):
 def test_a_sampled_field_is_the_lgcps(data, float64):
     model = pp.LGCP(6, priors={"length_scale": 0.5 * data.domain.measure, "field_sd": 0.8}).frozen((data,))
     noise = np.random.default_rng(0).standard_normal(model.parameters[-1].shape)
-    weights = model.predictor.field.weights_from(model.fixed(), noise)
+    weights = model.terms["field"].weights_from(model.terms["field"].hyper(model.fixed()), noise)
     with numpyro.handlers.substitute(data={"f_noise": noise}):
         field = pp.terms.sample_field("f", data, 6, length_scale=0.5 * data.domain.measure, sd=0.8)
     at = data.domain.uniform(50, np.random.default_rng(0))

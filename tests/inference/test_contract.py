@@ -15,7 +15,7 @@ from scipy import stats
 
 import ppmodels as pp
 from ppmodels.data._replicates import as_records
-from ppmodels.diagnostics._pictures import pictures_of
+from ppmodels.diagnostics._report import pictures_of
 
 from twins import assert_same_fit, reloaded
 from zoo import WITH_LIKELIHOOD, WITHOUT_LIKELIHOOD, case, methods_of, model_of

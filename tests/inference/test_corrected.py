@@ -56,7 +56,7 @@ def test_it_opens_with_the_same_draws_summary_and_data(name):
 def other_likelihood(monkeypatch):
     """Every model scores its data lower by 1 than when it was saved."""
     monkeypatch.setattr(
-        pp.models.Model, "fingerprint", lambda model, *given: [model.log_likelihood(list(given[1]), given[0]) - 1]
+        pp.models.Model, "_fingerprint", lambda model, *given: [model.log_likelihood(list(given[1]), given[0]) - 1]
     )
     monkeypatch.setattr("ppmodels.inference.io._loading._as_fitted", lambda *_: np.nan)
 

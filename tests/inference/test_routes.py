@@ -12,14 +12,20 @@ import ppmodels as pp
 from ppmodels import structures
 from ppmodels.data._replicates import as_records
 from ppmodels.distributions.cluster._process import padded
-from ppmodels.distributions.gibbs._conditionals import conditionals
+from ppmodels.distributions.gibbs._interaction import conditionals
 from ppmodels.distributions.state_space._contraction import freed
 from ppmodels.distributions.state_space._given_path import innovations_of
 from ppmodels.distributions.state_space._smoother import Path, bound
 from ppmodels.inference import Density
 from ppmodels.inference.core._program import unconstrained
-from ppmodels.inference.structured._added import FieldAndRest
-from ppmodels.inference.structured._labels import likelihood_at
+from ppmodels.inference.engines.cluster._backends import LatentPoints
+from ppmodels.inference.engines.groups._backends import RandomIntercepts
+from ppmodels.inference.engines.labels._backends import Labels
+from ppmodels.inference.engines.links._structure import Links
+from ppmodels.inference.engines.patterns._criteria import CompositeLikelihood, Moments, pseudo_likelihood
+from ppmodels.inference.engines.patterns._exchange import ExponentialFamily
+from ppmodels.inference.engines.state_space._backends import MarkovPath
+from ppmodels.inference.gaussian._structure import AddedField, LatentBlocks
 
 import zoo
 from zoo import CLUSTERS, STATE, WITH_LIKELIHOOD, WITHOUT_LIKELIHOOD
@@ -39,10 +45,16 @@ def observed(model, data, values):
 def program_gap(model, data, structure, rng):
     density = Density(model, as_records(data))
     positions = density.positions()
-    z = density.start(model.starts(density.records)[0]).z + 0.1 * rng.random()
+    z = density.start(model._starts(density.records)[0]).z + 0.1 * rng.random()
     trace = traced(model, data, {})
     free = {name: z[own].reshape(unconstrained(trace[name])[1]) for name, own in positions.items()}
     return density.at(z).value + float(potential_energy(model, (data,), {}, free))
+
+
+def blocks_gap(model, data, structure, rng):
+    if isinstance(model, pp.SemiMarkov):
+        return regressions_gap(model, data, structure.blocks, rng)
+    return field_gap(model, data, structure.blocks[0], rng)
 
 
 def field_gap(model, data, field, rng):
@@ -50,8 +62,10 @@ def field_gap(model, data, field, rng):
     hyper = {"length_scale": model.fixed().get("length_scale", rng.uniform(20, 60)), "field_sd": rng.uniform(0.5, 1)}
     x = 0.3 * rng.standard_normal(field.size)
     params = field.params(x)
-    term = model.predictor.field
-    root = jax.jacfwd(lambda noise: term.weights_from(hyper, noise.reshape(params["weights"].shape)).ravel())
+    term = model.terms["field"]
+    root = jax.jacfwd(
+        lambda noise: term.weights_from(term.hyper(hyper), noise.reshape(params["weights"].shape)).ravel()
+    )
     root = np.asarray(root(np.zeros(params["weights"].size)))
     noise = np.linalg.solve(root, params["weights"].ravel()).reshape(params["weights"].shape)
     values = hyper | {"intercept": params["intercept"], "whitened_weights": noise}
@@ -63,9 +77,9 @@ def field_gap(model, data, field, rng):
 
 def added_gap(model, data, added, rng):
     """The other parameters' prior is in the block's likelihood."""
-    block = FieldAndRest(added, as_records(data))
+    [block] = added.blocks
     x = block.start() + 0.1 * rng.standard_normal(block.size)
-    prior = Density(added.rest, as_records(data), use_data=False).at(x[added.field.size :]).value
+    prior = Density(block.rest.model, as_records(data), use_data=False).at(x[block.field.size :]).value
     params = {name: value for name, value in block.params(x).items() if name != "baseline"}
     params |= dict.fromkeys(block.hyperparameters, np.array(1.0))
     [(process, _)] = model.sites(params, as_records(data))
@@ -86,16 +100,16 @@ def marginal_gap(model, data, marginal, rng):
     return marginal.value(x, spread) - theirs
 
 
-def shrinkage_gap(model, data, shrinkage, rng):
-    spreads = {each.spreads: rng.uniform(0.1, 0.5, each.groups.max() + 1) for each in shrinkage.regressions}
-    trace = traced(model, data, spreads)
+def regressions_gap(model, data, regressions, rng):
+    sds = {each.hyperparameters[0]: rng.uniform(0.1, 0.5, len(each.groups)) for each in regressions}
+    trace = traced(model, data, sds)
     ours = 0.0
-    for each in shrinkage.regressions:
-        weights = np.array(trace[each.weights]["value"])
-        noise = trace[each.weights.replace("weights", "noise")]["value"]
-        assert np.allclose(weights, noise * each.scales * np.append(spreads[each.spreads], 1)[each.groups])
-        ours += each.likelihood.likelihood(weights)[0]
-    return ours - observed(model, data, spreads)
+    for each in regressions:
+        weights = np.array(trace[each.weights_name]["value"])
+        noise = trace[each.weights_name.replace("weights", "noise")]["value"]
+        assert np.allclose(weights * (each.prior(sds).matrix @ weights), noise**2)
+        ours += each.likelihood(weights)[0]
+    return ours - observed(model, data, sds)
 
 
 def links_gap(model, data, links, rng):
@@ -110,10 +124,10 @@ def links_gap(model, data, links, rng):
 
 
 def labels_gap(model, data, hidden, rng):
-    labels = rng.integers(hidden.n_labels, size=hidden.n_items)
-    density = Density(hidden.given(np.eye(hidden.n_labels)[labels]), as_records(data))
+    labels = rng.integers(model.n_blocks, size=len(data.channel_names))
+    density = Density(hidden.given(np.eye(model.n_blocks)[labels]), as_records(data))
     z = rng.normal(-1, 0.5, sum(map(len, density.positions().values())))
-    likelihood, params = likelihood_at(hidden, density, z), density.constrain(z)
+    likelihood, params = hidden.likelihood(density, z), density.constrain(z)
     ours = likelihood.conditional(labels, 0, likelihood.rates(labels))[0]
     theirs = [observed(model, data, params | {hidden.name: np.append(label, labels[1:])}) for label in (0, 1)]
     return (np.diff(ours) - np.diff(theirs)).item()
@@ -131,7 +145,7 @@ def path_gap(model, data, path, rng):
 
 
 def points_gap(model, data, points, rng):
-    from ppmodels.distributions.cluster._loops import log_likelihood
+    from ppmodels.inference.engines.cluster._loops import log_likelihood
 
     params = CLUSTERS | {"mean_offspring": rng.uniform(4, 8), "scale": 0.05}
     if "coef" in model.priors:
@@ -148,7 +162,7 @@ def points_gap(model, data, points, rng):
 def family_gap(model, data, family, rng):
     """The program's density is the pseudo-likelihood. Both are of one conditional intensity, which is compared."""
     record = as_records(data)[0]
-    process = family.at({"activity": rng.uniform(0.5, 2), "interaction": rng.uniform(0.2, 0.9)})
+    process = model.process({"activity": rng.uniform(0.5, 2), "interaction": rng.uniform(0.2, 0.9)})
     others = record.select(np.arange(len(record)) < len(record) - 1)
     ours = process.natural_parameters() @ (
         process.sufficient_statistics(record) - process.sufficient_statistics(others)
@@ -159,7 +173,7 @@ def family_gap(model, data, family, rng):
 
 def composite_gap(model, data, composite, rng):
     params = {"activity": np.float64(rng.uniform(0.01, 0.03)), "interaction": np.float64(rng.uniform(0.2, 0.9))}
-    ours = composite.build(None, None).on(as_records(data), True)(params)
+    ours = pseudo_likelihood(model, as_records(data), None, None).on(as_records(data), True)(params)
     with pytest.raises(ValueError, match="pseudo-likelihood"):
         observed(model, data, params)
     process = traced(model, data, params)["events"]["fn"]
@@ -171,22 +185,20 @@ def composite_gap(model, data, composite, rng):
 GAPS = {
     structures.Likelihood: program_gap,
     structures.GaussianBlock: program_gap,
-    structures.LatentField: field_gap,
-    structures.AddedField: added_gap,
-    structures.Marginal: marginal_gap,
-    structures.Shrinkage: shrinkage_gap,
-    structures.Links: links_gap,
-    structures.Labels: labels_gap,
-    structures.MarkovPath: path_gap,
-    structures.LatentPoints: points_gap,
-    structures.ExponentialFamily: family_gap,
-    structures.CompositeLikelihood: composite_gap,
+    LatentBlocks: blocks_gap,
+    AddedField: added_gap,
+    RandomIntercepts: marginal_gap,
+    Links: links_gap,
+    Labels: labels_gap,
+    MarkovPath: path_gap,
+    LatentPoints: points_gap,
+    ExponentialFamily: family_gap,
+    CompositeLikelihood: composite_gap,
 }
-UP_TO_A_CONSTANT = (field_gap, path_gap)
 # These are relative. The program takes their integrals on a grid, which is coarse for the edge of a disc.
 ON_A_GRID = (points_gap, composite_gap)
 # These run the program itself, or have no density: the Palm likelihood and moments are tested against spatstat's.
-NO_OTHER_DENSITY = {structures.MissingData, structures.LatentProgram, structures.Moments}
+NO_OTHER_DENSITY = {structures.MissingData, structures.LatentProgram, Moments}
 
 
 def case(name):
@@ -196,17 +208,18 @@ def case(name):
 
 
 def offered():
-    yield pytest.param("cox-hawkes", structures.AddedField, id="cox-hawkes-AddedField")
+    yield pytest.param("cox-hawkes", AddedField, id="cox-hawkes-AddedField")
     for name in WITH_LIKELIHOOD | WITHOUT_LIKELIHOOD:
-        kinds = set(getattr(zoo.model_of(name), "offers", ())) & GAPS.keys()
-        if structures.Moments in getattr(zoo.model_of(name), "offers", ()):
-            kinds.discard(structures.CompositeLikelihood)
+        model = zoo.model_of(name)
+        kinds = {kind for kind in GAPS if isinstance(model, pp.models.Model) and kind.suits(model)}
+        if CompositeLikelihood in kinds and Moments.suits(model):
+            kinds.discard(CompositeLikelihood)
         if name == "hawkes":
-            kinds.discard(structures.Links)
+            kinds.discard(Links)
         if name == "additive":
-            kinds.discard(structures.Marginal)
+            kinds.discard(RandomIntercepts)
         if name in ("additive", "groups"):  # a block of several terms is compared in tests/terms/test_block.py
-            kinds.discard(structures.LatentField)
+            kinds.discard(LatentBlocks)
         for kind in sorted(kinds, key=lambda each: each.__name__):
             yield pytest.param(name, kind, id=f"{name}-{kind.__name__}")
 
@@ -222,20 +235,21 @@ def test_a_routes_density_is_the_programs(name, kind):
     model, data = case(name)
     records, rng = as_records(data), np.random.default_rng(0)
     model = model.frozen(records)
-    if kind is structures.Links and structures.IndependentParts in model.offers:
-        model = model.structure(structures.IndependentParts, records).models[1]
-    gaps = [GAPS[kind](model, data, model.structure(kind, records), rng) for _ in range(2)]
+    if kind is Links and isinstance(model, pp.GLM):
+        model = model._by_channel(records)[1][0]
+    gaps = [GAPS[kind](model, data, kind.of(model, records), rng) for _ in range(2)]
+    is_up_to_a_constant = kind is MarkovPath or (isinstance(model, pp.LGCP) and kind is LatentBlocks)
     tolerance = 0.01 if GAPS[kind] in ON_A_GRID else 1e-6
-    assert gaps == pytest.approx([gaps[0] if GAPS[kind] in UP_TO_A_CONSTANT else 0] * 2, abs=tolerance)
+    assert gaps == pytest.approx([gaps[0] if is_up_to_a_constant else 0] * 2, abs=tolerance)
 
 
 def test_a_student_t_prior_keeps_the_path_route_and_its_density():
     data = case("poisson lds")[1]
     model = pp.PoissonLDS(1, priors={"loadings": dist.StudentT(3, 0.0, 0.2), "bias": dist.Cauchy(0.0, 1.0)})
     fit = pp.fit(model, data)
-    assert fit.converged and fit.route == structures.MarkovPath.title
+    assert fit.converged and fit.route == MarkovPath.title
     np.testing.assert_allclose(np.abs(fit.params["loadings"]), np.abs(STATE["loadings"]), atol=0.25)
-    path, rng = fit.model.structure(structures.MarkovPath, (data,)), np.random.default_rng(0)
+    path, rng = MarkovPath.of(fit.model, (data,)), np.random.default_rng(0)
     assert np.ptp([path_gap(fit.model, data, path, rng) for _ in range(3)]) < 1e-6
 
 

@@ -73,8 +73,7 @@ def test_the_continuation_is_the_dense_gaussian_conditional(kind, factors, box, 
     weights = np.linalg.cholesky(joint[np.ix_(old, old)]) @ np.random.default_rng(0).standard_normal(len(old))
 
     def continued(weights, rng):
-        params = {"length_scale": 0.2, "field_sd": 0.7, "weights": weights}
-        return continuation.completed(params, rng)["weights"].ravel()[new]
+        return continuation.drawn(weights, 0.2, 0.7, rng).ravel()[new]
 
     root = np.array([continued(0 * weights, UnitNoise(k)) for k in range(len(new))])
     np.testing.assert_allclose(continued(weights, None), slopes @ weights, atol=tolerance)

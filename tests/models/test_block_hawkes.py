@@ -3,7 +3,7 @@ import pytest
 
 import ppmodels as pp
 from ppmodels.inference.core._density import Density
-from ppmodels.inference.structured._labels import likelihood_at
+from ppmodels.inference.engines.labels._backends import Labels
 
 
 def simulated(n, matrix, end, baseline=0.1):
@@ -46,10 +46,10 @@ def test_sixty_channels_in_four_blocks():
 def test_gibbs_conditionals_equal_the_likelihood(float64):
     events, labels = simulated(5, np.array([[0.2, 0.02], [0.1, 0.15]]), 60, 0.3)
     model = pp.BlockHawkes(2).frozen((events,))
-    hidden = model.structure(pp.structures.Labels, (events,))
+    hidden = Labels.of(model, (events,))
     density = Density(hidden.given(np.eye(2)[labels]), (events,))
     z = np.random.default_rng(0).normal(-1, 0.5, 10)
-    terms, params = likelihood_at(hidden, density, z), density.constrain(z)
+    terms, params = hidden.likelihood(density, z), density.constrain(z)
     for k in range(5):
         direct = [
             model.log_likelihood(events, params | {"blocks": np.where(np.arange(5) == k, b, labels)}) for b in (0, 1)

@@ -9,6 +9,7 @@ import ppmodels as pp
 from ppmodels.distributions.cluster._kernel_loops import point_index, total_mass
 from ppmodels.distributions.cluster._offspring import Stretch
 from ppmodels.distributions.cluster._process import ParentGeometry, padded
+from ppmodels.inference.engines.cluster._backends import LatentPoints
 
 from twins import ISLANDS, L_SHAPE, SQUARE
 
@@ -103,12 +104,12 @@ def test_a_parents_mass_in_a_polygon(name, aspect):
 @pytest.mark.slow
 @pytest.mark.parametrize("covariates", [None, {"x": lambda x, y: x}])
 def test_the_samplers_likelihood_is_the_numpyro_models(covariates, float64):
-    from ppmodels.distributions.cluster._loops import log_likelihood
+    from ppmodels.inference.engines.cluster._loops import log_likelihood
 
     params = TRUTH | ({"coef": np.array([0.5])} if covariates else {})
     pattern, parents = pp.Thomas(covariates).simulate(params, L_SHAPE, return_parents=True)
     model = pp.Thomas(covariates, priors=params).frozen((pattern,))
-    sampler = model.structure(pp.structures.LatentPoints, (pattern,)).sampler(params, 0, 0)
+    sampler = LatentPoints.of(model, (pattern,)).sampler(params, 0, 0)
     ours = log_likelihood(
         np.pad(parents, ((0, 0), (0, 2))), len(parents), sampler.start, sampler.geometry, sampler.data, sampler.totals
     )
@@ -125,7 +126,7 @@ def test_the_samplers_likelihood_is_the_numpyro_models(covariates, float64):
 @pytest.mark.parametrize("name", ["thomas", "matern"])
 def test_alternating_simulation_and_sampling_keeps_the_prior(name, is_stretched):
     # Geweke's test: a draw from the joint distribution must still be one after some sweeps.
-    from ppmodels.distributions.cluster._loops import sweeps
+    from ppmodels.inference.engines.cluster._loops import sweeps
 
     rng = np.random.default_rng(0)
     medians = {"parent_rate": 6.0, "mean_offspring": 2.0, "scale": 0.12} | ({"aspect": 1.5} if is_stretched else {})
@@ -140,7 +141,7 @@ def test_alternating_simulation_and_sampling_keeps_the_prior(name, is_stretched)
 
     empty = (pp.Pattern([], L_SHAPE), pp.Pattern([], ((2, 3), (0, 0.5))))
     model = MODELS[name](priors=priors, anisotropic=is_stretched).frozen(empty)
-    sampler = model.structure(pp.structures.LatentPoints, empty).sampler(params_of(centre), 0, 0)
+    sampler = LatentPoints.of(model, empty).sampler(params_of(centre), 0, 0)
     settings = sampler.free, np.full(len(centre), 0.2), sampler.priors, sampler.geometry
     moved = []
     for _ in range(1500):

@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 import ppmodels as pp
+from ppmodels.inference.engines.links._structure import Links
 
 from twins import HAWKES, hawkes_intensity
 from zoo import AFTERSHOCKS, BLOCKS, PAIR, STATE, SelfCorrecting, self_correcting
@@ -104,7 +105,7 @@ def test_values_inside_a_gap_change_nothing(name, value, seed):
     for data in (events, events.bin(1.0))[: 1 + (name in IN_BINS)]:
         one, other = (pp.Fit.from_params(each, data, params) for each in (model, changed))
         assert other.log_likelihood == pytest.approx(one.log_likelihood, abs=1e-9) and not other.notes
-        assert other.model.settings() == one.model.settings()
+        assert other.model._settings() == one.model._settings()
         assert other.simulate(1)[0]._totals().tolist() == one.simulate(1)[0]._totals().tolist()
 
 
@@ -113,7 +114,7 @@ def test_gaps_equal_the_stretches_each_given_its_past(name):
     """Earlier events act across a gap. So do those that were seen while a covariate was missing."""
     model, params = FAMILIES[name]
     whole = sample(name)
-    model = model.for_params(params, (whole,)).frozen((whole,))
+    model = model._for_params(params, (whole,)).frozen((whole,))
     for events, gapped in [(with_gaps(whole, GAPS),) * 2, (whole, whole._without(np.array(GAPS, dtype=float)))]:
         plain = events._replace(_gaps=np.zeros((0, 2)))
         parts = [model.log_likelihood(plain.between(*ends, history=True), params) for ends in gapped._stretches]
@@ -145,7 +146,7 @@ def test_the_link_samplers_counts_leave_out_gaps(kernel, float64):
     events = sample("two channels")._without(np.array(GAPS, dtype=float))
     model = pp.Hawkes(kernel).frozen((events,))
     shape = {"decay": np.array(2.0)} if kernel == "exponential" else {"shares": np.array([0.6, 0.4])}
-    found = model.structure(pp.structures.Links, (events,)).excitation(shape)
+    found = Links.of(model, (events,)).excitation(shape)
     links = np.array(PAIR["branching_ratio"])
     rates = 0.5 + np.sum(found.rates.T * links[np.sort(events._codes)], axis=1)
     expected = np.log(rates).sum() - 2 * 0.5 * 30 - np.sum(found.counts * links)

@@ -7,8 +7,7 @@ from scipy import special
 
 import ppmodels as pp
 from ppmodels.bases import BSpline, Tensor
-from ppmodels.structures._banded import Cholesky, Symmetric
-from ppmodels.terms.field._priors import BandedMatern, DenseMatern, PSpline, band_layout, matern
+from ppmodels.terms.field._priors import BandedMatern, DenseMatern, PSpline, matern
 
 from twins import SQUARE
 
@@ -18,11 +17,14 @@ CYLINDER = Tensor(BSpline(9, periodic=True), BSpline(20, 2)).over(((0, 1), (0, 2
 
 
 def covariance_of(prior, length_scale):
-    layout, n = band_layout(prior.basis, prior.reach, 0), prior.basis.n_basis
-    band, log_determinant = prior.precision(length_scale, layout)
-    factor = Cholesky(Symmetric(layout, band, np.zeros((n, 0)), np.zeros((0, 0))))
-    assert factor.log_determinant == pytest.approx(log_determinant, abs=1e-5)
-    return factor.solve(np.eye(n))
+    rows, columns, values, log_determinant = prior.entries(length_scale)
+    precision = np.zeros((prior.basis.n_basis,) * 2)
+    if rows is None:
+        precision += values.reshape(precision.shape)
+    else:
+        np.add.at(precision, (rows, columns), values)
+    assert np.linalg.slogdet(precision)[1] == pytest.approx(log_determinant, abs=1e-5)
+    return np.linalg.inv(precision)
 
 
 @pytest.mark.parametrize("smoothness", [0.5, 1.5, 2.5])
@@ -36,11 +38,11 @@ def test_matern_equals_its_bessel_form(smoothness):
 @pytest.mark.parametrize("kind", [DenseMatern, BandedMatern, PSpline])
 def test_each_prior_is_the_same_in_numpyro_and_gives_the_field_unit_variance(kind, basis, float64):
     prior = kind(basis, 1.5)
-    colour = jax.jit(jax.vmap(kind.colour, (None, None, 0)))
+    unwhiten = jax.jit(jax.vmap(kind.unwhiten, (None, None, 0)))
     design = basis.design(np.random.default_rng(0).random((20_000, 2)) * np.array(basis.domain)[:, 1])
     for length_scale in (0.03, 0.2):
         covariance = covariance_of(prior, length_scale)
-        root = np.asarray(colour(prior.arrays, length_scale, np.eye(basis.n_basis).reshape(-1, *basis.shape)))
+        root = np.asarray(unwhiten(prior.arrays, length_scale, np.eye(basis.n_basis).reshape(-1, *basis.shape)))
         np.testing.assert_allclose(root.T @ root, covariance, atol=1e-7)
         assert np.mean(np.sum(design @ covariance * design, axis=1)) == pytest.approx(1, abs=0.02)
 
@@ -139,8 +141,9 @@ def test_bei_intervals_allow_for_clustering(bei, reference):
 def test_chorley(chorley):
     fit = pp.fit(pp.LGCP(24), chorley.pooled(), num_samples=100)
     assert fit.converged and fit.expected_count().mean == pytest.approx(len(chorley), rel=0.05)
-    with pytest.raises(ValueError, match="pooled"):
-        pp.fit(pp.LGCP(), chorley)
+    by_type = pp.fit(pp.LGCP(12), chorley, num_samples=100)
+    counts = [np.sum(chorley.types == name) for name in chorley.type_names]
+    assert by_type.converged and by_type.expected_count().mean == pytest.approx(counts, rel=0.1)
 
 
 def test_head_direction_tuning_across_the_wrap():

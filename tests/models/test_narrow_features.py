@@ -124,7 +124,7 @@ def test_brief_pulses_in_time():
 
 def test_smooth_functions_keep_the_plain_grid(sightings):
     covariates = [lambda x, y: np.sin(x / 900) * y, lambda x, y: np.hypot(x - 9e3, y - 11e3), lambda x, y: x > 7730]
-    assert not pp.Poisson(covariates=covariates).frozen((sightings,)).predictor.terms[1].guides
+    assert not pp.Poisson(covariates=covariates).frozen((sightings,))._predictor.terms[1].hints
 
 
 def test_a_function_is_not_probed_on_the_edge():

@@ -42,7 +42,7 @@ class Flickering(pp.distributions.PointProcess):
 @in_float64
 def test_a_users_intensity_with_untold_jumps_is_refused():
     with pytest.raises(ValueError, match=r"does not settle.*breaks\(events\)"):
-        Flickering().needed_resolution((pp.Events([1, 2, 3], (0, 10)),))
+        Flickering()._needed_resolution((pp.Events([1, 2, 3], (0, 10)),))
 
 
 def test_a_glm_that_the_finest_panels_cannot_follow_is_refused():
@@ -52,6 +52,6 @@ def test_a_glm_that_the_finest_panels_cannot_follow_is_refused():
 
 
 def test_a_search_whose_quadrature_is_always_off_is_refused(monkeypatch):
-    monkeypatch.setattr(pp.Poisson, "refined", lambda model, *_: model)
+    monkeypatch.setattr("ppmodels.inference.core._search.refined", lambda model, *_: model)
     with pytest.raises(ValueError, match="does not settle"):
         pp.fit(pp.Poisson(priors={"rate": dist.LogNormal(0, 1)}), pp.Events([1, 2, 3], (0, 10)))

@@ -8,7 +8,8 @@ import pytest
 
 import ppmodels as pp
 from ppmodels.distributions import HawkesProcess
-from ppmodels.inference import ROUTES
+from ppmodels.inference.core._algebra import Algebra
+from ppmodels.structures._structure import routes_for
 from ppmodels.terms import Effect, Group, Smooth
 
 from zoo import WITH_LIKELIHOOD, WITHOUT_LIKELIHOOD, case
@@ -42,13 +43,12 @@ def patients():
 @pytest.mark.parametrize("name", [each for each in WITH_LIKELIHOOD | WITHOUT_LIKELIHOOD if each != "self-correcting"])
 def test_every_family_keeps_only_routes_that_read_the_program(name):
     model, data = case(name)
-    records = model.observed_records(tuple(data) if isinstance(data, list) else (data,))
+    records = model._observed_records(tuple(data) if isinstance(data, list) else (data,))
     frozen = model.frozen(records)
     changed = object.__new__(pinned(type(model), "any", 1.0))
     vars(changed).update(vars(frozen))
-    assert set(changed.offers) == {kind for kind in frozen.offers if kind.reads_the_program}
-    others = {route.structure for route in ROUTES if not route.structure.reads_the_program}
-    assert all(changed.structure(kind, records) is None for kind in others)
+    read = [route for route in routes_for(frozen) if not issubclass(route.structure, Algebra)]
+    assert routes_for(changed) == read
 
 
 @pytest.mark.slow
@@ -80,7 +80,7 @@ def test_a_change_by_a_mixin_has_its_closed_form():
     events = pp.Events(np.arange(0.5, 50), (0, 50))
     errors = pp.fit(Doubled(), events, "mle").standard_errors
     assert errors["intercept"] == pytest.approx(100**-0.5, rel=1e-3)
-    assert Doubled({"time": Smooth("t")}).offers == (pp.structures.GaussianBlock,)
+    assert {route.structure for route in routes_for(Doubled({"time": Smooth("t")}))} == {pp.structures.GaussianBlock}
 
 
 @pytest.mark.slow
@@ -105,7 +105,7 @@ def test_a_subclass_that_leaves_the_program_keeps_its_routes():
         def __init__(self):
             super().__init__(6)
 
-    assert Coarse().offers == pp.LGCP().offers
+    assert routes_for(Coarse()) == routes_for(pp.LGCP())
 
 
 @pytest.mark.parametrize("family", [pp.Thomas, pp.Determinantal])
@@ -145,7 +145,7 @@ def test_a_trend_refuses_a_terms_own_statements():
         pp.Thomas(terms={"east": Tied("x")})
 
 
-@pytest.mark.parametrize("base", [Effect, pp.terms.Columns, pp.terms.Offset])
+@pytest.mark.parametrize("base", [Effect, pp.terms.Linear, pp.terms.Offset])
 def test_a_linear_term_cannot_have_another_value(base):
     with pytest.raises(TypeError, match="always its columns times their coefficients"):
 
@@ -181,3 +181,12 @@ def test_a_fit_by_em_says_when_another_method_ran(patients, coal):
     fit = pp.fit(pp.Additive({"frailty": Group("id")}), patients, "em")
     assert "by Newton's method in place of em" in repr(fit)
     assert "in place of" not in repr(pp.fit(pp.LGCP(8), coal, "em"))
+
+
+@pytest.mark.parametrize(
+    ("base", "name"),
+    [(pp.Poisson, "starts"), (pp.terms.Term, "event_sum"), (pp.distributions.PointProcess, "block_log_probs")],
+)
+def test_a_method_outside_the_contract_is_not_ignored_in_silence(base, name):
+    with pytest.raises(TypeError, match=f"defines {name}, which is not part of"):
+        type("Own", (base,), {name: lambda self, *_: None, "__module__": __name__})

@@ -12,11 +12,12 @@ from scipy.special import erf, xlogy
 
 import ppmodels as pp
 from ppmodels._core.precision import in_float64
+from ppmodels._matrices._banded import factorised
 from ppmodels.domains._averages import over_bins
-from ppmodels.structures import LatentField
-from ppmodels.structures._banded import factorised
+from ppmodels.inference.gaussian._structure import LatentBlocks
+from ppmodels.inference.gaussian.blocks._latent import LatentGaussian
+from ppmodels.inference.gaussian.blocks._pooled import PooledField
 from ppmodels.terms import Factor, Field, Group, History, Linear, Offset, Smooth
-from ppmodels.terms.block._pooled import PooledField
 
 pytestmark = pytest.mark.filterwarnings("ignore:This fit has no draws")
 
@@ -120,7 +121,7 @@ def test_records_with_signals_of_their_own_in_every_score():
     model = pp.Poisson(covariates=["x"])
     assert model.log_likelihood(trials, params) == pytest.approx(sum(expected))
     fit = pp.Fit.from_params(model, trials, params)
-    np.testing.assert_allclose(fit._processes[0].bin_intensities(tuple(trials))[:120], np.concatenate(means))
+    np.testing.assert_allclose(fit._processes[0]._bin_intensities(tuple(trials))[:120], np.concatenate(means))
     assert float(fit.to_arviz().log_likelihood["events"].sum()) == pytest.approx(sum(expected))
 
 
@@ -238,7 +239,7 @@ def _field_cases():
 def test_a_fields_derivatives_are_those_of_its_program(name):
     model, data = _field_cases()[name]
     model = model.frozen((data,))
-    field = model.structure(LatentField, (data,))
+    field = LatentBlocks.of(model, (data,)).blocks[0]
     assert isinstance(field, PooledField)
     assert field.is_concave == (name in ("time", "channels"))
     x, step = RNG.normal(size=(2, field.size)) * [[0.1], [1e-5]]
@@ -250,7 +251,7 @@ def test_a_fields_derivatives_are_those_of_its_program(name):
     assert gradient @ step == pytest.approx((up - down) / 2, rel=1e-5)
     np.testing.assert_allclose(field.curvature(x) @ step, (down_slope - up_slope) / 2, atol=1e-9)
     far = 1e4 * step[None]
-    assert field.remainders(x, far) == pytest.approx(LatentField.remainders(field, x, far), abs=1e-9)
+    assert field.remainders(x, far) == pytest.approx(LatentGaussian.remainders(field, x, far), abs=1e-9)
     matrix = field.prior(hyper).matrix + field.safe_curvature(x)
     factor = factorised(matrix)
     np.testing.assert_allclose(matrix @ factor.solve(x), x, atol=1e-6)

@@ -6,8 +6,9 @@ import pytest
 
 import ppmodels as pp
 from ppmodels._core.precision import in_float64
-from ppmodels.structures import LatentField
-from ppmodels.structures._banded import factorised
+from ppmodels._matrices._banded import factorised
+from ppmodels.inference.gaussian._structure import LatentBlocks
+from ppmodels.inference.gaussian.blocks._latent import LatentGaussian
 from ppmodels.terms import Field, Linear, Smooth
 
 RNG = np.random.default_rng(0)
@@ -26,7 +27,7 @@ PEOPLE = pp.Pattern(RNG.random((60, 2)) / 2, ((0, 1), (0, 1)), types=TYPES, mark
 @in_float64
 def test_the_field_of_the_odds_is_that_of_the_program(model):
     model = model.frozen((PEOPLE,))
-    field = model.structure(LatentField, (PEOPLE,))
+    field = LatentBlocks.of(model, (PEOPLE,)).blocks[0]
     x, step = RNG.normal(size=(2, field.size)) * [[0.3], [1e-5]]
     hyper = dict.fromkeys(field.hyperparameters, np.ones(()))
     value, gradient = field.likelihood(x)
@@ -35,7 +36,7 @@ def test_the_field_of_the_odds_is_that_of_the_program(model):
     assert gradient @ step == pytest.approx((up - down) / 2, rel=1e-5)
     np.testing.assert_allclose(field.curvature(x) @ step, (down_slope - up_slope) / 2, atol=1e-9)
     far = 3e4 * step[None]
-    assert field.remainders(x, far) == pytest.approx(LatentField.remainders(field, x, far), abs=1e-9)
+    assert field.remainders(x, far) == pytest.approx(LatentGaussian.remainders(field, x, far), abs=1e-9)
     covariance = factorised(field.prior(hyper).matrix + field.curvature(x)).selected_inverse()
     change = (field.curvature(x + step) - field.curvature(x - step)).inner(covariance) / 2
     assert field.curvature_slope(x, covariance) @ step == pytest.approx(change, rel=1e-4)

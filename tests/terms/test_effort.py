@@ -51,7 +51,7 @@ def test_points_that_were_visited_twice_and_their_abundance():
     fit = pp.fit(pp.Additive({"seen": Detection(stations)}), pp.Pattern(seen, circles), num_samples=50)
     total = fit.abundance(((0, 100), (0, 100)), 0.99)
     assert total.lower < 20_000 < total.upper < 25_000
-    assert "2 passes add up" in repr(fit.model.settings())
+    assert "2 passes add up" in repr(fit.model._settings())
 
 
 def test_abundance_and_density_are_at_an_effort_of_one():

@@ -11,8 +11,8 @@ import pandas as pd
 
 from ppmodels._core.errors import warn
 from ppmodels._core.units import SECONDS, rescaled
-from ppmodels.data._clock import is_datetime
-from ppmodels.data._zones import check_zone, zone_of
+from ppmodels.data.core._clock import is_datetime
+from ppmodels.data.core._zones import check_zone, zone_of
 from ppmodels.data.io._rows import is_by_record
 from ppmodels.data.io._stamps import read_times, time_columns
 from ppmodels.data.io._table import Table

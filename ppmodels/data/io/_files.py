@@ -14,10 +14,9 @@ import pandas as pd
 from ppmodels._core.errors import check_choice
 from ppmodels._core.threads import ignoring_warnings
 from ppmodels.data.io._arrays import matlab_table, numpy_table
-from ppmodels.data.io._catalogues import Rows
+from ppmodels.data.io._catalogues import Rows, quakeml_table
 from ppmodels.data.io._extras import reading
 from ppmodels.data.io._header import COMMENT, table_of_rows
-from ppmodels.data.io._quakeml import quakeml_table
 from ppmodels.data.io._spikes import nwb_table, phy_table
 from ppmodels.data.io._table import NOT_COMPUTED, Table
 from ppmodels.data.io._vectors import geojson_table, is_vector_file, vector_table

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from ppmodels._core.errors import check_choice, warn
-from ppmodels.data._accuracy import Accuracy
-from ppmodels.data._columns import drops_outside
-from ppmodels.data._crs import (
+from ppmodels.data.core._accuracy import Accuracy
+from ppmodels.data.core._columns import drops_outside
+from ppmodels.data.core._crs import (
     DEGREES,
     IN_DEGREES,
     LATITUDES,

@@ -10,8 +10,7 @@ import numpy as np
 from ppmodels._core.errors import check_choice
 from ppmodels._core.limits import check_limit
 from ppmodels._core.threads import ignoring_warnings
-from ppmodels.data._crs import LATITUDES, LONGITUDES, check_crs
-from ppmodels.data._nodata import check_nodata
+from ppmodels.data.core._crs import LATITUDES, LONGITUDES, check_crs
 from ppmodels.data.io._extras import needed, reading
 
 _TIFF_MARKS = (b"II*\x00", b"MM\x00*", b"II+\x00", b"MM\x00+")
@@ -19,6 +18,7 @@ _NODATA_KEYS = ("_FillValue", "nodata", "nodatavals", "missing_value")
 # What an ASCII grid means if it has no NODATA_VALUE line.
 _ESRI_NODATA = -9999
 _SUFFIXES = (".tif", ".tiff", ".asc")
+_USUAL_NODATA = (-999.0, -9999.0, -99999.0, -32767.0, -32768.0)
 
 
 @dataclass(frozen=True)
@@ -122,3 +122,15 @@ def _located(path: Path) -> tuple[str, bytes]:
         if len(names) == 1:
             return f"/vsizip/{{{path.resolve()}}}/{names[0]}", archive.open(names[0]).read(64)
     raise ValueError(f"{path.name} holds the rasters {names}, and must hold one. Unzip it, and name the file.")
+
+
+def check_nodata(values: np.ndarray) -> None:
+    lowest = np.fmin.reduce(values, axis=None)
+    if lowest not in _USUAL_NODATA and not -np.inf < lowest < -1e30:
+        return
+    others = values[values > lowest]
+    if len(others) and others.min() - lowest > min(np.ptp(others), abs(lowest) / 2):
+        raise ValueError(
+            f"{np.sum(values == lowest)} pixels hold {lowest:g}, far below all the others. If that marks missing "
+            f"values, give nodata={lowest:.8g}. If it is a true value, give nodata=np.nan."
+        )

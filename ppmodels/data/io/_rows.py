@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ppmodels._core.errors import OutsideWindow, warn
-from ppmodels.data._columns import composed
+from ppmodels.data.core._columns import composed
 from ppmodels.data.io._table import Column, Table
 
 Columns = Column | Sequence[Column] | Mapping[str, Column] | None

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from ppmodels.data._clock import OFFSET, is_datetime, to_stamps
-from ppmodels.data._zones import UTC, from_wall, is_local, placed_in
+from ppmodels.data.core._clock import OFFSET, is_datetime, to_stamps
+from ppmodels.data.core._zones import UTC, from_wall, is_local, placed_in
 from ppmodels.data.io._dates import (
     ISO_DATE,
     LOCAL_DATE,

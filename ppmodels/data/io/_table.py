@@ -12,7 +12,7 @@ import pandas as pd
 
 from ppmodels._core.errors import suggestion, warn
 from ppmodels._core.units import SECONDS
-from ppmodels.data._columns import composed
+from ppmodels.data.core._columns import composed
 from ppmodels.data.io._numbers import AmbiguousComma, parsed
 
 NOT_COMPUTED = " (a formula with no stored value)"

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ppmodels._core.errors import check_choice
-from ppmodels.data._crs import DEGREES, check_crs
+from ppmodels.data.core._crs import DEGREES, check_crs
 from ppmodels.data.io._extras import needed, reading
 from ppmodels.data.io._table import Table
 

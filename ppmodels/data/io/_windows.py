@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from ppmodels._core.errors import check_positive
-from ppmodels.data._crs import check_crs
+from ppmodels.data.core._crs import check_crs
 from ppmodels.data.io._vectors import geojson_shapes, is_vector_file, read_layer
 from ppmodels.domains._region import as_region
 

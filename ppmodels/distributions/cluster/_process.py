@@ -10,11 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
-from ppmodels._core.limits import limits
+from ppmodels._core.limits import check_cap, limits, poisson_counts
 from ppmodels.data import Pattern
 from ppmodels.data._blocks import Blocks
 from ppmodels.data._replicates import Records, regions_of
-from ppmodels.distributions._cap import check_cap, poisson_counts
 from ppmodels.distributions._interacting import InteractingProcess
 from ppmodels.distributions._trend import Trend, covariate_tables
 from ppmodels.distributions.cluster._offspring import TABLE, GaussianOffspring, Offspring, Stretch
@@ -90,7 +89,7 @@ class ClusterProcess(InteractingProcess):
             )
         return (density * np.exp(np.log(self.mean_offspring) + self.trend.log_in(records, at)))[:, None]
 
-    def integrals(self, records: Records) -> np.ndarray:
+    def _integrals(self, records: Records) -> np.ndarray:
         from ppmodels.distributions.cluster._kernel_loops import total_mass
 
         totals = []
@@ -127,7 +126,7 @@ class ClusterProcess(InteractingProcess):
         low, high = padded(window, reach).T
         return np.vstack([self.parents[k], new[((new < low) | (new > high)).any(axis=1)]])
 
-    def block_log_probs(self, records: Records, blocks: Blocks) -> Any:
+    def _block_log_probs(self, records: Records, blocks: Blocks) -> Any:
         """Given the parents, for points that they were not fitted to.
 
         No draw need have a parent within reach of such a point, so a sliver of the mean intensity is mixed in.

@@ -7,9 +7,9 @@ import numpy as np
 
 from ppmodels._core.errors import check_integer
 from ppmodels._core.immutable import Immutable
-from ppmodels.data._clock import to_floats
+from ppmodels._core.limits import check_cap
 from ppmodels.data._replicates import Records
-from ppmodels.distributions._cap import check_cap
+from ppmodels.data.core._clock import to_floats
 from ppmodels.distributions._interacting import InteractingProcess
 
 MOST_POINTS = 5000
@@ -105,7 +105,7 @@ class GaussianDeterminantal(InteractingProcess):
     def intensities(self, records: Records, at: Sequence[np.ndarray]) -> np.ndarray:
         return np.full((sum(map(len, at)), 1), self.rate)
 
-    def integrals(self, records: Records) -> np.ndarray:
+    def _integrals(self, records: Records) -> np.ndarray:
         return self.rate * np.array([record.area for record in records])
 
     def draw(self, like: Any, rng: np.random.Generator, cap: int, history: Any = None) -> Any:

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from ppmodels._core.limits import check_cap
 from ppmodels.distributions._abilities import Filters
-from ppmodels.distributions._cap import check_cap
 from ppmodels.distributions.excitation._exposure import Sources
 from ppmodels.domains._stretches import is_within
 
@@ -74,7 +74,7 @@ def _slices(n: int, width: int) -> list[slice]:
 
 def simulate_generations(
     filters: Filters,
-    founders: Sources,
+    immigrants: Sources,
     earlier: Sources | None,
     draw_sizes: Callable[[np.ndarray], np.ndarray],
     rng: np.random.Generator,
@@ -83,12 +83,12 @@ def simulate_generations(
     """The cluster representation, a generation at a time, from background events and those before the window."""
     components = filters.components
     weights = filters.weights
-    start, end = founders.window
-    found = [(founders.times, founders.codes, founders.sizes)]
+    start, end = immigrants.window
+    found = [(immigrants.times, immigrants.codes, immigrants.sizes)]
     parents = list(found)
     if earlier is not None:
         parents.append((earlier.times, earlier.codes, earlier.sizes))
-    count = len(founders.times)
+    count = len(immigrants.times)
     outgoing, levels = weights.sum(axis=0).T, np.cumsum(weights, axis=0).T
     cause = "with a branching ratio of 1 or more, or a spectral radius for several channels, the process explodes"
     is_unmarked = (components.amplitudes(np.array([0.0, 1.0])) == 1).all()
@@ -112,12 +112,12 @@ def simulate_generations(
             lags = components.draw(component, low[parent], high[parent], rng.random(len(parent)))
             born = np.clip(times[part][parent] + lags, start, end)
             targets = component if is_forced else _chosen(levels[codes[part][parent], component], rng)
-            is_seen = slice(None) if founders.observed is None else is_within(founders.observed, born)
+            is_seen = slice(None) if immigrants.observed is None else is_within(immigrants.observed, born)
             parents.append((born[is_seen], targets[is_seen], draw_sizes(targets)[is_seen]))
         found += parents
     times, codes, sizes = map(np.concatenate, zip(*found, strict=True))
     order = np.argsort(times)
-    return Sources(times[order], codes[order], sizes[order], founders.window)
+    return Sources(times[order], codes[order], sizes[order], immigrants.window)
 
 
 def _chosen(cumulative: np.ndarray, rng: np.random.Generator) -> np.ndarray:

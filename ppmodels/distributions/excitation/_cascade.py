@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ppmodels._core.limits import check_cap
 from ppmodels.distributions._abilities import Filters
-from ppmodels.distributions._cap import check_cap
 from ppmodels.distributions.excitation._exposure import Sources
 from ppmodels.distributions.excitation._magnitudes import Magnitudes
 from ppmodels.distributions.excitation._mark_law import SampledMarks
-from ppmodels.distributions.space_time._edges import squared_distances
-from ppmodels.distributions.space_time._shape import Shape
+from ppmodels.distributions.triggering._edges import squared_distances
+from ppmodels.distributions.triggering._shape import Shape
 
 _NO_EDGES = np.zeros((0, 4))
 
@@ -60,11 +60,13 @@ class Cascade:
     is_clipped: bool = False
     blindness: Blindness = _SEES_ALL
 
-    def simulated(self, founders: Any, given: Sources | None, rng: np.random.Generator, cap: int) -> Any:
+    def simulated(self, immigrants: Any, given: Sources | None, rng: np.random.Generator, cap: int) -> Any:
         """Some background events and all their descendants, with those of any ``given`` events, as a record."""
-        blank = Sources(founders.times, founders._codes, 0 * founders.times, founders.window, None, founders.locations)
-        rows = self._run(_rows(blank), _rows(given), founders, 1.0, True, rng, cap)
-        record = founders._like(rows[:, 0], rows[:, 4], None if self.spread is None else rows[:, 1:3])
+        blank = Sources(
+            immigrants.times, immigrants._codes, 0 * immigrants.times, immigrants.window, None, immigrants.locations
+        )
+        rows = self._run(_rows(blank), _rows(given), immigrants, 1.0, True, rng, cap)
+        record = immigrants._like(rows[:, 0], rows[:, 4], None if self.spread is None else rows[:, 1:3])
         if self.marks is None:
             return record
         return record._replace(_marks={self.marks.name: self.marks.values(rows[:, 3])})
@@ -73,14 +75,16 @@ class Cascade:
         """The places ``(t, x, y)`` of one generation, at so many times its rate."""
         return self._run(_rows(None), _rows(given), like, factor, False, rng, np.iinfo(np.int32).max)[:, :3]
 
-    def _run(self, founders: Any, given: Any, like: Any, factor: float, breeds: bool, rng: Any, cap: int) -> np.ndarray:
+    def _run(
+        self, immigrants: Any, given: Any, like: Any, factor: float, breeds: bool, rng: Any, cap: int
+    ) -> np.ndarray:
         from ppmodels.distributions.excitation import _cascade_loops as loops
 
         edges = _NO_EDGES if self.spread is None else like._plane._region.edges
         squares = squared_distances(edges) if self.is_clipped else np.zeros(0)
         kernel = loops.Kernel(self.components, factor * self.weights, self.slope, self.spread or Shape(), self._root())
         place = loops.Place(np.array(like._stretches, dtype=float), float(like.window[0]), edges, squares)
-        rows, is_whole = loops.run(rng, founders, given, kernel, place, self._law(), self.blindness, breeds, cap)
+        rows, is_whole = loops.run(rng, immigrants, given, kernel, place, self._law(), self.blindness, breeds, cap)
         check_cap(len(rows) if is_whole else np.inf, cap, "the excitation is too strong for this window")
         return rows
 

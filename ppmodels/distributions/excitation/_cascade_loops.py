@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ppmodels._core.compiled import careful
-from ppmodels.distributions.space_time._edge_loops import GRID, power_law_mass, radial_weights
+from ppmodels.distributions.triggering._edge_loops import GRID, power_law_mass, radial_weights
 from ppmodels.domains._geometry_loops import is_inside
 
 # Most candidates may be missed or fall outside, but not all but one in so many.
@@ -107,18 +107,18 @@ def _amplitude(row: Any, kernel: Any, place: Any, weights: Any) -> float:
 
 @careful
 def run(
-    rng: Any, founders: Any, given: Any, kernel: Any, place: Any, law: Any, blind: Any, breeds: bool, cap: int
+    rng: Any, immigrants: Any, given: Any, kernel: Any, place: Any, law: Any, blind: Any, breeds: bool, cap: int
 ) -> tuple[Any, bool]:
     """The new events as rows ``(t, x, y, size, channel)``, and whether it reached the end. Unless it ``breeds``, they
     have no offspring of their own."""
     if not len(place.stretches):
         return np.zeros((0, 5)), True
     end = place.stretches[-1, 1]
-    rows = np.concatenate((given, np.empty((len(founders) + 64, 5))))
+    rows = np.concatenate((given, np.empty((len(immigrants) + 64, 5))))
     n = len(given)
     heap = [(np.inf, 0, 0, 0.0)]
-    for j in range(len(founders)):
-        heapq.heappush(heap, (founders[j, 0], j, _FOUNDER, 0.0))
+    for j in range(len(immigrants)):
+        heapq.heappush(heap, (immigrants[j, 0], j, _FOUNDER, 0.0))
     # For a blind time, each exponential's share of the rate at the time ``now``.
     state = np.zeros(len(blind.rates))
     now = place.start
@@ -146,7 +146,7 @@ def run(
             state += _amplitude(rows[j], kernel, place, work)
             continue
         if m == _FOUNDER:
-            x, y, code = founders[j, 1], founders[j, 2], int(founders[j, 4])
+            x, y, code = immigrants[j, 1], immigrants[j, 2], int(immigrants[j, 4])
         else:
             _schedule(rng, heap, rows, j, m, lag, kernel, end)
             dx, dy = _offset(rng, kernel, rows[j, 3]) if len(place.edges) else (0.0, 0.0)

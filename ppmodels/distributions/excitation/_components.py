@@ -25,7 +25,7 @@ MOST_FEATURES = 300_000_000
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Timeline:
-    """Distinct times in lanes, shape ``(steps, lanes)``; the slot of each source and of each query; and for each
+    """Distinct times in chunks, shape ``(steps, chunks)``; the slot of each source and of each query; and for each
     source its code, its size, and its lags to the start and end of its stretch of observed time.
     ``since`` is None if it is zero throughout. Padding has the code -1.
     ``shares`` scales each source's effect, if it is set."""
@@ -69,20 +69,20 @@ class Exponentials:
             asked.append(first + slots[len(slots) - len(queries) :])
             first += len(times)
         flat = pad(np.concatenate(gaps))
-        lanes = int(
+        chunks = int(
             np.clip(2 ** int(np.log2(8192 / len(self.rates) / n_sources)), 4, 2 << (len(flat).bit_length() // 2))
         )
-        steps = len(flat) // lanes
+        steps = len(flat) // chunks
 
         def placed(slots: list[np.ndarray]) -> np.ndarray:
-            lane, step = np.divmod(np.concatenate(slots), steps)
-            return (step * lanes + lane).astype(np.int32)
+            chunk, step = np.divmod(np.concatenate(slots), steps)
+            return (step * chunks + chunk).astype(np.int32)
 
         since, until, later = lags_to_stretches(sources)
         codes, sizes = (np.concatenate([getattr(each, name) for each in sources]) for name in ("codes", "sizes"))
         queries = np.append(placed(asked), 0)[pick]
         return Timeline(
-            flat.reshape(lanes, -1).T,
+            flat.reshape(chunks, -1).T,
             pad(placed(own)),
             queries,
             pad(codes + 1) - 1,
@@ -143,7 +143,7 @@ class Exponentials:
 
 @jax.jit(static_argnums=3)
 def _decayed_sums(rates: Any, amplitudes: Any, timeline: Timeline, n_sources: int) -> jax.Array:
-    """Run every lane from empty, chain the lanes' ends, and run them again. A slot's own events come after it."""
+    """Run every chunk from empty, chain the chunks' ends, and run them again. A slot's own events come after it."""
 
     def factors(gaps: Any) -> Any:
         return jnp.exp(-gaps[..., None] * rates)[..., None]

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ppmodels._core.padding import aligned_empty, pad, padded_size
-from ppmodels.distributions._fused import with_derivatives
+from ppmodels.distributions._callbacks import with_derivatives
 from ppmodels.distributions._packed import Packed
 
 # The gap before a record's first event: long enough to forget the record before, and finite in float32.
@@ -30,12 +30,12 @@ _FORGOTTEN = 60.0
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Lanes(Packed):
-    """Distinct event times cut into consecutive lanes, shape ``(steps, lanes)``, which advance together.
+class Chunks(Packed):
+    """Distinct event times cut into consecutive chunks, shape ``(steps, chunks)``, which advance together.
 
     Equal times share one slot, with their number as its weight, so they cannot excite each other.
     ``remaining`` is laid out apart: the time from each event to its window's end, rising, in rows padded with FAR.
-    A long record with no ties ``is_multiplied``: its rates are multiplied along each lane, to spare a log for each.
+    A long record with no ties ``is_multiplied``: its rates are multiplied along each chunk, to spare a log for each.
     """
 
     gaps: Any
@@ -69,21 +69,21 @@ def slots(sequences: Sequence[np.ndarray], least: int = 1024) -> np.ndarray:
     return out
 
 
-def _side_by_side(lanes: np.ndarray) -> np.ndarray:
+def _side_by_side(chunks: np.ndarray) -> np.ndarray:
     """Transposed a strip at a time, which stays in the processor's cache."""
-    out = aligned_empty(lanes.size).reshape(-1, len(lanes))
-    for first in range(0, len(lanes), _STRIP):
-        out[:, first : first + _STRIP] = lanes[first : first + _STRIP].T
+    out = aligned_empty(chunks.size).reshape(-1, len(chunks))
+    for first in range(0, len(chunks), _STRIP):
+        out[:, first : first + _STRIP] = chunks[first : first + _STRIP].T
     return out
 
 
-def pack_lanes(sequences: Sequence[np.ndarray], windows: Sequence[tuple[float, float]]) -> Lanes:
+def pack_chunks(sequences: Sequence[np.ndarray], windows: Sequence[tuple[float, float]]) -> Chunks:
     count = sum(map(len, sequences))
     least = _SHORT if count <= _SHORT else 4 * _SHORT
     flat = slots(sequences, least)
     flat[0, np.count_nonzero(flat[1]) :] = FAR
-    lanes = min(2048, 2 << (flat.shape[1].bit_length() // 2))
-    gaps, weights = (_side_by_side(row.reshape(lanes, -1)) for row in flat)
+    chunks = min(2048, 2 << (flat.shape[1].bit_length() // 2))
+    gaps, weights = (_side_by_side(row.reshape(chunks, -1)) for row in flat)
     remaining = aligned_empty(padded_size(count, least))
     remaining[count:] = FAR
     first = 0
@@ -94,7 +94,7 @@ def pack_lanes(sequences: Sequence[np.ndarray], windows: Sequence[tuple[float, f
         remaining.sort()
     duration = sum(end - start for start, end in windows)
     is_multiplied = bool(count > _LONG and flat[1].max() == 1)
-    return Lanes(gaps, weights, remaining.reshape(-1, lanes), np.float64(count), np.float64(duration), is_multiplied)
+    return Chunks(gaps, weights, remaining.reshape(-1, chunks), np.float64(count), np.float64(duration), is_multiplied)
 
 
 def _advance(state: Sequence[Any], gap: Any, factor: Any) -> list[Any]:
@@ -108,8 +108,8 @@ def _advance(state: Sequence[Any], gap: Any, factor: Any) -> list[Any]:
     return moved
 
 
-def _lane_starts(decay: Any, lanes: Lanes, order: int) -> list[Any]:
-    """The state that enters each lane: sum every lane back from its end until it is forgotten, then chain the ends."""
+def _lane_starts(decay: Any, chunks: Chunks, order: int) -> list[Any]:
+    """The state that enters each chunk: sum each back from its end until it is forgotten, then chain the ends."""
 
     def is_felt(carry: Any) -> Any:
         step, lags, _ = carry
@@ -117,18 +117,18 @@ def _lane_starts(decay: Any, lanes: Lanes, order: int) -> list[Any]:
 
     def back(carry: Any) -> Any:
         step, lags, moments = carry
-        terms = [lanes.weights[step] * jnp.exp(-decay * lags)]
+        terms = [chunks.weights[step] * jnp.exp(-decay * lags)]
         for _ in range(order):
             terms.append(terms[-1] * lags)
-        return step - 1, lags + lanes.gaps[step], [old + new for old, new in zip(moments, terms, strict=True)]
+        return step - 1, lags + chunks.gaps[step], [old + new for old, new in zip(moments, terms, strict=True)]
 
-    def across(state: list[Any], lane: Any) -> Any:
-        end, span = lane
+    def across(state: list[Any], chunk: Any) -> Any:
+        end, span = chunk
         carried = _advance(state, span, jnp.exp(-decay * span))
         return [old + new for old, new in zip(carried, end, strict=True)], state
 
-    empty = jnp.zeros_like(decay * lanes.gaps[0])
-    _, spans, ends = jax.lax.while_loop(is_felt, back, (len(lanes.gaps) - 1, empty, [empty] * (order + 1)))
+    empty = jnp.zeros_like(decay * chunks.gaps[0])
+    _, spans, ends = jax.lax.while_loop(is_felt, back, (len(chunks.gaps) - 1, empty, [empty] * (order + 1)))
     return jax.lax.scan(across, [empty[0]] * (order + 1), (ends, spans))[1]
 
 
@@ -140,14 +140,14 @@ def _times(product: tuple[Any, Any], factor: Any) -> tuple[Any, Any]:
 
 
 @partial(jax.jit, static_argnums=2)
-def event_sums(theta: Any, lanes: Lanes, order: int) -> jax.Array:
+def event_sums(theta: Any, chunks: Chunks, order: int) -> jax.Array:
     """Sums over events, with ``r = 1 / intensity`` and ``D = A - decay B``.
 
     Order 0 gives ``log intensity``; order 1 adds ``r, rA, rB``; order 2 adds ``rC`` and the six products of
     two among ``r, rA, rD``.
     """
     baseline, ratio, decay = theta
-    is_multiplied = lanes.is_multiplied and theta.dtype == jnp.float64
+    is_multiplied = chunks.is_multiplied and theta.dtype == jnp.float64
 
     def step(carry: Any, slot: Any) -> Any:
         state, product, totals = carry
@@ -166,10 +166,10 @@ def event_sums(theta: Any, lanes: Lanes, order: int) -> jax.Array:
         totals = [total + weight * term for total, term in zip(totals, terms, strict=True)]
         return ([moments[0] + weight, *moments[1:]], product, totals), None
 
-    state = _lane_starts(decay, lanes, order)
+    state = _lane_starts(decay, chunks, order)
     totals = [jnp.zeros_like(state[0])] * (1, 4, 11)[order]
     product: Any = (totals[0] + 1, totals[0].astype(int)) if is_multiplied else ()
-    (_, product, totals), _ = jax.lax.scan(step, (state, product, totals), (lanes.gaps, lanes.weights))
+    (_, product, totals), _ = jax.lax.scan(step, (state, product, totals), (chunks.gaps, chunks.weights))
     if is_multiplied:
         totals[0] = jnp.log(product[0]) + product[1] * np.log(2)
     return jnp.stack(totals).sum(axis=1)
@@ -177,10 +177,10 @@ def event_sums(theta: Any, lanes: Lanes, order: int) -> jax.Array:
 
 @with_derivatives
 @partial(jax.jit, static_argnums=2)
-def log_intensity_sum(theta: Any, lanes: Lanes, order: int) -> tuple[jax.Array, ...]:
+def log_intensity_sum(theta: Any, chunks: Chunks, order: int) -> tuple[jax.Array, ...]:
     """The sum of the log intensity over events, for ``theta = (baseline, branching ratio, decay)``."""
     _, ratio, decay = theta
-    sums = event_sums(theta, lanes, order)
+    sums = event_sums(theta, chunks, order)
     if order == 0:
         return (sums[0],)
     r, ra, rb = sums[1:4]
@@ -196,11 +196,11 @@ def log_intensity_sum(theta: Any, lanes: Lanes, order: int) -> tuple[jax.Array, 
 
 @with_derivatives
 @partial(jax.jit, static_argnums=2)
-def kernel_mass(theta: Any, lanes: Lanes, order: int) -> tuple[jax.Array, ...]:
+def kernel_mass(theta: Any, chunks: Chunks, order: int) -> tuple[jax.Array, ...]:
     """``sum(1 - exp(-decay * time left))``, for ``theta = (decay,)``: the kernels' mass inside the window."""
 
     def add_row(k: Any, totals: list[Any]) -> list[Any]:
-        left = lanes.remaining[k]
+        left = chunks.remaining[k]
         scaled, real = theta[0] * left, left < FAR
         beyond = jnp.where(real, jnp.exp(-scaled), 0)
         # Two terms of the series keep the digits that 1 - beyond loses; expm1 is several times slower.
@@ -209,15 +209,15 @@ def kernel_mass(theta: Any, lanes: Lanes, order: int) -> tuple[jax.Array, ...]:
         return [total + term for total, term in zip(totals, terms, strict=False)]
 
     # Further from the end, a kernel's mass is 1 to the last digit, so a long record costs only its tail.
-    rows = jnp.sum(theta[0] * lanes.remaining[:, 0] < 50)
-    empty = [jnp.zeros(lanes.remaining.shape[1], theta.dtype)] * (order + 2)
+    rows = jnp.sum(theta[0] * chunks.remaining[:, 0] < 50)
+    empty = [jnp.zeros(chunks.remaining.shape[1], theta.dtype)] * (order + 2)
     seen, mass, *derivatives = (total.sum() for total in jax.lax.fori_loop(0, rows, add_row, empty))
-    return mass + (lanes.count - seen), *(each.reshape((1,) * k) for k, each in enumerate(derivatives, 1))
+    return mass + (chunks.count - seen), *(each.reshape((1,) * k) for k, each in enumerate(derivatives, 1))
 
 
 @jax.jit
 def excitation_after(decay: Any, gaps: Any, weights: Any) -> jax.Array:
-    """``A`` just after each slot of a flat layout. Under vmap, the decays serve as the lanes."""
+    """``A`` just after each slot of a flat layout. Under vmap, the decays serve as the chunks."""
 
     def step(state: Any, slot: Any) -> Any:
         state = state * slot[0] + slot[1]

@@ -5,8 +5,9 @@ from typing import Any
 
 import jax.numpy as jnp
 
+from ppmodels._core.precision import array_module
 from ppmodels.distributions.excitation._components import Exponentials, Lagged
-from ppmodels.distributions.excitation._power_law import Nodes, PowerLaw, array_module
+from ppmodels.distributions.excitation._power_law import Nodes, PowerLaw
 
 
 @dataclass(frozen=True)

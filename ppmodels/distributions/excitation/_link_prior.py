@@ -9,10 +9,16 @@ import numpyro.distributions as dist
 from jax.scipy.special import gammaln, logsumexp
 from scipy import special
 
+from ppmodels.data._replicates import Records, mean_rate, total_count
+
 STRENGTH_SHAPE = 0.5
 _SHAPES = 64
 _DENSEST = 4.0
 _NODES = 64
+# A link from a rare source to a busy target may be large, but is not expected to be more than this times the usual.
+_MOST_UNEVEN = 10.0
+# The rate of the strength's prior, where the baselines' priors do not pull on it.
+STRENGTH_RATE = 2.0
 
 
 def link_shapes(fan_in: float) -> np.ndarray:
@@ -98,3 +104,30 @@ def _log_integral(power: Any, below: Any, above: Any) -> jax.Array:
     u = first[..., None] + step[..., None] * np.arange(_NODES)
     logs = -power[..., None] * u - below[..., None] * jnp.exp(-u) - above * jnp.exp(u)
     return logsumexp(logs, axis=-1) + jnp.log(step)
+
+
+def network_baseline(records: Records, may_pull: bool = True) -> tuple[dist.Distribution, float]:
+    """The default prior of a network's baselines, and the rate that the prior of its strength should have with it.
+
+    Less baseline and more excitation give nearly the same rate. So a prior that favoured any share of background
+    would, once for every channel, drag the whole network along. This one is nearly flat instead.
+    But a flat prior adds an event to each channel, which shows if events are few. It is then exponential about the
+    observed rate, if it ``may_pull``: the strength's prior takes up that pull.
+    """
+    rates = mean_rate(records)
+    n = len(rates)
+    pull = n - 0.7 * np.sqrt(total_count(records))
+    if pull > STRENGTH_RATE and may_pull:
+        return dist.Exponential(pull / n / rates), float(pull)
+    return dist.HalfNormal(rates * np.sqrt(n / STRENGTH_RATE)), STRENGTH_RATE
+
+
+def link_prior(reach: np.ndarray, fan_in: float, strength_rate: float, batch_ndim: int = 0) -> LinkPrior:
+    """For ``fan_in`` links to each target, of which a unit adds ``reach`` to its rate, as a share of that rate."""
+    fan_in = max(fan_in, 1.0)
+    return LinkPrior(1 / (reach * fan_in), link_shapes(fan_in), np.float64(strength_rate), batch_ndim)
+
+
+def relative_rates(targets: np.ndarray, sources: np.ndarray) -> np.ndarray:
+    """Each source's rate over each target's, shape ``(targets, sources)``."""
+    return np.maximum(sources / targets[:, None], 1 / _MOST_UNEVEN)

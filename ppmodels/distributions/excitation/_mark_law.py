@@ -8,10 +8,10 @@ import numpy as np
 import numpyro.distributions as dist
 
 from ppmodels._core.errors import check_choice
+from ppmodels._core.precision import array_module
 from ppmodels.data import Events
-from ppmodels.data._clock import to_floats
 from ppmodels.data._replicates import Records
-from ppmodels.distributions.excitation._power_law import array_module
+from ppmodels.data.core._clock import to_floats
 
 _ATOMS = 1024
 # The largest marks decide the mean of their exponential, so they are kept as they are.

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ppmodels.distributions._fused import with_derivatives
+from ppmodels.distributions._callbacks import with_derivatives
 from ppmodels.distributions.excitation._components import Exponentials
 
 if TYPE_CHECKING:

@@ -8,10 +8,11 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import jax.scipy.special
 import numpy as np
 import scipy.special
+
+from ppmodels._core.precision import array_module
 
 TERMS = 70
 LARGEST_P = 1e15
@@ -25,11 +26,6 @@ _LOG_SLOWEST = np.log(1e-4)
 # The rule leaves out exp(-30) of the integrand, and the lags that hold the last exp(-36) of the kernel's mass.
 _INTEGRAND_TAIL = 30.0
 _MASS_TAIL = 36.0
-
-
-def array_module(*values: Any) -> Any:
-    """NumPy for concrete parameters, which spares a simulation JAX's dispatch, and else JAX."""
-    return np if all(isinstance(value, np.ndarray | np.generic | float | int) for value in values) else jnp
 
 
 class Nodes(NamedTuple):

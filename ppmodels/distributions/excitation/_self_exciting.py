@@ -11,6 +11,7 @@ import numpy as np
 
 from ppmodels._core.errors import check_choice
 from ppmodels._core.padding import pad, padded_size
+from ppmodels._core.precision import array_module
 from ppmodels.data import Events
 from ppmodels.data._replicates import Records, flattened, total_count, total_exposure
 from ppmodels.distributions._abilities import Filters
@@ -25,9 +26,9 @@ from ppmodels.distributions.excitation._kernels import Kernel, power_law_kernel
 from ppmodels.distributions.excitation._magnitudes import Magnitudes
 from ppmodels.distributions.excitation._mark_law import SampledMarks
 from ppmodels.distributions.excitation._one_decay import one_decay_terms
-from ppmodels.distributions.excitation._power_law import TERMS, Nodes, PowerLaw, array_module
+from ppmodels.distributions.excitation._power_law import TERMS, Nodes, PowerLaw
 from ppmodels.distributions.excitation._unseen import Unseen
-from ppmodels.distributions.excitation._unseen_draws import founders_of
+from ppmodels.distributions.excitation._unseen_draws import immigrants_of
 from ppmodels.distributions.poisson._process import PoissonProcess
 from ppmodels.distributions.poisson._rates import ConstantRate
 from ppmodels.domains._stretches import is_within
@@ -75,6 +76,8 @@ class SelfExciting(PointProcess):
     Events in gaps add their expected part, given those that were seen, unless it ``ignores_unseen``.
     """
 
+    _inner = "baseline"
+    _stands_under_plates = False
     is_linear = True
     ignores_unseen = False
     _n_terms = TERMS
@@ -99,14 +102,7 @@ class SelfExciting(PointProcess):
         super().__init__()
 
     def check(self, records: Records) -> None:
-        if not isinstance(records[0], Events):
-            raise ValueError(f"A self-exciting model describes Events; got {records[0]!r}.")
-        if records[0]._n_channels != self.n_channels:
-            raise ValueError(
-                f"This self-exciting model has {self.n_channels} channel(s), but the data have "
-                f"{records[0]._n_channels}. Use events.channel(name) for one, or events.pooled() for all."
-            )
-
+        super().check(records)
         self.baseline.check(records)
 
     def _law_to(self, longest_lag: Any) -> PowerLaw:
@@ -259,9 +255,9 @@ class SelfExciting(PointProcess):
         logs = sum(jnp.sum(n * jnp.log(jnp.where(n > 1e-200, u, 1.0))) for n, u in zip(counts, factors, strict=True))
         return logs + sum(jax.tree.leaves(jax.tree.map(jnp.vdot, slopes, linear))) - integral
 
-    def needed_resolution(self, records: Records) -> Resolution | None:
+    def _needed_resolution(self, records: Records) -> Resolution | None:
         """Each halving doubles the terms of a power law."""
-        needed = self.baseline.needed_resolution(records)
+        needed = self.baseline._needed_resolution(records)
         if self.power_law is None:
             return needed
         n_terms = self._law_to(longest_lag(records)).needed_terms()
@@ -269,21 +265,8 @@ class SelfExciting(PointProcess):
             return needed
         return Resolution(halvings=int(np.ceil(np.log2(n_terms / TERMS)))) | (needed or Resolution())
 
-    def narrow_resolution(self, records: Records) -> Resolution | None:
-        return self.baseline.narrow_resolution(records)
-
-    def uncovered(self, boxes: np.ndarray) -> np.ndarray:
-        return self.baseline.uncovered(boxes)
-
-    def member(self, index: Any, records: Records) -> Self:
-        raise ValueError(
-            f"{type(self).__name__} cannot stand under a plate. Observe each record at a site of its own, or give all "
-            "the records to one site if they share the parameters."
-        )
-
-    def at_resolution(self, resolution: Resolution) -> Self:
-        finer = copy.copy(self)
-        finer.baseline = self.baseline.at_resolution(resolution)
+    def _at_resolution(self, resolution: Resolution) -> Self:
+        finer = super()._at_resolution(resolution)
         if self.power_law is not None:
             finer._n_terms = TERMS * 2**resolution.halvings
         return finer
@@ -311,17 +294,17 @@ class SelfExciting(PointProcess):
         own, start = pad(np.delete(np.arange(sizes.sum()), starts)), pad(np.repeat(starts, sizes - 1))
         return self.baseline.compensators(records, at) + totals[own] - totals[start]
 
-    def footprint(self, records: Records) -> int:
+    def _memory_cost(self, records: Records) -> int:
         width = self.kernel.weights.shape[1] * len(self.ratio)
         if any(map(self.follows, records)):
             width += 2 * (min(self.kernel.weights.shape[1], 12) * self.n_channels) ** 2
         n_steps = total_count(records) + 6 * sum(len(record._unwatched) for record in records)
-        return self.baseline.footprint(records) + 2 * padded_size(n_steps) * width
+        return self.baseline._memory_cost(records) + 2 * padded_size(n_steps) * width
 
     # With concrete parameters.
 
     @property
-    def excitation(self) -> Self:
+    def _excitation(self) -> Self:
         return self
 
     def filters(self) -> Filters:
@@ -343,7 +326,7 @@ class SelfExciting(PointProcess):
 
     def mean_baseline(self, records: Records) -> np.ndarray:
         ends = [np.array(record.window[1:]) for record in records]
-        totals = np.asarray(self.baseline.observed_compensators(records, ends))[: len(ends)].sum(axis=0)
+        totals = np.asarray(self.baseline._observed_compensators(records, ends))[: len(ends)].sum(axis=0)
         return totals / total_exposure(records)
 
     def offspring_of_unseen(self, records: Records) -> float:
@@ -361,18 +344,18 @@ class SelfExciting(PointProcess):
 
     def draw(self, like: Any, rng: np.random.Generator, cap: int, history: Any = None) -> Any:
         past = like._given(history)
-        background = founders_of(self, like, history, rng, cap)
+        background = immigrants_of(self, like, history, rng, cap)
         marks = self._marks_to_draw(rng)
 
         def sizes(codes: np.ndarray) -> np.ndarray:
             return np.ones(len(codes)) if marks is None else marks.draw(codes, rng)
 
         observed = background._stretches if background._has_gaps else None
-        founders = Sources(background.times, background._codes, sizes(background._codes), like.window, observed)
+        immigrants = Sources(background.times, background._codes, sizes(background._codes), like.window, observed)
         earlier = None if past is None else self.sources(past)
         start = like.window[0] if earlier is None else earlier.times.min(initial=like.window[0])
         filters = self._reaching(like.window[1] - start).filters()
-        found = simulate_generations(filters, founders, earlier, sizes, rng, cap)
+        found = simulate_generations(filters, immigrants, earlier, sizes, rng, cap)
         record = background._like(found.times, found.codes)
         if marks is not None:
             record = record._replace(_marks={marks.name: marks.values(found.sizes)})
@@ -406,7 +389,7 @@ class SelfExciting(PointProcess):
             baseline = np.asarray(self.baseline.intensities((like,), [times]))[: len(times), 0]
             filters = self._reaching(like.window[1] - start).filters()
             cascade = replace(cascade, blindness=Blindness.of(blind_time, filters, times, baseline))
-        return _as_watched(cascade.simulated(founders_of(self, like, history, rng, cap), given, rng, cap), like)
+        return _as_watched(cascade.simulated(immigrants_of(self, like, history, rng, cap), given, rng, cap), like)
 
     def background_shares(self, record: Any) -> np.ndarray:
         base, rate = self._at_events(record)

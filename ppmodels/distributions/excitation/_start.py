@@ -18,7 +18,7 @@ from ppmodels.distributions.excitation._exponential import distinct, excitation_
 _GRID = 16
 _MAX_EVENTS = 16384
 _STRETCHES = 4
-# Peaks further than this below the best, in log-likelihood, are not worth climbing.
+# Peaks further than this below the best, in log-likelihood, are not worth maximising.
 _MARGIN = 8.0
 
 

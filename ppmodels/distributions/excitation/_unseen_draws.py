@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 import jax
 import numpy as np
 
+from ppmodels._core.limits import poisson_counts
 from ppmodels.data import Events
-from ppmodels.distributions._cap import poisson_counts
 from ppmodels.distributions._gaps import scored_sides, unwatched
 from ppmodels.distributions.excitation._components import Lagged
 from ppmodels.distributions.excitation._stages import Delays, exponential_passage
@@ -22,7 +22,7 @@ _GENERATIONS = 30
 _LAGS = np.append(0, np.geomspace(1e-9, 1, 200))
 
 
-def founders_of(
+def immigrants_of(
     process: "SelfExciting", like: Events, history: Events | None, rng: np.random.Generator, cap: int
 ) -> Events:
     """The events that have no simulated or known parent, on a record that is watched in its gaps too.

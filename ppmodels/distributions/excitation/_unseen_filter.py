@@ -20,7 +20,7 @@ _DOUBLINGS = 5
 # A process that explodes in a gap is held at so many events a panel, so that its likelihood stays finite.
 _MOST_EVENTS = 1e12
 _TINY = 1e-60
-# Steps are cut into lanes that advance together. The filter forgets, so a lane's end hardly depends on its start.
+# Steps are cut into chunks that advance together. The filter forgets, so a chunk's end hardly depends on its start.
 _MOST_LANES = 32
 _SHORTEST_LANE = 64
 
@@ -149,28 +149,28 @@ def filtered(weights: Any, amplitudes: Any, steps: Steps, passage: Passage, seen
         covariance += _outer(gain, 2 * shift / excited - gain)
         return (last + gain, covariance), Filtered(first[0], first[1], last, masses * ~step.is_blind)
 
-    return _in_lanes(advance, jnp.zeros(weights.shape[1:], seen.dtype), (steps, passage, seen, families))
+    return _in_chunks(advance, jnp.zeros(weights.shape[1:], seen.dtype), (steps, passage, seen, families))
 
 
-def _in_lanes(advance: Any, empty: Any, rows: Any) -> Filtered:
-    """Run every lane from an empty state, chain the lanes' ends by their decay, and run them again."""
+def _in_chunks(advance: Any, empty: Any, rows: Any) -> Filtered:
+    """Run every chunk from an empty state, chain the chunks' ends by their decay, and run them again."""
     steps, passage = rows[:2]
     n = min(_MOST_LANES, len(steps.lengths) // _SHORTEST_LANE)
     blank = empty, _outer(empty, empty)
     if n <= 2:
         return jax.lax.scan(advance, blank, rows)[1]
-    lanes = jax.tree.map(lambda each: each.reshape(n, -1, *each.shape[1:]).swapaxes(0, 1), rows)
-    # A chain of delays has a finite reach, so nothing passes through a whole lane.
+    chunks = jax.tree.map(lambda each: each.reshape(n, -1, *each.shape[1:]).swapaxes(0, 1), rows)
+    # A chain of delays has a finite reach, so nothing passes through a whole chunk.
     decays = jnp.zeros((n, len(empty)))
     if passage.decay.ndim == 2:
-        decays = jnp.exp(jnp.sum(jnp.log(lanes[1].decay + _TINY), axis=0)) * ~lanes[0].is_first.any(axis=0)[:, None]
+        decays = jnp.exp(jnp.sum(jnp.log(chunks[1].decay + _TINY), axis=0)) * ~chunks[0].is_first.any(axis=0)[:, None]
 
-    def across(state: Any, lane: Any) -> Any:
-        decay, (mean, covariance) = lane
+    def across(state: Any, chunk: Any) -> Any:
+        decay, (mean, covariance) = chunk
         return (mean + decay[:, None] * state[0], covariance + _outer(*[decay[:, None]] * 2) * state[1]), state
 
     def run(starts: Any, _: Any) -> Any:
-        ends, found = jax.lax.scan(jax.vmap(advance), starts, lanes)
+        ends, found = jax.lax.scan(jax.vmap(advance), starts, chunks)
         return jax.lax.scan(across, blank, (decays, ends))[1], found
 
     starts = jax.tree.map(lambda each: jnp.broadcast_to(each, (n, *each.shape)), blank)

@@ -4,11 +4,12 @@ from typing import Any, Self
 
 import numpy as np
 
+from ppmodels._core.precision import array_module
 from ppmodels.data._replicates import Records
 from ppmodels.distributions._plate import entry_of
 from ppmodels.distributions.excitation._kernels import exponential_kernel
 from ppmodels.distributions.excitation._magnitudes import Magnitudes, Steps
-from ppmodels.distributions.excitation._power_law import PowerLaw, array_module
+from ppmodels.distributions.excitation._power_law import PowerLaw
 from ppmodels.distributions.excitation._self_exciting import SelfExciting
 from ppmodels.distributions.poisson._process import PoissonProcess
 
@@ -46,10 +47,10 @@ class MultivariateHawkesProcess(SelfExciting):
             raise ValueError("Parameters with an axis for the records need a numpyro.plate over the records.")
         super().check(records)
 
-    def member(self, index: Any, records: Records) -> Self:
+    def _member(self, index: Any, records: Records) -> Self:
         baseline, ratio, decay = self._given
         if isinstance(baseline, PoissonProcess):
-            return super().member(index, records)
+            return super()._member(index, records)
         size = len(records)
         own = entry_of(baseline, index, size, 1), entry_of(ratio, index, size, 2), entry_of(decay, index, size, 1)
         return type(self)(*own)

@@ -6,8 +6,8 @@ from typing import Any, NoReturn
 import numpy as np
 
 from ppmodels._core.errors import check_choice, check_integer
+from ppmodels._core.limits import check_cap
 from ppmodels.data._replicates import Records
-from ppmodels.distributions._cap import check_cap
 from ppmodels.distributions._interacting import InteractingProcess
 from ppmodels.distributions._trend import Trend, covariate_table
 from ppmodels.distributions.gibbs._interaction import COUNTED, Interaction

@@ -2,20 +2,17 @@
 
 import functools
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from ppmodels.data import Counts, Signal
 from ppmodels.distributions.excitation._components import lagged_sums
 from ppmodels.distributions.excitation._exposure import Sources
+from ppmodels.distributions.glm._covariates import Covariates, Input, NoInputs
 from ppmodels.domains._averages import Averages, over_bins
 from ppmodels.domains._quadrature import Rule, gauss, nodes_in, panel_breaks, refine
 from ppmodels.domains._stretches import is_within
-
-if TYPE_CHECKING:
-    from ppmodels.terms._functions import Covariates
-    from ppmodels.terms._inputs import Input, Inputs
 
 _MOST_REMEMBERED = 10_000_000
 ORDER = 3
@@ -44,8 +41,8 @@ class HistoryDesign:
     basis: Any
     history: str | None
     n_channels: int
-    inputs: "Inputs"
-    linear: "Covariates"
+    inputs: NoInputs
+    linear: Covariates
     step: float
     may_widen: bool = False
     halvings: int = 0
@@ -104,7 +101,7 @@ class HistoryDesign:
     def is_stepped(self, record: Counts) -> bool:
         """Whether the features are constant between the ``breaks_in_bins``."""
         has_finer = any(_is_finer(each, record) for each in self.inputs.of(record))
-        return self.linear.for_record(record).is_stepped and (self._is_boxcar or not has_finer)
+        return self.linear.for_record(record)._is_stepped and (self._is_boxcar or not has_finer)
 
     @property
     def _is_boxcar(self) -> bool:
@@ -166,7 +163,7 @@ def at_centres(record: Any, at: np.ndarray) -> np.ndarray:
     return np.where((at < record.window[0]) | (at > record.window[1]), at, centres)
 
 
-def _is_finer(given: "Input", record: Any) -> bool:
+def _is_finer(given: Input, record: Any) -> bool:
     """Whether an input is known more finely than a record's bins, if it has any."""
     return not isinstance(record, Counts) or given.step < 0.99 * np.min(record.bin_width)
 
@@ -187,7 +184,7 @@ def _filtered_inputs(basis: Any, sources: tuple[Sources, ...], at: tuple[bytes, 
 
 
 def _covariate_masses(
-    linear: "Covariates", stretches: np.ndarray, left: np.ndarray, right: np.ndarray, rule: Rule
+    linear: Covariates, stretches: np.ndarray, left: np.ndarray, right: np.ndarray, rule: Rule
 ) -> np.ndarray:
     """The integral of each covariate over each panel, or 0 for one in a gap."""
     own = is_within(stretches, (left + right) / 2)
@@ -198,11 +195,11 @@ def _covariate_masses(
 
 
 @functools.lru_cache(maxsize=16)
-def _covariate_cuts(linear: "Covariates", window: tuple[float, float], observed: bytes) -> np.ndarray:
+def _covariate_cuts(linear: Covariates, window: tuple[float, float], observed: bytes) -> np.ndarray:
     """Panels on which the covariates integrate to a millionth. Between its samples, a signal does so exactly."""
     stretches = np.frombuffer(observed).reshape(-1, 2)
     cuts = panel_breaks(window, linear.breaks(window), stretches.ravel())
-    if all(isinstance(each, Signal) for each in linear.functions.values()):
+    if all(isinstance(each.given, Signal) for each in linear.variables):
         return cuts
     masses = functools.partial(_covariate_masses, linear, stretches)
     totals = np.abs(masses(cuts[:-1], cuts[1:], gauss())).sum(axis=0)

@@ -1,6 +1,5 @@
 """The point-process generalised linear model."""
 
-import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NoReturn, Self
@@ -10,17 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from ppmodels._core.errors import ExplosionError
+from ppmodels._core.limits import check_cap
 from ppmodels._core.padding import pad, padded_size
 from ppmodels.data import Counts, Events
 from ppmodels.data._blocks import Blocks
 from ppmodels.data._replicates import Records, total_exposure
 from ppmodels.distributions._abilities import Filters
-from ppmodels.distributions._cap import check_cap
 from ppmodels.distributions._packed import Packed, Resolution, check_is_close
 from ppmodels.distributions._process import PointProcess
 from ppmodels.distributions._traits import Traits
 from ppmodels.distributions.excitation._components import Lagged, lagged_sums
-from ppmodels.distributions.glm._accuracy import probe_of, quadrature_error, tolerance
 from ppmodels.distributions.glm._design import ORDER, HistoryDesign, at_centres, with_step
 from ppmodels.distributions.glm._integral import (
     averages_in,
@@ -28,7 +26,10 @@ from ppmodels.distributions.glm._integral import (
     gain,
     integral_of_gain,
     n_nodes_in,
+    probe_of,
+    quadrature_error,
     tiles_of,
+    tolerance,
 )
 from ppmodels.distributions.poisson._counted import bin_means, settled_halvings
 from ppmodels.domains._averages import Averages
@@ -64,6 +65,7 @@ class HistoryProcess(PointProcess):
     """With ``x = features @ coefficients``, the rate is ``baseline + x``, ``baseline * exp(x)``, or
     ``baseline * log2(1 + exp(x))``. The parameters have a row for each of ``targets``."""
 
+    _stands_under_plates = False
     magnitudes = None
 
     def __init__(self, design: Any, link: str, binary: bool, baseline: Any, coefficients: Any, targets: Any) -> None:
@@ -79,13 +81,7 @@ class HistoryProcess(PointProcess):
         super().__init__()
 
     def check(self, records: Records) -> None:
-        if not isinstance(records[0], Events | Counts):
-            raise ValueError(f"A GLM describes Events or Counts; got {records[0]!r}.")
-        if records[0]._n_channels != self.n_channels:
-            raise ValueError(
-                f"This GLM has {self.n_channels} channel(s), but the data have {records[0]._n_channels}. "
-                "Use events.channel(name) for one, or events.pooled() for all."
-            )
+        super().check(records)
         for record in records:
             self.design.check_covers(record)
             if isinstance(record, Counts):
@@ -95,17 +91,13 @@ class HistoryProcess(PointProcess):
         ):
             raise ValueError("family='bernoulli' needs Counts of 0 or 1. Use narrower bins, or family='poisson'.")
 
-    def member(self, index: Any, records: Records) -> Self:
-        raise ValueError("A GLM cannot stand under a plate. Observe each record at a site of its own.")
-
-    def at_resolution(self, resolution: Resolution) -> Self:
-        finer = copy.copy(self)
-        step = self.design.step / 2.0 ** (resolution.halvings - self.resolution.halvings)
+    def _at_resolution(self, resolution: Resolution) -> Self:
+        finer = super()._at_resolution(resolution)
+        step = self.design.step / 2.0 ** (resolution.halvings - self._resolution.halvings)
         finer.design = with_step(self.design, step, self.design.may_widen and resolution.may_widen, resolution.halvings)
-        finer.resolution = resolution
         return finer
 
-    def needed_resolution(self, records: Records) -> Resolution | None:
+    def _needed_resolution(self, records: Records) -> Resolution | None:
         """Halve the step until every target's integral is accurate."""
         if isinstance(records[0], Counts):
             return self._needed_in_bins(records)
@@ -113,10 +105,10 @@ class HistoryProcess(PointProcess):
             return None
         counts = np.sum([record._totals() for record in records], axis=0)
         rows = zip(self.targets, np.asarray(self.baseline), np.asarray(self.coefficients), strict=True)
-        halvings = self.resolution.halvings
+        halvings = self._resolution.halvings
         for target, baseline, coefficients in rows:
             while True:
-                design = self.at_resolution(Resolution(halvings=halvings)).design
+                design = self._at_resolution(Resolution(halvings=halvings)).design
                 probe = probe_of(design, records, design.view(target))
                 error = quadrature_error(probe, self.link, baseline, coefficients)
                 if not np.isfinite(error) or error <= tolerance(counts[target]):
@@ -125,7 +117,7 @@ class HistoryProcess(PointProcess):
                     check_is_close(error, counts[target], "the GLM's rate", "Use a smoother basis, or bin the events")
                     break
                 halvings += 1
-        return Resolution(halvings=halvings) if halvings > self.resolution.halvings else None
+        return Resolution(halvings=halvings) if halvings > self._resolution.halvings else None
 
     def _needed_in_bins(self, records: Records) -> Resolution | None:
         if all(map(self.design.is_stepped, records)):
@@ -136,14 +128,14 @@ class HistoryProcess(PointProcess):
         exposure = [each.exposure[each.mask.any(axis=1)][own] for each, own in zip(records, chosen, strict=True)]
 
         def expected(halvings: int) -> np.ndarray:
-            rules = averages_in(self.at_resolution(Resolution(halvings=halvings)).design, records)
+            rules = averages_in(self._at_resolution(Resolution(halvings=halvings)).design, records)
             parts = [rule.of(np.isin(np.arange(rule.n_bins), own)) for rule, own in zip(rules, chosen, strict=True)]
             means = np.asarray(self._mean_rates(records, parts))[: sum(map(len, chosen))]
             return np.concatenate(exposure)[:, list(self.targets)] * means / share
 
         tolerance = _TOLERANCE_IN_BINS * np.sqrt(len(self.targets))
-        halvings = settled_halvings(expected, self.resolution.halvings, tolerance)
-        return Resolution(halvings=halvings) if halvings > self.resolution.halvings else None
+        halvings = settled_halvings(expected, self._resolution.halvings, tolerance)
+        return Resolution(halvings=halvings) if halvings > self._resolution.halvings else None
 
     def _rates(self, baseline: Any, x: Any) -> jax.Array:
         if self.link == "identity":
@@ -270,7 +262,7 @@ class HistoryProcess(PointProcess):
     def intensities(self, records: Records, at: Sequence[np.ndarray]) -> jax.Array:
         return self._rates(self.baseline, self._predictors(records, at))
 
-    def bin_intensities(self, records: Records) -> jax.Array:
+    def _bin_intensities(self, records: Records) -> jax.Array:
         return self._mean_rates(records, averages_in(self.design, records))
 
     def _mean_rates(self, records: Records, rules: list[Averages]) -> jax.Array:
@@ -294,10 +286,10 @@ class HistoryProcess(PointProcess):
         ended = np.concatenate([np.searchsorted(own[1], times, "right") for own, times in zip(panels, at, strict=True)])
         return totals[pad(ORDER * (firsts + ended))] - totals[pad(ORDER * firsts)]
 
-    def block_log_probs(self, records: Records, blocks: Blocks) -> jax.Array:
+    def _block_log_probs(self, records: Records, blocks: Blocks) -> jax.Array:
         if not isinstance(records[0], Counts):
-            return super().block_log_probs(records, blocks)
-        rates = self.bin_intensities(records)
+            return super()._block_log_probs(records, blocks)
+        rates = self._bin_intensities(records)
         is_seen = np.concatenate([record.mask.any(axis=1) for record in records])
         counts = pad(np.concatenate([record.counts for record in records])[is_seen])
         exposure = pad(np.concatenate([record.exposure for record in records])[is_seen])
@@ -305,7 +297,7 @@ class HistoryProcess(PointProcess):
         terms = jnp.sum(logs - exposure * rates, axis=1)
         return jax.ops.segment_sum(terms, pad(blocks.indices(records)[is_seen]), padded_size(blocks.size, 128))
 
-    def footprint(self, records: Records) -> int:
+    def _memory_cost(self, records: Records) -> int:
         # The features are built again for each chunk of draws, so chunks are let be large.
         if isinstance(records[0], Counts):
             rows = sum(len(rule.bins) for rule in averages_in(self.design, records))
@@ -316,7 +308,7 @@ class HistoryProcess(PointProcess):
     # With concrete parameters.
 
     @property
-    def excitation(self) -> Self:
+    def _excitation(self) -> Self:
         return self
 
     def filters(self) -> Filters:

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from ppmodels._core.errors import check_choice
-from ppmodels.distributions._no_covariates import NO_COVARIATES, NO_INPUTS
-from ppmodels.distributions.excitation._power_law import array_module
+from ppmodels._core.precision import array_module
+from ppmodels.distributions.glm._covariates import NO_COVARIATES, NO_INPUTS
 from ppmodels.distributions.glm._design import HistoryDesign, check_lag_basis, default_step
 from ppmodels.distributions.glm._process import LINKS, HistoryProcess
 

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import softmax
 
+from ppmodels._core.limits import poisson_counts
 from ppmodels._core.padding import pad, padded_size
 from ppmodels.data import Counts
 from ppmodels.data._blocks import Blocks
 from ppmodels.data._replicates import Records
-from ppmodels.distributions._cap import poisson_counts
 from ppmodels.distributions._traits import Traits
 from ppmodels.distributions.hidden_markov._chain import Switching, draw_index, safe_log
 from ppmodels.distributions.hidden_markov._passes import (
@@ -76,7 +76,7 @@ class HiddenMarkovProcess(Switching):
         weights = jnp.concatenate([statistics.firsts, statistics.pairs.ravel(), statistics.counts.ravel()])
         return weights @ self._logs - jnp.sum(statistics.exposure * self.rates)
 
-    def block_log_probs(self, records: Records, blocks: Blocks) -> jax.Array:
+    def _block_log_probs(self, records: Records, blocks: Blocks) -> jax.Array:
         terms = one_step_ahead(self._logs, self.pack(records))[0]
         return jax.ops.segment_sum(terms, pad(1 + blocks.indices(records)), padded_size(blocks.size, 128) + 1)[1:]
 
@@ -90,7 +90,7 @@ class HiddenMarkovProcess(Switching):
         earlier = jnp.cumsum(chances, axis=0) - chances
         return (earlier[rows] - earlier[firsts] + shares[:, None] * chances[rows]) @ self.rates * records[0].bin_width
 
-    def footprint(self, records: Records) -> int:
+    def _memory_cost(self, records: Records) -> int:
         return padded_size(sum(map(len, records))) * self.n_states * (self.n_states + self.n_channels) // 2
 
     def draw(self, like: Counts, rng: np.random.Generator, cap: int, history: Any = None) -> Counts:

@@ -9,11 +9,11 @@ import numpy as np
 from jax.scipy.special import logsumexp
 from scipy.special import softmax
 
+from ppmodels._core.limits import check_cap, poisson_counts
 from ppmodels._core.padding import pad, padded_size
 from ppmodels.data import Events
 from ppmodels.data._blocks import Blocks
 from ppmodels.data._replicates import Records, total_count
-from ppmodels.distributions._cap import check_cap, poisson_counts
 from ppmodels.distributions.hidden_markov._chain import Switching, draw_index, safe_log
 from ppmodels.distributions.hidden_markov._exponentials import Lengths, log_exponentials
 from ppmodels.distributions.hidden_markov._steps import Natural, Steps, forward, log_likelihood, smoothed
@@ -77,7 +77,7 @@ class MarkovModulatedProcess(Switching):
         firsts = np.repeat(np.flatnonzero(steps.is_first), list(map(len, at)))
         return totals[pad(rows)] - totals[pad(firsts)]
 
-    def block_log_probs(self, records: Records, blocks: Blocks) -> jax.Array:
+    def _block_log_probs(self, records: Records, blocks: Blocks) -> jax.Array:
         steps, rows = Steps.of(records, list(blocks.edges))
         _, waits, events = forward(self._natural, steps)
         is_event = (steps.channel >= 0) & steps.is_scored
@@ -88,7 +88,7 @@ class MarkovModulatedProcess(Switching):
         rows = rows.reshape(blocks.edges.shape)
         return sums + totals[pad(rows[:, 1:].ravel(), 128)] - totals[pad(rows[:, :-1].ravel(), 128)]
 
-    def footprint(self, records: Records) -> int:
+    def _memory_cost(self, records: Records) -> int:
         return (padded_size(total_count(records) + 3 * len(records)) + 1024) * 2 * self.n_states**3
 
     def memory_within(self, step: float) -> float:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import numpyro.distributions as dist
 
-from ppmodels.data._clock import to_floats
+from ppmodels.data.core._clock import to_floats
 from ppmodels.distributions.hidden_markov._start import Guess, matching
 
 # The axes of each parameter that run over the states, from its end.

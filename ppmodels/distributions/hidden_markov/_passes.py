@@ -9,8 +9,7 @@ import numpy as np
 
 from ppmodels._core.padding import pad
 from ppmodels.data._replicates import Records
-from ppmodels.distributions._callbacks import as_words, called_back, from_words
-from ppmodels.distributions._fused import with_derivatives
+from ppmodels.distributions._callbacks import as_words, called_back, from_words, with_derivatives
 from ppmodels.distributions._packed import Packed
 
 

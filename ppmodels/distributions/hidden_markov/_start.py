@@ -53,9 +53,9 @@ def best_guesses(
     for binned in _binnings(records):
         search = _Search(binned, n_states, is_one_way, fixed)
         sample = _sample(search.bins, is_one_way)
-        tried = [search.climbed(search.random_guess(sample, rng), sample, _SHORT_RUN) for _ in range(restarts)]
+        tried = [search.maximised(search.random_guess(sample, rng), sample, _SHORT_RUN) for _ in range(restarts)]
         finalists = _distinct(tried, np.inf if sample is search.bins else 20 * _RIVAL)[:_FINALISTS]
-        found += _distinct([search.climbed(each, search.bins, _LONG_RUN) for each in finalists], _RIVAL)[:2]
+        found += _distinct([search.maximised(each, search.bins, _LONG_RUN) for each in finalists], _RIVAL)[:2]
     if is_one_way or fixed:
         return found
     first = found[0].in_order(np.argsort(found[0].rates.sum(axis=1)))
@@ -129,7 +129,7 @@ class _Search:
         initial = np.eye(self.n_states)[0] if self.is_one_way else firsts / firsts.sum()
         return replace(Guess(initial, pairs / pairs.sum(axis=1, keepdims=True), rates, self.width, value), **self.fixed)
 
-    def climbed(self, guess: Guess, bins: Bins, most: int) -> Guess:
+    def maximised(self, guess: Guess, bins: Bins, most: int) -> Guess:
         """A little prior weight keeps every chance and every rate off zero."""
         guess = replace(guess, value=-np.inf)
         for _ in range(most):

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ppmodels.data._candidates import Candidates
-from ppmodels.data._ticks import coarseness
+from ppmodels.data.core._ticks import coarseness
 from ppmodels.distributions._process import PointProcess
 from ppmodels.distributions.excitation._self_exciting import SelfExciting
 from ppmodels.distributions.inexact import _excited, _in_blocks, _rates, _renewed
@@ -24,7 +24,7 @@ def blur(process: Any, candidates: Candidates) -> float:
     if candidates.step:
         known = process.memory_within(candidates.step)
         in_time = coarseness(candidates.records, candidates.step) if known is None else known
-    linear = process.excitation
+    linear = process._excitation
     if not isinstance(linear, SelfExciting):
         return in_time
     return max(in_time, _rates.blur(linear.baseline, candidates), _excited.share_in_cells(linear, candidates))
@@ -37,7 +37,7 @@ def rechosen(process: Any, candidates: Candidates, chosen: np.ndarray, rng: np.r
         return chosen
     if not process.traits.has_memory:
         return _rates.chosen_by(_rates.rates_at(process, candidates), rng)
-    if isinstance(linear := process.excitation, SelfExciting):
+    if isinstance(linear := process._excitation, SelfExciting):
         return _excited.rechosen(linear, candidates, chosen, rng)
     if isinstance(process, RenewalProcess):
         return _renewed.rechosen(process, candidates, chosen, rng)
@@ -59,7 +59,7 @@ def is_costly(process: Any) -> bool:
     process = _of_events(process)
     if process is None or not process.traits.has_memory:
         return False
-    return not isinstance(process.excitation, SelfExciting) and not isinstance(process, RenewalProcess)
+    return not isinstance(process._excitation, SelfExciting) and not isinstance(process, RenewalProcess)
 
 
 def _of_events(process: Any) -> PointProcess | None:

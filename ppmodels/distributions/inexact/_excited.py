@@ -14,7 +14,7 @@ from ppmodels.distributions._abilities import Filters
 from ppmodels.distributions.excitation._self_exciting import SelfExciting, longest_lag
 from ppmodels.distributions.inexact._rates import rates_at
 from ppmodels.distributions.space_time._process import LocatedExcitation
-from ppmodels.distributions.space_time._shape import Shape
+from ppmodels.distributions.triggering._shape import Shape
 from ppmodels.domains._network import runs_of
 from ppmodels.domains._stretches import stretch_of
 

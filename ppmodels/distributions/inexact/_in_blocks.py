@@ -26,7 +26,7 @@ def rechosen(process: PointProcess, candidates: Candidates, chosen: np.ndarray, 
         """From each tick that has events up to the next."""
         moved = candidates.records_at(chosen)
         rates = np.asarray(process.intensities(moved, candidates.as_places(candidates.rows_at(chosen))))
-        masses = np.asarray(process.observed_compensators(moved, cuts))[: len(is_start)].sum(axis=1)
+        masses = np.asarray(process._observed_compensators(moved, cuts))[: len(is_start)].sum(axis=1)
         with np.errstate(divide="ignore"):
             logs = np.log(rates[np.arange(len(chosen)), candidates.codes])
         return np.bincount(tick, logs) - np.diff(masses)[is_start[:-1]]

@@ -99,7 +99,7 @@ def _on_its_clock(process: RenewalProcess, candidates: Candidates, edges: np.nda
     records, times = candidates.records, candidates.rows[..., 0]
     if process._speed is None:
         return times, edges, np.zeros(times.shape)
-    poisson = PoissonProcess(process._speed).at_resolution(process.resolution)
+    poisson = PoissonProcess(process._speed)._at_resolution(process._resolution)
     speeds = np.broadcast_to(rates_at(poisson, candidates), times.shape)
     at = [own.ravel() for own in candidates.apart(np.column_stack([times[:, 0], edges]))]
     totals = np.asarray(poisson.compensators(records, at))[: 3 * len(times)].reshape(len(times), 3, -1)

@@ -1,9 +1,8 @@
 """Events from some process, each with a mark that is independent of the others given its place."""
 
-import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NoReturn, Self
+from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +12,10 @@ from ppmodels._core.errors import check_choice
 from ppmodels._core.padding import pad, padded_size
 from ppmodels.data import Events, Pattern
 from ppmodels.data._blocks import Blocks
-from ppmodels.data._clock import to_floats
 from ppmodels.data._replicates import Records, total_count
+from ppmodels.data.core._clock import to_floats
 from ppmodels.distributions._abilities import SelfExcitation
-from ppmodels.distributions._packed import Packed, Resolution
+from ppmodels.distributions._packed import Packed
 from ppmodels.distributions._process import PointProcess
 from ppmodels.distributions._traits import Traits
 from ppmodels.distributions.marked._families import FAMILIES
@@ -93,6 +92,9 @@ class MarkedProcess(PointProcess):
         levels: Of a binary mark. The predictor is the log odds of the second.
     """
 
+    _inner = "ground"
+    _stands_under_plates = False
+
     def __init__(
         self, ground: PointProcess | None, name: str, family: str, predictor: Rate, extra: Any, levels: Levels | None
     ) -> None:
@@ -113,9 +115,6 @@ class MarkedProcess(PointProcess):
         super().check(records)
         if self.ground is not None:
             self.ground.check(records)
-
-    def member(self, index: Any, records: Records) -> Self:
-        raise ValueError("A marked model cannot stand under a plate. Observe each record at a site of its own.")
 
     # The marks.
 
@@ -158,12 +157,12 @@ class MarkedProcess(PointProcess):
         marks = self._log_densities(packed).sum()
         return marks if self.ground is None else marks + self.ground.packed_log_prob(packed.ground)
 
-    def block_log_probs(self, records: Records, blocks: Blocks) -> Any:
+    def _block_log_probs(self, records: Records, blocks: Blocks) -> Any:
         size = padded_size(blocks.size, 128)
         marks = jax.ops.segment_sum(
             self._log_densities(self._rows(records)), pad(blocks.indices(records) + 1) - 1, size
         )
-        return marks if self.ground is None else marks + self.ground.block_log_probs(records, blocks)
+        return marks if self.ground is None else marks + self.ground._block_log_probs(records, blocks)
 
     def draw(self, like: Any, rng: np.random.Generator, cap: int, history: Any = None, **options: Any) -> Any:
         if self.ground is None and history is not None:
@@ -177,9 +176,9 @@ class MarkedProcess(PointProcess):
             marks = np.array(self.levels)[marks.astype(int)]
         return made._replace(_marks={**made._marks, self.name: marks})
 
-    def footprint(self, records: Records) -> int:
+    def _memory_cost(self, records: Records) -> int:
         own = 8 * padded_size(total_count(records))
-        return own if self.ground is None else own + self.ground.footprint(records)
+        return own if self.ground is None else own + self.ground._memory_cost(records)
 
     # The events alone.
 
@@ -192,23 +191,9 @@ class MarkedProcess(PointProcess):
     def compensators(self, records: Records, at: Sequence[np.ndarray]) -> Any:
         return self._refuse() if self.ground is None else self.ground.compensators(records, at)
 
-    def integrals(self, records: Records) -> Any:
-        return self._refuse() if self.ground is None else self.ground.integrals(records)
-
-    def at_resolution(self, resolution: Resolution) -> Self:
-        finer = copy.copy(self)
-        finer.ground = None if self.ground is None else self.ground.at_resolution(resolution)
-        return finer
-
-    def needed_resolution(self, records: Records) -> Resolution | None:
-        return None if self.ground is None else self.ground.needed_resolution(records)
-
-    def narrow_resolution(self, records: Records) -> Resolution | None:
-        return None if self.ground is None else self.ground.narrow_resolution(records)
-
-    def uncovered(self, boxes: np.ndarray) -> np.ndarray:
-        return super().uncovered(boxes) if self.ground is None else self.ground.uncovered(boxes)
+    def _integrals(self, records: Records) -> Any:
+        return self._refuse() if self.ground is None else self.ground._integrals(records)
 
     @property
-    def excitation(self) -> SelfExcitation | None:
-        return None if self.ground is None else self.ground.excitation
+    def _excitation(self) -> SelfExcitation | None:
+        return None if self.ground is None else self.ground._excitation

@@ -12,6 +12,7 @@ import numpy as np
 
 from ppmodels._core.padding import pad, padded_size
 from ppmodels.data._blocks import Blocks
+from ppmodels.data._replicates import Records, sizes_of
 from ppmodels.distributions._packed import Resolution
 from ppmodels.distributions.poisson._counted import joined_means
 from ppmodels.distributions.poisson._rates import Rate
@@ -43,7 +44,7 @@ class Apart:
 
     def table(self) -> Table:
         tables = [setting.table() for setting in self.settings]
-        *columns, pools = zip(*tables, strict=True)
+        *columns, pools, _ = zip(*tables, strict=True)
         features, exposure, observed, counts = map(np.concatenate, columns)
         return Table(features, exposure, observed, counts, Pools.joined(pools, [len(each.exposure) for each in tables]))
 
@@ -95,3 +96,30 @@ def _joined(summaries: list[Any]) -> Any:
     rows = [[values[summary[-1].any(axis=1)] for values in summary] for summary in summaries]
     *features, counts = map(np.concatenate, zip(*rows, strict=True))
     return *(pad(each, repeat=True) for each in features), pad(counts)
+
+
+@dataclass(frozen=True)
+class Flat:
+    rate: Rate
+    records: Records
+    features: np.ndarray
+
+    def size(self) -> int:
+        return 2 * len(self.records)
+
+    def table(self) -> Table:
+        counts, exposure = sizes_of(self.records)
+        return Table(self.features, exposure, self.features, counts.astype(float))
+
+    def pack(self) -> Terms:
+        counts, exposure = sizes_of(self.records)
+        events = self.rate.summary_of(self.features, counts)
+        return Terms(events, pad(exposure, 128), pad(self.features[:, None], 128, repeat=True))
+
+    def narrow_resolution(self) -> None:
+        return None
+
+    def compensator(self, at: Sequence[np.ndarray]) -> jax.Array:
+        starts = np.repeat([record.window[0] for record in self.records], list(map(len, at)))
+        rates = self.rate.values(pad(self.rate.features_in(self.records, at), repeat=True))
+        return rates * pad(np.concatenate(at) - starts)[:, None]

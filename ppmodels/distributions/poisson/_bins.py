@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from ppmodels._core.limits import poisson_counts
 from ppmodels._core.padding import pad
 from ppmodels.data._blocks import Blocks
 from ppmodels.data._replicates import time_span
-from ppmodels.distributions._cap import poisson_counts
 from ppmodels.distributions._packed import Resolution
 from ppmodels.distributions.poisson._counted import Counted, Tally, settled_halvings, shift_between
 from ppmodels.distributions.poisson._rates import ConstantRate, FunctionRate
@@ -71,7 +71,7 @@ class InBins(Counted):
         return Terms(self.events(), pad(exposure), pad(nodes, repeat=True)).pooling(self.pools())
 
     def narrow_resolution(self) -> Resolution | None:
-        """A covariate has guides of its own. A whole intensity may be narrow at some parameters only."""
+        """A covariate has hints of its own. A whole intensity may be narrow at some parameters only."""
         if not isinstance(self.rate, FunctionRate) or not self.is_seen.any():
             return None
         in_time = InTime(self.rate, self.resolution, self.records)

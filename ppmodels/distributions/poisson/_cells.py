@@ -8,20 +8,20 @@ from typing import Any
 import jax
 import numpy as np
 
+from ppmodels._core.limits import poisson_counts
 from ppmodels._core.padding import pad
 from ppmodels.data._blocks import Blocks
 from ppmodels.data._cells import joint_grid
 from ppmodels.data._replicates import extent
-from ppmodels.distributions._cap import poisson_counts
 from ppmodels.distributions._packed import Resolution
 from ppmodels.distributions.poisson._counted import Counted, Tally, settled_halvings, shift_between
 from ppmodels.distributions.poisson._rates import ConstantRate
 from ppmodels.distributions.poisson._setting import Terms
 from ppmodels.domains._averages import Averages, grid_in_cells, over_cells, plans_in_cells
 from ppmodels.domains._grid import AxisPlan, Grid
-from ppmodels.domains._narrow import find_guide
+from ppmodels.domains._narrow import find_hint
 from ppmodels.domains._region import Region, as_region
-from ppmodels.domains._sweep import TooRough, swept_nodes
+from ppmodels.domains._sweep import Nodes, TooRough, swept_nodes
 
 _MOST_HALVINGS = 4
 _MOST_NODES_TO_CHECK = 5_000_000
@@ -53,16 +53,12 @@ class InCells(Counted):
     def _plans(self) -> tuple[AxisPlan, ...]:
         return plans_in_cells(self.cells, self.rate.plans(extent(self.records)), self.resolution.halvings)
 
-    @property
-    def _guides(self) -> tuple[Any, ...]:
-        return self.rate.guides() + self.resolution.guides
-
     @cached_property
     def _rule(self) -> tuple[Averages, Any]:
         """The means, and their nodes as a tensor grid if they are one."""
         rule: Any = self.rate.nodes(self._regions, self._plans, self.resolution.halvings)
-        if rule is None and self._guides:
-            rule = swept_nodes(self._regions, self._plans, self._guides)
+        if rule is None and self.hints():
+            rule = swept_nodes(self._regions, self._plans, self.hints())
         return over_cells(self.cells, rule or grid_in_cells(self.cells, self._plans, self._window))
 
     @property
@@ -80,6 +76,12 @@ class InCells(Counted):
 
     def block_indices(self, blocks: Blocks) -> np.ndarray:
         return np.concatenate([blocks.index(k, record._cells.grid.points) for k, record in enumerate(self.records)])
+
+    def space_rule(self) -> Grid | Nodes:
+        return self._rule[1]
+
+    def rows(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.exposure(), self.rate.row_features(self._rule[1])[:, None]
 
     def node_values(self) -> jax.Array:
         rule = self._rule[1]
@@ -105,7 +107,7 @@ class InCells(Counted):
 
     def needed_resolution(self) -> Resolution | None:
         is_smooth = any(np.isfinite(plan.scale) for plan in self._plans)
-        if self._guides or not (is_smooth or self.rate.nodes(self._regions, self._plans, 0)):
+        if self.hints() or not (is_smooth or self.rate.nodes(self._regions, self._plans, 0)):
             return None
 
         @cache
@@ -122,12 +124,12 @@ class InCells(Counted):
             used = expected(first)
             shifts = (shift_between(expected(k), expected(k + 1)) for k in (first, first + 1))
             has_jumps = all(shift > self.tolerance / 10 for shift in shifts)
-            guide = find_guide(probe, self._regions, np.zeros((0, 2)), has_jumps)
-            if guide is not None and (has_jumps or self._varies_within_cells):
-                guided = replace(self, resolution=self.resolution | Resolution(guides=(guide,)))
+            hint = find_hint(probe, self._regions, np.zeros((0, 2)), has_jumps)
+            if hint is not None and (has_jumps or self._varies_within_cells):
+                hinted = replace(self, resolution=self.resolution | Resolution(hints=(hint,)))
                 with contextlib.suppress(TooRough) if has_jumps else contextlib.nullcontext():
                     # Small jumps everywhere are too many to follow, and average out on a finer grid.
-                    return guided.resolution if shift_between(used, guided.expected()) > self.tolerance / 2 else None
+                    return hinted.resolution if shift_between(used, hinted.expected()) > self.tolerance / 2 else None
         halvings = settled_halvings(expected, first, self.tolerance, _MOST_HALVINGS)
         return replace(self.resolution, halvings=halvings) if halvings > first else None
 

@@ -5,9 +5,8 @@ A count is Poisson about its exposure times the mean of the rate over its bin. T
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -108,9 +107,6 @@ class Counted(Setting):
     def expected(self) -> np.ndarray:
         """The mean count in each row of the tally, at concrete parameters."""
         return self.concrete_means(self.averages)[self.tally.bins] * self.tally.exposure
-
-    def at_halvings(self, halvings: int) -> Any:
-        return replace(self, resolution=replace(self.resolution, halvings=halvings))
 
     @property
     def tolerance(self) -> float:

@@ -16,18 +16,15 @@ from ppmodels.data._replicates import Records, grouped
 from ppmodels.distributions._packed import Resolution
 from ppmodels.distributions._process import PointProcess
 from ppmodels.distributions._traits import Traits
-from ppmodels.distributions.poisson._apart import Apart
+from ppmodels.distributions.poisson._apart import Apart, Flat
 from ppmodels.distributions.poisson._bins import InBins
 from ppmodels.distributions.poisson._cells import InCells
-from ppmodels.distributions.poisson._flat import Flat
-from ppmodels.distributions.poisson._halving import needed_halvings
 from ppmodels.distributions.poisson._members import function_log_probs, rate_of_member
-from ppmodels.distributions.poisson._network import OnNetwork
 from ppmodels.distributions.poisson._rates import ConstantRate, FunctionRate, Rate
 from ppmodels.distributions.poisson._setting import Table, Terms
-from ppmodels.distributions.poisson._space import InSpace
+from ppmodels.distributions.poisson._space import InSpace, OnNetwork
 from ppmodels.distributions.poisson._space_time import InSpaceTime
-from ppmodels.distributions.poisson._time import InTime
+from ppmodels.distributions.poisson._time import InTime, needed_halvings
 from ppmodels.domains import Area, Bins, Interval, Lines, SpaceTime
 
 _SETTINGS: dict[type, Any] = {Interval: InTime, Bins: InBins, Area: InSpace, Lines: OnNetwork, SpaceTime: InSpaceTime}
@@ -73,14 +70,14 @@ class PoissonProcess(PointProcess):
         super().__init__()
 
     def _on(self, records: Records, kind: Any = None) -> Any:
-        if getattr(records[0], "_cells", None) is not None:
+        if records[0]._cells is not None:
             kind = InCells
         kind = kind or _SETTINGS[type(records[0].domain)]
         rate = self._rate_on(records)
         groups = grouped(records, self._key_with_region if records[0]._in_space else rate.record_key)
         # Many bins get few nodes each, however the records are grouped.
         more = (sum(map(len, records)),) if kind is InBins and len(groups) > 1 else ()
-        settings = [kind(rate.for_record(own[0]), self.resolution, own, *more) for _, own in groups]
+        settings = [kind(rate.for_record(own[0]), self._resolution, own, *more) for _, own in groups]
         return settings[0] if len(groups) == 1 else Apart(rate, [positions for positions, _ in groups], settings)
 
     def _rate_on(self, records: Records) -> Rate:
@@ -106,20 +103,19 @@ class PoissonProcess(PointProcess):
             )
         super().check(records)
 
-    def member(self, index: Any, records: Records) -> "PoissonProcess":
-        return PoissonProcess(rate_of_member(self._rate, index, records)).at_resolution(self.resolution)
+    def _member(self, index: Any, records: Records) -> "PoissonProcess":
+        if not self._stands_under_plates:
+            return super()._member(index, records)
+        return PoissonProcess(rate_of_member(self._rate, index, records))._at_resolution(self._resolution)
 
-    def member_log_probs(self, records: Records) -> jax.Array:
+    def _member_log_probs(self, records: Records) -> jax.Array:
         if not isinstance(self._rate, FunctionRate):
-            return super().member_log_probs(records)
-        first = self.member(0, records)
-        packs = [first.packed(record) for record in records]
+            return super()._member_log_probs(records)
+        first = self._member(0, records)
+        packs = [first._packed(record) for record in records]
         if any(each.pools is not None for each in packs):
-            return super().member_log_probs(records)
+            return super()._member_log_probs(records)
         return function_log_probs(self._rate, packs)
-
-    def uncovered(self, boxes: np.ndarray) -> np.ndarray:
-        return self._rate.uncovered(boxes)
 
     def pack(self, records: Records) -> Terms:
         return self._as_whole(records).pack()
@@ -131,22 +127,22 @@ class PoissonProcess(PointProcess):
         rates = packed.means(rate)
         return rate.log_sum(packed.events) + packed.pools.log_sum(rates) - jnp.sum(packed.exposure * rates)
 
-    def needed_resolution(self, records: Records) -> Resolution | None:
+    def _needed_resolution(self, records: Records) -> Resolution | None:
         if isinstance(self._rate, ConstantRate) or self._rate.record_features(records) is not None:
             return None
         if self._rate.is_halved and isinstance(records[0], Events) and not records[0]._in_space:
             return needed_halvings(
-                self._rate, self.resolution, records, lambda own: self.at_resolution(own)._on(records)
+                self._rate, self._resolution, records, lambda own: self._at_resolution(own)._on(records)
             )
         return self._on(records).needed_resolution()
 
-    def narrow_resolution(self, records: Records) -> Resolution | None:
+    def _narrow_resolution(self, records: Records) -> Resolution | None:
         return self._as_whole(records).narrow_resolution()
 
     def intensities(self, records: Records, at: Sequence[np.ndarray]) -> jax.Array:
         return self.packed_rates(self.pack_rates(records, at))
 
-    def bin_intensities(self, records: Records) -> jax.Array:
+    def _bin_intensities(self, records: Records) -> jax.Array:
         return self._on(records).mean_rates()
 
     def located_intensities(self, records: Records, at: Sequence[np.ndarray]) -> jax.Array:
@@ -193,16 +189,16 @@ class PoissonProcess(PointProcess):
             return self._as_whole(records).compensator(at)
         return self._on(records, InTime).compensator(at)
 
-    def block_log_probs(self, records: Records, blocks: Blocks) -> jax.Array:
+    def _block_log_probs(self, records: Records, blocks: Blocks) -> jax.Array:
         if isinstance(records[0], Events):
-            return super().block_log_probs(records, blocks)
+            return super()._block_log_probs(records, blocks)
         return self._on(records).block_log_prob(blocks)
 
-    def footprint(self, records: Records) -> int:
+    def _memory_cost(self, records: Records) -> int:
         return (1024 + self._as_whole(records).size()) * self.n_channels
 
     def draw(self, like: Any, rng: np.random.Generator, cap: int, history: Any = None, method: str = "thinning") -> Any:
-        has_places = isinstance(like, Pattern) or like._in_space
+        has_places = like._has_places
         check_choice("simulation method", method, ("thinning",) if has_places else ("thinning", "inversion"))
         setting = self._on((like,))
         return setting.by_inversion(rng, cap) if method == "inversion" else setting.by_thinning(rng, cap)

@@ -12,7 +12,7 @@ from ppmodels._core.padding import pad
 from ppmodels.data._replicates import Records, grouped
 from ppmodels.domains._axes import OnAxes, on_axes, plans_on
 from ppmodels.domains._grid import AxisPlan, Grid
-from ppmodels.domains._narrow import Guide, Probe
+from ppmodels.domains._narrow import Hint, Probe
 from ppmodels.domains._quadrature import ORDER, gauss
 from ppmodels.domains._region import Region
 from ppmodels.domains._sweep import Nodes
@@ -92,17 +92,13 @@ class Rate:
         """A rule of its own over some windows in space, in place of a grid."""
         return None
 
-    def guides(self) -> tuple[Guide, ...]:
+    def hints(self) -> tuple[Hint, ...]:
         """The narrow features that it has at any parameters."""
         return ()
 
     def probe(self) -> Probe | None:
         """At these parameters, the part of it that is given by functions, and so could have any shape."""
         return None
-
-    def uncovered(self, boxes: np.ndarray) -> np.ndarray:
-        """Which of some boxes reach beyond its splines."""
-        return np.zeros(len(boxes), dtype=bool)
 
     def tolerance(self, count: int) -> float:
         """The error allowed in an integral over time, in events."""
@@ -146,6 +142,10 @@ class Rate:
     def node_features(self, nodes: Nodes) -> np.ndarray:
         """Shape ``(padded nodes, features)``."""
         return pad(self.features(nodes.points), 128, repeat=True)
+
+    def row_features(self, rule: Grid | Nodes) -> np.ndarray:
+        """With no padding, those whose ``values`` are the rate that the likelihood takes on a rule in space."""
+        return self.features(rule.points)
 
     def cell_values(self, cells: Any) -> jax.Array:
         """Shape ``(padded cells, channels)``."""
@@ -225,7 +225,7 @@ class FunctionRate(Rate):
         totals = np.empty(len(at))
         for first in range(0, len(at), _PLACES_AT_ONCE):
             own = at[first : first + _PLACES_AT_ONCE]
-            # A guide is called from NumPy code, which may be preparing data in the middle of a trace.
+            # A hint is called from NumPy code, which may be preparing data in the middle of a trace.
             with jax.ensure_compile_time_eval():
                 values = np.asarray(self.values(pad(own, _PLACES_AT_ONCE, repeat=True)))
             totals[first : first + len(own)] = values[: len(own)].sum(axis=1)

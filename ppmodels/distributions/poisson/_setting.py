@@ -2,18 +2,21 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ppmodels._core.limits import check_cap
 from ppmodels._core.padding import pad
 from ppmodels.data._replicates import Records
-from ppmodels.distributions._cap import check_cap
 from ppmodels.distributions._packed import Packed, Resolution
 from ppmodels.distributions.poisson._rates import Rate, weighted_logs
+from ppmodels.domains._grid import Grid
+from ppmodels.domains._narrow import Hint
 from ppmodels.domains._quadrature import gauss
+from ppmodels.domains._sweep import Nodes
 
 
 class Pools(NamedTuple):
@@ -82,6 +85,7 @@ class Table(NamedTuple):
     """A likelihood as plain rows: ``sum(counts * log rate(observed)) - sum(exposure * rate(features))``.
 
     ``counts`` and ``exposure`` have a column for each channel. The counts of any ``pools`` are not among those.
+    ``rule`` is the one in space whose nodes are the rows, if there is one.
     """
 
     features: np.ndarray
@@ -89,6 +93,7 @@ class Table(NamedTuple):
     observed: np.ndarray
     counts: np.ndarray
     pools: Pools | None = None
+    rule: Grid | Nodes | None = None
 
 
 @dataclass(frozen=True)
@@ -106,9 +111,19 @@ class Setting:
         """Quadrature for any features that are narrow at these parameters."""
         return None
 
+    def hints(self) -> tuple[Hint, ...]:
+        """Those of the rate, and those that a fit has added."""
+        return self.rate.hints() + self.resolution.hints
+
+    def at_halvings(self, halvings: int) -> Self:
+        return replace(self, resolution=replace(self.resolution, halvings=halvings))
+
     def rows(self) -> tuple[np.ndarray, np.ndarray]:
         """With no padding: the exposure of each panel, bin or cell, and the features at its nodes."""
         raise NotImplementedError
+
+    def space_rule(self) -> Grid | Nodes | None:
+        return None
 
     def counts(self) -> np.ndarray:
         """At each of the places, in each channel."""
@@ -134,6 +149,7 @@ class Setting:
             self.rate.features(self.places()[has_events]),
             counts[has_events].astype(float),
             self.pools(),
+            self.space_rule(),
         )
 
 

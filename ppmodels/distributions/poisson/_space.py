@@ -1,6 +1,7 @@
-"""The Poisson process in space: its integral and its simulation."""
+"""The Poisson process in space or on a linear network: its integral and its simulation."""
 
 import contextlib
+import functools
 from dataclasses import replace
 from typing import Any
 
@@ -8,34 +9,36 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ppmodels._core.limits import check_cap, poisson_counts
 from ppmodels._core.padding import pad, padded_size
 from ppmodels.data._blocks import Blocks
 from ppmodels.data._replicates import extent, regions_of, total_count
-from ppmodels.distributions._cap import check_cap, poisson_counts
 from ppmodels.distributions._packed import Resolution, statistical_tolerance
 from ppmodels.distributions.poisson._rates import ConstantRate
 from ppmodels.distributions.poisson._setting import Setting, Terms, thin
 from ppmodels.domains._grid import AxisPlan, Grid, make_grid
-from ppmodels.domains._narrow import Guide, find_guide
+from ppmodels.domains._narrow import find_hint
 from ppmodels.domains._region import cell_volumes
+from ppmodels.domains._space import network_nodes
 from ppmodels.domains._sweep import Nodes, TooRough, swept_nodes
 
 _MOST_HALVINGS = 4
-# A grid that has not settled after so many halvings has jumps in it, which a guided rule finds more cheaply.
-_HALVINGS_BEFORE_GUIDE = 2
+# A grid that has not settled after so many halvings has jumps in it, which a hinted rule finds more cheaply.
+_HALVINGS_BEFORE_HINT = 2
 _MOST_CELLS_TO_CHECK = 5_000_000
-# Two guided rules agree to about this share of the integral.
-_GUIDED_ERROR = 1e-3
+# Two hinted rules agree to about this share of the integral.
+_HINTED_ERROR = 1e-3
 _CANDIDATES_AT_ONCE = 500_000
+_MOST_NETWORK_HALVINGS = 6
+
+# Every chunk of draws asks for the same rule.
+_cached_nodes = functools.lru_cache(maxsize=4)(network_nodes)
 
 
 class InSpace(Setting):
     def plans(self) -> list[AxisPlan]:
         plans = self.rate.plans(extent(self.records))
         return [replace(plan, scale=plan.scale / 2**self.resolution.halvings) for plan in plans]
-
-    def guides(self) -> tuple[Guide, ...]:
-        return self.rate.guides() + self.resolution.guides
 
     def grid(self, cuts: Any = None) -> Grid | Nodes:
         """A tensor grid, unless there are narrow features to follow."""
@@ -50,8 +53,8 @@ class InSpace(Setting):
         own = self._own_rule(plans)
         if own is not None:
             return own
-        if self.guides():
-            return swept_nodes(regions_of(self.records), tuple(plans), self.guides())
+        if self.hints():
+            return swept_nodes(regions_of(self.records), tuple(plans), self.hints())
         return make_grid(regions_of(self.records), tuple(plans))
 
     def _own_rule(self, plans: list[AxisPlan]) -> Nodes | None:
@@ -71,9 +74,11 @@ class InSpace(Setting):
             return Terms(self.events(), exposure, nodes=self.rate.node_features(grid)[:, None])
         return Terms(self.events(), exposure, cells=self.rate.cell_features(grid))
 
+    space_rule = grid
+
     def rows(self) -> tuple[np.ndarray, np.ndarray]:
         grid = self.grid()
-        return grid.volumes[:, None], self.rate.features(grid.points)[:, None]
+        return grid.volumes[:, None], self.rate.row_features(grid)[:, None]
 
     def values(self, grid: Grid | Nodes) -> jax.Array:
         """The total rate in each cell, padded."""
@@ -85,49 +90,48 @@ class InSpace(Setting):
         grid = self.grid()
         return float(np.asarray(self.values(grid))[: len(grid.volumes)] @ grid.volumes)
 
-    def _guided(self, always: bool) -> "InSpace | None":
-        """With a guide to the rate at these parameters, if it has narrow features or in any case."""
+    def _hinted(self, always: bool) -> "InSpace | None":
+        """With a hint to the rate at these parameters, if it has narrow features or in any case."""
         probe = self.rate.probe()
-        guide = None if probe is None else find_guide(probe, regions_of(self.records), self.places(), always)
-        return None if guide is None else replace(self, resolution=self.resolution | Resolution(guides=(guide,)))
-
-    def _halved(self) -> "InSpace":
-        return replace(self, resolution=replace(self.resolution, halvings=self.resolution.halvings + 1))
+        hint = None if probe is None else find_hint(probe, regions_of(self.records), self.places(), always)
+        return None if hint is None else replace(self, resolution=self.resolution | Resolution(hints=(hint,)))
 
     def _differ(self, used: float, finer: float) -> bool:
         tolerance = self.rate.slack * statistical_tolerance(total_count(self.records) or finer)
-        return abs(used - finer) > max(tolerance, finer * (_GUIDED_ERROR if self.guides() else 1e-9))
+        return abs(used - finer) > max(tolerance, finer * (_HINTED_ERROR if self.hints() else 1e-9))
 
     def narrow_resolution(self) -> Resolution | None:
-        guided = self._guided(always=False)
-        return None if guided is None else guided.resolution
+        hinted = self._hinted(always=False)
+        return None if hinted is None else hinted.resolution
 
     def needed_resolution(self) -> Resolution | None:
-        guided = self._guided(always=bool(self.guides()))
+        hinted = self._hinted(always=bool(self.hints()))
         # A grid can get the total right by chance, with the features in the wrong places.
-        if guided is not None and (not self.guides() or self._differ(self.total(), guided.total())):
-            return guided.resolution
+        if hinted is not None and (not self.hints() or self._differ(self.total(), hinted.total())):
+            return hinted.resolution
         if all(np.isinf(plan.scale) for plan in self.plans()) and self._own_rule(self.plans()) is None:
             return None
-        # Guides answer for every function, which leaves only a basis to check. In a box that would cost too much.
-        if self.guides() and (not self.rate.has_basis or len(self.plans()) == 3):
+        # Hints answer for every function, which leaves only a basis to check. In a box that would cost too much.
+        if self.hints() and (not self.rate.has_basis or len(self.plans()) == 3):
             return None
         setting = self
         total = self.total()
         while True:
             used = total
-            total = setting._halved().total()
+            total = setting.at_halvings(setting.resolution.halvings + 1).total()
             if not self._differ(used, total):
                 return None if setting is self else setting.resolution
-            setting = setting._halved()
+            setting = setting.at_halvings(setting.resolution.halvings + 1)
             halvings = setting.resolution.halvings
-            if halvings == max(_HALVINGS_BEFORE_GUIDE, self.resolution.halvings + 1) and not self.guides():
-                guided = self._guided(always=True)
+            if halvings == max(_HALVINGS_BEFORE_HINT, self.resolution.halvings + 1) and not self.hints():
+                hinted = self._hinted(always=True)
                 with contextlib.suppress(TooRough):  # small jumps everywhere average out on a finer grid
-                    if guided is not None and not guided._differ(guided.total(), guided._halved().total()):
-                        return guided.resolution
+                    if hinted is not None and not hinted._differ(
+                        hinted.total(), hinted.at_halvings(hinted.resolution.halvings + 1).total()
+                    ):
+                        return hinted.resolution
             next_size = len(setting.grid().volumes) * 2 ** len(self.plans())
-            too_large = halvings >= _HALVINGS_BEFORE_GUIDE and next_size > _MOST_CELLS_TO_CHECK
+            too_large = halvings >= _HALVINGS_BEFORE_HINT and next_size > _MOST_CELLS_TO_CHECK
             if halvings > _MOST_HALVINGS or too_large:
                 raise TooRough(
                     f"The intensity is too rough to integrate: two fine grids give {used:.6g} and {total:.6g}. "
@@ -201,3 +205,46 @@ class InSpace(Setting):
         points, codes = map(np.concatenate, zip(*parts, strict=True))
         check_cap(len(points), cap, f"the draw has {len(points):,}")
         return like._like(points, codes)
+
+
+class OnNetwork(InSpace):
+    def grid(self, cuts: Any = None) -> Nodes:
+        plans = self.rate.plans(extent(self.records))
+        if cuts is not None:
+            plans = [AxisPlan((*plan.breaks, *own), plan.scale) for plan, own in zip(plans, cuts, strict=True)]
+        arguments = regions_of(self.records), tuple(plans), self.resolution.halvings
+        return self.rate.nodes(*arguments) or _cached_nodes(*arguments)
+
+    def narrow_resolution(self) -> None:
+        return None
+
+    def needed_resolution(self) -> Resolution | None:
+        """Until two halvings in a row change little, or one does where the rate has no part of unknown shape."""
+        patience = 1 if self.rate.probe() is None else 2
+        totals = [self.total()]
+        for more in range(1, _MOST_NETWORK_HALVINGS + 1):
+            halvings = self.resolution.halvings + more
+            totals.append(self.at_halvings(halvings).total())
+            if more >= patience and not any(self._differ(totals[-1 - patience], each) for each in totals[-patience:]):
+                return None if more == patience else replace(self.resolution, halvings=halvings - patience)
+        raise TooRough(
+            f"The intensity is too rough to integrate along the network: two fine rules give {totals[-2]:.6g} and "
+            f"{totals[-1]:.6g}. Give covariates with jumps as a pp.Raster."
+        )
+
+    def by_thinning(self, rng: np.random.Generator, cap: int) -> Any:
+        """Under a ceiling for each edge, from its own nodes."""
+        if isinstance(self.rate, ConstantRate):
+            return super().by_thinning(rng, cap)
+        like = self.records[0]
+        network = like._region
+        grid = self.grid()
+        rates = np.asarray(self.values(grid))[: len(grid.volumes)]
+        self.rate.check(rates[:, None], grid.points)
+        highest = np.zeros(len(network.edges))
+        np.maximum.at(highest, network.locate(grid.points)[0], rates)
+
+        def scatter(edge: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            return network.points(edge, rng.random(len(edge))), edge
+
+        return like._like(*thin(self.rate, 2 * highest, network.lengths, scatter, rng, cap))

@@ -9,10 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ppmodels._core.limits import limits
+from ppmodels._core.limits import limits, poisson_counts
 from ppmodels._core.padding import pad
 from ppmodels.data._replicates import extent, total_count
-from ppmodels.distributions._cap import poisson_counts
 from ppmodels.distributions._packed import Packed, Resolution, statistical_tolerance
 from ppmodels.distributions.poisson._rates import ConstantRate, Rate
 from ppmodels.distributions.poisson._setting import Setting, Terms, thin
@@ -113,7 +112,7 @@ class InSpaceTime(Setting):
         if len(self.resolution.breaks) and _varies(plans[0]):
             # Shorter panels would otherwise get fewer nodes each, and be no better.
             plans = (replace(plans[0], scale=min(plans[0].scale, self._longest_panel())), *plans[1:])
-        return product_rule(intervals, self.records[0]._plane._region, plans, self.rate.guides())
+        return product_rule(intervals, self.records[0]._plane._region, plans, self.rate.hints())
 
     def _longest_panel(self) -> float:
         return float(np.diff(self.resolution.breaks).max(initial=0)) or np.inf
@@ -150,7 +149,10 @@ class InSpaceTime(Setting):
 
     def rows(self) -> tuple[np.ndarray, np.ndarray]:
         nodes = self.rule.nodes
-        return nodes.volumes[:, None], self.rate.features(nodes.points)[:, None]
+        return nodes.volumes[:, None], self.rate.row_features(nodes)[:, None]
+
+    def space_rule(self) -> Grid | Nodes:
+        return self.rule.nodes
 
     def _over_region(self) -> OverRegion | Factorised:
         terms = self._integral()

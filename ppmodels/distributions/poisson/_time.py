@@ -1,7 +1,7 @@
 """The Poisson process in continuous time: its integral and its simulation."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,17 +9,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ppmodels._core.limits import poisson_counts
 from ppmodels._core.padding import pad
 from ppmodels.data import Events
-from ppmodels.data._replicates import time_span, total_count
-from ppmodels.distributions._cap import poisson_counts
+from ppmodels.data._replicates import Records, time_span, total_count
 from ppmodels.distributions._packed import Resolution
-from ppmodels.distributions.poisson._rates import ConstantRate, FunctionRate
+from ppmodels.distributions.poisson._rates import ConstantRate, FunctionRate, Rate
 from ppmodels.distributions.poisson._setting import Setting, Terms, thin
-from ppmodels.domains._narrow import find_guide
+from ppmodels.domains._narrow import find_hint
 from ppmodels.domains._quadrature import coverage, gauss, nodes_in, panel_breaks, refine, subdivided
 from ppmodels.domains._region import as_region
 from ppmodels.domains._sweep import lobatto, swept_breaks
+
+_MOST_HALVINGS = 5
+# A rate that is so many times higher at an event than on any panel has a peak which two rules can both miss.
+_MISSED_PEAK = 10
 
 
 class InTime(Setting):
@@ -101,8 +105,8 @@ class InTime(Setting):
         if probe is None or not len(self.windows()):
             return None
         regions = tuple(dict.fromkeys(as_region(window) for window in self.windows()))
-        guide = find_guide(probe, regions, self.places()[:, None])
-        return None if guide is None else Resolution(swept_breaks(regions, (guide,)))
+        hint = find_hint(probe, regions, self.places()[:, None])
+        return None if hint is None else Resolution(swept_breaks(regions, (hint,)))
 
     def needed_resolution(self) -> Resolution | None:
         tolerance, numeric = self.rate.tolerance(total_count(self.records)), replace(self, rate=copy.copy(self.rate))
@@ -149,7 +153,7 @@ class InTime(Setting):
             return rng.uniform(left[panel], right[panel]), panel
 
         # Where panels are many they are short, and their middles and neighbours bound them well enough.
-        if len(left) > 2000 and not self.rate.guides() and not len(self.resolution.breaks):
+        if len(left) > 2000 and not self.rate.hints() and not len(self.resolution.breaks):
             middle = np.pad(self.rate((left + right) / 2).sum(axis=1), 1)
             highest = np.max([middle[:-2], middle[1:-1], middle[2:]], axis=0)
         else:
@@ -199,3 +203,38 @@ def cumulated(masses: jax.Array, ends: np.ndarray) -> jax.Array:
     """The sum of the masses from each row's first index up to its second, padded."""
     cumulative = jnp.pad(jnp.cumsum(masses, axis=0), ((1, 0), (0, 0)))
     return cumulative[pad(ends[:, 1])] - cumulative[pad(ends[:, 0])]
+
+
+def needed_halvings(
+    rate: Rate, resolution: Resolution, records: Records, setting_at: Callable[[Resolution], Any]
+) -> Resolution | None:
+    """Until one more would change the integral by less than the rate's tolerance.
+
+    An error that outlasts a few halvings lies in a few panels, and then those alone are refined.
+    """
+
+    def total_and_highest(resolution: Resolution) -> tuple[float, float]:
+        exposure, nodes = setting_at(resolution).rows()
+        means = rate.panel_means(pad(nodes, 128, repeat=True))
+        return float(jnp.sum(pad(exposure, 128) * means)), float(np.max(np.asarray(means)))
+
+    tolerance = rate.tolerance(total_count(records))
+    needed = resolution
+    used, _ = total_and_highest(needed)
+    while True:
+        finer = replace(needed, halvings=needed.halvings + 1)
+        better, highest = total_and_highest(finer)
+        is_off = abs(used - better) > tolerance
+        if not is_off and not _highest_at_events(rate, records) > _MISSED_PEAK * highest:
+            return None if needed is resolution else needed
+        if not is_off or needed.halvings >= _MOST_HALVINGS:
+            return setting_at(resolution).needed_resolution()
+        needed = finer
+        used = better
+
+
+def _highest_at_events(rate: Rate, records: Records) -> float:
+    if not total_count(records):
+        return 0.0
+    features = rate.features_in(records, [record.times for record in records])
+    return float(np.max(np.asarray(rate.values(pad(features, repeat=True)))))

@@ -17,8 +17,7 @@ from ppmodels.data._replicates import Records
 from ppmodels.distributions._gaps import scored_sides
 from ppmodels.distributions._packed import Resolution
 from ppmodels.distributions.poisson._rates import Rate
-from ppmodels.distributions.renewal._clock import PackedSpans, packed_spans
-from ppmodels.distributions.renewal._intervals import Intervals, Spans, all_gaps
+from ppmodels.distributions.renewal._intervals import Intervals, PackedSpans, Spans, all_gaps, packed_spans
 from ppmodels.distributions.renewal._laws import Law
 from ppmodels.domains._stretches import observed_until
 

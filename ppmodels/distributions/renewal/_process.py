@@ -18,8 +18,7 @@ from ppmodels.distributions._process import PointProcess
 from ppmodels.distributions.poisson._process import PoissonProcess
 from ppmodels.distributions.poisson._rates import FunctionRate, Rate
 from ppmodels.distributions.renewal._bridges import Bridges
-from ppmodels.distributions.renewal._clock import PackedSpans, packed_spans
-from ppmodels.distributions.renewal._intervals import Intervals, Spans
+from ppmodels.distributions.renewal._intervals import Intervals, PackedSpans, Spans, packed_spans
 from ppmodels.distributions.renewal._laws import FAMILIES, Given, Law
 from ppmodels.distributions.renewal._simulation import draw_renewals
 
@@ -112,10 +111,10 @@ class RenewalProcess(PointProcess):
         return FAMILIES[self.intervals](mean, shape)
 
     def _packed_spans(self, spans: Spans, records: Records) -> PackedSpans:
-        return packed_spans(spans, self._speed, self.resolution, records)
+        return packed_spans(spans, self._speed, self._resolution, records)
 
     def _bridges(self, intervals: Intervals, records: Records) -> Bridges | None:
-        return Bridges.of(intervals, records, self._speed, self.resolution)
+        return Bridges.of(intervals, records, self._speed, self._resolution)
 
     def _first_waits(self, channel: Any, lengths: Any, bridge: Any, bridges: Bridges | None) -> tuple[Any, Any]:
         """The log density and the log survival of waits whose last renewal was not seen."""
@@ -167,20 +166,17 @@ class RenewalProcess(PointProcess):
         total += jnp.sum(jnp.where(packed.ends_in_event, densities + log_speeds[rows], 0.0))
         return total + jnp.sum(packed.signs * jnp.where(spans.is_first[rows], first_survivals, survivals))
 
-    def needed_resolution(self, records: Records) -> Resolution | None:
-        return None if self._speed is None else self._as_poisson().needed_resolution(records)
+    def _needed_resolution(self, records: Records) -> Resolution | None:
+        return None if self._speed is None else self._as_poisson()._needed_resolution(records)
 
-    def narrow_resolution(self, records: Records) -> Resolution | None:
-        return None if self._speed is None else self._as_poisson().narrow_resolution(records)
+    def _narrow_resolution(self, records: Records) -> Resolution | None:
+        return None if self._speed is None else self._as_poisson()._narrow_resolution(records)
 
     def _as_poisson(self) -> PoissonProcess:
         """Its quadrature is judged in events, so the speed is taken in those."""
         speed: Any = self._speed
         rate = speed.times(1 / self._law.of(np.arange(self.n_channels)).mean)
-        return PoissonProcess(rate).at_resolution(self.resolution)
-
-    def uncovered(self, boxes: np.ndarray) -> np.ndarray:
-        return super().uncovered(boxes) if self._speed is None else self._speed.uncovered(boxes)
+        return PoissonProcess(rate)._at_resolution(self._resolution)
 
     def intensities(self, records: Records, at: Sequence[np.ndarray]) -> jax.Array:
         intervals = Intervals(records, self._is_new)
@@ -218,15 +214,15 @@ class RenewalProcess(PointProcess):
         completed = earlier[pad(rows)] - earlier[pad(opening)]
         return completed + hazards[pad(own)] - hazards[pad(len(intervals.spans) + position)]
 
-    def footprint(self, records: Records) -> int:
+    def _memory_cost(self, records: Records) -> int:
         rows = padded_size(total_count(records) + 3 * len(records) * self.n_channels, 128)
-        panels = 0 if self._speed is None else self._as_poisson().footprint(records)
+        panels = 0 if self._speed is None else self._as_poisson()._memory_cost(records)
         panels += 256 * self._law.cost * self.n_channels * sum(len(record.gaps) for record in records)
         return rows * min(self._law.cost, 16) * self.n_channels + panels
 
     def draw(self, like: Events, rng: np.random.Generator, cap: int, history: Any = None) -> Events:
         given = like if history is None else like._after(history)
-        made = draw_renewals(self._law, self._speed, self.resolution, given, self._is_new, rng, cap)
+        made = draw_renewals(self._law, self._speed, self._resolution, given, self._is_new, rng, cap)
         return made._replace(_history=like._history)
 
 

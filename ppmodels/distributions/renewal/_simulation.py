@@ -5,15 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from ppmodels._core.limits import check_cap
 from ppmodels._core.padding import padded_size
 from ppmodels.data import Events
-from ppmodels.distributions._cap import check_cap
 from ppmodels.distributions._packed import Resolution
 from ppmodels.distributions.poisson._rates import Rate
 from ppmodels.distributions.poisson._time import InTime
 from ppmodels.distributions.renewal._bridges import Bridges, Waits
-from ppmodels.distributions.renewal._clock import reaching_back
-from ppmodels.distributions.renewal._intervals import Intervals
+from ppmodels.distributions.renewal._intervals import Intervals, reaching_back
 from ppmodels.distributions.renewal._laws import Law
 from ppmodels.domains._stretches import is_within, observed_until, time_after
 

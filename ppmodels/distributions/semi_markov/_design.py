@@ -2,16 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from numbers import Real
 from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
 
+from ppmodels._core.errors import check_choice
+from ppmodels._core.precision import array_module
 from ppmodels.data._replicates import Records, mean_rate, sizes_of
-from ppmodels.distributions.excitation._power_law import array_module
-from ppmodels.distributions.semi_markov._attributes import AttributeColumns
-from ppmodels.distributions.semi_markov._memory import N_GAP_FEATURES, Layout, Weights
-from ppmodels.distributions.semi_markov._pieces import Pieces
+from ppmodels.distributions.semi_markov._pieces import N_GAP_FEATURES, FeatureLayout, Pieces, Weights
 
 _KNOTS = (6, 16)
 _HAZARD_MODES = 6
@@ -27,6 +27,50 @@ _FEWEST_FOR_ALL = 50
 _LEAST_SHARE_FOR_ALL = 0.005
 # The prior standard deviation of the two intercepts.
 _WIDE = 2.5
+
+
+@dataclass(frozen=True)
+class AttributeColumns:
+    """A number is one column, in its standard deviations over the records. A label is a column for each level."""
+
+    scales: dict[str, float]
+    levels: dict[str, tuple[Any, ...]]
+
+    @classmethod
+    def of(cls, records: Records, names: Sequence[str]) -> Self:
+        scales = {}
+        levels = {}
+        for name in names:
+            values = [_value(record, name) for record in records]
+            if all(isinstance(each, Real) for each in values):
+                scales[name] = float(np.std(values)) or 1.0
+            else:
+                levels[name] = tuple(sorted(set(values), key=str))
+        return cls(scales, levels)
+
+    @property
+    def width(self) -> int:
+        return len(self.scales) + sum(map(len, self.levels.values()))
+
+    def row(self, record: Any) -> list[float]:
+        row = []
+        for name, scale in self.scales.items():
+            value = _value(record, name)
+            if not isinstance(value, Real):
+                raise ValueError(f"The attribute {name!r} was a number in the fitted data; got {value!r}.")
+            row.append(float(value) / scale)
+        for name, levels in self.levels.items():
+            check_choice(f"level of {name!r}", _value(record, name), levels)
+            row += [float(_value(record, name) == level) for level in levels]
+        return row
+
+
+def _value(record: Any, name: str) -> Any:
+    check_choice("attribute", name, record.attributes)
+    value = record.attributes[name]
+    if not isinstance(value, Real | str | np.bool_) or (isinstance(value, Real) and not np.isfinite(float(value))):
+        raise ValueError(f"SemiMarkov takes attributes that are finite numbers or labels; {name!r} is {value!r}.")
+    return value
 
 
 class Entries(NamedTuple):
@@ -92,7 +136,7 @@ def _scattered(weights: Any, entries: Entries, shape: tuple[int, int]) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    layout: Layout
+    layout: FeatureLayout
     order: int
     attributes: AttributeColumns
     basis: Any = None
@@ -109,7 +153,7 @@ class Design:
         log_gaps = _log_gaps(records)
         slots = np.minimum(ranks, n_slots - 1)
         spread = max(float(log_gaps.std()), 0.01)
-        layout = Layout(
+        layout = FeatureLayout(
             _log_knots(log_gaps), float(log_gaps.mean()), spread, slots, min(n_busy, n_slots - 1), np.zeros(1)
         )
         design = cls(layout, order, AttributeColumns.of(records, covariates))

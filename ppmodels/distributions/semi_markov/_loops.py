@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ppmodels._core.compiled import compiled, lean
-from ppmodels.distributions.semi_markov._memory import N_GAP_FEATURES, RECENT, RUNNING
+from ppmodels.distributions.semi_markov._pieces import N_GAP_FEATURES, RECENT, RUNNING
 
 
 @lean

@@ -8,16 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ppmodels._core.limits import check_cap
 from ppmodels._core.padding import pad, padded_size
 from ppmodels.data import Events
 from ppmodels.data._blocks import Blocks
 from ppmodels.data._replicates import Records, total_count
-from ppmodels.distributions._cap import check_cap
 from ppmodels.distributions._packed import Packed
 from ppmodels.distributions._process import PointProcess
 from ppmodels.distributions.semi_markov._design import Basis, Design
-from ppmodels.distributions.semi_markov._memory import Memory, Weights
-from ppmodels.distributions.semi_markov._pieces import Pieces, cached_pieces, items_of, known_features
+from ppmodels.distributions.semi_markov._pieces import Memory, Pieces, Weights, cached_pieces, items_of, known_features
 
 _LEAST = 256
 
@@ -173,10 +172,10 @@ class SemiMarkovProcess(PointProcess):
         record = pad(np.repeat(np.arange(len(records)), list(map(len, at))))
         return _compensators(*self._curves, self.pack(records), self._ages(records, at), record, by_channel=by_channel)
 
-    def observed_compensators(self, records: Records, at: Sequence[np.ndarray]) -> jax.Array:
+    def _observed_compensators(self, records: Records, at: Sequence[np.ndarray]) -> jax.Array:
         return self.compensators(records, at)
 
-    def temporal_log_probs(self, records: Records, blocks: Blocks) -> jax.Array:
+    def _temporal_log_probs(self, records: Records, blocks: Blocks) -> jax.Array:
         """Tied events follow one another in the order of their rows, as they do in the likelihood."""
         pieces = self._pieces(records)
         rows = np.flatnonzero(pieces.channel >= 0)
@@ -188,7 +187,7 @@ class SemiMarkovProcess(PointProcess):
         """Its hazard can take any shape, and none can be learned within a step. So rounded times are only spread."""
         return 0.0
 
-    def footprint(self, records: Records) -> int:
+    def _memory_cost(self, records: Records) -> int:
         n_pieces = padded_size(total_count(records) + len(records), _LEAST)
         return n_pieces * len(self._basis.log_knots) * (2 + self.n_channels)
 

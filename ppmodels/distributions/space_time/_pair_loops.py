@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from ppmodels._core.compiled import compiled, lean, reordered
-from ppmodels.distributions.space_time._arithmetic import exp, log
-from ppmodels.distributions.space_time._shape import DECAY, GAMMA, LOG_C, LOG_D, SLOPE, XX, XY, YY, P, Q
 from ppmodels.distributions.space_time._tree_loops import BLOCK
+from ppmodels.distributions.triggering._arithmetic import exp, log
+from ppmodels.distributions.triggering._shape import DECAY, GAMMA, LOG_C, LOG_D, SLOPE, XX, XY, YY, P, Q
 
 # So many pairs at a time stay in the fastest cache.
 _PAIRS = 256

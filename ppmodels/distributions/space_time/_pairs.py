@@ -9,7 +9,7 @@ import numpy as np
 
 from ppmodels._core.padding import pad
 from ppmodels.distributions._callbacks import as_words, from_words
-from ppmodels.distributions.space_time._host import (
+from ppmodels.distributions.triggering._host import (
     kept,
     key_of,
     n_columns,
@@ -17,7 +17,7 @@ from ppmodels.distributions.space_time._host import (
     on_host,
     parts,
 )
-from ppmodels.distributions.space_time._shape import (
+from ppmodels.distributions.triggering._shape import (
     GAMMA,
     LOG_C,
     LOG_D,

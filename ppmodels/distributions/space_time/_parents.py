@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ppmodels.distributions.excitation._branching import MOST_PAIRS, Branching
-from ppmodels.distributions.space_time._shape import Shape
+from ppmodels.distributions.triggering._shape import Shape
 
 _PAIRS_AT_ONCE = 1_000_000
 

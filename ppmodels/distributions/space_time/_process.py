@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ppmodels._core.padding import pad, padded_size
+from ppmodels._core.precision import array_module
 from ppmodels.data import Events
 from ppmodels.data._replicates import Records, flattened, total_count, total_exposure
 from ppmodels.distributions._callbacks import as_words
@@ -20,15 +21,14 @@ from ppmodels.distributions.excitation._components import Timeline, in_order
 from ppmodels.distributions.excitation._kernels import Kernel
 from ppmodels.distributions.excitation._magnitudes import Magnitudes
 from ppmodels.distributions.excitation._mark_law import SampledMarks
-from ppmodels.distributions.excitation._power_law import PowerLaw, array_module
+from ppmodels.distributions.excitation._power_law import PowerLaw
 from ppmodels.distributions.excitation._self_exciting import SelfExciting, longest_lag
 from ppmodels.distributions.poisson._process import PoissonProcess
-from ppmodels.distributions.space_time._edges import Edges, Triangles
 from ppmodels.distributions.space_time._pairs import REFERENCE_SIZE, Pairs, pair_count
 from ppmodels.distributions.space_time._parents import parent_chances
 from ppmodels.distributions.space_time._reach import Reach
-from ppmodels.distributions.space_time._shape import DECAY, LOG_C, SLOPE, P, Shape
-from ppmodels.distributions.space_time._spread import Spread
+from ppmodels.distributions.triggering._edges import Edges, Triangles
+from ppmodels.distributions.triggering._shape import DECAY, LOG_C, SLOPE, P, Shape, Spread
 
 
 @jax.tree_util.register_dataclass
@@ -84,11 +84,6 @@ class LocatedExcitation(SelfExciting):
             raise ValueError(f"A kernel in space needs Events with locations= and region=; got {records[0]!r}.")
         super().check(records)
 
-    def at_resolution(self, resolution: Resolution) -> Self:
-        finer = super().at_resolution(resolution)
-        finer.resolution = resolution
-        return finer
-
     # The kernel as the compiled loops take it.
 
     def _components(self) -> list[tuple[Shape, Any]]:
@@ -120,7 +115,7 @@ class LocatedExcitation(SelfExciting):
 
     def _references(self) -> np.ndarray:
         size = len(self._components()) * REFERENCE_SIZE
-        given = self.resolution.reference
+        given = self._resolution.reference
         return np.reshape(given if len(given) == size else np.zeros(size), (-1, REFERENCE_SIZE))
 
     def _rows(self, record: Events) -> np.ndarray:
@@ -221,8 +216,8 @@ class LocatedExcitation(SelfExciting):
         pairs = zip(statistics, rates, strict=True)
         return sum(jnp.sum(n * jnp.log(jnp.where(n > 1e-30, rate, 1.0))) for n, rate in pairs) - integral
 
-    def needed_resolution(self, records: Records) -> Resolution | None:
-        needed = super().needed_resolution(records)
+    def _needed_resolution(self, records: Records) -> Resolution | None:
+        needed = super()._needed_resolution(records)
         n = total_count(records)
         if not n:
             return needed
@@ -248,10 +243,10 @@ class LocatedExcitation(SelfExciting):
     def background_map(self, record: Events, points: np.ndarray) -> jax.Array:
         return self.baseline.background_map(record, points)
 
-    def footprint(self, records: Records) -> int:
+    def _memory_cost(self, records: Records) -> int:
         n_sources = sum(len(record._with_history()) for record in records)
         n_pairs = pair_count(n_sources // len(records), total_count(records)) * len(self._components())
-        return super().footprint(records) + padded_size(n_sources) * self.kernel.weights.shape[1] + int(n_pairs)
+        return super()._memory_cost(records) + padded_size(n_sources) * self.kernel.weights.shape[1] + int(n_pairs)
 
     # With concrete parameters.
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ppmodels._core.compiled import compiled, inlined, lean
-from ppmodels.distributions.space_time._arithmetic import exp, log
+from ppmodels.distributions.triggering._arithmetic import exp, log
 
 BLOCK = 16
 # The columns of ``Tree.cells``: the box, the total weight, and the mean and the standard deviation of the sizes.

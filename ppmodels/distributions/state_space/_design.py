@@ -1,20 +1,18 @@
 """From records to the series that a state-space system runs on."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from ppmodels._core.errors import check_positive
 from ppmodels.data import Counts, Events
 from ppmodels.data._replicates import Records
+from ppmodels.distributions.glm._covariates import Covariates
 from ppmodels.distributions.state_space._correlated import as_covariates
 from ppmodels.distributions.state_space._system import Series
 from ppmodels.domains._averages import over_bins
 from ppmodels.domains._stretches import is_within
-
-if TYPE_CHECKING:
-    from ppmodels.terms._functions import Covariates
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,8 +25,9 @@ class StateDesign:
     has_counts: bool
     has_signals: bool
     bin_width: Any
-    inputs: "Covariates"
-    covariates: "Covariates"
+    # Both are ``Covariates``, of which the model knows more.
+    inputs: Any
+    covariates: Any
     signal_level: tuple[float, ...] = ()
 
     def binned(self, record: Any) -> Counts:
@@ -77,11 +76,11 @@ class StateDesign:
             return terms
         return np.hstack([terms, as_covariates(np.asarray(record.signals), np.array(self.signal_level))])
 
-    def per_bin(self, covariates: "Covariates", record: Counts, chosen: Any = slice(None)) -> np.ndarray:
+    def per_bin(self, covariates: Covariates, record: Counts, chosen: Any = slice(None)) -> np.ndarray:
         """Counts gather over a bin, and so take each function's mean there. Signals alone are samples at its centre."""
         term = covariates.for_record(record)
         if not self.has_counts:
             return term.features(record.centres[chosen])
         edges = record.edges
-        rule = over_bins(edges[:-1][chosen], edges[1:][chosen], term.breaks(record.window), term.is_stepped)
+        rule = over_bins(edges[:-1][chosen], edges[1:][chosen], term.breaks(record.window), term._is_stepped)
         return rule.means(term.features(rule.points))

@@ -14,7 +14,7 @@ LINKS = "signal_links"
 
 
 @dataclass(frozen=True)
-class Layout:
+class ParameterLayout:
     """With a full covariance, the signals' *raw* parameters are those of their regressions on one another.
 
     Attributes:

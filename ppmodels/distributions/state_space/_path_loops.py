@@ -70,7 +70,7 @@ def whiten(inverse: Any, below: Any, values: Any) -> Any:
 
 
 @careful
-def colour(inverse: Any, below: Any, noise: Any) -> Any:
+def unwhiten(inverse: Any, below: Any, noise: Any) -> Any:
     """Solve with the factor's transpose, which turns standard normal noise into a draw."""
     n, d = noise.shape
     out = np.zeros((n, d))

@@ -102,7 +102,7 @@ class Priors:
         freedom = replace(freedom, weights=np.where(freedom.weights > 0, freedom.weights, np.inf))
         return cls(loc, precision, free, freedom, units)
 
-    def pull(self, system: System, name: str) -> tuple[np.ndarray, np.ndarray]:
+    def derivatives(self, system: System, name: str) -> tuple[np.ndarray, np.ndarray]:
         """The log prior's slope in a linear parameter, and the curvature of a parabola that touches it from below."""
         gap = getattr(self.loc, name) - getattr(system, name)
         precision = getattr(self.precision, name)

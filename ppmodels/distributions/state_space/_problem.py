@@ -1,4 +1,9 @@
-"""What a model with a latent Markov path offers to backends: functions of one unconstrained vector, in NumPy."""
+"""What a model with a latent Markov path offers to backends: functions of one unconstrained vector, in NumPy.
+
+The errors of a state-space system that EM estimated, from the curvature given the path.
+
+EM gives no draws. Yet with many channels, or far ahead, these errors outweigh those of the path.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
@@ -7,26 +12,13 @@ from typing import Any, Self
 
 import numpy as np
 
-from ppmodels.distributions.state_space._errors import plausible_systems, weight_errors
 from ppmodels.distributions.state_space._filter import filtered
 from ppmodels.distributions.state_space._layout import whitened
-from ppmodels.distributions.state_space._priors import Priors
-from ppmodels.distributions.state_space._smoother import (
-    Factor,
-    Path,
-    at_mode,
-    bound,
-    improved,
-    prior_precision,
-    prior_slope,
-    settled,
-    variational,
-)
-from ppmodels.distributions.state_space._start import moment_start
-from ppmodels.distributions.state_space._steps import Dynamics, better_outputs, gradient
-from ppmodels.distributions.state_space._system import Expected, Series, System, expected
+from ppmodels.distributions.state_space._priors import Priors, with_transition
+from ppmodels.distributions.state_space._smoother import Path, at_mode, improved, settled, variational
+from ppmodels.distributions.state_space._steps import Dynamics, better_outputs, gradient, output_terms
+from ppmodels.distributions.state_space._system import Series, System
 from ppmodels.parameters._parameter import Params
-from ppmodels.structures import MarkovPath
 
 TAIL_SHARE = 0.2
 
@@ -41,8 +33,10 @@ class Iterate:
 
 
 @dataclass(frozen=True, eq=False)
-class StateProblem(MarkovPath):
-    """``to_system`` and ``to_params`` go between a model's parameters and a ``System``.
+class StateProblem:
+    """A posterior with a hidden path, as functions of one unconstrained vector ``z`` of parameters.
+
+    ``to_system`` and ``to_params`` go between a model's parameters and a ``System``.
 
     ``resized`` remakes the model, and ``checked`` is its own.
     """
@@ -56,6 +50,7 @@ class StateProblem(MarkovPath):
 
     @property
     def scale(self) -> np.ndarray:
+        """A natural size for each entry of ``z``."""
         return self.priors.scale
 
     def without_priors(self) -> Self:
@@ -65,6 +60,7 @@ class StateProblem(MarkovPath):
         return self.at(self.priors.vector(moment_start(self.series, self.priors, rng, jitter)))
 
     def started(self, params: Params, rng: np.random.Generator) -> Iterate:
+        """From a user's values of some parameters, in any frame, and a guess of the rest."""
         guess = self.to_params(moment_start(self.series, self.priors, rng, 0.1))
         # The state's noise goes with the transition.
         guess = {name: value for name, value in guess.items() if name not in ("state_noise", "initial_cov")}
@@ -72,12 +68,14 @@ class StateProblem(MarkovPath):
         return self.at(self.priors.vector(self.priors.imposed(system)))
 
     def at(self, z: np.ndarray, near: Path | None = None, tol: float | None = None) -> Iterate:
+        """The E-step, from a nearby path: one step, or as many as ``tol`` needs."""
         system = self.priors.system(z)
         path = at_mode(system, self.series, 1.0) if near is None else near
         path, value = improved(system, path)[:2] if tol is None else settled(system, path, tol, 100)
         return Iterate(z, path, value + self.priors.log_density(system))
 
     def maximised(self, iterate: Iterate) -> tuple[np.ndarray, Path]:
+        """The M-step: better parameters, and the same path in their frame."""
         system = better_outputs(self.priors.system(iterate.z), iterate.path, self.priors)
         system, path = self._dynamics.better(system, iterate.path)
         return self.priors.vector(system), path
@@ -86,9 +84,11 @@ class StateProblem(MarkovPath):
         return gradient(self.priors.system(iterate.z), iterate.path, self.priors)
 
     def allows(self, z: np.ndarray) -> bool:
+        """Whether ``z`` is moderate enough to compute with."""
         return bool(np.abs(z / self.scale).max(initial=0) < 1e4 and np.all(np.abs(z[self._is_log]) < 200))
 
     def directions(self, z: np.ndarray) -> np.ndarray:
+        """Columns that span the moves from ``z``, less those that change nothing."""
         turns = self.priors.turns(self.priors.system(z)) * self.scale
         return self.scale[:, None] * np.linalg.qr(turns.T, mode="complete")[0][:, len(turns) :]
 
@@ -104,28 +104,27 @@ class StateProblem(MarkovPath):
         return self.to_params(self.priors.canonical(self.priors.imposed(mean)))
 
     def head(self) -> Self:
+        """Without the last fifth of each record."""
         if not self._in_tail.any():
             raise ValueError("The records are too short to hold out a tail. That takes five or more bins.")
         return replace(self, series=self.series[~self._in_tail])
 
     def tail_scores(self, z: np.ndarray) -> np.ndarray:
+        """The one-step-ahead log density of each bin that ``head`` leaves out."""
         found = filtered(self.priors.system(z), self.series)
         return (found.poisson + found.gaussian)[self._in_tail]
 
-    def guide(self, iterate: Iterate) -> "Guide":
-        return Guide(self, iterate)
-
     def aligned(self, params: Params, reference: Params) -> dict[str, np.ndarray]:
+        """The same system, in the frame that is nearest to that of another."""
         return self.to_params(self.priors.aligned(self.to_system(params), self.to_system(reference)))
 
-    def with_dimension(self, dimension: int) -> Any:
-        return self.resized(dimension)
-
     def band_errors(self, params: Params, n: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
+        """Further entries for ``n`` copies of a point estimate, which put its errors into the intensity."""
         system = self.to_system(params)
         return {"weight_errors": weight_errors(system, variational(system, self.series), self.priors, n, rng)}
 
     def plausible(self, params: Params, n: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
+        """Draws about a point estimate, for forecasts."""
         system = self.to_system(params)
         systems = plausible_systems(system, variational(system, self.series), self.priors, n, rng)
         draws = [self.to_params(each) for each in systems]
@@ -145,67 +144,99 @@ class StateProblem(MarkovPath):
         return np.concatenate([np.arange(size) >= size - int(TAIL_SHARE * size) for size in sizes])
 
 
-@dataclass(frozen=True, eq=False)
-class Conditioned:
-    """The guide's Gaussian for the path at some parameters. ``constant`` is the rest of their log density."""
+def weight_errors(system: System, path: Path, priors: Priors, n: int, rng: np.random.Generator) -> np.ndarray:
+    """Draws of the error in each output's weights, shape ``(n, *system.weights.shape)``."""
+    free = priors.free.weights
+    eye = np.eye(free.shape[1])
+    curvature = output_terms(system, path, curved=True).curvature + eye * priors.precision.weights[:, None]
+    precision = curvature * free[:, None] * free[..., None] + eye * ~free[:, None]
+    noise = rng.standard_normal((*free.shape, n))
+    return np.moveaxis(np.linalg.solve(np.linalg.cholesky(precision).mT, noise), -1, 0) * free
 
-    system: System
-    path: Path
-    factor: Factor
-    constant: float
+
+def plausible_systems(system: System, path: Path, priors: Priors, n: int, rng: np.random.Generator) -> list[System]:
+    """With errors in the weights and in the dynamics. They are not whitened."""
+    errors = weight_errors(system, path, priors, n, rng)
+    return [_other_dynamics(replace(system, weights=system.weights + each), path, priors, rng) for each in errors]
 
 
-class Guide:
-    """The system with each count's log-likelihood replaced by a quadratic in its log rate, fixed at one optimum.
+def _other_dynamics(system: System, path: Path, priors: Priors, rng: np.random.Generator) -> System:
+    """A draw for the regression of each state on the one before, the inputs and a constant."""
+    d = system.dim
+    free = priors.free
+    products = path.moments[0][d:, d:]
+    n_steps = int(products[-1, -1])
+    if n_steps <= 2 * len(products):
+        return system
 
-    A sampler takes from it a Gaussian for the path at any parameters, and a force on those parameters.
+    noise = system.state_noise
+    if free.transition.any() and free.loadings.all():
+        from scipy.stats import invwishart
+
+        noise = np.atleast_2d(invwishart.rvs(n_steps, n_steps * noise, random_state=rng))
+    values, axes = np.linalg.eigh(products)
+    root = axes / np.sqrt(np.where(values > 1e-12 * values[-1], values, np.inf))
+    errors = np.linalg.cholesky(noise) @ rng.standard_normal((d, len(root))) @ root.T
+
+    if system.is_walk:
+        return replace(system, input_weights=system.input_weights + errors[:, d:-1] * free.input_weights)
+    change = errors[:, :d] * free.transition
+    while np.abs(np.linalg.eigvals(system.transition + change)).max() >= 1:
+        change /= 2
+    transition = system.transition + change
+
+    # A constant in the dynamics moves the state's mean, which is the same as moving the biases.
+    mean = np.linalg.solve(np.eye(d) - transition, errors[:, -1]) * free.weights[:, d].all()
+    weights = system.weights.copy()
+    weights[:, d] += system.loadings @ mean
+    return replace(
+        system,
+        transition=transition,
+        state_noise=noise,
+        initial_mean=system.initial_mean - mean,
+        input_weights=system.input_weights + errors[:, d:-1] * free.input_weights,
+        weights=weights,
+    )
+
+
+def moment_start(series: Series, priors: Priors, rng: np.random.Generator, jitter: float) -> System:
+    """Under a normal log rate, the log rates' covariance is ``log(1 + cov / (mean * mean))``, Poisson noise aside.
+
+    Its leading eigenvectors, with each output weighted by how well it is measured, are the loadings. ``jitter`` adds
+    noise to them, which also fills any columns that the moments leave empty.
     """
-
-    def __init__(self, problem: StateProblem, iterate: Iterate) -> None:
-        self.problem, self.centre = problem, problem.priors.system(iterate.z)
-        n, path = self.centre.n_channels, iterate.path
-        terms = expected(self.centre, problem.series, path.mean, path.cov)
-        self.curvature = terms.curvature[:, :n]
-        self.pull = (
-            terms.slope[:, :n] + self.curvature * self.centre.predictors(path.mean, path.series.covariates)[:, :n]
-        )
-
-    def _outputs(self, system: System, series: Series, mean: np.ndarray, cov: Any, rows: slice) -> Expected:
-        n, terms = system.n_channels, expected(system, series, mean, cov)
-        terms.curvature[:, :n] = self.curvature[rows]
-        terms.slope[:, :n] = self.pull[rows] - self.curvature[rows] * system.predictors(mean, series.covariates)[:, :n]
-        return terms
-
-    def conditioned(self, z: np.ndarray) -> Conditioned:
-        priors, series = self.problem.priors, self.problem.series
-        system, zero = priors.system(z), np.zeros((len(series), self.centre.dim))
-        terms, (diagonal, link) = (
-            self._outputs(system, series, zero, None, slice(None)),
-            prior_precision(system, series),
-        )
-        diagonal += (terms.curvature @ system.squares).reshape(diagonal.shape)
-        factor = Factor(diagonal, link, series.first)
-        mean = factor.solve(prior_slope(system, series, zero) + terms.slope @ system.loadings)
-        constant = priors.log_density(system) - factor.log_determinant / 2 + self._log_orbit(system)
-        return Conditioned(system, Path.of(series, mean, diagonal, link, factor), factor, constant)
-
-    def _log_orbit(self, system: System) -> float:
-        """Only the frame aligned with the centre's is visited, so it must stand for all its rotations."""
-        if not self.problem.priors.rotates:
-            return 0.0
-        values = np.linalg.eigvalsh(self.problem.priors.overlap(system, self.centre))
-        if values[0] < -1e-9 * abs(values[-1]):
-            return -np.inf
-        return float(np.log(np.maximum(np.add.outer(values, values)[np.triu_indices(len(values), 1)], 1e-300)).sum())
-
-    def force(self, at: Conditioned) -> np.ndarray:
-        return gradient(at.system, at.path, self.problem.priors, self._outputs)
-
-    def density(self, at: Conditioned, noise: np.ndarray) -> tuple[float, np.ndarray]:
-        """The exact log posterior of the parameters and the noise that gives the path, and its slope in that noise."""
-        series, states = self.problem.series, at.path.mean + at.factor.colour(noise)
-        slope = (
-            prior_slope(at.system, series, states)
-            + expected(at.system, series, states, None).slope @ at.system.loadings
-        )
-        return bound(at.system, Path(series, states)) + at.constant, at.factor.whiten(slope)
+    d, n, size = priors.loc.dim, series.counts.shape[1], len(priors.units)
+    # One artefact must not decide the start, so each channel's largest count is cut to its second largest.
+    ceilings = np.maximum(np.partition(series.counts, -min(2, len(series)), axis=0)[-min(2, len(series))], 1)
+    series = replace(series, counts=np.minimum(series.counts, ceilings))
+    expected = (series.counts.sum(axis=0) + 0.5) / (series.mask.sum(axis=0) + 0.5)
+    level = np.ma.masked_invalid(series.signals).mean(axis=0).filled(0)
+    sums, pairs = np.zeros((2, size, size)), np.ones((2, size, size))
+    for _, part in series.pieces():
+        seen = np.hstack([part.mask, ~np.isnan(part.signals)]).astype(float)
+        values = seen * np.hstack([part.counts / expected - 1, np.nan_to_num(part.signals - level) / priors.units[n:]])
+        for total, rows in ((sums, values), (pairs, seen)):
+            total += [rows.T @ rows, (rows[1:] * ~part.first[1:, None]).T @ rows[:-1]]
+    same, lagged = sums / pairs
+    same[np.diag_indices(size)] -= np.append(1 / expected, np.zeros(size - n))
+    # A signal's own variance holds its noise, which its covariance with the bin before does not.
+    same[np.diag_indices(size)] *= np.append(np.ones(n), np.clip(np.abs(np.diag(lagged)[n:]) + 0.1, 0.3, 0.9))
+    for matrix in (same, lagged):
+        matrix[:n, :n] = np.log1p(np.clip(matrix[:n, :n], -0.8, 20))
+    trust = np.sqrt(np.append(expected / (1 + expected), np.ones(size - n)))[:, None]
+    values, axes = (each[..., ::-1][..., :d] for each in np.linalg.eigh(trust * same * trust.T))
+    values, k = np.maximum(values, 0.01 * np.mean(trust**2)), len(values)
+    loadings, transition = np.zeros((size, d)), np.diag(rng.uniform(0.5, 0.9, d))
+    loadings[:, :k] = np.clip(axes * np.sqrt(values) / trust, -1.5, 1.5)
+    transition[:k, :k] = axes.T @ (trust * lagged * trust.T) @ axes / np.sqrt(np.outer(values, values))
+    left, singular, right = np.linalg.svd(transition)
+    loadings += jitter * np.sqrt(np.mean(loadings**2)) * rng.standard_normal(loadings.shape)
+    weights, spread = np.zeros(priors.loc.weights.shape), np.sum(loadings**2, axis=1)
+    weights[:, :d] = loadings * priors.units[:, None]
+    if priors.loc.is_walk:  # its variance about its own mean is a sixth of its number of steps
+        weights[:, :d] /= np.sqrt(1 + len(series) / series.first.sum() / 6)
+    weights[:, d] = np.append(np.log(expected / series.widths[0]) - spread[:n] / 2, level)
+    others = {name: np.zeros(getattr(priors.loc, name).shape) for name in ("initial_mean", "input_weights")}
+    noise = np.maximum(1 - spread[n:], 0.1) * priors.units[n:] ** 2
+    transition = (left * np.minimum(singular, 0.95)) @ right
+    return priors.imposed(with_transition(priors.loc, transition, weights=weights, signal_noise=noise, **others))

@@ -3,25 +3,99 @@
 import functools
 import weakref
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ppmodels._core.limits import poisson_counts
 from ppmodels._core.padding import padded_size
 from ppmodels.data import Counts, Events
 from ppmodels.data._blocks import Blocks
 from ppmodels.data._replicates import Records, total_count
-from ppmodels.data._rounding import in_bins
-from ppmodels.distributions._cap import poisson_counts
+from ppmodels.data.core._rounding import in_bins
+from ppmodels.distributions._abilities import OutputScores, PathMoments
 from ppmodels.distributions._process import PointProcess
 from ppmodels.distributions._traits import Traits
 from ppmodels.distributions.state_space._correlated import mixing
 from ppmodels.distributions.state_space._design import StateDesign
-from ppmodels.distributions.state_space._filter import filtered, writable
-from ppmodels.distributions.state_space._hidden import LinearState
-from ppmodels.distributions.state_space._smoother import Factor, variational
+from ppmodels.distributions.state_space._filter import by_moments, filtered, writable
+from ppmodels.distributions.state_space._smoother import Factor, at_mode, variational
 from ppmodels.distributions.state_space._system import Series, System
+
+
+@dataclass(frozen=True)
+class LinearState:
+    system: System
+    design: StateDesign
+
+    def binned(self, record: Events | Counts) -> Counts:
+        return self.design.binned(record)
+
+    def path_moments(self, record: Counts, method: str, smooth: bool) -> PathMoments:
+        series = self.design.series((record,))
+        if method == "moments":
+            mean, cov = by_moments(self.system, series, smooth)
+            return PathMoments(mean, cov, None)
+        if not smooth:
+            found = filtered(self.system, series)
+            return PathMoments(found.mean, found.cov, None)
+        path = at_mode(self.system, series) if method == "newton" else variational(self.system, series)
+        cov, lagged = path.factor().covariances()
+        return PathMoments(path.mean, cov, lagged[1:])
+
+    def bin_log_probs(self, record: Events | Counts) -> np.ndarray:
+        found = filtered(self.system, self.design.series((record,)))
+        return np.column_stack([found.gaussian, found.poisson])
+
+    def predicted_log_rates(self, record: Events | Counts) -> np.ndarray:
+        from ppmodels.distributions.state_space._filter_loops import in_turn
+
+        system = self.system
+        series = self.design.series((record,))
+        found = filtered(system, series)
+        n = system.n_channels
+        offsets = series.covariates @ system.weights[:n, system.dim :].T
+        outputs = writable(system.loadings[:n], offsets, series.counts.astype(float), series.exposure)
+        return np.array(in_turn(found.predicted_mean, found.predicted_cov, *outputs))
+
+    def innovations(self, record: Events | Counts) -> np.ndarray:
+        system = self.system
+        series = self.design.series((record,))
+        found = filtered(system, series)
+        centres = system.predictors(found.predicted_mean, series.covariates)[:, system.n_channels :]
+        variances = system.variances(found.predicted_cov)[:, system.n_channels :]
+        return (series.signals - centres) / np.sqrt(variances + system.signal_noise)
+
+    def output_scores(self, record: Events | Counts, n_new: int, hidden: Sequence[int] | None) -> OutputScores:
+        system = self.system
+        series = self.design.series((record,))
+        new = slice(len(series) - n_new, None)
+        if hidden is None:
+            found = filtered(system, series)
+            mean = found.predicted_mean[new]
+            cov = found.predicted_cov[new]
+        else:
+            mask = series.mask.copy()
+            mask[new, list(hidden)] = False
+            path = variational(system, replace(series, mask=mask, counts=series.counts * mask))
+            mean = path.mean[new]
+            cov = path.cov[new]
+        centres = system.predictors(mean, series.covariates[new])
+        variances = system.variances(cov)
+        rates = np.exp((centres + variances / 2)[:, : system.n_channels])
+        return OutputScores(self._marginal_logs(series[new], centres, variances), rates)
+
+    def _marginal_logs(self, series: Series, centres: np.ndarray, variances: np.ndarray) -> np.ndarray:
+        """Of each output alone, given a Gaussian for its predictor."""
+        from ppmodels.distributions.state_space._filter_loops import mixed_poisson
+
+        n = self.system.n_channels
+        arrays = series.counts, series.exposure, centres[:, :n], variances[:, :n]
+        counts = mixed_poisson(*(np.array(each, dtype=float).ravel() for each in arrays))
+        spread = variances[:, n:] + self.system.signal_noise
+        signals = -(np.log(2 * np.pi * spread) + (series.signals - centres[:, n:]) ** 2 / spread) / 2
+        return np.hstack([counts.reshape(series.counts.shape), np.nan_to_num(signals)])
 
 
 class Trajectory(NamedTuple):
@@ -54,10 +128,10 @@ class FilteredProcess(PointProcess):
         super().__init__()
 
     @property
-    def hidden_state(self) -> LinearState:
+    def _hidden_state(self) -> LinearState:
         return LinearState(self.system, self.design)
 
-    def footprint(self, records: Records) -> int:
+    def _memory_cost(self, records: Records) -> int:
         return padded_size(total_count(records)) * records[0]._n_channels
 
     def check(self, records: Records) -> None:
@@ -82,10 +156,10 @@ class FilteredProcess(PointProcess):
         found = filtered(self.system, packed)
         return found.poisson.sum() + found.gaussian.sum()
 
-    def block_log_probs(self, records: Records, blocks: Blocks) -> Any:
+    def _block_log_probs(self, records: Records, blocks: Blocks) -> Any:
         sums = []
         for record, edges in zip(map(self.design.binned, records), blocks.edges, strict=True):
-            totals = np.cumsum(np.append(0, self.hidden_state.bin_log_probs(record).sum(axis=1)))
+            totals = np.cumsum(np.append(0, self._hidden_state.bin_log_probs(record).sum(axis=1)))
             sums.append(np.diff(totals[np.searchsorted(record.centres, edges)]))
         return np.concatenate(sums)
 
@@ -93,7 +167,7 @@ class FilteredProcess(PointProcess):
         if not self.design.has_counts:
             raise ValueError("This model has signals and no events, so no intensity. Use fit.smooth().")
         series, mean, factor = _smoothed(self.system, self.design, record)
-        states = mean + factor.colour(np.random.default_rng(self.path).standard_normal(mean.shape))
+        states = mean + factor.unwhiten(np.random.default_rng(self.path).standard_normal(mean.shape))
         system = replace(self.system, weights=self.system.weights + self.weight_errors)
         return np.exp(system.predictors(states[rows], series.covariates[rows])[:, : system.n_channels])
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from ppmodels._core.errors import check_positive
 from ppmodels._core.unstable import is_tracer
-from ppmodels.distributions._no_covariates import NO_COVARIATES
+from ppmodels.distributions.glm._covariates import NO_COVARIATES
 from ppmodels.distributions.state_space._design import StateDesign
 from ppmodels.distributions.state_space._process import FilteredProcess
 from ppmodels.distributions.state_space._system import Series, System

@@ -25,11 +25,11 @@ class Factor:
     def whiten(self, values: np.ndarray) -> np.ndarray:
         return self._loops.whiten(*self._blocks, np.ascontiguousarray(values))
 
-    def colour(self, noise: np.ndarray) -> np.ndarray:
-        return self._loops.colour(*self._blocks, noise)
+    def unwhiten(self, noise: np.ndarray) -> np.ndarray:
+        return self._loops.unwhiten(*self._blocks, noise)
 
     def solve(self, values: np.ndarray) -> np.ndarray:
-        return self.colour(self.whiten(values))
+        return self.unwhiten(self.whiten(values))
 
     def covariances(self) -> tuple[np.ndarray, np.ndarray]:
         return self._loops.covariances(*self._blocks)
@@ -114,9 +114,9 @@ def log_prior(system: System, moments: Any) -> float:
 
 def prior_slope(system: System, series: Series, mean: np.ndarray) -> np.ndarray:
     errors = mean - np.roll(mean, 1, axis=0) @ system.transition.T - series.inputs @ system.input_weights.T
-    pull = errors @ np.linalg.inv(system.state_noise)
-    pull[series.first] = 0
-    slope = np.roll(pull, -1, axis=0) @ system.transition - pull
+    score = errors @ np.linalg.inv(system.state_noise)
+    score[series.first] = 0
+    slope = np.roll(score, -1, axis=0) @ system.transition - score
     slope[series.first] -= np.linalg.solve(system.initial_cov, (mean[series.first] - system.initial_mean).T).T
     return slope
 
@@ -151,7 +151,7 @@ def _linearised(system: System, path: Path) -> tuple[float, np.ndarray, np.ndarr
 
 
 def improved(system: System, path: Path) -> tuple[Path, float, float]:
-    """One step, halved until it climbs: the new path, its ``bound``, and the gain."""
+    """One step, halved until it rises: the new path, its ``bound``, and the gain."""
     value, slope, diagonal, link = _linearised(system, path)
     first, length = path.series.first, 1.0
     step = Factor(diagonal, link, first).solve(slope) if path.cov is None else None

@@ -55,13 +55,13 @@ def _noise_terms(system: System, path: Path, values: np.ndarray, priors: Priors)
 
 
 def better_outputs(system: System, path: Path, priors: Priors) -> System:
-    """A Newton step for each output's weights, halved where it does not climb. Then the signals' noise."""
-    terms, (pull, precision), free = (
+    """A Newton step for each output's weights, halved where it does not rise. Then the signals' noise."""
+    terms, (score, precision), free = (
         output_terms(system, path, True),
-        priors.pull(system, "weights"),
+        priors.derivatives(system, "weights"),
         priors.free.weights,
     )
-    eye, gradient = np.eye(free.shape[1]), (terms.slope + pull) * free
+    eye, gradient = np.eye(free.shape[1]), (terms.slope + score) * free
     curvature = (
         (terms.curvature * (1 + 1e-10 * eye) + eye * (precision + 1e-100)[:, None]) * free[:, None] * free[..., None]
     )
@@ -69,7 +69,7 @@ def better_outputs(system: System, path: Path, priors: Priors) -> System:
     for halving in range(31):
         trial = replace(system, weights=system.weights + step)
         values = output_values(trial, path)
-        gain = values - terms.value + np.sum(step * (pull - precision * step / 2), axis=1)
+        gain = values - terms.value + np.sum(step * (score - precision * step / 2), axis=1)
         falls = ~(gain >= -1e-12 * np.abs(terms.value))
         if not falls.any():
             break
@@ -103,7 +103,7 @@ def gradient(system: System, path: Path, priors: Priors, outputs: Any = None) ->
         "weights": terms.slope,
     }
     halves, squares = _noise_terms(system, path, terms.value, priors)
-    slopes = {name: slope + priors.pull(system, name)[0] for name, slope in slopes.items()}
+    slopes = {name: slope + priors.derivatives(system, name)[0] for name, slope in slopes.items()}
     return priors.vector_slope(system, signal_noise=squares / system.signal_noise - halves, **slopes)
 
 
@@ -171,8 +171,8 @@ class Dynamics:
         weights = np.zeros((size, *system.weights.shape))
         weights[..., :d], weights[..., d] = -system.loadings @ stretch, shift @ system.loadings.T
         for name, change in zip(LINEAR, (transition, inputs, start, weights), strict=True):
-            pull, precision = self.priors.pull(system, name)
-            slope, curvature = slope + inner(change, pull[None]), curvature + inner(change * precision, change)
+            score, precision = self.priors.derivatives(system, name)
+            slope, curvature = slope + inner(change, score[None]), curvature + inner(change * precision, change)
         step = np.linalg.solve(curvature + np.diag(1e-12 * np.diag(curvature) + 1e-100), slope)[:, 0]
         return step, float(step @ slope[:, 0]) / 2
 

@@ -13,9 +13,8 @@ from ppmodels.data._replicates import Records, grouped, regions_of
 from ppmodels.domains import AxisPlan
 from ppmodels.domains._region import Region
 from ppmodels.domains._sweep import Nodes
-from ppmodels.parameters._defaults import log_normal, median_of
-from ppmodels.parameters._parameter import Parameter, Params
-from ppmodels.terms._term import Context
+from ppmodels.parameters._parameter import Parameter, Params, log_normal, median_of
+from ppmodels.terms.core._term import Context
 from ppmodels.terms.effects._passes import pass_distances
 from ppmodels.terms.effects._reader import Reader
 from ppmodels.terms.effects._strips import farthest, transect_nodes
@@ -66,9 +65,9 @@ class Detection(Reader):
         distance = transects if is_variable else Distance(transects)
         self._set(variables=variables_of(distance, "Detection"), key=key, _recipe={"transects": distance, "key": key})
 
-    def named(self, name: str) -> Self:
+    def _named(self, name: str) -> Self:
         parameters = tuple(Parameter(f"{name}_{suffix}", lower=0) for suffix in _KEYS[self.key])
-        return super().named(name)._replace(parameters=parameters)
+        return super()._named(name)._replace(parameters=parameters)
 
     def adapted(self, context: Context) -> Self:
         surveys = [(self._with_variables_of(own[0]), own) for _, own in grouped(context.records, self.record_key)]
@@ -118,12 +117,8 @@ class Detection(Reader):
     def value(self, params: Params, features: Any) -> jax.Array:
         return _log_chances(self.key, features, *(params[each.name] for each in self.parameters))
 
-    def start(self) -> dict[str, Any]:
+    def _start(self) -> dict[str, Any]:
         return {name: median_of(prior) for name, prior in self.default_priors.items()}
-
-    @property
-    def linear_sites(self) -> tuple[str, ...]:
-        return tuple(each.name for each in self.parameters)
 
     def bound(self, records: Records) -> Self:
         if records[0]._in_space:
@@ -138,7 +133,7 @@ class Detection(Reader):
             return None
         return transect_nodes(self._lines, regions, plans, halvings, self._reach if self.width > 1 else 0.0)
 
-    def arguments(self) -> list[str]:
+    def _arguments(self) -> list[str]:
         return [repr(self.key)]
 
     def settings(self) -> dict[str, str]:

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 
+from ppmodels._core.subclasses import built_in_base, overridden
+from ppmodels.bases._basis import from_local
 from ppmodels.data._replicates import Records
-from ppmodels.parameters._defaults import normal
-from ppmodels.parameters._parameter import Axis, Parameter, Params
-from ppmodels.terms._chart import Chart
-from ppmodels.terms._term import Context, Term
+from ppmodels.parameters._parameter import Axis, Parameter, Params, normal
+from ppmodels.terms.core._term import Chart, Context, Term
 from ppmodels.terms.effects._label import Label
 from ppmodels.terms.effects._reader import Reader, Survey
 from ppmodels.terms.effects._variable import Variable, variables_of
@@ -25,7 +25,36 @@ _STANDARD_SD = 5.0
 _COLLINEAR = 1e-14
 
 
-class Effect(Reader):
+class Columns(Reader):
+    """A term that is its features times some coefficients, so that sums over events and blocks never call ``value``."""
+
+    def __init_subclass__(cls) -> None:
+        if overridden(cls, ["value"]):
+            raise TypeError(
+                f"{cls.__name__} defines value, but {built_in_base(cls).__name__} is always its columns times their "
+                "coefficients. For any other value, subclass pp.terms.Term."
+            )
+        super().__init_subclass__()
+
+    def coefficients(self, params: Params) -> Any:
+        """A row for each channel, or one for all. With no parameters they are ones."""
+        return np.ones((1, self.width))
+
+    def dense(self, features: np.ndarray) -> np.ndarray:
+        """A column for each of one channel's coefficients."""
+        return features
+
+    def value(self, params: Params, features: Any) -> jax.Array:
+        return jnp.matmul(features, self.coefficients(params).T)
+
+    def _event_summary(self, features: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        return counts.T @ features
+
+    def _event_sum(self, params: Params, summary: Any) -> jax.Array:
+        return jnp.sum(summary * self.coefficients(params))
+
+
+class Effect(Columns):
     """A term of a ``pp.Additive`` that is some columns times their coefficients. Define ``columns`` to write one.
 
     Args:
@@ -52,13 +81,14 @@ class Effect(Reader):
     static_fields = (*Reader.static_fields, "by_channel", "by_label", "is_local", "is_standard")
     array_fields: ClassVar[tuple[str, ...]] = ("means", "loadings")
 
-    _is_linear = True
     by_channel = False
     by_label = False
     # Whether its features are the indices of some coefficients and then their factors, and not plain columns.
     is_local = False
     # Whether its sample site holds the coefficients of orthonormal columns, which ``loadings`` takes to its own.
     is_standard = False
+    # Whether one panel shows it, however many variables it has.
+    is_drawn_whole = False
     means: Any = None
     loadings: Any = None
     _by_words: tuple[str, ...] = ()
@@ -92,11 +122,16 @@ class Effect(Reader):
 
     # Meeting the data.
 
-    def named(self, name: str) -> Self:
+    def _named(self, name: str) -> Self:
         variables = self.variables
         if self.by_label:
             variables = (*variables[:-1], replace(variables[-1], name=variables[-1].name or f"{name}_by"))
-        return Reader.named(self._replace(variables=variables, parameters=(Parameter(name),)), name)  # type: ignore[return-value]
+        return Reader._named(self._replace(variables=variables, parameters=(Parameter(name),)), name)  # type: ignore[return-value]
+
+    @property
+    def _parameter(self) -> Parameter:
+        """That of its coefficients."""
+        return self.parameters[-1]
 
     @property
     def charted(self) -> tuple[Variable, ...]:
@@ -139,20 +174,18 @@ class Effect(Reader):
         axes = context.axes if self.by_channel else ()
         if self.by_label:
             axes += ((f"{self.name}_by", self._levels),)
-        coefficients = replace(self.parameters[-1], axes=axes + self.column_axes())
+        coefficients = replace(self._parameter, axes=axes + self.column_axes())
         return self._replace(parameters=(*self.parameters[:-1], coefficients), is_local=self.is_local or self.by_label)
 
     def _with_default(self, survey: Survey, context: Context) -> Self:
         columns = self._matrix(survey.values)
-        means = survey.mean(columns)
-        weighted = (columns - means) * np.sqrt(survey.weights / survey.weights.sum())[:, None]
-        sds = np.linalg.norm(weighted, axis=0)
-        sds = np.where(sds > 1e-12 * np.abs(means), sds, np.where(means == 0, 1, np.abs(means)))
+        means, sds = survey._replace(values=columns).moments
         term = self._replace(_centre=means) if self.by_label else self._replace(means=means)
         if self.name in context.given:
             return term._replace(
                 default_priors={self.name: normal(0.0, _STANDARD_SD * self._unit / sds.reshape(self._own_shape))}
             )
+        weighted = (columns - means) * np.sqrt(survey.weights / survey.weights.sum())[:, None]
         loadings = self._unit * _orthonormalising(weighted / sds) / sds[:, None]
         return term._replace(is_standard=True, loadings=loadings, default_priors={self.name: normal(0.0, _STANDARD_SD)})
 
@@ -161,7 +194,7 @@ class Effect(Reader):
     @property
     def _own_shape(self) -> tuple[int, ...]:
         """Of one channel's and one level's coefficients."""
-        return self.parameters[-1].shape[self.by_channel + self.by_label :]
+        return self._parameter.shape[self.by_channel + self.by_label :]
 
     def _matrix(self, values: np.ndarray) -> np.ndarray:
         columns = np.asarray(self.columns(*values.T[: len(self.charted)]), dtype=float)
@@ -196,21 +229,21 @@ class Effect(Reader):
             return np.broadcast_to(np.arange(self.width), features.shape), features
         return features[:, : self.width // 2].astype(int), features[:, self.width // 2 :]
 
+    def dense(self, features: np.ndarray) -> np.ndarray:
+        size = math.prod(self._parameter.shape[self.by_channel :])
+        return from_local(*self.split(features), size, False) if self.is_local else features
+
     # The mathematics.
 
     @property
     def site(self) -> str:
         """The sample site of its coefficients."""
-        return f"standard_{self.name}" if self.is_standard else self.name
-
-    @property
-    def linear_sites(self) -> tuple[str, ...]:
-        return (self.site,)
+        return f"standard_{self.name}" if self.is_standard else self._parameter.name
 
     def sample(self, priors: Params) -> dict[str, Any]:
         if not self.is_standard:
             return super().sample(priors)
-        standard = self.parameters[-1].sample(priors[self.name], self.site)
+        standard = self._parameter.sample(priors[self.name], self.site)
         return {self.name: numpyro.deterministic(self.name, self.from_site(standard))}
 
     def from_site(self, values: Any) -> Any:
@@ -229,40 +262,34 @@ class Effect(Reader):
         return index + self._first_of(channel), factors
 
     def _first_of(self, channel: int) -> int:
-        return channel * math.prod(self.parameters[-1].shape[1:]) if self.by_channel else 0
+        return channel * math.prod(self._parameter.shape[1:]) if self.by_channel else 0
 
-    def start(self) -> dict[str, Any]:
+    def _start(self) -> dict[str, Any]:
         return {self.site: 0.0}
 
     def coefficients(self, params: Params) -> Any:
-        """A row for each channel, or one for all."""
-        values = params[self.name]
+        values = params[self._parameter.name]
         return values.reshape(values.shape[0] if self.by_channel else 1, -1)
 
     def value(self, params: Params, features: Any) -> jax.Array:
-        coefficients = self.coefficients(params)
-        return _gathered(features, coefficients) if self.is_local else jnp.matmul(features, coefficients.T)
+        return _gathered(features, self.coefficients(params)) if self.is_local else super().value(params, features)
 
     def mean_value(self, params: Params) -> Any:
-        if self.means is None:
-            return None
+        """Over the windows, if it has ``means``. The level's default prior holds there, and not where it is 0."""
         values = params[self.name]
         return values.reshape(*values.shape[: values.ndim - len(self._own_shape)], -1) @ self.means
 
-    def event_summary(self, features: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    def _event_summary(self, features: np.ndarray, counts: np.ndarray) -> np.ndarray:
         if not self.is_local:
-            return counts.T @ features
+            return super()._event_summary(features, counts)
         index, factors = self.split(features)
         size = self.per_level * (len(self._levels) if self.by_label else 1)
         return np.array([np.bincount(index.ravel(), (factors * own[:, None]).ravel(), size) for own in counts.T])
 
-    def event_sum(self, params: Params, summary: Any) -> jax.Array:
-        return jnp.sum(summary * self.coefficients(params))
-
     # Reports.
 
-    def chart(self, at: Any, records: Records) -> Chart:
-        chart = replace(super().chart(at, records), is_relative=self.means is not None)
+    def _chart(self, at: Any, records: Records) -> Chart:
+        chart = replace(super()._chart(at, records), is_relative=self.means is not None)
         if not self.by_label:
             return chart
         _, values, _ = self._chart_values(at, records)
@@ -273,13 +300,18 @@ class Effect(Reader):
         found = [self.features_from(np.column_stack([values[:, :-1], np.full(len(values), k)])) for k in levels]
         return found or [self.features_from(values)]
 
-    def views(self) -> list[Any]:
-        return [{each.name: None} for each in self.charted] if len(self.charted) > 1 else [None]
+    def _views(self) -> list[Any]:
+        return (
+            [{each.name: None} for each in self.charted]
+            if len(self.charted) > 1 and not self.is_drawn_whole
+            else [None]
+        )
 
     def centre_in_words(self) -> str:
+        """Where it takes its mean value."""
         return f"the mean of {self.name}"
 
-    def arguments(self) -> list[str]:
+    def _arguments(self) -> list[str]:
         by = [*self._by_words, *(each.name or "label" for each in self.variables[len(self.charted) :])]
         names = [each.name for each in self.charted if each.name != self.name]
         return names + ([f"by={' and '.join(by)}"] if by else [])

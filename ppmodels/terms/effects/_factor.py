@@ -8,10 +8,8 @@ import numpy as np
 
 from ppmodels._core.errors import check_choice
 from ppmodels.data._replicates import Records
-from ppmodels.parameters._defaults import normal
-from ppmodels.parameters._parameter import Axis, Params
-from ppmodels.terms._chart import Chart
-from ppmodels.terms._term import Context
+from ppmodels.parameters._parameter import Axis, Params, normal
+from ppmodels.terms.core._term import Chart, Context
 from ppmodels.terms.effects._effect import Effect
 from ppmodels.terms.effects._label import Label
 from ppmodels.terms.effects._reader import Survey
@@ -24,6 +22,7 @@ _MOST_DENSE = 300
 class OfLevels(Effect):
     """A term whose first variable is a label."""
 
+    is_drawn_whole = True
     is_local = True
 
     @property
@@ -32,16 +31,13 @@ class OfLevels(Effect):
         assert isinstance(label, Label)
         return label
 
-    def _chart_of_levels(self, at: Any, values: np.ndarray) -> Chart:
+    def _chart(self, at: Any, records: Records) -> Chart:
         """With its other variables at one row of values."""
         labels = list(self._label.levels if at is None else np.atleast_1d(np.array(at, dtype=object)))
-        rows = np.tile(values, (len(labels), 1))
+        rows = np.tile(self.typical, (len(labels), 1))
         rows[:, 0] = self._label.number_of(labels)
         curves = tuple((each,) for each in self._levels) if self.by_label else ((),)
         return Chart(np.array(labels, dtype=object), self._for_each_level(rows), (self._label.name,), curves, True)
-
-    def views(self) -> list[Any]:
-        return [None]
 
 
 class Factor(OfLevels):
@@ -102,9 +98,6 @@ class Factor(OfLevels):
     def _local(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         codes = values[:, :1]
         return np.maximum(codes - 1, 0), (codes > 0).astype(float)
-
-    def chart(self, at: Any, records: Records) -> Chart:
-        return self._chart_of_levels(at, self.typical)
 
     def advice(self, draws: Params, records: Records) -> tuple[str, ...]:
         advice = super().advice(draws, records)

@@ -11,10 +11,9 @@ import numpyro.distributions as dist
 from ppmodels.data import Raster, Signal
 from ppmodels.data._replicates import Records
 from ppmodels.parameters._parameter import Axis, Params
-from ppmodels.terms._attributes import Attribute
-from ppmodels.terms._chart import Chart
-from ppmodels.terms._per_bin import Stepped
-from ppmodels.terms._term import Context, Term
+from ppmodels.terms.core._attributes import Attribute
+from ppmodels.terms.core._per_bin import Stepped
+from ppmodels.terms.core._term import Context, Term
 from ppmodels.terms.effects._factor import OfLevels
 from ppmodels.terms.effects._label import Label
 from ppmodels.terms.effects._linear import Linear
@@ -91,11 +90,11 @@ class Group(OfLevels, RandomEffect):
         factors = np.column_stack([np.ones(len(values)), values[:, 1:size] - self._centre])
         return values[:, :1] * size + np.arange(size), factors * (not self._is_zero)
 
-    def coloured(self, hyper: Params, noise: Any) -> jax.Array:
-        return hyper[f"{self.name}_sd"] * noise
+    def unwhitened(self, hyper: Params, noise: Any) -> jax.Array:
+        return hyper["sd"] * noise
 
     def own_precision(self, hyper: Params) -> Entries:
-        precisions = np.broadcast_to(np.asarray(hyper[f"{self.name}_sd"]) ** -2.0, self._own_shape).ravel()
+        precisions = np.broadcast_to(np.asarray(hyper["sd"]) ** -2.0, self._own_shape).ravel()
         diagonal = np.arange(len(precisions))
         return Entries(diagonal, diagonal, precisions, float(np.log(precisions).sum()))
 
@@ -123,15 +122,13 @@ class Group(OfLevels, RandomEffect):
 
     # Reports.
 
-    def subject_of(self, record: Any) -> tuple[Hashable, ...]:
-        return (self._label.key(record),)
+    def subject_of(self, record: Any) -> Hashable:
+        """What tells a record's effects from those of other records."""
+        return self._label.key(record)
 
     def at_zero(self) -> Self:
         """As for a level whose effects are all 0."""
         return self._replace(_is_zero=True)
-
-    def chart(self, at: Any, records: Records) -> Chart:
-        return self._chart_of_levels(at, self.typical)
 
     def _prior_in_words(self) -> str:
         return f"Normal(0, {self.name}_sd) for each of {len(self._label.levels)} levels"

@@ -9,18 +9,16 @@ import numpy as np
 
 from ppmodels._core.errors import check_choice
 from ppmodels._core.limits import check_links
+from ppmodels._core.precision import array_module
 from ppmodels.data import Counts, Events
 from ppmodels.data._replicates import Records
-from ppmodels.distributions.excitation._power_law import array_module
+from ppmodels.distributions.glm._covariates import NO_COVARIATES
 from ppmodels.distributions.glm._design import ORDER, HistoryDesign, check_lag_basis, default_step
-from ppmodels.distributions.poisson._with_memory import Feedback
-from ppmodels.parameters._defaults import normal
-from ppmodels.parameters._parameter import Axis, Params
-from ppmodels.terms._chart import Chart
-from ppmodels.terms._functions import Covariates
-from ppmodels.terms._history import LagWeights
-from ppmodels.terms._term import Context, Term
+from ppmodels.distributions.glm._with_memory import Feedback
+from ppmodels.parameters._parameter import Axis, Params, normal
+from ppmodels.terms.core._term import Chart, Context, Term
 from ppmodels.terms.effects._effect import Effect
+from ppmodels.terms.effects._lag_weights import LagWeights
 from ppmodels.terms.effects._reader import Survey
 from ppmodels.terms.effects._variable import Variable
 
@@ -49,7 +47,7 @@ class History(Effect):
     """
 
     static_fields = (*Effect.static_fields, "n_own")
-    order = ORDER
+    _order = ORDER
 
     # The number of channels, if each is its own source.
     n_own = 1
@@ -74,8 +72,8 @@ class History(Effect):
             return LagWeights(basis, None, {name: self._source}, False)
         return LagWeights(basis, self._source if self._channel is None else "all", None, False)
 
-    def named(self, name: str) -> Self:
-        return super().named(name)._replace(lags=self._lag_weights(self.lags.basis, name))
+    def _named(self, name: str) -> Self:
+        return super()._named(name)._replace(lags=self._lag_weights(self.lags.basis, name))
 
     def implied(self) -> list[tuple[Variable, Term]]:
         return []
@@ -101,7 +99,7 @@ class History(Effect):
             check_choice("channel", self._channel, records[0]._names or ())
             sources = (self._channel,)
             code = names.index(self._channel)
-        design = lags.design(records, Covariates(None), default_step(lags.basis))
+        design = lags.design(records, NO_COVARIATES, default_step(lags.basis))
         n_own = len(names) if lags.history == "own" else 1
         # Every channel's events are read, and each target then takes its own.
         design = replace(design, history="all" if self.has_memory else None)
@@ -135,7 +133,7 @@ class History(Effect):
     def for_record(self, record: Any) -> Self:
         return super().for_record(record)._replace(_record=AT_REST if self._record is AT_REST else record)
 
-    def record_features(self, records: Records) -> None:
+    def _record_features(self, records: Records) -> None:
         return None
 
     @property
@@ -163,7 +161,7 @@ class History(Effect):
     def coefficients(self, params: Params) -> Any:
         if self.n_own == 1:
             return super().coefficients(params)
-        size = self.parameters[-1].shape[-1]
+        size = self._parameter.shape[-1]
         weights = super().coefficients(params)
         xp = array_module(weights)
         return (weights.reshape(len(weights), -1, 1, size) * xp.eye(self.n_own)[:, None, :, None]).reshape(
@@ -186,8 +184,8 @@ class History(Effect):
         return np.append(super().breaks(span), self.design.cuts(self._record))
 
     @property
-    def is_stepped(self) -> bool:  # type: ignore[override]
-        return super().is_stepped and (not isinstance(self._record, Counts) or self.design.is_stepped(self._record))
+    def _is_stepped(self) -> bool:  # type: ignore[override]
+        return super()._is_stepped and (not isinstance(self._record, Counts) or self.design.is_stepped(self._record))
 
     def probe(self, params: Params) -> None:
         return None
@@ -222,7 +220,7 @@ class History(Effect):
     def holding(self, givens: Any) -> Self:
         return super().holding(givens)._replace(_record=AT_REST, has_memory=False)
 
-    def chart(self, at: Any, records: Records) -> Chart:
+    def _chart(self, at: Any, records: Records) -> Chart:
         if at is None:
             low, high = self.lags.basis.domain
             lags = np.linspace(low, high, 2 * _CHARTED_LAGS + 1)[1::2]
@@ -237,8 +235,8 @@ class History(Effect):
                 curves.append((level,) * self.by_label + (source,) * (len(self._sources) > 1))
         return Chart(lags, features, (records[0]._clock.lag_label,), tuple(curves))
 
-    def arguments(self) -> list[str]:
+    def _arguments(self) -> list[str]:
         source = [] if self._channel is None else [f"channel={self._channel!r}"]
         if isinstance(self._source, str) and self._source != "own":
             source.append(repr(self._source))
-        return [repr(self.lags.basis), *source, *super().arguments()]
+        return [repr(self.lags.basis), *source, *super()._arguments()]

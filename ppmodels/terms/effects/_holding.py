@@ -8,17 +8,18 @@ from ppmodels._core.errors import check_choice
 from ppmodels.data import Pattern
 from ppmodels.data._replicates import Records
 from ppmodels.parameters._parameter import Params
-from ppmodels.terms._attributes import Level
-from ppmodels.terms._term import Term
+from ppmodels.terms.core._attributes import Level
+from ppmodels.terms.core._term import Term
 from ppmodels.terms.effects._field import Field
 from ppmodels.terms.effects._group import Group
 from ppmodels.terms.effects._history import History
 from ppmodels.terms.effects._label import Label, Rows
+from ppmodels.terms.effects._offset import Offset
 from ppmodels.terms.effects._reader import Reader
 from ppmodels.terms.effects._variable import Coordinate, Variable
 
 
-def _tracked(terms: dict[str, Term]) -> Field | None:
+def tracked_field(terms: dict[str, Term]) -> Field | None:
     """The first field over variables other than the coordinates."""
     return next((term for term in terms.values() if isinstance(term, Field) and term.is_tracked), None)
 
@@ -28,12 +29,12 @@ def held_terms(terms: dict[str, Term], records: Records, chosen: Params) -> tupl
 
     By default a number is at its mean, a label at its commonest level, a group's effect at 0, and a history at rest.
     """
-    field = _tracked(terms)
+    field = tracked_field(terms)
     unused = dict(chosen)
     settled: list[tuple[Variable, Any]] = []
     values: dict[str, Any] = {}
     held: dict[str, Term] = {}
-    readers = {key: term for key, term in terms.items() if isinstance(term, Reader)}
+    readers = {key: term for key, term in terms.items() if isinstance(term, Reader) and not isinstance(term, Offset)}
     free = [
         (key, k, variable)
         for key, term in readers.items()
@@ -68,7 +69,9 @@ def held_terms(terms: dict[str, Term], records: Records, chosen: Params) -> tupl
         own = held.get(key, terms[key])
         if isinstance(own, History):
             values[key] = "no earlier events" if own.has_memory else "no input"
-        held[key] = own.holding(givens[key]) if isinstance(own, Reader) else own.held(records, {})[0]
+        if isinstance(own, Reader):
+            own = own.at_its_mean(records) if isinstance(own, Offset) else own.holding(givens[key])
+        held[key] = own
     return {key: held[key] for key in terms}, values
 
 
@@ -83,7 +86,7 @@ def _reported(variable: Variable, value: Any) -> Any:
 
 def mapped_terms(terms: dict[str, Term], records: Records) -> tuple[dict[str, Term], Pattern] | None:
     """With a tracked field's variables as the coordinates of a pattern, which holds their values at the events."""
-    field = _tracked(terms)
+    field = tracked_field(terms)
     if field is None:
         return None
     mapped = dict(terms)

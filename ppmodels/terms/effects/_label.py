@@ -13,9 +13,15 @@ from ppmodels.data import Raster, Signal
 from ppmodels.data._attributes import attribute_of
 from ppmodels.data._replicates import Records, grouped, quadrature_over
 from ppmodels.domains import AxisPlan
-from ppmodels.terms._attributes import Attribute, Level, in_coordinates_of, lifted
-from ppmodels.terms._covariates import check_arguments, check_covariate, check_not_at_events, coordinates_for, evaluate
-from ppmodels.terms._per_bin import Stepped, stepped_signal
+from ppmodels.terms.core._attributes import Attribute, Level, in_coordinates_of, lifted
+from ppmodels.terms.core._covariates import (
+    check_arguments,
+    check_covariate,
+    check_not_at_events,
+    coordinates_for,
+    evaluate,
+)
+from ppmodels.terms.core._per_bin import Stepped, stepped_signal
 from ppmodels.terms.effects._variable import Variable
 
 _SCALARS = (bool, int, float, str)
@@ -25,6 +31,7 @@ _SCALARS = (bool, int, float, str)
 class Label(Variable):
     """At each place it gives the index of its label among ``levels``."""
 
+    title: str = "The label {!r}"
     levels: tuple[Any, ...] = ()
 
     @classmethod
@@ -35,10 +42,6 @@ class Label(Variable):
         name = given if isinstance(given, str) else ""
         return cls(name, check_covariate(given, f"The label of {what}"), levels=declared)
 
-    @property
-    def words(self) -> str:
-        return f"The label {self.name!r}"
-
     def bound(self, records: Records) -> list[Variable]:
         check_not_at_events(self.given, self.words, records)
         label = replace(self, given=lifted(self.given, records[0]))._per_bin(records)
@@ -48,7 +51,7 @@ class Label(Variable):
     def is_stepped(self) -> bool:
         return True
 
-    def _guided(self, records: Records) -> Variable:
+    def _hinted(self, records: Records) -> Variable:
         return self._per_bin(records)
 
     def taking(self, given: Any, records: Records) -> Variable:
@@ -177,8 +180,8 @@ class _Changes:
     """A label as something to lay quadrature out for."""
 
     label: Label
-    guides = ()
-    is_stepped = True
+    hints = ()
+    _is_stepped = True
 
     def breaks(self, span: tuple[float, float]) -> np.ndarray:
         return self.label.breaks(span)

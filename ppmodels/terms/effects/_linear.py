@@ -75,12 +75,14 @@ class Linear(Effect):
             origins.append(round(float(mean), -int(np.floor(np.log10(sd)))) if is_far else 0.0)
         return self._replace(_origins=np.array(origins))
 
-    def is_separable(self, bounds: np.ndarray) -> bool:
+    def _is_separable(self, bounds: np.ndarray) -> bool:
         if self.by_label or self.products:
-            return super().is_separable(bounds)
+            return super()._is_separable(bounds)
         return all(is_apart(each.plans(bounds)) for each in self.variables)
 
     def columns(self, *values: np.ndarray) -> np.ndarray:
+        if self.degree == 1 and not self.products:
+            return np.transpose(values) - self._origins
         shifted = [own - origin for own, origin in zip(values, self._origins, strict=True)]
         return np.column_stack([np.prod([shifted[k] for k in factors], axis=0) for factors in self._monomials])
 
@@ -95,8 +97,8 @@ class Linear(Effect):
             labels.append(" * ".join(powers))
         return ((f"{self.name}_column", tuple(labels)),) if len(labels) > 1 else ()
 
-    def arguments(self) -> list[str]:
-        arguments = super().arguments()
+    def _arguments(self) -> list[str]:
+        arguments = super()._arguments()
         if self.degree > 1:
             arguments.append(f"degree={self.degree}")
         if self.products:

@@ -1,7 +1,6 @@
 """A Gaussian field that runs along a linear network."""
 
 import functools
-from dataclasses import replace
 from typing import Any, Self
 
 import jax
@@ -10,14 +9,14 @@ import numpyro.distributions as dist
 
 from ppmodels.data._replicates import Records, regions_of, total_count
 from ppmodels.domains import AxisPlan
-from ppmodels.domains._lines import network_nodes
 from ppmodels.domains._region import Region
+from ppmodels.domains._space import network_nodes
 from ppmodels.domains._sweep import Nodes
-from ppmodels.parameters._parameter import Axis, Parameter, Params
+from ppmodels.parameters._parameter import Axis, Params
 from ppmodels.terms.effects._random import Banding, Entries, RandomEffect
 from ppmodels.terms.effects._reader import Survey
 from ppmodels.terms.effects._variable import Coordinate, Variable
-from ppmodels.terms.field._mesh import Mesh, coloured, mesh_of
+from ppmodels.terms.field._mesh import mesh_of, unwhitened
 from ppmodels.terms.field._options import FieldOptions
 
 _NODES_FOR_A_POINT = 4
@@ -35,9 +34,11 @@ class NetworkField(RandomEffect):
     varies less, and it varies more at dead ends. Its weights are its values at the nodes of a mesh.
     """
 
+    is_drawn_whole = True
     static_fields = (*RandomEffect.static_fields, "mesh")
     suffixes = ("length_scale", "sd")
     is_local = True
+    is_scaled_by_sd = True
 
     mesh: Any = None
     options: FieldOptions
@@ -45,8 +46,8 @@ class NetworkField(RandomEffect):
     origin: Any
 
     @classmethod
-    def standing_for(cls, origin: Any, names: tuple[str, str, str]) -> Self:
-        """``names`` are those of its length scale, its sd and its weights."""
+    def standing_for(cls, origin: Any) -> Self:
+        """For a ``Field`` that is not bound yet."""
         options = origin.options
         defaults = FieldOptions()
         unused = [
@@ -55,19 +56,16 @@ class NetworkField(RandomEffect):
             if getattr(options, name) != getattr(defaults, name)
         ]
         unused += ["smoothness"] * (options.smoothness not in (0.5, defaults.smoothness))
-        if unused or getattr(origin, "is_anisotropic", False) or np.size(options.n_basis) > 1:
+        if unused or origin.is_anisotropic or np.size(options.n_basis) > 1:
             raise ValueError(
                 f"On a network the field runs along the lines, and takes only one number as n_basis; got "
                 f"{unused or 'options for each axis'}. For a field over the plane, use Field(over=['x', 'y'])."
             )
         made = object.__new__(cls)
-        made._set(
-            **{key: getattr(origin, key) for key in ("by_channel", "by_label", "_by_words") if hasattr(origin, key)}
-        )
-        coordinates = Variable("x", Coordinate(0)), Variable("y", Coordinate(1))
-        parameters = Parameter(names[0], lower=0), Parameter(names[1], lower=0), Parameter(names[2], latent=True)
-        variables = (*coordinates, *getattr(origin, "variables", ()))
-        made._set(name=names[2], parameters=parameters, variables=variables, options=options, origin=origin)
+        made._set(**{key: getattr(origin, key) for key in ("name", "by_channel", "by_label", "_by_words", "options")})
+        length_scale, _, *others = origin.parameters
+        variables = Variable("x", Coordinate(0)), Variable("y", Coordinate(1)), *origin.variables
+        made._set(parameters=(length_scale, *others), variables=variables, origin=origin)
         return made
 
     def _shaped_by(self, survey: Survey, records: Records) -> Self:
@@ -85,20 +83,8 @@ class NetworkField(RandomEffect):
             if not other.is_network or not self.mesh.network.nearly_contains(other.display_pixels()).all():
                 raise ValueError(f"The field runs along {self.mesh.network!r}, and says nothing of {other!r}.")
 
-    def for_params(self, params: Params, records: Records) -> Self:
-        shape = np.shape(params.get(self.name, 0))[-1:]
-        return (
-            self._replace(options=replace(self.options, n_basis=shape))
-            if shape and self.options.n_basis is None
-            else self
-        )
-
     def column_axes(self) -> tuple[Axis, ...]:
-        return ((f"{self.name}_node", tuple(range(self.mesh.size))),)
-
-    @property
-    def _names(self) -> tuple[str, str]:
-        return self.parameters[0].name, self.parameters[1].name
+        return ((f"{self._parameter.name}_node", tuple(range(self.mesh.size))),)
 
     def _hyperpriors(self, survey: Survey) -> dict[str, Any]:
         side = self.mesh.network.sides.max()
@@ -107,21 +93,15 @@ class NetworkField(RandomEffect):
     def _hyperstart(self) -> dict[str, Any]:
         return {"length_scale": self.mesh.network.sides.max() / 8, "sd": 0.7 * self._unit}
 
-    def _named(self, by_suffix: dict[str, Any]) -> dict[str, Any]:
-        return dict(zip(self._names, by_suffix.values(), strict=True))
-
     def _local(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self.mesh.local(values[:, :2])
 
-    def coloured(self, hyper: Params, noise: Any) -> jax.Array:
-        length_scale, sd = (hyper[name] for name in self._names)
-        return sd * coloured(self.mesh, length_scale, noise)
+    def unwhitened(self, hyper: Params, noise: Any) -> jax.Array:
+        return hyper["sd"] * unwhitened(self.mesh, hyper["length_scale"], noise)
 
     def own_precision(self, hyper: Params) -> Entries:
-        length_scale, sd = (float(hyper[name]) for name in self._names)
-        mesh: Mesh = self.mesh
-        log_determinant = mesh.log_determinant(length_scale) - 2 * mesh.size * np.log(sd)
-        return Entries(mesh.rows, mesh.columns, mesh.values(length_scale) / sd**2, log_determinant)
+        mesh, length_scale = self.mesh, float(hyper["length_scale"])
+        return Entries(mesh.rows, mesh.columns, mesh.values(length_scale), mesh.log_determinant(length_scale))
 
     def own_banding(self) -> Banding:
         return Banding(self.mesh.pattern.rank, self.mesh.size, False, self.mesh.pattern)
@@ -137,15 +117,17 @@ class NetworkField(RandomEffect):
     def continued(self, boxes: np.ndarray, params: Params, records: Records) -> None:
         self._check_covers(records)
 
-    def views(self) -> list[Any]:
-        return [None]
+    @property
+    def sizes(self) -> int:
+        """As ``n_basis`` takes them."""
+        return self.mesh.size
 
     def saved(self) -> Any:
         """The user's own term, with its size settled."""
         return self.origin._replace(_recipe=self.origin._recipe | {"n_basis": self.mesh.size})
 
     def advice(self, draws: Params, records: Records) -> tuple[str, ...]:
-        length_scale = float(np.median(draws[self._names[0]]))
+        length_scale = float(self.medians(draws)["length_scale"])
         piece = float(np.average(self.mesh.lengths, weights=self.mesh.lengths))
         if length_scale >= _SHORTEST_SCALE * piece:
             return ()
@@ -154,8 +136,8 @@ class NetworkField(RandomEffect):
             f"{piece:.3g}. The bands leave out what varies within one. Try n_basis={4 * self.mesh.size}.",
         )
 
-    def arguments(self) -> list[str]:
-        return [text for text in super().arguments() if text.startswith("by=")]
+    def _arguments(self) -> list[str]:
+        return [text for text in super()._arguments() if text.startswith("by=")]
 
     def _prior_in_words(self) -> str:
         return f"Whittle-Matérn of order 1, at {self.mesh.size} nodes along the network"

@@ -1,7 +1,7 @@
 """Terms whose coefficients are Gaussian, given hyperparameters that are learned."""
 
-import functools
 import math
+from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -9,26 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 
-from ppmodels.parameters._defaults import normal
-from ppmodels.parameters._parameter import Parameter, Params
-from ppmodels.terms._term import Context
+from ppmodels.data._replicates import Records
+from ppmodels.parameters._parameter import Parameter, Params, normal
+from ppmodels.terms.core._term import Context
 from ppmodels.terms.effects._effect import Effect
 from ppmodels.terms.effects._reader import Survey
 
 
 class Entries(NamedTuple):
-    """A symmetric matrix, with both triangles given."""
+    """A symmetric matrix, with both triangles given. A dense one has all its values, and no rows or columns."""
 
-    rows: np.ndarray
-    columns: np.ndarray
+    rows: Any
+    columns: Any
     values: np.ndarray
     log_determinant: float
-
-
-@functools.lru_cache(maxsize=8)
-def all_pairs(size: int) -> tuple[np.ndarray, np.ndarray]:
-    """The rows and the columns of a dense matrix."""
-    return np.divmod(np.arange(size**2), size)
 
 
 class Banding(NamedTuple):
@@ -46,14 +40,18 @@ class Banding(NamedTuple):
 class RandomEffect(Effect):
     """The channels and the levels of ``by`` have independent weights, and share the hyperparameters.
 
-    Its parameters are those hyperparameters, whose names end in ``suffixes``, and then its weights.
+    Its parameters are those hyperparameters, and then its weights. Its own methods know the first by their
+    ``suffixes``, whatever a model calls them.
     """
 
+    static_fields = (*Effect.static_fields, "suffixes")
     suffixes: tuple[str, ...] = ("sd",)
+    # Whether its last hyperparameter only multiplies all its weights. Its precision is then given for an sd of 1.
+    is_scaled_by_sd = False
 
     # What each kind defines, for one channel's and one level's weights.
 
-    def coloured(self, hyper: Params, noise: Any) -> jax.Array:
+    def unwhitened(self, hyper: Params, noise: Any) -> jax.Array:
         """From standard normal noise."""
         raise NotImplementedError
 
@@ -73,8 +71,8 @@ class RandomEffect(Effect):
         """By suffix."""
         return {"sd": 0.5 * self._unit}
 
-    def finer(self, params: Params, most: int) -> Self | None:
-        """With a plan for more weights but at most so many, if these are too few at some parameters."""
+    def finer(self, hyper: Params, most: int) -> Self | None:
+        """With a plan for more weights but at most so many, if these are too few for some hyperparameters."""
         return None
 
     @property
@@ -92,6 +90,14 @@ class RandomEffect(Effect):
     def hyperparameters(self) -> tuple[Parameter, ...]:
         return self.parameters[:-1]
 
+    def hyper(self, params: Params) -> dict[str, Any]:
+        """Its hyperparameters among some parameters, by suffix."""
+        return {suffix: params[each.name] for suffix, each in zip(self.suffixes, self.hyperparameters, strict=True)}
+
+    def medians(self, draws: Params) -> dict[str, Any]:
+        """The same for draws."""
+        return {suffix: np.median(values, axis=(0, 1)) for suffix, values in self.hyper(draws).items()}
+
     @property
     def n_weights(self) -> int:
         return math.prod(self.parameters[-1].shape)
@@ -101,18 +107,19 @@ class RandomEffect(Effect):
         """Whether the number of its weights was left to the data."""
         return False
 
-    def named(self, name: str) -> Self:
+    def _named(self, name: str) -> Self:
         hyper = [Parameter(f"{name}_{suffix}", lower=0) for suffix in self.suffixes]
-        return super().named(name)._replace(parameters=(*hyper, Parameter(name, latent=True)))
+        return super()._named(name)._replace(parameters=(*hyper, Parameter(name, latent=True)))
 
     def _with_default(self, survey: Survey, context: Context) -> Self:
-        if self.name in context.given:
+        weights = self._parameter.name
+        if weights in context.given:
             names = " and ".join(each.name for each in self.hyperparameters)
-            raise ValueError(f"The prior of {self.name} is set by {names}. Give priors for those.")
-        return self._replace(default_priors=self._named(self._hyperpriors(survey)) | {self.name: normal(0.0, 1.0)})
+            raise ValueError(f"The prior of {weights} is set by {names}. Give priors for those.")
+        return self._replace(default_priors=self._by_name(self._hyperpriors(survey)) | {weights: normal(0.0, 1.0)})
 
-    def _named(self, by_suffix: dict[str, Any]) -> dict[str, Any]:
-        return {f"{self.name}_{suffix}": value for suffix, value in by_suffix.items()}
+    def _by_name(self, hyper: Params) -> dict[str, Any]:
+        return {each.name: hyper[suffix] for suffix, each in zip(self.suffixes, self.hyperparameters, strict=True)}
 
     def saved(self) -> Any:
         """The term that a file holds in its place."""
@@ -120,38 +127,40 @@ class RandomEffect(Effect):
 
     @property
     def site(self) -> str:
-        return f"whitened_{self.name}"
+        return f"whitened_{self._parameter.name}"
 
     @property
     def gaussian_sites(self) -> tuple[str, ...]:
         return (self.site,)
 
-    @property
-    def linear_sites(self) -> tuple[str, ...]:
-        return ()
-
     def sample(self, priors: Params) -> dict[str, Any]:
         params = {each.name: each.sample(priors[each.name]) for each in self.hyperparameters}
-        noise = self.parameters[-1].sample(priors[self.name], self.site)
-        return params | {self.name: numpyro.deterministic(self.name, self._weights_from(params, noise))}
+        name = self._parameter.name
+        noise = self._parameter.sample(priors[name], self.site)
+        return params | {name: numpyro.deterministic(name, self.weights_from(self.hyper(params), noise))}
 
-    def _weights_from(self, hyper: Params, noise: Any) -> jax.Array:
+    def weights_from(self, hyper: Params, noise: Any) -> jax.Array:
+        """From standard normal noise of the weights' shape."""
         copies = jnp.reshape(noise, (-1, *self._own_shape))
-        return jax.vmap(lambda own: self.coloured(hyper, own))(copies).reshape(noise.shape)
+        return jax.vmap(lambda own: self.unwhitened(hyper, own))(copies).reshape(noise.shape)
 
-    def start(self) -> dict[str, Any]:
-        return self._named(self._hyperstart()) | {self.site: 0.0}
+    def _start(self) -> dict[str, Any]:
+        return self._by_name(self._hyperstart()) | {self.site: 0.0}
 
-    def completed(self, params: Params, priors: Params, rng: np.random.Generator | None) -> dict[str, Any]:
+    def completed(self, params: Params, rng: np.random.Generator | None) -> dict[str, Any]:
+        """With hyperparameters that its value does not need filled in or, given ``rng``, missing weights drawn."""
         names = [each.name for each in self.hyperparameters]
-        known = {name: value for name, value in priors.items() if isinstance(value, np.ndarray)} | dict(params)
-        if self.name in params:  # its value then does not depend on these
-            return {name: known.get(name, 1.0) for name in names} | dict(params)
-        if rng is None or not set(names) <= set(known):
+        if self._parameter.name in params:
+            return dict.fromkeys(names, 1.0) | dict(params)
+        if rng is None or not set(names) <= set(params):
             return dict(params)
-        hyper = {each.name: each.shaped(known[each.name]) for each in self.hyperparameters}
-        noise = rng.standard_normal(self.parameters[-1].shape)
-        return {**params, self.name: np.asarray(self._weights_from(hyper, noise))}
+        hyper = self.hyper({each.name: each.shaped(params[each.name]) for each in self.hyperparameters})
+        noise = rng.standard_normal(self._parameter.shape)
+        return {**params, self._parameter.name: np.asarray(self.weights_from(hyper, noise))}
+
+    def widened(self, records: Records) -> Self:
+        """With its weights and their prior over these records too, to be fitted."""
+        return self
 
     def _known(self, params: Params, why: str) -> None:
         """Raise a ValueError unless the hyperparameters are among some parameters."""
@@ -161,12 +170,11 @@ class RandomEffect(Effect):
 
     def _resized(self) -> Self:
         """After its basis or its levels have changed."""
-        weights = self.parameters[-1]
-        axes = weights.axes[: self.by_channel + self.by_label] + self.column_axes()
-        return self._replace(parameters=(*self.hyperparameters, Parameter(self.name, axes=axes, latent=True)))
+        axes = self._parameter.axes[: self.by_channel + self.by_label] + self.column_axes()
+        return self._replace(parameters=(*self.hyperparameters, replace(self._parameter, axes=axes)))
 
     def settings(self) -> dict[str, str]:
-        return {self.name: self._prior_in_words()}
+        return {self._parameter.name: self._prior_in_words()}
 
     def _prior_in_words(self) -> str:
         raise NotImplementedError

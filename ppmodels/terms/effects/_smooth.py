@@ -14,7 +14,7 @@ from ppmodels.bases import BSpline, Tensor
 from ppmodels.bases._extended import extended, numbers_of
 from ppmodels.data._replicates import Records, window_boxes
 from ppmodels.parameters._parameter import Axis, Params
-from ppmodels.terms.effects._random import Entries, RandomEffect, all_pairs
+from ppmodels.terms.effects._random import Entries, RandomEffect
 from ppmodels.terms.effects._reader import Survey
 from ppmodels.terms.effects._splines import OnSplines
 
@@ -50,11 +50,11 @@ class Smooth(OnSplines, RandomEffect):
         True
     """
 
-    array_fields = (*RandomEffect.array_fields, "colouring", "is_curved")
+    array_fields = (*RandomEffect.array_fields, "unwhitening", "is_curved")
     is_local = True
 
     # From noise to weights where the spread is 1, and which entries of the noise the spread scales.
-    colouring: Any = None
+    unwhitening: Any = None
     is_curved: Any = None
     _given_basis: BSpline | None
     _n_basis: int | None
@@ -105,7 +105,7 @@ class Smooth(OnSplines, RandomEffect):
         roots = np.vstack([curvature / np.sqrt(step_variance), np.divide(fixed, self._unit)])
         is_curved = (np.arange(len(roots)) < len(curvature)).astype(float)
         term = self._replace(_core=(spline, roots, is_curved), _penalised=self.basis, _step_variance=step_variance)
-        return term._replace(_roots=roots, colouring=np.linalg.inv(roots), is_curved=is_curved)
+        return term._replace(_roots=roots, unwhitening=np.linalg.inv(roots), is_curved=is_curved)
 
     def column_axes(self) -> tuple[Axis, ...]:
         return ((f"{self.name}_basis", tuple(range(self.basis.n_basis))),)
@@ -116,13 +116,13 @@ class Smooth(OnSplines, RandomEffect):
     def _local(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self._splines(values)
 
-    def coloured(self, hyper: Params, noise: Any) -> jax.Array:
-        return jnp.matmul(self.colouring, noise * hyper[f"{self.name}_sd"] ** self.is_curved)
+    def unwhitened(self, hyper: Params, noise: Any) -> jax.Array:
+        return jnp.matmul(self.unwhitening, noise * hyper["sd"] ** self.is_curved)
 
     def own_precision(self, hyper: Params) -> Entries:
-        scales = float(hyper[f"{self.name}_sd"]) ** -self.is_curved
+        scales = float(hyper["sd"]) ** -self.is_curved
         roots = self._roots * scales[:, None]
-        return Entries(*all_pairs(len(roots)), (roots.T @ roots).ravel(), 2 * np.linalg.slogdet(roots)[1])
+        return Entries(None, None, (roots.T @ roots).ravel(), 2 * np.linalg.slogdet(roots)[1])
 
     @property
     def _settled_basis(self) -> Tensor:
@@ -155,7 +155,7 @@ class Smooth(OnSplines, RandomEffect):
         new = np.delete(_second_differences(spline), n_below + np.arange(core.n_basis - 2), axis=0)
         roots = np.vstack([np.pad(roots, ((0, 0), (n_below, len(new) - n_below))), new / np.sqrt(self._step_variance)])
         term = term._replace(_penalised=term.basis, is_curved=np.append(is_curved, np.ones(len(new))))
-        return term._replace(_roots=roots, colouring=np.linalg.inv(roots))
+        return term._replace(_roots=roots, unwhitening=np.linalg.inv(roots))
 
     @property
     def may_grow(self) -> bool:
@@ -169,11 +169,11 @@ class Smooth(OnSplines, RandomEffect):
     def _freedom(self, sd: Any) -> float:
         return float(self._most_events * self._step_variance * (sd / self._unit) ** 2)
 
-    def finer(self, params: Params, most: int) -> Self | None:
+    def finer(self, hyper: Params, most: int) -> Self | None:
         size = 2 * self.basis.n_basis
         if not self.may_grow or size > min(_MOST_SPLINES, most):
             return None
-        return self._replace(_grown=size) if self._freedom(params[f"{self.name}_sd"]) > _MOST_FREEDOM else None
+        return self._replace(_grown=size) if self._freedom(hyper["sd"]) > _MOST_FREEDOM else None
 
     @property
     def planned_size(self) -> int:
@@ -188,7 +188,7 @@ class Smooth(OnSplines, RandomEffect):
 
     def advice(self, draws: Params, records: Records) -> tuple[str, ...]:
         advice = super().advice(draws, records)
-        if self._freedom(np.median(draws[f"{self.name}_sd"])) <= _MOST_FREEDOM:
+        if self._freedom(self.medians(draws)["sd"]) <= _MOST_FREEDOM:
             return advice
         return (
             *advice,

@@ -7,11 +7,9 @@ import numpy as np
 
 from ppmodels.bases import Tensor
 from ppmodels.bases._extended import uncovered
-from ppmodels.data import Pattern
 from ppmodels.data._replicates import Records, extent, is_pointwise
 from ppmodels.parameters._parameter import Params
-from ppmodels.terms._extension import Extension
-from ppmodels.terms._term import Context
+from ppmodels.terms.core._term import Context, Extension
 from ppmodels.terms.effects._effect import Effect
 from ppmodels.terms.effects._reader import Survey
 
@@ -84,11 +82,7 @@ class OnSplines(Effect):
             return boxes[:, [each.given.axis for each in self.charted]]
         found = [np.array([self._settled_basis.domain]).mean(axis=2, keepdims=True).repeat(2, axis=2)]
         if np.array_equal(boxes[..., 0], boxes[..., 1]):
-            places = (
-                boxes[:, :, 0]
-                if records and (isinstance(records[0], Pattern) or records[0]._in_space)
-                else boxes[:, 0, 0]
-            )
+            places = boxes[:, :, 0] if records and (records[0]._has_places) else boxes[:, 0, 0]
             for record in records:
                 values = self.for_record(record).values(places)[:, : self.basis.dim]
                 found.append(np.stack([values, values], axis=2))
@@ -117,6 +111,7 @@ class OnSplines(Effect):
         return None if reached is None else self._further(reached, params)
 
     def continued_for_chart(self, at: Any, params: Params, records: Records) -> tuple[Self, Extension] | None:
+        """As ``continued``, for the values that a chart is asked for."""
         if at is None:
             return None
         values = self._chart_values(at, records)[1][:, : self.basis.dim]

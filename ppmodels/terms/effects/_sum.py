@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from ppmodels.parameters._parameter import Params, check_names
-from ppmodels.terms._term import Term
+from ppmodels.terms.core._term import Term
 from ppmodels.terms.effects._factor import Factor
 from ppmodels.terms.effects._field import Field
 from ppmodels.terms.effects._group import Group
@@ -28,7 +28,7 @@ def named_terms(terms: Any, taken: Iterable[str]) -> dict[str, Term]:
             raise ValueError(f"A term's key names its parameters, and must be text; got {key!r}.")
         if not isinstance(term, Term):
             raise ValueError(f"The term {key!r} must be one of pp.terms, such as Linear(...); got {term!r}.")
-        named[key] = term.named(key)
+        named[key] = term._named(key)
     names = [*taken, *(each.name for term in completed_terms(named).values() for each in term.parameters)]
     check_names(names)
     for name in names:
@@ -44,7 +44,7 @@ def completed_terms(named: dict[str, Term]) -> dict[str, Term]:
         for variable, implied in term.implied() if isinstance(term, Reader) else ():
             if not any(_holds(each, variable) for each in terms.values()):
                 key = variable.name if variable.name not in terms else f"{variable.name}_mean"
-                terms[key] = implied.named(key)
+                terms[key] = implied._named(key)
     return terms
 
 
@@ -68,7 +68,7 @@ def finer_terms(terms: dict[str, Term], params: Params) -> dict[str, RandomEffec
         if not is_banded and sizes[key] == max(sizes.values()):
             room = _MOST_DENSE
         copies = sizes[key] // random[key].per_level
-        finer = random[key].finer(params, room // copies)
+        finer = random[key].finer(random[key].hyper(params), room // copies)
         if finer is not None:
             grown[key] = finer
             sizes[key] = copies * finer.planned_size
@@ -82,6 +82,6 @@ def saved_terms(named: dict[str, Term], bound: dict[str, Any]) -> dict[str, Term
 
 def in_words(terms: dict[str, Term]) -> list[str]:
     return [
-        f"{key}: {type(getattr(term, 'origin', term)).__name__}({', '.join(term.arguments())})"
+        f"{key}: {type(getattr(term, 'origin', term)).__name__}({', '.join(term._arguments())})"
         for key, term in terms.items()
     ]

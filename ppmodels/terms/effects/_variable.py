@@ -9,17 +9,17 @@ import numpy as np
 
 from ppmodels.data import Events, Pattern, Raster, Signal
 from ppmodels.data._attributes import attribute_of
-from ppmodels.data._clock import Clock
 from ppmodels.data._distance import Distance
 from ppmodels.data._record import Timed
 from ppmodels.data._replicates import Records
 from ppmodels.data._signal import as_signal
+from ppmodels.data.core._clock import Clock
 from ppmodels.domains import AxisPlan
-from ppmodels.domains._narrow import Guide, Probe
-from ppmodels.domains._quadrature import gauss, nodes_in, panel_breaks, refine
+from ppmodels.domains._narrow import Hint, Probe
+from ppmodels.domains._quadrature import gauss, nodes_in, panel_breaks, refine, subdivided
 from ppmodels.domains._stretches import NO_GAPS
 from ppmodels.domains._sweep import lobatto
-from ppmodels.terms._attributes import (
+from ppmodels.terms.core._attributes import (
     Attribute,
     Level,
     in_columns,
@@ -29,12 +29,13 @@ from ppmodels.terms._attributes import (
     missing_in,
     resolved,
 )
-from ppmodels.terms._covariates import (
+from ppmodels.terms.core._covariates import (
+    NO_EXPOSURE,
     breaks_of,
     check_covariate,
     check_not_at_events,
     evaluate,
-    guides_to,
+    hints_to,
     is_list,
     is_plain,
     is_stepped,
@@ -42,8 +43,7 @@ from ppmodels.terms._covariates import (
     per_bin_if_so,
     plans_for,
 )
-from ppmodels.terms._per_bin import Stepped
-from ppmodels.terms.field._layout import tracked_breaks
+from ppmodels.terms.core._per_bin import Stepped
 
 _NUMBERS = (bool, int, float)
 
@@ -86,18 +86,28 @@ class Variable:
         name: For labels, and to hold it by. It is empty until its term has a name to lend it.
         period: If it is an angle or the like.
         knots: Its values at which the term is not smooth.
-        guides: To a function's narrow features.
+        hints: To a function's narrow features.
+        title: What messages call it, with a place for its name.
+        is_log: Whether it is the log of an exposure, which may be 0.
+        seeks_jumps: Whether a function is searched for jumps. If not, its model's quadrature must find them.
     """
 
     name: str
     given: Any
     period: Any = None
     knots: np.ndarray | None = None
-    guides: tuple[Guide, ...] = ()
+    hints: tuple[Hint, ...] = ()
+    title: str = "The variable {!r}"
+    is_log: bool = False
+    seeks_jumps: bool = True
 
     @property
     def words(self) -> str:
-        return f"The variable {self.name!r}"
+        return self.title.format(self.name)
+
+    @property
+    def probe(self) -> Probe:
+        return Probe(self, self.words, self.is_log)
 
     @property
     def is_coordinate(self) -> bool:
@@ -124,22 +134,27 @@ class Variable:
         is_label = isinstance(given, Attribute) and isinstance(attribute_of(records[0], given.name), str)
         columns = {self.name: given} if is_label else self._columns(given, records)
         period = None if self.period is None else _checked_period(records[0]._clock.duration(self.period))
-        return [replace(self, name=name, given=each, period=period)._guided(records) for name, each in columns.items()]
+        return [replace(self, name=name, given=each, period=period)._hinted(records) for name, each in columns.items()]
+
+    def as_given(self, records: Records) -> "Variable":
+        """Bound as one column, whose name can only be an attribute's."""
+        check_not_at_events(self.given, self.words, records)
+        return replace(self, given=lifted(self.given, records[0]))._hinted(records)
 
     def _columns(self, given: Any, records: Records) -> dict[str, Any]:
         is_number = isinstance(given, Attribute) and isinstance(attribute_of(records[0], given.name), _NUMBERS)
         return {self.name: given} if is_number else in_columns(self.name, given, records)
 
-    def _guided(self, records: Records) -> "Variable":
+    def _hinted(self, records: Records) -> "Variable":
         own = self._per_bin(records)
-        return replace(own, guides=guides_to([Probe(own, own.words)], records)) if own.is_function else own
+        return replace(own, hints=hints_to([own.probe], records)) if own.is_function else own
 
     def _per_bin(self, records: Records) -> Self:
         return replace(self, given=per_bin_if_so(self.given, records)) if self.is_function else self
 
     def taking(self, given: Any, records: Records) -> "Variable":
         """With something else in its place."""
-        return replace(self, given=lifted(new_covariate(given, self.name), records[0]), guides=())._guided(records)
+        return replace(self, given=lifted(new_covariate(given, self.name), records[0]), hints=())._hinted(records)
 
     def key(self, record: Any) -> Hashable:
         return self._coordinate_of(record) if self.is_coordinate else key_of(self.given, record)
@@ -166,11 +181,13 @@ class Variable:
             return self
         value = self._own(record)
         if isinstance(value, Events):
-            raise ValueError(f"{self.words} holds events, which act only through pp.terms.History.")
-        return replace(self, given=value)._guided((record,))
+            raise ValueError(f"{self.words} holds events, which act only through a History, or as a GLM's inputs.")
+        return replace(self, given=value)._hinted((record,))
 
     def _own(self, record: Any) -> Any:
         value = resolved(self.given, self.words, record)
+        if self.is_log and isinstance(value, Signal | Raster):  # infinity cannot be interpolated
+            return value._replace(values=np.maximum(value.values, NO_EXPOSURE))
         return _unwrapped(value, self.period) if self.period and isinstance(value, Signal) else value
 
     def unobserved(self, record: Any) -> np.ndarray:
@@ -180,16 +197,18 @@ class Variable:
         return missing_in(in_coordinates_of(record, value, self.words), record)
 
     def __call__(self, at: np.ndarray) -> np.ndarray:
-        return evaluate(self.given, self.words, at)
+        return evaluate(self.given, self.words, at, self.is_log)
 
     def constants(self, records: Records) -> np.ndarray | None:
         """Its value in each record, if it is constant within each."""
         if isinstance(self.given, Level):
             return np.full(len(records), self.given.value)
+        if isinstance(self.given, Attribute) and self.given.levels:
+            return np.array([self.given.of(record).value for record in records])
         values = self._attributes(records)
         if values is None or not set(map(type, values)) <= set(_NUMBERS):
             return None
-        numbers = np.array(values, dtype=float)
+        numbers = np.maximum(values, NO_EXPOSURE if self.is_log else -np.inf)
         return numbers if np.isfinite(numbers).all() else None
 
     def _attributes(self, records: Records) -> list[Any] | None:
@@ -222,7 +241,7 @@ class Variable:
 
     def breaks(self, span: tuple[float, float]) -> np.ndarray:
         if self.is_function:
-            return np.append(breaks_of([], self.guides, span), _cuts_at_jumps(self, span))
+            return np.append(breaks_of([], self.hints, span), _cuts_at_jumps(self, span) if self.seeks_jumps else [])
         if self.knots is None or isinstance(self.given, Stepped):
             return breaks_of([self.given], (), span)
         if isinstance(self.given, Signal):
@@ -261,6 +280,10 @@ def coordinate_names(record: Any) -> tuple[str, ...]:
     return tuple("xyz"[: record.dim]) if isinstance(record, Pattern) else ("t",)
 
 
+def coordinates_of(record: Any) -> tuple[Variable, ...]:
+    return tuple(Variable(name, Coordinate(axis)) for axis, name in enumerate(coordinate_names(record)))
+
+
 def _coordinate_if_meant(given: Any, records: Records) -> Any:
     names = coordinate_names(records[0])
     if not isinstance(given, Attribute) or given.name not in names:
@@ -287,7 +310,11 @@ def _unwrapped(signal: Signal, period: float) -> Signal:
 
 @functools.lru_cache(maxsize=8)
 def _along_path(signal: Signal, spacing: float) -> np.ndarray:
-    return signal.times if signal.interpolation == "previous" else tracked_breaks(signal, spacing)
+    """The samples, and more between them wherever it moves over a quarter of the knots' spacing."""
+    if signal.interpolation == "previous":
+        return signal.times
+    moves = np.nan_to_num(np.abs(np.diff(signal.values.ravel())) / spacing)
+    return subdivided(signal.times, np.clip(np.ceil(4 * moves), 1, 4000))
 
 
 @functools.lru_cache(maxsize=32)
@@ -295,10 +322,14 @@ def _cuts_at_jumps(variable: Variable, span: tuple[float, float]) -> np.ndarray:
     """Panels on which a function integrates to a millionth of its spread."""
     cuts = panel_breaks(span)
 
-    def means(left: np.ndarray, right: np.ndarray, rule: Any) -> np.ndarray:
-        return variable(nodes_in(left, right, rule).ravel()).reshape(len(left), -1) @ rule[1]
+    def at_nodes(left: np.ndarray, right: np.ndarray, rule: Any) -> np.ndarray:
+        values = variable(nodes_in(left, right, rule).ravel()).reshape(len(left), -1)
+        return np.exp(values) if variable.is_log else values
 
-    values = variable(nodes_in(cuts[:-1], cuts[1:], lobatto()).ravel())
+    def means(left: np.ndarray, right: np.ndarray, rule: Any) -> np.ndarray:
+        return at_nodes(left, right, rule) @ rule[1]
+
+    values = at_nodes(cuts[:-1], cuts[1:], lobatto())
     spread = max(np.ptp(values), 1e-6 * np.abs(values).max())
 
     def error(left: np.ndarray, right: np.ndarray) -> np.ndarray:

@@ -5,7 +5,6 @@ or a large basis only a stencil of neighbours is used, so the cost is linear. Aw
 same stencil, which is solved once.
 """
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from ppmodels._core.limits import check_limit
 from ppmodels.bases import BSpline, Tensor
 from ppmodels.bases._extended import extended, extended_size, numbers_of
 from ppmodels.domains._region import mesh
-from ppmodels.terms.field._priors import FieldPrior, axis_scales
+from ppmodels.terms.field._priors import FieldPrior
 
 # How many weights away the neighbours are along each axis, by dimension.
 _STEPS = {1: (*range(1, 13), 16, 24), 2: (1, 2, 3, 6), 3: (1, 2)}
@@ -50,21 +49,20 @@ class Continuation:
             self._use_all(index)
         else:
             self._find_stencils(index[self.order])
-        self.size = self.basis.n_basis
         self._solved: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
 
-    def completed(self, params: Mapping[str, Any], rng: np.random.Generator | None) -> dict[str, Any]:
-        """One draw's parameters with the new weights. With no ``rng`` those are at their conditional mean."""
+    def drawn(self, fitted: np.ndarray, length_scale: Any, sd: float, rng: np.random.Generator | None) -> np.ndarray:
+        """All the weights, from the fitted ones. With no ``rng`` the new ones are at their conditional mean."""
         from ppmodels.terms.field._loops import fill_in_turn
 
-        slopes, sd = self._regressions(np.asarray(axis_scales(params)))
+        slopes, unit_sds = self._regressions(np.asarray(length_scale))
         innovations = np.zeros(len(self.order))
         if rng is not None:
-            innovations = float(params["field_sd"]) * sd[self.stencil] * rng.standard_normal(len(self.order))
+            innovations = float(sd) * unit_sds[self.stencil] * rng.standard_normal(len(self.order))
         weights = np.zeros(self.basis.n_basis)
-        weights[self.fitted] = np.ravel(params["weights"])
+        weights[self.fitted] = np.ravel(fitted)
         fill_in_turn(weights, self.order, self.neighbours, self.stencil, slopes, innovations)
-        return {**params, "weights": weights.reshape(self.basis.shape)}
+        return weights.reshape(self.basis.shape)
 
     def _use_all(self, index: np.ndarray) -> None:
         """Each new weight has a stencil of its own, with every weight in it."""
@@ -114,7 +112,7 @@ class Continuation:
             self.lags.append(distinct)
 
     def _regressions(self, length_scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For each stencil, the slopes on its neighbours and the conditional sd at a ``field_sd`` of 1."""
+        """For each stencil, the slopes on its neighbours and the conditional sd for a field whose sd is 1."""
         rounding = _ROUNDING[self.basis.dim]
         steps = np.round(np.log(length_scale / self.length_scale) / rounding).astype(int)
         step = steps.tobytes()

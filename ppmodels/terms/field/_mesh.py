@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ppmodels._matrices._sparse import Sparsity, log_determinant
 from ppmodels.distributions._callbacks import called_back
 from ppmodels.domains._network import Network, runs_of
-from ppmodels.structures._sparse import Pattern, log_determinant
 
 
 class Mesh:
@@ -41,8 +41,8 @@ class Mesh:
         return hash((self.network, self.size))
 
     @functools.cached_property
-    def pattern(self) -> Pattern:
-        return Pattern(self.rows, self.columns, self.size)
+    def pattern(self) -> Sparsity:
+        return Sparsity(self.rows, self.columns, self.size)
 
     @functools.cached_property
     def _slots(self) -> np.ndarray:
@@ -67,20 +67,14 @@ class Mesh:
         return self.pattern.factorised(np.bincount(self._slots, self.values(length_scale)))
 
     def log_determinant(self, length_scale: float) -> float:
-        return _log_determinant(self, length_scale)
+        return log_determinant(self._factor(length_scale))
 
-    def coloured(self, length_scale: float, noise: np.ndarray) -> np.ndarray:
-        from ppmodels.structures._sparse_loops import solve_upper
+    def unwhitened(self, length_scale: float, noise: np.ndarray) -> np.ndarray:
+        from ppmodels._matrices._sparse_loops import solve_upper
 
         right = np.array(noise, dtype=float).reshape(-1, 1)
         solve_upper(*self._factor(length_scale), right)
         return right[self.pattern.rank, 0]
-
-
-# A change of the spread alone needs no new factor.
-@functools.lru_cache(maxsize=8)
-def _log_determinant(mesh: Mesh, length_scale: float) -> float:
-    return log_determinant(mesh._factor(length_scale))
 
 
 mesh_of = functools.lru_cache(maxsize=4)(Mesh)
@@ -94,20 +88,20 @@ def _apportioned(lengths: np.ndarray, extra: int) -> np.ndarray:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def coloured(mesh: Mesh, length_scale: Any, noise: Any) -> jax.Array:
+def unwhitened(mesh: Mesh, length_scale: Any, noise: Any) -> jax.Array:
     """The field from standard normal noise. Its value is by the sparse factor, and its slope by a dense one."""
 
     def run(numbers: np.ndarray, _: Any) -> list[np.ndarray]:
         try:
-            return [mesh.coloured(numbers[0], numbers[1:])]
+            return [mesh.unwhitened(numbers[0], numbers[1:])]
         except np.linalg.LinAlgError:
             return [np.full(mesh.size, np.nan)]
 
     return called_back(run, [(mesh.size,)], jnp.append(length_scale, noise), ())[0]
 
 
-@coloured.defjvp
-def _coloured_jvp(mesh: Mesh, primals: Any, tangents: Any) -> Any:
+@unwhitened.defjvp
+def _unwhitened_jvp(mesh: Mesh, primals: Any, tangents: Any) -> Any:
     rank = mesh.pattern.rank
 
     def dense(length_scale: Any, noise: Any) -> jax.Array:

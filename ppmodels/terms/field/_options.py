@@ -9,15 +9,8 @@ from ppmodels._core.errors import check_choice, check_integer
 from ppmodels._core.limits import check_weights
 from ppmodels.bases import BSpline, Tensor
 from ppmodels.bases._basis import check_covers
-from ppmodels.data import Pattern, Signal
-from ppmodels.data._record import Timed
-from ppmodels.data._replicates import Records, extent, time_span, total_count
 from ppmodels.domains._grid import check_cells
-from ppmodels.parameters._parameter import Parameter, Params
-from ppmodels.terms._covariates import check_not_at_events
-from ppmodels.terms._per_bin import layout_key, stepped_signal
-from ppmodels.terms.field._layout import FieldLayout
-from ppmodels.terms.field._priors import MOST_DENSE, BandedMatern, DenseMatern, FieldPrior, PSpline, axis_scales
+from ppmodels.terms.field._priors import MOST_DENSE, BandedMatern, DenseMatern, FieldPrior, PSpline
 
 MOST_BY_DEFAULT = 4096
 # Over time by region the band is wide, so a dense prior is quicker for longer, and a large basis is far dearer.
@@ -34,7 +27,6 @@ class FieldOptions:
     n_basis: Any = None
     degree: int = 3
     basis: Tensor | None = None
-    over: Signal | None = None
     field: str = "matern"
     smoothness: float = 1.5
     banded: bool | None = None
@@ -52,42 +44,37 @@ class FieldOptions:
             check_integer("n_cells", size)
         if not isinstance(self.basis, Tensor | None) or (self.basis is not None and self.n_basis is not None):
             raise ValueError(f"basis must be a BSpline or a Tensor, and replaces n_basis; got {self.basis!r}.")
-        if not isinstance(self.over, Signal | None):
-            raise ValueError(
-                f"over must be a pp.Signal of positions; got {type(self.over).__name__}. Replicates share it, on one "
-                f"clock."
-            )
-        factors = self.basis.factors if self.basis is not None and self.over is not None else ()
-        if any(factor.periodic and factor.domain is None for factor in factors):
-            raise ValueError("A periodic basis over a tracked variable needs its period, as in domain=(0, 360).")
 
     @property
     def may_grow(self) -> bool:
         """Whether the size of the basis was left to the data."""
         return self.n_basis is None and self.basis is None
 
-    def layout(self, records: Records) -> FieldLayout:
-        over = self._tracked(records)
-        bounds = _domain(records, over)
-        cells = _per_axis("n_cells", self.n_cells, len(bounds))
+    def cells_for(self, dim: int) -> tuple[int, ...]:
+        """Along each axis; or none."""
+        cells = _per_axis("n_cells", self.n_cells, dim) or ()
         check_cells(list(cells or [1]))
-        options = self
-        if self.may_grow and cells is not None and isinstance(records[0], Pattern):
-            sizes = self.grown_sizes or _default_sizes(bounds, total_count(records), self.degree)
-            options = replace(self, n_basis=np.maximum(np.minimum(sizes, cells), self.degree + 1))
-        shape = None
-        if records[0]._in_space:
-            if cells is not None or self.field != "matern":
-                raise ValueError("For events with locations, the field is a Matérn one and takes no n_cells.")
-            shape = comparable_sides(bounds, np.array([True, False, False]))
-        return FieldLayout(options.basis_over(bounds, total_count(records), records[0]._clock.unit, shape), over, cells)
+        return cells
+
+    def check_cells(self, basis: Tensor) -> None:
+        """With fewer cells than splines, some mix of the splines is 0 on every cell, and could rise without cost."""
+        cells = self.cells_for(basis.dim)
+        if cells and np.less(cells, basis.shape).any():
+            raise ValueError(
+                f"n_cells={cells} is coarser than the basis of {basis.shape} splines, so the integral cannot follow "
+                "the field. Give at least one cell a spline, and better four, or leave n_cells out."
+            )
+
+    def _within_cells(self, sizes: list[int]) -> list[int]:
+        """A basis that is left to the data is no finer than a grid that was given."""
+        return np.maximum(np.minimum(sizes, self.cells_for(len(sizes)) or sizes), self.degree + 1).tolist()
 
     def basis_over(self, bounds: np.ndarray, count: int, unit: str | None, shape: np.ndarray | None = None) -> Tensor:
         """For so many events. If the axes are in different units, ``shape`` is a box to share out the splines by."""
         if self.basis is not None:
             return check_covers(self.basis._in_unit(unit).over(bounds), bounds)
         sizes = _per_axis("n_basis", self.n_basis, len(bounds)) or self.grown_sizes
-        sizes = sizes or _default_sizes(bounds if shape is None else shape, count, self.degree)
+        sizes = sizes or self._within_cells(_default_sizes(bounds if shape is None else shape, count, self.degree))
         return Tensor(*(BSpline(size, self.degree) for size in sizes)).over(bounds)
 
     def prior(self, basis: Tensor, evolves: bool = False) -> FieldPrior:
@@ -97,34 +84,21 @@ class FieldOptions:
         is_banded = basis.n_basis > most_dense if self.banded is None else self.banded
         return (BandedMatern if is_banded else DenseMatern)(basis, self.smoothness)
 
-    def for_params(self, params: Params, records: Records) -> "FieldOptions":
-        """Given parameters say more about the basis than the number of events does."""
-        if not self.may_grow:
-            return self
-        bounds = _domain(records, self._tracked(records))
-        if np.ndim(params.get("weights", 0)) == len(bounds):
-            return replace(self, n_basis=np.shape(params["weights"]))
-        if "weights" in params or np.ndim(params.get("length_scale", [])):
-            return self
-        for name in {"length_scale", "time_scale"} & set(params):
-            Parameter(name, lower=0).check_value(params[name])
-        spans = (
-            3
-            * np.diff(bounds)[:, 0]
-            / axis_scales(params if records[0]._in_space else {"length_scale": params["length_scale"]})
-        )
+    def resolving(self, bounds: np.ndarray, length_scale: Any) -> "FieldOptions":
+        """With three knots to a length scale."""
+        spans = 3 * np.diff(bounds)[:, 0] / length_scale
         return replace(self, n_basis=np.clip(spans, 8, _MOST_SPANS[len(bounds)]).astype(int) + self.degree)
 
-    def grown(self, basis: Tensor, length_scale: Any, most: int = MOST_BY_DEFAULT) -> "FieldOptions | None":
+    def grown(self, basis: Tensor, length_scale: Any, most: int) -> "FieldOptions | None":
         """With more splines, if this basis is too coarse for the length scales and can be made finer."""
         shortfall = 1.1 * np.max([factor._spacing for factor in basis.factors] / np.asarray(length_scale))
         total = min(basis.n_basis * np.clip(shortfall, 1.5, 2) ** basis.dim, MOST_BY_DEFAULT, most)
         if shortfall <= 1 or total < 1.2 * basis.n_basis:
             return None
         in_scales = np.array(basis.domain) / np.reshape(length_scale, (-1, 1))
-        return replace(self, grown_sizes=_sizes_for(in_scales, total, self.degree))
+        return replace(self, grown_sizes=self._within_cells(_sizes_for(in_scales, total, self.degree)))
 
-    def grown_apart(self, basis: Tensor, scales: np.ndarray, most: int = _MOST_IF_EVOLVING) -> "FieldOptions | None":
+    def grown_apart(self, basis: Tensor, scales: np.ndarray, most: int) -> "FieldOptions | None":
         """The same for a field that evolves. Only the axes that are too coarse get more splines."""
         shortfalls = 1.1 * np.array([factor._spacing for factor in basis.factors]) / scales
         spans = np.array(basis.shape) - self.degree
@@ -134,21 +108,6 @@ class FieldOptions:
                 return replace(self, grown_sizes=sizes.astype(int).tolist())
         return None
 
-    def _tracked(self, records: Records) -> Any:
-        if self.over is None:
-            return None
-        if not isinstance(records[0], Timed):
-            raise ValueError(
-                "over= makes the rate in time a function of a tracked variable, so it needs Events or Counts."
-            )
-        if self.over._clock.origin is not None and len({record._clock for record in records}) > 1:
-            raise ValueError(
-                "The tracked variable has datetimes, but each replicate counts from its own start. Use numbers."
-            )
-        check_not_at_events(self.over, "The tracked variable", records)
-        over = self.over._on_clock(records[0]._clock)
-        return stepped_signal(over, records[0]) if len({layout_key(over, each) for each in records}) == 1 else over
-
 
 def comparable_sides(bounds: np.ndarray, is_time: np.ndarray) -> np.ndarray:
     """A box in which time is as long as a typical side of the region."""
@@ -157,7 +116,7 @@ def comparable_sides(bounds: np.ndarray, is_time: np.ndarray) -> np.ndarray:
     return shape
 
 
-def coarseness_advice(basis: Tensor, length_scale: Any, what: str = "The basis") -> tuple[str, ...]:
+def coarseness_advice(basis: Tensor, length_scale: Any, what: str) -> tuple[str, ...]:
     """If the knots are further apart than the length scale, which is one or one for each axis."""
     spacings = np.array([factor._spacing for factor in basis.factors])
     scales = np.broadcast_to(length_scale, basis.dim)
@@ -178,21 +137,6 @@ def _per_axis(option: str, sizes: Any, dim: int) -> tuple[int, ...] | None:
     if np.size(sizes) not in (1, dim):
         raise ValueError(f"{option} has {np.size(sizes)} numbers, but the field has {dim} axes.")
     return tuple(int(size) for size in np.broadcast_to(sizes, dim))
-
-
-def _domain(records: Records, over: Signal | None) -> np.ndarray:
-    """The box that the basis must cover."""
-    if over is None:
-        return extent(records)
-    is_near = np.zeros(len(over), dtype=bool)
-    has_gaps = any(record._has_gaps for record in records)
-    for start, end in np.concatenate([record._stretches for record in records]) if has_gaps else [time_span(records)]:
-        is_near[max(np.searchsorted(over.times, start, "right") - 1, 0) : np.searchsorted(over.times, end) + 1] = True
-    values = over.values.reshape(len(over), -1)[is_near]
-    bounds = np.stack([np.fmin.reduce(values), np.fmax.reduce(values)], axis=1)
-    if len(bounds) > 3 or not (bounds[:, 0] < bounds[:, 1]).all():
-        raise ValueError(f"over= must have 1 to 3 columns that each vary in the window; they span {bounds.tolist()}.")
-    return bounds
 
 
 def _default_sizes(bounds: np.ndarray, count: int, degree: int) -> list[int]:

@@ -8,18 +8,18 @@ A prior gives its precision in NumPy, for Laplace, and a map from white noise in
 
 import functools
 import itertools
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ppmodels._matrices._banded import Layout, cholesky, inverse_from
 from ppmodels.bases import BSpline, Tensor
 from ppmodels.bases._basis import from_local
 from ppmodels.bases._extended import numbers_of
 from ppmodels.domains._region import mesh
-from ppmodels.structures._banded import Layout, cholesky, inverse_from
-from ppmodels.terms.field._operators import contract
 
 MOST_DENSE = 400
 # Independent variance on each weight, which keeps smooth, long-range correlations invertible.
@@ -38,13 +38,11 @@ def matern(distance: Any, length_scale: Any, smoothness: Any, xp: Any = np) -> A
     return (1 + s * (1.0 * (smoothness > 1) + s * ((smoothness > 2) / 3))) * xp.exp(-s)
 
 
-def axis_scales(params: Any, prefix: str = "", axes: tuple[bool, ...] = (True, False, False)) -> Any:
-    """The length scale; or if there is a time scale too, one for each of some ``axes``, which are true for time."""
-    length_scale = params[f"{prefix}length_scale"]
-    if f"{prefix}time_scale" not in params:
-        return length_scale
-    is_time = np.array(axes)
-    return params[f"{prefix}time_scale"] * is_time + length_scale * ~is_time
+def axis_scales(hyper: Any, is_time: tuple[bool, ...]) -> Any:
+    """The length scale; or if there is a time scale too, one for each axis."""
+    if not is_time or "time_scale" not in hyper:
+        return hyper["length_scale"]
+    return hyper["time_scale"] * np.array(is_time) + hyper["length_scale"] * ~np.array(is_time)
 
 
 def _chord(factor: BSpline, lags: np.ndarray) -> np.ndarray:
@@ -100,15 +98,11 @@ class FieldPrior:
     title: str
 
     @staticmethod
-    def colour(arrays: Any, length_scale: Any, noise: Any) -> jax.Array:
-        raise NotImplementedError
-
-    def precision(self, length_scale: Any, layout: Layout) -> tuple[np.ndarray, float]:
-        """The band, and the log determinant."""
+    def unwhiten(arrays: Any, length_scale: Any, noise: Any) -> jax.Array:
         raise NotImplementedError
 
     def entries(self, length_scale: Any) -> tuple[Any, Any, np.ndarray, float]:
-        """The same as rows, columns and values. A dense matrix has None for the first two."""
+        """Rows, columns and values of the precision, and its log determinant. A dense one has no rows or columns."""
         raise NotImplementedError
 
     # The same prior on a wider basis.
@@ -187,17 +181,13 @@ class DenseMatern(_Matern):
         return xp.where(values < 1e-30, 0, values)[arrays["which"]]
 
     @staticmethod
-    def colour(arrays: Any, length_scale: Any, noise: Any) -> jax.Array:
+    def unwhiten(arrays: Any, length_scale: Any, noise: Any) -> jax.Array:
         covariance = DenseMatern._covariance(arrays, length_scale, jnp)
         return jnp.linalg.cholesky(covariance) @ noise.ravel()
 
-    def precision(self, length_scale: Any, layout: Layout) -> tuple[np.ndarray, float]:
-        factor = cholesky(self._covariance(self.arrays, length_scale, np))
-        return inverse_from(factor)[None], -2 * float(np.log(factor.diagonal()).sum())
-
     def entries(self, length_scale: Any) -> tuple[Any, Any, np.ndarray, float]:
-        band, log_determinant = self.precision(length_scale, band_layout(self.basis, 0, 0))
-        return None, None, band.ravel(), log_determinant
+        factor = cholesky(self._covariance(self.arrays, length_scale, np))
+        return None, None, inverse_from(factor).ravel(), -2 * float(np.log(factor.diagonal()).sum())
 
 
 class BandedMatern(_Matern):
@@ -246,7 +236,7 @@ class BandedMatern(_Matern):
         return slopes[arrays["stencil"]], xp.sqrt(variance)[arrays["stencil"]]
 
     @staticmethod
-    def colour(arrays: Any, length_scale: Any, noise: Any) -> jax.Array:
+    def unwhiten(arrays: Any, length_scale: Any, noise: Any) -> jax.Array:
         slopes, sd = BandedMatern._regressions(arrays, length_scale, jnp)
 
         def step(weights: Any, row: Any) -> Any:
@@ -256,10 +246,6 @@ class BandedMatern(_Matern):
         order = arrays["order"]
         rows = order, arrays["neighbours"][order], slopes[order], (sd * noise.ravel())[order]
         return jax.lax.scan(step, jnp.zeros_like(sd), rows)[0]
-
-    def precision(self, length_scale: Any, layout: Layout) -> tuple[np.ndarray, float]:
-        rows, columns, values, log_determinant = self.entries(length_scale)
-        return layout.band(layout.slots(rows, columns), values), log_determinant
 
     def entries(self, length_scale: Any) -> tuple[Any, Any, np.ndarray, float]:
         slopes, sd = self._regressions(self.arrays, length_scale, np)
@@ -290,17 +276,17 @@ class PSpline(FieldPrior):
         }
 
     @staticmethod
-    def colour(arrays: Any, length_scale: Any, noise: Any) -> jax.Array:
+    def unwhiten(arrays: Any, length_scale: Any, noise: Any) -> jax.Array:
         variances = 1 / (1 + length_scale**4 * arrays["roughness"])
         sd = jnp.sqrt(variances / (variances @ arrays["shares"]))
         return contract(noise * sd.reshape(noise.shape), arrays["axes"], jnp).ravel()
 
-    def precision(self, length_scale: Any, layout: Layout) -> tuple[np.ndarray, float]:
-        spectrum, entries = 1 + length_scale**4 * self.arrays["roughness"], self._penalty
-        variance, diagonal = self.arrays["shares"] @ (1 / spectrum), np.arange(layout.n)
-        slots = layout.slots(np.append(entries.row, diagonal), np.append(entries.col, diagonal))
-        values = variance * np.append(length_scale**4 * entries.data, np.ones(layout.n))
-        return layout.band(slots, values), float(np.log(variance * spectrum).sum())
+    def entries(self, length_scale: Any) -> tuple[Any, Any, np.ndarray, float]:
+        spectrum, penalty = 1 + length_scale**4 * self.arrays["roughness"], self._penalty
+        variance, diagonal = self.arrays["shares"] @ (1 / spectrum), np.arange(self.basis.n_basis)
+        values = variance * np.append(length_scale**4 * penalty.data, np.ones(len(diagonal)))
+        log_determinant = float(np.log(variance * spectrum).sum())
+        return np.append(penalty.row, diagonal), np.append(penalty.col, diagonal), values, log_determinant
 
     def places(self, factor: BSpline) -> np.ndarray:
         return numbers_of(factor)
@@ -329,3 +315,10 @@ class PSpline(FieldPrior):
         penalty = self.basis.penalty(2, self._weights)
         penalty.eliminate_zeros()
         return penalty.tocoo()
+
+
+def contract(tensor: Any, matrices: Sequence[Any], xp: Any = np) -> Any:
+    """Apply one matrix along each axis: the product with their Kronecker product, which is never formed."""
+    for matrix in matrices:
+        tensor = xp.tensordot(tensor, matrix, axes=(0, 1))
+    return tensor

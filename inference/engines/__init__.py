@@ -1,0 +1,1 @@
+"""Engines that each serve one family, with algebra of their own."""

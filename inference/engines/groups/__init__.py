@@ -1,0 +1,1 @@
+"""A group of intercepts, integrated out exactly."""

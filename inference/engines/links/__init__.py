@@ -1,0 +1,1 @@
+"""Networks whose rates are linear in positive links."""

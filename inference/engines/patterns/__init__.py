@@ -1,0 +1,1 @@
+"""Patterns with no likelihood: composite ones, moments, and the exchange algorithm."""

@@ -1,0 +1,1 @@
+"""A model as Gaussian vectors and their likelihoods, in NumPy."""

@@ -1,0 +1,1 @@
+"""Fits that draw the true times and places of inexact events."""

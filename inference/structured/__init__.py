@@ -1,1 +1,0 @@
-"""Backends that exploit a structure."""

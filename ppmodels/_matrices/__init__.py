@@ -1,0 +1,1 @@
+"""Banded and sparse symmetric matrices, with a few dense rows at the end."""

@@ -1,0 +1,1 @@
+"""A triggering kernel in space and time, and its mass within a region."""

@@ -1,1 +1,0 @@
-"""A sum of terms as one Gaussian block, in NumPy."""

@@ -1,0 +1,1 @@
+"""The term contract, and covariates as each record has them."""
