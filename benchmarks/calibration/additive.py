@@ -6,6 +6,7 @@ from collections import defaultdict
 import numpy as np
 
 import ppmodels as pp
+from ppmodels.models._life_cycle import completed
 from ppmodels.terms import Factor, Field, Group, Smooth
 
 from harness import target
@@ -48,7 +49,7 @@ def study_together() -> None:
         maker = pp.Additive({"height": offset, **others}).frozen(tuple(blanks))
         truth = {"intercept": np.log([60, 30]), "soil": rng.normal(0, 0.5, 2), "plot_sd": rng.uniform(0.15, 0.8)}
         truth |= {"risk_length_scale": rng.uniform(0.25, 0.6), "risk_sd": rng.uniform(0.3, 0.8)}
-        known = pp.Fit.from_params(maker, blanks, maker.completed(truth, rng))
+        known = pp.Fit.from_params(maker, blanks, completed(maker, truth, rng))
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             fit = pp.fit(model, known.simulate(1, rng)[0], num_samples=250)

@@ -56,6 +56,7 @@ def read(path: str | os.PathLike[str], model: Any) -> tuple[Result, dict[str, An
         _check_sums(manifest.get("checksums"), arrays, posterior)
         change = _change(manifest, result, records, file_format)
         is_moved = bool(change) and has_resampled_raster(manifest, {getattr(each, "crs", None) for each in records})
+        is_moved |= not gaps and "checksums" in manifest and had_other_nodes(result.model)
         if change and file_format <= UNCORRECTED and (is_moved or is_corrected(result.model, records)):
             is_unchecked = bool(gaps) and (is_moved or not is_reproducible(result.model, records))
             if not gaps or is_unchecked or _agrees_as_it_was(manifest, result, records):

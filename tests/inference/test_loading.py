@@ -260,3 +260,14 @@ def test_changed_bytes_give_the_same_fit_or_a_value_error(whole, seed, length, c
     assert np.array_equal(loaded.draws["rate"], fit.draws["rate"]) and repr(loaded) == repr(fit)
     assert difference(loaded._records, fit._records) is None
     assert np.array_equal(loaded.data.marks["size"], fit.data.marks["size"])
+
+
+def test_a_released_field_opens_though_its_quadrature_has_other_nodes(monkeypatch):
+    path = RELEASED / "field_in_polygon.nc"
+    fit = pp.load(path)
+    assert 0.1 < abs(fit.model.log_likelihood(fit.data, fit.params) - fit.log_likelihood) < 1
+    assert "corrected_log_likelihood" not in fit.diagnostics
+    monkeypatch.setattr("ppmodels.inference.io._loading._SLACK_OF_A_FIELD", 0)
+    beyond = pp.load(path)
+    assert "corrected_log_likelihood" in beyond.diagnostics
+    np.testing.assert_array_equal(beyond.draws["f"], fit.draws["f"])
