@@ -3,10 +3,8 @@
 Importance sampling shows what the draws would be under the posterior. Its weights degenerate with the dimension even
 when every margin is right. So a large Gaussian that fails is judged again, by the posterior's gradients at its draws.
 
-Pareto-smoothed importance weights (Vehtari, Simpson, Gelman, Yao and Gabry).
-
-ArviZ has this too, and the tests compare with it. But every Laplace fit needs it, and importing ArviZ takes longer
-than the rest of a first fit's computation.
+The weights are Pareto-smoothed (Vehtari, Simpson, Gelman, Yao and Gabry). ArviZ does that too, and the tests compare
+with it. But importing ArviZ takes longer than the rest of a first fit's computation.
 """
 
 from dataclasses import dataclass

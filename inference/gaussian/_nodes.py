@@ -1,9 +1,7 @@
 """Integration over hyperparameters: nodes at which the latent block is solved, and the mixture of their Gaussians.
 
-Nodes for three or more hyperparameters, where a lattice would be too large.
-
-The posterior is profiled along each axis of its Gaussian. Quasi-random points then follow the product of those
-profiles, which has its skews, and are weighted by the rest.
+One or two have a lattice. For more, the posterior is profiled along each axis of its Gaussian. Quasi-random points then
+follow the product of those profiles, which has its skews, and are weighted by the rest.
 """
 
 import itertools

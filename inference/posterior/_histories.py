@@ -1,9 +1,8 @@
 """What records that were not fitted say about the latent terms that a prediction from them rests on.
 
-The effects of groups that a fit has not seen, given those groups' own records.
-
-For each draw of the fit, they are sampled by Metropolis steps from their prior times those records' likelihood. That
-needs no gradient, so it serves every family. Levels that share no record are independent, and all move at once.
+For each draw of the fit, the effects of groups that it has not seen are sampled by Metropolis steps, from their prior
+times their own records' likelihood. That needs no gradient, so it serves every family. Levels that share no record are
+independent, and all move at once.
 """
 
 import contextlib

@@ -1,7 +1,6 @@
 """Uniform draws from where each of some inexactly recorded points can have been.
 
-Points that were each moved to the nearest of some centres, of which only those that got a point are known.
-
+Points may each have been moved to the nearest of some centres, of which only those that got a point are known.
 A cell that is bounded by the known centres alone reaches too far into empty ground, and pulls clusters apart. So the
 centres are taken to be a Poisson process, and the unknown ones are drawn along with the true places. Given those, they
 lie anywhere but in the *voids*: the disc about each true place that reaches to its own centre.

@@ -1,9 +1,7 @@
 """The bundled event sequences and point patterns.
 
-The bundled point patterns.
-
-All come from the R package spatstat.data 3.0-0 (Baddeley, Turner and Rubak). That package is under the GPL, version 2
-or later, and states no separate terms for these data.
+The patterns all come from the R package spatstat.data 3.0-0 (Baddeley, Turner and Rubak). That package is under the
+GPL, version 2 or later, and states no separate terms for these data.
 """
 
 from pathlib import Path

@@ -1,6 +1,6 @@
 """F, G and J: the distributions of distances to the nearest point.
 
-F and G where the intensity varies (van Lieshout 2011).
+Where the intensity varies, F and G are van Lieshout's (2011).
 """
 
 import functools

@@ -142,8 +142,10 @@ def test_chorley(chorley):
     fit = pp.fit(pp.LGCP(24), chorley.pooled(), num_samples=100)
     assert fit.converged and fit.expected_count().mean == pytest.approx(len(chorley), rel=0.05)
     by_type = pp.fit(pp.LGCP(12), chorley, num_samples=100)
-    counts = [np.sum(chorley.types == name) for name in chorley.type_names]
-    assert by_type.converged and by_type.expected_count().mean == pytest.approx(counts, rel=0.1)
+    assert by_type.converged and by_type.expected_count().mean == pytest.approx(len(chorley), rel=0.05)
+    # There are 58 cancers of the larynx, and 978 of the lung.
+    counts = np.mean([each._totals() for each in by_type.simulate(100)], axis=0)
+    assert counts == pytest.approx([58, 978], rel=0.1)
 
 
 def test_head_direction_tuning_across_the_wrap():

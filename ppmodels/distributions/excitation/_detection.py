@@ -3,10 +3,9 @@
 An event is missed if a larger one came within the blind time before it. With ``n`` events expected in that time, one
 whose magnitude is exceeded with chance ``s`` is seen with chance ``exp(-n s)``. Only events that were seen excite.
 
-How many events a blind time hides: the integral of the true rate less the detected one.
-
-After each event the true rate falls on every scale of lag at once. So the integrand is interpolated in the log of the
-lag, on one grid that all intervals share, where the rate is one product of matrices.
+The number that is missed is the integral of the true rate less the detected one. After each event the true rate falls
+on every scale of lag at once. So the integrand is interpolated in the log of the lag, on one grid that all intervals
+share, where the rate is one product of matrices.
 """
 
 from collections.abc import Sequence

@@ -1,8 +1,7 @@
 """What a model with a latent Markov path offers to backends: functions of one unconstrained vector, in NumPy.
 
-The errors of a state-space system that EM estimated, from the curvature given the path.
-
-EM gives no draws. Yet with many channels, or far ahead, these errors outweigh those of the path.
+EM gives no draws. Yet with many channels, or far ahead, the errors of its system outweigh those of the path. So they
+are taken from the curvature given the path.
 """
 
 from collections.abc import Callable
