@@ -74,7 +74,8 @@ class InSpace(Setting):
             return Terms(self.events(), exposure, nodes=self.rate.node_features(grid)[:, None])
         return Terms(self.events(), exposure, cells=self.rate.cell_features(grid))
 
-    space_rule = grid
+    def space_rule(self) -> Grid | Nodes:
+        return self.grid()
 
     def rows(self) -> tuple[np.ndarray, np.ndarray]:
         grid = self.grid()

@@ -29,6 +29,11 @@ def in_space():
     return (pp.Poisson().simulate({"rate": [40, 60]}, SQUARE),)
 
 
+def on_streets():
+    lines = [shapely.LineString([(0, 0), (1, 0.2), (0.6, 1)]), shapely.LineString([(1, 0.2), (0, 0.9)])]
+    return (pp.Poisson().simulate({"rate": 20.0}, pp.LinearNetwork.from_lines(lines, join_crossings=False)),)
+
+
 CASES = {
     "curves and groups": lambda: (
         {
@@ -51,6 +56,7 @@ CASES = {
         in_space(),
     ),
     "banded fields": lambda: ({"own": Field(n_basis=(24, 17), degree=1, by="type", anisotropic=True)}, in_space()),
+    "a planar field on streets": lambda: ({"field": Field(["x", "y"], n_basis=4), "east": Linear("x")}, on_streets()),
     "detection": lambda: (
         {"field": Field(n_basis=4), "seen": Detection(shapely.LineString([(0.5, 0), (0.5, 1)]), "hazard_rate")},
         in_space(),
