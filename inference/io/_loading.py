@@ -21,7 +21,7 @@ from ppmodels.inference.io._objects import ObjectDecoder, ObjectEncoder, check_g
 from ppmodels.inference.io._restored import numbers, of_type, require
 from ppmodels.inference.io._witness import agree, witness
 from ppmodels.models import Model
-from ppmodels.models._earlier import earlier_log_likelihood, had_other_nodes, is_corrected, is_reproducible
+from ppmodels.models._earlier import earlier_log_likelihood, is_corrected, is_reproducible, on_earlier_nodes
 from ppmodels.models._function import is_plain_model
 from ppmodels.parameters._parameter import Parameter
 
@@ -29,8 +29,6 @@ Arrays = dict[str, np.ndarray]
 
 # zlib packs no tighter than this, so a larger array cannot be in the file.
 _TIGHTEST_PACKING = 1100
-# Two rules for a field's integral may each be off by five times the usual tolerance.
-_SLACK_OF_A_FIELD = 10
 
 
 def read(path: str | os.PathLike[str], model: Any) -> tuple[Result, dict[str, Any]]:
@@ -56,7 +54,6 @@ def read(path: str | os.PathLike[str], model: Any) -> tuple[Result, dict[str, An
         _check_sums(manifest.get("checksums"), arrays, posterior)
         change = _change(manifest, result, records, file_format)
         is_moved = bool(change) and has_resampled_raster(manifest, {getattr(each, "crs", None) for each in records})
-        is_moved |= not gaps and "checksums" in manifest and had_other_nodes(result.model)
         if change and file_format <= UNCORRECTED and (is_moved or is_corrected(result.model, records)):
             is_unchecked = bool(gaps) and (is_moved or not is_reproducible(result.model, records))
             if not gaps or is_unchecked or _agrees_as_it_was(manifest, result, records):
@@ -246,21 +243,20 @@ def _change(manifest: dict[str, Any], result: Result, records: Records, file_for
         return None
     [now] = witness(model, records, result.params)
     for value in stored:
-        if agree(now, value) or agree(_as_fitted(model, records, result.params), value):
+        if agree(now, value) or _agrees_as_fitted(model, records, result.params, value):
+            continue
+        if file_format <= UNCORRECTED and _agrees_as_fitted(on_earlier_nodes(model), records, result.params, value):
             continue
         change = f"it gives a log-likelihood of {now:.8g}, not {value:.8g}"
-        slack = 1 if "checksums" not in manifest and manifest["gaps"] else 0
-        if file_format <= UNCORRECTED and had_other_nodes(model):
-            slack = _SLACK_OF_A_FIELD
-        if not abs(now - value) <= slack * statistical_tolerance(total_count(records)):
+        has_slack = "checksums" not in manifest and manifest["gaps"]
+        if not (has_slack and abs(now - value) <= statistical_tolerance(total_count(records))):
             return change
-        if manifest["gaps"]:
-            warn(f"The model is not quite the one that was saved: {change}. That is within the error of quadrature.")
+        warn(f"The model is not quite the one that was saved: {change}. That is within the error of quadrature.")
     return None
 
 
 def _agrees_as_it_was(manifest: dict[str, Any], result: Result, records: Records) -> bool:
-    earlier = earlier_log_likelihood(result.model, records, result.params)
+    earlier = earlier_log_likelihood(on_earlier_nodes(result.model), records, result.params)
     return any(agree(earlier, value) for value in (manifest["witness"], result.log_likelihood) if value is not None)
 
 
@@ -270,7 +266,8 @@ def _corrected(result: Result, records: Records) -> Result:
     return replace(result, diagnostics=result.diagnostics | {CORRECTED: now})
 
 
-def _as_fitted(model: Model, records: Records, params: Arrays) -> float:
-    """The log-likelihood with the quadrature of the fit, which ``model.log_likelihood`` may refine."""
+def _agrees_as_fitted(model: Model, records: Records, params: Arrays, value: float) -> bool:
+    """With the quadrature of the fit, or else with that to which ``model.log_likelihood`` refines it."""
     sites = model.sites(params, records)
-    return sum(float(process.log_prob([records[k] for k in own])) for process, own in sites)
+    unrefined = sum(float(process.log_prob([records[k] for k in own])) for process, own in sites)
+    return agree(unrefined, value) or agree(witness(model, records, params)[0], value)

@@ -9,6 +9,7 @@ from ppmodels.data import Counts, Events, Pattern
 from ppmodels.data._replicates import Records, difference, even_spread
 from ppmodels.data.core._ticks import detected_step
 from ppmodels.distributions import PointProcess
+from ppmodels.domains._grid import Grid
 from ppmodels.models._etas import ETAS
 from ppmodels.models._glm import GLM
 from ppmodels.models._model import Model
@@ -55,9 +56,24 @@ def _is_integrated_otherwise(model: Model) -> bool:
     return any(term.width > 1 if isinstance(term, Detection) else term.hints for term in model._predictor.readers)
 
 
-def had_other_nodes(model: Model) -> bool:
-    """Whether it has a field, whose nodes those formats put elsewhere along a tracked path or in a cell that is cut."""
-    return any(predictor.of_kind(Field) for predictor in model._predictors)
+class _FieldInCutCells(Field):
+    """Where a boundary cuts a cell, it is read at a point of the part inside, like any other term."""
+
+    def lies_along(self, grid: Grid) -> bool:
+        return False
+
+
+def on_earlier_nodes(model: Model) -> Model:
+    """With each ``Field`` integrated as it was in those formats. That of an ``LGCP`` has not changed."""
+
+    def earlier(term: Field) -> Field:
+        if type(term) is not Field:
+            return term
+        made = object.__new__(_FieldInCutCells)
+        vars(made).update(vars(term))
+        return made
+
+    return model._with_predictors(lambda predictor: predictor.with_terms(earlier, Field))
 
 
 def is_reproducible(model: Model, records: Records) -> bool:

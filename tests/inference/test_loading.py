@@ -262,12 +262,11 @@ def test_changed_bytes_give_the_same_fit_or_a_value_error(whole, seed, length, c
     assert np.array_equal(loaded.data.marks["size"], fit.data.marks["size"])
 
 
-def test_a_released_field_opens_though_its_quadrature_has_other_nodes(monkeypatch):
+def test_a_released_field_is_checked_on_its_own_nodes(monkeypatch):
     path = RELEASED / "field_in_polygon.nc"
     fit = pp.load(path)
     assert 0.1 < abs(fit.model.log_likelihood(fit.data, fit.params) - fit.log_likelihood) < 1
     assert "corrected_log_likelihood" not in fit.diagnostics
-    monkeypatch.setattr("ppmodels.inference.io._loading._SLACK_OF_A_FIELD", 0)
-    beyond = pp.load(path)
-    assert "corrected_log_likelihood" in beyond.diagnostics
-    np.testing.assert_array_equal(beyond.draws["f"], fit.draws["f"])
+    monkeypatch.setattr("ppmodels.inference.io._loading.on_earlier_nodes", lambda model: model)
+    with pytest.raises(ValueError, match="does not give back the fit"):
+        pp.load(path)
