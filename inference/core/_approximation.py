@@ -16,6 +16,7 @@ from ppmodels.inference.core._newton import Optimum
 
 BY_WEIGHTS = "importance sampling"
 BY_GRADIENTS = "gradients"
+BY_INTEGRATION = "integration over hyperparameters"
 BY_CHAINS = "convergence of chains"
 UNCHECKED = {"check": "none"}
 
@@ -59,9 +60,7 @@ class WeightCheck:
     @property
     def passed(self) -> bool:
         """Pareto k ignores how much the weights vary, so alone it would also condemn a nearly exact Gaussian."""
-        # With a heavy tail the reweighted moments understate the error, so less of it is tolerated.
-        tolerated = 0.25 if self.pareto_k > 0.7 else 0.3
-        return self._moves_little or (self.efficiency >= 0.2 and self.shift <= tolerated)
+        return self._moves_little or (self.efficiency >= 0.2 and self.shift <= 0.2)
 
     @property
     def finding(self) -> str:
@@ -117,10 +116,8 @@ class GradientCheck:
 Check = WeightCheck | GradientCheck
 
 
-def advice_from(check: Check) -> tuple[str, ...]:
-    if check.passed:
-        return ()
-    return (f'The Gaussian approximation is off: {check.finding}. Its intervals may mislead; use method="mcmc".',)
+def is_off(finding: str) -> str:
+    return f"The Gaussian approximation is off: {finding}. Its intervals may mislead; repair=True mends that."
 
 
 def by_weights(points: np.ndarray, log_ratios: np.ndarray) -> WeightCheck:

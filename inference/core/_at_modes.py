@@ -76,15 +76,10 @@ class AtModes(Approximation):
     def doubts(self, weighted: Weighted | None) -> tuple[str, ...]:
         """A Gaussian's own draws can pass, while wider ones find mass that it never reaches."""
         if len(self.gaussians) > 1:
-            return (
-                f"The posterior has {len(self.gaussians)} modes or more, and these draws are from the highest alone.",
-            )
+            return (f"the posterior has {len(self.gaussians)} modes or more, and these draws are from the highest",)
         if weighted is None or self.rounds < MOST_ROUNDS:
             return ()
-        return (
-            f"The posterior has far heavier tails than the Gaussian approximation (Pareto k {weighted.pareto_k:.2f}). "
-            'Its intervals may be too narrow; use method="mcmc".',
-        )
+        return (f"the posterior has far heavier tails (Pareto k {weighted.pareto_k:.2f})",)
 
 
 def cost_of(job: Job, density: Density, z: np.ndarray) -> float:

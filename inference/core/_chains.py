@@ -1,8 +1,9 @@
-"""Markov chains: their proposals, their run on threads, and the judgement of their convergence."""
+"""Markov chains: their run on threads, and the judgement of their convergence."""
 
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,6 @@ from ppmodels._core.parallel import as_task
 from ppmodels._core.progress import progress_bar
 from ppmodels._core.threads import cores
 from ppmodels.data._replicates import Records
-from ppmodels.inference.core._approximation import Gaussian
 from ppmodels.inference.core._convergence import chain_diagnostics
 from ppmodels.inference.core._result import EXACT, Result, log_likelihood_at
 from ppmodels.inference.core._search import Job
@@ -21,19 +21,64 @@ _MAX_R_HAT = 1.05
 _MIN_EFFECTIVE = 100
 _MAX_DIVERGENT = 0.005
 _MANY_ENTRIES = 100
+DIVERGED = "transitions diverged; raise target_accept_prob, or reparametrise the model"
+# In lengths of the first run.
+LONGEST_RUN = 16
+# With fewer draws than this, no thinning would give enough effective ones.
+_FEWEST_EXTENDED = 400
+# Chains that are still so far apart after so many lengths are in different modes, where more steps leave them.
+_R_HAT_OF_MODES = 1.5
+_PATIENCE = 4
 
 Advance = Callable[[Any, int], tuple[Any, dict[str, Any]]]
 Rows = dict[str, np.ndarray]
-_FREEDOM = 4
-_WIDENING = 1.2
-_FEW_COORDINATES = 3
 
 
 def run_chains(
-    advance: Advance, states: list[Any], num_warmup: int, num_samples: int, batch: int, job: Job, threads: bool = True
-) -> Rows:
-    """What ``advance(state, n)`` records after the warm-up, shaped ``(chain, draw, ...)``."""
-    return advance_chains(advance, states, num_warmup, num_samples, batch, job, threads)[1]
+    advance: Advance,
+    states: list[Any],
+    num_warmup: int,
+    num_samples: int,
+    batch: int,
+    job: Job,
+    result_of: Callable[[Rows], Result],
+    threads: bool = True,
+    longest: int = LONGEST_RUN,
+) -> Result:
+    """``result_of`` what ``advance(state, n)`` records after the warm-up, which is shaped ``(chain, draw, ...)``."""
+    states, rows = advance_chains(advance, states, num_warmup, num_samples, batch, job, threads)
+    return run_on(advance, states, rows, batch, job, result_of, threads, longest)
+
+
+def run_on(
+    advance: Advance,
+    states: list[Any],
+    rows: Rows,
+    batch: int,
+    job: Job,
+    result_of: Callable[[Rows], Result],
+    threads: bool = True,
+    longest: int = LONGEST_RUN,
+) -> Result:
+    """Chains that have not converged go on for as long again, and every other draw of the whole is kept."""
+    num_chains, num_samples = next(iter(rows.values())).shape[:2]
+    result, thin = result_of(dict(rows)), 1
+    while not has_mixed(result) and 2 * thin <= longest and num_chains * num_samples >= _FEWEST_EXTENDED:
+        if thin >= _PATIENCE and result.diagnostics["r_hat"] > _R_HAT_OF_MODES:
+            break
+        thin *= 2
+        states, more = advance_chains(advance, states, 0, num_samples // 2, batch, job, threads, thin)
+        rows = {name: np.concatenate([values[:, ::2], more[name]], axis=1) for name, values in rows.items()}
+        result = result_of(dict(rows))
+    return replace(result, diagnostics=result.diagnostics | {"thin": thin})
+
+
+def has_mixed(result: Result) -> bool:
+    return result.diagnostics["r_hat"] <= _MAX_R_HAT and result.diagnostics["ess"] >= _MIN_EFFECTIVE
+
+
+def has_diverged(result: Result) -> bool:
+    return bool(np.mean(result.sample_stats.get("diverging", 0)) > _MAX_DIVERGENT)
 
 
 def advance_chains(
@@ -44,13 +89,14 @@ def advance_chains(
     batch: int,
     job: Job,
     threads: bool = True,
+    thin: int = 1,
 ) -> tuple[list[Any], Rows]:
-    """The last states, and the rows of ``run_chains``.
+    """The last states, and the rows of every ``thin``-th step after the warm-up.
 
     Compiled code releases the interpreter lock, so threads run in parallel with no XLA flag. A sampler made of many
     small NumPy calls only fights over that lock, and is faster without ``threads``.
     """
-    total, stop = num_warmup + num_samples, threading.Event()
+    total, stop = num_warmup + thin * num_samples, threading.Event()
 
     starts: list[tuple[int, Any, list[Any]]]
     number, starts = (
@@ -68,7 +114,9 @@ def advance_chains(
                 return state, {}
             n = min(batch, total - done)
             state, rows = advance(state, n)
-            parts = [*parts, {name: row[max(num_warmup - done, 0) : n] for name, row in rows.items()}]
+            steps = np.arange(done, done + n) - num_warmup
+            kept = np.flatnonzero((steps >= 0) & (steps % thin == thin - 1))
+            parts = [*parts, {name: row[kept] for name, row in rows.items()}]
             if job.checkpoint is not None:
                 job.checkpoint.record(number, chain, (done + n, state, parts), done + n == total)
             bar.update(n)
@@ -109,7 +157,7 @@ def sampled_result(
     if fewest < _MIN_EFFECTIVE:
         where = _how_many(np.fmin(*sizes) < _MIN_EFFECTIVE)
         failures.append(f"there are only {fewest:.0f} effective draws{where}; raise num_samples")
-    remedy = f"{diverging.sum():.0f} transitions diverged; raise target_accept_prob, or reparametrise the model"
+    remedy = f"{diverging.sum():.0f} {DIVERGED}"
     if diverging.mean() > _MAX_DIVERGENT:
         failures.append(remedy)
     params = params or {name: fixed.get(name, values.mean(axis=(0, 1))) for name, values in draws.items()}
@@ -132,52 +180,3 @@ def _how_many(fails: np.ndarray) -> str:
     if len(fails) < _MANY_ENTRIES:
         return ""
     return f" at worst, and {fails.sum():,} of the {len(fails):,} entries fall short"
-
-
-def is_walk(iteration: int) -> bool:
-    """Two in three proposals are independent draws near the Gaussian. The third is a random walk."""
-    return iteration % 3 == 1
-
-
-def propose(
-    gaussian: Gaussian, point: np.ndarray, iteration: int, width: float, rng: np.random.Generator
-) -> tuple[np.ndarray, float]:
-    """A new point, and the log of the reverse proposal's density over this one's."""
-    here, move = np.linalg.solve(gaussian.factor, point - gaussian.mean), rng.standard_normal(len(point))
-    if is_walk(iteration):
-        return gaussian.at(here + width * move), 0.0
-    there = _WIDENING * move / np.sqrt(rng.chisquare(_FREEDOM) / _FREEDOM)
-    if len(point) > _FEW_COORDINATES:
-        # Only part of the way to a fresh draw of the t distribution, which is a Gaussian given its scale.
-        scale = np.sqrt((_WIDENING**2 * _FREEDOM + here @ here) / rng.chisquare(_FREEDOM + len(point)))
-        angle = np.pi / 2 * rng.uniform(0.2, 1)
-        there = np.cos(angle) * here + np.sin(angle) * scale * move
-    tails = [np.log1p(each @ each / _WIDENING**2 / _FREEDOM) for each in (there, here)]
-    return gaussian.at(there), (_FREEDOM + len(point)) / 2 * (tails[0] - tails[1])
-
-
-def split_hmc(
-    density: Callable[[np.ndarray], tuple[float, np.ndarray]], start: np.ndarray, step: float, most_steps: int, rng: Any
-) -> tuple[np.ndarray, float, dict[str, Any]]:
-    """A Hamiltonian transition for a nearly standard normal vector: the new one, its log density, and statistics.
-
-    ``density`` gives the log density, and the gradient of its departure from a standard normal. The normal part is an
-    exact rotation, and a quarter turn gives an independent draw of it.
-    """
-    step *= rng.uniform(0.6, 1)
-    n_steps = int(np.clip(np.ceil(np.pi / 2 / step), 1, most_steps))
-    step = min(step, np.pi / 2 / n_steps)
-    noise, momentum = start, rng.standard_normal(start.shape)
-    first, slope = density(noise)
-    energy, value, error = np.vdot(momentum, momentum) / 2 - first, first, 0.0
-    for _ in range(n_steps):
-        momentum = momentum + step / 2 * slope
-        noise, momentum = np.cos(step) * noise + np.sin(step) * momentum, np.cos(step) * momentum - np.sin(step) * noise
-        value, slope = density(noise)
-        momentum = momentum + step / 2 * slope
-        error = np.vdot(momentum, momentum) / 2 - value - energy
-        if not error < 1000:
-            break
-    chance = float(np.exp(-max(error, 0))) if error < 1000 else 0.0
-    row = {"acceptance_rate": chance, "diverging": not error < 1000, "n_steps": n_steps, "step_size": step}
-    return (noise, value, row) if rng.random() < chance else (start, first, row)

@@ -50,11 +50,6 @@ class Search(Shape):
 class Laplace(Search):
     repair: bool = True
 
-    @property
-    def may_sample(self) -> bool:
-        """A lowered ``max_iter`` asks for a quick answer."""
-        return self.repair and self.max_iter >= MAX_ITER
-
 
 @dataclass(frozen=True)
 class Em(Laplace):

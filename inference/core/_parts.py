@@ -19,6 +19,7 @@ _MOST_AT_ONCE = 4
 _COMBINED: dict[str, Callable[..., Any]] = {
     "ess": min,
     "resampled_ess": min,
+    "passed": all,
     "importance_efficiency": min,
     "divergences": sum,
     "route": lambda titles: f"{' or '.join(sorted(set(titles)))}, a channel at a time",

@@ -1,7 +1,6 @@
 """From an approximation to draws that can be trusted: check it, and where it is off, repair it.
 
-The first repair is importance resampling. The last, for a model's default method, is to sample. Each is tried only if
-its cost is bearable, judged by the size of the data so that the same fit always takes the same route.
+The first repair is importance resampling, and the last is to sample.
 """
 
 from abc import ABC, abstractmethod
@@ -13,29 +12,32 @@ import numpy as np
 
 from ppmodels.inference.core._approximation import (
     BY_CHAINS,
+    BY_INTEGRATION,
     FEW_COORDINATES,
     FEWEST_WEIGHED,
     UNCHECKED,
     Check,
     GradientCheck,
     WeightCheck,
-    advice_from,
     by_weights,
+    is_off,
     pareto_smooth,
 )
-from ppmodels.inference.core._options import Laplace, Mcmc, Shape
+from ppmodels.inference.core._chains import DIVERGED, has_diverged
+from ppmodels.inference.core._options import MAX_ITER, Laplace, Mcmc, Shape
 from ppmodels.inference.core._resampling import MOST_ROUNDS, ROUND, Weighted
 from ppmodels.inference.core._result import GAUSSIAN, Result
 from ppmodels.models._model import Model
 
 # In numbers read, over all evaluations of the density. One core reads about 3e8 in a second.
 _RESAMPLING_BUDGET = 5e9
-_SAMPLING_BUDGET = 2e10
-_GRADIENTS_IN_A_RUN = 40_000
+# However dear they are, so many rounds cost less than sampling would.
+_FEWEST_ROUNDS = 3
 _POOL = 6000
 # Draws that are less efficient than this leave importance resampling no chance.
 _HOPELESS = 0.05
 FEWEST_SAMPLED = 2000
+_CAUTIOUS_ACCEPTANCE = 0.99
 Sampler = Callable[[Mcmc], Result]
 
 
@@ -72,7 +74,12 @@ class Approximation(ABC):
         return Weighted(points, log_ratios, np.exp(log_weights), pareto_k)
 
     def doubts(self, weighted: Weighted | None) -> tuple[str, ...]:
-        """What is known against it that a check of its own draws cannot show."""
+        """What is known against it that a check of its own draws cannot show, but that reweighting may mend."""
+        return ()
+
+    @property
+    def faults(self) -> tuple[str, ...]:
+        """What is known against it that only sampling mends."""
         return ()
 
 
@@ -101,17 +108,16 @@ class Draws:
 
 def rounds_for(cost: float) -> int:
     """Of importance sampling, where one evaluation reads so many numbers."""
-    return int(min(_RESAMPLING_BUDGET / ROUND / cost, MOST_ROUNDS))
-
-
-def can_be_sampled(cost: float) -> bool:
-    return cost * _GRADIENTS_IN_A_RUN <= _SAMPLING_BUDGET
+    return int(np.clip(_RESAMPLING_BUDGET / ROUND / cost, _FEWEST_ROUNDS, MOST_ROUNDS))
 
 
 def draws_of(approximation: Approximation, options: Laplace, seed: int, is_sound: bool = True) -> Draws:
     """Its own if it passes its check, or else resampled ones. After a search that failed there is no check."""
     if not is_sound:
         return Draws(approximation.draws(options, seed), dict(UNCHECKED))
+    if approximation.faults:
+        found = {"check": BY_INTEGRATION, "passed": False}
+        return Draws(approximation.draws(options, seed), found, (is_off(approximation.faults[0]),))
     rng = np.random.default_rng([seed, 1])
     check, weights = _checked(approximation, rng)
     is_good = check.is_close if approximation.size <= FEW_COORDINATES else check.passed
@@ -124,7 +130,8 @@ def draws_of(approximation: Approximation, options: Laplace, seed: int, is_sound
     points = approximation.draws(options, seed)
     if isinstance(check, GradientCheck) and check.passed:
         points += check.move  # small skews of many margins add up in a total, such as the expected count
-    return Draws(points, check.diagnostics(), advice_from(check) or approximation.doubts(weighted), weighted)
+    findings = approximation.doubts(weighted) if check.passed else (check.finding,)
+    return Draws(points, check.diagnostics() | {"passed": not findings}, tuple(map(is_off, findings)), weighted)
 
 
 def _checked(approximation: Approximation, rng: np.random.Generator) -> tuple[Check, WeightCheck | None]:
@@ -146,6 +153,8 @@ def by_sampling(sample: Sampler, shape: Shape, because: str, fewest: int = FEWES
     num_chains = max(shape.num_chains, 2)
     num_samples = max(shape.num_samples, fewest // num_chains, 8)
     result = sample(Mcmc(num_chains, num_samples))
+    if has_diverged(result):
+        result = sample(Mcmc(num_chains, num_samples, target_accept_prob=_CAUTIOUS_ACCEPTANCE))
     kept: Any = np.arange(shape.num_samples) * num_samples // shape.num_samples
     if num_samples == shape.num_samples:
         kept = slice(None)
@@ -154,22 +163,30 @@ def by_sampling(sample: Sampler, shape: Shape, because: str, fewest: int = FEWES
         draws={name: values[: shape.num_chains, kept] for name, values in result.draws.items()},
         sample_stats={name: values[: shape.num_chains, kept] for name, values in result.sample_stats.items()},
         failures=tuple(f'{text}, with method="mcmc"' for text in result.failures),
-        advice=tuple(f'{text.removesuffix(".")}, with method="mcmc".' for text in result.advice),
+        advice=tuple(text for text in result.advice if not text.endswith(f"{DIVERGED}.")),
         diagnostics=result.diagnostics | {"check": BY_CHAINS, "sampled_because": because},
     )
 
 
 @dataclass(frozen=True)
 class Attempt:
-    """An approximation, and a sampler that could take its place at a bearable cost."""
+    """An approximation, and a sampler that could take its place."""
 
     result: Result
-    sampler: Sampler | None
+    sampler: Sampler
 
 
-def repaired(result: Result, sampler: Sampler | None, shape: Shape) -> Result:
-    """The result if nothing is wrong with it or nothing can be done, and else the sampler's."""
-    if sampler is None or not (result.failures or result.advice):
+def repaired(result: Result, sampler: Sampler, options: Laplace) -> Result:
+    """The result if nothing is wrong with it, and else the sampler's. A search that was cut short stays so."""
+    is_cut_short = result.failures and options.max_iter < MAX_ITER
+    if not options.repair or is_cut_short or not (result.failures or result.advice):
         return result
     because = "the search found no mode" if result.failures else "the Gaussian failed its check"
-    return replace(by_sampling(sampler, shape, because), objective=result.objective)
+    return replace(by_sampling(sampler, options, because), objective=result.objective)
+
+
+def with_sound_draws(result: Result, sampler: Sampler, options: Laplace) -> Result:
+    """The same for a method that is asked for its estimate, which stays."""
+    if result.failures:
+        return result
+    return replace(repaired(result, sampler, options), params=result.params, log_likelihood=result.log_likelihood)

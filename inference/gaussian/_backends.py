@@ -12,18 +12,16 @@ from ppmodels._core.parallel import run_each
 from ppmodels._core.progress import progress_bar
 from ppmodels._core.threads import one_blas_thread
 from ppmodels.inference.core._approximation import at_mode
-from ppmodels.inference.core._at_modes import cost_of
-from ppmodels.inference.core._chains import run_chains, sampled_result
+from ppmodels.inference.core._chains import Rows, run_chains, sampled_result
 from ppmodels.inference.core._density import Density
 from ppmodels.inference.core._options import MAX_ITER, Em, Laplace, Mcmc, Svi, takes
 from ppmodels.inference.core._parts import product
-from ppmodels.inference.core._repair import can_be_sampled, draws_of, repaired
+from ppmodels.inference.core._repair import draws_of, repaired, with_sound_draws
 from ppmodels.inference.core._result import Result, log_likelihood_at
 from ppmodels.inference.core._search import Job
-from ppmodels.inference.gaussian._conditional import FieldBlock
 from ppmodels.inference.gaussian._dense import DenseBlock, gaussian_block
 from ppmodels.inference.gaussian._nodes import Mixture, hyper_nodes
-from ppmodels.inference.gaussian._sampler import BlockSampler
+from ppmodels.inference.gaussian._sampler import BATCH, BlockSampler
 from ppmodels.inference.gaussian._search import (
     MakeBlock,
     MarginalMode,
@@ -39,14 +37,9 @@ from ppmodels.inference.gaussian._structure import LatentBlocks
 from ppmodels.inference.gaussian.blocks._added import FieldAndRest
 from ppmodels.inference.program._laplace import laplace
 from ppmodels.inference.program._mcmc import Preconditioner, sample_nuts
-from ppmodels.inference.program._nuts import BATCH
 from ppmodels.inference.program._svi import variational
 from ppmodels.models._life_cycle import random_terms
 from ppmodels.structures._structure import GaussianBlock
-
-# Each step of the sampler for a field factorises its precision.
-_LARGEST_SAMPLED_BLOCK = 450
-_WORTH_THREADS = 1e5
 
 
 def _each_block(job: Job, solve: Callable[[Job, MakeBlock], Result], use_priors: bool = True) -> Result:
@@ -66,9 +59,7 @@ def _each_block(job: Job, solve: Callable[[Job, MakeBlock], Result], use_priors:
 def _laplace(job: Job, options: Laplace) -> Result:
     def solve(job: Job, make: MakeBlock) -> Result:
         mode = find_marginal_mode(job, make, options.max_iter, options.tol)
-        result = _integrated(job, mode, options)
-        is_needed = options.may_sample and (result.failures or result.advice) and _is_affordable(job, mode)
-        return repaired(result, functools.partial(_sampled, job, mode) if is_needed else None, options)
+        return repaired(_integrated(job, mode, options), functools.partial(_sampled, job, mode), options)
 
     return _each_block(job, solve)
 
@@ -88,7 +79,7 @@ def _integrated(job: Job, mode: MarginalMode, options: Laplace) -> Result:
     log_likelihood = centre.log_likelihood if is_whole else log_likelihood_at(block.model, job.records, params)
     draws = block.params(*np.split(found.points, [len(gaussian.mean)], axis=-1))
     found = replace(
-        found, advice=found.advice + nodes.advice, diagnostics=found.diagnostics | {"nodes": len(nodes.nodes)}
+        found, diagnostics=found.diagnostics | {"nodes": len(nodes.nodes), "second_order_shift": nodes.shift}
     )
     return found.result(block.model, params, draws, log_likelihood, replace(mode.optimum, failure=failure))
 
@@ -141,7 +132,8 @@ def nested_em(job: Job, options: Em) -> Result:
 
     def solve(job: Job, make: MakeBlock) -> Result:
         maximise = quasi_newton if is_program else em_steps
-        return _integrated(job, find_marginal_mode(job, make, options.max_iter, options.tol, maximise), options)
+        mode = find_marginal_mode(job, make, options.max_iter, options.tol, maximise)
+        return with_sound_draws(_integrated(job, mode, options), functools.partial(_sampled, job, mode), options)
 
     return _each_block(job, solve, options.use_priors)
 
@@ -158,24 +150,16 @@ def nested_svi(job: Job, options: Svi) -> Result:
     return variational(job, *joint_gaussian(job, mode), options)
 
 
-def _is_affordable(job: Job, mode: MarginalMode) -> bool:
-    """Whether sampling can take the place of the approximation."""
-    block = mode.centre.block
-    if block.size > _LARGEST_SAMPLED_BLOCK:
-        return False
-    if isinstance(block, FieldBlock):
-        return block.field.is_concave and can_be_sampled(block.cost)
-    return can_be_sampled(cost_of(job, block.density, block.joined(mode.centre.theta, mode.centre.mode)))
-
-
 def _sampled(job: Job, mode: MarginalMode, options: Mcmc) -> Result:
     block = mode.centre.block
     if isinstance(block, DenseBlock):
         return sample_nuts(job, Preconditioner(*joint_gaussian(job, mode), efficiency=0.0), options)
-    sampler = BlockSampler(mode, job.seed, options)
-    chains = [sampler.begin(chain) for chain in range(options.num_chains)]
-    is_dear = block.cost + block.size**2 > _WORTH_THREADS
-    stats = run_chains(sampler.advance, chains, sampler.num_warmup, options.num_samples, BATCH, job, is_dear)
-    draws = block.params(stats.pop("theta"), stats.pop("x"))
+    sampler, chains = BlockSampler.piloted(job, mode, options)
     likelihood = functools.partial(block.field.log_likelihood, block.model, job.records)
-    return sampled_result(block.model, job.records, draws, stats, likelihood=likelihood)
+
+    def result_of(stats: Rows) -> Result:
+        draws = block.params(stats.pop("theta"), stats.pop("x"))
+        # With no funnel to miss, a rare divergence is a step that overshot where the rate is high, and was refused.
+        return replace(sampled_result(block.model, job.records, draws, stats, likelihood=likelihood), advice=())
+
+    return run_chains(sampler.advance, chains, 0, options.num_samples, BATCH, job, result_of, sampler.is_dear)

@@ -32,7 +32,10 @@ CHECKING_BUDGET = 5e7
 
 @dataclass(frozen=True)
 class Conditional:
-    """``value`` is the Laplace approximation to the log posterior of ``theta``, or -inf if there is no mode."""
+    """``value`` is the Laplace approximation to the log posterior of ``theta``, or -inf if there is no mode.
+
+    It includes any ``correction`` of a higher order.
+    """
 
     block: Any
     theta: np.ndarray
@@ -40,6 +43,7 @@ class Conditional:
     value: float
     log_likelihood: float
     factor: Any
+    correction: float = 0.0
 
     @cached_property
     def mean(self) -> np.ndarray:
@@ -186,9 +190,15 @@ class FieldBlock:
 
     def newton_steps(self, at: Conditional, xs: np.ndarray) -> np.ndarray:
         """The Gaussian's covariance times the log joint's gradient, at each row."""
-        precision = self.prior(at.theta)[0].matrix
-        slopes = np.array([self.field.likelihood(x)[1] - precision @ x for x in xs])
-        return at.factor.solve(slopes.T).T
+        return at.factor.solve(self._gradients(at, xs).T).T
+
+    def departures(self, at: Conditional, noise: np.ndarray) -> np.ndarray:
+        """Of the log joint's gradient from the Gaussian's, in whitened steps from the mode."""
+        return at.factor.whiten(self._gradients(at, at.mode + at.factor.unwhiten(noise.T).T).T).T + noise
+
+    def _gradients(self, at: Conditional, xs: np.ndarray) -> np.ndarray:
+        gradients = np.array([self.field.likelihood(x)[1] for x in xs])
+        return gradients - (self.prior(at.theta)[0].matrix @ xs.T).T
 
     def variances(self, at: Conditional) -> np.ndarray:
         return at.covariance.diagonal()

@@ -122,11 +122,16 @@ class DenseBlock:
     def log_ratios(self, at: Conditional, xs: np.ndarray, noise: np.ndarray) -> np.ndarray:
         """Of the posterior over the Gaussian."""
         joint = self.density.values(self.joined(at.theta, xs)) + np.log(np.diag(at.factor)).sum()
-        return joint - at.value + np.sum(noise**2, axis=1) / 2
+        return joint - at.value + at.correction + np.sum(noise**2, axis=1) / 2
 
     def newton_steps(self, at: Conditional, xs: np.ndarray) -> np.ndarray:
         slopes = self.density.gradients(self.joined(at.theta, xs))[:, self.inner]
         return slopes @ at.factor @ at.factor.T
+
+    def departures(self, at: Conditional, noise: np.ndarray) -> np.ndarray:
+        """Of the log joint's gradient from the Gaussian's, in whitened steps from the mode."""
+        slopes = self.density.gradients(self.joined(at.theta, at.mode + noise @ at.factor.T))[:, self.inner]
+        return slopes @ at.factor + noise
 
     def variances(self, at: Conditional) -> np.ndarray:
         return np.sum(at.factor**2, axis=1)

@@ -18,6 +18,7 @@ from ppmodels.inference.core._options import Shape
 from ppmodels.inference.core._repair import Approximation, rounds_for
 from ppmodels.inference.core._resampling import stratified
 from ppmodels.inference.gaussian._conditional import CHECKING_BUDGET, Conditional
+from ppmodels.inference.gaussian._second_order import Tilt
 
 # In standard deviations, by dimension. A trapezoid rule as coarse as the second still gets a Gaussian's variance to
 # within 1%. A single hyperparameter is usually an sd, whose log is very skewed, and nodes along a line are cheap.
@@ -34,6 +35,8 @@ _TEMPERING = 0.85
 # A block that can afford no more nodes than this cannot afford profiles either, and has the Gaussian's own.
 _FEW_NODES = 64
 ENOUGH_EFFECTIVE = 24
+# In standard deviations. Against long runs of the sampler, the orders beyond the second are under a quarter of it.
+_MOST_TRUSTED_SHIFT = 0.9
 _WEIGHED = 1000
 # For a large block, where each draw costs a pass over the grid.
 _WEIGHED_IF_LARGE = 200
@@ -46,7 +49,14 @@ class HyperNodes:
     draw: Callable[[int, np.random.Generator], tuple[np.ndarray, np.ndarray]]
     # Of the marginal density, up to a constant that depends only on the sizes.
     log_integral: float
-    advice: tuple[str, ...] = ()
+    # What is wrong with them, if anything.
+    faults: tuple[str, ...] = ()
+    # In standard deviations, how far the marginal likelihood's second order moved the hyperparameters.
+    shift: float = 0.0
+
+
+# From hyperparameters, a guess at the block's mode, and perhaps a node to borrow the curvature from.
+Solve = Callable[..., Conditional]
 
 
 def hyper_nodes(
@@ -54,12 +64,21 @@ def hyper_nodes(
 ) -> HyperNodes:
     if len(centre.theta) == 0:
         return HyperNodes([centre], lambda n, _: (np.zeros(n, dtype=int), np.zeros((n, 0))), centre.value)
-    if len(centre.theta) <= 2:
-        return _on_lattice(centre, gaussian, tick)
-    return _by_importance(centre, gaussian, tick, rng)
+    tilt = Tilt.at(centre, gaussian, tick, rng.spawn(1)[0])
+
+    def solve(*arguments: Any) -> Conditional:
+        tick()
+        return tilt.corrected(centre.block.given(*arguments))
+
+    found = (
+        _on_lattice(centre, gaussian, solve) if len(centre.theta) <= 2 else _by_importance(centre, gaussian, solve, rng)
+    )
+    is_too_far = tilt.shift > _MOST_TRUSTED_SHIFT
+    too_far = (f"its second order moves the hyperparameters by {tilt.shift:.2f} sd",) * is_too_far
+    return replace(found, faults=too_far + found.faults, shift=tilt.shift)
 
 
-def _on_lattice(centre: Conditional, gaussian: Gaussian, tick: Callable[[], Any]) -> HyperNodes:
+def _on_lattice(centre: Conditional, gaussian: Gaussian, solve: Solve) -> HyperNodes:
     """The lattice spreads wherever the density is, so it follows a skewed or curved posterior."""
     from scipy.interpolate import RBFInterpolator
 
@@ -72,8 +91,7 @@ def _on_lattice(centre: Conditional, gaussian: Gaussian, tick: Callable[[], Any]
             there = tuple(np.add(here, move))
             # Diagonal moves only from the centre, where they make sure of a quadratic's worth of nodes.
             if there not in found and (np.count_nonzero(move) == 1 or not any(here)):
-                found[there] = centre.block.given(gaussian.at(spacing * np.array(there)), found[here].mode)
-                tick()
+                found[there] = solve(gaussian.at(spacing * np.array(there)), found[here].mode)
                 if found[there].value > centre.value - _DROP:
                     queue.append(there)
     values = np.array([node.value for node in found.values()]) - centre.value
@@ -89,23 +107,21 @@ def _on_lattice(centre: Conditional, gaussian: Gaussian, tick: Callable[[], Any]
         points = fine[chosen] + rng.uniform(-0.5, 0.5, (n, d)) / _SUBCELLS
         return usable[chosen // len(within)], gaussian.at(spacing * points)
 
-    advice = ('The hyperparameters\' posterior is too spread out to integrate over. Use "mcmc".',) * bool(queue)
+    faults = ("the hyperparameters are too spread out to integrate over",) * bool(queue)
     total = centre.value + np.logaddexp.reduce(values) + np.linalg.slogdet(spacing * gaussian.factor)[1]
-    return HyperNodes(list(found.values()), draw, total, advice)
+    return HyperNodes(list(found.values()), draw, total, faults)
 
 
-def _by_importance(centre: Conditional, gaussian: Gaussian, tick: Callable[[], Any], rng: Any) -> HyperNodes:
-    found = weighted_nodes(centre, gaussian, tick, rng)
-    advice: tuple[str, ...] = ()
-    if found.effective < ENOUGH_EFFECTIVE:
-        advice = (f'The hyperparameters rest on about {found.effective:.0f} nodes. Use "mcmc".',)
+def _by_importance(centre: Conditional, gaussian: Gaussian, solve: Solve, rng: Any) -> HyperNodes:
+    found = weighted_nodes(centre, gaussian, solve, rng)
+    faults = (f"the hyperparameters rest on about {found.effective:.0f} nodes",) * (found.effective < ENOUGH_EFFECTIVE)
 
     def draw(n: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         chosen = _stratified(found.log_weights, n, rng)
         return chosen, gaussian.at(found.jittered(chosen, rng))
 
     total = np.logaddexp.reduce(found.log_weights) - np.log(len(found.nodes)) + np.linalg.slogdet(gaussian.factor)[1]
-    return HyperNodes(found.nodes, draw, total, advice)
+    return HyperNodes(found.nodes, draw, total, faults)
 
 
 def _stratified(log_weights: np.ndarray, n: int, rng: np.random.Generator) -> np.ndarray:
@@ -167,7 +183,7 @@ def _placed(profiles: list[Profile], shares: np.ndarray) -> np.ndarray:
     return np.column_stack([profile.quantiles(own) for profile, own in zip(profiles, shares.T, strict=True)])
 
 
-def _profile(centre: Conditional, step: np.ndarray, tick: Callable[[], Any]) -> tuple[Profile, np.ndarray]:
+def _profile(centre: Conditional, step: np.ndarray, solve: Solve) -> tuple[Profile, np.ndarray]:
     """Along a step of one standard deviation. Also how far the block's mode moves with it."""
     if centre.block.n_nodes[1] <= _FEW_NODES:
         return Profile.through(np.array([-3.0, 0.0, 3.0]), np.array([4.0, 0.0, 4.0])), 0 * centre.mode
@@ -177,8 +193,7 @@ def _profile(centre: Conditional, step: np.ndarray, tick: Callable[[], Any]) -> 
     for sign in (-1, 1):
         guess = centre.mode
         for distance in _PROBED:
-            node = centre.block.given(centre.theta + sign * distance * step, guess, centre)
-            tick()
+            node = solve(centre.theta + sign * distance * step, guess, centre)
             places.append(sign * distance)
             drops.append(centre.value - node.value)
             guess = node.mode
@@ -189,10 +204,10 @@ def _profile(centre: Conditional, step: np.ndarray, tick: Callable[[], Any]) -> 
     return Profile.through(np.array(places), np.array(drops)), drift
 
 
-def weighted_nodes(centre: Conditional, gaussian: Gaussian, tick: Callable[[], Any], rng: Any) -> WeightedNodes:
+def weighted_nodes(centre: Conditional, gaussian: Gaussian, solve: Solve, rng: Any) -> WeightedNodes:
     from scipy.stats import qmc
 
-    profiles, drifts = map(list, zip(*(_profile(centre, step, tick) for step in gaussian.factor.T), strict=True))
+    profiles, drifts = map(list, zip(*(_profile(centre, step, solve) for step in gaussian.factor.T), strict=True))
     sobol = qmc.Sobol(len(profiles), seed=rng)
     shares = np.zeros((0, len(profiles)))
     nodes: list[Conditional] = []
@@ -201,8 +216,7 @@ def weighted_nodes(centre: Conditional, gaussian: Gaussian, tick: Callable[[], A
         shares = np.vstack([shares, sobol.random(len(nodes) or first)])
         noise = _placed(profiles, shares)
         for own in noise[len(nodes) :]:
-            nodes.append(centre.block.given(gaussian.at(own), centre.mode + np.clip(own, -1.5, 1.5) @ drifts, centre))
-            tick()
+            nodes.append(solve(gaussian.at(own), centre.mode + np.clip(own, -1.5, 1.5) @ drifts, centre))
         proposed = sum(profile.log_density(own) for profile, own in zip(profiles, noise.T, strict=True))
         found = WeightedNodes(nodes, np.array([node.value for node in nodes]) - proposed, shares, profiles)
         if found.effective >= max(ENOUGH_EFFECTIVE, 6 * len(profiles)) or len(nodes) >= most:
@@ -230,6 +244,10 @@ class Mixture(Approximation):
         """Of the Gaussian at the mode of the hyperparameters. Its mean has been corrected already."""
         return replace(self.centre.gradient_check(rng), move=np.zeros(1))
 
+    @property
+    def faults(self) -> tuple[str, ...]:
+        return self.nodes.faults
+
     def _drawn(self, n: int, rng: np.random.Generator, weigh: bool) -> tuple[np.ndarray, np.ndarray]:
         assigned, thetas = self.nodes.draw(n, rng)
         points = np.empty((n, thetas.shape[1] + self.size))
@@ -243,5 +261,5 @@ class Mixture(Approximation):
             points[rows, thetas.shape[1] :] = xs = self.block.draw(node, noise)
             node.forget()
             if weigh:
-                log_ratios[rows] = self.block.log_ratios(node, xs, noise)
+                log_ratios[rows] = self.block.log_ratios(node, xs, noise) - self.nodes.nodes[k].correction
         return points, log_ratios

@@ -18,7 +18,6 @@ from ppmodels.data import Pattern
 from ppmodels.data._blocks import default_blocks
 from ppmodels.data._replicates import Records
 from ppmodels.inference.core._convergence import chain_diagnostics
-from ppmodels.inference.core._options import MAX_ITER
 from ppmodels.inference.core._result import EXACT, GAUSSIAN, Result, log_likelihood_at, posterior_mean, single_draw
 from ppmodels.inference.core._search import Job
 from ppmodels.inference.inexact._hamiltonian import Hamiltonian
@@ -170,7 +169,7 @@ def _by_refitting(
     is_slow = method in _SLOW_METHODS and "laplace" in job.model.methods
     quick_method, quick = ("laplace", {}) if is_slow else (method, options)
     if quick_method == "laplace":
-        quick = quick | {"max_iter": min(quick.get("max_iter", MAX_ITER), MAX_ITER - 1)}
+        quick = quick | {"repair": False}
 
     def fitted(records: Records, method: str, options: dict[str, Any]) -> Result:
         own = job.with_model(latest.model._refitted_to(records))

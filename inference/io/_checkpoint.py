@@ -25,7 +25,7 @@ from ppmodels.models import Model
 from ppmodels.parameters._parameter import Parameter
 
 # It rises whenever a sampler or its state changes.
-_FORMAT = 2
+_FORMAT = 3
 
 
 class _StateEncoder(Encoder):

@@ -7,7 +7,10 @@ from ppmodels.data.core._crs import differ
 # The last format that was written before these corrections.
 UNCORRECTED = 2
 # A file holds only the arguments that were given. These are the defaults of those formats, where today's differ.
-_EARLIER_DEFAULTS: dict[str, dict[str, Any]] = {"ETAS": {"detection": None, "earlier_shock": False}}
+_EARLIER_DEFAULTS: dict[str, dict[str, Any]] = {
+    "ETAS": {"detection": None, "earlier_shock": False},
+    "SemiMarkov": {"extra_knots": False},
+}
 
 
 def add_earlier_defaults(node: Any) -> None:

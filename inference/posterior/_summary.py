@@ -84,6 +84,9 @@ def _uncertainty(fit: "Fit") -> str:
         text += f", as {found['sampled_because']}"
     if "resampled_ess" in found:
         return f"{text} ({_REPAIRED.format(**found)})"
+    if found.get("passed") is False:
+        return f"{text}, which failed its check"
+    text += ", which passed its check" * ("passed" in found and "r_hat" not in found)
     checks = [form.format(found[name]) for name, form in _DIAGNOSTICS.items() if name in found]
     if checks:
         return f"{text} ({', '.join(checks)})"

@@ -9,16 +9,16 @@ from ppmodels.inference.core._at_modes import AtModes, cost_of, modes_of
 from ppmodels.inference.core._density import Density
 from ppmodels.inference.core._newton import Optimum, out_of_iterations
 from ppmodels.inference.core._options import Laplace, Mcmc, takes
-from ppmodels.inference.core._repair import Attempt, Draws, can_be_sampled, draws_of, repaired
+from ppmodels.inference.core._repair import Attempt, Draws, draws_of, repaired
 from ppmodels.inference.core._result import Result, log_likelihood_at, posterior_mean
 from ppmodels.inference.core._search import Job, find_mode
-from ppmodels.inference.program._mcmc import Preconditioner, preconditioner_at, sample_nuts
+from ppmodels.inference.program._mcmc import Preconditioner, preconditioner_at, sample_briefly_first
 
 
 @takes(Laplace)
 def laplace(job: Job, options: Laplace) -> Result:
     attempt = mode_attempt(job, options)
-    return repaired(attempt.result, attempt.sampler if options.may_sample else None, options)
+    return repaired(attempt.result, attempt.sampler, options)
 
 
 def mode_attempt(job: Job, options: Laplace) -> Attempt:
@@ -49,9 +49,9 @@ def around_mode(job: Job, density: Density, optimum: Optimum, options: Laplace, 
 
     def sample(chains: Mcmc) -> Result:
         preconditioner = _preconditioner_from(density, found) or preconditioner_at(density, optimum, job.seed)
-        return sample_nuts(job, preconditioner, chains)
+        return sample_briefly_first(job, preconditioner, chains)
 
-    return Attempt(result, sample if can_be_sampled(cost) else None)
+    return Attempt(result, sample)
 
 
 def _missed_the_mode(optimum: Optimum, found: Draws) -> bool:

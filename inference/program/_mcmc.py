@@ -2,13 +2,14 @@
 
 import functools
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from ppmodels._core.limits import check_parameters
-from ppmodels.inference.core._approximation import Gaussian, at_mode, by_weights, standard_noise
+from ppmodels.inference.core._approximation import FEW_COORDINATES, Gaussian, at_mode, by_weights, standard_noise
 from ppmodels.inference.core._at_modes import AtModes
-from ppmodels.inference.core._chains import run_chains, sampled_result
+from ppmodels.inference.core._chains import LONGEST_RUN, Rows, run_chains, sampled_result
 from ppmodels.inference.core._density import Density
 from ppmodels.inference.core._newton import Optimum
 from ppmodels.inference.core._options import Mcmc, Search, takes
@@ -17,6 +18,8 @@ from ppmodels.inference.core._resampling import Weighted
 from ppmodels.inference.core._result import Result
 from ppmodels.inference.core._search import Job, find_mode, starts_of
 from ppmodels.inference.program._nuts import BATCH, Nuts
+
+_BRIEF: dict[str, Any] = {"num_warmup": 100, "target_accept_prob": 0.75, "max_tree_depth": 3}
 
 
 @dataclass(frozen=True)
@@ -37,7 +40,7 @@ def mcmc(job: Job, options: Mcmc) -> Result:
     return sample_nuts(job, preconditioner_at(*find_mode(job, options.max_iter, 1e-6), job.seed), options)
 
 
-def sample_nuts(job: Job, preconditioner: Preconditioner, options: Mcmc) -> Result:
+def sample_nuts(job: Job, preconditioner: Preconditioner, options: Mcmc, longest: int = LONGEST_RUN) -> Result:
     density = preconditioner.density
     warmup, accept = _tuning_for(preconditioner.efficiency)
     warmup = options.warmup(warmup)
@@ -45,12 +48,24 @@ def sample_nuts(job: Job, preconditioner: Preconditioner, options: Mcmc) -> Resu
     nuts = Nuts(density, job.seed, warmup, accept, options.max_tree_depth, preconditioner.efficiency <= 0.95)
     starts = _dispersed_starts(preconditioner, job.seed, options.num_chains)
     states = [nuts.begin(chain, preconditioner.gaussian, start) for chain, start in enumerate(starts)]
-    stats = run_chains(nuts.advance, states, warmup, options.num_samples, BATCH, job)
-    draws = density.constrain(stats.pop("z"))
-    flat = {name: values.reshape(-1, *values.shape[2:]) for name, values in draws.items()}
-    reported = density.model._as_reported(flat, job.records)
-    draws = {name: reported[name].reshape(values.shape) for name, values in draws.items()}
-    return sampled_result(density.model, job.records, draws, stats)
+
+    def result_of(stats: Rows) -> Result:
+        draws = density.constrain(stats.pop("z"))
+        flat = {name: values.reshape(-1, *values.shape[2:]) for name, values in draws.items()}
+        reported = density.model._as_reported(flat, job.records)
+        draws = {name: reported[name].reshape(values.shape) for name, values in draws.items()}
+        return sampled_result(density.model, job.records, draws, stats)
+
+    return run_chains(nuts.advance, states, warmup, options.num_samples, BATCH, job, result_of, longest=longest)
+
+
+def sample_briefly_first(job: Job, preconditioner: Preconditioner, options: Mcmc) -> Result:
+    """Many margins that are each a little skewed need only short paths and little tuning. Those are tried first."""
+    if options.target_accept_prob is None and len(preconditioner.gaussian.mean) > FEW_COORDINATES:
+        result = sample_nuts(job, preconditioner, replace(options, **_BRIEF), longest=2)
+        if not result.failures:
+            return result
+    return sample_nuts(job, preconditioner, options)
 
 
 def _tuning_for(efficiency: float) -> tuple[int, float]:

@@ -55,13 +55,23 @@ class Layout:
         shape = 2 * self.blocks - 1, self.size, self.size
         return np.bincount(slots[0], values * slots[1], np.prod(shape)).reshape(shape)
 
-    def product(self, band: np.ndarray, vector: np.ndarray) -> np.ndarray:
-        blocks = self.spread(vector[:, None])
+    def product(self, band: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+        blocks = self.spread(vectors.reshape(self.n, -1))
         out = band[::2] @ blocks
         if self.is_coupled:
             out[1:] += band[1::2] @ blocks[:-1]
             out[:-1] += band[1::2].mT @ blocks[1:]
-        return self.gather(out)[:, 0]
+        return self.gather(out).reshape(vectors.shape)
+
+    def sparse(self, band: np.ndarray) -> Any:
+        from scipy.sparse import coo_array
+
+        block, i, j = np.nonzero(band)
+        entry = np.argsort(self.rank)
+        rows, columns = entry[(block + 1) // 2 * self.size + i], entry[block // 2 * self.size + j]
+        values, below = band[block, i, j], block % 2 == 1
+        places = np.append(rows, columns[below]), np.append(columns, rows[below])
+        return coo_array((np.append(values, values[below]), places), (self.n, self.n))
 
     def factorised(self, matrix: "Symmetric") -> "Cholesky":
         if self.is_dense:
@@ -98,7 +108,18 @@ class Symmetric:
             return self.band[0] @ vector
         head, tail = vector[: self.layout.n], vector[self.layout.n :]
         top = self.layout.product(self.band, head) + self.border @ tail
-        return np.append(top, head @ self.border + self.corner @ tail)
+        return np.concatenate([top, self.border.T @ head + self.corner @ tail])
+
+    def __mul__(self, factor: float) -> "Symmetric":
+        return Symmetric(self.layout, factor * self.band, factor * self.border, factor * self.corner)
+
+    def compressed(self) -> Any:
+        """The same matrix in the form whose products are quickest."""
+        from scipy.sparse import block_array
+
+        if self.layout.is_dense:
+            return self.band[0]
+        return block_array([[self.layout.sparse(self.band), self.border], [self.border.T, self.corner]], format="csr")
 
     def diagonal(self) -> np.ndarray:
         entries = np.arange(self.layout.n)

@@ -81,8 +81,15 @@ class SparseLayout(Layout):
     def band(self, slots: tuple[np.ndarray, np.ndarray], values: np.ndarray) -> np.ndarray:
         return np.bincount(slots[0], values, len(self.pattern.keys))
 
-    def product(self, band: np.ndarray, vector: np.ndarray) -> np.ndarray:
-        return np.bincount(self.pattern.rows, band * vector[self.pattern.columns], self.n)
+    def product(self, band: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+        if vectors.ndim > 1:
+            return self.sparse(band) @ vectors
+        return np.bincount(self.pattern.rows, band * vectors[self.pattern.columns], self.n)
+
+    def sparse(self, band: np.ndarray) -> Any:
+        from scipy.sparse import coo_array
+
+        return coo_array((band, (self.pattern.rows, self.pattern.columns)), (self.n, self.n))
 
     def factorised(self, matrix: Symmetric) -> Cholesky:
         return SparseCholesky(matrix)

@@ -35,6 +35,7 @@ class SemiMarkov(Model):
     Args:
         order: How many of the last channels it remembers.
         covariates: Names of the records' attributes, which are numbers or labels.
+        extra_knots: Whether the hazard gets more knots about any sharp peak or dip in the gaps, such as a time-out.
         priors: A NumPyro distribution for either spread, or a number to fix it.
 
     Example:
@@ -50,15 +51,23 @@ class SemiMarkov(Model):
 
     _order: int
     _covariates: tuple[str, ...]
+    _has_extra_knots: bool
     _design: Any = None
     _basis: Any = None
 
-    def __init__(self, order: int = 2, *, covariates: Sequence[str] | str = (), priors: Params | None = None) -> None:
+    def __init__(
+        self,
+        order: int = 2,
+        *,
+        covariates: Sequence[str] | str = (),
+        extra_knots: bool = True,
+        priors: Params | None = None,
+    ) -> None:
         names = (covariates,) if isinstance(covariates, str) else covariates
         if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
             raise ValueError(f"covariates must be the names of attributes of the records; got {covariates!r}.")
         super().__init__(priors, [Parameter("hazard_sd", lower=0), Parameter("channel_sd", lower=0)])
-        self._set(_order=check_integer("order", order), _covariates=tuple(names))
+        self._set(_order=check_integer("order", order), _covariates=tuple(names), _has_extra_knots=bool(extra_knots))
 
     @property
     def _parts(self) -> dict[str, Entries]:
@@ -83,7 +92,7 @@ class SemiMarkov(Model):
     def adapted(self, records: Records) -> Self:
         if not isinstance(records[0], Events):
             raise ValueError(f"SemiMarkov describes Events; got {records[0]!r}. For counts, use a GLM.")
-        design = Design.of(records, self._order, self._covariates)
+        design = Design.of(records, self._order, self._covariates, self._has_extra_knots)
         model = self._replace(_design=design, _basis=design.basis)
         parameters = []
         defaults = {}

@@ -8,7 +8,7 @@ import numpy as np
 from ppmodels._core.errors import check_integer, check_positive
 from ppmodels.data._replicates import Records
 from ppmodels.inference.core._algebra import Algebra
-from ppmodels.inference.core._chains import run_chains, sampled_result
+from ppmodels.inference.core._chains import advance_chains, sampled_result
 from ppmodels.inference.core._convergence import chain_diagnostics
 from ppmodels.inference.core._options import Chains, takes
 from ppmodels.inference.core._result import Result
@@ -85,7 +85,7 @@ def _sampled(
     num_chains = len(states)
     n_started = num_chains + 1
     while True:
-        rows = run_chains(sampler.advance, states, num_warmup, num_samples, _BATCH, job)
+        rows = advance_chains(sampler.advance, states, num_warmup, num_samples, _BATCH, job)[1]
         result = sampled_result(job.model, job.records, sampler.params(rows), sampler.stats(rows))
         efficiency = result.diagnostics["ess"] / num_chains / num_samples
         cost = sampler.cost(rows) * num_chains * (num_warmup + num_samples)

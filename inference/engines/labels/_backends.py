@@ -18,7 +18,7 @@ from ppmodels._core.threads import one_blas_thread
 from ppmodels.data._replicates import Records, total_exposure
 from ppmodels.inference.core._algebra import Algebra
 from ppmodels.inference.core._approximation import at_mode, standard_noise
-from ppmodels.inference.core._chains import run_chains, sampled_result
+from ppmodels.inference.core._chains import Rows, run_chains, sampled_result
 from ppmodels.inference.core._density import Density
 from ppmodels.inference.core._newton import Optimum, newton, out_of_iterations
 from ppmodels.inference.core._options import Chains, Laplace, Mcmc, takes
@@ -113,7 +113,7 @@ def label_em(job: Job, options: Laplace, *, restarts: int = 3) -> Result:
         sampled = _sample_from(job, best, chains)
         return replace(sampled, diagnostics=sampled.diagnostics | {"restarts": scores})
 
-    return repaired(result, None if result.failures or attempt.sampler is None else sample, options)
+    return result if result.failures else repaired(result, sample, options)
 
 
 def _doubt_of(shares: np.ndarray) -> tuple[str, ...]:
@@ -149,24 +149,26 @@ def _sample_from(job: Job, best: Solution, options: Chains) -> Result:
             name: np.concatenate([row[name] for row in rows]) for name in (rows[0] if rows else ())
         }
 
+    def result_of(stats: Rows) -> Result:
+        draws, visited = best.density.constrain(stats.pop("z")), stats.pop(hidden.name)
+        shares = certain[visited].mean(axis=(0, 1))
+        # The labels enter as their most frequent values, as a mean or an R-hat of labels would mean nothing.
+        usual = shares.argmax(axis=1)
+        result = sampled_result(
+            job.model, job.records, draws | {hidden.name: np.broadcast_to(usual, visited.shape)}, stats
+        )
+        return replace(
+            result,
+            params=result.params | {hidden.name: usual},
+            draws=draws | {hidden.name: visited},
+            diagnostics=result.diagnostics | {"memberships": shares},
+        )
+
     noise, labels = standard_noise(job.seed, num_chains, 1, len(gaussian.mean))[:, 0], best.shares.argmax(axis=1)
     nuts.advance(nuts.begin(0, gaussian, noise[0]), 0)  # compile once, before the threads would each do so
     with one_blas_thread():
         states = [(nuts.begin(chain, gaussian, noise[chain] / 2), labels) for chain in range(num_chains)]
-        stats = run_chains(advance, states, num_warmup, num_samples, BATCH, job)
-    draws, visited = best.density.constrain(stats.pop("z")), stats.pop(hidden.name)
-    shares = certain[visited].mean(axis=(0, 1))
-    # The labels enter as their most frequent values, as a mean or an R-hat of labels would mean nothing.
-    result = sampled_result(
-        job.model, job.records, draws | {hidden.name: np.broadcast_to(shares.argmax(axis=1), visited.shape)}, stats
-    )
-    params = result.params | {hidden.name: shares.argmax(axis=1)}
-    return replace(
-        result,
-        params=params,
-        draws=draws | {hidden.name: visited},
-        diagnostics=result.diagnostics | {"memberships": shares},
-    )
+        return run_chains(advance, states, num_warmup, num_samples, BATCH, job, result_of)
 
 
 @dataclass(frozen=True)

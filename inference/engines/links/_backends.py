@@ -52,7 +52,7 @@ def _sampled(job: Job, options: Chains) -> Result:
 
 
 def may_sample(job: Job, options: Mapping[str, Any]) -> bool:
-    return not options.get("latent") and Laplace(**{k: v for k, v in options.items() if k != "latent"}).may_sample
+    return not options.get("latent") and options.get("repair", True)
 
 
 @takes(Laplace, num_samples=None)

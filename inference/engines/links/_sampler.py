@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from ppmodels._core.threads import one_blas_thread
-from ppmodels.inference.core._chains import advance_chains, sampled_result
+from ppmodels.inference.core._chains import LONGEST_RUN, advance_chains, run_on, sampled_result
 from ppmodels.inference.core._density import Density
 from ppmodels.inference.core._program import Program
 from ppmodels.inference.core._result import Result
@@ -25,9 +25,6 @@ _BUDGET = 1e10
 # The cost of a sweep is its pairs of an event and a source, plus this for each link and this in all.
 _LINK_COST = 150
 _SWEEP_COST = 40_000
-_MOST_THINNING = 16
-# With fewer draws than this, no thinning would give enough effective ones.
-_FEWEST_EXTENDED = 400
 _MOSTLY = 0.85
 _SMALLEST = 1e-300
 
@@ -41,7 +38,6 @@ class LinkSampler:
         self.job = job
         self.links = links
         self.num_warmup = num_warmup
-        self.thin = 1
         self.targets = np.repeat(np.arange(len(links.layout.exposure)), np.diff(links.layout.link_edges))
         self.priors = Density(PriorsOf(job.model, links.kernel), job.records) if links.kernel else None
         self.start = np.zeros(0) if self.priors is None else self.priors.start(job.model._starts(job.records)[0]).z
@@ -105,8 +101,7 @@ class LinkSampler:
         rows = {name: np.empty((n, len(values))) for name, values in chain.recorded().items()}
         for k, iteration in enumerate(range(state.iteration, state.iteration + n)):
             rng = np.random.default_rng([self.job.seed, state.chain, iteration + 1])
-            for _ in range(self.thin):
-                chain.sweep(rng, tuning_rate(iteration) if iteration < self.num_warmup else 0.0)
+            chain.sweep(rng, tuning_rate(iteration) if iteration < self.num_warmup else 0.0)
             for name, values in chain.recorded().items():
                 rows[name][k] = values
         return replace(chain.state, iteration=state.iteration + n), rows
@@ -150,7 +145,7 @@ def _priors_at(program: Program, z: Any, zs: Any) -> Any:
 def _affordable(sampler: LinkSampler, num_chains: int, num_samples: int) -> int:
     """How many such runs."""
     n_sweeps = num_chains * (sampler.num_warmup + num_samples)
-    return int(min(_BUDGET / (sampler.sweep_cost + _SWEEP_COST) / n_sweeps, _MOST_THINNING))
+    return int(min(_BUDGET / (sampler.sweep_cost + _SWEEP_COST) / n_sweeps, LONGEST_RUN))
 
 
 def run_sampler(sampler: LinkSampler, states: list[LinkState], num_samples: int) -> Result:
@@ -159,16 +154,9 @@ def run_sampler(sampler: LinkSampler, states: list[LinkState], num_samples: int)
     with one_blas_thread():
         states, rows = advance_chains(sampler.advance, states, sampler.num_warmup, num_samples, _BATCH, job)
         result = sampler.result(rows)
-        if result.failures and _affordable(sampler, num_chains, num_samples) and sampler.mends_itself(rows):
+        if not result.failures:
+            return replace(result, diagnostics=result.diagnostics | {"thin": 1})
+        if _affordable(sampler, num_chains, num_samples) and sampler.mends_itself(rows):
             states, rows = advance_chains(sampler.advance, states, num_samples // 5, num_samples, _BATCH, job)
-            result = sampler.result(rows)
-        affordable = _affordable(sampler, num_chains, num_samples)
-        thin = 1
-        while result.failures and 2 * thin <= affordable and num_chains * num_samples >= _FEWEST_EXTENDED:
-            # As many sweeps again, and every other draw of the whole.
-            sampler.thin = thin
-            states, more = advance_chains(sampler.advance, states, 0, num_samples, _BATCH, job)
-            rows = {name: np.concatenate([rows[name], more[name]], axis=1)[:, ::2] for name in rows}
-            result = sampler.result(rows)
-            thin *= 2
-    return replace(result, diagnostics=result.diagnostics | {"thin": thin})
+        longest = _affordable(sampler, num_chains, num_samples)
+        return run_on(sampler.advance, states, rows, _BATCH, job, sampler.result, longest=longest)

@@ -12,8 +12,9 @@ import numpy as np
 from ppmodels._core.errors import ExplosionError, check_integer
 from ppmodels.data._replicates import total_count
 from ppmodels.inference.core._algebra import Algebra
-from ppmodels.inference.core._chains import is_walk, propose, run_chains, sampled_result
+from ppmodels.inference.core._chains import Rows, run_chains, sampled_result
 from ppmodels.inference.core._options import Chains, takes
+from ppmodels.inference.core._proposals import is_walk, propose
 from ppmodels.inference.core._result import Result
 from ppmodels.inference.core._search import Job
 from ppmodels.inference.engines.patterns._composite import Calibrated, calibrate
@@ -91,7 +92,9 @@ def exchange(job: Job, options: Chains, *, thin: int = 3, sweeps: int = 60) -> R
     proposal = calibrate(job, composite_of(job, None, 0), 60, 200, 1e-6)
     noise = np.random.default_rng(job.seed).standard_normal((num_chains, len(proposal.gaussian.mean)))
     states = [ExchangeState(chain, 0, z) for chain, z in enumerate(proposal.gaussian.at(noise))]
-    stats = run_chains(
-        Exchange(job, proposal, num_warmup, thin, sweeps).advance, states, num_warmup, num_samples, 25, job
-    )
-    return sampled_result(job.model, job.records, proposal.surface.constrain(stats.pop("z")), stats)
+
+    def result_of(stats: Rows) -> Result:
+        return sampled_result(job.model, job.records, proposal.surface.constrain(stats.pop("z")), stats)
+
+    advance = Exchange(job, proposal, num_warmup, thin, sweeps).advance
+    return run_chains(advance, states, num_warmup, num_samples, 25, job, result_of)

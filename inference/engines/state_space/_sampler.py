@@ -17,8 +17,9 @@ from ppmodels.distributions.state_space._smoother import Factor, Path, bound, pr
 from ppmodels.distributions.state_space._steps import gradient
 from ppmodels.distributions.state_space._system import Expected, Series, System, expected
 from ppmodels.inference.core._approximation import Gaussian
-from ppmodels.inference.core._chains import run_chains, sampled_result, split_hmc
+from ppmodels.inference.core._chains import Rows, run_chains, sampled_result
 from ppmodels.inference.core._options import Chains, takes
+from ppmodels.inference.core._proposals import split_hmc
 from ppmodels.inference.core._result import Result
 from ppmodels.inference.core._search import Job
 from ppmodels.inference.engines.state_space._backends import MAX_ITER, TOL, around, find_path_mode
@@ -185,6 +186,9 @@ def path_mcmc(
         problem, (centre, gaussian, _) = mode.problem, around(mode, job.progress)
         sampler = PathSampler(PathProposal(problem, centre), gaussian, job.seed, num_warmup, target_accept_prob)
         states = [sampler.begin(chain, centre.path.mean.shape) for chain in range(num_chains)]
-        stats = run_chains(sampler.advance, states, num_warmup, num_samples, 25, job, threads=False)
-        zs = stats.pop("z")
-        return sampled_result(job.model, job.records, problem.params(zs), stats, problem.mean_params(zs))
+
+        def result_of(stats: Rows) -> Result:
+            zs = stats.pop("z")
+            return sampled_result(job.model, job.records, problem.params(zs), stats, problem.mean_params(zs))
+
+        return run_chains(sampler.advance, states, num_warmup, num_samples, 25, job, result_of, threads=False)

@@ -28,6 +28,8 @@ from ppmodels.models._model import Model
 # The other parameters start where they would be under a constant rate, and a trial step may go only so far from there.
 _FURTHEST = 12.0
 _SMALL_MOVE = 0.04
+# With fewer, the true likelihood is quick enough, and the other parameters are too loose to linearise in.
+_MANY_EVENTS = 1500
 
 
 class FieldAndRest(LatentGaussian):
@@ -86,16 +88,29 @@ class FieldAndRest(LatentGaussian):
         by_event[self.events] = np.minimum(logs, 300)
         return logs, jax.device_get(self.rest.call(function, z, pad(by_event)))
 
+    def _first(self, x: np.ndarray) -> tuple[np.ndarray, float, np.ndarray, np.ndarray]:
+        """The field's log at each event, the rest's log density, its gradient, and the field's share at each event."""
+        logs, (rest, (slope, shares)) = self._called(_first_order, x)
+        return logs, rest, slope, shares[self.events]
+
     def likelihood(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         weights, z = self._split(x)
         if np.abs(z - self.first).max(initial=0) > _FURTHEST:
             return -np.inf, np.zeros(self.size)
-        logs, (rest, (slope, shares)) = self._called(_first_order, x)
+        logs, rest, slope, shares = self._first(x)
         value, gradient = self.field.likelihood(weights)
-        gradient = np.append(gradient + self.design.adjoint(shares[self.events] - 1), slope)
+        gradient = np.append(gradient + self.design.adjoint(shares - 1), slope)
         if not np.isfinite(rest + gradient.sum()):
             return -np.inf, np.zeros(self.size)
         return value - logs.sum() + float(rest), gradient
+
+    def value(self, x: np.ndarray) -> float:
+        logs, rest = self._called(_objective, x)
+        found = self.field.value(self._split(x)[0]) - logs.sum() + float(rest)
+        return found if np.isfinite(found) else -np.inf
+
+    def stand_in(self, x: np.ndarray) -> LatentGaussian:
+        return _Linearised(self, x) if len(self.events) >= _MANY_EVENTS else self
 
     def _second(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The field's share at each event, the slopes of those in the other parameters, and their own Hessian."""
@@ -130,6 +145,41 @@ class FieldAndRest(LatentGaussian):
     def params(self, x: np.ndarray) -> dict[str, np.ndarray]:
         weights, z = self._split(x)
         return self.rest.constrain(z) | self.field.params(weights)
+
+
+class _Linearised(FieldAndRest):
+    """The log of what is added at each event is linear in the other parameters, and all else is quadratic in them.
+
+    So it reads each event once, and not each pair. At one point it has the true gradient and Hessian.
+    """
+
+    def __init__(self, true: FieldAndRest, x: np.ndarray) -> None:
+        shares, slopes, hessian = true._second(x)
+        vars(self).update(vars(true))
+        logs, level, gradient, _ = true._first(x)
+        shares = np.clip(shares, 1e-12, 1 - 1e-12)
+        self.centre = self._split(x)[1]
+        self.log_added = logs + np.log1p(-shares) - np.log(shares)
+        self.log_slopes = -slopes / (shares * (1 - shares))[:, None]
+        self.level = level - np.sum(logs - np.log(shares))
+        self.gradient = gradient - (1 - shares) @ self.log_slopes
+        self.hessian = hessian + self.log_slopes.T @ slopes
+
+    def value(self, x: np.ndarray) -> float:
+        return self.likelihood(x)[0]
+
+    def _first(self, x: np.ndarray) -> tuple[np.ndarray, float, np.ndarray, np.ndarray]:
+        weights, z = self._split(x)
+        logs, step = self.base + self.design.product(weights), z - self.centre
+        totals = np.logaddexp(logs, self.log_added + self.log_slopes @ step)
+        shares = np.exp(logs - totals)
+        rest = totals.sum() + self.level + step @ (self.gradient + self.hessian @ step / 2)
+        return logs, rest, (1 - shares) @ self.log_slopes + self.gradient + self.hessian @ step, shares
+
+    def _second(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        shares = self._first(x)[3]
+        slopes = -(shares * (1 - shares))[:, None] * self.log_slopes
+        return shares, slopes, self.hessian - self.log_slopes.T @ slopes
 
 
 def _objective(program: Program, z: Any, logs: Any) -> Any:

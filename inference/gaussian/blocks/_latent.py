@@ -58,6 +58,14 @@ class LatentGaussian(ABC):
     def params(self, x: np.ndarray) -> dict[str, np.ndarray]:
         """The parameters that ``x`` stands for, with its leading axes."""
 
+    def value(self, x: np.ndarray) -> float:
+        """The log-likelihood alone."""
+        return self.likelihood(x)[0]
+
+    def stand_in(self, x: np.ndarray) -> "LatentGaussian":
+        """One whose likelihood is nearly the same about ``x``, and much quicker, for a sampler to propose by."""
+        return self
+
     def start(self) -> np.ndarray:
         """Where to look for the mode from."""
         return np.zeros(self.size)

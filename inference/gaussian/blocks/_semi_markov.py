@@ -1,5 +1,6 @@
 """The two factors of a semi-Markov likelihood, in NumPy: the waits, and the channels given the waits."""
 
+import copy
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -8,13 +9,15 @@ import numpy as np
 from ppmodels._matrices._banded import Layout, Symmetric
 from ppmodels.data._replicates import Records
 from ppmodels.distributions.semi_markov._design import Basis, Entries
-from ppmodels.distributions.semi_markov._loops import choice_terms, hazard_terms
+from ppmodels.distributions.semi_markov._loops import hazard_terms
 from ppmodels.distributions.semi_markov._pieces import Pieces
 from ppmodels.inference.gaussian.blocks._latent import LatentGaussian, Precision
 from ppmodels.models._model import Model
 from ppmodels.parameters._parameter import Params
 
 _ROWS_AT_ONCE = 4096
+# Products of smaller chances would be subnormal numbers in single precision, which are many times slower.
+_LOWEST_LOGIT = -40.0
 
 
 class _Block(NamedTuple):
@@ -124,28 +127,48 @@ class Choices(Regression):
         modes = basis.age_modes[np.searchsorted(np.exp(basis.log_knots), (pieces.end - pieces.start)[rows])]
         by_channel = [modes * (pieces.busy[rows, None] == 1 + k) for k in range(basis.n_busy)]
         self.blocks = _blocks(np.hstack([pieces.features[rows], modes, *by_channel]), pieces.busy[rows])
-        self.outcomes = [(pieces.own[rows[each.rows]], pieces.channel[rows[each.rows]]) for each in self.blocks]
+        # Rows come last, so that sums over the channels run along them.
+        self.outcomes = [
+            (np.ascontiguousarray(pieces.own[rows[each.rows]].T), pieces.channel[rows[each.rows]])
+            for each in self.blocks
+        ]
         self.widths = np.bincount(basis.choice.columns, minlength=basis.n_channels)
         self.cost = float(len(rows) * 6 * basis.n_channels)
 
+    def stand_in(self, x: np.ndarray) -> "Choices":
+        """In single precision, which is twice as quick."""
+        single = copy.copy(self)
+        single.blocks = [each._replace(features=each.features.astype(np.float32)) for each in self.blocks]
+        single.outcomes = [(own.astype(np.float32), channels) for own, channels in self.outcomes]
+        return single
+
     def _chances(self, weights: np.ndarray) -> Iterator[tuple[_Block, np.ndarray, np.ndarray, float, np.ndarray]]:
         """Each block, what is known of each channel, the true ones, their log-likelihood, and the chances."""
-        matrix = self.basis.choice_matrix(weights)
+        weights = weights.astype(self.blocks[0].features.dtype if self.blocks else float)
+        matrix = self.basis.choice_matrix(weights).astype(weights.dtype)
         for block, (own, channels) in zip(self.blocks, self.outcomes, strict=True):
-            logits = block.features @ matrix[block.columns]
-            logits += (own.reshape(-1, self.basis.n_own) @ weights[-self.basis.n_own :]).reshape(logits.shape)
-            yield block, own, channels, choice_terms(logits, channels), logits
+            logits = matrix[block.columns].T @ block.features.T
+            logits += (weights[-len(own) :] @ own.reshape(len(own), -1)).reshape(logits.shape)
+            logits -= logits.max(axis=0)
+            value = logits[channels, np.arange(len(channels))].sum(dtype=float)
+            chances = np.exp(np.maximum(logits, _LOWEST_LOGIT, out=logits), out=logits)
+            totals = chances.sum(axis=0)
+            chances /= totals
+            yield block, own, channels, value - np.log(totals).sum(dtype=float), chances
 
     def likelihood(self, weights: np.ndarray) -> tuple[float, np.ndarray]:
         total = 0.0
         slopes = np.zeros((self.basis.n_choice_features, self.basis.n_channels))
         shared = np.zeros(self.basis.n_own)
         for block, own, channels, value, excess in self._chances(weights):
-            excess[np.arange(len(excess)), channels] -= 1
+            excess[channels, np.arange(len(channels))] -= 1
             total += value
-            slopes[block.columns] -= block.features.T @ excess
-            shared -= excess.ravel() @ own.reshape(-1, len(shared))
+            slopes[block.columns] -= (excess @ block.features).T
+            shared -= own.reshape(len(shared), -1) @ excess.ravel()
         return total, np.append(slopes[self.basis.choice.rows, self.basis.choice.columns], shared)
+
+    def value(self, weights: np.ndarray) -> float:
+        return sum(each[3] for each in self._chances(weights))
 
     def curvature(self, weights: np.ndarray) -> Symmetric:
         """The covariance over the channels of their features, summed over the events."""
@@ -153,6 +176,7 @@ class Choices(Regression):
         shared = np.arange(firsts[-1], len(weights))
         total = np.zeros((len(weights), len(weights)))
         for block, own, _, _, chances in self._chances(weights):
+            own, chances = own.T, chances.T
             widths = np.searchsorted(block.columns, self.widths)
             places = [first + block.columns[:width] for first, width in zip(firsts, widths, strict=False)]
             own = own - np.einsum("nk,nkq->nq", chances, own)[:, None]

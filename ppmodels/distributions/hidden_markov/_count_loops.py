@@ -107,6 +107,31 @@ def backward(filtered: Any, is_first: Any, log_moves: Any) -> tuple[Any, Any]:
 
 
 @compiled
+def scaled_passes(ratios: Any, is_first: Any, initial: Any, moves: Any) -> tuple[Any, Any, Any, Any]:
+    """Both passes with no logs, for a chain that can make every move. ``ratios`` are the emissions, up to a factor."""
+    size, n = ratios.shape
+    filtered, predicted, totals = np.empty((size, n)), np.zeros((size, n)), np.zeros(size)
+    for t in range(size):
+        for j in range(n):
+            for i in range(n):
+                predicted[t, j] += initial[j] / n if is_first[t] else filtered[t - 1, i] * moves[i, j]
+            totals[t] += predicted[t, j] * ratios[t, j]
+        for j in range(n):
+            filtered[t, j] = predicted[t, j] * ratios[t, j] / totals[t]
+    smoothed, pairs = np.zeros((size, n)), np.zeros((n, n))
+    for t in range(size - 1, -1, -1):
+        for j in range(n):
+            if t == size - 1 or is_first[t + 1]:
+                smoothed[t, j] = filtered[t, j]
+            gain = smoothed[t, j] / predicted[t, j]
+            for i in range(0 if is_first[t] else n):
+                share = filtered[t - 1, i] * moves[i, j] * gain
+                pairs[i, j] += share
+                smoothed[t - 1, i] += share
+    return filtered, totals, smoothed, pairs
+
+
+@compiled
 def weighted_totals(smoothed: Any, values: Any) -> Any:
     """``smoothed.T @ values``, for whole numbers too."""
     totals = np.zeros((smoothed.shape[1], values.shape[1]))

@@ -12,6 +12,9 @@ from ppmodels.data._replicates import Records
 from ppmodels.distributions._callbacks import as_words, called_back, from_words, with_derivatives
 from ppmodels.distributions._packed import Packed
 
+# Where every start and every move is likelier, a state whose chance underflows is rightly forgotten.
+_LEAST_LOG_CHANCE = -100.0
+
 
 class Bins(NamedTuple):
     """Records end to end. ``exposure`` has a column for each channel, or one for all."""
@@ -78,7 +81,14 @@ class Passes:
         loops.emissions(
             self.bins.counts, bins.exposure, self.log_rates, self.rates, self.rates.sum(axis=1), self.emissions
         )
-        self.log_filtered, self.terms = loops.forward(self.emissions, bins.is_first, self.log_initial, self.log_moves)
+        if logs[: n + n * n].min() > _LEAST_LOG_CHANCE:
+            top = functools.reduce(np.maximum, self.emissions.T)
+            chances = np.exp(self.emissions - top[:, None]), bins.is_first, np.exp(logs[:n]), np.exp(self.log_moves)
+            filtered, totals, smoothed, pairs = loops.scaled_passes(*chances)
+            self.log_filtered, self.terms = np.log(np.maximum(filtered, 1e-300)), top + np.log(totals)
+            self._backward = smoothed, pairs
+        else:
+            self.log_filtered, self.terms = loops.forward(self.emissions, bins.is_first, logs[:n], self.log_moves)
         self.value = float(self.terms.sum()) if np.isfinite(self.rates).all() and not np.isnan(logs).any() else np.nan
 
     @property

@@ -11,9 +11,9 @@ import numpy as np
 from ppmodels._core.errors import check_choice
 from ppmodels._core.precision import array_module
 from ppmodels.data._replicates import Records, mean_rate, sizes_of
+from ppmodels.distributions.semi_markov._knots import even_knots, with_extra_knots
 from ppmodels.distributions.semi_markov._pieces import N_GAP_FEATURES, FeatureLayout, Pieces, Weights
 
-_KNOTS = (6, 16)
 _HAZARD_MODES = 6
 _CHOICE_MODES = 5
 # Of the channels' weights. With many channels, the rarest share their features so as to keep near it.
@@ -144,7 +144,7 @@ class Design:
     choice_groups: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, records: Records, order: int, covariates: Sequence[str]) -> Self:
+    def of(cls, records: Records, order: int, covariates: Sequence[str], has_extra_knots: bool) -> Self:
         counts = sizes_of(records)[0].sum(axis=0)
         ranks = np.argsort(np.argsort(-counts, kind="stable"))
         n_slots = max(int(_MOST_WEIGHTS / (np.sum(_is_common(counts)) * (order + 2) + len(counts))), 4)
@@ -153,9 +153,9 @@ class Design:
         log_gaps = _log_gaps(records)
         slots = np.minimum(ranks, n_slots - 1)
         spread = max(float(log_gaps.std()), 0.01)
-        layout = FeatureLayout(
-            _log_knots(log_gaps), float(log_gaps.mean()), spread, slots, min(n_busy, n_slots - 1), np.zeros(1)
-        )
+        knots = even_knots(log_gaps)
+        knots = with_extra_knots(knots, log_gaps) if has_extra_knots else knots
+        layout = FeatureLayout(knots, float(log_gaps.mean()), spread, slots, min(n_busy, n_slots - 1), np.zeros(1))
         design = cls(layout, order, AttributeColumns.of(records, covariates))
         # What is 0 after most channels stays so. Everything else is taken about its mean.
         is_centred = np.isin(design.groups, ["counts", "gaps", "attributes"])
@@ -228,14 +228,3 @@ def _log_gaps(records: Records) -> np.ndarray:
     if len(gaps) < 5:
         gaps = np.append(gaps, np.geomspace(0.1, 3, 5) / mean_rate(records).sum())
     return np.log(gaps)
-
-
-def _log_knots(log_gaps: np.ndarray) -> np.ndarray:
-    """Midway between equal steps and equal shares, so that they follow the bulk and still cover the tails."""
-    n = int(np.clip(2 * len(log_gaps) ** 0.3, *_KNOTS))
-    shares = np.linspace(0, 1, 201)
-    values = np.quantile(log_gaps, 0.0005 + 0.999 * shares) + 0.02 * (shares - 0.5)
-    # Gaps shorter than any that was seen may well be impossible, and the hazard needs room to fall there.
-    values[0] -= 0.15 * np.ptp(values) if len(log_gaps) < 2000 else 0
-    places = (shares + (values - values[0]) / np.ptp(values)) / 2
-    return np.interp(np.linspace(0, 1, n), places, values)

@@ -152,25 +152,6 @@ def hazard_terms(logs: Any, log_knots: Any, log_ages: Any, signs: Any, has_event
     return total
 
 
-@compiled
-def choice_terms(logits: Any, channels: Any) -> float:
-    """The log-likelihood of the channels. The logits are overwritten with their chances."""
-    total = 0.0
-    for i in range(len(logits)):
-        top = logits[i, 0]
-        for k in range(1, logits.shape[1]):
-            top = max(top, logits[i, k])
-        total += logits[i, channels[i]] - top
-        mass = 0.0
-        for k in range(logits.shape[1]):
-            logits[i, k] = math.exp(logits[i, k] - top)
-            mass += logits[i, k]
-        for k in range(logits.shape[1]):
-            logits[i, k] /= mass
-        total -= math.log(mass)
-    return total
-
-
 @lean
 def _wait(logs: Any, log_knots: Any, age: float, target: float) -> tuple[float, int]:
     """The age at which the hazard's integral from this one reaches a target, and its segment."""
