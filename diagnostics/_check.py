@@ -9,7 +9,7 @@ from ppmodels._core.plotting import ALERT_COLOUR, panels
 from ppmodels.data._record import Timed
 from ppmodels.data._replicates import as_records, total_count
 from ppmodels.diagnostics._marks import mark_residuals
-from ppmodels.diagnostics.core._verdict import LEVEL, Verdict, check_fit, simes
+from ppmodels.diagnostics.core._verdict import LEVEL, Verdict, check_fit, is_lenient, simes
 from ppmodels.diagnostics.spatial._dispersion import dispersion_check
 from ppmodels.diagnostics.spatial._envelope import envelope
 from ppmodels.diagnostics.spatial._super_thinning import super_thinning
@@ -104,9 +104,9 @@ class CheckResults(Mapping[str, Verdict]):
         remarks = [f"{name} was not run: {reason}." for name, reason in self.skipped.items()]
         if self.p_value > LEVEL and any(result.rejected for result in self.values()):
             remarks.append(f"Among {len(self)} checks, a p-value this low is no surprise.")
-        if self.p_value > LEVEL and self._fit.method is not None and not self._held_out:
+        if self.p_value > LEVEL and is_lenient(self._fit) and not self._held_out:
             remarks.append(
-                "The fit saw these data, so the checks are lenient. Held-out data or bootstrap sharpen them."
+                "The fit has no draws and saw these data, so the checks are lenient. Held-out data or bootstrap sharpen them."
             )
         if self.p_value <= LEVEL and self._held_out and self._fit.method is not None and self._fit._n_draws == 1:
             remarks.append("The fit has no draws, so the error of its estimates counts against it. Try laplace.")
@@ -114,7 +114,7 @@ class CheckResults(Mapping[str, Verdict]):
 
 
 def check(fit: Fit, data: Any = None, *, seed: int = 0) -> CheckResults:
-    """Run every check that suits the model, over its posterior draws.
+    """Run every check that suits the model. The fitted data are tested at one posterior draw, which ``seed`` picks.
 
     In time, ``data`` may be events that follow the fitted window, or new replicates.
 

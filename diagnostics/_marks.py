@@ -6,7 +6,7 @@ import numpy as np
 
 from ppmodels._core.precision import in_float64
 from ppmodels.data._replicates import total_count
-from ppmodels.diagnostics.core._verdict import check_fit
+from ppmodels.diagnostics.core._verdict import at_one_draw, check_fit, is_lenient
 from ppmodels.diagnostics.temporal._rescaling import Uniformity
 from ppmodels.inference import Fit
 from ppmodels.inference.posterior._draws import continued_draws
@@ -25,7 +25,7 @@ def mark_residuals(fit: Fit, data: Any = None, *, seed: int = 0) -> Uniformity:
     """
     if check_fit(fit)._traits.marks is None:
         raise ValueError(f"{fit.model!r} gives marks no distribution by place. Use pp.Marked, or mark_check.")
-    view = fit._under(data, None)._thinned(_DRAWS)
+    view = (at_one_draw(fit, seed) if data is None else fit)._under(data, None)._thinned(_DRAWS)
     records = view._records
     view = view._covering(records, repeat=False)
     if not total_count(records):
@@ -37,4 +37,4 @@ def mark_residuals(fit: Fit, data: Any = None, *, seed: int = 0) -> Uniformity:
         sites = view.model.sites(params, records)
         own = [process.mark_uniforms(records[k], spreads[k]) for process, ks in sites for k in ks if len(records[k])]
         rows.append(np.concatenate(own))
-    return Uniformity.of("Transformed marks", np.array(rows), data is None and fit.method is not None)
+    return Uniformity.of("Transformed marks", np.array(rows), data is None and is_lenient(fit))

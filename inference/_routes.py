@@ -35,13 +35,13 @@ from ppmodels.structures._structure import ROUTES, routes_for
 
 ROUTES += [
     Route("em", MarkovPath, path_em),
-    Route("laplace", MarkovPath, path_laplace),
+    Route("laplace", MarkovPath, path_laplace, leaves_repair=True),
     Route("mcmc", MarkovPath, path_mcmc),
     Route("em", Labels, label_em),
     Route("mcmc", Labels, label_mcmc),
     Route("mcmc", LatentPoints, point_mcmc),
     Route("em", LatentPoints, point_em),
-    Route("laplace", CompositeLikelihood, calibrated_laplace),
+    Route("laplace", CompositeLikelihood, calibrated_laplace, leaves_repair=True),
     Route("composite", CompositeLikelihood, composite),
     Route("mcmc", ExponentialFamily, exchange),
     Route("contrast", Moments, contrast),

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 from scipy.special import logsumexp
 
-from ppmodels._core.errors import ApproximationWarning, warn
 from ppmodels._core.precision import in_float64
 from ppmodels.data._blocks import default_blocks
+from ppmodels.data._record import Timed
 from ppmodels.data._replicates import as_records, even_spread, regions_of, total_count
 from ppmodels.diagnostics.comparison._held_out import HeldOut, bits_per_event, held_out
 from ppmodels.diagnostics.comparison._state_scores import bin_terms
+from ppmodels.diagnostics.comparison._updating import updated_score
 from ppmodels.diagnostics.core._verdict import check_fit, check_scorable
 from ppmodels.inference import Fit
 from ppmodels.inference.core._search import Job
@@ -25,11 +26,16 @@ from ppmodels.inference.posterior._draws import (
     thinned_log_likelihood,
 )
 from ppmodels.inference.posterior._hidden_points import has_hidden_points, with_hidden_points
+from ppmodels.inference.program._laplace import sampled_evidence
 from ppmodels.models._life_cycle import widened
 
-_FEWEST_EFFECTIVE = 10
-_ENOUGH_FOR_A_FIELD = 50
-_RUNS = 128
+_ENOUGH_EFFECTIVE = 50
+# Of the annealing: at first, at most, and how many must count.
+_RUNS = (128, 512, 2048)
+_FEWEST_RUNS = 10
+# In numbers read, over all the draws that score; and the fewest of those.
+_BUDGET = 2e9
+_FEWEST_DRAWS = 400
 
 
 @dataclass(frozen=True, repr=False)
@@ -39,8 +45,7 @@ class PredictiveScore:
     Attributes:
         total: For all the held-out data jointly.
         pointwise: For each block given the blocks before it, so that they sum to ``total``.
-        monte_carlo_error: The standard error of ``total`` due to the finite number of draws. It is infinite if the
-            score rests on too few of them to tell.
+        monte_carlo_error: The standard error of ``total`` due to the finite number of draws.
         n_events: How many events were scored.
         bits_per_spike: The gain for each event over constant rates from the fitted data. NaN for a model of marks.
         gaussian: The part of ``pointwise`` that is due to signals, or None. ``poisson`` is the rest: the events, given
@@ -78,12 +83,13 @@ class PredictiveScore:
 def predictive_log_likelihood(fit: Fit, data: Any, *, n_blocks: int | None = None) -> PredictiveScore:
     """Score held-out data: ``log(mean over draws of p(data | draw, history))``.
 
-    For a latent field, where too few draws carry that mean, the same quantity is computed as the ratio of the
-    Laplace evidences with and without the new data, and ``pointwise`` has one entry. Beyond the fitted window the
-    field follows its prior, given the fitted part.
+    Where the new data favour the posterior's tail, too few draws carry that mean, and it is found otherwise. For a
+    latent field or a pattern it is the ratio of the evidences with and without the new data, and ``pointwise`` has
+    one entry. For other data in time the model is refitted as they come in, and ``pointwise`` has an entry for each
+    such step. Beyond the fitted window a field follows its prior, given the fitted part.
 
     For a cluster model the parents are integrated out by annealed importance sampling, in one run for each of 128
-    draws, and ``pointwise`` has one entry.
+    draws or more, and ``pointwise`` has one entry.
 
     Args:
         fit: Any fit with a likelihood, or of a cluster model.
@@ -101,42 +107,73 @@ def predictive_log_likelihood(fit: Fit, data: Any, *, n_blocks: int | None = Non
     """
     is_annealed = has_hidden_points(check_fit(fit))
     target = held_out(fit if is_annealed else check_scorable(fit), data)
-    terms = annealed_weights(target)[:, None, None] if is_annealed else _terms(target, n_blocks)
-    running = np.cumsum(terms.reshape(len(terms), -1), axis=1)
-    joint = logsumexp(running, axis=0) - np.log(len(terms))
-    with np.errstate(invalid="ignore"):
-        parts: Any = np.where(np.isfinite(joint), np.diff(joint, prepend=0), -np.inf).reshape(terms.shape[1:])
-        ratios = np.exp(running[:, -1] - joint[-1]) if np.isfinite(joint[-1]) else np.ones(len(terms))
-    effective, error = len(ratios) / np.mean(ratios**2), float(np.std(ratios) / np.sqrt(len(ratios)))
-    if not np.isfinite(joint[-1]) and is_annealed:
-        raise ValueError("No run of the annealing found parents for all the new points. The fit does not suit them.")
-    if effective < min(_ENOUGH_FOR_A_FIELD, len(ratios) / 2) and fit.model._predictor.gaussian_sites and fit.method:
-        # No draw of a field suits the new data everywhere at once, so the mean over draws would be far too low.
-        parts, error = np.array([[_by_evidence(target)]]), 0.0
-    elif effective < min(_FEWEST_EFFECTIVE, len(ratios) / 10):
-        error = np.inf
-        warn(
-            f"The predictive score rests on about {effective:.0f} of {len(ratios)} draws, because the new data "
-            "favour the posterior's tail. It is likely too low. pp.compare refits as it goes, and is not. For the "
-            "score at the estimate alone, give pp.Fit.from_params(fit.model, fit.data, fit.params).",
-            ApproximationWarning,
-        )
+    parts, error, temporal = _annealed(target) if is_annealed else _scored(target, n_blocks)
     bits = bits_per_event(target, parts[:, -1].sum()) if fit._traits.marks is None else np.nan
     gaussian = parts[:, 0] if parts.shape[1] > 1 else None
     total = float(parts.sum())
-    temporal = _temporal_part(target, total)
+    if not target.scored[0]._in_space and as_records(target.fit.data)[0]._plane is not None:
+        temporal = total - even_spread(target.scored)
     return PredictiveScore(total, parts.sum(axis=1), error, total_count(target.scored), bits, gaussian, temporal)
 
 
-def _temporal_part(target: HeldOut, total: float) -> float | None:
+def _mean_over_draws(terms: np.ndarray) -> tuple[np.ndarray, float, float]:
+    """By block and part, each given those before; the error of their total; and how many draws are effective."""
+    running = np.cumsum(terms.reshape(len(terms), -1), axis=1)
+    joint = logsumexp(running, axis=0) - np.log(len(terms))
+    with np.errstate(invalid="ignore"):
+        parts = np.where(np.isfinite(joint), np.diff(joint, prepend=0), -np.inf).reshape(terms.shape[1:])
+        ratios = np.exp(running[:, -1] - joint[-1]) if np.isfinite(joint[-1]) else np.ones(len(terms))
+    return parts, float(np.std(ratios) / np.sqrt(len(ratios))), len(ratios) / np.mean(ratios**2)
+
+
+def _scored(target: HeldOut, n_blocks: int | None) -> tuple[np.ndarray, float, float | None]:
+    """The score by block and part, its error, and for events in space the part that is due to their times."""
+    target = _affordable(target)
+    fit, terms = target.fit, _terms(target, n_blocks)
+    parts, error, effective = _mean_over_draws(terms)
+    if effective >= min(_ENOUGH_EFFECTIVE, len(terms) / 4):
+        return parts, error, _temporal_part(target)
+    if fit.method is None:
+        raise ValueError(
+            f"The score would rest on about {effective:.0f} of {len(terms)} draws, and draws that were given cannot be "
+            "updated with the new data. Score a fit by pp.fit, or one set of parameters by pp.Fit.from_params."
+        )
+    if fit.model._predictor.gaussian_sites or not isinstance(target.scored[0], Timed):
+        return np.array([[_by_evidence(target)]]), 0.0, _temporal_part(target)
+    n_parts = terms.shape[2]
+    rows, error = updated_score(target, _columns, n_parts)
+    return rows[:, :n_parts], error, float(rows[:, n_parts].sum()) if target.scored[0]._in_space else None
+
+
+def _affordable(target: HeldOut) -> HeldOut:
+    """With fewer draws, where each is dear."""
+    fit, whole = target.fit, target.whole
+    if fit._continuation is not None:
+        return target
+    cost = sum(
+        process._memory_cost(tuple(whole[k] for k in own)) for process, own in fit.model.sites(fit.params, whole)
+    )
+    return replace(target, fit=fit._thinned(int(max(_BUDGET / max(cost, 1), _FEWEST_DRAWS))))
+
+
+def _columns(step: HeldOut) -> np.ndarray:
+    """By draw: the parts of the log-likelihood, and then for events in space that of their times."""
+    step = _affordable(step)
+    parts = _terms(step, 1).sum(axis=1)
+    return np.column_stack([parts, _temporal_terms(step)]) if step.scored[0]._in_space else parts
+
+
+def _temporal_part(target: HeldOut) -> float | None:
     """Of the times, averaged over the draws as they stand. The rest is then that of the places, given the times."""
     if not target.scored[0]._in_space:
-        is_located = as_records(target.fit.data)[0]._plane is not None
-        return total - even_spread(target.scored) if is_located else None
-    terms = temporal_log_likelihood(
-        target.fit, target.whole, replace(default_blocks(target.scored, 1), history=target.history)
-    )
+        return None
+    terms = _temporal_terms(target)
     return float(logsumexp(terms) - np.log(len(terms)))
+
+
+def _temporal_terms(target: HeldOut) -> np.ndarray:
+    blocks = replace(default_blocks(target.scored, 1), history=target.history)
+    return temporal_log_likelihood(target.fit, target.whole, blocks)
 
 
 def _terms(target: HeldOut, n_blocks: int | None) -> np.ndarray:
@@ -172,20 +209,36 @@ def _by_evidence(target: HeldOut) -> float:
         both = tuple(each._merged_with(other) for each, other in zip(old, new, strict=True))
         shift = total_count(new) * np.log(share) - total_count(both) * np.log1p(share)
     model = widened(target.fit.model, both)
-    after, before = (log_evidence(Job(model, each, target.fit.seed, False)) for each in (both, old))
+    evidence = log_evidence if model._predictor.gaussian_sites else sampled_evidence
+    after, before = (evidence(Job(model, each, target.fit.seed, False)) for each in (both, old))
     return after - before + shift + even_spread(new)
 
 
-def annealed_weights(target: HeldOut) -> np.ndarray:
+def _annealed(target: HeldOut) -> tuple[np.ndarray, float, None]:
+    for n_runs in _RUNS:
+        parts, error, effective = _mean_over_draws(annealed_weights(target, n_runs)[:, None, None])
+        if not np.isfinite(parts).all():
+            raise ValueError(
+                "No run of the annealing found parents for all the new points. The fit does not suit them."
+            )
+        if effective >= _FEWEST_RUNS:
+            return parts, error, None
+    raise ValueError(
+        f"The score would rest on about {effective:.0f} of {n_runs} runs of the annealing, as the new points favour the "
+        "posterior's tail. Score fewer points at a time, or rank the models by pp.compare."
+    )
+
+
+def annealed_weights(target: HeldOut, n_runs: int = _RUNS[0]) -> np.ndarray:
     """The logs of some estimates whose mean is that likelihood, averaged over the posterior."""
     fit, new = target.fit, target.scored
     old = fit._records
     fit.model.check(new)
     is_thinned = all(record._share < 1 for record in (*old, *new)) and regions_of(old) == regions_of(new)
-    draws = flat_draws(fit, _RUNS)
+    draws = flat_draws(fit, n_runs)
     if not is_thinned:
         draws = {name: values for name, values in draws.items() if name in fit.params}
-    view = fit._with_draws({name: np.resize(each, (1, _RUNS, *each.shape[1:])) for name, each in draws.items()})
+    view = fit._with_draws({name: np.resize(each, (1, n_runs, *each.shape[1:])) for name, each in draws.items()})
     if is_thinned:
         view = with_hidden_points(view)
     processes: list[Any] = [fit.model.process(params) for params in each_draw(view)]

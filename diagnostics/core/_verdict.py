@@ -9,6 +9,7 @@ import numpy as np
 from ppmodels._core.errors import ConvergenceWarning, warn
 from ppmodels._core.plotting import ALERT_COLOUR, MODEL_COLOUR, panels, plain
 from ppmodels.inference import Fit
+from ppmodels.inference.posterior._draws import flat_draws
 
 LEVEL = 0.05
 
@@ -107,6 +108,23 @@ def check_fit(fit: Any, kind: type = object, instead: str = "") -> Fit:
         raise ValueError(f"This does not apply to a fit of {type(fit._records[0]).__name__}. {instead}")
     fit._check_own_code()
     return fit
+
+
+def at_one_draw(fit: Fit, seed: int) -> Fit:
+    """For a check on the data that were fitted.
+
+    Given those data, a posterior draw is as good as the truth, so a test at it holds its level (Johnson; Gosselin). A
+    mean over the draws would not.
+    """
+    if fit.method is None:
+        return fit
+    chosen = np.random.default_rng([seed, 7]).integers(fit._n_draws)
+    return fit._with_draws({name: values[None, [chosen]] for name, values in flat_draws(fit).items()})
+
+
+def is_lenient(fit: Fit) -> bool:
+    """Whether a check on the fitted data must be at the estimate, which suits them better than the truth does."""
+    return fit.method is not None and fit._n_draws == 1
 
 
 def check_scorable(fit: Any) -> Fit:

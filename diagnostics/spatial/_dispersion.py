@@ -4,7 +4,7 @@ import numpy as np
 
 from ppmodels._core.precision import in_float64
 from ppmodels.data import Pattern
-from ppmodels.diagnostics.core._verdict import check_fit
+from ppmodels.diagnostics.core._verdict import at_one_draw, check_fit, is_lenient
 from ppmodels.diagnostics.temporal._rescaling import Uniformity
 from ppmodels.inference import Fit
 from ppmodels.inference.posterior._draws import flat_draws, per_record
@@ -33,7 +33,7 @@ def dispersion_check(fit: Fit, *, seed: int = 0) -> Uniformity:
     parts = per_record(
         fit,
         records,
-        flat_draws(fit, _DRAWS),
+        flat_draws(at_one_draw(fit, seed), _DRAWS),
         [len(grid.inside) for grid in grids],
         lambda process, own: process._bin_intensities(tuple(records[k] for k in own)),
     )
@@ -41,4 +41,4 @@ def dispersion_check(fit: Fit, *, seed: int = 0) -> Uniformity:
     means = rates * np.concatenate([grid.volumes for grid in grids])[:, None]
     spread = np.random.default_rng(seed).random(counts.shape)
     uniforms = poisson.cdf(counts, means) - spread * poisson.pmf(counts, means)
-    return Uniformity.of("Counts in cells", uniforms.reshape(len(means), -1), fit.method is not None)
+    return Uniformity.of("Counts in cells", uniforms.reshape(len(means), -1), is_lenient(fit))

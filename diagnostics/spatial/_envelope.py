@@ -12,7 +12,7 @@ from ppmodels._core.precision import in_float64
 from ppmodels.data import Pattern
 from ppmodels.data._record import Labelled
 from ppmodels.data._replicates import Records, as_given, as_records, flattened
-from ppmodels.diagnostics.core._verdict import check_fit, warn_of_refits
+from ppmodels.diagnostics.core._verdict import at_one_draw, check_fit, is_lenient, warn_of_refits
 from ppmodels.diagnostics.spatial._envelope_result import Envelope, EnvelopePart
 from ppmodels.diagnostics.spatial._ranks import Limits, limits, p_values, pointwise_ranks
 from ppmodels.diagnostics.spatial._statistics import Statistic, statistics_of
@@ -50,8 +50,8 @@ def envelope(
     holds 95% of whole curves.
 
     Args:
-        fit: A fit, whose simulations each use another posterior draw. A pattern alone, or a constant rate
-            fitted to one, is tested exactly against the same number of uniform points.
+        fit: A fit, whose simulations all use one posterior draw, which the seed picks. A pattern alone, or a
+            constant rate fitted to one, is tested exactly against the same number of uniform points.
         statistic: ``"K"``, ``"L"``, ``"pair_correlation"``, ``"F"``, ``"G"``, ``"J"``, ``"mark_correlation"``,
             ``"mark_variogram"``, or a function ``f(data)`` or ``f(data, r)`` that gives an array or a ``Curve``.
             A list or a dict of these makes one joint test. In time the names are ``"intervals"``, ``"fano"`` and
@@ -93,7 +93,7 @@ def envelope(
     elif two_stage is not None:
         source = partial(simulated, check_fit(fit)._at_params())
     elif isinstance(fit, Fit) and not _only_fits_counts(fit):
-        source, caveat = partial(simulated, fit), _caveat(fit)
+        source, caveat = partial(simulated, at_one_draw(fit, seed)), _caveat(fit)
     else:
         source = _uniform(_with_places(data))
     statistics = statistics_of(statistic, data, r, options)
@@ -144,7 +144,7 @@ def _only_fits_counts(fit: Fit) -> bool:
 
 
 def _caveat(fit: Fit) -> str:
-    if fit.method is None:
+    if not is_lenient(fit):
         return ""
     if fit.model._predictor.gaussian_sites and isinstance(fit._records[0], Pattern):
         return "the intensity was fitted to these same data; holdout=0.5 tests it on others"

@@ -11,7 +11,7 @@ from ppmodels.data import Counts, Events
 from ppmodels.data._record import Timed
 from ppmodels.data._replicates import flattened, total_count, total_exposure
 from ppmodels.diagnostics.comparison._held_out import HeldOut, conditioned, held_out
-from ppmodels.diagnostics.core._verdict import check_fit
+from ppmodels.diagnostics.core._verdict import at_one_draw, check_fit, is_lenient
 from ppmodels.diagnostics.temporal._bins import Bins, DiscreteMixing, LogNormalMixing
 from ppmodels.distributions import HiddenState
 from ppmodels.inference import Fit
@@ -70,16 +70,16 @@ def _with_true_times(target: HeldOut) -> HeldOut:
 
 
 class Rescaled:
-    """A fit's clock on its own data or on new ones, for up to ``most`` draws.
+    """A fit's clock on new data for up to ``most`` draws, or on its own data for the one that ``seed`` picks.
 
     It needs ``least`` events. A negative number waives the counts altogether, for a check of signals.
 
     Attributes:
         records: What is tested; as ``Counts`` if the model works in bins.
-        conservative: Whether the model was fitted to these very events.
+        conservative: Whether it is at an estimate that was fitted to these very events.
     """
 
-    def __init__(self, fit: Fit, data: Any, most: int, least: int = 1) -> None:
+    def __init__(self, fit: Fit, data: Any, most: int, least: int = 1, seed: int = 0) -> None:
         own = check_fit(fit, Timed, "Time rescaling needs data in time.")._records
         if data is not None:
             self.target = held_out(fit, data)
@@ -87,11 +87,13 @@ class Rescaled:
             self.target = HeldOut(fit._covering(own), own, own, (0,) * len(own))
         else:
             self.target = HeldOut(fit, own, own, (0,) * len(own))
-        self.conservative = data is None and fit.method is not None
-        if (refitted := conditioned(self.target)) is not None:
-            self.target = refitted
-            self.conservative = True
+        refitted = conditioned(self.target)
+        self.target = refitted or self.target
+        has_seen = data is None or refitted is not None
+        self.conservative = has_seen and is_lenient(self.target.fit)
         self.target = _with_true_times(self.target)
+        if has_seen:
+            self.target = replace(self.target, fit=at_one_draw(self.target.fit, seed))
         self.records = self.target.scored
         self.n_events = total_count(self.records)
         if self.n_events < least:

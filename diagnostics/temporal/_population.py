@@ -86,7 +86,7 @@ def population_check(fit: Fit, data: Any = None, *, seed: int = 0) -> JointTest:
 
     Only the middle two see synchrony. In the tables, channels with few events are merged.
     """
-    return population_of(Rescaled(fit, data, 32, FEWEST_EVENTS), seed)
+    return population_of(Rescaled(fit, data, 32, FEWEST_EVENTS, seed), seed)
 
 
 def population_of(rescaled: Any, seed: int) -> JointTest:
@@ -137,7 +137,7 @@ def mark_check(
             given the event's time and history.
         seed: Channels and rounded magnitudes are spread at random over their step, so that they can be uniform.
     """
-    rescaled, rng = Rescaled(fit, data, 32, FEWEST_EVENTS), np.random.default_rng(seed)
+    rescaled, rng = Rescaled(fit, data, 32, FEWEST_EVENTS, seed), np.random.default_rng(seed)
     if rescaled.is_binned:
         raise ValueError("mark_check needs a model in continuous time. Use population_check for channels in bins.")
     times = to_uniforms(joined([np.diff(clock.sum(axis=2)) for clock in rescaled.clocks]))

@@ -26,10 +26,10 @@ class Uniformity(Verdict):
     """Values against the uniform distribution, by the Kolmogorov-Smirnov distance.
 
     Attributes:
-        p_value: The mean of the draws' p-values, which is the posterior predictive p-value.
+        p_value: The mean of the draws' p-values. The fitted data are tested at one draw.
         statistic: The mean of the draws' distances.
         draws: The values for each posterior draw, shape ``(draws, n)``. ``uniforms`` is their mean.
-        conservative: Whether the model was fitted to these very data, which makes rejection rarer than 5%.
+        conservative: Whether it is at an estimate from these very data, which makes rejection rarer than 5%.
     """
 
     name: str
@@ -129,13 +129,13 @@ def time_rescaling(fit: Fit, data: Any = None, *, seed: int = 0) -> Rescaling:
     Args:
         fit: A fit in time.
         data: Events that follow the fitted window, or new replicates. The default is the fitted data.
-        seed: For the places of events within their bins.
+        seed: For the posterior draw at which the fitted data are tested, and the places of events within their bins.
 
     Example:
         >>> pp.diagnostics.time_rescaling(pp.fit(pp.Poisson(), pp.datasets.ridgecrest())).rejected
         True
     """
-    rescaled, rng = Rescaled(fit, data, 256), np.random.default_rng(seed)
+    rescaled, rng = Rescaled(fit, data, 256, seed=seed), np.random.default_rng(seed)
     if rescaled.is_binned:
         rescaled.most = min(rescaled.most, 32)
         return rescaling_in_bins(rescaled.bins, rng, rescaled.conservative)

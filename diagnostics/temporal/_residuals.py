@@ -80,7 +80,7 @@ def smoothed_residuals(fit: Fit, data: Any = None, *, bandwidth: Any = None, see
     and a 150th of the longest window. The narrow one is shown if it alone finds a misfit.
     A hidden state follows the events even within a bin, so it absorbs much of a sudden burst.
     """
-    return residuals_of(Rescaled(fit, data, 32, 0), bandwidth, seed)
+    return residuals_of(Rescaled(fit, data, 32, 0, seed), bandwidth, seed)
 
 
 def residuals_of(rescaled: Any, bandwidth: Any, seed: int) -> SmoothedResiduals:

@@ -13,7 +13,7 @@ from ppmodels._core.precision import in_float64
 from ppmodels.data import Counts, Events
 from ppmodels.data._record import Timed
 from ppmodels.data._replicates import as_records, mean_rate
-from ppmodels.diagnostics.core._verdict import LEVEL, Verdict, check_fit
+from ppmodels.diagnostics.core._verdict import LEVEL, Verdict, at_one_draw, check_fit
 from ppmodels.distances import pairwise
 from ppmodels.distances._sequences import listed
 from ppmodels.inference import Fit
@@ -91,7 +91,7 @@ def distance_check(
     interval. Only the marks that the model simulates are used. Replicates' and channels' distances add up.
     """
     rng, records = np.random.default_rng(seed), check_fit(fit, Timed, "Distances are between events in time.")._records
-    runs = [records, *(as_records(fit.model.observed(each)) for each in fit.simulate(n_sim, rng))]
+    runs = [records, *(as_records(fit.model.observed(each)) for each in at_one_draw(fit, seed).simulate(n_sim, rng))]
     marks = [name for name in getattr(runs[1][0], "marks", ()) if method not in ("van_rossum", "victor_purpura")]
     options = {"tau": 1 / mean_rate(records).mean(), "marks": marks} | options
 

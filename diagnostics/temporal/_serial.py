@@ -67,7 +67,7 @@ def interval_autocorrelation(
     fit: Fit, data: Any = None, *, n_lags: int | None = None, seed: int = 0
 ) -> Autocorrelation:
     """Test whether successive rescaled intervals are independent. By default there are up to 10 lags."""
-    return autocorrelation_of(Rescaled(fit, data, 64, FEWEST_INTERVALS), n_lags, seed)
+    return autocorrelation_of(Rescaled(fit, data, 64, FEWEST_INTERVALS, seed), n_lags, seed)
 
 
 def autocorrelation_of(rescaled: Any, n_lags: int | None, seed: int) -> Autocorrelation:

@@ -75,7 +75,7 @@ def hyper_nodes(
     )
     is_too_far = tilt.shift > _MOST_TRUSTED_SHIFT
     too_far = (f"its second order moves the hyperparameters by {tilt.shift:.2f} sd",) * is_too_far
-    return replace(found, faults=too_far + found.faults, shift=tilt.shift)
+    return replace(found, log_integral=found.log_integral + tilt.level, faults=too_far + found.faults, shift=tilt.shift)
 
 
 def _on_lattice(centre: Conditional, gaussian: Gaussian, solve: Solve) -> HyperNodes:

@@ -41,9 +41,10 @@ def next_term(at: Conditional, noise: np.ndarray) -> tuple[float, float]:
 
 @dataclass(frozen=True)
 class Tilt:
-    """How that term changes along each axis of the hyperparameters' Gaussian, for a step of one standard deviation."""
+    """That term at the mean of the hyperparameters' Gaussian, and its slopes along the axes that make that standard."""
 
     gaussian: Gaussian
+    level: float
     slopes: np.ndarray
 
     @classmethod
@@ -56,7 +57,7 @@ class Tilt:
             node = block.given(centre.theta + step / 2, centre.mode)
             slopes[axis] = 2 * (next_term(node, noise)[0] - here) if np.isfinite(node.value) else 0
             tick()
-        return cls(gaussian, np.nan_to_num(slopes))
+        return cls(gaussian, float(np.nan_to_num(here)), np.nan_to_num(slopes))
 
     @property
     def shift(self) -> float:

@@ -18,7 +18,9 @@ from ppmodels._core.precision import in_float64
 from ppmodels.data._replicates import as_given, as_records, total_exposure
 from ppmodels.inference._recording import advice_on_ties, as_recorded, check_is_resolved, on_coarse_clock
 from ppmodels.inference._routes import route_for
+from ppmodels.inference.core._options import Laplace, Shape
 from ppmodels.inference.core._parts import in_parts, product
+from ppmodels.inference.core._repair import repaired
 from ppmodels.inference.core._result import Result
 from ppmodels.inference.core._search import Job
 from ppmodels.inference.engines.cluster._backends import LatentPoints
@@ -27,10 +29,10 @@ from ppmodels.inference.inexact._augmented import UNSETTLED, with_true_records
 from ppmodels.inference.inexact._true_records import is_blurred
 from ppmodels.inference.io._checkpoint import Checkpoint
 from ppmodels.inference.posterior._fit import Fit, check_model
-from ppmodels.inference.posterior._sharp_changes import sharp_change_advice
 from ppmodels.inference.posterior._stability import instability_advice
 from ppmodels.models._function import as_model
 from ppmodels.models._observed import left_out
+from ppmodels.models._sharp_changes import sharp_change_advice
 from ppmodels.models._subclasses import changes_its_program
 from ppmodels.models._unseen import with_known_history
 from ppmodels.structures import Route
@@ -150,7 +152,7 @@ def fit_quietly(
     fitted = Fit(result, data, method, job.seed, options)
     fitted._records = records
     if not is_refit:
-        advice += instability_advice(fitted) + sharp_change_advice(fitted)
+        advice += instability_advice(fitted) + sharp_change_advice(result.model, result.params, records)
         fitted._result = replace(result, advice=advice)
     return fitted
 
@@ -160,7 +162,11 @@ def _solved(job: Job, method: str, options: dict[str, Any], may_grow: bool = Fal
         route, job = route_for(job, method, options)
         _check_options([route], options)
         how = f", by {route.instead} in place of {method}" if route.instead else ""
-        return route.backend(job, **options).by(job.structure, how)
+        result = route.backend(job, **options).by(job.structure, how)
+        if not (route.leaves_repair and result.advice):
+            return result
+        asked = Laplace(*next(iter(result.draws.values())).shape[:2], repair=options.get("repair", True))
+        return repaired(result, lambda chains: _solved(job, "mcmc", vars(Shape(*chains.shape))), asked)
 
     model = job.model
     if not changes_its_program(model):

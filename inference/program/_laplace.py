@@ -4,15 +4,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from ppmodels.inference.core._approximation import Gaussian, at_mode
+from ppmodels.inference.core._approximation import Gaussian, at_mode, by_weights
 from ppmodels.inference.core._at_modes import AtModes, cost_of, modes_of
 from ppmodels.inference.core._density import Density
 from ppmodels.inference.core._newton import Optimum, out_of_iterations
-from ppmodels.inference.core._options import Laplace, Mcmc, takes
+from ppmodels.inference.core._options import MAX_ITER, Laplace, Mcmc, takes
 from ppmodels.inference.core._repair import Attempt, Draws, draws_of, repaired
+from ppmodels.inference.core._resampling import ROUND, Student
 from ppmodels.inference.core._result import Result, log_likelihood_at, posterior_mean
 from ppmodels.inference.core._search import Job, find_mode
 from ppmodels.inference.program._mcmc import Preconditioner, preconditioner_at, sample_briefly_first
+
+_FEWEST_EFFECTIVE = 50
 
 
 @takes(Laplace)
@@ -70,3 +73,16 @@ def _preconditioner_from(density: Density, found: Draws) -> Preconditioner | Non
     covariance = np.atleast_2d(np.cov(weighted.points.T, aweights=weighted.weights))
     root = np.linalg.cholesky(covariance + 1e-6 * np.diag(np.diag(covariance)))
     return Preconditioner(density, Gaussian(mean, root), 0.0, weighted)
+
+
+def sampled_evidence(job: Job) -> float:
+    """The log probability of the data with the parameters integrated out, by importance sampling about the mode."""
+    density, optimum = find_mode(job, MAX_ITER, 1e-9)
+    gaussian = at_mode(optimum)[0]
+    size = len(gaussian.mean)
+    proposal = Student(gaussian.mean, gaussian.factor)
+    points = proposal.draw(4 * ROUND, np.random.default_rng(job.seed))
+    log_ratios = density.values(points) - proposal.log_density(points)
+    if optimum.failure is not None or by_weights(points, log_ratios).efficiency < _FEWEST_EFFECTIVE / len(points):
+        raise ValueError(f"The evidence of {job.model!r} cannot be found: its {size} parameters are far from Gaussian.")
+    return float(np.logaddexp.reduce(log_ratios) - np.log(len(points)))

@@ -39,6 +39,8 @@ class LGCP(PoissonModel):
             bases affordable. By default it does above 400 weights.
         n_cells: For patterns, equal quadrature cells along each axis, at least as many as there are splines. The
             default grid checks its own error.
+        fine: Whether a learned ``fine_share`` of the variance is independent from knot to knot, and stands for what
+            varies on finer scales than those. ``pp.fit`` turns it on where a default basis has no room to grow.
         priors: A NumPyro distribution for any parameter but the weights, or a number to fix it.
 
     ``simulate`` draws the weights from their prior if ``params`` has none.
@@ -64,10 +66,13 @@ class LGCP(PoissonModel):
         smoothness: float = 1.5,
         banded: bool | None = None,
         n_cells: Any = None,
+        fine: bool = False,
         priors: Params | None = None,
     ) -> None:
         basis = Tensor(basis) if isinstance(basis, BSpline) else basis
-        field_term = CoxField(as_signal(over), FieldOptions(n_basis, degree, basis, field, smoothness, banded, n_cells))
+        field_term = CoxField(
+            as_signal(over), FieldOptions(n_basis, degree, basis, field, smoothness, banded, n_cells, bool(fine))
+        )
         if "weights" in check_mapping(priors, "priors"):
             raise ValueError("The prior of the weights is set by field, smoothness, length_scale and field_sd.")
         predictor = Predictor([*linear_terms(None, covariates, "log", offset), field_term])
@@ -85,14 +90,14 @@ class LGCP(PoissonModel):
         if self._predictor.is_adapted and field.options.basis is None:
             arguments["n_basis"] = field.sizes
         if self._predictor.is_adapted and isinstance(field, CoxField):
-            arguments["banded"] = field.prior_kind is BandedMatern
+            arguments |= {"banded": field.prior_kind is BandedMatern} | ({"fine": True} if field.options.fine else {})
         return arguments
 
     def _arguments(self) -> list[str]:
         field: Any = self.terms["field"]
         sizes = field.sizes if self._predictor.is_adapted else field.options.n_basis
         arguments = ([] if sizes is None else [f"n_basis={sizes}"]) + super()._arguments()
-        for name in ("degree", "field", "smoothness"):
+        for name in ("degree", "field", "smoothness", "fine"):
             if getattr(field.options, name) != getattr(FieldOptions, name):
                 arguments.append(f"{name}={getattr(field.options, name)!r}")
         return arguments + ([] if self._over is None else [f"over={self._over!r}"])

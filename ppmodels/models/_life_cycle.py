@@ -19,7 +19,9 @@ import numpy as np
 
 from ppmodels.data._replicates import Records, window_boxes
 from ppmodels.distributions import Resolution
+from ppmodels.models._sharp_changes import sharpest_change
 from ppmodels.parameters._parameter import Params
+from ppmodels.terms._predictor import Predictor
 from ppmodels.terms.effects._random import RandomEffect
 
 if TYPE_CHECKING:
@@ -46,8 +48,16 @@ def random_terms(model: "Model") -> list[RandomEffect]:
 
 def finer(model: Family, params: Params, records: Records) -> Family | None:
     """With more weights, if some that were left to the data are too few at these parameters."""
-    predictor = model._predictor.finer(params)
+    predictor = _with_sharp_change(model, params, records) or model._predictor.finer(params)
     return None if predictor is None else model._replace(_predictor=predictor, _is_frozen=False).frozen(records)
+
+
+def _with_sharp_change(model: "Model", params: Params, records: Records) -> Predictor | None:
+    if not any(term.smooths_time and term.may_grow for term in random_terms(model)):
+        return None
+    found = sharpest_change(model, params, records)
+    term = found.term.sharp_within(found.start, found.end, found.step) if found and found.stands_out else None
+    return None if term is None else model._predictor.sized_as({term.name: term})
 
 
 def refined(model: Family, params: Params, records: Records) -> Family | None:

@@ -64,6 +64,7 @@ class Route:
     Attributes:
         instead: What the backend runs, if that is not what the method is called.
         when: From the job and its options, whether the route is to be taken. By default it is.
+        leaves_repair: Whether a result that comes with advice is to be replaced by the model's ``"mcmc"``.
     """
 
     method: str
@@ -71,6 +72,7 @@ class Route:
     backend: Callable[..., Any]
     instead: str | None = None
     when: Callable[[Any, Mapping[str, Any]], bool] = lambda job, options: True
+    leaves_repair: bool = False
 
 
 # ppmodels.inference fills it. It lies here so that a model can list its own methods.

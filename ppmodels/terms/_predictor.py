@@ -1,6 +1,6 @@
 """A sum of terms under a link: the one way in which a model states its rate."""
 
-from collections.abc import Callable, Collection, Hashable, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -106,8 +106,10 @@ class Predictor(Immutable):
     def finer(self, params: Params) -> Self | None:
         """Not yet adapted, with more weights for the terms that have too few at some parameters."""
         grown = finer_terms(self.named_terms, params)
-        if not grown:
-            return None
+        return self.sized_as(grown) if grown else None
+
+    def sized_as(self, grown: Mapping[str, Any]) -> Self:
+        """Not yet adapted, with the plans of some terms, by their names."""
         return self.as_given.with_terms(lambda term: term.sized_as(grown[term.name]) if term.name in grown else term)
 
     def record_key(self, record: Any) -> Hashable:

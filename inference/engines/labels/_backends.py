@@ -17,7 +17,7 @@ from ppmodels._core.progress import progress_bar
 from ppmodels._core.threads import one_blas_thread
 from ppmodels.data._replicates import Records, total_exposure
 from ppmodels.inference.core._algebra import Algebra
-from ppmodels.inference.core._approximation import at_mode, standard_noise
+from ppmodels.inference.core._approximation import at_mode, is_off, standard_noise
 from ppmodels.inference.core._chains import Rows, run_chains, sampled_result
 from ppmodels.inference.core._density import Density
 from ppmodels.inference.core._newton import Optimum, newton, out_of_iterations
@@ -120,7 +120,7 @@ def _doubt_of(shares: np.ndarray) -> tuple[str, ...]:
     """The bound takes the labels and the parameters as independent, which holds only if the labels are certain."""
     if shares.max(axis=1).min() > _CERTAIN:
         return ()
-    return ('The labels are uncertain, and the intervals leave out what follows from that; use method="mcmc".',)
+    return (is_off("the labels are uncertain, and it leaves out what follows from that"),)
 
 
 @takes(Chains, num_samples=500)

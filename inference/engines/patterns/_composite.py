@@ -11,10 +11,10 @@ from ppmodels._core.errors import ExplosionError, check_integer, check_positive
 from ppmodels._core.progress import progress_bar
 from ppmodels._core.threads import one_blas_thread
 from ppmodels.data._replicates import total_count
-from ppmodels.inference.core._approximation import Gaussian, at_mode
+from ppmodels.inference.core._approximation import Gaussian, at_mode, is_off
 from ppmodels.inference.core._density import Density, Point
 from ppmodels.inference.core._newton import Optimum, Stencil, newton
-from ppmodels.inference.core._options import Search, Shape, takes
+from ppmodels.inference.core._options import Laplace, Shape, takes
 from ppmodels.inference.core._program import Program
 from ppmodels.inference.core._result import CALIBRATED, NONE, Result, single_draw
 from ppmodels.inference.core._search import Job
@@ -189,9 +189,9 @@ class _Synthetic:
         return Point(z, prior.value - residual @ score / 2, 0.0, prior.gradient - self.slope @ score, hessian)
 
 
-@takes(Search, tol=1e-7)
+@takes(Laplace, tol=1e-7)
 def calibrated_laplace(
-    job: Job, options: Search, *, n_sim: int = 200, r_max: float | None = None, border: float | None = None
+    job: Job, options: Laplace, *, n_sim: int = 200, r_max: float | None = None, border: float | None = None
 ) -> Result:
     check_integer("n_sim", n_sim, least=20)
     composite = composite_of(job, r_max, border)
@@ -211,6 +211,4 @@ def _weak_signal(job: Job, composite: Composite, params: Any) -> tuple[str, ...]
     # The parameters were chosen to suit the data, so chance alone gives two or three standard deviations.
     if observed - np.mean(others) > 4 * np.std(others):
         return ()
-    return (
-        'The data barely differ from a Poisson pattern, which this approximation cannot allow for. Use method="mcmc".',
-    )
+    return (is_off("the data barely differ from a Poisson pattern, which is only a limit of this model"),)

@@ -17,7 +17,7 @@ from ppmodels._core.threads import one_blas_thread
 from ppmodels.data._replicates import Records
 from ppmodels.distributions.state_space._problem import StateProblem
 from ppmodels.inference.core._algebra import Algebra
-from ppmodels.inference.core._approximation import UNCHECKED, Gaussian, standard_noise
+from ppmodels.inference.core._approximation import UNCHECKED, Gaussian, is_off, standard_noise
 from ppmodels.inference.core._at_modes import AtModes
 from ppmodels.inference.core._newton import hessian_from, out_of_iterations, rounding
 from ppmodels.inference.core._options import Laplace, takes
@@ -218,7 +218,7 @@ def path_laplace(job: Job, options: Laplace, *, restarts: int = 1, start: Params
         approximation = AtModes(_Bound(problem, centre), [gaussian], _CHECKED, rounds)
         found = draws_of(approximation, options, job.seed, is_sound=mode.failure is None and is_maximum)
         result = _result(job, mode)
-    flat = 'The posterior is flat in some direction, as when a state is not needed. Lower state_dim, or use "mcmc".'
+    flat = is_off("the posterior is flat in some direction, as when a state is not needed")
     return replace(
         result,
         draws=problem.params(found.points),

@@ -215,6 +215,7 @@ class CoxField(Field):
             raise ValueError("A periodic basis over a tracked variable needs its period, as in domain=(0, 360).")
         super().__init__(None if over is None else {"position": over})
         self._set(name="field", options=options, parameters=(*_HYPERPARAMETERS, Parameter("weights", latent=True)))
+        self._set(**vars(self._with_fine_share()))
 
     def for_params(self, params: Params, records: Records) -> Self:
         return Field.for_params(self._replace(by_channel=records[0]._n_channels > 1), params, records)  # type: ignore[return-value]

@@ -15,7 +15,7 @@ from ppmodels.bases._extended import extended_size
 from ppmodels.data._replicates import Records, total_count, window_boxes
 from ppmodels.domains import AxisPlan, Lines
 from ppmodels.domains._grid import Grid
-from ppmodels.parameters._parameter import Axis, Params
+from ppmodels.parameters._parameter import Axis, Parameter, Params
 from ppmodels.terms.core._term import Context
 from ppmodels.terms.effects._network_field import NetworkField
 from ppmodels.terms.effects._random import Banding, Entries, RandomEffect
@@ -25,7 +25,7 @@ from ppmodels.terms.effects._splines import OnSplines
 from ppmodels.terms.effects._variable import Coordinate, coordinates_of, variables_of
 from ppmodels.terms.field._continuation import Continuation, wider_basis
 from ppmodels.terms.field._options import FieldOptions, coarseness_advice, comparable_sides
-from ppmodels.terms.field._priors import FieldPrior, axis_scales, band_layout, contract
+from ppmodels.terms.field._priors import FieldPrior, Fine, axis_scales, band_layout, contract
 
 
 class Field(OnSplines, RandomEffect):
@@ -40,7 +40,7 @@ class Field(OnSplines, RandomEffect):
             own domain. See ``Fit.rate_map``.
         by: As for ``Effect``. ``Field()`` and ``Field(by="type")`` together are a shared field and each type's own.
         anisotropic: Whether each axis has a length scale of its own. It is also for variables in different units.
-        n_basis, degree, basis, smoothness: As for ``pp.LGCP``.
+        n_basis, degree, basis, smoothness, fine: As for ``pp.LGCP``.
 
     Example:
         >>> fit = pp.fit(pp.Additive({"field": pp.terms.Field()}), pp.datasets.coal())
@@ -78,9 +78,13 @@ class Field(OnSplines, RandomEffect):
         degree: int = 3,
         basis: BSpline | Tensor | None = None,
         smoothness: float = 1.5,
+        fine: bool = False,
     ) -> None:
         basis = Tensor(basis) if isinstance(basis, BSpline) else basis
-        self._set(options=FieldOptions(n_basis, degree, basis, smoothness=smoothness), is_anisotropic=bool(anisotropic))
+        self._set(
+            options=FieldOptions(n_basis, degree, basis, smoothness=smoothness, fine=bool(fine)),
+            is_anisotropic=bool(anisotropic),
+        )
         self._set(variables=() if over is None else variables_of(over, "Field"))
         self._vary(by)
 
@@ -104,16 +108,36 @@ class Field(OnSplines, RandomEffect):
         variables = [replace(variable, period=period_of(factor, None)) for variable, factor in pairs]
         return term._replace(variables=(*variables, *term.variables[len(names) :]))
 
+    def _named(self, name: str) -> Self:
+        return super(Field, self._replace(suffixes=Field.suffixes))._named(name)._with_fine_share()
+
+    def _with_fine_share(self) -> Self:
+        """With that parameter, if its options ask for it."""
+        if not self.options.fine or "fine_share" in self.suffixes:
+            return self
+        *scales, sd, weights = self.parameters
+        share = Parameter(scales[0].name.removesuffix("length_scale") + "fine_share", lower=0, upper=1)
+        return self._replace(
+            parameters=(*scales, share, sd, weights), suffixes=(*self.suffixes[:-1], "fine_share", "sd")
+        )
+
     def _with_time_axes(self, records: Records) -> Self:
         is_time = tuple(records[0]._in_space and each.given == Coordinate(0) for each in self.charted)
         if any(is_time) and len(is_time) > 1 and not self.is_anisotropic:
             return self._replace(time_axes=is_time)
         length_scale, _, *others = self.parameters
-        return self._replace(parameters=(length_scale, *others), suffixes=("length_scale", "sd"))
+        return self._replace(parameters=(length_scale, *others), suffixes=("length_scale", *self.suffixes[2:]))
 
     def _scales(self, hyper: Params) -> Any:
         """One for all its axes, or one for each."""
         return axis_scales(hyper, self.time_axes)
+
+    def _fine(self, hyper: Params) -> Fine | None:
+        """It is independent from knot to knot of space, and evolves as the rest does."""
+        if "fine_share" not in self.suffixes:
+            return None
+        scales = hyper | {"length_scale": 0 * hyper["length_scale"] + self.prior_arrays["least_scale"]}
+        return Fine(hyper["fine_share"], self._scales(scales))
 
     def survey(self, records: Records) -> Survey:
         return super().survey(records) if self.is_tracked or self.by_label else self.corners(records)
@@ -135,7 +159,8 @@ class Field(OnSplines, RandomEffect):
         )
 
     def _with_prior(self, prior: FieldPrior) -> Self:
-        return self._replace(prior=prior, prior_kind=type(prior), prior_arrays=prior.arrays)
+        least = np.float64(min(factor._spacing for factor in prior.basis.factors) / 100)
+        return self._replace(prior=prior, prior_kind=type(prior), prior_arrays=prior.arrays | {"least_scale": least})
 
     def column_axes(self) -> tuple[Axis, ...]:
         names = ["basis"] if self.basis.dim == 1 else [f"basis_{axis}" for axis in "xyz"]
@@ -150,7 +175,7 @@ class Field(OnSplines, RandomEffect):
 
     def _hyperpriors(self, survey: Survey) -> dict[str, Any]:
         logs = np.log(np.diff(self.basis.domain)[:, 0] / 6)
-        priors = {"sd": dist.Exponential(1 / self._unit)}
+        priors = {"sd": dist.Exponential(1 / self._unit), "fine_share": dist.Beta(2.0, 2.0)}
         if self.time_axes:
             is_time = np.array(self.time_axes)
             priors["time_scale"] = dist.LogNormal(logs[is_time].item(), 1.0)
@@ -163,7 +188,8 @@ class Field(OnSplines, RandomEffect):
 
     def _hyperstart(self) -> dict[str, Any]:
         priors = self.hyper(self.default_priors)
-        return {suffix: np.exp(priors[suffix].loc) for suffix in self.suffixes[:-1]} | {"sd": 0.7 * self._unit}
+        scales = {suffix: np.exp(prior.loc) for suffix, prior in priors.items() if suffix.endswith("scale")}
+        return scales | {"fine_share": 0.5, "sd": 0.7 * self._unit}
 
     # The mathematics.
 
@@ -178,11 +204,11 @@ class Field(OnSplines, RandomEffect):
         return values if self._gives_variables else super().features_from(values)
 
     def unwhitened(self, hyper: Params, noise: Any) -> jax.Array:
-        unit = self.prior_kind.unwhiten(self.prior_arrays, self._scales(hyper), noise)
+        unit = self.prior_kind.unwhiten(self.prior_arrays, self._scales(hyper), noise, self._fine(hyper))
         return hyper["sd"] * unit.reshape(noise.shape)
 
     def own_precision(self, hyper: Params) -> Entries:
-        return Entries(*self.prior.entries(np.squeeze(self._scales(hyper))))
+        return Entries(*self.prior.entries(np.squeeze(self._scales(hyper)), self._fine(hyper)))
 
     def own_banding(self) -> Banding:
         layout = band_layout(self.prior.basis, self.prior.reach, 0)
@@ -222,19 +248,27 @@ class Field(OnSplines, RandomEffect):
         return self.options.may_grow
 
     def finer(self, hyper: Params, most: int) -> Self | None:
-        if not self.may_grow:
+        """Where it has no room for the splines that it needs, it gets a fine part."""
+        if not self.may_grow or self.options.fine:
             return None
         grown = self.options.grown_apart if self.time_axes else self.options.grown
         options = grown(self.basis, self._scales(hyper), most)
         is_larger = options is not None and math.prod(options.grown_sizes or ()) > self.basis.n_basis
-        return self._replace(options=options) if is_larger else None
+        if is_larger:
+            return self._replace(options=options)
+        is_coarse = np.any([factor._spacing for factor in self.basis.factors] > np.asarray(self._scales(hyper)))
+        return (
+            self._replace(options=replace(self.options, fine=True))
+            if is_coarse and self.options.field == "matern"
+            else None
+        )
 
     @property
     def planned_size(self) -> int:
         return math.prod(self.options.grown_sizes or self.basis.shape)
 
     def sized_as(self, other: Self) -> Self:
-        return self._replace(options=other.options)
+        return self._replace(options=other.options)._with_fine_share()
 
     def for_params(self, params: Params, records: Records) -> Self:
         """Given weights, or else length scales, say more about the basis than the number of events does."""
@@ -254,7 +288,9 @@ class Field(OnSplines, RandomEffect):
 
     def recipe(self) -> dict[str, Any]:
         is_settled = self.may_grow and hasattr(self, "prior")
-        return self._recipe | ({"n_basis": self.sizes} if is_settled else {})
+        return self._recipe | (
+            {"n_basis": self.sizes} | ({"fine": True} if self.options.fine else {}) if is_settled else {}
+        )
 
     # Beyond the basis.
 
@@ -289,6 +325,8 @@ class Field(OnSplines, RandomEffect):
     # Reports.
 
     def advice(self, draws: Params, records: Records) -> tuple[str, ...]:
+        if self.may_grow or self.options.fine:
+            return super().advice(draws, records)
         coarse = coarseness_advice(self.basis, self._scales(self.medians(draws)), f"The basis of {self.name!r}")
         return super().advice(draws, records) + coarse
 
@@ -296,10 +334,11 @@ class Field(OnSplines, RandomEffect):
         arguments = super()._arguments()
         if not self.is_tracked and self._recipe.get("over") is None:
             arguments = [text for text in arguments if text.startswith("by=")]
-        return arguments + (["anisotropic=True"] if self.is_anisotropic else [])
+        return arguments + ["anisotropic=True"] * self.is_anisotropic + ["fine=True"] * self.options.fine
 
     def _prior_in_words(self) -> str:
-        return f"{self.prior.title.format(self.options.smoothness)}, on {self.basis!r}"
+        fine = ", with a fine part for what varies within its knots" * self.options.fine
+        return f"{self.prior.title.format(self.options.smoothness)}{fine}, on {self.basis!r}"
 
 
 @dataclass(frozen=True)
@@ -316,5 +355,6 @@ class _Further:
     def completed(self, params: Params, rng: np.random.Generator | None) -> dict[str, Any]:
         hyper, weights = self.field.hyper(params), self.field._parameter
         copies = np.reshape(params[weights.name], (-1, len(self.continuation.fitted)))
-        wider = [self.continuation.drawn(own, self.field._scales(hyper), hyper["sd"], rng) for own in copies]
+        scales, fine = self.field._scales(hyper), self.field._fine(hyper)
+        wider = [self.continuation.drawn(own, scales, hyper["sd"], rng, fine) for own in copies]
         return {**params, weights.name: np.reshape(wider, weights.shape)}

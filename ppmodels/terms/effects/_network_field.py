@@ -1,6 +1,7 @@
 """A Gaussian field that runs along a linear network."""
 
 import functools
+from dataclasses import replace
 from typing import Any, Self
 
 import jax
@@ -21,6 +22,7 @@ from ppmodels.terms.field._options import FieldOptions
 
 _NODES_FOR_A_POINT = 4
 _NODES = (2000, 20_000)
+_MOST_GROWN = 40_000
 # In mean lengths of a piece. Between its nodes the field is a straight line, which loses a share of its variance.
 _SHORTEST_SCALE = 1.5
 
@@ -52,7 +54,7 @@ class NetworkField(RandomEffect):
         defaults = FieldOptions()
         unused = [
             name
-            for name in ("degree", "basis", "field", "n_cells")
+            for name in ("degree", "basis", "field", "n_cells", "fine")
             if getattr(options, name) != getattr(defaults, name)
         ]
         unused += ["smoothness"] * (options.smoothness not in (0.5, defaults.smoothness))
@@ -70,7 +72,7 @@ class NetworkField(RandomEffect):
 
     def _shaped_by(self, survey: Survey, records: Records) -> Self:
         network: Any = max(regions_of(records), key=lambda region: region.volume)
-        size = self.options.n_basis
+        size = self.options.n_basis or self.options.grown_sizes
         if size is None:
             spacing = network.volume / np.clip(_NODES_FOR_A_POINT * total_count(records), *_NODES)
             size = len(np.unique(network.edges)) + np.sum(np.ceil(network.lengths / spacing) - 1)
@@ -126,14 +128,28 @@ class NetworkField(RandomEffect):
         """The user's own term, with its size settled."""
         return self.origin._replace(_recipe=self.origin._recipe | {"n_basis": self.mesh.size})
 
+    @property
+    def may_grow(self) -> bool:
+        return self.options.may_grow
+
+    @property
+    def _piece(self) -> float:
+        """The mean length of the piece that a place lies on."""
+        return float(np.average(self.mesh.lengths, weights=self.mesh.lengths))
+
+    def finer(self, hyper: Params, most: int) -> Self | None:
+        size = min(3 * self.mesh.size, _MOST_GROWN // (self.n_weights // self.per_level))
+        if not self.may_grow or hyper["length_scale"] >= _SHORTEST_SCALE * self._piece or size < 1.2 * self.mesh.size:
+            return None
+        return self._replace(options=replace(self.options, grown_sizes=[size]))
+
     def advice(self, draws: Params, records: Records) -> tuple[str, ...]:
-        length_scale = float(self.medians(draws)["length_scale"])
-        piece = float(np.average(self.mesh.lengths, weights=self.mesh.lengths))
-        if length_scale >= _SHORTEST_SCALE * piece:
+        length_scale, piece = float(self.medians(draws)["length_scale"]), self._piece
+        if self.may_grow or length_scale >= _SHORTEST_SCALE * piece:
             return ()
         return (
             f"The field's mesh is too coarse: the length scale, {length_scale:.3g}, is near that of its pieces, "
-            f"{piece:.3g}. The bands leave out what varies within one. Try n_basis={4 * self.mesh.size}.",
+            f"{piece:.3g}. The bands leave out what varies within one. Leave n_basis to the data.",
         )
 
     def _arguments(self) -> list[str]:

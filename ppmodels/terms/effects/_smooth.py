@@ -11,6 +11,7 @@ import numpyro.distributions as dist
 from ppmodels._core.errors import check_integer
 from ppmodels._core.limits import check_limit
 from ppmodels.bases import BSpline, Tensor
+from ppmodels.bases._basis import plain_numbers
 from ppmodels.bases._extended import extended, numbers_of
 from ppmodels.data._replicates import Records, window_boxes
 from ppmodels.parameters._parameter import Axis, Params
@@ -26,6 +27,9 @@ _TREND_SD = 5.0
 # The events under one spline times the prior variance of a second difference. Where that is large, the penalty
 # no longer binds, and it is the basis that smooths. A lower limit would chase clusters that the model lacks.
 _MOST_FREEDOM = 300.0
+# Where it is sharp it has so many more knots, and may also jump at each, by about the unit of its sum.
+_KNOTS_IF_SHARP = 9
+_MOST_SHARP = 10
 
 
 class Smooth(OnSplines, RandomEffect):
@@ -40,6 +44,8 @@ class Smooth(OnSplines, RandomEffect):
             ``"1D"``, and cycles are counted from midnight on 1 January 1970, by the clock of the data's zone.
         n_basis: The number of splines. By default ``pp.fit`` starts from 20, and adds more while the data ask for them.
         basis: A ``BSpline`` in place of ``n_basis``.
+        sharp: Stretches ``(start, end)`` of the variable, as numbers, within which the curve may change abruptly. For
+            a curve in time whose size is left to the data, ``pp.fit`` finds up to ten.
 
     For a spline with no penalty, which ``"mle"`` can fit, use ``Spline``.
 
@@ -50,12 +56,15 @@ class Smooth(OnSplines, RandomEffect):
         True
     """
 
-    array_fields = (*RandomEffect.array_fields, "unwhitening", "is_curved")
+    array_fields = (*RandomEffect.array_fields, "unwhitening", "is_curved", "jump_variances")
     is_local = True
 
     # From noise to weights where the spread is 1, and which entries of the noise the spread scales.
     unwhitening: Any = None
     is_curved: Any = None
+    # What its sharp stretches add to the variance of each of those entries.
+    jump_variances: Any = None
+    sharp: tuple[tuple[float, float], ...] = ()
     _given_basis: BSpline | None
     _n_basis: int | None
     _grown: int | None = None
@@ -63,6 +72,8 @@ class Smooth(OnSplines, RandomEffect):
     # The spline that the data shaped, with its own roots and ``is_curved``, however far it is extended.
     _core: tuple[BSpline, np.ndarray, np.ndarray]
     _penalised: Tensor
+    # The number of splines, less those for the sharp stretches.
+    _n_even: int
     _most_events: float
     _step_variance: float
 
@@ -74,8 +85,15 @@ class Smooth(OnSplines, RandomEffect):
         period: Any = None,
         n_basis: int | None = None,
         basis: BSpline | None = None,
+        sharp: Any = (),
     ) -> None:
         super().__init__(variable, by=by)
+        stretches = plain_numbers(sharp, "sharp")
+        if stretches.size and (stretches.shape[1:] != (2,) or not (np.diff(stretches) > 0).all()):
+            raise ValueError(f"sharp must list stretches (start, end), as in [(5.9, 6.3)]; got {sharp!r}.")
+        if stretches.size and period_of(basis, period) is not None:
+            raise ValueError("A Smooth with a period takes no sharp stretches. Give it more splines.")
+        self._set(sharp=tuple(map(tuple, stretches.tolist())))
         if basis is not None and (n_basis is not None or not isinstance(basis, BSpline)):
             raise ValueError(f"basis must be a BSpline, and replaces n_basis; got {basis!r}.")
         if basis is not None:
@@ -89,7 +107,9 @@ class Smooth(OnSplines, RandomEffect):
         basis = self._given_basis or BSpline(size, periodic=self.variables[0].period is not None)
         check_limit("splines", basis.n_basis, "This Smooth", 100.0 * basis.n_basis**2, "Use a Field, which is banded")
         spline = basis._in_unit(records[0]._clock.unit).over(self._domain(survey, records))
-        term = self._on(Tensor(spline))
+        n_even = spline.n_basis
+        spline = _with_knots_in(spline, self.sharp)
+        term = self._on(Tensor(spline))._replace(_n_even=n_even)
         mean = survey.mean(spline.design(survey.values[:, 0], sparse=True))
         events = survey.counts @ spline.design(survey.observed[:, 0], sparse=True)
         return term._with_penalty(spline, mean)._replace(_most_events=float(events.max()))
@@ -102,10 +122,25 @@ class Smooth(OnSplines, RandomEffect):
             fixed.append(trend / (trend @ trend) / _TREND_SD)
         loose = np.linalg.pinv(curvature)
         step_variance = 1 / np.sum(loose * (spline._gram() @ loose))
-        roots = np.vstack([curvature / np.sqrt(step_variance), np.divide(fixed, self._unit)])
+        bends, jump_variances = self._with_jumps(spline, curvature / np.sqrt(step_variance))
+        roots = np.vstack([bends, np.divide(fixed, self._unit)])
         is_curved = (np.arange(len(roots)) < len(curvature)).astype(float)
         term = self._replace(_core=(spline, roots, is_curved), _penalised=self.basis, _step_variance=step_variance)
-        return term._replace(_roots=roots, unwhitening=np.linalg.inv(roots), is_curved=is_curved)
+        return term._replace(
+            _roots=roots,
+            unwhitening=np.linalg.inv(roots),
+            is_curved=is_curved,
+            jump_variances=np.pad(jump_variances, (0, len(fixed))),
+        )
+
+    def _with_jumps(self, spline: BSpline, bends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The same rows, turned so that the jumps too leave them independent; and what those add to their variances."""
+        between = (spline.greville[1:] + spline.greville[:-1]) / 2
+        jumps = np.flatnonzero(sum(((start < between) & (between < end) for start, end in self.sharp), 0 * between))
+        if not len(jumps):
+            return bends, np.zeros(len(bends))
+        axes, sds, _ = np.linalg.svd(self._unit * bends @ (np.arange(spline.n_basis)[:, None] > jumps))
+        return axes.T @ bends, np.pad(sds**2, (0, len(bends) - len(sds)))
 
     def column_axes(self) -> tuple[Axis, ...]:
         return ((f"{self.name}_basis", tuple(range(self.basis.n_basis))),)
@@ -117,11 +152,13 @@ class Smooth(OnSplines, RandomEffect):
         return self._splines(values)
 
     def unwhitened(self, hyper: Params, noise: Any) -> jax.Array:
-        return jnp.matmul(self.unwhitening, noise * hyper["sd"] ** self.is_curved)
+        return jnp.matmul(self.unwhitening, noise * self._sds(hyper["sd"]))
+
+    def _sds(self, sd: Any) -> Any:
+        return (sd ** (2 * self.is_curved) + self.jump_variances) ** 0.5
 
     def own_precision(self, hyper: Params) -> Entries:
-        scales = float(hyper["sd"]) ** -self.is_curved
-        roots = self._roots * scales[:, None]
+        roots = self._roots / self._sds(float(hyper["sd"]))[:, None]
         return Entries(None, None, (roots.T @ roots).ravel(), 2 * np.linalg.slogdet(roots)[1])
 
     @property
@@ -155,7 +192,8 @@ class Smooth(OnSplines, RandomEffect):
         new = np.delete(_second_differences(spline), n_below + np.arange(core.n_basis - 2), axis=0)
         roots = np.vstack([np.pad(roots, ((0, 0), (n_below, len(new) - n_below))), new / np.sqrt(self._step_variance)])
         term = term._replace(_penalised=term.basis, is_curved=np.append(is_curved, np.ones(len(new))))
-        return term._replace(_roots=roots, unwhitening=np.linalg.inv(roots))
+        jump_variances = np.pad(self.jump_variances[: core.n_basis], (0, len(new)))
+        return term._replace(_roots=roots, unwhitening=np.linalg.inv(roots), jump_variances=jump_variances)
 
     @property
     def may_grow(self) -> bool:
@@ -170,21 +208,30 @@ class Smooth(OnSplines, RandomEffect):
         return float(self._most_events * self._step_variance * (sd / self._unit) ** 2)
 
     def finer(self, hyper: Params, most: int) -> Self | None:
-        size = 2 * self.basis.n_basis
+        size = 2 * self._n_even
         if not self.may_grow or size > min(_MOST_SPLINES, most):
             return None
         return self._replace(_grown=size) if self._freedom(hyper["sd"]) > _MOST_FREEDOM else None
 
+    def sharp_within(self, start: float, end: float, step: float) -> Self | None:
+        """With a plan for a sharp stretch about this one, if it has room. ``step`` is that of the data's clock."""
+        reach = max(end - start, step * (_KNOTS_IF_SHARP - 1) / 2)
+        stretch = (start + end) / 2 - reach, (start + end) / 2 + reach
+        if not self.may_grow or len(self.sharp) >= _MOST_SHARP or stretch in self.sharp:
+            return None
+        return self._replace(sharp=(*self.sharp, stretch))
+
     @property
     def planned_size(self) -> int:
-        return self._grown or self.per_level
+        return (self._grown or self._n_even) + self.per_level - self._n_even
 
     def sized_as(self, other: Self) -> Self:
-        return self._replace(_grown=other._grown)
+        return self._replace(_grown=other._grown, sharp=other.sharp)
 
     def recipe(self) -> dict[str, Any]:
         is_settled = self.may_grow and hasattr(self, "basis")
-        return self._recipe | ({"n_basis": self.basis.n_basis} if is_settled else {})
+        sharp = {"sharp": self.sharp} if self.sharp else {}
+        return self._recipe | ({"n_basis": self._n_even} | sharp if is_settled else {})
 
     def advice(self, draws: Params, records: Records) -> tuple[str, ...]:
         advice = super().advice(draws, records)
@@ -197,7 +244,8 @@ class Smooth(OnSplines, RandomEffect):
         )
 
     def _prior_in_words(self) -> str:
-        return f"a penalty on the curvature of {self.basis.factors[0]!r}"
+        sharp = "".join(f", sharp from {start:.6g} to {end:.6g}" for start, end in sorted(self.sharp))
+        return f"a penalty on the curvature of {self.basis.factors[0]!r}{sharp}"
 
 
 @dataclass(frozen=True)
@@ -285,6 +333,16 @@ def period_of(basis: BSpline | None, period: Any) -> Any:
     if basis.domain is None:
         raise ValueError("A periodic basis needs its period, as in domain=(0, 360).")
     return basis.domain[1] - basis.domain[0]
+
+
+def _with_knots_in(spline: BSpline, stretches: tuple[tuple[float, float], ...]) -> BSpline:
+    """With even knots across each stretch, but for those that would be very near another."""
+    knots = spline.knots
+    for start, end in stretches:
+        new, spacing = np.linspace(start, end, _KNOTS_IF_SHARP, retstep=True)
+        is_apart = np.abs(new[:, None] - knots).min(axis=1) > spacing / 3
+        knots = np.union1d(knots, new[is_apart & (new > knots[0]) & (new < knots[-1])])
+    return BSpline(degree=spline.degree, knots=knots) if stretches else spline
 
 
 def _second_differences(spline: BSpline) -> np.ndarray:

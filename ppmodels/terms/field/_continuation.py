@@ -13,13 +13,15 @@ from ppmodels._core.limits import check_limit
 from ppmodels.bases import BSpline, Tensor
 from ppmodels.bases._extended import extended, extended_size, numbers_of
 from ppmodels.domains._region import mesh
-from ppmodels.terms.field._priors import FieldPrior
+from ppmodels.terms.field._priors import FieldPrior, Fine
 
 # How many weights away the neighbours are along each axis, by dimension.
 _STEPS = {1: (*range(1, 13), 16, 24), 2: (1, 2, 3, 6), 3: (1, 2)}
 # Draws whose length scales differ by less than this share one set of regressions.
 _ROUNDING = {1: 0.01, 2: 0.05, 3: 0.05}
 _MOST_EXACT = 1000
+# The share of a fine part is rounded to one of so many.
+_SHARES = 20
 
 
 def wider_basis(basis: Tensor, boxes: np.ndarray) -> Tensor:
@@ -49,13 +51,20 @@ class Continuation:
             self._use_all(index)
         else:
             self._find_stencils(index[self.order])
-        self._solved: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
+        self._solved: dict[Any, tuple[np.ndarray, np.ndarray]] = {}
 
-    def drawn(self, fitted: np.ndarray, length_scale: Any, sd: float, rng: np.random.Generator | None) -> np.ndarray:
+    def drawn(
+        self,
+        fitted: np.ndarray,
+        length_scale: Any,
+        sd: float,
+        rng: np.random.Generator | None,
+        fine: Fine | None = None,
+    ) -> np.ndarray:
         """All the weights, from the fitted ones. With no ``rng`` the new ones are at their conditional mean."""
         from ppmodels.terms.field._loops import fill_in_turn
 
-        slopes, unit_sds = self._regressions(np.asarray(length_scale))
+        slopes, unit_sds = self._regressions(np.asarray(length_scale), fine)
         innovations = np.zeros(len(self.order))
         if rng is not None:
             innovations = float(sd) * unit_sds[self.stencil] * rng.standard_normal(len(self.order))
@@ -111,13 +120,17 @@ class Continuation:
             self.lookup = self.lookup * len(distinct) + which
             self.lags.append(distinct)
 
-    def _regressions(self, length_scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _regressions(self, length_scale: np.ndarray, fine: Fine | None) -> tuple[np.ndarray, np.ndarray]:
         """For each stencil, the slopes on its neighbours and the conditional sd for a field whose sd is 1."""
         rounding = _ROUNDING[self.basis.dim]
         steps = np.round(np.log(length_scale / self.length_scale) / rounding).astype(int)
-        step = steps.tobytes()
+        rounded = self.length_scale * np.exp(steps * rounding)
+        if fine is not None:
+            share = (np.floor(fine.share * _SHARES) + 0.5) / _SHARES
+            fine = Fine(min(share, 1.0), np.where(fine.length_scale == length_scale, rounded, fine.length_scale))
+        step = steps.tobytes(), fine and fine.share
         if step not in self._solved:
-            table = self.prior.covariances(self.lags, self.length_scale * np.exp(steps * rounding))
+            table = self.prior.covariances(self.lags, rounded, fine)
             solve = self._solve_all if self.is_dense else self._solve_stencils
             self._solved[step] = solve(table.ravel()[self.lookup])
         return self._solved[step]

@@ -48,6 +48,17 @@ class Mesh:
     def _slots(self) -> np.ndarray:
         return self.pattern.slots(self.rows, self.columns)
 
+    @functools.cached_property
+    def _parts(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each piece, the length of its connected part, and its own share of that, or 0 in the longest part."""
+        from scipy.sparse import coo_array
+        from scipy.sparse.csgraph import connected_components
+
+        joins = coo_array((np.ones(len(self.starts)), (self.starts, self.ends)), (self.size, self.size))
+        part = connected_components(joins, directed=False)[1][self.starts]
+        lengths = np.bincount(part, self.lengths)
+        return lengths[part], self.lengths / lengths[part] * (part != np.argmax(lengths))
+
     def local(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The two nodes beside the nearest place on the network, and their shares."""
         edge, share, _ = self.network.locate(points)
@@ -57,10 +68,15 @@ class Mesh:
         return np.column_stack([self.starts[piece], self.ends[piece]]), np.column_stack([1 - along, along])
 
     def values(self, length_scale: Any, xp: Any = np) -> Any:
-        """At ``rows`` and ``columns``: what each piece adds to the precision, for an sd of 1. It is exact."""
+        """At ``rows`` and ``columns``: what each piece adds to the precision, for an sd of 1. It is exact.
+
+        Alone, a part that is far shorter than the length scale would have a level of almost any size. So each part
+        but the longest has a little more precision, which holds its variance near 1.
+        """
         decay = xp.exp(-self.lengths / length_scale)
         spread = -xp.expm1(-2 * self.lengths / length_scale)
-        own = (1 + decay**2) / spread / 2
+        part_lengths, shares = self._parts
+        own = (1 + decay**2) / spread / 2 + shares * xp.exp(-part_lengths / length_scale) / 2
         return xp.concatenate([own, own, -decay / spread, -decay / spread])
 
     def _factor(self, length_scale: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

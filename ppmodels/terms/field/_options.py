@@ -31,11 +31,14 @@ class FieldOptions:
     smoothness: float = 1.5
     banded: bool | None = None
     n_cells: Any = None
+    fine: bool = False
     grown_sizes: list[int] | None = None
 
     def __post_init__(self) -> None:
         check_choice("field", self.field, ("matern", "pspline"))
         check_choice("smoothness", self.smoothness, (0.5, 1.5, 2.5))
+        if self.fine and self.field != "matern":
+            raise ValueError("Only a Matérn field takes fine=True.")
         check_integer("degree", self.degree, least=0)
         if self.n_basis is not None:
             sizes = [check_integer("n_basis", size, self.degree + 1) for size in np.atleast_1d(self.n_basis)]
@@ -101,7 +104,11 @@ class FieldOptions:
     def grown_apart(self, basis: Tensor, scales: np.ndarray, most: int) -> "FieldOptions | None":
         """The same for a field that evolves. Only the axes that are too coarse get more splines."""
         shortfalls = 1.1 * np.array([factor._spacing for factor in basis.factors]) / scales
+        if shortfalls.max() <= 1:
+            return None
+        # An axis with knots to spare gives them up.
         spans = np.array(basis.shape) - self.degree
+        spans = np.minimum(spans, np.ceil(3 * spans * shortfalls))
         for share in np.linspace(1, 0.2, 9):
             sizes = np.where(shortfalls > 1, np.ceil(spans * np.clip(shortfalls, 1.5, 3) ** share), spans) + self.degree
             if basis.n_basis < sizes.prod() <= min(most, _MOST_IF_EVOLVING):
@@ -124,10 +131,11 @@ def coarseness_advice(basis: Tensor, length_scale: Any, what: str) -> tuple[str,
     if scales[worst] >= spacings[worst]:
         return ()
     finer = tuple(np.round(basis.shape * np.maximum(1.5, spacings / scales)).astype(int).tolist())
+    remedy = f"n_basis={finer}" if np.prod(finer) <= MOST_BY_DEFAULT else "fine=True, which adds a term for that"
     return (
         f"{what} is too coarse: the length scale, {scales[worst]:.3g}, is below the knot spacing, "
         f"{spacings[worst]:.3g}. The data vary in ways that the field cannot follow, and the bands leave that out. "
-        f"Try n_basis={finer}.",
+        f"Try {remedy}.",
     )
 
 

@@ -8,8 +8,8 @@ A prior gives its precision in NumPy, for Laplace, and a map from white noise in
 
 import functools
 import itertools
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -73,6 +73,19 @@ def _correlation(arrays: Any, name: str, length_scale: Any, xp: Any) -> Any:
     return matern(arrays[name], length_scale, arrays["smoothness"], xp)
 
 
+class Fine(NamedTuple):
+    """A share of a field's variance that has length scales of its own, far below the knot spacing."""
+
+    share: Any
+    length_scale: Any
+
+
+def _mixed(covariance: Callable[[Any], Any], length_scale: Any, fine: Fine | None) -> Any:
+    if fine is None:
+        return covariance(length_scale)
+    return (1 - fine.share) * covariance(length_scale) + fine.share * covariance(fine.length_scale)
+
+
 def _band_axis(basis: Tensor) -> int | None:
     open_axes = [k for k, factor in enumerate(basis.factors) if not factor.periodic]
     return max(open_axes, key=lambda k: basis.shape[k], default=None)
@@ -98,10 +111,10 @@ class FieldPrior:
     title: str
 
     @staticmethod
-    def unwhiten(arrays: Any, length_scale: Any, noise: Any) -> jax.Array:
+    def unwhiten(arrays: Any, length_scale: Any, noise: Any, fine: Fine | None = None) -> jax.Array:
         raise NotImplementedError
 
-    def entries(self, length_scale: Any) -> tuple[Any, Any, np.ndarray, float]:
+    def entries(self, length_scale: Any, fine: Fine | None = None) -> tuple[Any, Any, np.ndarray, float]:
         """Rows, columns and values of the precision, and its log determinant. A dense one has no rows or columns."""
         raise NotImplementedError
 
@@ -111,7 +124,7 @@ class FieldPrior:
         """Where the prior takes the weights along an axis to be, in knot spacings."""
         raise NotImplementedError
 
-    def covariances(self, lags: list[np.ndarray], length_scale: Any) -> np.ndarray:
+    def covariances(self, lags: list[np.ndarray], length_scale: Any, fine: Fine | None = None) -> np.ndarray:
         """Of two weights, for every combination of the lags between their places along each axis."""
         raise NotImplementedError
 
@@ -136,17 +149,32 @@ def _field_variance(arrays: Any, length_scale: Any, xp: Any) -> Any:
     return arrays["shares"] @ _correlation(arrays, "lags", length_scale, xp)
 
 
+def _covariances(arrays: Any, length_scale: Any, fine: Fine | None, xp: Any) -> Any:
+    """Of two weights, at each of the ``distances``."""
+
+    def covariance(length_scale: Any) -> Any:
+        values = _correlation(arrays, "distances", length_scale, xp) + _NUGGET * (arrays["distances"] == 0)
+        # Products of tiny correlations would be subnormal numbers, which are many times slower.
+        return xp.where(values < 1e-30, 0, values) / _field_variance(arrays, length_scale, xp)
+
+    return _mixed(covariance, length_scale, fine)
+
+
 class _Matern(FieldPrior):
     def places(self, factor: BSpline) -> np.ndarray:
         return (factor.greville - factor.greville[0]) / factor._spacing
 
-    def covariances(self, lags: list[np.ndarray], length_scale: Any) -> np.ndarray:
+    def covariances(self, lags: list[np.ndarray], length_scale: Any, fine: Fine | None = None) -> np.ndarray:
         squares = [_chord(f, own * f._spacing) ** 2 for f, own in zip(self.basis.factors, lags, strict=True)]
-        scales = np.broadcast_to(length_scale, len(squares))
-        scaled = [own / scale**2 for own, scale in zip(squares, scales, strict=True)]
-        distances = np.sqrt(functools.reduce(np.add.outer, scaled))
-        values = matern(distances, 1.0, self.arrays["smoothness"]) + _NUGGET * (distances == 0)
-        return np.where(values < 1e-30, 0, values) / _field_variance(self.arrays, length_scale, np)
+
+        def covariance(length_scale: Any) -> np.ndarray:
+            scales = np.broadcast_to(length_scale, len(squares))
+            scaled = [own / scale**2 for own, scale in zip(squares, scales, strict=True)]
+            distances = np.sqrt(functools.reduce(np.add.outer, scaled))
+            values = matern(distances, 1.0, self.arrays["smoothness"]) + _NUGGET * (distances == 0)
+            return np.where(values < 1e-30, 0, values) / _field_variance(self.arrays, length_scale, np)
+
+        return _mixed(covariance, length_scale, fine)
 
     def widened(self, basis: Tensor) -> FieldPrior:
         """Scaled as this one is, so that it says the same of the old weights."""
@@ -174,19 +202,12 @@ class DenseMatern(_Matern):
         self.arrays |= {"which": which, "smoothness": np.float64(smoothness)}
 
     @staticmethod
-    def _covariance(arrays: Any, length_scale: Any, xp: Any) -> Any:
-        values = _correlation(arrays, "distances", length_scale, xp)
-        values = (values + _NUGGET * (arrays["distances"] == 0)) / _field_variance(arrays, length_scale, xp)
-        # Products of tiny correlations would be subnormal numbers, which are many times slower.
-        return xp.where(values < 1e-30, 0, values)[arrays["which"]]
-
-    @staticmethod
-    def unwhiten(arrays: Any, length_scale: Any, noise: Any) -> jax.Array:
-        covariance = DenseMatern._covariance(arrays, length_scale, jnp)
+    def unwhiten(arrays: Any, length_scale: Any, noise: Any, fine: Fine | None = None) -> jax.Array:
+        covariance = _covariances(arrays, length_scale, fine, jnp)[arrays["which"]]
         return jnp.linalg.cholesky(covariance) @ noise.ravel()
 
-    def entries(self, length_scale: Any) -> tuple[Any, Any, np.ndarray, float]:
-        factor = cholesky(self._covariance(self.arrays, length_scale, np))
+    def entries(self, length_scale: Any, fine: Fine | None = None) -> tuple[Any, Any, np.ndarray, float]:
+        factor = cholesky(_covariances(self.arrays, length_scale, fine, np)[self.arrays["which"]])
         return None, None, inverse_from(factor).ravel(), -2 * float(np.log(factor.diagonal()).sum())
 
 
@@ -225,19 +246,18 @@ class BandedMatern(_Matern):
         }
 
     @staticmethod
-    def _regressions(arrays: Any, length_scale: Any, xp: Any) -> tuple[Any, Any]:
+    def _regressions(arrays: Any, length_scale: Any, fine: Fine | None, xp: Any) -> tuple[Any, Any]:
         """For each weight, its coefficients on its neighbours and its conditional standard deviation."""
-        correlation, used = _correlation(arrays, "distances", length_scale, xp), arrays["used"]
-        eye = xp.eye(used.shape[1])
-        among = xp.where(used[:, None] & used[..., None], correlation[:, :-1, :-1] + _NUGGET * eye, eye)
-        with_own = correlation[:, -1, :-1] * used
+        covariance, used = _covariances(arrays, length_scale, fine, xp), arrays["used"]
+        among = xp.where(used[:, None] & used[..., None], covariance[:, :-1, :-1], xp.eye(used.shape[1]))
+        with_own = covariance[:, -1, :-1] * used
         slopes = xp.linalg.solve(among, with_own[..., None])[..., 0]
-        variance = (1 + _NUGGET - xp.sum(slopes * with_own, axis=1)) / _field_variance(arrays, length_scale, xp)
+        variance = covariance[:, -1, -1] - xp.sum(slopes * with_own, axis=1)
         return slopes[arrays["stencil"]], xp.sqrt(variance)[arrays["stencil"]]
 
     @staticmethod
-    def unwhiten(arrays: Any, length_scale: Any, noise: Any) -> jax.Array:
-        slopes, sd = BandedMatern._regressions(arrays, length_scale, jnp)
+    def unwhiten(arrays: Any, length_scale: Any, noise: Any, fine: Fine | None = None) -> jax.Array:
+        slopes, sd = BandedMatern._regressions(arrays, length_scale, fine, jnp)
 
         def step(weights: Any, row: Any) -> Any:
             k, neighbours, slopes, innovation = row
@@ -247,8 +267,8 @@ class BandedMatern(_Matern):
         rows = order, arrays["neighbours"][order], slopes[order], (sd * noise.ravel())[order]
         return jax.lax.scan(step, jnp.zeros_like(sd), rows)[0]
 
-    def entries(self, length_scale: Any) -> tuple[Any, Any, np.ndarray, float]:
-        slopes, sd = self._regressions(self.arrays, length_scale, np)
+    def entries(self, length_scale: Any, fine: Fine | None = None) -> tuple[Any, Any, np.ndarray, float]:
+        slopes, sd = self._regressions(self.arrays, length_scale, fine, np)
         columns = np.column_stack([self.arrays["neighbours"], np.arange(len(sd))])
         root = from_local(columns, np.column_stack([-slopes, np.ones(len(sd))]) / sd[:, None], len(sd), True)
         root.eliminate_zeros()
@@ -276,12 +296,12 @@ class PSpline(FieldPrior):
         }
 
     @staticmethod
-    def unwhiten(arrays: Any, length_scale: Any, noise: Any) -> jax.Array:
+    def unwhiten(arrays: Any, length_scale: Any, noise: Any, fine: Fine | None = None) -> jax.Array:
         variances = 1 / (1 + length_scale**4 * arrays["roughness"])
         sd = jnp.sqrt(variances / (variances @ arrays["shares"]))
         return contract(noise * sd.reshape(noise.shape), arrays["axes"], jnp).ravel()
 
-    def entries(self, length_scale: Any) -> tuple[Any, Any, np.ndarray, float]:
+    def entries(self, length_scale: Any, fine: Fine | None = None) -> tuple[Any, Any, np.ndarray, float]:
         spectrum, penalty = 1 + length_scale**4 * self.arrays["roughness"], self._penalty
         variance, diagonal = self.arrays["shares"] @ (1 / spectrum), np.arange(self.basis.n_basis)
         values = variance * np.append(length_scale**4 * penalty.data, np.ones(len(diagonal)))
@@ -291,7 +311,7 @@ class PSpline(FieldPrior):
     def places(self, factor: BSpline) -> np.ndarray:
         return numbers_of(factor)
 
-    def covariances(self, lags: list[np.ndarray], length_scale: Any) -> np.ndarray:
+    def covariances(self, lags: list[np.ndarray], length_scale: Any, fine: Fine | None = None) -> np.ndarray:
         """With no ends the penalty is diagonal in waves, and the covariance is a mean over their frequencies."""
         roughness, waves = [], []
         for factor, own, weight in zip(self.basis.factors, lags, self._weights, strict=True):
