@@ -106,7 +106,7 @@ class CheckResults(Mapping[str, Verdict]):
             remarks.append(f"Among {len(self)} checks, a p-value this low is no surprise.")
         if self.p_value > LEVEL and is_lenient(self._fit) and not self._held_out:
             remarks.append(
-                "The fit has no draws and saw these data, so the checks are lenient. Held-out data or bootstrap sharpen them."
+                "An estimate from these data makes the checks lenient. Held-out data or bootstrap sharpen them."
             )
         if self.p_value <= LEVEL and self._held_out and self._fit.method is not None and self._fit._n_draws == 1:
             remarks.append("The fit has no draws, so the error of its estimates counts against it. Try laplace.")

@@ -75,6 +75,16 @@ def radius_of(matrix: np.ndarray) -> Callable[[pp.Fit], float]:
     return lambda fit: covered(pp.diagnostics.network(fit).spectral_radius.draws, radius if radius > 1e-6 else np.nan)
 
 
+def present_links_of(matrix: np.ndarray) -> Callable[[pp.Fit], float]:
+    """By each one's interval given that it is present. One that no draw has counts as a miss."""
+
+    def judge(fit: pp.Fit) -> float:
+        low, high = pp.diagnostics.network(fit).interval_if_present
+        return float(np.mean(((low <= matrix) & (matrix <= high))[matrix > 0]))
+
+    return judge
+
+
 def kind_of(rng: Rng, hard: bool, *kinds: str) -> str:
     return str(rng.choice(kinds)) if hard else "ordinary"
 
@@ -133,7 +143,12 @@ def network(rng: Rng, hard: bool) -> Case:
     truth = {"baseline": baseline, "branching_ratio": matrix, "decay": n * size * between(rng, 0.1, 10)}
     past, future = pp.Hawkes().simulate(truth, (0, rng.uniform(2, 6)), rng).split(1)
     truth["branching_ratio"] = np.where(matrix > 0, matrix, np.nan)
-    return Case(pp.Hawkes(), past, truth, {"radius": radius_of(matrix), "forecast": forecast_of(future, rng)})
+    more = {
+        "links if present": present_links_of(matrix),
+        "radius": radius_of(matrix),
+        "forecast": forecast_of(future, rng),
+    }
+    return Case(pp.Hawkes(), past, truth, more)
 
 
 def blocks(rng: Rng, hard: bool) -> Case:

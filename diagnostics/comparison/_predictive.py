@@ -224,8 +224,8 @@ def _annealed(target: HeldOut) -> tuple[np.ndarray, float, None]:
         if effective >= _FEWEST_RUNS:
             return parts, error, None
     raise ValueError(
-        f"The score would rest on about {effective:.0f} of {n_runs} runs of the annealing, as the new points favour the "
-        "posterior's tail. Score fewer points at a time, or rank the models by pp.compare."
+        f"The score would rest on about {effective:.0f} of {n_runs} runs of the annealing, as the new points favour "
+        "the posterior's tail. Score fewer points at a time, or rank the models by pp.compare."
     )
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from ppmodels._core.errors import ConvergenceWarning, warn
 from ppmodels._core.plotting import ALERT_COLOUR, MODEL_COLOUR, panels, plain
+from ppmodels.data._replicates import Records, total_count
 from ppmodels.inference import Fit
 from ppmodels.inference.posterior._draws import flat_draws
 
@@ -118,8 +119,21 @@ def at_one_draw(fit: Fit, seed: int) -> Fit:
     """
     if fit.method is None:
         return fit
-    chosen = np.random.default_rng([seed, 7]).integers(fit._n_draws)
+    chosen = np.random.default_rng([seed, *_digest(fit._records)]).integers(fit._n_draws)
     return fit._with_draws({name: values[None, [chosen]] for name, values in flat_draws(fit).items()})
+
+
+def _digest(records: Records) -> list[int]:
+    """Whole numbers that differ between data sets, but not with their units or the order of their rows.
+
+    With the default seeds, every fit's first draw would else lie the same way from its mean.
+    """
+    places = records[0]._event_places()
+    places = np.sort(places if places.ndim == 1 else places[:, 0])[:64]
+    return [
+        total_count(records),
+        *(np.diff(places, 2) > 1e-6 * np.ptp(places) if len(places) > 2 else np.zeros(0)).astype(int),
+    ]
 
 
 def is_lenient(fit: Fit) -> bool:

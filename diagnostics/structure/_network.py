@@ -13,8 +13,11 @@ from ppmodels._core.precision import in_float64
 from ppmodels.data._replicates import time_span
 from ppmodels.diagnostics.core._verdict import check_fit
 from ppmodels.distributions import SelfExcitation
+from ppmodels.distributions.excitation._link_prior import SparseLinkPrior
 from ppmodels.inference import Estimate, Fit
+from ppmodels.inference.core._result import EXACT, PRIOR
 from ppmodels.inference.engines.labels._backends import Labels
+from ppmodels.inference.engines.links._structure import Links
 from ppmodels.inference.posterior._draws import count, flat_draws
 from ppmodels.inference.posterior._stability import branching_matrix, spectral_radius
 
@@ -42,6 +45,27 @@ class Network:
     spectral_radius: Estimate
     targets: tuple[Any, ...]
     sources: tuple[Any, ...]
+    _has_zeros: bool = False
+
+    @property
+    def probability(self) -> np.ndarray:
+        """That each link is present, shape ``(target, source)``. It needs a prior that has exact zeros."""
+        if not self._has_zeros:
+            raise ValueError(
+                "No draw of this fit could have an absent link. Fit pp.Hawkes(exact_zeros=True), with constant "
+                "baselines and no space, by its default method."
+            )
+        return np.mean(self.draws > 0, axis=0)
+
+    @property
+    def interval_if_present(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each link's lower and upper end, given that it is present. They are NaN for one that no draw has."""
+        tail, is_seen = (1 - self.spectral_radius.level) / 2, (self.draws > 0).any(axis=0)
+        ends = np.full((2, *is_seen.shape), np.nan)
+        ends[:, is_seen] = np.nanquantile(
+            np.where(self.draws > 0, self.draws, np.nan)[:, is_seen], [tail, 1 - tail], axis=0
+        )
+        return ends[0], ends[1]
 
     @property
     def probability_unstable(self) -> float:
@@ -90,7 +114,11 @@ def network(fit: Fit, level: float = 0.9) -> Network:
     matrices = np.array([branching_matrix(each, fit._records) for each in found])
     sources = found[0].source_names(fit._records)
     targets = sources[: matrices.shape[1]]
-    return Network(matrices, Estimate.of(spectral_radius(matrices), level), targets, sources)
+    is_sampled = fit.uncertainty == EXACT and fit.route is not None and fit.route.startswith(Links.title)
+    has_zeros = isinstance(fit.priors.get("branching_ratio"), SparseLinkPrior) and (
+        is_sampled or fit.uncertainty == PRIOR
+    )
+    return Network(matrices, Estimate.of(spectral_radius(matrices), level), targets, sources, has_zeros)
 
 
 @dataclass(frozen=True, repr=False)

@@ -14,6 +14,7 @@ import numpy as np
 
 from ppmodels.inference.core._newton import Optimum
 
+IS_OFF = "The Gaussian approximation is off"
 BY_WEIGHTS = "importance sampling"
 BY_GRADIENTS = "gradients"
 BY_INTEGRATION = "integration over hyperparameters"
@@ -117,7 +118,7 @@ Check = WeightCheck | GradientCheck
 
 
 def is_off(finding: str) -> str:
-    return f"The Gaussian approximation is off: {finding}. Its intervals may mislead; repair=True mends that."
+    return f"{IS_OFF}: {finding}. Its intervals may mislead; repair=True mends that."
 
 
 def by_weights(points: np.ndarray, log_ratios: np.ndarray) -> WeightCheck:

@@ -183,10 +183,3 @@ def repaired(result: Result, sampler: Sampler, options: Laplace) -> Result:
         return result
     because = "the search found no mode" if result.failures else "the Gaussian failed its check"
     return replace(by_sampling(sampler, options, because), objective=result.objective)
-
-
-def with_sound_draws(result: Result, sampler: Sampler, options: Laplace) -> Result:
-    """The same for a method that is asked for its estimate, which stays."""
-    if result.failures:
-        return result
-    return replace(repaired(result, sampler, options), params=result.params, log_likelihood=result.log_likelihood)

@@ -16,7 +16,7 @@ from ppmodels.inference.core._chains import Rows, run_chains, sampled_result
 from ppmodels.inference.core._density import Density
 from ppmodels.inference.core._options import MAX_ITER, Em, Laplace, Mcmc, Svi, takes
 from ppmodels.inference.core._parts import product
-from ppmodels.inference.core._repair import draws_of, repaired, with_sound_draws
+from ppmodels.inference.core._repair import draws_of, repaired
 from ppmodels.inference.core._result import Result, log_likelihood_at
 from ppmodels.inference.core._search import Job
 from ppmodels.inference.gaussian._dense import DenseBlock, gaussian_block
@@ -133,7 +133,7 @@ def nested_em(job: Job, options: Em) -> Result:
     def solve(job: Job, make: MakeBlock) -> Result:
         maximise = quasi_newton if is_program else em_steps
         mode = find_marginal_mode(job, make, options.max_iter, options.tol, maximise)
-        return with_sound_draws(_integrated(job, mode, options), functools.partial(_sampled, job, mode), options)
+        return _integrated(job, mode, options)
 
     return _each_block(job, solve, options.use_priors)
 

@@ -9,6 +9,7 @@ UNCORRECTED = 2
 # A file holds only the arguments that were given. These are the defaults of those formats, where today's differ.
 _EARLIER_DEFAULTS: dict[str, dict[str, Any]] = {
     "ETAS": {"detection": None, "earlier_shock": False},
+    "Hawkes": {"exact_zeros": False},
     "SemiMarkov": {"extra_knots": False},
 }
 

@@ -24,7 +24,7 @@ from ppmodels.data.core._clock import Clock
 from ppmodels.data.core._ticks import Ticks
 from ppmodels.data.io._series import is_series
 from ppmodels.distributions._packed import Resolution
-from ppmodels.distributions.excitation._link_prior import LinkPrior
+from ppmodels.distributions.excitation._link_prior import LinkPrior, SparseLinkPrior
 from ppmodels.domains._region import Box, Region, as_region
 from ppmodels.inference.io._codec import Decoder, Encoder, argument_names
 from ppmodels.inference.io._restored import RESTORERS, of_type, require
@@ -65,7 +65,7 @@ _NUMPYRO = {
     for module in (dist, dist.truncated, transforms)
     for name, kind in vars(module).items()
     if isinstance(kind, type) and issubclass(kind, dist.Distribution | transforms.Transform)
-} | {"LinkPrior": LinkPrior}
+} | {"LinkPrior": LinkPrior, "SparseLinkPrior": SparseLinkPrior}
 _CONSTRAINTS = {name: each for name, each in vars(constraints).items() if isinstance(each, constraints.Constraint)}
 # Arguments of models and priors that set the size of arrays.
 _SIZES = {"state_dim", "n_exponentials", "n_blocks", "dimension", "num_steps", "batch_shape", "event_shape"}

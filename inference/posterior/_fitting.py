@@ -18,7 +18,8 @@ from ppmodels._core.precision import in_float64
 from ppmodels.data._replicates import as_given, as_records, total_exposure
 from ppmodels.inference._recording import advice_on_ties, as_recorded, check_is_resolved, on_coarse_clock
 from ppmodels.inference._routes import route_for
-from ppmodels.inference.core._options import Laplace, Shape
+from ppmodels.inference.core._approximation import IS_OFF
+from ppmodels.inference.core._options import Laplace, Mcmc
 from ppmodels.inference.core._parts import in_parts, product
 from ppmodels.inference.core._repair import repaired
 from ppmodels.inference.core._result import Result
@@ -163,10 +164,7 @@ def _solved(job: Job, method: str, options: dict[str, Any], may_grow: bool = Fal
         _check_options([route], options)
         how = f", by {route.instead} in place of {method}" if route.instead else ""
         result = route.backend(job, **options).by(job.structure, how)
-        if not (route.leaves_repair and result.advice):
-            return result
-        asked = Laplace(*next(iter(result.draws.values())).shape[:2], repair=options.get("repair", True))
-        return repaired(result, lambda chains: _solved(job, "mcmc", vars(Shape(*chains.shape))), asked)
+        return _by_own_sampler(job, result, method) if route.leaves_repair and options.get("repair", True) else result
 
     model = job.model
     if not changes_its_program(model):
@@ -177,6 +175,21 @@ def _solved(job: Job, method: str, options: dict[str, Any], may_grow: bool = Fal
         if parts := model._by_channel(job.records):
             return in_parts(solve, job, parts)
     return solve(grown(job) if may_grow and model._may_grow else job)
+
+
+def _by_own_sampler(job: Job, result: Result, method: str) -> Result:
+    """Draws by the model's ``"mcmc"``, in place of a Gaussian that failed its check. EM's estimate stays."""
+    if result.failures or not any(text.startswith(IS_OFF) for text in result.advice):
+        return result
+
+    def sample(chains: Mcmc) -> Result:
+        route, own = route_for(job.with_model(result.model), "mcmc", {})
+        known = inspect.signature(route.backend).parameters
+        options = {name: value for name, value in vars(chains).items() if name in known and value is not None}
+        return route.backend(own, **options).by(own.structure)
+
+    sampled = repaired(result, sample, Laplace(*next(iter(result.draws.values())).shape[:2]))
+    return replace(sampled, params=result.params, log_likelihood=result.log_likelihood) if method == "em" else sampled
 
 
 def _check_options(routes: list[Route], options: dict[str, Any]) -> None:

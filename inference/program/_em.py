@@ -26,7 +26,6 @@ from ppmodels.inference.core._newton import (
 )
 from ppmodels.inference.core._options import Em, takes
 from ppmodels.inference.core._program import Program, scaled, site_log_prob
-from ppmodels.inference.core._repair import with_sound_draws
 from ppmodels.inference.core._result import Result
 from ppmodels.inference.core._search import Job, find_mode
 from ppmodels.inference.program._laplace import around_mode
@@ -39,8 +38,7 @@ _PATIENCE = 12
 def em(job: Job, options: Em) -> Result:
     density, optimum = find_mode(job, options.max_iter, options.tol, use_priors=options.use_priors, maximise=_maximise)
     if options.use_priors:
-        attempt = around_mode(job, density, optimum, options)
-        return with_sound_draws(attempt.result, attempt.sampler, options)
+        return around_mode(job, density, optimum, options).result
     return maximum_likelihood(density, optimum, job.seed, options)
 
 

@@ -3,7 +3,6 @@
 It is found in coordinates whitened by the Laplace approximation, so one learning rate suits every model.
 """
 
-import functools
 from typing import Any
 
 import jax
@@ -18,10 +17,9 @@ from ppmodels.inference.core._density import Density
 from ppmodels.inference.core._newton import out_of_iterations
 from ppmodels.inference.core._options import Svi, takes
 from ppmodels.inference.core._program import Program
-from ppmodels.inference.core._repair import draws_of, repaired
+from ppmodels.inference.core._repair import draws_of
 from ppmodels.inference.core._result import GAUSSIAN, Result, posterior_mean
 from ppmodels.inference.core._search import Job, find_mode
-from ppmodels.inference.program._mcmc import Preconditioner, sample_nuts
 
 _ROUND = 250
 # Above this, only variances are learned and the correlations stay as Laplace found them.
@@ -63,7 +61,7 @@ def variational(job: Job, density: Density, preconditioner: Gaussian, options: S
     found = draws_of(approximation, options, job.seed, is_sound=not failures)
     draws = density.constrain(found.points)
     params = posterior_mean(density.model, draws)
-    result = Result(
+    return Result(
         model=density.model,
         params=params,
         draws=draws,
@@ -74,8 +72,6 @@ def variational(job: Job, density: Density, preconditioner: Gaussian, options: S
         diagnostics=found.diagnostics,
         objective=tuple(np.array(bounds) + np.linalg.slogdet(preconditioner.factor)[1] + d * np.log(2 * np.pi) / 2),
     )
-    sample = functools.partial(sample_nuts, job, Preconditioner(density, gaussian, efficiency=0.0))
-    return result if failures else repaired(result, sample, options)
 
 
 def _preconditioner(job: Job) -> tuple[Density, Gaussian]:

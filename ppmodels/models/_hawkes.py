@@ -16,7 +16,13 @@ from ppmodels.data.core._clock import to_floats
 from ppmodels.distributions import HawkesProcess, PointProcess
 from ppmodels.distributions.excitation._components import Lagged
 from ppmodels.distributions.excitation._kernels import Kernel, exponential_kernel
-from ppmodels.distributions.excitation._link_prior import LinkPrior, link_prior, network_baseline, relative_rates
+from ppmodels.distributions.excitation._link_prior import (
+    FEW_LINKS,
+    LinkPrior,
+    link_prior,
+    network_baseline,
+    relative_rates,
+)
 from ppmodels.distributions.excitation._mark_law import SampledMarks
 from ppmodels.distributions.excitation._marked_lags import MarkedLags
 from ppmodels.distributions.excitation._power_law import PowerLaw
@@ -58,6 +64,8 @@ class Hawkes(WithBaseline):
         mask: Booleans by target and source. Where it is false, the branching ratio is exactly zero.
         sparsity: A small branching ratio, such as 0.005. Each entry's prior is then half-Cauchy of this scale. By
             default the prior of several channels learns how strong and how sparse their links are.
+        exact_zeros: Whether under that default prior each link may be exactly 0, so that ``pp.diagnostics.network``
+            gives its probability. The fit is then sampled. By default they may, where there are more than nine.
         mark: The name of a mark that scales each event's excitation by ``exp(alpha * mark)``. That is divided by its
             mean over the source channel's marks, so ``branching_ratio`` stays the mean number of offspring. The
             likelihood is of the times given the marks. Simulations draw each channel's marks from those in the data.
@@ -86,6 +94,7 @@ class Hawkes(WithBaseline):
     _n_exponentials: int
     _decay_per_target: bool
     _sparsity: float | None
+    _exact_zeros: bool | None
 
     def __init__(
         self,
@@ -96,6 +105,7 @@ class Hawkes(WithBaseline):
         decay_per_target: bool = False,
         mask: Any = None,
         sparsity: float | None = None,
+        exact_zeros: bool | None = None,
         mark: str | None = None,
         mark_sample: Any = None,
         space: str | None = None,
@@ -112,6 +122,8 @@ class Hawkes(WithBaseline):
             raise ValueError("decay_per_target is for the exponential kernel.")
         if mask is not None and (np.ndim(mask) != 2 or not np.isin(mask, (0, 1)).all()):
             raise ValueError("mask must be a matrix of booleans, by target and source.")
+        if exact_zeros and (baseline is not None or space is not None or sparsity is not None):
+            raise ValueError("exact_zeros=True needs constant baselines, no space= and no sparsity=.")
         if mark is None and mark_sample is not None:
             raise ValueError("mark_sample needs the mark's name, as mark=.")
         if space is not None and name == "spline":
@@ -124,6 +136,7 @@ class Hawkes(WithBaseline):
             _kernel=name,
             _n_exponentials=check_integer("n_exponentials", n_exponentials, 2),
             _decay_per_target=decay_per_target,
+            _exact_zeros=exact_zeros,
             _sparsity=None if sparsity is None else check_positive("sparsity", sparsity),
             _mask=None if mask is None else tuple(map(tuple, np.asarray(mask, dtype=bool).tolist())),
         )
@@ -242,7 +255,9 @@ class Hawkes(WithBaseline):
             reach = reach[np.array(self._mask)]
         is_default = self._baseline is None and not {BASELINE.name, RATIO.name} & set(self._given)
         baseline, strength_rate = network_baseline(records, is_default and self._sparsity is None)
-        links = link_prior(reach, reach.size / len(rates), strength_rate)
+        is_linear = self._baseline is None and self._space is None and not (self._mark and self._basis is not None)
+        has_zeros = is_linear and (reach.size > FEW_LINKS if self._exact_zeros is None else self._exact_zeros)
+        links = link_prior(reach, reach.size / len(rates), strength_rate, has_zeros=has_zeros)
         return {BASELINE.name: baseline, RATIO.name: links if reach.size else dist.HalfNormal(1.0)}
 
     def _with_priors(self, given: dict[str, Any]) -> Self:
@@ -301,6 +316,7 @@ class Hawkes(WithBaseline):
             "baseline": self._baseline,
             "decay_per_target": self._decay_per_target,
             "sparsity": self._sparsity,
+            "exact_zeros": self._exact_zeros,
             "mark": self._mark,
         }
         arguments += [f"{name}={value!r}" for name, value in options.items() if value]

@@ -64,7 +64,7 @@ class Route:
     Attributes:
         instead: What the backend runs, if that is not what the method is called.
         when: From the job and its options, whether the route is to be taken. By default it is.
-        leaves_repair: Whether a result that comes with advice is to be replaced by the model's ``"mcmc"``.
+        leaves_repair: Whether a Gaussian that fails its check is to be replaced by the model's ``"mcmc"``.
     """
 
     method: str

@@ -58,7 +58,7 @@ def other_likelihood(monkeypatch):
     monkeypatch.setattr(
         pp.models.Model, "_fingerprint", lambda model, *given: [model.log_likelihood(list(given[1]), given[0]) - 1]
     )
-    monkeypatch.setattr("ppmodels.inference.io._loading._as_fitted", lambda *_: np.nan)
+    monkeypatch.setattr("ppmodels.inference.io._loading._agrees_as_fitted", lambda *_: False)
 
 
 def test_a_corrected_fit_says_so_and_can_be_saved_again(other_likelihood, tmp_path):

@@ -134,7 +134,7 @@ def _sample_from(job: Job, best: Solution, options: Chains) -> Result:
     hidden = job.offered(Labels)
     certain = np.eye(hidden.model.n_blocks)
     gaussian = at_mode(best.optimum)[0]
-    nuts = Nuts(best.density, job.seed, num_warmup, 0.9, 10, True)
+    nuts = Nuts(best.density, job.seed, num_warmup, getattr(options, "target_accept_prob", None) or 0.9, 10, True)
 
     def advance(both: tuple[Any, np.ndarray], n: int) -> tuple[Any, dict[str, np.ndarray]]:
         (state, labels), rows = both, []

@@ -10,6 +10,7 @@ import numpy as np
 
 from ppmodels._core.limits import check_limit, limits
 from ppmodels._core.threads import one_blas_thread
+from ppmodels.distributions.excitation._link_prior import FEW_LINKS
 from ppmodels.inference.core._options import TREE_DEPTH, Chains, Laplace, Mcmc, Search, takes
 from ppmodels.inference.core._repair import FEWEST_SAMPLED, by_sampling, repaired
 from ppmodels.inference.core._result import Result
@@ -21,8 +22,6 @@ from ppmodels.inference.engines.links._structure import Links
 from ppmodels.inference.program._laplace import mode_attempt
 from ppmodels.structures import Likelihood
 
-# With more links than this some are near zero, where no Gaussian fits, so the search for a mode is skipped.
-_FEW_LINKS = 9
 # With more than this, the default is half as many draws, for the memory that they take.
 _MANY_LINKS = 15_000
 # With more pairs of an event and a source than this, the sampler stores no features if it can do without.
@@ -38,7 +37,7 @@ def _sampled(job: Job, options: Chains) -> Result:
     layout = links.layout
     pairs = np.diff(layout.event_edges) * np.diff(layout.link_edges)
     must_stream = pairs.sum() > _MOST_PAIRS or links.n_free > limits().parameters
-    is_worth_it = links.n_free > _FEW_LINKS and pairs[~has_few_events(layout)].sum() > _MANY_PAIRS
+    is_worth_it = links.n_free > FEW_LINKS and pairs[~has_few_events(layout)].sum() > _MANY_PAIRS
     if links.stream is not None and (must_stream or is_worth_it):
         streamed = StreamSampler(job, links, options.warmup(_WARMUP_AFTER_PILOT))
         with one_blas_thread():
@@ -60,7 +59,7 @@ def link_laplace(job: Job, options: Laplace, *, latent: None = None) -> Result:
     links = job.offered(Links)
     fewest = FEWEST_SAMPLED // 2 if links.n_free > _MANY_LINKS else FEWEST_SAMPLED
     options = replace(options, num_samples=options.num_samples or fewest // 4)
-    if links.n_free > _FEW_LINKS:
+    if links.n_free > FEW_LINKS or links.layout.has_zeros:
         return by_sampling(partial(_sampled, job), options, "no Gaussian fits links that are near zero", fewest)
     return repaired(mode_attempt(job, options).result.by(Likelihood), partial(_sampled, job), options)
 
@@ -69,7 +68,7 @@ def is_worth_profiling(job: Job, options: Mapping[str, Any]) -> bool:
     """For many links, under a kernel with at most one free number."""
     links = job.offered(Links)
     kernel_size = sum(math.prod(each.shape) for each in job.model.parameters if each.name in links.kernel)
-    return links.n_free > _FEW_LINKS and kernel_size <= 1
+    return links.n_free > FEW_LINKS and kernel_size <= 1
 
 
 @takes(Search, tol=1e-9)

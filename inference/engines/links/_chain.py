@@ -19,7 +19,7 @@ class LinkState:
 
     Attributes:
         strong: For each link, how often it has stood clear of zero.
-        log_widths: Of the moves of the tied links' strength and shape.
+        log_widths: Of the moves of the tied links' shared values.
         kernel_mean, kernel_cov, log_reach: Shape the kernel's moves.
         heading: Of the kernel's last step, reversed if that was refused.
     """
@@ -108,8 +108,8 @@ class Chain:
         self.logs = self.log_rates(self.excitation, self.values)
 
     def carried_entries(self, rng: np.random.Generator) -> tuple[int, ...]:
-        """Which of the strength and the shape move with their links in a sweep."""
-        return 0, 1
+        """Which of the shared values move with their links in a sweep."""
+        return (0, 1, 2) if self.layout.has_zeros else (0, 1)
 
     def _stands_clear(self) -> np.ndarray:
         assert self.errors is not None

@@ -17,9 +17,9 @@ from ppmodels.inference.engines.links._link_loops import (
     accepts,
     baseline_gain,
     jump,
-    log_gamma_draw,
     log_prior,
     size_of,
+    tied_draw,
     walk,
 )
 
@@ -134,7 +134,7 @@ def _move_links(
         peak = value - offsets[k] + slopes[k] / curvatures[k]
         count = means[k - 1] * layout.exposure[target] + 1e-3
         if jumps and is_tied and peak < error:
-            new = log_gamma_draw(rng, priors[link, 0]) - math.log(priors[link, 1])
+            new = tied_draw(rng, priors[link])
             log_ratio = 0.0
         else:
             if jumps:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ppmodels._core.compiled import careful, compiled, lean, lean_careful
+from ppmodels.inference.engines.links._link_state import ABSENT
 
 # A change of fewer expected events than this leaves the likelihood alone.
 NEGLIGIBLE = 1e-9
@@ -61,7 +62,15 @@ def size_of(u: float) -> float:
 
 
 @lean_careful
+def is_absent(u: float) -> bool:
+    """Moves that scale many links shift its log a little."""
+    return u < ABSENT / 2
+
+
+@lean_careful
 def log_prior(terms: Any, u: float) -> float:
+    if is_absent(u):
+        return terms[6]
     x = size_of(u)
     value = terms[0] * u - terms[1] * x - terms[2] * u * u - terms[3] * x * x
     return value - math.log1p(terms[4] * x * x) if terms[4] else value
@@ -72,11 +81,16 @@ def priors_of_links(layout: Any, shared: Any) -> Any:
     """With the terms of the tied links filled in."""
     priors = layout.link_priors.copy()
     shape = layout.shapes[int(shared[1])]
-    strength = math.exp(shared[0])
+    presence = shared[2]
+    rate = shape * presence / math.exp(shared[0])
+    odds = math.log((1 - presence) / presence) + math.lgamma(shape) if layout.has_zeros else 0.0
     for link in range(len(priors)):
         if layout.scales[link] > 0:
             priors[link, 0] = shape
-            priors[link, 1] = shape / (strength * layout.scales[link])
+            priors[link, 1] = rate / layout.scales[link]
+            if layout.has_zeros:
+                priors[link, 5] = 1 - presence
+                priors[link, 6] = odds - shape * math.log(priors[link, 1])
     return priors
 
 
@@ -121,15 +135,23 @@ def log_gamma_draw(rng: Any, shape: float) -> float:
 
 
 @lean_careful
+def tied_draw(rng: Any, terms: Any) -> float:
+    """Of a tied link's log, from its prior."""
+    return ABSENT if rng.random() < terms[5] else log_gamma_draw(rng, terms[0]) - math.log(terms[1])
+
+
+@lean_careful
 def _jump_density(u: float, terms: Any, tied_share: float, low: float, high: float) -> float:
     """Of the mixture that ``_jump`` draws from: the prior, a link uniform in its log, and a uniform link."""
+    if is_absent(u):
+        return math.log(tied_share * terms[5])
     slab = 0.0
     if u < math.log(high):
         slab = (math.exp(u) / high + (u > math.log(low)) / math.log(high / low)) * (1 - tied_share) / 2
     log_slab = math.log(slab) if slab > 0 else -np.inf
     if tied_share == 0:
         return log_slab
-    log_spike = math.log(tied_share) + terms[0] * (math.log(terms[1]) + u) - math.lgamma(terms[0])
+    log_spike = math.log(tied_share * (1 - terms[5])) + terms[0] * (math.log(terms[1]) + u) - math.lgamma(terms[0])
     return np.logaddexp(log_slab, log_spike - terms[1] * math.exp(u))
 
 
@@ -141,7 +163,7 @@ def jump(rng: Any, u: float, terms: Any, is_tied: bool, count: float, error: flo
     low = (0.1 if is_tied else 0.001) / count
     choice = rng.random()
     if choice < tied_share:
-        new = log_gamma_draw(rng, terms[0]) - math.log(terms[1])
+        new = tied_draw(rng, terms)
     elif choice < (1 + tied_share) / 2:
         new = math.log(high) - rng.standard_exponential()
     else:

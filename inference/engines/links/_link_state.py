@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import numpyro.distributions as dist
 
+ABSENT = -1e9
+
 
 class LinkLayout(NamedTuple):
     """A rate ``baseline[target] + links[target] @ excitation``, whose free links are listed target after target.
@@ -16,7 +18,7 @@ class LinkLayout(NamedTuple):
         sources: Of each link.
         baseline_priors, link_priors: A row of ``prior_terms`` for each. That of a tied link is not used.
         scales: For a link that is tied to others by a ``LinkPrior``, its scale there; for the others, 0.
-        shapes, strength_rate: Of that prior.
+        shapes, strength_rate, has_zeros: Of that prior.
     """
 
     event_edges: np.ndarray
@@ -28,12 +30,14 @@ class LinkLayout(NamedTuple):
     scales: np.ndarray
     shapes: np.ndarray
     strength_rate: float
+    has_zeros: bool
 
 
 class Values(NamedTuple):
     """What is sampled. Links are kept in logs, as many are too small for a floating-point number.
 
-    ``shared`` holds the log strength of the tied links, and the index of their shape.
+    ``shared`` holds the log strength of the tied links, the index of their shape, and the chance that one is present.
+    The log of one that is not is about ``ABSENT``.
     """
 
     baselines: np.ndarray
@@ -65,6 +69,7 @@ def prior_terms(prior: Any, shape: tuple[int, ...]) -> np.ndarray | None:
     """A prior as a row ``c`` for each entry, or None if it is not of a family that has one.
 
     The log density of ``u = log(x)`` is ``c0 u - c1 x - c2 u^2 - c3 x^2 - log(1 + c4 x^2)``, plus a constant.
+    ``c5`` is the chance of an exact zero, and ``c6`` stands for its log density. None of these families has one.
     """
     while isinstance(prior, dist.Independent | dist.ExpandedDistribution):
         prior = prior.base_dist
@@ -81,4 +86,4 @@ def prior_terms(prior: Any, shape: tuple[int, ...]) -> np.ndarray | None:
         terms = {0: 1.0, 4: 1 / prior.scale**2}
     else:
         return None
-    return np.column_stack([np.broadcast_to(terms.get(k, 0.0), shape).ravel() for k in range(5)]).astype(float)
+    return np.column_stack([np.broadcast_to(terms.get(k, 0.0), shape).ravel() for k in range(7)]).astype(float)

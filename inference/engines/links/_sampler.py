@@ -16,12 +16,13 @@ from ppmodels.inference.core._program import Program
 from ppmodels.inference.core._result import Result
 from ppmodels.inference.core._search import Job
 from ppmodels.inference.engines.links._chain import Chain, LinkState
+from ppmodels.inference.engines.links._link_state import ABSENT
 from ppmodels.inference.engines.links._structure import Links
 from ppmodels.models._model import PriorsOf
 
 _BATCH = 25
-# Chains that have not converged go on, with more sweeps to a draw, within about two minutes of one core.
-_BUDGET = 1e10
+# Chains that have not converged go on, with more sweeps to a draw, within about ten minutes of one core.
+_BUDGET = 5e10
 # The cost of a sweep is its pairs of an event and a source, plus this for each link and this in all.
 _LINK_COST = 150
 _SWEEP_COST = 40_000
@@ -86,10 +87,10 @@ class LinkSampler:
             iteration=0,
             baselines=(1 - share) * events / layout.exposure,
             log_links=np.log(offspring / (counts + offspring)),
-            shared=np.array([np.log(share), len(layout.shapes) // 2]),
+            shared=np.array([np.log(share), len(layout.shapes) // 2, 0.5 if layout.has_zeros else 1.0]),
             kernel=kernel,
             strong=np.zeros(len(offspring)),
-            log_widths=np.full(2, -1.0),
+            log_widths=np.full(3, -1.0),
             kernel_mean=kernel,
             kernel_cov=0.25 * np.eye(len(kernel)),
             log_reach=np.zeros(len(kernel) if self.links.per_target else 1),
@@ -112,7 +113,9 @@ class LinkSampler:
 
     def result(self, rows: dict[str, np.ndarray]) -> Result:
         free = np.maximum(rows["log_links"], np.log(_SMALLEST))
-        draws = self.links.params(rows["baselines"], np.exp(free, out=free), self.kernel_params(rows["kernel"]))
+        np.exp(free, out=free)
+        free *= rows["log_links"] > ABSENT / 2
+        draws = self.links.params(rows["baselines"], free, self.kernel_params(rows["kernel"]))
         advice = self._doubt_advice(free[:, :: max(free.shape[1] // 50, 1)], rows["kernel"].mean(axis=(0, 1)))
         del free
         result = sampled_result(self.job.model, self.job.records, draws, {}, likelihood=self.links.log_likelihood)
@@ -121,7 +124,7 @@ class LinkSampler:
     def _doubt_advice(self, links: np.ndarray, kernel: np.ndarray) -> tuple[str, ...]:
         """Where a few links are clear, the prior expects many more that are too small to see. They may be absent."""
         layout = self.links.layout
-        if not layout.scales.any():
+        if layout.has_zeros or not layout.scales.any():
             return ()
         counts = self.excitation(kernel).counts[self.targets, layout.sources]
         shares = links.reshape(-1, len(counts)) * counts / max(layout.event_edges[-1], 1)

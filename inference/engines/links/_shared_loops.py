@@ -9,50 +9,62 @@ from typing import Any
 import numpy as np
 
 from ppmodels._core.compiled import careful, lean_careful
-from ppmodels.distributions.excitation._link_prior import STRENGTH_SHAPE
-from ppmodels.inference.engines.links._link_loops import accepts, log_prior, size_of
+from ppmodels.distributions.excitation._link_prior import PRESENCE_SHAPE, STRENGTH_SHAPE
+from ppmodels.inference.engines.links._link_loops import accepts, is_absent, log_gamma_draw, log_prior, size_of
+from ppmodels.inference.engines.links._link_state import ABSENT
 
 
 @lean_careful
-def _log_tied(layout: Any, shared: Any, size: int, total: float, logs: float) -> float:
+def _log_tied(layout: Any, shared: Any, size: int, n_absent: int, total: float, logs: float) -> float:
     """The log prior of the shared values and of some tied links, from the sums of ``link / scale`` and of its log."""
     if not 0 <= shared[1] < len(layout.shapes):
         return -np.inf
-    shape, strength = layout.shapes[int(shared[1])], math.exp(shared[0])
-    links = size * (shape * math.log(shape / strength) - math.lgamma(shape)) + shape * (logs - total / strength)
-    return links + STRENGTH_SHAPE * shared[0] - layout.strength_rate * strength
+    shape, strength, presence = layout.shapes[int(shared[1])], math.exp(shared[0]), shared[2]
+    rate = shape * presence / strength
+    value = size * (shape * math.log(rate) - math.lgamma(shape)) + shape * logs - rate * total
+    if layout.has_zeros:  # as a density of the log odds of presence
+        value += (size + PRESENCE_SHAPE) * math.log(presence) + (n_absent + PRESENCE_SHAPE) * math.log1p(-presence)
+    return value + STRENGTH_SHAPE * shared[0] - layout.strength_rate * strength
 
 
 @lean_careful
-def _tied_sums(layout: Any, log_links: Any, counted: Any) -> tuple[int, float, float]:
-    size, total, logs = 0, 0.0, 0.0
+def _tied_sums(layout: Any, log_links: Any, counted: Any) -> tuple[int, int, float, float]:
+    """How many are present and absent, and those sums."""
+    size, n_absent, total, logs = 0, 0, 0.0, 0.0
     for link in range(len(log_links)):
-        if counted[link]:
+        if counted[link] and is_absent(log_links[link]):
+            n_absent += 1
+        elif counted[link]:
             scaled = log_links[link] - math.log(layout.scales[link])
             size += 1
             total += size_of(scaled)
             logs += scaled
-    return size, total, logs
+    return size, n_absent, total, logs
 
 
 @careful
 def _moved_shared(rng: Any, layout: Any, shared: Any, entry: int, width: float) -> Any:
     moved = shared.copy()
     step = width * math.exp(0.5 * rng.standard_normal()) * rng.standard_normal()
-    moved[entry] += step if entry == 0 else math.copysign(math.ceil(len(layout.shapes) / 6.4 * abs(step)), step)
+    if entry == 0:
+        moved[0] += step
+    elif entry == 1:
+        moved[1] += math.copysign(math.ceil(len(layout.shapes) / 6.4 * abs(step)), step)
+    else:  # in the log odds, with the mean of a link that is present held still
+        moved[2] = 1 / (1 + (1 / shared[2] - 1) * math.exp(-step))
+        moved[0] += math.log(moved[2] / shared[2])
     return moved
 
 
 @careful
 def move_shared(rng: Any, layout: Any, values: Any) -> None:
-    """Update the strength and the shape given the links, which needs no pass over the events."""
-    size, total, logs = _tied_sums(layout, values.log_links, layout.scales > 0)
-    for k in range(12):
-        shape = layout.shapes[int(values.shared[1])]
-        width = 2 / math.sqrt(size * (shape if k % 2 == 0 else 1.0))
-        moved = _moved_shared(rng, layout, values.shared, k % 2, width)
-        before = _log_tied(layout, values.shared, size, total, logs)
-        if accepts(rng, _log_tied(layout, moved, size, total, logs) - before):
+    """Update the shared values given the links, which needs no pass over the events."""
+    sums = _tied_sums(layout, values.log_links, layout.scales > 0)
+    size, n_entries = sums[0] + 1, 2 + layout.has_zeros
+    for k in range(6 * n_entries):
+        informations = size * layout.shapes[int(values.shared[1])], 1.0 * size, 1 / (1 / size + 1 / (sums[1] + 1))
+        moved = _moved_shared(rng, layout, values.shared, k % n_entries, 2 / math.sqrt(informations[k % n_entries]))
+        if accepts(rng, _log_tied(layout, moved, *sums) - _log_tied(layout, values.shared, *sums)):
             values.shared[:] = moved
 
 
@@ -80,25 +92,44 @@ def _reshaped(rng: Any, unit_log: float, shape: float, new_shape: float) -> tupl
 
 
 @careful
+def _thinned_or_thickened(rng: Any, layout: Any, log_links: Any, is_carried: Any, presence: float, moved: Any) -> None:
+    """Links die or are born at random, so that a draw of their prior becomes one under the new chance of presence."""
+    shape = layout.shapes[int(moved[1])]
+    for link in np.flatnonzero(is_carried):
+        if not is_absent(log_links[link]):
+            stays = rng.random() * presence < moved[2]
+            log_links[link] = log_links[link] + math.log(presence / moved[2]) if stays else ABSENT
+        elif rng.random() * (1 - presence) < moved[2] - presence:
+            log_links[link] = log_gamma_draw(rng, shape) + moved[0] + math.log(layout.scales[link] / moved[2] / shape)
+
+
+@careful
 def carried(rng: Any, layout: Any, values: Any, is_carried: Any, entry: int, width: float) -> tuple[Any, Any, float]:
-    """A new strength (entry 0) or shape (1), which takes along the links that follow their prior more than the data.
+    """A new strength (entry 0), shape (1) or presence (2), which takes along the links that follow their prior.
 
     Given hundreds of such links, neither could move. Returns the shared values, the log links, and the log ratio of
     the tied links' prior.
     """
-    size, total, logs = _tied_sums(layout, values.log_links, (layout.scales > 0) & ~is_carried)
+    sums = _tied_sums(layout, values.log_links, (layout.scales > 0) & ~is_carried)
     moved = _moved_shared(rng, layout, values.shared, entry, width)
-    log_ratio = _log_tied(layout, moved, size, total, logs) - _log_tied(layout, values.shared, size, total, logs)
+    if entry == 2:
+        moved[0] = values.shared[0]
+    log_ratio = _log_tied(layout, moved, *sums) - _log_tied(layout, values.shared, *sums)
     log_links = values.log_links.copy()
     if not log_ratio > -np.inf:
         return moved, log_links, -np.inf
     if entry == 0:
         return moved, log_links + (moved[0] - values.shared[0]) * is_carried, log_ratio
+    if entry == 2:
+        _thinned_or_thickened(rng, layout, log_links, is_carried, values.shared[2], moved)
+        return moved, log_links, log_ratio
     shape = layout.shapes[int(values.shared[1])]
     new_shape = layout.shapes[int(moved[1])]
     constant = math.lgamma(shape + 1) - math.lgamma(new_shape + 1) + math.log((new_shape + 1) / (shape + 1)) / 2
     for link in np.flatnonzero(is_carried):
-        mean_log = math.log(layout.scales[link]) + moved[0]
+        if is_absent(log_links[link]):
+            continue
+        mean_log = math.log(layout.scales[link] / moved[2]) + moved[0]
         unit_log, cost = _reshaped(rng, log_links[link] - mean_log + math.log(shape), shape, new_shape)
         log_ratio += cost + constant
         log_links[link] = unit_log + mean_log - math.log(new_shape)

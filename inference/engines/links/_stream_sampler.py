@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from ppmodels._core.progress import progress_bar
-from ppmodels.distributions.excitation._link_prior import STRENGTH_SHAPE, censored_fit
+from ppmodels.distributions.excitation._link_prior import STRENGTH_SHAPE, censored_fit, link_shapes
 from ppmodels.inference.core._result import Result
 from ppmodels.inference.engines.links._chain import Chain, LinkState, Proposal, chances_of
 from ppmodels.inference.engines.links._expansion import best_link_gains, expansion_at, lacking_links, of_links
-from ppmodels.inference.engines.links._link_state import Expansion, LinkLayout, Values
+from ppmodels.inference.engines.links._link_state import ABSENT, Expansion, LinkLayout, Values
 from ppmodels.inference.engines.links._network import Excitation
 from ppmodels.inference.engines.links._sampler import LinkSampler, tuning_rate
 from ppmodels.inference.engines.links._structure import Stream
@@ -110,7 +110,7 @@ class StreamChain(Chain):
         """Each costs a pass over the events. With few events to a link, they are what mixes the chain."""
         if self.sampler.is_direct.mean() > 0.5:
             return super().carried_entries(rng)
-        return (int(rng.integers(2)),) if rng.random() < 0.5 else ()
+        return (int(rng.integers(2 + self.layout.has_zeros)),) if rng.random() < 0.5 else ()
 
     def n_kernel_moves(self, rng: np.random.Generator, rate: float) -> int:
         """In two sweeps of three, once it is tuned: it costs more than moving all the links."""
@@ -145,17 +145,21 @@ class StreamChain(Chain):
         scales = self.layout.scales[is_tied]
         logs = self.state.log_links[is_tied] - np.log(scales)
         threshold = np.log(0.5 * np.median(self.sampler.errors[is_tied] / scales))
-        shared = censored_fit(logs, threshold, self.layout.shapes)
-        shape = self.layout.shapes[int(shared[1])]
-        if shape < _SPARSE_SHAPE:
-            redrawn = threshold - rng.standard_exponential(len(logs)) / shape
-            self.state.log_links[is_tied] = np.where(logs < threshold, redrawn, logs) + np.log(scales)
-            self.state.shared[:] = shared
-            self.logs = self.log_rates(self.excitation, self.values)
+        shapes = link_shapes(len(logs) / len(self.logs)) if self.layout.has_zeros else self.layout.shapes
+        strength, index = censored_fit(logs, threshold, shapes)
+        if shapes[int(index)] >= _SPARSE_SHAPE:
+            return
+        redrawn = threshold - rng.standard_exponential(len(logs)) / shapes[int(index)]
+        self.state.shared[:2] = strength, index
+        if self.layout.has_zeros:
+            redrawn[:] = ABSENT
+            self.state.shared[1:] = 0, (np.sum(logs >= threshold) + 0.5) / (len(logs) + 1)
+        self.state.log_links[is_tied] = np.where(logs < threshold, redrawn, logs) + np.log(scales)
+        self.logs = self.log_rates(self.excitation, self.values)
 
     def _grown(self, excitation: Any, growth: float) -> Proposal:
         """With all links and their strength scaled alike, which leaves the links' own prior as it is."""
-        shared = self.state.shared + np.array([growth, 0])
+        shared = self.state.shared + np.array([growth, 0, 0])
         proposal = self.proposal(excitation, self.state.log_links + growth, shared, self.layout.link_priors, True)
         if self.layout.scales.any():
             rise = np.exp(shared[0]) - np.exp(self.state.shared[0])

@@ -9,7 +9,7 @@ import numpy as np
 
 from ppmodels.data._replicates import Records, total_exposure
 from ppmodels.distributions.excitation._kernels import power_law_kernel
-from ppmodels.distributions.excitation._link_prior import LinkPrior
+from ppmodels.distributions.excitation._link_prior import PRESENT_SHAPES, LinkPrior, SparseLinkPrior
 from ppmodels.distributions.excitation._power_law import PowerLaw
 from ppmodels.distributions.excitation._self_exciting import longest_lag
 from ppmodels.inference.core._algebra import Algebra
@@ -200,7 +200,7 @@ def link_layout(event_edges: np.ndarray, exposure: Any, baseline: Any, parts: li
     if baseline_priors is None or not exposure.all():
         return None
     is_free = np.hstack([part.is_free for part in parts])
-    terms, scales = np.zeros((*is_free.shape, 5)), np.zeros(is_free.shape)
+    terms, scales = np.zeros((*is_free.shape, 7)), np.zeros(is_free.shape)
     tied = LinkPrior(np.ones(0), np.ones(1), 1.0)
     first = 0
     for part in parts:
@@ -221,6 +221,7 @@ def link_layout(event_edges: np.ndarray, exposure: Any, baseline: Any, parts: li
         baseline_priors=baseline_priors,
         link_priors=terms[is_free],
         scales=scales[is_free],
-        shapes=np.array(tied.shapes, dtype=float),
+        shapes=PRESENT_SHAPES if isinstance(tied, SparseLinkPrior) else np.array(tied.shapes, dtype=float),
+        has_zeros=isinstance(tied, SparseLinkPrior),
         strength_rate=float(tied.strength_rate),
     )

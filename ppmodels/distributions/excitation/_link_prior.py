@@ -19,6 +19,13 @@ _NODES = 64
 _MOST_UNEVEN = 10.0
 # The rate of the strength's prior, where the baselines' priors do not pull on it.
 STRENGTH_RATE = 2.0
+# The events that the baselines' priors may add to the total, in its standard deviations.
+_MOST_ADDED = 0.2
+PRESENCE_SHAPE = 0.5
+# Under a smaller shape, a link that is present could pass for an absent one.
+PRESENT_SHAPES = np.geomspace(1.0, 6.0, 64)
+# With more links than this, some are near zero, where no Gaussian fits.
+FEW_LINKS = 9
 
 
 def link_shapes(fan_in: float) -> np.ndarray:
@@ -90,6 +97,30 @@ class LinkPrior(dist.Distribution):
         return logsumexp(given_shape, axis=-1) + constant - jnp.sum(jnp.log(self.scales), axes)
 
 
+class SparseLinkPrior(LinkPrior):
+    """Each link is exactly 0, or with a shared chance is present. The others' means make up for those that are absent.
+
+    That chance is ``Beta(1/2, 1/2)``, and the links that are present have one of ``PRESENT_SHAPES``.
+
+    No gradient leads to an exact zero. So ``log_prob``, which only methods that follow gradients use, is that of its
+    continuous relaxation, the ``LinkPrior`` with the same arguments.
+    """
+
+    @property
+    def description(self) -> str:
+        rate = float(self.strength_rate)
+        return f"a learned share of exact zeros, Gamma links for the rest, and a shared strength Gamma(0.5, {rate:.4g})"
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> jax.Array:
+        keys = jax.random.split(key, 3)
+        shared = sample_shape + self.batch_shape + (1,) * len(self.event_shape)
+        presence = jax.random.beta(keys[0], PRESENCE_SHAPE, PRESENCE_SHAPE, shared)
+        links = LinkPrior(self.scales, PRESENT_SHAPES, self.strength_rate, self.batch_ndim).sample(
+            keys[1], sample_shape
+        )
+        return jnp.where(jax.random.uniform(keys[2], links.shape) < presence, links / presence, 0.0)
+
+
 def _log_integral(power: Any, below: Any, above: Any) -> jax.Array:
     """Of ``exp(-power u - below exp(-u) - above exp(u))`` over u, by the trapezoid rule about its peak."""
     root = jnp.sqrt(power**2 + 4 * below * above)
@@ -116,16 +147,19 @@ def network_baseline(records: Records, may_pull: bool = True) -> tuple[dist.Dist
     """
     rates = mean_rate(records)
     n = len(rates)
-    pull = n - 0.7 * np.sqrt(total_count(records))
+    pull = n - _MOST_ADDED * np.sqrt(total_count(records))
     if pull > STRENGTH_RATE and may_pull:
         return dist.Exponential(pull / n / rates), float(pull)
     return dist.HalfNormal(rates * np.sqrt(n / STRENGTH_RATE)), STRENGTH_RATE
 
 
-def link_prior(reach: np.ndarray, fan_in: float, strength_rate: float, batch_ndim: int = 0) -> LinkPrior:
+def link_prior(
+    reach: np.ndarray, fan_in: float, strength_rate: float, batch_ndim: int = 0, has_zeros: bool = False
+) -> LinkPrior:
     """For ``fan_in`` links to each target, of which a unit adds ``reach`` to its rate, as a share of that rate."""
     fan_in = max(fan_in, 1.0)
-    return LinkPrior(1 / (reach * fan_in), link_shapes(fan_in), np.float64(strength_rate), batch_ndim)
+    kind = SparseLinkPrior if has_zeros else LinkPrior
+    return kind(1 / (reach * fan_in), link_shapes(fan_in), np.float64(strength_rate), batch_ndim)
 
 
 def relative_rates(targets: np.ndarray, sources: np.ndarray) -> np.ndarray:
