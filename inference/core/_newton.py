@@ -96,9 +96,11 @@ def differences(function: Callable[[np.ndarray], Any], at: np.ndarray, steps: np
     return np.array([(function(at + move) - function(at - move)) / (2 * step) for move, step in moves])
 
 
-def hessian_from(gradient: Callable[[np.ndarray], np.ndarray], known: np.ndarray, steps: np.ndarray) -> np.ndarray:
-    """By forward differences of ``gradient(move)``, which is ``known`` for no move."""
-    rows = [(gradient(move) - known) / step for move, step in zip(np.diag(steps), steps, strict=True)]
+def hessian_from(
+    gradient: Callable[[np.ndarray], np.ndarray], known: np.ndarray, steps: np.ndarray, each: Any = map
+) -> np.ndarray:
+    """By forward differences of ``gradient(move)``, which is ``known`` for no move. ``each`` maps it over the moves."""
+    rows = [(moved - known) / step for moved, step in zip(each(gradient, np.diag(steps)), steps, strict=True)]
     hessian = np.reshape(rows, (len(steps), len(steps)))
     return (hessian + hessian.T) / 2
 

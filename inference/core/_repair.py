@@ -35,7 +35,7 @@ _RESAMPLING_BUDGET = 5e9
 _FEWEST_ROUNDS = 3
 _POOL = 6000
 # Draws that are less efficient than this leave importance resampling no chance.
-_HOPELESS = 0.05
+_HOPELESS = 0.12
 FEWEST_SAMPLED = 2000
 _CAUTIOUS_ACCEPTANCE = 0.99
 Sampler = Callable[[Mcmc], Result]
@@ -48,11 +48,13 @@ class Approximation(ABC):
         size: The number of coordinates in which it is Gaussian.
         n_weighed: How many importance weights a check can afford.
         rounds: How many rounds of importance sampling a repair can afford.
+        has_uneven_weights: Whether it is known that its importance weights vary too much to pass it.
     """
 
     size: int
     n_weighed: int
     rounds: int
+    has_uneven_weights = False
 
     @abstractmethod
     def draws(self, shape: Shape, seed: int) -> np.ndarray:
@@ -140,6 +142,9 @@ def _checked(approximation: Approximation, rng: np.random.Generator) -> tuple[Ch
     # A few weights seldom pass a large Gaussian, and are few only where each is dear.
     if not is_small and approximation.n_weighed <= FEWEST_WEIGHED:
         return approximation.gradient_check(rng), None
+    if not is_small and approximation.has_uneven_weights:
+        gradients = approximation.gradient_check(rng)
+        return gradients, None if gradients.passed else by_weights(*approximation.weighed(approximation.n_weighed, rng))
     weights = by_weights(*approximation.weighed(max(approximation.n_weighed, FEWEST_WEIGHED), rng))
     is_clear = weights.efficiency >= 0.2 and weights.shift > weights.noise
     return weights if is_small or weights.passed or is_clear else approximation.gradient_check(rng), weights

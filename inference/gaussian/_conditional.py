@@ -3,7 +3,7 @@
 ``FieldBlock`` uses the banded structure that a model offers. ``DenseBlock`` has the same interface for any program.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from ppmodels._core.parallel import run_each
 from ppmodels._matrices._banded import Cholesky, Symmetric, factorised
 from ppmodels.data._replicates import Records
 from ppmodels.inference.core._approximation import GRADIENT_PAIRS, GradientCheck, by_gradients, in_pairs
@@ -28,6 +29,7 @@ INNER_STEPS = 200
 _NODE_TOL = 1e-4
 # In numbers read by the likelihood.
 CHECKING_BUDGET = 5e7
+_WORTH_THREADS = 200
 
 
 @dataclass(frozen=True)
@@ -84,6 +86,11 @@ class Conditional:
         return by_gradients(offsets, block.newton_steps(self, xs).reshape(noise.shape) + offsets, block.variances(self))
 
 
+def side_by_side(block: Any, function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+    """Work at several values of a block's hyperparameters."""
+    return run_each(function, items, None, "", False, threads=block.takes_threads)
+
+
 class FieldBlock:
     # How many quasi-random nodes stand for three or more hyperparameters: at first, and at most.
     n_nodes = 32, 512
@@ -92,6 +99,7 @@ class FieldBlock:
         self.model, self.records, self.field, self.size = model, records, field, field.size
         self.cost, self.tol = field.cost, field.tol
         self.hyper = Density(PriorsOf(model, field.hyperparameters), records, use_priors)
+        self.takes_threads = field.is_reentrant and field.is_concave and field.size >= _WORTH_THREADS
         self.is_fixed = set(field.hyperparameters) <= set(model.fixed())
 
     def start(self, seed: int) -> tuple[Start, np.ndarray]:

@@ -62,6 +62,7 @@ class _Groups:
 
 class DenseBlock:
     n_nodes, cost, tol = FieldBlock.n_nodes, LatentGaussian.cost, LatentGaussian.tol
+    takes_threads = False
 
     def __init__(self, density: Density, sites: tuple[str, ...]) -> None:
         self.density, self.model, self.records = density, density.model, density.records

@@ -17,7 +17,7 @@ from ppmodels.inference.core._approximation import FEW_COORDINATES, Gaussian, Gr
 from ppmodels.inference.core._options import Shape
 from ppmodels.inference.core._repair import Approximation, rounds_for
 from ppmodels.inference.core._resampling import stratified
-from ppmodels.inference.gaussian._conditional import CHECKING_BUDGET, Conditional
+from ppmodels.inference.gaussian._conditional import CHECKING_BUDGET, Conditional, side_by_side
 from ppmodels.inference.gaussian._second_order import Tilt
 
 # In standard deviations, by dimension. A trapezoid rule as coarse as the second still gets a Gaussian's variance to
@@ -38,6 +38,8 @@ ENOUGH_EFFECTIVE = 24
 # In standard deviations. Against long runs of the sampler, the orders beyond the second are under a quarter of it.
 _MOST_TRUSTED_SHIFT = 0.9
 _WEIGHED = 1000
+# Beyond this roughness, under a quarter of the draws would be effective.
+_MOST_FOR_WEIGHTS = 0.7
 # For a large block, where each draw costs a pass over the grid.
 _WEIGHED_IF_LARGE = 200
 
@@ -53,6 +55,8 @@ class HyperNodes:
     faults: tuple[str, ...] = ()
     # In standard deviations, how far the marginal likelihood's second order moved the hyperparameters.
     shift: float = 0.0
+    # Half the variance of the log of an importance weight, to that order.
+    roughness: float = 0.0
 
 
 # From hyperparameters, a guess at the block's mode, and perhaps a node to borrow the curvature from.
@@ -75,7 +79,13 @@ def hyper_nodes(
     )
     is_too_far = tilt.shift > _MOST_TRUSTED_SHIFT
     too_far = (f"its second order moves the hyperparameters by {tilt.shift:.2f} sd",) * is_too_far
-    return replace(found, log_integral=found.log_integral + tilt.level, faults=too_far + found.faults, shift=tilt.shift)
+    return replace(
+        found,
+        log_integral=found.log_integral + tilt.level,
+        faults=too_far + found.faults,
+        shift=tilt.shift,
+        roughness=tilt.cubic,
+    )
 
 
 def _on_lattice(centre: Conditional, gaussian: Gaussian, solve: Solve) -> HyperNodes:
@@ -86,14 +96,17 @@ def _on_lattice(centre: Conditional, gaussian: Gaussian, solve: Solve) -> HyperN
     spacing = _SPACINGS[d]
     found, queue = {(0,) * d: centre}, [(0,) * d]
     while queue and len(found) < _MOST_NODES:
-        here = queue.pop(0)
-        for move in itertools.product((-1, 0, 1), repeat=d):
+        guesses: dict[Any, np.ndarray] = {}
+        for here, move in itertools.product(queue, itertools.product((-1, 0, 1), repeat=d)):
             there = tuple(np.add(here, move))
             # Diagonal moves only from the centre, where they make sure of a quadratic's worth of nodes.
             if there not in found and (np.count_nonzero(move) == 1 or not any(here)):
-                found[there] = solve(gaussian.at(spacing * np.array(there)), found[here].mode)
-                if found[there].value > centre.value - _DROP:
-                    queue.append(there)
+                guesses.setdefault(there, found[here].mode)
+        ring = side_by_side(
+            centre.block, lambda each: solve(gaussian.at(spacing * np.array(each[0])), each[1]), guesses.items()
+        )
+        found |= dict(zip(guesses, ring, strict=True))
+        queue = [there for there in guesses if found[there].value > centre.value - _DROP]
     values = np.array([node.value for node in found.values()]) - centre.value
     lattice, usable = np.array(list(found), dtype=float), np.flatnonzero(np.isfinite(values))
     # Hyperparameters are drawn from a smooth surface through the nodes, so that their quantiles are not steps.
@@ -207,7 +220,12 @@ def _profile(centre: Conditional, step: np.ndarray, solve: Solve) -> tuple[Profi
 def weighted_nodes(centre: Conditional, gaussian: Gaussian, solve: Solve, rng: Any) -> WeightedNodes:
     from scipy.stats import qmc
 
-    profiles, drifts = map(list, zip(*(_profile(centre, step, solve) for step in gaussian.factor.T), strict=True))
+    along = side_by_side(centre.block, lambda step: _profile(centre, step, solve), gaussian.factor.T)
+    profiles, drifts = map(list, zip(*along, strict=True))
+
+    def solved(noise: np.ndarray) -> Conditional:
+        return solve(gaussian.at(noise), centre.mode + np.clip(noise, -1.5, 1.5) @ drifts, centre)
+
     sobol = qmc.Sobol(len(profiles), seed=rng)
     shares = np.zeros((0, len(profiles)))
     nodes: list[Conditional] = []
@@ -215,8 +233,7 @@ def weighted_nodes(centre: Conditional, gaussian: Gaussian, solve: Solve, rng: A
     while True:
         shares = np.vstack([shares, sobol.random(len(nodes) or first)])
         noise = _placed(profiles, shares)
-        for own in noise[len(nodes) :]:
-            nodes.append(solve(gaussian.at(own), centre.mode + np.clip(own, -1.5, 1.5) @ drifts, centre))
+        nodes += side_by_side(centre.block, solved, noise[len(nodes) :])
         proposed = sum(profile.log_density(own) for profile, own in zip(profiles, noise.T, strict=True))
         found = WeightedNodes(nodes, np.array([node.value for node in nodes]) - proposed, shares, profiles)
         if found.effective >= max(ENOUGH_EFFECTIVE, 6 * len(profiles)) or len(nodes) >= most:
@@ -232,6 +249,7 @@ class Mixture(Approximation):
         most = _WEIGHED if self.size <= FEW_COORDINATES else _WEIGHED_IF_LARGE
         self.n_weighed = int(min(CHECKING_BUDGET / self.block.cost, most))
         self.rounds = rounds_for(self.block.cost)
+        self.has_uneven_weights = nodes.roughness > _MOST_FOR_WEIGHTS
 
     def draws(self, shape: Shape, seed: int) -> np.ndarray:
         points = self._drawn(math.prod(shape.shape), np.random.default_rng([seed, 2]), weigh=False)[0]
@@ -253,13 +271,17 @@ class Mixture(Approximation):
         points = np.empty((n, thetas.shape[1] + self.size))
         points[:, : thetas.shape[1]] = thetas
         log_ratios = np.zeros(n)
-        for k in np.unique(assigned):
+        streams = rng.spawn(len(self.nodes.nodes))
+
+        def fill(k: int) -> None:
             node, rows = self.nodes.nodes[k], np.flatnonzero(assigned == k)
             if node.factor is None:
                 node = self.block.given(node.theta, node.mode)
-            noise = rng.standard_normal((self.size, len(rows))).T  # laid out as the factor reads it
+            noise = streams[k].standard_normal((self.size, len(rows))).T  # laid out as the factor reads it
             points[rows, thetas.shape[1] :] = xs = self.block.draw(node, noise)
             node.forget()
             if weigh:
                 log_ratios[rows] = self.block.log_ratios(node, xs, noise) - self.nodes.nodes[k].correction
+
+        side_by_side(self.block, fill, np.unique(assigned))
         return points, log_ratios

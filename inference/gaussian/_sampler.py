@@ -112,8 +112,8 @@ class BlockSampler:
     @property
     def is_dear(self) -> bool:
         """Whether its chains gain from threads."""
-        block = self.transport.block
-        return block.size > _WORTH_THREADS or block.field.groups is not None or not block.field.is_concave
+        field = self.transport.field
+        return field.is_reentrant and (field.size > _WORTH_THREADS or field.groups is not None or not field.is_concave)
 
     def _begin(self, chain: int) -> BlockState:
         """A whole draw of the Gaussian can land where the likelihood is so steep that no step is accepted."""

@@ -18,7 +18,7 @@ from ppmodels.inference.core._density import Density, Point, Start
 from ppmodels.inference.core._newton import Optimum, ascent_step, differences, hessian_from, out_of_iterations
 from ppmodels.inference.core._options import MAX_ITER
 from ppmodels.inference.core._search import REFINEMENTS, Job, unsettled
-from ppmodels.inference.gaussian._conditional import Conditional, FieldBlock
+from ppmodels.inference.gaussian._conditional import Conditional, FieldBlock, side_by_side
 from ppmodels.inference.gaussian._dense import DenseBlock
 from ppmodels.inference.gaussian._nodes import hyper_nodes
 from ppmodels.inference.gaussian._quadratic import search_by_quadratics
@@ -75,7 +75,7 @@ def marginal_point(at: Conditional, start: Start) -> Point:
         moved = at.block.given(at.theta + move, at.mode)
         return moved.gradient if np.isfinite(moved.value) else at.gradient
 
-    hessian = hessian_from(gradient, at.gradient, 0.05 * start.scale)
+    hessian = hessian_from(gradient, at.gradient, 0.05 * start.scale, functools.partial(side_by_side, at.block))
     return Point(at.theta, at.value, at.log_likelihood, at.gradient, hessian)
 
 

@@ -11,7 +11,7 @@ from typing import Any, Self
 import numpy as np
 
 from ppmodels.inference.core._approximation import Gaussian
-from ppmodels.inference.gaussian._conditional import CHECKING_BUDGET, Conditional
+from ppmodels.inference.gaussian._conditional import CHECKING_BUDGET, Conditional, side_by_side
 
 # A share of a draw that is short enough for differences to give the third and fourth derivatives along it.
 _SHORT = 0.02
@@ -45,6 +45,7 @@ class Tilt:
 
     gaussian: Gaussian
     level: float
+    cubic: float
     slopes: np.ndarray
 
     @classmethod
@@ -53,11 +54,15 @@ class Tilt:
         block, slopes = centre.block, np.zeros(len(centre.theta))
         noise = rng.standard_normal((int(np.clip(CHECKING_BUDGET / block.cost / 16, *_DIRECTIONS)), block.size))
         here, cubic = next_term(centre, noise) if len(slopes) else (0.0, 0.0)
-        for axis, step in enumerate(gaussian.factor.T if cubic > _NEGLIGIBLE else ()):
+
+        def slope(step: np.ndarray) -> float:
             node = block.given(centre.theta + step / 2, centre.mode)
-            slopes[axis] = 2 * (next_term(node, noise)[0] - here) if np.isfinite(node.value) else 0
             tick()
-        return cls(gaussian, float(np.nan_to_num(here)), np.nan_to_num(slopes))
+            return 2 * (next_term(node, noise)[0] - here) if np.isfinite(node.value) else 0.0
+
+        if cubic > _NEGLIGIBLE:
+            slopes = np.array(side_by_side(block, slope, gaussian.factor.T))
+        return cls(gaussian, float(np.nan_to_num(here)), cubic, np.nan_to_num(slopes))
 
     @property
     def shift(self) -> float:

@@ -26,6 +26,7 @@ class LatentGaussian(ABC):
 
     Attributes:
         is_concave: Whether the log-likelihood is concave in ``x``.
+        is_reentrant: Whether several threads may ask for the likelihood at once.
         tol: How closely the mode of the hyperparameters can be found, in log density.
         cost: If the likelihood is dear, about how many numbers it reads.
         groups: If each hyperparameter is the sd of some independent entries, a row of booleans for each. The Hessian is
@@ -38,6 +39,7 @@ class LatentGaussian(ABC):
     hyperparameters: tuple[str, ...]
     layout: Layout
     is_concave = True
+    is_reentrant = True
     tol = 1e-3
     cost = 1.0
     groups: np.ndarray | None = None

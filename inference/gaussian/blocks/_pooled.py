@@ -90,6 +90,7 @@ class PooledField(LatentGaussian):
         narrow = self.band.narrowed(covariance)
         shares = self._shares(x)[0]
         with_means = self._mean_rows(shares) @ self._at_pairs(covariance)
+        with_means.sum_duplicates()  # in order, its entries are looked up many times faster
         entries = self.design.tocoo()
         crossed = np.bincount(entries.row, entries.data * with_means[self.bins[entries.row], entries.col], len(shares))
         # Up to a constant in each bin, the variance of a node's log rate about its bin's mean.

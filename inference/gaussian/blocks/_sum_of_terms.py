@@ -35,6 +35,7 @@ class SumOfTerms(LatentGaussian):
         self.size = sum(part.size for part in parts)
         self.linear = [part for part in parts if part.is_linear]
         self.curved = [part for part in parts if not part.is_linear]
+        self.is_reentrant = not self.curved
         self.curved_entries = np.array([each.first + k for each in self.curved for k in range(each.size)], int)
         random = predictor.of_kind(RandomEffect)
         self.hyperparameters = tuple(each.name for term in random for each in term.hyperparameters)

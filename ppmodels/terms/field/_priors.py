@@ -150,14 +150,14 @@ def _field_variance(arrays: Any, length_scale: Any, xp: Any) -> Any:
 
 
 def _covariances(arrays: Any, length_scale: Any, fine: Fine | None, xp: Any) -> Any:
-    """Of two weights, at each of the ``distances``."""
+    """Of the pairs of weights in ``which``, each of which is at one of the ``distances``."""
 
     def covariance(length_scale: Any) -> Any:
         values = _correlation(arrays, "distances", length_scale, xp) + _NUGGET * (arrays["distances"] == 0)
         # Products of tiny correlations would be subnormal numbers, which are many times slower.
         return xp.where(values < 1e-30, 0, values) / _field_variance(arrays, length_scale, xp)
 
-    return _mixed(covariance, length_scale, fine)
+    return _mixed(covariance, length_scale, fine)[arrays["which"]]
 
 
 class _Matern(FieldPrior):
@@ -203,11 +203,11 @@ class DenseMatern(_Matern):
 
     @staticmethod
     def unwhiten(arrays: Any, length_scale: Any, noise: Any, fine: Fine | None = None) -> jax.Array:
-        covariance = _covariances(arrays, length_scale, fine, jnp)[arrays["which"]]
+        covariance = _covariances(arrays, length_scale, fine, jnp)
         return jnp.linalg.cholesky(covariance) @ noise.ravel()
 
     def entries(self, length_scale: Any, fine: Fine | None = None) -> tuple[Any, Any, np.ndarray, float]:
-        factor = cholesky(_covariances(self.arrays, length_scale, fine, np)[self.arrays["which"]])
+        factor = cholesky(_covariances(self.arrays, length_scale, fine, np))
         return None, None, inverse_from(factor).ravel(), -2 * float(np.log(factor.diagonal()).sum())
 
 
@@ -236,8 +236,18 @@ class BandedMatern(_Matern):
         keys = np.column_stack([(lags / spacings).round(7).reshape(len(lags), -1) + 0.0, used])
         _, examples, stencil = np.unique(keys, axis=0, return_index=True, return_inverse=True)
         squares = _squares(basis, np.pad(lags[examples], ((0, 0), (0, 1), (0, 0))))
-        self.arrays = _overlaps(basis) | _measured("distances", squares)
+        # Most distances repeat, so the covariance is computed once for each and then looked up.
+        along = [
+            np.unique((own / spacing**2).round(9), return_inverse=True)
+            for own, spacing in zip(squares.T, spacings, strict=True)
+        ]
+        which = np.ravel_multi_index(
+            [index.reshape(squares.T.shape[1:]).T for _, index in along], [len(own) for own, _ in along]
+        )
+        distinct = mesh([own * spacing**2 for (own, _), spacing in zip(along, spacings, strict=True)])
+        self.arrays = _overlaps(basis) | _measured("distances", distinct)
         self.arrays |= {
+            "which": which.astype(np.int32),
             "used": used[examples],
             "stencil": stencil,
             "neighbours": neighbours,
