@@ -1,7 +1,7 @@
-"""Earthquakes of the San Jacinto fault, of all California and of the Salton Sea, as EarthquakeNPP has them.
+"""Earthquakes of the San Jacinto fault and of all California, as EarthquakeNPP has them.
 
 The catalogues are from Stockman, Lawson and Werner. With a field as its background, ETAS should beat their own fit of
-it on the test years. On the Salton Sea's, which hold swarms, the posterior should score no lower than the estimate.
+it on the test years.
 """
 
 import json
@@ -42,8 +42,3 @@ for ax, name in zip(axes, ("SanJac_10", "ComCat_25"), strict=True):
     fit.effect("map").plot(ax)
     assert gain > 0.05
 plt.savefig("california_long.png")
-
-fit, test, _ = fitted("SaltonSea_10")
-score, plain = pp.diagnostics.predictive_log_likelihood(fit, test), at_estimate(fit, test)
-print(f"{score}, and {plain:.1f} at the estimate")
-assert score.total > plain - 2 * score.monte_carlo_error

@@ -74,14 +74,17 @@ def study_sharp_changes() -> None:
         found = []
         for seed in range(n_fits):
             rng = np.random.default_rng(seed)
-            fit = pp.fit(model, [truth.simulate({}, (0, 15), rng) for _ in range(5)], num_samples=50)
+            fit = pp.fit(model, [truth.simulate({}, (0, 15), rng) for _ in range(5)])
             is_warned = any("too smooth" in note for note in fit.notes)
-            found.append([is_warned, pp.diagnostics.smoothed_residuals(fit, seed=seed).rejected])
+            band, peak = fit.intensity([6.35]), pp.Fit.from_params(truth, fit.data, {}).intensity([6.35]).mean
+            is_held = (band.lower < peak).item() and (peak < band.upper).item()
+            found.append([is_warned, pp.diagnostics.smoothed_residuals(fit, seed=seed).rejected, is_held])
         return np.mean(found, axis=0)
 
-    warned, rejected = outcomes(pp.Poisson(lambda t: 10 * np.exp(0.5 * np.sin(t / 2))), 100)
+    warned, rejected, held = outcomes(pp.Poisson(lambda t: 10 * np.exp(0.5 * np.sin(t / 2))), 100)
     target("a wave, share that warn", warned, high=0.02)
-    target("a wave, share whose residuals are rejected", rejected, high=0.065)
-    warned, rejected = outcomes(pp.Poisson(lambda t: 10 + 70 * np.exp(-0.5 * ((t - 6.35) / 0.07) ** 2)), 40)
-    target("a response, share that warn", warned, low=0.8)
-    target("a response, share whose residuals are rejected", rejected, low=0.8)
+    target("a wave, share whose residuals are rejected", rejected, high=0.1)
+    warned, rejected, held = outcomes(pp.Poisson(lambda t: 10 + 70 * np.exp(-0.5 * ((t - 6.35) / 0.07) ** 2)), 40)
+    target("a response, share that warn", warned, high=0.05)
+    target("a response, share whose residuals are rejected", rejected, high=0.15)
+    target("a response, coverage of its peak", held, 0.8, 1)

@@ -39,7 +39,8 @@ def report(name: str, rows: list[tuple[dict[str, np.ndarray], bool]]) -> None:
     shares = {key: np.concatenate([row[key] for row, _ in rows]).mean() for key in rows[0][0]}
     listed = ", ".join(f"{key} {share:.3f}" for key, share in shares.items())
     print(f"  {len(rows)} fits, {sum(warned for _, warned in rows)} with a warning: {listed}")
-    target(name, float(np.mean(list(shares.values()))), 0.85, 0.95)
+    for key, share in shares.items():
+        target(f"{name}, {key}", float(share), 0.85, 0.95)
 
 
 def coverage(name: str, model: Any, truth: dict[str, Any], end: float, runs: int) -> None:
@@ -54,7 +55,7 @@ def coverage(name: str, model: Any, truth: dict[str, Any], end: float, runs: int
 def study_renewal() -> None:
     """Each family on about 20 events, and a modulated one on about 100."""
     for family, shape in {"gamma": 3.0, "inverse_gaussian": 1.5, "lognormal": 0.8, "weibull": 0.8}.items():
-        coverage(family, pp.Renewal(family), {"mean": 1.0, "shape": shape}, 20, 200)
+        coverage(family, pp.Renewal(family), {"mean": 1.0, "shape": shape}, 20, 1000)
     model = pp.Renewal(terms={"wave": pp.terms.Linear(np.sin)})
     coverage("modulated gamma", model, {"mean": 0.3, "shape": 3.0, "wave": 0.7}, 30, 100)
 

@@ -18,7 +18,7 @@ QUAKES |= {"d": 0.02, "gamma": 0.8, "q": 1.7}
 FIELD = {"intercept": -1.2, "length_scale": 4.0, "time_scale": 12.0, "field_sd": 1.0}
 
 
-def coverage(name: str, model: Any, truth: dict[str, Any], end: float, runs: int) -> None:
+def coverage(name: str, model: Any, truth: dict[str, Any], end: float, runs: int) -> np.ndarray:
     """Every fit counts, converged or not. The target is for the mean over the parameters, which has the precision."""
     warnings.simplefilter("ignore")
     covered = []
@@ -35,6 +35,7 @@ def coverage(name: str, model: Any, truth: dict[str, Any], end: float, runs: int
         f"{shares}"
     )
     target(name, float(np.mean(covered)), 0.85, 0.95)
+    return np.mean(covered, axis=0)
 
 
 def study_hawkes() -> None:
@@ -62,7 +63,9 @@ def study_blind_time() -> None:
 
 def study_lgcp() -> None:
     """A field that evolves, on 6 splines along each axis."""
-    coverage("LGCP over time by region", pp.LGCP(6), FIELD, 20, 60)
+    shares = coverage("LGCP over time by region", pp.LGCP(6), FIELD, 20, 200)
+    for key, share in zip(FIELD, shares, strict=True):
+        target(f"  {key}", share, 0.85, 0.95)
 
 
 def study_levels() -> None:

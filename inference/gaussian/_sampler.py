@@ -35,9 +35,6 @@ _TURNS = 2
 # How many iterations a lattice lasts. A small block is so quick to factorise that it needs none.
 _EPOCH = 250
 _FEWEST_ON_A_LATTICE = 100
-# Draws at which the likelihood's curvature is averaged: in general, and where it is dear.
-_AVERAGED = 32
-_AVERAGED_IF_DEAR = 4
 # How many draws the hyperparameters' present Gaussian is worth.
 _OUTER_WEIGHT = 15
 _WORTH_THREADS = 1000
@@ -134,11 +131,9 @@ class BlockSampler:
         """With the likelihood's mean gradient and curvature over some draws, and their hyperparameters' moments."""
         block, field = self.transport.block, self.transport.field
         late = {name: np.concatenate(rows[name][:, rows[name].shape[1] // 4 :]) for name in ("theta", "x", "gradient")}
-        n = _AVERAGED if field.groups is None else _AVERAGED_IF_DEAR
-        chosen = late["x"][np.unique(np.linspace(0, len(late["x"]) - 1, n).astype(int))]
         mean = late["x"].mean(axis=0)
         field = field if field is block.field else block.field.stand_in(mean)
-        transport = Transport.over(block, field, chosen, mean, late["gradient"].mean(axis=0))
+        transport = Transport.over(block, field, late["x"], mean, late["gradient"].mean(axis=0))
         fitted = replace(self, transport=transport, outer=self._outer_from(late["theta"]), first=states[0].iteration)
         return fitted, [
             fitted._snapped(replace(state, noise=transport.noise_of(state.theta, x)))
@@ -234,7 +229,7 @@ class BlockSampler:
     def _freely(self, position: Position, state: BlockState, rate: float, rng: Any) -> tuple[Position, BlockState]:
         log_width = state.log_width
         has_groups = self.transport.field.groups is not None
-        for step in [state.iteration] if has_groups else range(_THETA_STEPS):
+        for step in (state.iteration, state.iteration + 1) if has_groups else range(_THETA_STEPS):
             theta = position.whitening.theta
             moved = self._metropolis(position, *propose(self.outer, theta, step, np.exp(log_width), rng), rng)
             log_width += rate * ((moved is not position) - 0.3) * is_walk(step)

@@ -6,7 +6,6 @@ marginal of ``theta``, times a standard normal, times the exponential of what th
 """
 
 import functools
-import operator
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -14,7 +13,7 @@ import numpy as np
 
 from ppmodels._matrices._banded import Cholesky, Symmetric, factorised
 from ppmodels.inference.gaussian._conditional import FieldBlock
-from ppmodels.inference.gaussian.blocks._latent import LatentGaussian
+from ppmodels.inference.gaussian.blocks._latent import LatentGaussian, mean_over
 
 # In bytes, for the factors that are kept.
 _MEMORY = 8e8
@@ -75,8 +74,7 @@ class Transport:
         cls, block: FieldBlock, field: LatentGaussian, xs: np.ndarray, x: np.ndarray, gradient: np.ndarray
     ) -> Self:
         """With the mean curvature at the rows of ``xs``, and this gradient at ``x``."""
-        kinds = (field.curvature,) if field.is_concave else (field.curvature, field.safe_curvature)
-        means = [functools.reduce(operator.add, map(kind, xs)) * (1 / len(xs)) for kind in kinds]
+        means = [field.mean_curvature(xs), *([] if field.is_concave else [mean_over(field.safe_curvature, xs, 4)])]
         return cls(block, field, [Expansion(x, gradient, each) for each in means])
 
     def given(self, theta: np.ndarray) -> Whitening:

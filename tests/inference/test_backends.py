@@ -25,7 +25,7 @@ def test_each_method_finds_its_own_answer_for_a_skewed_posterior():
     # The log of a Gamma(a, b) has its mode at log(a / b) with variance 1 / a. The best Gaussian in the
     # variational sense has the same variance, and its mean is lower by 1 / (2 a).
     events, a, b = pp.Events([], (0, 1)), 2.0, 4.0
-    with pytest.warns(pp.ApproximationWarning, match='use method="mcmc"'):
+    with pytest.warns(pp.ApproximationWarning, match="Gaussian approximation is off"):
         laplace = pp.fit(pp.Poisson(priors={"rate": dist.Gamma(0.1, 3.0)}), events, repair=False)
     assert laplace.params["rate"] == pytest.approx(0.1 / b, rel=1e-4)
     logs = np.log(pp.fit(CONJUGATE, events, "svi", num_samples=5000, repair=False).draws["rate"])

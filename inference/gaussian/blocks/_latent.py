@@ -1,6 +1,9 @@
 """What the engine needs of a latent Gaussian vector."""
 
+import functools
+import operator
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -11,6 +14,15 @@ from ppmodels.data._replicates import Records
 from ppmodels.inference.core._result import log_likelihood_at
 from ppmodels.models._model import Model
 from ppmodels.parameters._parameter import Params
+
+_AVERAGED = 32
+_AVERAGED_IF_DEAR = 4
+
+
+def mean_over(curvature: Callable[[np.ndarray], Symmetric], xs: np.ndarray, most: int = _AVERAGED) -> Symmetric:
+    """Over at most so many rows, evenly spaced."""
+    chosen = xs[:: -(-len(xs) // most)]
+    return functools.reduce(operator.add, map(curvature, chosen)) * (1 / len(chosen))
 
 
 @dataclass(frozen=True)
@@ -75,6 +87,10 @@ class LatentGaussian(ABC):
     def safe_curvature(self, x: np.ndarray) -> Symmetric:
         """Something with no negative eigenvalue, to step by where the curvature has one."""
         return self.curvature(x)
+
+    def mean_curvature(self, xs: np.ndarray) -> Symmetric:
+        """Roughly, over some draws."""
+        return mean_over(self.curvature, xs, _AVERAGED if self.groups is None else _AVERAGED_IF_DEAR)
 
     def curvature_slope(self, x: np.ndarray, covariance: Symmetric) -> np.ndarray:
         """The gradient in ``x`` of ``trace(covariance @ curvature(x))``. A vector with ``groups`` needs none."""

@@ -171,12 +171,17 @@ class Choices(Regression):
         return sum(each[3] for each in self._chances(weights))
 
     def curvature(self, weights: np.ndarray) -> Symmetric:
-        """The covariance over the channels of their features, summed over the events."""
+        return self.mean_curvature(weights[None])
+
+    def mean_curvature(self, xs: np.ndarray) -> Symmetric:
+        """The covariance over the channels of their features, summed over the events, at the mean chances."""
+        weights = xs[0]
         firsts = np.cumsum([0, *self.widths])
         shared = np.arange(firsts[-1], len(weights))
         total = np.zeros((len(weights), len(weights)))
-        for block, own, _, _, chances in self._chances(weights):
-            own, chances = own.T, chances.T
+        for by_draw in zip(*map(self._chances, xs), strict=True):
+            block, own = by_draw[0][0], by_draw[0][1].T
+            chances = np.mean([each[4] for each in by_draw], axis=0).T
             widths = np.searchsorted(block.columns, self.widths)
             places = [first + block.columns[:width] for first, width in zip(firsts, widths, strict=False)]
             own = own - np.einsum("nk,nkq->nq", chances, own)[:, None]
