@@ -26,9 +26,6 @@ DIVERGED = "transitions diverged; raise target_accept_prob, or reparametrise the
 LONGEST_RUN = 16
 # With fewer draws than this, no thinning would give enough effective ones.
 _FEWEST_EXTENDED = 400
-# Chains that are still so far apart after so many lengths are in different modes, where more steps leave them.
-_R_HAT_OF_MODES = 1.5
-_PATIENCE = 4
 
 Advance = Callable[[Any, int], tuple[Any, dict[str, Any]]]
 Rows = dict[str, np.ndarray]
@@ -64,8 +61,8 @@ def run_on(
     num_chains, num_samples = next(iter(rows.values())).shape[:2]
     result, thin = result_of(dict(rows)), 1
     while not has_mixed(result) and 2 * thin <= longest and num_chains * num_samples >= _FEWEST_EXTENDED:
-        if thin >= _PATIENCE and result.diagnostics["r_hat"] > _R_HAT_OF_MODES:
-            break
+        if thin > 1 and result.diagnostics["ess"] * LONGEST_RUN / thin < _MIN_EFFECTIVE:
+            break  # as in different modes, where more steps leave them
         thin *= 2
         states, more = advance_chains(advance, states, 0, num_samples // 2, batch, job, threads, thin)
         rows = {name: np.concatenate([values[:, ::2], more[name]], axis=1) for name, values in rows.items()}

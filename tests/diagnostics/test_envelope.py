@@ -75,7 +75,7 @@ def test_a_users_own_statistic_in_space_and_in_time(quakes):
 def test_holdout_tests_other_points_at_their_own_rate():
     pattern = pp.Poisson(lambda x, y: 1500 * x).simulate({}, SQUARE)
     fit = pp.fit(pp.LGCP(6), pattern, num_samples=50)
-    assert "holdout" in envelope(fit, n_sim=19).caveat
+    assert not envelope(fit, n_sim=19).conservative and "holdout" in envelope(fit._at_params(), n_sim=19).caveat
     held = envelope(fit, {"count": len}, holdout=0.25, n_sim=99)
     assert not held.conservative and held.observed[0] < 250
     assert held.parts["count"].central[0] == pytest.approx((len(pattern) - held.observed[0]) / 3, rel=0.05)

@@ -169,7 +169,7 @@ def test_held_out_scores_by_draws_and_by_evidence_agree(halves):
 
 def test_a_true_model_passes_a_check_on_later_events(halves, known):
     result = pp.diagnostics.time_rescaling(*halves)
-    assert not result.rejected and result.conservative
+    assert not result.rejected and not result.conservative
     with pytest.raises(ValueError, match="given parameters"):
         pp.diagnostics.time_rescaling(known, halves[1])
 

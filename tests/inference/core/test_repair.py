@@ -71,8 +71,8 @@ def test_a_skewed_posterior_is_repaired_unless_that_is_declined():
     assert "repaired by importance resampling" in repr(fit)
     levels = stats.gamma(0.5, scale=1 / 4).cdf(np.quantile(fit.draws["rate"], [0.05, 0.5, 0.95]))
     np.testing.assert_allclose(levels, [0.05, 0.5, 0.95], atol=0.03)
-    with pytest.warns(pp.ApproximationWarning, match='use method="mcmc"'):
-        pp.fit(model, events, repair=False)
+    with pytest.warns(pp.ApproximationWarning, match="Gaussian approximation is off"):
+        assert "which failed its check\n" in repr(pp.fit(model, events, repair=False))
 
 
 @pytest.mark.slow

@@ -35,7 +35,7 @@ def test_slow_chains_are_thinned_evenly_until_they_mix():
     assert steps[-1] == 200 * thin - 1 and np.diff(steps).min() >= thin / 2 and np.diff(steps).max() < 2 * thin
 
 
-@pytest.mark.parametrize(("centres", "thin", "n_failures"), [(np.zeros(4), 1, 0), (10 * np.arange(4), 4, 2)])
+@pytest.mark.parametrize(("centres", "thin", "n_failures"), [(np.zeros(4), 1, 0), (10 * np.arange(4), 2, 2)])
 def test_they_stop_at_once_if_they_mix_and_soon_if_they_are_in_different_modes(centres, thin, n_failures):
     result = run(0.0, centres)
     assert result.diagnostics["thin"] == thin and len(result.failures) == n_failures

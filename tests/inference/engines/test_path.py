@@ -110,7 +110,7 @@ def test_awkward_data_give_finite_fits(method):
     data = pp.PoissonLDS(1).simulate(ONE | {"bias": [-40, np.log(50), 0, 0, 0, 0]}, (0, 1000))
     twice = {"one": np.sin, "same": np.sin}
     for model in (pp.PoissonLDS(1, covariates=twice), pp.PoissonLDS(2, inputs=twice), pp.PoissonLDS(5)):
-        fit = pp.fit(model, data, method, **({"num_samples": 20} if method == "laplace" else {}))
+        fit = pp.fit(model, data, method, **({"num_samples": 20, "repair": False} if method == "laplace" else {}))
         assert fit.converged and all(np.isfinite(values).all() for values in fit.draws.values())
         assert np.isfinite(fit.log_likelihood) and never_falls(fit)
 
