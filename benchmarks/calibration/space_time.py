@@ -62,10 +62,12 @@ def study_blind_time() -> None:
 
 
 def study_lgcp() -> None:
-    """A field that evolves, on 6 splines along each axis."""
-    shares = coverage("LGCP over time by region", pp.LGCP(6), FIELD, 20, 200)
-    for key, share in zip(FIELD, shares, strict=True):
-        target(f"  {key}", share, 0.85, 0.95)
+    """A field that evolves slowly or quickly, on 6 splines along each axis."""
+    for time_scale in 12.0, 4.0:
+        truth = FIELD | {"time_scale": time_scale}
+        shares = coverage(f"LGCP with a time scale of {time_scale:g}", pp.LGCP(6), truth, 20, 200)
+        for key, share in zip(FIELD, shares, strict=True):
+            target(f"  {key}", share, 0.85, 0.95)
 
 
 def study_levels() -> None:

@@ -51,7 +51,7 @@ def test_a_search_does_not_crawl_toward_a_jump_between_choices_of_pairs(publishe
     options = {"marks": "magnitude", "region": region, "project": True}
     quakes = pp.read_events(shared / "quakes" / "sanjac_10.csv", window=("2008-01-01", "2018-01-01"), **options)
     model = pp.ETAS(1.0, space="power_law", taper=True, edge_correction=False)
-    assert pp.fit(model, quakes.between("2009-01-01", "2016-01-01", history=True), max_iter=20).converged
+    assert pp.fit(model, quakes.between("2009-01-01", "2016-01-01", history=True), max_iter=20, repair=False).converged
 
 
 def on_its_plane(name, entry, degrees):

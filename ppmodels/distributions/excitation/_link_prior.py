@@ -20,7 +20,7 @@ _MOST_UNEVEN = 10.0
 # The rate of the strength's prior, where the baselines' priors do not pull on it.
 STRENGTH_RATE = 2.0
 # The events that the baselines' priors may add to the total, in its standard deviations.
-_MOST_ADDED = 0.2
+_MOST_ADDED = 0.25
 PRESENCE_SHAPE = 0.5
 # Under a smaller shape, a link that is present could pass for an absent one.
 PRESENT_SHAPES = np.geomspace(1.0, 6.0, 64)

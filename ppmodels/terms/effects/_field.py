@@ -178,7 +178,8 @@ class Field(OnSplines, RandomEffect):
         priors = {"sd": dist.Exponential(1 / self._unit), "fine_share": dist.Beta(2.0, 2.0)}
         if self.time_axes:
             is_time = np.array(self.time_axes)
-            priors["time_scale"] = dist.LogNormal(logs[is_time].item(), 1.0)
+            # A map often stays much the same for the whole window, and the data then bound its time scale only below.
+            priors["time_scale"] = dist.LogNormal(logs[is_time].item() + np.log(3), 1.5)
             logs = logs[~is_time]
         if not self.is_anisotropic:
             logs = logs.mean()

@@ -74,16 +74,18 @@ def test_the_two_samplers_agree(model, monkeypatch):
     assert streamed.log_likelihood == pytest.approx(model.log_likelihood(events, streamed.params))
     for name, draws in streamed.draws.items():
         for level in (0.1, 0.5, 0.9):
-            shares = np.mean(draws <= np.quantile(stored.draws[name], level, axis=(0, 1)), axis=(0, 1))
-            assert np.abs(shares - level)[draws.std(axis=(0, 1)) > 0].max() < 0.06
+            # A quantile that is an exact zero has more than its level at or below it.
+            quantiles = np.quantile(stored.draws[name], level, axis=(0, 1))
+            shares = [np.mean(each <= quantiles, axis=(0, 1)) for each in (draws, stored.draws[name])]
+            assert np.abs(shares[0] - shares[1]).max() < 0.06
 
 
 @pytest.mark.slow
-def test_a_sparse_ring_is_found_and_warns_of_the_links_that_may_be_absent():
+def test_with_no_exact_zeros_a_sparse_ring_is_found_and_warns_of_the_links_that_may_be_absent():
     ring = sum(np.roll(np.eye(40), k, axis=0) for k in (0, 1, 3)) / 6
     events = pp.Hawkes().simulate({"baseline": np.ones(40), "branching_ratio": ring, "decay": 5.0}, (0, 1000))
     with pytest.warns(pp.ApproximationWarning, match="cannot tell from zero"):
-        fit = pp.fit(pp.Hawkes(), events)
+        fit = pp.fit(pp.Hawkes(exact_zeros=False), events)
     assert fit.converged
     low, high = np.quantile(fit.draws["branching_ratio"], [0.05, 0.95], axis=(0, 1))
     assert 0.8 < np.mean(((low < ring) & (ring < high))[ring > 0]) < 0.98

@@ -41,7 +41,7 @@ def test_the_link_sampler_agrees_with_nuts(model, tmp_path):
     events = pp.Hawkes().simulate(truth, (0, 150))
     fit = pp.fit(model, events, "mcmc", num_chains=2, num_samples=2000)
     nuts = pp.fit(model, events, "mcmc", num_chains=2, num_samples=1500, num_warmup=400, target_accept_prob=0.95)
-    assert "thin" in fit.diagnostics and "thin" not in nuts.diagnostics
+    assert fit.route == "positive links" != nuts.route
     for name, draws in fit.draws.items():
         # The share of one sampler's draws below each of the other's quantiles.
         for level in (0.1, 0.5, 0.9):

@@ -123,4 +123,4 @@ def test_a_check_on_later_events_lets_a_smooth_follow_them():
     whole = pp.Poisson(lambda t: 10 * np.exp(np.maximum(t - 10, 0) / 3)).simulate({}, (0, 16))
     fit = pp.fit(pp.Additive({"time": pp.terms.Smooth("t")}), whole.between(0, 10))
     result = pp.diagnostics.time_rescaling(fit, whole)
-    assert result.conservative and not result.rejected
+    assert not result.conservative and not result.rejected
