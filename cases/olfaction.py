@@ -22,7 +22,7 @@ fitted, left_out = trials[:40], trials[40:]
 
 fit = pp.fit(pp.HiddenMarkov(3, initial="learn"), fitted)
 print(*str(fit).splitlines()[:4], sep="\n")
-fit.states().plot()
+fit.states()[0].plot()
 plt.savefig("olfaction.png")
 
 score = pp.diagnostics.predictive_log_likelihood(fit, left_out)

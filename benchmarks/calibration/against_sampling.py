@@ -21,7 +21,7 @@ WIDTH = 3.29
 
 
 def judge(name: str, fit: pp.Fit) -> None:
-    """A fit that was sampled already is set against a run twice as long, from another seed."""
+    """Against four chains of 1,000 draws, from another seed."""
     exact = pp.fit(fit.model, fit.data, "mcmc", seed=1, num_samples=1000)
     ours, theirs = fit.summary(), exact.summary()
     gaps = ((ours["mean"] - theirs["mean"]) / theirs["sd"])[theirs["sd"] > 1e-9 * theirs["mean"].abs()].abs()
@@ -54,11 +54,11 @@ def fits_of(case: str) -> list[pp.Fit]:
 
 
 def study_cases() -> None:
-    """Each default fit of the cases that take under a minute."""
+    """Each default fit of the cases that take under a minute, but for `imd`, whose `mcmc` is too slow."""
     if not (SHARED / "casebook").is_dir():
         raise Unavailable("needs ../shared/casebook, which cannot be bundled")
     for script in sorted(ROOT.glob("cases/*.py")):
-        if script.stem != "run" and not script.stem.endswith("_long"):
+        if script.stem not in ("run", "imd") and not script.stem.endswith("_long"):
             for fit in fits_of(script.stem):
                 if fit.method == "laplace" and "mcmc" in fit.model.methods:
                     judge(script.stem, fit)

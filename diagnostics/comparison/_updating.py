@@ -92,7 +92,7 @@ def _bridge(before: np.ndarray, after: np.ndarray) -> tuple[float, float] | None
         return expit(before - level), expit(level - after)
 
     ends = min(before.min(), after.min()) - 1, max(before.max(), after.max()) + 1
-    level = brentq(lambda level: np.subtract(*map(np.mean, shares(level))), *ends)
+    level = brentq(lambda level: shares(level)[0].mean() - shares(level)[1].mean(), *ends)
     if min(each.sum() for each in shares(level)) < _FEWEST_ON_A_BRIDGE:
         return None
     return level, float(np.sqrt(sum(each.var() / each.mean() ** 2 / len(each) for each in shares(level))))

@@ -98,7 +98,7 @@ class BlockSampler:
                 states, rows = advance_chains(sampler.advance, states, 0, length, BATCH, job, sampler.is_dear)
                 if stage < len(_STAGES) - 1:
                     sampler, states = sampler._fitted_to(rows, states)
-        states = [replace(state, log_step=np.mean([each.log_step for each in states])) for state in states]
+        states = [replace(state, log_step=float(np.mean([each.log_step for each in states]))) for state in states]
         return replace(sampler, is_tuning=False, first=states[0].iteration), states
 
     def _error_of_stand_in(self, states: list[BlockState]) -> float:

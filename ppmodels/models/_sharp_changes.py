@@ -49,7 +49,7 @@ def sharpest_change(model: "Model", params: Params, records: Records) -> SharpCh
         return None
     first, span = records[0], time_span(records)
     edges = np.concatenate(
-        [np.linspace(*span, _CELLS + 1), *(np.linspace(*own, _CELLS_IF_SHARP + 1) for own in term.sharp)]
+        [np.linspace(*span, _CELLS + 1), *(np.linspace(start, end, _CELLS_IF_SHARP + 1) for start, end in term.sharp)]
     )
     step = float(np.max(first.bin_width) if isinstance(first, Counts) else first.resolution or 0)
     edges = np.unique(span[0] + step * np.round((edges - span[0]) / step) if step else edges)

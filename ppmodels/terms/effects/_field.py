@@ -136,7 +136,7 @@ class Field(OnSplines, RandomEffect):
         """It is independent from knot to knot of space, and evolves as the rest does."""
         if "fine_share" not in self.suffixes:
             return None
-        scales = hyper | {"length_scale": 0 * hyper["length_scale"] + self.prior_arrays["least_scale"]}
+        scales = dict(hyper) | {"length_scale": 0 * hyper["length_scale"] + self.prior_arrays["least_scale"]}
         return Fine(hyper["fine_share"], self._scales(scales))
 
     def survey(self, records: Records) -> Survey:
