@@ -178,3 +178,10 @@ def study_distances() -> None:
         "distance check, a constant rate",
         [dx.distance_check(pp.fit(pp.Poisson(), data)).rejected for data in simulations[:100]],
     )
+
+
+def study_fitted_data() -> None:
+    """Time rescaling of a fitted constant rate on its own data, with the default seeds."""
+    records = (pp.Poisson().simulate({"rate": 2.0}, (0, 100), seed=seed) for seed in range(700))
+    rejected = [pp.diagnostics.time_rescaling(pp.fit(pp.Poisson(), each)).rejected for each in records]
+    target("level", float(np.mean(rejected)), 0.035, 0.065)

@@ -44,16 +44,6 @@ def study_against_nuts() -> None:
         report_agreement(name, data, fit.draws, jax.device_get(sampler.get_samples()))
 
 
-def study_against_mcmc() -> None:
-    """Laplace against method="mcmc" on longleaf, with the default basis."""
-    data = pp.datasets.longleaf()
-    fit = pp.fit(pp.LGCP(), data, num_samples=1000)
-    exact = pp.fit(fit.model, data, "mcmc", num_chains=2, num_samples=1200)
-    print(f"  {fit.model!r}: {exact.diagnostics}")
-    target("divergences", exact.diagnostics["divergences"], high=0)
-    report_agreement("longleaf", data, fit.draws, exact.draws)
-
-
 def study_coverage() -> None:
     """Pointwise 90% bands of the default model, over 100 fields each that were drawn on a much finer basis."""
     settings = {

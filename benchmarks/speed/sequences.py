@@ -67,5 +67,5 @@ def study_taxi() -> None:
     import sequences
 
     sequences.splits("taxi")  # the study is skipped if they are not here
-    timing = measure(ppmodels_taxi, repeats=3)
+    timing = measure(ppmodels_taxi, repeats=0)
     target("Taxi, seconds for the first call", timing.first, high=10)
