@@ -115,9 +115,8 @@ def network(fit: Fit, level: float = 0.9) -> Network:
     sources = found[0].source_names(fit._records)
     targets = sources[: matrices.shape[1]]
     is_sampled = fit.uncertainty == EXACT and fit.route is not None and fit.route.startswith(Links.title)
-    has_zeros = isinstance(fit.priors.get("branching_ratio"), SparseLinkPrior) and (
-        is_sampled or fit.uncertainty == PRIOR
-    )
+    is_sparse = any(isinstance(prior, SparseLinkPrior) for prior in fit.priors.values())
+    has_zeros = is_sparse and (is_sampled or fit.uncertainty == PRIOR)
     return Network(matrices, Estimate.of(spectral_radius(matrices), level), targets, sources, has_zeros)
 
 

@@ -28,7 +28,7 @@ def test_a_default_curve_follows_it(width, tmp_path):
 
 def test_a_curve_of_a_given_size_that_flattens_it_says_so():
     with pytest.warns(pp.ApproximationWarning, match=r"'cue' is too smooth near 6\.[34]"):
-        fit = pp.fit(pp.Additive({"cue": Smooth("t", n_basis=20)}), trials_with(70), num_samples=50)
+        fit = pp.fit(pp.Additive({"cue": Smooth("t", n_basis=40)}), trials_with(70), num_samples=50)
     residuals = pp.diagnostics.smoothed_residuals(fit)
     assert residuals.rejected and residuals.bandwidth == pytest.approx(0.1)
     assert residuals.times[np.argmax(residuals.values - residuals.upper)] == pytest.approx(6.35, abs=0.1)
