@@ -9,8 +9,6 @@ from ppmodels.diagnostics.temporal._rescaling import Uniformity
 from ppmodels.inference import Fit
 from ppmodels.inference.posterior._draws import flat_draws, per_record
 
-_DRAWS = 32
-
 
 @in_float64
 def dispersion_check(fit: Fit, *, seed: int = 0) -> Uniformity:
@@ -33,7 +31,7 @@ def dispersion_check(fit: Fit, *, seed: int = 0) -> Uniformity:
     parts = per_record(
         fit,
         records,
-        flat_draws(at_one_draw(fit, seed), _DRAWS),
+        flat_draws(at_one_draw(fit, seed)),
         [len(grid.inside) for grid in grids],
         lambda process, own: process._bin_intensities(tuple(records[k] for k in own)),
     )

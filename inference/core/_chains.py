@@ -60,7 +60,7 @@ def run_on(
     """Chains that have not converged go on for as long again, and every other draw of the whole is kept."""
     num_chains, num_samples = next(iter(rows.values())).shape[:2]
     result, thin = result_of(dict(rows)), 1
-    while not has_mixed(result) and 2 * thin <= longest and num_chains * num_samples >= _FEWEST_EXTENDED:
+    while not _has_mixed(result) and 2 * thin <= longest and num_chains * num_samples >= _FEWEST_EXTENDED:
         if thin > 1 and result.diagnostics["ess"] * LONGEST_RUN / thin < _MIN_EFFECTIVE:
             break  # as in different modes, where more steps leave them
         thin *= 2
@@ -70,7 +70,7 @@ def run_on(
     return replace(result, diagnostics=result.diagnostics | {"thin": thin})
 
 
-def has_mixed(result: Result) -> bool:
+def _has_mixed(result: Result) -> bool:
     return result.diagnostics["r_hat"] <= _MAX_R_HAT and result.diagnostics["ess"] >= _MIN_EFFECTIVE
 
 

@@ -132,8 +132,7 @@ def nested_em(job: Job, options: Em) -> Result:
 
     def solve(job: Job, make: MakeBlock) -> Result:
         maximise = quasi_newton if is_program else em_steps
-        mode = find_marginal_mode(job, make, options.max_iter, options.tol, maximise)
-        return _integrated(job, mode, options)
+        return _integrated(job, find_marginal_mode(job, make, options.max_iter, options.tol, maximise), options)
 
     return _each_block(job, solve, options.use_priors)
 

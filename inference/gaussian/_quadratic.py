@@ -1,8 +1,7 @@
 """A latent block whose likelihood is replaced by a quadratic, so that no change of its hyperparameters reads the data.
 
-The sampler whitens by it. A block whose Hessian is dear is also searched and integrated over with it: each Hessian
-gives a quadratic, under which the sds of its groups are found exactly, and which is then the metric of a search for the
-mode.
+A block whose Hessian is dear is searched and integrated over with it: each Hessian gives a quadratic, under which the
+sds of its groups are found exactly, and which is then the metric of a search for the mode.
 """
 
 from collections.abc import Callable

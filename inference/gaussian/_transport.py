@@ -20,7 +20,7 @@ _MEMORY = 8e8
 _MOST_KEPT = 128
 
 
-class Expansion:
+class LocalQuadratic:
     """The quadratic ``linear @ x - x @ curvature @ x / 2``, which has some gradient at a point."""
 
     def __init__(self, x: np.ndarray, gradient: np.ndarray, curvature: Symmetric) -> None:
@@ -28,11 +28,11 @@ class Expansion:
         self.linear = gradient + self.compressed @ x
 
 
-class Whitening(NamedTuple):
+class AffineMap(NamedTuple):
     """At some hyperparameters. ``log_marginal`` is their log posterior under the quadratic, up to a constant."""
 
     theta: np.ndarray
-    quadratic: Expansion
+    quadratic: LocalQuadratic
     mean: np.ndarray
     factor: Cholesky
     log_marginal: float
@@ -42,7 +42,7 @@ class Whitening(NamedTuple):
 class Position:
     """A point, its log density, and the log-likelihood with its gradient."""
 
-    whitening: Whitening
+    whitening: AffineMap
     noise: np.ndarray
     x: np.ndarray
     value: float
@@ -63,7 +63,7 @@ class Transport:
     Where the likelihood is not concave, a quadratic may leave no Gaussian at some hyperparameters. The next one serves.
     """
 
-    def __init__(self, block: FieldBlock, field: LatentGaussian, quadratics: list[Expansion]) -> None:
+    def __init__(self, block: FieldBlock, field: LatentGaussian, quadratics: list[LocalQuadratic]) -> None:
         self.block, self.field = block, field
         curvature = quadratics[0].curvature
         n_kept = int(np.clip(_MEMORY / (curvature.band.nbytes + curvature.border.nbytes), 4, _MOST_KEPT))
@@ -75,13 +75,13 @@ class Transport:
     ) -> Self:
         """With the mean curvature at the rows of ``xs``, and this gradient at ``x``."""
         means = [field.mean_curvature(xs), *([] if field.is_concave else [mean_over(field.safe_curvature, xs, 4)])]
-        return cls(block, field, [Expansion(x, gradient, each) for each in means])
+        return cls(block, field, [LocalQuadratic(x, gradient, each) for each in means])
 
-    def given(self, theta: np.ndarray) -> Whitening:
+    def given(self, theta: np.ndarray) -> AffineMap:
         """It raises a ``LinAlgError`` where there is no factor."""
         return self._kept(theta.tobytes())
 
-    def at(self, whitening: Whitening, noise: np.ndarray) -> Position:
+    def at(self, whitening: AffineMap, noise: np.ndarray) -> Position:
         x, quadratic = whitening.mean + whitening.factor.unwhiten(noise), whitening.quadratic
         (log_likelihood, gradient), bent = self.field.likelihood(x), quadratic.compressed @ x
         value = log_likelihood + whitening.log_marginal - noise @ noise / 2 + x @ (bent / 2 - quadratic.linear)
@@ -93,7 +93,7 @@ class Transport:
         return whitening.factor.whiten(self.block.prior(theta)[0].matrix @ step + whitening.quadratic.compressed @ step)
 
 
-def _whitening(block: FieldBlock, quadratics: list[Expansion], key: bytes) -> Whitening:
+def _whitening(block: FieldBlock, quadratics: list[LocalQuadratic], key: bytes) -> AffineMap:
     theta, (quadratic, *others) = np.frombuffer(key), quadratics
     prior, log_prior = block.prior(theta)
     try:
@@ -104,4 +104,4 @@ def _whitening(block: FieldBlock, quadratics: list[Expansion], key: bytes) -> Wh
         return _whitening(block, others, key)
     mean = factor.solve(quadratic.linear)
     log_marginal = log_prior + (prior.log_determinant - factor.log_determinant + quadratic.linear @ mean) / 2
-    return Whitening(theta, quadratic, mean, factor, log_marginal)
+    return AffineMap(theta, quadratic, mean, factor, log_marginal)
