@@ -48,3 +48,10 @@ def test_a_detached_stub_varies_as_a_street_does():
     variances = np.diag(np.linalg.inv(np.bincount(rows * 52 + columns, values).reshape(52, 52)))
     nodes = field.mesh.local(np.array([[2500.0, 0], [102, 100]]))[0][:, 0]
     np.testing.assert_allclose(variances[nodes], 1, atol=0.02)
+
+
+def test_a_default_field_that_can_have_no_fine_part_still_says_that_it_is_too_coarse():
+    records = (pp.datasets.cells(),)
+    field = pp.LGCP(field="pspline").frozen(records).terms["field"]
+    draws = {"length_scale": np.full((1, 1), 0.01), "field_sd": np.ones((1, 1))}
+    assert "too coarse" in field.advice(draws, records)[-1]

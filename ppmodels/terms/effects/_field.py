@@ -326,9 +326,11 @@ class Field(OnSplines, RandomEffect):
     # Reports.
 
     def advice(self, draws: Params, records: Records) -> tuple[str, ...]:
-        if self.may_grow or self.options.fine:
+        if self.options.fine:
             return super().advice(draws, records)
-        coarse = coarseness_advice(self.basis, self._scales(self.medians(draws)), f"The basis of {self.name!r}")
+        # A default basis grew for the mode of the length scale, and the median may lie a little below that.
+        slack = 1.5 if self.may_grow else 1.0
+        coarse = coarseness_advice(self.basis, self._scales(self.medians(draws)), f"The basis of {self.name!r}", slack)
         return super().advice(draws, records) + coarse
 
     def _arguments(self) -> list[str]:

@@ -123,15 +123,15 @@ def comparable_sides(bounds: np.ndarray, is_time: np.ndarray) -> np.ndarray:
     return shape
 
 
-def coarseness_advice(basis: Tensor, length_scale: Any, what: str) -> tuple[str, ...]:
-    """If the knots are further apart than the length scale, which is one or one for each axis."""
+def coarseness_advice(basis: Tensor, length_scale: Any, what: str, slack: float = 1.0) -> tuple[str, ...]:
+    """If the knots are further apart than ``slack`` times the length scale, which is one or one for each axis."""
     spacings = np.array([factor._spacing for factor in basis.factors])
     scales = np.broadcast_to(length_scale, basis.dim)
     worst = np.argmax(spacings / scales)
-    if scales[worst] >= spacings[worst]:
+    if slack * scales[worst] >= spacings[worst]:
         return ()
     finer = tuple(np.round(basis.shape * np.maximum(1.5, spacings / scales)).astype(int).tolist())
-    remedy = f"n_basis={finer}" if np.prod(finer) <= MOST_BY_DEFAULT else "fine=True, which adds a term for that"
+    remedy = f"n_basis={finer}" if np.prod(finer) <= MOST_BY_DEFAULT else "a Matérn field with fine=True"
     return (
         f"{what} is too coarse: the length scale, {scales[worst]:.3g}, is below the knot spacing, "
         f"{spacings[worst]:.3g}. The data vary in ways that the field cannot follow, and the bands leave that out. "
